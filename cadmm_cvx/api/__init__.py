@@ -1,0 +1,1 @@
+"""The public classes, which tie the stages together."""

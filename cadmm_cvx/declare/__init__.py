@@ -1,0 +1,1 @@
+"""What the user writes: agents, atoms and variables, checked before any work."""

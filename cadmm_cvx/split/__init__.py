@@ -1,0 +1,1 @@
+"""From cvxpy expressions to arrays, and from arrays to convex minus concave."""
