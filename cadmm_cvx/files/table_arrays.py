@@ -1,0 +1,117 @@
+"""A table from the arrays of an npy, npz or mat file. Nothing is ever unpickled."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import io, sparse
+
+from cadmm_cvx.files.table_cells import DataError, choose, listed, shown
+
+MAX_NUMBERS = 500_000_000
+
+
+def read_arrays(
+    path: Path, kind: str, columns: Sequence[str] | None, drop: Sequence[str], notes: list[str]
+) -> pd.DataFrame:
+    """Set the arrays side by side: a vector b as the column b, a matrix A as A1, A2 and so on.
+
+    `columns` and `drop` name arrays if the file has several, and columns if it has one.
+    """
+    arrays = _load(path, kind)
+    several = len(arrays) > 1
+    if several:
+        keys = list(arrays)
+        arrays = {keys[i]: arrays[keys[i]] for i in choose(keys, columns, drop, "array")}
+    blocks = {name: _matrix(name, array) for name, array in arrays.items()}
+    if any(block.size > 1 for block in blocks.values()):
+        for name in [name for name, block in blocks.items() if block.size <= 1]:
+            notes.append(f"left out {shown(name)}, which is not a vector or a matrix")
+            del blocks[name]
+    if not any(block.size for block in blocks.values()):
+        raise DataError("it holds no numbers")
+    if len({len(block) for block in blocks.values()}) > 1:
+        shapes = listed(f"{name}: {len(block)}" for name, block in blocks.items())
+        raise DataError(f"its arrays differ in their rows ({shapes}). Set 'columns' or 'drop'.")
+    names = [
+        name if block.shape[1] == 1 and name else f"{name or 'column'}{i + 1}"
+        for name, block in blocks.items()
+        for i in range(block.shape[1])
+    ]
+    table = pd.DataFrame(np.hstack(list(blocks.values()), dtype=float), columns=names, copy=False)
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise DataError(f"two columns would be named {shown(twice)}. Rename one of the arrays.")
+    if not several and (columns is not None or drop):
+        table = table.iloc[:, choose(names, columns, drop)]
+    finite = np.isfinite(table.to_numpy())
+    if not finite.all():
+        row, column = divmod(int(finite.argmin()), table.shape[1])
+        raise DataError(
+            f"row {row + 1}, column {shown(table.columns[column])}: "
+            f"{table.iat[row, column]} is not a finite number"
+        )
+    return table
+
+
+def _load(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            if kind == "mat":
+                _check_size(sum(math.prod(shape) for _, shape, _ in io.whosmat(file)))
+                file.seek(0)
+                found = io.loadmat(file, simplify_cells=True)
+                found = {key: value for key, value in found.items() if not key.startswith("__")}
+            elif kind == "npz":
+                found = dict(np.load(file, allow_pickle=False))
+            else:
+                found = {"": np.load(path, allow_pickle=False, mmap_mode="r")}
+    except DataError:
+        raise
+    except NotImplementedError:
+        raise DataError("it is a version 7.3 mat file. Save it with save(..., '-v7').") from None
+    except (
+        *(ValueError, TypeError, IndexError, OSError, EOFError, MemoryError),
+        *(zipfile.BadZipFile, zlib.error, io.matlab.MatReadError),
+    ) as error:
+        if "pickle" in str(error) or "Python objects" in str(error):
+            raise DataError("it holds Python objects. Save arrays of numbers instead.") from None
+        raise DataError(f"the {kind} file is damaged: {error}") from None
+    arrays: dict[str, Any] = {}
+    for name, value in found.items():
+        if isinstance(value, io.matlab.MatlabOpaque):
+            raise DataError("it holds a MATLAB object. Save a table with writetable instead.")
+        fields = list(value) if isinstance(value, dict) else None
+        if isinstance(value, np.ndarray):
+            fields = list(value.dtype.names or ())
+        prefix = f"{name}." if len(found) > 1 else ""
+        arrays |= {prefix + field: value[field] for field in fields} if fields else {name: value}
+    return arrays
+
+
+def _matrix(name: str, array: Any) -> np.ndarray:
+    if sparse.issparse(array):
+        _check_size(math.prod(array.shape))
+        array = array.toarray()
+    array = np.asarray(array, dtype=object if isinstance(array, list) else None)
+    what = f"the array {shown(name)}" if name else "the array"
+    if array.dtype.kind not in "biuf":
+        if array.ndim == 0:
+            return np.empty((0, 0))
+        content = "complex numbers" if array.dtype.kind == "c" else "text or other objects"
+        hint = " Set 'drop' to leave it out." if name else ""
+        raise DataError(f"{what} holds {content}, and a table holds real numbers.{hint}")
+    if array.ndim > 2:
+        raise DataError(f"{what} has the shape {array.shape}, and a table has two dimensions")
+    _check_size(array.size)
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def _check_size(numbers: int) -> None:
+    if numbers > MAX_NUMBERS:
+        raise DataError(f"it holds {numbers:,} numbers, and the limit is {MAX_NUMBERS:,}")

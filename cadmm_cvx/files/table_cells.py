@@ -1,0 +1,105 @@
+"""One cell of a table: the number or the name that it spells."""
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+Cell = str | float
+Row = tuple[int, Sequence[Cell]]  # the row's number in the file, from 1, and its cells
+
+MISSING = frozenset(
+    ["na", "n/a", "nan", "null", "none", "?", ".", "inf", "-inf", "+inf", "infinity", "-infinity"]
+    + ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
+)
+# 1.234 and 1,234 are each a fraction in some countries, and a whole number in others.
+TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eEdD][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_PYTHON = {
+    mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '’") for mark, other in (".,", ",.")
+}
+
+
+class DataError(ValueError):
+    """A file cannot be read as it stands. The message says where, and what to change."""
+
+
+def tidy(cell: Cell) -> str:
+    """The cell's text without outer spaces, and with plain digits, spaces and minus signs."""
+    text = str(cell)
+    if not text.isascii():
+        text = re.sub(r"[０-９．，＋－]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+        text = re.sub("[\u00a0\u2009\u202f]", " ", text).replace("\u2212", "-")
+        text = re.sub("[\ufeff\u200b]", "", text)
+    return text.strip()
+
+
+def number(cell: Cell, mark: str) -> float | None:
+    """The finite number in a cell whose decimal mark is `mark`, or None."""
+    if isinstance(cell, str):
+        text = tidy(cell)
+        if not _NUMBER[mark].fullmatch(text):
+            return None
+        cell = float(text.translate(_TO_PYTHON[mark]))
+    return cell if math.isfinite(cell) else None
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def shown(text: object) -> str:
+    """Text from a file, quoted and cut to fit in a message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: Iterable[object]) -> str:
+    quoted = [shown(name) for name in names]
+    return ", ".join(quoted[:20]) + (f" and {len(quoted) - 20} more" if len(quoted) > 20 else "")
+
+
+def find_name(wanted: str, names: Sequence[object], kind: str = "column") -> int:
+    """The position of `wanted` in `names`: as spelled, or else whatever the case and spaces."""
+    for fold in (str, _caseless, _letters):
+        hits = [i for i, name in enumerate(names) if fold(name) == fold(wanted) != ""]
+        if len(hits) == 1:
+            return hits[0]
+        if hits:
+            raise DataError(
+                f"{shown(wanted)} could be the {kind} {' or '.join(shown(names[i]) for i in hits)}"
+            )
+    folded = {_caseless(name): name for name in names}
+    near = difflib.get_close_matches(_caseless(wanted), folded, n=1)
+    guess = f" Did you mean {shown(folded[near[0]])}?" if near else ""
+    raise DataError(f"there is no {kind} {shown(wanted)}.{guess} The {kind}s are {listed(names)}.")
+
+
+def choose(
+    names: Sequence[str], columns: Sequence[str] | None, drop: Sequence[str], kind: str = "column"
+) -> list[int]:
+    """The positions of `columns` (all, if None) in `names`, less those of `drop`."""
+    kept = range(len(names)) if columns is None else [find_name(c, names, kind) for c in columns]
+    dropped = {find_name(name, names, kind) for name in drop}
+    chosen = [i for i in dict.fromkeys(kept) if i not in dropped]
+    if not chosen:
+        raise DataError(f"no {kind} is left to read")
+    return chosen
+
+
+def _caseless(name: object) -> str:
+    return "".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def _letters(name: object) -> str:
+    """R writes "stack loss" as stack.loss, and others as stack_loss."""
+    return re.sub(r"[._-]", "", _caseless(name))

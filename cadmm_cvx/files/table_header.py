@@ -1,0 +1,174 @@
+"""Where the table lies among a file's rows: its titles, its names and its first row of data."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from statistics import median_high
+
+from cadmm_cvx.files.table_cells import MISSING, Cell, DataError, Row, is_number, shown, tidy
+from cadmm_cvx.files.table_rows import SAMPLE_ROWS
+
+_NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # as pandas and R's readr save it again
+_UNIT = re.compile(r"|-+|[(\[].*[)\]]")
+_SET_HEADER = "Set 'header' to the number of the row of names, or to 0 if there is none."
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions count from 0. `used` has the named columns and the row labels."""
+
+    names: dict[int, str]
+    used: frozenset[int]
+    start: int  # rows with a smaller number are not data
+
+
+def is_remark(cells: Sequence[Cell]) -> bool:
+    """Whether a row is a comment or a code fence. #N/A and a cell of #### are neither."""
+    first = tidy(cells[0])
+    if first.lower() in MISSING or (
+        first.startswith("##") and not first.strip("#") and len(cells) > 1
+    ):
+        return False
+    return first.startswith(("#", "```"))
+
+
+def find_layout(rows: Iterable[Row], header: int | None, notes: list[str]) -> Layout:
+    """Lay the table out from its first rows. `header` is the row of names, 0 for none."""
+    filled = (row for row in rows if row[0] >= (header or 0) and any(map(tidy, row[1])))
+    sample = [(n, [_text(cell) for cell in cells]) for n, cells in islice(filled, SAMPLE_ROWS)]
+    if not sample:
+        raise DataError(f"it has nothing from row {header} on" if header else "it is empty")
+    if header is None:
+        at, first = _find_header(sample)
+        for i, (n, cells) in enumerate(sample[:first]):
+            if i != at:
+                notes.append(f"skipped row {n}, {shown(' '.join(filter(None, cells)))}")
+    elif header and sample[0][0] != header:
+        raise DataError(f"row {header} is empty. {_SET_HEADER}")
+    else:
+        at, first = (0, 1) if header else (None, 0)
+    body = [row for row in sample[first:] if not is_remark(row[1])]
+    if not body:
+        raise DataError("it has no rows of numbers")
+    counts = Counter(i for _, cells in body for i, cell in enumerate(cells) if cell)
+    if at is None:
+        positions = range(min(counts), max(counts) + 1)
+        names = {i: f"column{k}" for k, i in enumerate(positions, 1)}
+        if header is None:
+            notes.append("found no row of names, so the columns are column1, column2 and so on")
+        return Layout(names, frozenset(names), body[0][0])
+    names, labels = _name_columns(sample[at], body, counts, notes)
+    return Layout(names, frozenset(names) | labels, sample[first][0])
+
+
+def _text(cell: Cell) -> str:
+    return tidy(cell) if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def _find_header(sample: list[tuple[int, list[str]]]) -> tuple[int | None, int]:
+    """The positions in the sample of the row of names, if any, and of the first row of data."""
+    filled = [sum(map(bool, cells)) for _, cells in sample]
+    numbers = [0 if is_remark(cells) else sum(map(is_number, cells)) for _, cells in sample]
+    numeric = [i for i, count in enumerate(numbers) if count]
+    if not numeric:
+        if len(sample) == 1:
+            raise DataError("it has no rows of numbers")
+        return 0, 1  # reading the first cell will say what is wrong with it
+    later = numeric[len(numeric) // 2 :]
+    width = median_high(filled[i] for i in later)
+    usual = median_high(numbers[i] for i in later if filled[i] == width)
+    whole = next(i for i in numeric if numbers[i] == usual and filled[i] == width)
+
+    def is_wide(i: int) -> bool:
+        return 2 * filled[i] > width or (width == 2 and not sample[i][1][0])
+
+    def has_gap(i: int) -> bool:
+        return 2 * sum(cell.lower() in MISSING for cell in sample[i][1]) > filled[i]
+
+    wide = [i for i in range(whole) if is_wide(i)]
+    worded = [i for i in wide if not numbers[i] and not has_gap(i)]
+    # A comment gives the names only as numpy writes them: one to a column, and no other header.
+    worded = [i for i in worded if not is_remark(sample[i][1])] or [
+        i for i in worded if width in (filled[i], sum(map(bool, _uncommented(sample[i][1]))))
+    ]
+    if worded:
+        at = worded[-1]
+        cells = sample[at][1]
+        if at - 1 in worded and filled[at - 1] >= filled[at] and _are_units(cells):
+            return at - 1, at + 1
+        if not (at + 1 < whole and _is_bare_units(sample[at + 1][1])):
+            return at, at + 1
+        return at, at + 2
+    doubtful = [i for i in range(whole) if numbers[i] or has_gap(i)]
+    first = next((i for i in doubtful if is_wide(i) or i == whole - 1), whole)
+    n, cells = sample[first]
+    given = [cell for cell in cells if cell]
+    if given == [str(i) for i in range(len(given))] and (len(given) > 1 or not cells[0]):
+        # The names that pandas gives to the columns of an array.
+        if first < whole or any("." in cell for _, row in sample[first:] for cell in row):
+            return first, first + 1
+        raise DataError(f"row {n} could be names or numbers. {_SET_HEADER}")
+    words = [cell for cell in given if not is_number(cell) and cell.lower() not in MISSING]
+    if first < whole and words:
+        raise DataError(
+            f"row {n} could be names, or numbers with the text {shown(words[0])} in column "
+            f"{cells.index(words[0]) + 1}. {_SET_HEADER}"
+        )
+    return None, first
+
+
+def _are_units(cells: list[str]) -> bool:
+    given = [cell for cell in cells if cell]
+    return len(set(given)) < len(given) or _is_bare_units(cells)
+
+
+def _is_bare_units(cells: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) and not is_number(cell[1:-1]) for cell in cells)
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return cells[1:] if cells[0] == "#" else [cells[0].removeprefix("#").strip(), *cells[1:]]
+
+
+def _name_columns(
+    header: tuple[int, list[str]],
+    body: list[tuple[int, list[str]]],
+    counts: Counter[int],
+    notes: list[str],
+) -> tuple[dict[int, str], frozenset[int]]:
+    """The name at each position, and the positions of row labels."""
+    n, cells = header
+    length = median_high(len(row) for _, row in body)
+    if is_remark(cells) and (cells[0] != "#" or len(cells) > length):
+        cells = _uncommented(cells)
+    if length == len(cells) + 1 and 2 * counts[length - 1] > len(body):
+        # R's write.table gives the row labels no place in the header.
+        first = [row[0] for _, row in body]
+        counted = first == [str(i + 1) for i in range(len(first))]
+        if not counted and any(map(is_number, first)):
+            raise DataError(
+                f"row {n} has {len(cells)} names, and row {body[0][0]} has {len(body[0][1])} "
+                "cells. Give each column a name, or set 'separator' or 'header'."
+            )
+        cells = ["", *cells]
+    names = {i: " ".join(x.split()) for i, x in enumerate(cells) if not _NO_NAME.fullmatch(x)}
+    if not names:
+        raise DataError(f"row {n} has no names. {_SET_HEADER}")
+    labels = frozenset(i for i in counts if i < min(names))
+    for i in sorted(labels):
+        column = [row[i] for _, row in body if i < len(row)]
+        if any(is_number(cell) and not cell.lstrip("-").isdigit() for cell in column):
+            raise DataError(
+                f"row {n}, column {i + 1} has no name, and the column holds fractions, unlike "
+                "row labels. Name it, or delete it."
+            )
+        notes.append(f"left out column {i + 1}, which has no name, as row labels")
+    seen: dict[str, int] = {}
+    for i, name in names.items():
+        if seen.setdefault(name, i) != i:
+            raise DataError(
+                f"row {n}: columns {seen[name] + 1} and {i + 1} are both named {shown(name)}"
+            )
+    return names, labels
