@@ -1,0 +1,106 @@
+"""Writing files whole or not at all, with numbers exact and text inert."""
+
+import csv
+import json
+import math
+import os
+import platform
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cadmm_cvx import __version__
+
+PACKAGES = ("cvxpy", "numpy", "scipy", "pandas", "scs", "ecos", "clarabel")
+
+
+def claim_folder(folder: Path, names: Iterable[str], *, overwrite: bool, remedy: str) -> None:
+    """Create `folder`, and check that the files `names` can be written and would replace none."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except FileExistsError:
+        raise NotADirectoryError(f"cannot write to {folder}: it is a file, not a folder") from None
+    except OSError as error:
+        raise type(error)(f"cannot write to the folder {folder}: {error.strerror}") from None
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not overwrite:
+        raise FileExistsError(f"{folder} already holds results ({taken[0]}). {remedy}")
+    for name in taken:
+        if (folder / name).is_dir():
+            raise IsADirectoryError(f"cannot write {folder / name}: it is a folder")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a scratch path to write to, which becomes `path` if the block succeeds."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield scratch
+        with scratch.open("r+b") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def protect(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = isinstance(cell, str) and (
+        cell.startswith(("'", "\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
+    )
+    return f"'{cell}" if risky else cell
+
+
+def unprotect(cell: str) -> str:
+    """Undo `protect`."""
+    return cell.removeprefix("'")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write UTF-8 CSV, each float in the shortest form that reads back to the same bits."""
+    safe = table.rename(columns=protect)
+    quoting: Any = csv.QUOTE_MINIMAL
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = pd.Series(map(protect, safe[name]), safe.index, dtype=object)
+        if any("\r" in cell for cell in safe[name] if isinstance(cell, str)):
+            quoting = csv.QUOTE_NONNUMERIC  # minimal quoting overlooks a lone carriage return
+    with replacing(path) as scratch:
+        safe.to_csv(scratch, index=False, lineterminator="\n", quoting=quoting)
+
+
+def write_text(text: str, path: Path) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_json(content: dict[str, Any], path: Path) -> None:
+    write_text(json.dumps(plain(content), indent=2, allow_nan=False) + "\n", path)
+
+
+def plain(value: Any) -> Any:
+    """`value` in strict JSON's types: infinities, NaN and unknown objects become text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def versions() -> dict[str, str]:
+    """The versions of Python and of the installed packages that a result depends on."""
+    found = {"python": platform.python_version(), "cadmm_cvx": __version__}
+    for package in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
