@@ -21,6 +21,7 @@ from cadmm_cvx.files.table_cells import (
     choose,
     find_name,
     is_number,
+    listed,
     number,
     shown,
     tidy,
@@ -99,8 +100,10 @@ def read_table(
     return table
 
 
-def split_target(table: pd.DataFrame, target: str) -> tuple[pd.DataFrame, pd.Series]:
+def split_target(table: pd.DataFrame, target: str | None) -> tuple[pd.DataFrame, pd.Series]:
     """Every other column, and the column `target`. Case and spaces in the name do not matter."""
+    if target is None:  # as a problem file has it when --target is left out
+        raise DataError(f"name the target column (--target). The columns are {listed(table)}.")
     at = find_name(target, list(table.columns))
     return table.drop(columns=table.columns[at]), table.iloc[:, at]
 

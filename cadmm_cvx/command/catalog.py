@@ -1,0 +1,170 @@
+"""Problem files: the gallery's by name, and the user's own by path."""
+
+import ast
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cadmm_cvx as cadmm
+from cadmm_cvx.command.errors import InputError, blame, unknown
+
+FILLED = ("seed", "data", "target", "part")  # parameters of build() that the command fills
+_SUFFIXES = {"problems": ".py", "experiments": ".toml"}
+
+
+def shipped(name: str) -> Path:
+    """The folder "problems" or "experiments": inside an installed package, beside a checkout's."""
+    package = Path(__file__).resolve().parents[1]
+    inside = package / "_shipped" / name
+    return inside if inside.is_dir() else package.parent / name
+
+
+def catalog(folder: str) -> dict[str, Path]:
+    """The problems or the studies that come with the package, by name."""
+    paths = sorted(shipped(folder).glob(f"[!_]*{_SUFFIXES[folder]}"))
+    return {path.stem: path for path in paths}
+
+
+def locate(name: str, folder: str, kind: str, base: Path = Path()) -> Path:
+    """A bare name is one of the catalog's. Anything else is a path from `base`."""
+    known, path = catalog(folder), base / Path(name).expanduser()
+    if name in known:
+        return known[name]
+    if path.is_file():
+        return path
+    if path.suffix or Path(name).name != name:
+        raise InputError(f"there is no {kind} file {path}")
+    raise InputError(
+        f"{unknown(kind, name, known)} Or give the path of a {_SUFFIXES[folder]} file."
+    )
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A loaded problem file."""
+
+    name: str
+    path: Path
+    sha256: str
+    function: Callable[..., Any]
+
+    @property
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        found = inspect.signature(self.function).parameters
+        return {k: p for k, p in found.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """What the user may set, with the values that apply otherwise."""
+        return {key: p.default for key, p in self.parameters.items() if key not in FILLED}
+
+    def setting(self, key: str, value: Any) -> Any:
+        """Check a value against the default of the parameter `key`."""
+        if key in FILLED:
+            how = "the command" if key == "part" else f"--{key}, or by a study's own key"
+            raise InputError(f"{key!r} is not a setting: it is given by {how}")
+        if key not in self.defaults:
+            raise InputError(f"{self.name}: {unknown('setting', key, self.defaults)}")
+        default, annotation = self.defaults[key], self.parameters[key].annotation
+        is_number = type(value) in (int, float)
+        if isinstance(default, bool):
+            fits, wanted = isinstance(value, bool), "true or false"
+        elif annotation in (int, "int"):
+            fits, wanted = is_number and value % 1 == 0, "a whole number"
+        elif str(annotation) in ("float | None", "int | None"):
+            fits, wanted = is_number or value is None, "a number"
+        else:
+            fits, wanted = is_number or type(default) not in (int, float), "a number"
+        if not fits:
+            raise InputError(f"{self.name}: the setting {key} must be {wanted}, not {value!r}")
+        return int(value) if annotation in (int, "int") else value
+
+    def parse(self, assignment: str) -> tuple[str, Any]:
+        """Read KEY=VALUE: as text if the default is text, and else as a Python literal."""
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, not {assignment!r}")
+        key = key.replace("-", "_")
+        value = text if isinstance(self.defaults.get(key), str) else _literal(text)
+        return key, self.setting(key, value)
+
+    def check_given(self, given: set[str]) -> None:
+        """Refuse data that `build` would ignore, and a parameter left with no value."""
+        for key in ("data", "target"):
+            if key in given and key not in self.parameters:
+                raise InputError(f"{self.name} takes no {key}: its build() has no such parameter")
+        for key, parameter in self.parameters.items():
+            if parameter.default is parameter.empty and key not in given | {"seed", "part"}:
+                flag = f"--{key}" if key in FILLED else f"--set {key}=VALUE"
+                raise InputError(f"{self.name} needs {key!r}: give {flag}, or the study's key")
+
+    def build(self, **arguments: Any) -> "cadmm.Instance":
+        """Call the file's `build`. `seed` and `part` are passed on only if it takes them."""
+        for key, default in (("seed", 0), ("part", cadmm.Part())):
+            value = arguments.pop(key, default)
+            if key in self.parameters:
+                arguments[key] = value
+        with _running(self.path):
+            built = self.function(**arguments)
+        if isinstance(built, cadmm.Problem):
+            return cadmm.Instance(built)
+        if not isinstance(built, cadmm.Instance):
+            kind = "None" if built is None else f"{type(built).__module__}.{type(built).__name__}"
+            raise InputError(
+                f"{self.path}: build() must return a cadmm.Problem or a cadmm.Instance, not {kind}"
+            )
+        return built
+
+
+def load_problem(name: str, base: Path = Path()) -> ProblemFile:
+    """Run a problem file's top level. As a script can, it may import the modules beside it."""
+    path = locate(name, "problems", "problem", base)
+    if path.suffix.lower() != ".py":
+        raise InputError(f"{path} is not a Python file. A table goes after --data.")
+    source = path.read_bytes()
+    digest = hashlib.sha256(source).hexdigest()
+    module = ModuleType(f"_cadmm_problem_{digest[:12]}")
+    module.__file__ = str(path.resolve())
+    sys.modules[module.__name__] = module  # where a dataclass looks for its module
+    if not _is_shipped(path) and str(path.resolve().parent) not in sys.path:
+        sys.path.append(str(path.resolve().parent))
+    with _running(path):
+        exec(compile(source, str(path), "exec"), vars(module))
+    if not callable(getattr(module, "build", None)):
+        raise InputError(f"{path} must define a function build(), which returns the problem")
+    return ProblemFile(name, path, digest, module.build)
+
+
+def _is_shipped(path: Path) -> bool:
+    return path.parent == shipped("problems")
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """Turn whatever a problem file raises into a message."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if _is_shipped(path) and isinstance(error, ImportError):
+            message = f"{path.stem}: {error}. Install the extra: pip install 'cadmm_cvx[data]'"
+        elif _is_shipped(path):
+            message = f"{path.stem}: {error}"
+        else:
+            message = blame(error, path) or f"{path}: {error}"
+        raise InputError(message) from None
+
+
+def _literal(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None, "inf": float("inf")}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text

@@ -1,0 +1,72 @@
+"""The `cadmm` command. Each subcommand imports the numerical packages only when it runs."""
+
+import io
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from cadmm_cvx import __version__
+from cadmm_cvx.command.errors import InputError
+from cadmm_cvx.command.explain import explain
+from cadmm_cvx.command.flags import output_flags, progress_flag
+from cadmm_cvx.command.listing import listing
+from cadmm_cvx.command.plot import plot
+from cadmm_cvx.command.run import run
+from cadmm_cvx.command.solve import solve
+from cadmm_cvx.command.team import Team
+
+BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
+
+
+@click.command()
+@output_flags("out/paper")
+@progress_flag
+def reproduce(out: Path | None, force: bool, progress: bool) -> None:
+    """Repeat the paper's experiment, with its tables and figure."""
+    from cadmm_cvx.command import reproduce as paper
+
+    paper.reproduce(out or Path("out/paper"), force=force, progress=progress)
+
+
+@click.group(
+    commands=[solve, run, explain, plot, listing, reproduce],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit code 0: done. 1: solve did not converge. 2: bad input.",
+)
+@click.version_option(__version__, message="cadmm_cvx %(version)s")
+@click.pass_context
+def cadmm(context: click.Context) -> None:
+    """Distributed non-smooth, non-convex optimisation with CADMM-Prox."""
+    if context.obj.size > 1 and context.invoked_subcommand != "solve":
+        raise InputError(
+            f"only solve uses several ranks. Start {context.invoked_subcommand} alone."
+        )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command, and exit with its code on every rank."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that have no ρ
+    team = Team()
+    try:
+        team = Team.join()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: team.note(str(message))
+            code = cadmm.main(arguments, "cadmm", standalone_mode=False, obj=team)
+        team.meet()
+        sys.exit(code or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "cadmm"
+        team.fail(f"{error.format_message()}\nSee '{command} --help'.", BAD_INPUT)
+    except (click.Abort, KeyboardInterrupt):
+        team.fail("interrupted", INTERRUPTED)
+    except (ValueError, OSError, MemoryError) as error:
+        team.fail(str(error) or "out of memory", BAD_INPUT)
+    except Exception:  # shown whole, and through the team so that no rank is left waiting
+        team.fail(f"this is a fault in cadmm_cvx.\n{traceback.format_exc()}", OUR_FAULT)

@@ -1,0 +1,30 @@
+"""`cadmm plot`: the convergence figure of a result folder."""
+
+from pathlib import Path
+
+import click
+
+from cadmm_cvx.command.errors import InputError
+from cadmm_cvx.command.flags import FORCE, output_flags
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=Path)
+@output_flags("DIR")
+def plot(folder: Path, out: Path | None, force: bool) -> None:
+    """Draw the convergence figure of the result in DIR."""
+    from cadmm_cvx.files.folder import read_outcome
+    from cadmm_cvx.files.writing import claim_folder
+    from cadmm_cvx.plots.convergence import convergence
+    from cadmm_cvx.plots.style import save
+
+    if (folder / "study.json").exists() and not (folder / "run.json").exists():
+        raise InputError(f"{folder} holds a study. To draw it again, repeat its `cadmm run`.")
+    outcome = read_outcome(folder)
+    out = out or folder
+    # A figure in the result's own folder is of the same run, so nothing is lost with it.
+    own = out.resolve() == folder.resolve()
+    claim_folder(out, ["convergence.png", "convergence.pdf"], overwrite=force or own, remedy=FORCE)
+    verb = "Replaced" if (out / "convergence.png").exists() else "Wrote"
+    png, pdf = save(convergence(outcome), out / "convergence")
+    click.echo(f"{verb} {png} and {pdf}")

@@ -1,0 +1,238 @@
+"""A study's TOML file, checked and spread out into its runs."""
+
+import hashlib
+import json
+import math
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cadmm_cvx.command.catalog import ProblemFile, load_problem, locate
+from cadmm_cvx.command.errors import InputError, unknown
+from cadmm_cvx.command.flags import SOLVE_OPTIONS
+from cadmm_cvx.command.request import file_hash
+from cadmm_cvx.files.tables import read_table
+from cadmm_cvx.files.writing import plain, versions
+
+MAX_RUNS = 100_000
+MAX_BYTES = 10**6
+
+GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
+STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
+SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
+READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding")
+PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
+
+CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")
+MEASURES = ("iterations", *CURVES, "rises", "seconds")
+RATES = ("converged", "recovered")
+_TAKEN = {*GRID_KEYS, *SOLVE_KEYS, *MEASURES, *RATES, "seed", "status", "message", "runs", "failed"}
+_TAKEN |= {"t", "measure", "low", "middle", "high"}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solve. It holds plain values only, since it is sent to another process."""
+
+    key: str  # a hash of everything that the outcome depends on
+    labels: dict[str, Any]  # its first columns in the table of runs
+    problem: str
+    seed: int
+    arguments: dict[str, Any]  # for build(), with the data still a path
+    reading: dict[str, Any]
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Study:
+    path: Path
+    text: str
+    title: str
+    runs: list[Run]
+    factors: list[str]  # the labels that differ between runs
+    hashes: dict[str, str]  # of the problem files and the data
+    recovered_below: float | None
+    summary: list[str]
+    plots: list[dict[str, Any]]
+
+
+def load_study(name: str) -> Study:
+    """Read a shipped study by its name, or any other by its path."""
+    path = locate(name, "experiments", "study")
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"a study file may have {MAX_BYTES:,} bytes at most")
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return _study(path, text, tomllib.loads(text))
+    except UnicodeError:
+        raise InputError(f"{path}: it is not UTF-8 text") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
+    _check_keys(content, STUDY_KEYS, "at the top")
+    grids = [_grid(content, changes) for changes in _tables(content, "grid") or [{}]]
+    count = sum(math.prod(map(len, _axes(grid).values())) for grid in grids)
+    if count > MAX_RUNS:
+        raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
+    hashes: dict[str, str] = {}
+    runs = list({run.key: run for grid in grids for run in _runs(grid, path, hashes)}.values())
+    labels = list(dict.fromkeys(label for run in runs for label in run.labels))
+    factors = [key for key in labels if len({run.labels.get(key) for run in runs}) > 1]
+
+    threshold = content.get("recovered_below")
+    if threshold is not None and not (type(threshold) in (int, float) and threshold > 0):
+        raise InputError(f"recovered_below must be a positive number, not {threshold!r}")
+    summary = _values(content.get("summary", ["iterations", "objective", "eps1"]), "summary")
+    for measure in summary:
+        _check_choice(measure, MEASURES, "measure in summary")
+    plots = [_plot(plot, labels, threshold) for plot in _tables(content, "plot")]
+    title = str(content.get("title", ""))
+    return Study(path, text, title, runs, factors, hashes, threshold, summary, plots)
+
+
+def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The keys at the top of the file, with those of one [[grid]] laid over them."""
+    _check_keys(changes, GRID_KEYS, "in [[grid]]")
+    grid: dict[str, Any] = {"method": "auto", "seeds": 1} | content | changes
+    if "problem" not in grid:
+        raise InputError('it names no problem. Add a line such as: problem = "phase_retrieval"')
+    for section in ("read", "set", "solve"):
+        above, own = content.get(section, {}), changes.get(section, {})
+        if not (isinstance(above, dict) and isinstance(own, dict)):
+            raise InputError(f"{section} must be a section, under the line [{section}]")
+        grid[section] = above | own
+    _check_keys(grid["read"], READ_KEYS, "in [read]")
+    _check_keys(grid["solve"], SOLVE_KEYS, "in [solve]")
+    if {"gamma", "gamma_over_alpha"} <= set(grid["solve"]):
+        raise InputError("give gamma or gamma_over_alpha, not both")
+    return grid
+
+
+def _axes(grid: dict[str, Any]) -> dict[tuple[str, str], Any]:
+    """The values to go through, by section and key."""
+    axes: dict[tuple[str, str], Any] = {}
+    for key in ("problem", "data", "target"):
+        if key in grid:
+            axes["", key] = _values(grid[key], key)
+            if not all(isinstance(value, str) for value in axes["", key]):
+                raise InputError(f"{key} must be text in quotes, or a list of such")
+    for key, values in grid["set"].items():
+        axes["set", key] = _values(values, key)
+    for key, values in ({"method": grid["method"]} | grid["solve"]).items():
+        axes["solve", key] = [_option(key, value) for value in _values(values, key)]
+    seeds = grid["seeds"]
+    if type(seeds) is int and seeds > 0:
+        seeds = range(seeds)
+    elif not (type(seeds) is list and seeds and all(type(s) is int and s >= 0 for s in seeds)):
+        raise InputError(f"seeds must be a count, or a list of whole numbers; not {seeds!r}")
+    return axes | {("", "seed"): seeds}
+
+
+def _runs(grid: dict[str, Any], study: Path, hashes: dict[str, str]) -> Iterable[Run]:
+    axes, installed = _axes(grid), versions()
+    files = {name: load_problem(name, study.parent) for name in axes["", "problem"]}
+    hashes |= {name: file.sha256 for name, file in files.items()}
+    for file in files.values():
+        file.check_given(
+            {key for _, key in axes} - {"seed"} - set(grid["solve"]) | set(grid["set"])
+        )
+    tables = {name: study.parent / Path(name).expanduser() for name in axes.get(("", "data"), [])}
+    for name, path in tables.items():
+        try:
+            read_table(path, **grid["read"])
+        except TypeError:
+            raise InputError("in [read], header takes a number, and the others text") from None
+        hashes[name] = file_hash(path)
+    defaults = {name: file.defaults for name, file in files.items()}
+
+    for values in product(*axes.values()):
+        point: dict[str, dict[str, Any]] = {"": {}, "set": {}, "solve": {}}
+        for (section, key), value in zip(axes, values, strict=True):
+            point[section][key] = value
+        given, options = point[""], point["solve"]
+        name, seed = given.pop("problem"), given.pop("seed")
+        settings = _settings(files[name], point["set"])
+        labels = {"problem": name, "method": options["method"], **given}
+        for key, value in (defaults[name] | settings).items():
+            value = value if isinstance(value, int | float | str | None) else str(plain(value))
+            labels[f"set.{key}" if key in _TAKEN else key] = value
+        labels |= options
+        sources = [hashes[name], hashes.get(given.get("data", "")), grid["read"], installed]
+        identity = json.dumps(plain([labels, seed, sources]), sort_keys=True)
+        if "data" in given:
+            given["data"] = tables[given["data"]].resolve()
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:20]
+        problem = str(files[name].path)
+        yield Run(digest, labels, problem, seed, given | settings, grid["read"], options)
+
+
+def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:
+    for key in values:
+        if key not in file.defaults and (key in STUDY_KEYS or key in SOLVE_KEYS):
+            raise _misplaced(key, "in [set]")
+    return {key: file.setting(key, value) for key, value in values.items()}
+
+
+def _option(key: str, value: Any) -> Any:
+    kind = SOLVE_OPTIONS[key][0] if key in SOLVE_OPTIONS else float
+    if isinstance(kind, click.Choice):
+        _check_choice(value, kind.choices, key)
+        return value
+    if type(value) not in (int, float) or (kind is int and value % 1 != 0):
+        raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")
+    return int(value) if kind is int else float(value)
+
+
+def _plot(plot: dict[str, Any], labels: list[str], threshold: float | None) -> dict[str, Any]:
+    _check_keys(plot, PLOT_KEYS, "in [[plot]]")
+    plot = {"x": "t", "y": "objective"} | plot
+    plot["y"] = _values(plot["y"], "y")
+    _check_choice(plot["x"], ["t", *labels], "x in [[plot]]")
+    for measure in plot["y"]:
+        choices = CURVES if plot["x"] == "t" else (*MEASURES, *RATES)
+        _check_choice(measure, choices, f"y against {plot['x']} in [[plot]]")
+    if "recovered" in plot["y"] and threshold is None:
+        raise InputError("a plot of recovered needs recovered_below at the top of the file")
+    if "panels" in plot:
+        _check_choice(plot["panels"], [key for key in labels if key != plot["x"]], "panels")
+    for key in {"xscale", "yscale"} & set(plot):
+        _check_choice(plot[key], ("linear", "log"), key)
+    return plot
+
+
+def _values(value: Any, key: str) -> list[Any]:
+    if value == []:
+        raise InputError(f"the list for {key} is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def _tables(content: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    tables = _values(content[key], key) if key in content else []
+    if not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"{key} must be a section, under the line [[{key}]]")
+    return tables
+
+
+def _check_choice(value: Any, choices: Iterable[str], kind: str) -> None:
+    if value not in list(choices):
+        raise unknown(kind, value, choices)
+
+
+def _check_keys(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:
+    for key in table:
+        if key not in known and (key in STUDY_KEYS or key in SOLVE_KEYS):
+            raise _misplaced(key, where)
+        _check_choice(key, known, f"key {where},")
+
+
+def _misplaced(key: str, where: str) -> InputError:
+    home = "in [solve]" if key in SOLVE_KEYS else "at the top of the file, before any section"
+    return InputError(f"{key} is {where}, and belongs {home}")

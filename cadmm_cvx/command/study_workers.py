@@ -1,0 +1,124 @@
+"""A study's runs, each in a worker process, so that not even a crash ends the study."""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib.externals.loky import ProcessPoolExecutor
+
+from cadmm_cvx.command.catalog import load_problem
+from cadmm_cvx.command.solve import solve_instance
+from cadmm_cvx.command.study_plan import CURVES, Run
+from cadmm_cvx.files.tables import read_table
+
+Record = dict[str, Any]
+
+# The iterations at which curves are kept: 30 to a decade.
+STEPS = np.unique(np.round(10 ** (np.arange(271) / 30)).astype(int))
+# The order of a threaded sum depends on the number of threads, and so would the results.
+_ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
+} | {"VECLIB_MAXIMUM_THREADS": "1"}
+
+
+def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], None, None]:
+    """Each run with its record, in the order in which they end."""
+    waiting = deque(runs)
+    while waiting:
+        active: dict[Future[Record], Run] = {}
+        pool = ProcessPoolExecutor(
+            min(jobs, len(waiting)), initializer=_prepare, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        try:
+            while waiting or active:
+                while waiting and len(active) < jobs:
+                    future = pool.submit(perform, waiting[0])
+                    active[future] = waiting.popleft()
+                for future in wait(active, return_when=FIRST_COMPLETED).done:
+                    yield active[future], future.result()
+                    del active[future]
+        except BrokenExecutor:
+            pass  # a worker died, and `active` has the runs that may have caused it
+        finally:
+            pool.shutdown(kill_workers=True)
+        for run in active.values():
+            if jobs == 1:
+                yield run, _failure("its process crashed, or was killed for lack of memory")
+            else:
+                yield from perform_all([run], 1)
+
+
+def perform(run: Run) -> Record:
+    """Build and solve. Whatever goes wrong is the run's outcome."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _measure(run)
+    except Exception as error:
+        kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+        return _failure(kind + " ".join(str(error).split()))
+
+
+def _measure(run: Run) -> Record:
+    arguments, options = dict(run.arguments), dict(run.options)
+    if "data" in arguments:
+        reading = tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in run.reading.items())
+        arguments["data"] = _table(arguments["data"], reading).copy()
+    file = _problem(run.problem)
+    instance = file.build(seed=run.seed, **arguments)
+    if "gamma_over_alpha" in options:
+        options["gamma"] = options.pop("gamma_over_alpha") * float(np.max(instance.problem.alpha))
+    start = time.perf_counter()
+    result = solve_instance(instance, file.path, seed=run.seed, **options)
+    seconds = time.perf_counter() - start
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+
+    history = result.history
+    curves = history[[name for name in CURVES if name in history]] if len(history) else {}
+    kept = np.minimum(STEPS[: np.searchsorted(STEPS, len(history)) + 1], len(history)) - 1
+    objective = history["objective"].replace(np.inf, np.nan)
+    return {
+        "status": str(result.status),
+        "iterations": result.iterations,
+        **{name: float(curves[name].iloc[-1]) for name in curves},
+        "objective": result.value,
+        "rises": float(objective.diff().clip(lower=0).sum()),
+        "seconds": seconds,
+        "message": result.message,
+        "curves": {name: curves[name].to_numpy()[kept] for name in curves},
+    }
+
+
+def _failure(reason: str) -> Record:
+    return {"status": "failed", "message": reason, "curves": {}}
+
+
+_problem = cache(load_problem)
+
+
+@lru_cache(maxsize=1)
+def _table(path: Path, reading: tuple[tuple[str, Any], ...]) -> pd.DataFrame:
+    return read_table(path, **dict(reading))
+
+
+def _prepare(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
