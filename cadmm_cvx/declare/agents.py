@@ -1,0 +1,161 @@
+"""Agents as the user gives them, and the checks that need no algebra."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+
+from cadmm_cvx.declare.custom import ProxTerm
+from cadmm_cvx.declare.errors import ModelError, quote
+from cadmm_cvx.declare.space import Space
+
+MAX_DEPTH = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Agent:
+    """One agent: a scalar objective, convex constraints of its own, and a name for messages."""
+
+    objective: Any
+    constraints: Any = ()
+    name: str | None = field(default=None, kw_only=True)
+
+
+@dataclass(eq=False)
+class Member:
+    """A checked declaration. Its objective has one entry for each agent that it stands for."""
+
+    label: str
+    objective: Any
+    constraints: list[Any]
+    first: int = -1  # the number of its first agent; -1 for what all agents share
+    private: list[cp.Variable] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return 1 if isinstance(self.objective, ProxTerm) else self.objective.size
+
+
+@contextmanager
+def blame(label: str) -> Iterator[None]:
+    """Put the agent's label in front of any `ModelError`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{label}: {error}") from None
+
+
+def _leaves(roots: Iterable[Any]) -> list[Any]:
+    """The variables and parameters, found without recursion so that depth can be refused."""
+    found, level = {}, list(roots)
+    for _ in range(MAX_DEPTH + 1):
+        below = {}
+        for node in level:
+            if isinstance(node, cp.Variable | cp.Parameter):
+                found[node.id] = node
+            below.update({id(arg): arg for arg in node.args})
+            if isinstance(node, cp.atoms.atom.Atom):  # huber's M and power's p are not arguments
+                data = node.get_data() or ()
+                below.update({id(item): item for item in data if isinstance(item, cp.Expression)})
+        if not (level := list(below.values())):
+            return list(found.values())
+    raise ModelError(
+        f"the expression is nested more than {MAX_DEPTH} levels deep. "
+        "Use vector operations; a long sum counts as one level"
+    )
+
+
+def _constraints(given: Any) -> list[Any]:
+    constraints = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(f"{quote(constraint)} is not a cvxpy constraint")
+    return constraints
+
+
+def _member(label: str, given: Any, first: int) -> Member:
+    objective, constraints = given, []
+    if name := getattr(given, "name", None) if isinstance(given, Agent | ProxTerm) else None:
+        label = f"{label} ({name})"
+    with blame(label):
+        while isinstance(objective, Agent | cp.Problem):
+            constraints += _constraints(objective.constraints)
+            objective = objective.objective
+        if isinstance(objective, cp.Minimize | cp.Maximize):
+            objective = objective.expr if isinstance(objective, cp.Minimize) else -objective.expr
+        if isinstance(objective, Real):
+            objective = cp.Constant(objective)
+        if isinstance(objective, ProxTerm):
+            if constraints:
+                raise ModelError("a ProxTerm takes no constraints; put them into its prox")
+        elif not isinstance(objective, cp.Expression):
+            raise ModelError(f"expected a cvxpy expression, got {type(objective).__name__}")
+        elif objective.size != 1:
+            raise ModelError(f"expected a scalar, got shape {objective.shape}; use cp.sum")
+    return Member(label, objective, constraints, first)
+
+
+def _agents(agents: Any) -> list[Member]:
+    if isinstance(agents, cp.Expression) and not agents.size:
+        return []
+    if isinstance(agents, cp.Expression) and agents.size > 1:
+        if agents.size != max(agents.shape):
+            raise ModelError(
+                f"agents has shape {agents.shape}, but must be a vector with an entry per agent; "
+                "use cp.sum(..., axis=1) or cp.vec"
+            )
+        return [Member("agents", agents, [], 0)]
+    if isinstance(agents, cp.Expression) or not isinstance(agents, Iterable):
+        agents = [agents]
+    return [_member(f"agent {i}", agent, i) for i, agent in enumerate(agents)]
+
+
+class Declaration:
+    """Everything that the user declared, with each agent's private variables found."""
+
+    def __init__(self, shared: Any, agents: Any, regularizer: Any, constraints: Any) -> None:
+        listed = isinstance(shared, list | tuple)
+        variables = list(shared) if listed else [shared]
+        if not variables or not all(isinstance(v, cp.Variable) for v in variables):
+            raise ModelError("shared must be a cp.Variable, or a list of them")
+        if len({v.id for v in variables}) < len(variables):
+            raise ModelError("shared lists a variable twice")
+        self.space = Space(variables, listed)
+        self.agents = _agents(agents)
+        self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)
+        with blame("constraints"):
+            limits = _constraints(constraints) + [c for v in variables for c in v.domain]
+        self.constraints = Member("constraints", cp.Constant(0.0), limits) if limits else None
+        self.parameters: dict[int, tuple[cp.Parameter, str]] = {}
+        owners: dict[int, str] = {}
+        for member in (*self.agents, self.regularizer, self.constraints):
+            if member is not None and not isinstance(member.objective, ProxTerm):
+                with blame(member.label):
+                    self._sort_leaves(member, owners)
+
+    def _sort_leaves(self, member: Member, owners: dict[int, str]) -> None:
+        for leaf in _leaves([member.objective, *member.constraints]):
+            if isinstance(leaf, cp.Parameter):
+                self.parameters.setdefault(leaf.id, (leaf, member.label))
+            elif leaf.id not in self.space.columns:
+                if member.first < 0:
+                    raise ModelError(f"{leaf.name()} is not a shared variable")
+                if leaf.id in owners or member.count > 1:
+                    raise ModelError(
+                        f"the private variable {leaf.name()} is also used by "
+                        f"{owners.get(leaf.id, 'the other agents')}. Add it to shared, "
+                        "or give each agent a variable of its own"
+                    )
+                owners[leaf.id] = member.label
+                member.private.append(leaf)
+                member.constraints += leaf.domain
+
+    def parameter_values(self) -> list[Any]:
+        """The current value of every parameter."""
+        for parameter, label in self.parameters.values():
+            if parameter.value is None:
+                raise ModelError(f"{label}: the parameter {parameter.name()} has no value; set it")
+        return [parameter.value for parameter, _ in self.parameters.values()]

@@ -1,0 +1,217 @@
+"""Functions of one real number. Each keeps its value, split and closed form in one class.
+
+Every method works elementwise, and takes the function's parameters after its own arguments.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import expit
+
+Array = np.ndarray
+
+
+class Loss:
+    """The base class. A subclass sets the flags that differ and defines what it has."""
+
+    name = ""
+    convex = True
+    even = True  # φ(t) = φ(−t), rising with |t|: it also applies to a norm
+    smooth = False
+    value: Callable[..., Array]  # φ(t)
+    slope: Callable[..., Array]  # a subgradient at t
+    prox: Callable[..., Array]  # (v, step): argmin step·φ(u) + (u − v)²/2
+    curvature: Callable[..., Array]  # φ″(t), and inf at a kink
+    cvxpy: Callable[..., Any]  # a convex φ as a cvxpy expression
+    split: Callable[..., Any]  # a non-convex φ, written with convex functions
+
+    def modulus(self, *params: Array) -> Array | float:
+        """The least α for which φ(t) + α·t²/2 is convex."""
+        return 0.0
+
+
+def kink(where: Array, elsewhere: Array | float = 0.0) -> Array:
+    """A curvature that is infinite at the kinks."""
+    return np.where(where, np.inf, elsewhere)
+
+
+def find_root(
+    rising: Callable[[Array], tuple[Array, Array]], u: Array, low: Array, high: Array, size: Any
+) -> Array:
+    """Newton's method from u, inside a shrinking bracket. `rising` gives value and derivative."""
+    last = 2 * (high - low)
+    for _ in range(200):
+        error, derivative = rising(u)
+        low, high = np.where(error < 0, u, low), np.where(error > 0, u, high)
+        move = np.where(low < high, error / derivative, 0.0)
+        done = ~(np.abs(move) > 1e-14 * (np.abs(u) + size))
+        if done.all():
+            return u - move
+        trusted = (u - move >= low) & (u - move <= high) & (2 * np.abs(move) <= last)
+        move = np.where(trusted | done, move, u - (low + high) / 2)
+        u, last = u - move, np.abs(move)
+    return u
+
+
+def newton_prox(loss: Loss, v: Array, step: Array, low: Array, high: Array, *params: Any) -> Array:
+    """The root of u + step·φ′(u) − v between low and high."""
+
+    def rising(u: Array) -> tuple[Array, Array]:
+        return u - v + step * loss.slope(u, *params), 1 + step * loss.curvature(u, *params)
+
+    start = np.clip(v - step * loss.slope(v, *params), low, high)
+    return find_root(rising, start, low, high, np.abs(v))
+
+
+class Abs(Loss):
+    name = "abs"
+    value = staticmethod(np.abs)
+    slope = staticmethod(np.sign)
+    cvxpy = staticmethod(cp.abs)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return v - np.minimum(np.maximum(v, -step), step)
+
+    def curvature(self, t: Array) -> Array:
+        return kink(t == 0)
+
+
+class Pos(Loss):
+    name, even = "pos", False
+    cvxpy = staticmethod(cp.pos)
+
+    def value(self, t: Array) -> Array:
+        return np.maximum(t, 0.0)
+
+    def slope(self, t: Array) -> Array:
+        return (t > 0).astype(float)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return v - np.minimum(np.maximum(v, 0.0), step)
+
+    def curvature(self, t: Array) -> Array:
+        return kink(t == 0)
+
+
+class Square(Loss):
+    name, smooth = "square", True
+    value = staticmethod(np.square)
+    cvxpy = staticmethod(cp.square)
+
+    def slope(self, t: Array) -> Array:
+        return 2 * t
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return v / (1 + 2 * step)
+
+    def curvature(self, t: Array) -> Array:
+        return np.full_like(t, 2.0)
+
+
+class Huber(Loss):
+    """As in cvxpy: t² up to |t| = m, then 2m|t| − m²."""
+
+    name, smooth = "huber", True
+
+    def value(self, t: Array, m: Array) -> Array:
+        inside = np.clip(t, -m, m)
+        return inside * (2 * t - inside)
+
+    def slope(self, t: Array, m: Array) -> Array:
+        return 2 * np.clip(t, -m, m)
+
+    def prox(self, v: Array, step: Array, m: Array) -> Array:
+        return v - step * self.slope(v / (1 + 2 * step), m)
+
+    def curvature(self, t: Array, m: Array) -> Array:
+        return 2.0 * (np.abs(t) < m)
+
+    def cvxpy(self, t: Any, m: Array) -> Any:
+        if (m == m[0]).all():
+            return cp.huber(t, m[0])
+        return cp.multiply(m**2, cp.huber(t / np.where(m > 0, m, 1.0), 1))
+
+
+class Logistic(Loss):
+    name, even, smooth = "logistic", False, True
+    slope = staticmethod(expit)
+    cvxpy = staticmethod(cp.logistic)
+
+    def value(self, t: Array) -> Array:
+        return np.logaddexp(0.0, t)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return newton_prox(self, v, step, v - step * expit(v), v)
+
+    def curvature(self, t: Array) -> Array:
+        return expit(t) * expit(-t)
+
+
+class SquareGap(Loss):
+    """|t² − b|, the loss of phase retrieval."""
+
+    name, convex = "|u² − b|", False
+
+    def value(self, t: Array, b: Array) -> Array:
+        return np.abs(t * t - b)
+
+    def prox(self, v: Array, step: Array, b: Array) -> Array:
+        size, root = np.abs(v), np.sqrt(np.maximum(b, 0.0))
+        return np.copysign(
+            np.minimum(np.maximum(root, size / (1 + 2 * step)), size / (1 - 2 * step)), v
+        )
+
+    def curvature(self, t: Array, b: Array) -> Array:
+        root = np.sqrt(np.maximum(b, 0.0))
+        on_root = (np.abs(np.abs(t) - root) <= 1e-15 * root) & (b > 0)
+        return kink(on_root, np.where(np.abs(t) < root, -2.0, 2.0))
+
+    def modulus(self, *params: Array) -> float:
+        return 2.0
+
+
+class Limit(Loss):
+    """A constraint. Its value is the violation, and its prox is the projection."""
+
+
+class Below(Limit):
+    name, even = "inequality", False
+    value = Pos.value
+    curvature = Pos.curvature
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return np.minimum(v, 0.0)
+
+    def cvxpy(self, t: Any) -> Any:
+        return t <= 0
+
+
+class Zero(Limit):
+    name = "equality"
+    value = staticmethod(np.abs)
+    curvature = Pos.curvature
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return np.zeros_like(v)
+
+    def cvxpy(self, t: Any) -> Any:
+        return t == 0
+
+
+class Ball(Limit):
+    name = "ball"
+
+    def value(self, t: Array, radius: Array) -> Array:
+        return np.maximum(np.abs(t) - radius, 0.0)
+
+    def prox(self, v: Array, step: Array, radius: Array) -> Array:
+        return np.clip(v, -radius, radius)
+
+    def curvature(self, t: Array, radius: Array) -> Array:
+        return kink(np.abs(t) >= radius)
+
+
+ABS, POS, SQUARE, HUBER, LOGISTIC = Abs(), Pos(), Square(), Huber(), Logistic()
+SQUARE_GAP, BELOW, ZERO, BALL = SquareGap(), Below(), Zero(), Ball()
