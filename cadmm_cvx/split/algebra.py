@@ -1,0 +1,125 @@
+"""Build forms so that the usual spellings of one function give one form."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cadmm_cvx.declare.losses import ABS, POS, SQUARE, Loss
+from cadmm_cvx.split import matrices
+from cadmm_cvx.split.form import Form, Term, weave
+from cadmm_cvx.split.functions import MAX, NORM, Foreign
+
+
+def real(form: Form) -> Form:
+    return form.part(lambda a: a.real) if form.is_complex else form
+
+
+def imag(form: Form) -> Form:
+    return form.part(lambda a: a.imag)
+
+
+def is_nonneg(form: Form) -> bool:
+    """Whether the form is a sum of pieces that cannot be negative."""
+
+    def piece(term: Term) -> bool:
+        if isinstance(term.fn, Foreign):
+            return term.fn.atom.is_nonneg() if term.fn.sign > 0 else term.fn.atom.is_nonpos()
+        return (
+            is_nonneg(term.arg) if term.fn is MAX else term.fn is NORM or isinstance(term.fn, Loss)
+        )
+
+    no_linear = form.B is None or not matrices.stored(form.B).any()
+    return (
+        no_linear
+        and form.c.min() >= 0
+        and all(t.weight.min() >= 0 and piece(t) for t in form.terms)
+    )
+
+
+def single(form: Form, *fns: object) -> Term | None:
+    """The term, in entry order, if each entry is one piece of one of `fns` plus a constant."""
+    if form.B is not None or len(form.terms) != 1 or form.terms[0].fn not in fns:
+        return None
+    term = form.terms[0]
+    order = np.argsort(term.owner, kind="stable")
+    return term.pieces(order) if np.array_equal(term.owner[order], np.arange(form.size)) else None
+
+
+def norm(form: Form, width: int) -> Form:
+    """The Euclidean norm of each `width` neighbours of an affine form."""
+    if form.is_complex:
+        form, width = weave([real(form), imag(form)]), 2 * width
+    return form.apply(NORM, width=width) if width > 1 else form.apply(ABS)
+
+
+def absolute(form: Form) -> Form:
+    if form.is_complex:
+        return norm(form, 1)
+    return form if is_nonneg(form) else form.apply(ABS)
+
+
+def square(form: Form) -> Form:
+    if form.is_complex:
+        return product(form, form)
+    if not form.c.any() and (term := single(form, ABS, NORM)):
+        return square(term.arg).sums(term.width) * term.weight**2
+    return form.apply(SQUARE)
+
+
+def square_modulus(form: Form) -> Form:
+    return square(real(form)) + square(imag(form)) if form.is_complex else square(form)
+
+
+def product(a: Form, b: Form) -> Form:
+    """a·b = ((a + b)² − (a − b)²)/4, with the factors first brought to one length."""
+    if a.is_complex or b.is_complex:
+        (p, q), (r, s) = (real(a), imag(a)), (real(b), imag(b))
+        return product(p, r) - product(q, s) + (product(p, s) + product(q, r)) * 1j
+    for left, right in ((a, b), (b, a)):
+        if not left.terms and (left.B is None or not matrices.stored(left.B).any()):
+            return right * left.c
+    for sign in (1.0, -1.0):
+        if _same(a, b * sign):
+            return square(a) * sign
+    if not a.terms and not b.terms:
+        size_a, size_b = matrices.row_squares(a.B), matrices.row_squares(b.B)
+        both = (size_a > 0) & (size_b > 0)
+        ratio = np.divide(size_b, size_a, out=np.ones(a.size), where=both) ** 0.25
+        a, b = a * ratio, b * (1 / ratio)
+    return ((a + b).apply(SQUARE) - (a - b).apply(SQUARE)) * 0.25
+
+
+def _same(a: Form, b: Form) -> bool:
+    if a.kind != b.kind or (a.B is None) != (b.B is None) or not np.array_equal(a.c, b.c):
+        return False
+    return (a.B is None or not matrices.stored(matrices.add(a.B, -b.B)).any()) and all(
+        all(map(np.array_equal, (s.owner, s.weight, *s.params), (t.owner, t.weight, *t.params)))
+        and _same(s.arg, t.arg)
+        for s, t in zip(a.terms, b.terms, strict=True)
+    )
+
+
+def maximum(forms: Sequence[Form]) -> Form:
+    """The elementwise maximum. Against an affine b it is b + pos(a − b), a hinge."""
+    if len(forms) == 2:
+        a, b = sorted(forms, key=lambda form: (not form.terms, form.B is None))
+        if not b.terms:
+            return (a - b).apply(POS) + b
+    return largest(weave(forms), len(forms))
+
+
+def largest(form: Form, width: int) -> Form:
+    """The largest of each `width` neighbours."""
+    return form.apply(MAX, width=width) if width > 1 else form
+
+
+def place(term: Term, pieces: Form, size: int) -> Form:
+    """What the term adds to a form of this size, if `pieces` replaces its function values."""
+    return (pieces * term.weight).collect(term.owner, size)
+
+
+def by_sign(term: Term) -> list[tuple[Term, bool]]:
+    """The pieces with a positive weight (True), and those with a negative one, made positive."""
+    parts = [(term.pieces(np.flatnonzero(term.weight * s > 0)), s > 0) for s in (1, -1)]
+    return [(replace(t, weight=np.abs(t.weight)), up) for t, up in parts if len(t.owner)]

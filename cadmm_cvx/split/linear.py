@@ -1,0 +1,147 @@
+"""Lower cvxpy's affine atoms: sums, products, and everything that moves entries about."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.declare.space import Space
+from cadmm_cvx.split import algebra, matrices
+from cadmm_cvx.split.form import Form, constant, stack, total
+from cadmm_cvx.split.matrices import Array, Matrix, dense, tidy
+
+MOVERS = {
+    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),
+    *("Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri"),
+}
+
+
+def is_index(node: Any) -> bool:
+    return type(node).__name__ in ("index", "special_index")
+
+
+def variable(node: cp.Variable, space: Space) -> Form:
+    columns, basis = space.columns[node.id], space.bases[node.id]
+    shape = columns.stop - columns.start, space.size
+    eye = np.eye if shape[0] * shape[1] <= matrices.SMALL else sp.eye_array
+    B = eye(*shape, k=columns.start)
+    return Form(tidy(B if basis is None else basis @ B), np.zeros(node.size))
+
+
+def _numbers(shape: tuple[int, ...]) -> Array:
+    return np.arange(int(np.prod(shape))).reshape(shape)
+
+
+def broadcast(node: Any, forms: list[Form]) -> list[Form]:
+    """The node's arguments in the node's shape."""
+    return [
+        form
+        if form.size == node.size
+        else form.take(np.broadcast_to(_numbers(arg.shape), node.shape).ravel())
+        for arg, form in zip(node.args, forms, strict=True)
+    ]
+
+
+def groups(node: Any, form: Form) -> tuple[Form, int]:
+    """The argument of an atom with an axis, ordered so that each result sees neighbours."""
+    if getattr(node, "axis", None) is not None:
+        axes = np.atleast_1d(node.axis).tolist()
+        order = np.moveaxis(_numbers(node.args[0].shape), axes, range(-len(axes), 0))
+        form = form.take(order.ravel())
+    return form, form.size // node.size
+
+
+def left(matrix: Matrix, form: Form) -> Form:
+    """matrix @ form."""
+    result = Form(None if form.B is None else tidy(_times(matrix, form.B)), matrix @ form.c)
+    if not form.terms:
+        return result
+    entries = sp.coo_array(matrix)
+    pieces = form.nonlinear.take(entries.col) * entries.data
+    return result + pieces.collect(entries.row, matrix.shape[0])
+
+
+def _times(a: Matrix, b: Matrix) -> Matrix:
+    return a @ (sp.csr_array(b) if sp.issparse(a) and b.size <= matrices.SMALL else b)
+
+
+def _matrix(node: Any, shape: tuple[int, int]) -> Matrix:
+    value = node.value
+    value = value.astype(complex if np.iscomplexobj(value) else float, copy=False).reshape(shape)
+    return tidy(value) if sp.issparse(value) else np.asarray(value)
+
+
+def _matmul(node: Any, lower: Callable[[Any], Form], space: Space) -> Form:
+    a, b = node.args
+    inner = a.shape[-1] if a.shape else 1
+    rows, columns = a.size // inner, b.size // inner
+    if max(a.ndim, b.ndim) <= 2 and (a.is_constant() or b.is_constant()):
+        if a.is_constant():
+            matrix, other = _matrix(a, (rows, inner)), b
+            matrix = matrix if columns == 1 else sp.kron(matrix, sp.eye_array(columns))
+        else:
+            matrix, other = _matrix(b, (inner, columns)).T, a
+            matrix = matrix if rows == 1 else sp.kron(sp.eye_array(rows), matrix)
+        if isinstance(other, cp.Variable) and space.plain and other.size == space.size:
+            return Form(tidy(matrix), np.zeros(node.size))  # the user's data, not a copy
+        return left(tidy(matrix), lower(other))
+    i = _numbers(a.shape if a.ndim > 1 else (1, inner))[..., :, None, :]
+    j = _numbers(b.shape if b.ndim > 1 else (inner, 1)).swapaxes(-1, -2)[..., None, :, :]
+    i, j = np.broadcast_arrays(i, j)
+    return algebra.product(lower(a).take(i.ravel()), lower(b).take(j.ravel())).sums(inner)
+
+
+def _move(node: Any, forms: list[Form]) -> Form:
+    """Let the atom move the entries' numbers, and move the entries alike. 0 is a new zero."""
+    tops = np.cumsum([1] + [form.size for form in forms])
+    numbers = [_numbers(arg.shape) + top for arg, top in zip(node.args, tops, strict=False)]
+    source = dense(node.numeric(numbers)).ravel().astype(int)
+    if source.all():
+        return stack(forms).take(source - 1)
+    return stack([constant(0.0), *forms]).take(source)
+
+
+def _probe(node: Any, lower: Callable[[Any], Form]) -> Form | None:
+    """The matrix of any other linear atom, from its value at each unit vector."""
+    free = [k for k, arg in enumerate(node.args) if not arg.is_constant()]
+    if len(free) > 1:
+        return None
+    values = [dense(arg.value) if arg.is_constant() else None for arg in node.args]
+    arg, columns = node.args[free[0]], []
+    for k in range(arg.size):
+        values[free[0]] = np.eye(1, arg.size, k).reshape(arg.shape)
+        columns.append(sp.csr_array(dense(node.numeric(values)).reshape(1, -1)))
+    return left(tidy(sp.vstack(columns).T), lower(arg))
+
+
+def lower(node: Any, lower: Callable[[Any], Form], space: Space) -> Form | None:
+    """The form of an affine atom, or None where it is not linear and no rule applies."""
+    name = type(node).__name__
+    if name == "MulExpression":
+        return _matmul(node, lower, space)
+    if name in MOVERS:
+        return _move(node, [lower(arg) for arg in node.args])
+    if name.endswith("_wrap"):
+        return lower(node.args[0])
+    if name not in RULES:
+        return _probe(node, lower)
+    return RULES[name](node, [lower(arg) for arg in node.args])
+
+
+def _divide(node: Any, forms: list[Form]) -> Form | None:
+    top, bottom = broadcast(node, forms)
+    return top * (1 / bottom.c) if node.args[1].is_constant() else None
+
+
+RULES: dict[str, Callable[[Any, list[Form]], Form | None]] = {
+    "AddExpression": lambda node, forms: total(broadcast(node, forms)),
+    "NegExpression": lambda node, forms: -forms[0],
+    "multiply": lambda node, forms: algebra.product(*broadcast(node, forms)),
+    "DivExpression": _divide,
+    "Sum": lambda node, forms: Form.sums(*groups(node, forms[0])),
+    "real": lambda node, forms: algebra.real(forms[0]),
+    "imag": lambda node, forms: algebra.imag(forms[0]),
+    "conj": lambda node, forms: forms[0].part(lambda a: a.conj()),
+}

@@ -1,0 +1,248 @@
+"""Read a cvxpy expression or constraint into a form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+from cadmm_cvx.declare.atoms import PenaltyAtom
+from cadmm_cvx.declare.errors import ModelError, quote
+from cadmm_cvx.declare.losses import BELOW, HUBER, LOGISTIC, ZERO
+from cadmm_cvx.declare.space import Space
+from cadmm_cvx.split import algebra, calculus, linear
+from cadmm_cvx.split.form import Form, Term, constant, stack, weave
+from cadmm_cvx.split.functions import Foreign, Slot
+from cadmm_cvx.split.matrices import dense, row_squares
+
+HINTS = {
+    "log": "For log(1 + |e|/θ) write cadmm.log_sum(e, θ); for log(1 + (e/c)²), cadmm.cauchy(e, c).",
+    "exp": "For 1 − exp(−(e/c)²) write cadmm.welsch(e, c).",
+    "Power": "For sqrt(sum_squares(e)) write cp.norm(e); for a root of |e|, try cadmm.log_sum.",
+    "Pnorm": "cp.sum_squares, cp.norm1 and cp.norm_inf accept a non-convex argument.",
+    "Div": "Divide by constants only, or use cp.inv_pos or cp.quad_over_lin.",
+}
+
+
+def _refusal(node: Any, reason: str) -> ModelError:
+    hints = [hint for name, hint in HINTS.items() if type(node).__name__.startswith(name)]
+    advice = hints[0] if hints else "Write it as convex minus convex, or give a cadmm.ProxTerm."
+    return ModelError(f"no rule covers {quote(node)}: {reason}. {advice}")
+
+
+class Lowering:
+    """Lowers expressions over one space. `domains` gathers the constraints that atoms imply."""
+
+    def __init__(self, space: Space, locate: bool = False) -> None:
+        self.space = space
+        self.locate = locate  # split every node, to find the smallest one that fails
+        self.domains: list[Any] = []
+        self._known: dict[int, tuple[Any, Form]] = {}
+
+    def __call__(self, node: Any) -> Form:
+        if isinstance(node, cp.Variable):
+            return self._remembered(node, lambda: linear.variable(node, self.space))
+        if node.is_constant():
+            return constant(node.value)
+        if isinstance(node, AffAtom):
+            form = linear.lower(node, self._argument if linear.is_index(node) else self, self.space)
+        else:
+            form = self._nonlinear(node)
+        if form is None:
+            raise _refusal(node, "it is not linear in its variables")
+        if self.locate:
+            try:
+                calculus.pair(algebra.real(form))
+            except ModelError as error:
+                raise _refusal(node, str(error)) from None
+        return form
+
+    def _argument(self, node: Any) -> Form:
+        """Agents that are entries of one vector expression lower it once."""
+        return self._remembered(node, lambda: self(node))
+
+    def _remembered(self, node: Any, make: Callable[[], Form]) -> Form:
+        if id(node) in self._known:
+            return self._known[id(node)][1]
+        before = len(self.domains)
+        form = make()
+        if len(self.domains) == before:
+            self._known[id(node)] = node, form
+        return form
+
+    def _nonlinear(self, node: Any) -> Form:
+        forms = [self(arg) for arg in node.args]
+        rule = RULES.get(type(node).__name__.removesuffix("Approx"))
+        form = rule(node, forms) if rule else None
+        if form is None:
+            return self._foreign(node, forms)
+        if any(f.terms for f in forms) and node.is_dcp() and not calculus.is_one_sided(form):
+            return self._foreign(node, forms)  # cvxpy knows a sign that the form has lost
+        return form
+
+    def _foreign(self, node: Any, forms: list[Form]) -> Form:
+        """An atom without a rule of ours is kept whole, if cvxpy's composition rules hold."""
+        sign = 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
+        if not sign:
+            raise _refusal(node, "the function is neither convex nor concave")
+        for k, form in enumerate(forms):
+            if form.terms:
+                way = sign if node.is_incr(k) else -sign if node.is_decr(k) else 0
+                convex = calculus.as_convex(form * way) if way and not form.is_complex else None
+                if convex is None:
+                    raise _refusal(node, "the composition is neither convex nor concave")
+                forms[k] = convex * way
+        domain = [c for c in node._domain() if c.variables()]
+        self.domains += domain
+        floors = [c.args[1] for c in domain if _is_floor(c)]
+        return _whole(node, forms, sign, floors) * sign
+
+    def constraint(self, constraint: Any) -> Form:
+        """A form with one entry, whose value is the constraint's violation."""
+        name = type(constraint).__name__
+        if name in ("Equality", "Zero"):
+            form = self(constraint.expr)
+            form = stack([algebra.real(form), algebra.imag(form)]) if form.is_complex else form
+            if not form.terms:
+                return _legible(form).apply(ZERO).sums(form.size)
+        elif name in ("Inequality", "NonPos", "NonNeg"):
+            form = self(constraint.expr) * (-1.0 if name == "NonNeg" else 1.0)
+            bounded = np.flatnonzero(form.c != -np.inf)
+            if not len(bounded):
+                return constant(0.0)
+            if (convex := calculus.as_convex(form.take(bounded))) is not None:
+                return _legible(convex).apply(BELOW).sums(convex.size)
+        elif name != "FiniteSet":
+            forms = [self(arg) for arg in constraint.args]
+            if not any(form.terms for form in forms):
+                return _whole(constraint, forms, 1, [])
+        raise ModelError(
+            f"the constraint {quote(constraint)} is not convex. Write convex <= concave or "
+            "affine == affine, or move it into the objective as a penalty"
+        )
+
+
+def _legible(form: Form) -> Form:
+    """Lengthen short rows of a linear constraint, so that a small violation is a small distance."""
+    if form.terms or form.B is None:
+        return form
+    length = np.sqrt(row_squares(form.B))
+    return form * (1 / np.where((length > 0) & (length < 1), length, 1.0))
+
+
+def _is_floor(constraint: Any) -> bool:
+    low = constraint.args[0]
+    return type(constraint).__name__ == "Inequality" and low.is_constant() and not low.value.any()
+
+
+def _whole(node: Any, forms: list[Form], sign: int, floors: list[Any]) -> Form:
+    elementwise = isinstance(node, Elementwise) and not any(f.is_complex for f in forms)
+    slots = tuple(
+        Slot(
+            (-1,) if elementwise else arg.shape,
+            arg.is_constant(),
+            1 if arg.is_nonneg() else -1 if arg.is_nonpos() else 0,
+            form.is_complex,
+            any(arg is floor for floor in floors),
+        )
+        for arg, form in zip(node.args, forms, strict=True)
+    )
+    if elementwise:
+        data = tuple(str(getattr(item, "value", item)) for item in node.get_data() or ())
+        fn = Foreign((type(node), data), slots, sign, True, node)
+        return weave(linear.broadcast(node, forms)).apply(fn, width=len(forms))
+    parts = [stack([algebra.real(f), algebra.imag(f)]) if f.is_complex else f for f in forms]
+    size = 1 if isinstance(node, cp.Constraint) else node.size
+    fn, entries = Foreign(id(node), slots, sign, False, node), np.arange(size)
+    return Term(fn, stack(parts), (entries,), entries, np.ones(size), 0).alone(size)
+
+
+def _power(node: Any, forms: list[Form]) -> Form | None:
+    p = float(node.p.value)
+    if p in (2, 4, 8) and (p == 2 or not node.is_convex()):
+        for _ in range(int(np.log2(p))):
+            forms = [algebra.square(forms[0])]
+        return forms[0]
+    return forms[0] if p == 1 else None
+
+
+def _abs(node: Any, forms: list[Form]) -> Form | None:
+    if forms[0].is_complex and forms[0].terms:
+        return None
+    return algebra.absolute(forms[0])
+
+
+def _reduce(rule: Callable[[Form, int], Form | None]) -> Callable[..., Form | None]:
+    """A rule for an atom with an axis, from one for groups of neighbours."""
+    return lambda node, forms: rule(*linear.groups(node, forms[0]))
+
+
+def _of_moduli(rule: Callable[[Form, int], Form]) -> Callable[..., Form | None]:
+    def lower(node: Any, forms: list[Form]) -> Form | None:
+        moduli = _abs(node, forms)
+        return None if moduli is None else rule(*linear.groups(node, moduli))
+
+    return lower
+
+
+def _pnorm(node: Any, forms: list[Form]) -> Form | None:
+    if node.p != 2 or forms[0].terms:
+        return None
+    return algebra.norm(*linear.groups(node, forms[0]))
+
+
+def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
+    if not node.args[1].is_constant():
+        return None
+    if not forms[1].c[0] > 0:
+        raise _refusal(node, "the denominator is not positive")
+    squares, width = linear.groups(node, algebra.square_modulus(forms[0]))
+    return squares.sums(width) * (1 / forms[1].c[0])
+
+
+def _quad_form(node: Any, forms: list[Form]) -> Form | None:
+    P = node.args[1].value
+    if not node.args[1].is_constant() or (sp.issparse(P) and P.shape[0] > 2000 and node.is_dcp()):
+        return None
+    P = dense(P)
+    units = np.sqrt(np.abs(P).max(axis=1).clip(1e-300)) if node.is_dcp() else np.ones(len(P))
+    if not np.isfinite(P).all():
+        return constant(np.nan)
+    weights, directions = np.linalg.eigh((P + P.conj().T) / 2 / np.outer(units, units))
+    weights[np.abs(weights) <= len(P) * 1e-16 * np.abs(weights).max()] = 0.0
+    if node.is_dcp():
+        weights = np.maximum(weights, 0.0) if node.is_convex() else np.minimum(weights, 0.0)
+    rotated = linear.left(directions.conj().T * units, forms[0])
+    return (algebra.square_modulus(rotated) * weights).sums(len(P))
+
+
+def _huber(node: Any, forms: list[Form]) -> Form | None:
+    form = algebra.absolute(forms[0]) if forms[0].is_complex else forms[0]
+    return form.apply(HUBER, node.M.value) if len(forms) == 1 else None
+
+
+def _penalty(node: Any, forms: list[Form]) -> Form:
+    form, *params = linear.broadcast(node, forms)
+    node.penalty.check(*(p.c for p in params))
+    return form.apply(node.penalty, *(p.c for p in params))
+
+
+RULES: dict[str, Callable[[Any, list[Form]], Form | None]] = {
+    "abs": _abs,
+    "Power": _power,
+    "huber": _huber,
+    "logistic": lambda node, forms: forms[0].apply(LOGISTIC),
+    "maximum": lambda node, forms: algebra.maximum(linear.broadcast(node, forms)),
+    "minimum": lambda node, forms: -algebra.maximum([-f for f in linear.broadcast(node, forms)]),
+    "max": _reduce(algebra.largest),
+    "min": _reduce(lambda form, width: -algebra.largest(-form, width)),
+    "norm1": _of_moduli(Form.sums),
+    "norm_inf": _of_moduli(algebra.largest),
+    "Pnorm": _pnorm,
+    "quad_over_lin": _quad_over_lin,
+    "QuadForm": _quad_form,
+    PenaltyAtom.__name__: _penalty,
+}

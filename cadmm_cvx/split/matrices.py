@@ -1,0 +1,106 @@
+"""Row operations that treat dense and sparse matrices alike, and keep sparse data sparse."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+Array = np.ndarray
+Matrix = Any  # a 2-D ndarray or a scipy CSR array
+SMALL = 20_000  # up to this many entries, dense is faster whatever the pattern
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def stored(matrix: Matrix) -> Array:
+    """The entries that the matrix holds."""
+    return matrix.data if sp.issparse(matrix) else matrix
+
+
+def tidy(matrix: Any) -> Matrix:
+    """CSR for a large sparse matrix, and dense for a small or full one."""
+    if not sp.issparse(matrix):
+        return matrix
+    size = matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if size <= SMALL or matrix.nnz > size / 2 else sp.csr_array(matrix)
+
+
+def _joint(parts: Sequence[Matrix], size: int) -> bool:
+    """Whether a matrix of `size` entries that is made of these parts should be dense."""
+    return size <= SMALL or 4 * sum(p.size for p in parts if not sp.issparse(p)) > size
+
+
+def add(a: Matrix | None, b: Matrix | None) -> Matrix | None:
+    if a is None or b is None:
+        return b if a is None else a
+    if sp.issparse(a) == sp.issparse(b):
+        return a + b
+    full, thin = (b, a) if sp.issparse(a) else (a, b)
+    if full.size > SMALL and 4 * np.count_nonzero(full) < full.size:
+        return sp.csr_array(full) + thin
+    return np.asarray(thin + full)
+
+
+def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix | None:
+    """One matrix above the other. None stands for rows of zeros."""
+    given = [part for part in parts if part is not None]
+    if not given or len(parts) == 1:
+        return parts[0]
+    width = given[0].shape[1]
+    filled = [
+        (np.zeros if h * width <= SMALL else sp.csr_array)((h, width)) if part is None else part
+        for part, h in zip(parts, heights, strict=True)
+    ]
+    if _joint(filled, sum(heights) * width):
+        return np.concatenate([dense(part) for part in filled])
+    return sp.vstack([sp.csr_array(part) for part in filled], format="csr")
+
+
+def take(matrix: Matrix, rows: Array) -> Matrix:
+    if not sp.issparse(matrix) and matrix.size <= SMALL < len(rows) * matrix.shape[1]:
+        matrix = sp.csr_array(matrix)
+    return tidy(matrix[rows])
+
+
+def scale(matrix: Matrix, factors: Array) -> Matrix:
+    """Each row times its factor."""
+    if (factors == 1).all():
+        return matrix
+    if sp.issparse(matrix):
+        data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix * factors[:, None]
+
+
+def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = None) -> Matrix:
+    """Add each row, times its weight, into row `owner` of a matrix with `count` rows."""
+    weights = np.ones(len(owner)) if weights is None else weights
+    if count == 1:
+        return (weights @ matrix)[None, :]
+    columns = np.arange(len(owner))
+    return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
+
+
+def row_squares(matrix: Matrix) -> Array:
+    if sp.issparse(matrix):
+        return matrix.multiply(matrix).sum(axis=1)
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def gram(matrix: Matrix, weights: Array) -> Matrix:
+    """Bᵀ·diag(weights)·B, in slabs, so that no copy of a tall B is made."""
+    if sp.issparse(matrix):
+        return sp.csr_array(matrix.T @ scale(matrix, weights))
+    total = np.zeros((matrix.shape[1],) * 2)
+    height = max(1024, 1_000_000 // matrix.shape[1])
+    for top in range(0, len(matrix), height):
+        slab, w = matrix[top : top + height], weights[top : top + height]
+        if w.min() >= 0:
+            slab = scale(slab, np.sqrt(w))
+            total += slab.T @ slab  # numpy spots the symmetry and does half the work
+        else:
+            total += slab.T @ scale(slab, w)
+    return total

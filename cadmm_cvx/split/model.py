@@ -1,0 +1,209 @@
+"""A declaration as groups of like agents, each lowered, checked and split."""
+
+import hashlib
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.declare.agents import Declaration, Member, blame
+from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.space import Space
+from cadmm_cvx.split import algebra, calculus, matrices
+from cadmm_cvx.split.form import Form, constant, stack, total
+from cadmm_cvx.split.lowering import Lowering
+from cadmm_cvx.split.matrices import Array
+
+
+@dataclass(eq=False)
+class Group:
+    """Agents that are built alike. Both forms have an entry per agent.
+
+    `role` is "agents", "regularizer" or "constraints". The columns of the forms are the shared
+    variables, then those of `private`. The value of `limits` is the constraints' violation.
+    """
+
+    role: str
+    agents: Array
+    objective: Form
+    limits: Form
+    shared: int
+    private: Space = field(default_factory=lambda: Space([]))
+    custom: FlatTerm | None = None
+    labels: list[str] | None = None
+
+    def label(self, k: int) -> str:
+        return self.labels[k] if self.labels else f"agent {self.agents[k]}"
+
+    @cached_property
+    def split(self) -> calculus.Split:
+        return calculus.split(self.objective, self.shared)
+
+    @cached_property
+    def moduli(self) -> tuple[Array, Array]:
+        """The α that γ must exceed, and which agents also have terms without a modulus."""
+        if self.custom:
+            return np.array([float(self.custom.term.alpha)]), np.array([False])
+        return calculus.moduli(self.split, self.shared)
+
+    @property
+    def alpha(self) -> Array:
+        return np.where(self.moduli[1], np.inf, self.moduli[0])
+
+    def take(self, rows: Array) -> "Group":
+        labels = [self.labels[k] for k in rows] if self.labels else None
+        forms = self.objective.take(rows), self.limits.take(rows)
+        return Group(
+            self.role, self.agents[rows], *forms, self.shared, self.private, self.custom, labels
+        )
+
+
+def _faulty(form: Form) -> Array:
+    """Which entries hold NaN or infinite data."""
+    bad = ~np.isfinite(form.c)
+    if form.B is not None:
+        bad |= ~np.isfinite(form.B @ np.full(form.B.shape[1], 1e-9))
+    for term in form.terms:
+        inner = _faulty(term.arg)
+        pieces = inner.reshape(-1, term.width).any(axis=1) if term.width else inner.any()
+        for array in (term.weight, *term.params):
+            pieces = pieces | ~np.isfinite(array)
+        bad[term.owner[pieces]] = True
+    return bad
+
+
+def _checked(group: Group) -> Group:
+    for form in (group.objective, group.limits):
+        if (bad := np.flatnonzero(_faulty(form))).size:
+            raise ModelError(f"{group.label(bad[0])}: its data is not finite (NaN or infinite)")
+    return group
+
+
+class Model:
+    """The groups of a declaration, at the parameters' current values."""
+
+    def __init__(self, declaration: Declaration) -> None:
+        self.space = declaration.space
+        self._lowering = Lowering(self.space)
+        with np.errstate(all="ignore"):
+            self.groups = list(self._agents(declaration.agents))
+            self.common = []
+            for role in ("regularizer", "constraints"):
+                if member := getattr(declaration, role):
+                    self.common.append(self._proved(self._group(member, role), [member]))
+        del self._lowering
+
+    @property
+    def count(self) -> int:
+        return sum(len(group.agents) for group in self.groups)
+
+    def _agents(self, members: list[Member]) -> Iterator[Group]:
+        kinds: dict[Any, list[tuple[Group, Member]]] = {}
+        for member in members:
+            group = self._group(member, "agents")
+            apart = member.private or group.custom
+            key = member.first if apart else (group.objective.kind, group.limits.kind)
+            kinds.setdefault(key, []).append((group, member))
+        for like in kinds.values():
+            group = like[0][0]
+            if len(like) > 1:
+                group = Group(
+                    "agents",
+                    np.concatenate([g.agents for g, _ in like]),
+                    stack([g.objective for g, _ in like]),
+                    stack([g.limits for g, _ in like]),
+                    self.space.size,
+                    labels=[member.label for _, member in like],
+                )
+            yield self._proved(group, [member for _, member in like])
+
+    def _group(self, member: Member, role: str) -> Group:
+        count = member.count
+        agents, zero = member.first + np.arange(count), constant(np.zeros(count))
+        labels = [member.label] if count == 1 else None
+        group = Group(role, agents, zero, zero, self.space.size, labels=labels)
+        with blame(member.label):
+            if isinstance(member.objective, ProxTerm):
+                group.custom = FlatTerm(member.objective, self.space)
+                group.custom.check()
+                return group
+            lowering = self._lowering
+            if member.private:
+                group.private = Space(member.private)
+                lowering = Lowering(Space(self.space.variables + member.private))
+            lowering.domains = []
+            group.objective = lowering(member.objective)
+            if group.objective.is_complex:
+                if not member.objective.is_real():
+                    raise ModelError("the objective is complex; take cp.real or cp.abs of it")
+                group.objective = algebra.real(group.objective)
+            limits = [lowering.constraint(constraint) for constraint in member.constraints]
+            limits = [_to_agents(form, count) for form in limits]
+            while lowering.domains:
+                domain = lowering.domains.pop()
+                limits.append(_to_agents(lowering.constraint(domain), count))
+            if limits:
+                group.limits = total(limits)
+        return group
+
+    def _proved(self, group: Group, members: list[Member]) -> Group:
+        """The group, once its data is finite and the rules cover it."""
+        try:
+            _ = _checked(group).split
+        except ModelError:
+            _checked(group)
+            for member in members:
+                with blame(member.label):
+                    space = Space(self.space.variables + member.private)
+                    Lowering(space, locate=True)(member.objective)
+            raise
+        return group
+
+    def only(self, agents: slice) -> "Model":
+        """The model with these agents alone."""
+        model = copy(self)
+        vars(model).pop("fingerprint", None)
+        kept = [(g, (g.agents >= agents.start) & (g.agents < agents.stop)) for g in self.groups]
+        model.groups = [group.take(np.flatnonzero(own)) for group, own in kept if own.any()]
+        return model
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the structure and all the data."""
+        digest = hashlib.sha256(str(self.space.size).encode())
+        for group in (*self.groups, *self.common):
+            digest.update(group.role.encode())
+            arrays = [group.agents]
+            if group.custom:  # its code cannot be hashed, so its answers are
+                point = np.cos(np.arange(self.space.size))
+                step = 0.5 / (1 + group.custom.term.alpha)
+                arrays += [np.append(group.custom.prox(point, step), group.custom.value(point))]
+            for form in (*group.objective.walk(), *group.limits.walk()):
+                digest.update(str([_identity(term.fn) for term in form.terms]).encode())
+                arrays += [form.c, *(a for t in form.terms for a in (t.owner, t.weight, *t.params))]
+                if form.B is not None:
+                    pattern = [form.B.indices, form.B.indptr] if sp.issparse(form.B) else []
+                    arrays += [matrices.stored(form.B), *pattern]
+            for array in arrays:
+                for top in range(0, len(array), 65536):
+                    digest.update(np.ascontiguousarray(array[top : top + 65536]).data)
+        return digest.hexdigest()
+
+
+def _identity(fn: Any) -> tuple[str, list[str]]:
+    atom = getattr(fn, "atom", None)
+    data = atom.get_data() if hasattr(atom, "numeric") else None
+    return fn.name, [str(getattr(item, "value", item)) for item in data or ()]
+
+
+def _to_agents(limit: Form, count: int) -> Form:
+    """Give each agent of a vector expression the domain of its own entry, or else all of it."""
+    if count > 1 and len(limit.terms) == 1 and limit.terms[0].arg.size == count:
+        if (term := limit.terms[0]).width == 1:
+            return term.arg.apply(term.fn)
+    return limit.take(np.zeros(count, int))
