@@ -1,0 +1,195 @@
+"""Closed-form subproblems, batched over all rows and agents."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.declare.losses import Limit, Loss, find_root
+from cadmm_cvx.local.block import Block, Pins
+from cadmm_cvx.split import matrices
+from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.matrices import Array, Matrix
+
+Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
+
+
+class Kernel(Block):
+    """Σ weight·loss(u), one row at a time."""
+
+    def __init__(self, term: Term, columns: int, role: str) -> None:
+        self.loss: Loss = term.fn
+        self.term, self.params, self.width = term, term.params, term.width
+        self.B = term.arg.B if term.arg.B is not None else sp.csr_array((term.arg.size, columns))
+        self.c = term.arg.c
+        self.limit = isinstance(self.loss, Limit)
+        self.role = role
+        self.owner = self._rows(term.owner)
+        self.weight = self._rows(term.weight)
+        if self.limit:
+            length = self.lengths.reshape(-1, self.width).mean(axis=1)
+            self.weight = self._rows(1 / np.where(length > 0, length, 1.0))
+        self.alpha = self._rows(term.weight * self.loss.modulus(*self.params))
+        on = "coordinates" if self.selects is not None else "rows"
+        self.family = f"{'limit' if self.limit else 'loss'}: {self.name} on {on}"
+
+    @property
+    def name(self) -> str:
+        return self.loss.name
+
+    def _rows(self, per_group: Array) -> Array:
+        return per_group if self.width == 1 else np.repeat(per_group, self.width)
+
+    @cached_property
+    def selects(self) -> Pins | None:
+        """Each row's one column and coefficient, if every row sees a single coordinate."""
+        B = self.B
+        if (B[:64] != 0).sum() != min(64, B.shape[0]) or ((B != 0).sum(axis=1) != 1).any():
+            return None
+        return B.nonzero()[1], B @ np.ones(B.shape[1])
+
+    def _size(self, u: Array) -> Array:
+        return u
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        return self.loss.prox(v, self.term.weight / mu, *self.params)
+
+    def values(self, u: Array) -> Array:
+        return self.loss.value(self._size(u), *self.params)
+
+    def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
+        total = float(self.term.weight @ self.values(seen))
+        return (0.0, total) if self.limit else (total, 0.0)
+
+    def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
+        if self.limit:
+            return 0.0, 0.0
+        u = seen if seen.any() else np.ones_like(seen)
+        zero = self.values(np.zeros_like(u))
+        rise = np.maximum(np.abs(self.values(u) - zero), np.abs(self.values(-u) - zero))
+        return float(self.term.weight @ rise), float(self.weight @ (u * u))
+
+    def floor(self) -> float:
+        return 0.0 if self.limit else float(self.weight @ (self.c * self.c))
+
+    def _damped(self, size: Array, mu: Array) -> Array:
+        """The second derivative of the Moreau envelope, from that of the loss at its prox."""
+        return 1 / (1 / mu + 1 / (self.term.weight * self.loss.curvature(size, *self.params)))
+
+    def bend(self, v: Array, u: Array, mu: Array) -> Bend:
+        """mu·(I − the derivative of `prox`)."""
+        return self._damped(u, mu), None, None
+
+    def _pinned(self, u: Array) -> Array:
+        return np.isinf(self.loss.curvature(u, *self.params))
+
+    def pins(self, u: Array, y: Array) -> Pins | None:
+        if self.selects is None or self.loss.smooth:
+            return None
+        pinned = self._pinned(u)
+        columns, coefficients = self.selects
+        return columns[pinned], (u - self.c)[pinned] / coefficients[pinned]
+
+    def hessian(self, v: Array, u: Array, mu: Array) -> Matrix:
+        """Bᵀ·bend·B. Rows whose curvature has hardly changed since the last call are not redone."""
+        diagonal, directions, coefficients = self.bend(v, u, mu)
+        if directions is not None and coefficients is not None:
+            groups = np.arange(len(v)) // self.width
+            along = matrices.collect(self.B, groups, len(coefficients), directions.ravel())
+            return matrices.gram(self.B, diagonal) + matrices.gram(along, coefficients)
+        if not self._cached:
+            return matrices.gram(self.B, diagonal)
+        known, total = self._cache["bend"], self._cache["hessian"]
+        rows = np.flatnonzero(np.abs(diagonal - known) > 1e-3 * np.abs(diagonal))
+        if len(rows) > len(known) // 3:
+            known[:], total[:] = diagonal, matrices.gram(self.B, diagonal)
+        elif len(rows):
+            total += matrices.gram(self.B[rows], diagonal[rows] - known[rows])
+            known[rows] = diagonal[rows]
+        return total
+
+    @property
+    def _cached(self) -> bool:
+        height, columns = self.B.shape
+        return not sp.issparse(self.B) and self.width == 1 and 32 <= columns <= height
+
+    def start(self, z: Array, rng: np.random.Generator) -> None:
+        height, columns = self.B.shape
+        self._cache = {}
+        if self._cached:
+            self._cache = {"bend": np.zeros(height), "hessian": np.zeros((columns, columns))}
+
+    def memory(self) -> dict[str, Array]:
+        return self._cache
+
+
+class RadialKernel(Kernel):
+    """Σ weight·loss(‖u‖) over groups of rows, for an even loss."""
+
+    @property
+    def name(self) -> str:
+        return "norm" if self.loss.name == "abs" else f"{self.loss.name} of a norm"
+
+    def _size(self, u: Array) -> Array:
+        return np.sqrt(matrices.row_squares(u.reshape(-1, self.width)))
+
+    def _shrink(self, v: Array, mu: Array) -> tuple[Array, Array]:
+        """The length of each group's prox, and its ratio to the length of v."""
+        length = np.maximum(self._size(v), 1e-150)
+        size = super().prox(length, mu[:: self.width])
+        return size, size / length
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        return v * self._rows(self._shrink(v, mu)[1])
+
+    def bend(self, v: Array, u: Array, mu: Array) -> Bend:
+        size, ratio = self._shrink(v, mu)
+        across, along = mu[:: self.width] * (1 - ratio), self._damped(size, mu[:: self.width])
+        directions = v.reshape(-1, self.width) / np.maximum(self._size(v), 1e-150)[:, None]
+        return self._rows(across), directions, along - across
+
+    def _pinned(self, u: Array) -> Array:
+        if self.limit:
+            return np.full(len(u), self.role == "constraints")
+        return self._rows(super()._pinned(self._size(u)))
+
+
+class SaddleKernel(Kernel):
+    """Σ weight·|‖p‖² − ‖m‖² − b|, where `signs` marks the rows of p and m. Products are such."""
+
+    name = "|u₁·u₂ − b|"
+
+    def __init__(self, term: Term, columns: int, role: str, signs: Array) -> None:
+        super().__init__(term, columns, role)
+        self.signs = signs
+
+    def values(self, u: Array) -> Array:
+        return np.abs((u * u).reshape(-1, self.width) @ self.signs - self.params[0])
+
+    def _multiplier(self, v: Array, mu: Array) -> tuple[Array, Array]:
+        """The θ in [−step, step] for which u = v/(1 + 2θ·sign), and where it lies inside."""
+        squares, b = (v * v).reshape(-1, self.width), self.params[0]
+        plus, minus = squares @ (self.signs > 0), squares @ (self.signs < 0)
+        step = self.term.weight / mu[:: self.width]
+
+        def rising(theta: Array) -> tuple[Array, Array]:
+            up, down = 1 / (1 + 2 * theta), 1 / (1 - 2 * theta)
+            p, m = plus * up * up, minus * down * down
+            return b + m - p, 4 * (p * up + m * down)
+
+        low = np.where(rising(step)[0] <= 0, step, -step)
+        high = np.where(rising(-step)[0] >= 0, low, step)
+        return find_root(rising, (low + high) / 2, low, high, 0.1), low < high
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        return v / (1 + 2 * np.outer(self._multiplier(v, mu)[0], self.signs).ravel())
+
+    def bend(self, v: Array, u: Array, mu: Array) -> Bend:
+        theta, on_kink = self._multiplier(v, mu)
+        gain = 1 / (1 + 2 * np.outer(theta, self.signs))
+        normal = u.reshape(-1, self.width) * self.signs
+        length = np.maximum((gain * normal * normal).sum(axis=1), 1e-300)
+        return mu * (1 - gain.ravel()), gain * normal, on_kink * mu[:: self.width] / length
+
+    def pins(self, u: Array, y: Array) -> Pins | None:
+        return None
