@@ -1,0 +1,86 @@
+"""The n×n systems of step 2: dense, sparse, or through products alone when n is large."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from cadmm_cvx.split import matrices
+from cadmm_cvx.split.matrices import Array, Matrix
+
+Solver = Callable[[Array], Array]
+DENSE_LIMIT = 1500  # up to this many unknowns, every system is dense
+RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
+
+
+@dataclass(frozen=True)
+class Products:
+    """Σ Bᵀ·diag(w)·B over the pairs (B, w), never multiplied out."""
+
+    factors: list[tuple[Matrix, Array]]
+
+    def __matmul__(self, x: Array) -> Array:
+        return sum((w * (B @ x)) @ B for B, w in self.factors)  # type: ignore[return-value]
+
+    def __mul__(self, scale: float) -> "Products":
+        return Products([(B, w * scale) for B, w in self.factors])
+
+    def diagonal(self) -> Array:
+        squares = (
+            w @ B.multiply(B) if sp.issparse(B) else np.einsum("i,ij,ij->j", w, B, B)
+            for B, w in self.factors
+        )
+        return sum(squares)  # type: ignore[return-value]
+
+
+def metric(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
+    """Σ Bᵀ·diag(w)·B. One process leaves it as products if it would dwarf the data."""
+
+    def fills(B: Matrix) -> bool:
+        counts = np.diff(B.indptr).astype(float) if sp.issparse(B) else np.full(len(B), size)
+        return bool(min(counts @ counts, size * size) > max(20 * counts.sum(), 1e7))
+
+    if alone and size > DENSE_LIMIT and any(fills(B) for B, _ in factors):
+        return Products(factors)
+    return add([matrices.gram(B, w) for B, w in factors], size)
+
+
+def add(parts: Sequence[Matrix], size: int) -> Matrix:
+    if size <= DENSE_LIMIT:
+        return sum((matrices.dense(part) for part in parts), np.zeros((size, size)))
+    return sum(parts, sp.csr_array((size, size)))
+
+
+def is_banded(matrix: sp.csr_array) -> bool:
+    """Whether some order of the unknowns keeps a sparse factorisation small."""
+    entries = sp.coo_array(matrix)
+    place = np.argsort(reverse_cuthill_mckee(sp.csr_array(matrix), symmetric_mode=True))
+    crowded = np.bincount(entries.row, minlength=len(place)) > 10 * np.sqrt(len(place))
+    kept = ~crowded[entries.row] & ~crowded[entries.col]
+    widths = np.zeros(len(place))
+    np.maximum.at(widths, entries.row[kept], (place[entries.row] - place[entries.col])[kept])
+    return bool(widths @ widths <= 2e10 and widths.sum() <= max(5e6, 100 * matrix.nnz))
+
+
+def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver | None:
+    """A solver for the sum of `parts`, or None if a dense sum is not positive definite."""
+    diagonal = np.abs(sum((part.diagonal() for part in parts), np.zeros(size)))
+    extra = np.where(diagonal > 0, ridge * diagonal, diagonal.max() or 1.0)
+    if not any(isinstance(part, Products) for part in parts):
+        H = add(parts, size)
+        if not sp.issparse(H):
+            H.flat[:: size + 1] += extra
+            factor, failed = dpotrf(H.T, lower=True, overwrite_a=True, clean=False)
+            return None if failed else lambda r: dpotrs(factor, r, lower=True)[0]
+        if is_banded(H):
+            H = sp.csc_array(H + sp.diags_array(extra))
+            return splu(H, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        parts = [H]
+    operator = LinearOperator((size, size), lambda x: sum((p @ x for p in parts), extra * x))
+    jacobi = sp.diags_array(1 / (diagonal + extra))
+    return lambda r: cg(operator, r, rtol=1e-6, maxiter=1000, M=jacobi)[0]

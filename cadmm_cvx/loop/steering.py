@@ -1,0 +1,80 @@
+"""How ρ and γ are set: fixed for the paper's two methods, and self-tuning for "auto"."""
+
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.loop.agents import Array
+from cadmm_cvx.loop.metric import Metric
+from cadmm_cvx.loop.state import State, Trial
+
+Sums = dict[str, Any]
+
+
+class Steering:
+    """Constant ρ and γ. With γ = 0 every proposal is taken, which is classical ADMM.
+
+    The hooks let a subclass add to the iteration's two sums, and act on them.
+    """
+
+    def __init__(self, metric: Metric, gamma: float) -> None:
+        self.metric, self.level = metric, gamma
+        self.always_accept = gamma == 0
+
+    def load(self, state: State) -> None:
+        """Derive the rows' ρ and γ, and factorise H. Called whenever state.rho changes."""
+        self.rho = self.metric.rows(state.rho)
+        self.gamma = self._gamma(state)
+        self.mu = self.rho + self.gamma
+        self.inverse = self.metric.solver(state.rho)
+
+    def _gamma(self, state: State) -> Array:
+        return np.full_like(self.rho, self.level)
+
+    def first_sums(self, state: State, centre: Array, u: Array) -> Sums:
+        return {}
+
+    def step(self, state: State, plain: Array, first: Sums) -> Array:
+        """y⁺ − y, given the `plain` step H⁻¹·pull."""
+        return plain
+
+    def second_sums(self, state: State, trial: Trial) -> Sums:
+        return {}
+
+    def adjust(self, before: State, state: State, trial: Trial, sums: Sums) -> None:
+        """Change the new state, once the iteration has been judged."""
+
+
+class Tuning(Steering):
+    """γ is `level` times each row's α. ρ follows ‖Δλ‖/‖Δ(By)‖, at intervals that grow."""
+
+    def _gamma(self, state: State) -> Array:
+        return np.maximum(self.level * self.metric.agents.alpha, 1e-6 * self.rho)
+
+    def second_sums(self, state: State, trial: Trial) -> Sums:
+        if state.t + 1 < state.tune_at:
+            return {}
+        return {
+            "lam_change": self.metric.squares(trial.lam - state.tuned_lam, dual=True),
+            "seen_change": self.metric.squares(trial.seen - state.tuned_seen),
+        }
+
+    def adjust(self, before: State, state: State, trial: Trial, sums: Sums) -> None:
+        if "lam_change" not in sums:
+            return
+        state.tune_at = state.t + max(2, min(state.t // 3, 200 + state.t // 20))
+        state.tuned_lam, state.tuned_seen = state.lam, state.seen
+        target = np.sqrt(sums["lam_change"] / sums["seen_change"])
+        factor = np.clip(np.sqrt(np.nan_to_num(target / state.rho, nan=1.0)), 0.1, 10.0)
+        # The safeguard: never push further against the residual that already lags.
+        if state.dual > 10 * state.primal:
+            factor = np.minimum(factor, 0.5 if state.dual > 1e3 * state.primal else 1.0)
+        elif state.primal > 10 * state.dual:
+            factor = np.maximum(factor, 2.0 if state.primal > 1e3 * state.dual else 1.0)
+        rho = np.clip(state.rho * factor, 1e-12 * state.natural, 1e12 * state.natural)
+        if len(rho) > 1:  # an idle family must be able to act at once when it is needed
+            shift = rho / state.natural
+            rho = np.maximum(rho, 1e-4 * shift.max() * state.natural)
+        if (np.maximum(rho / state.rho, state.rho / rho) > 1.2).any():
+            state.rho = rho
+            self.load(state)

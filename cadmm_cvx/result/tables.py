@@ -1,0 +1,25 @@
+"""The `history` and `outer` tables, from the loop's rows."""
+
+import numpy as np
+import pandas as pd
+
+from cadmm_cvx.loop.driver import COLUMNS, Row
+
+TYPES = {"t": int, "k": int, "accepted": bool}
+
+
+def history_columns(truth: bool, constrained: bool) -> list[str]:
+    hidden = {"step"} | (set() if truth else {"eps1", "eps2"})
+    return [name for name in COLUMNS if name not in hidden and (constrained or name != "violation")]
+
+
+def record(row: Row, columns: list[str]) -> dict[str, float]:
+    """One row of `history`, as a callback receives it."""
+    values = dict(zip(COLUMNS, row, strict=True))
+    return {name: TYPES.get(name, float)(values[name]) for name in columns}
+
+
+def tables(rows: np.ndarray, columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    data = {name: a.astype(TYPES.get(name, float)) for name, a in zip(COLUMNS, rows.T, strict=True)}
+    outer = {name: data[name][data["accepted"]] for name in ("k", "t", "merit", "step")}
+    return pd.DataFrame({name: data[name] for name in columns}), pd.DataFrame(outer)
