@@ -1,1 +1,56 @@
+"""Distributed non-smooth, non-convex optimisation with CADMM-Prox, declared in cvxpy."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from cadmm_cvx.api.instance import WHOLE as WHOLE
+    from cadmm_cvx.api.instance import Instance as Instance
+    from cadmm_cvx.api.instance import Part as Part
+    from cadmm_cvx.api.problem import Problem as Problem
+    from cadmm_cvx.api.result import ConvergenceWarning as ConvergenceWarning
+    from cadmm_cvx.api.result import Result as Result
+    from cadmm_cvx.api.result import read_result as read_result
+    from cadmm_cvx.declare.agents import Agent as Agent
+    from cadmm_cvx.declare.atoms import cauchy as cauchy
+    from cadmm_cvx.declare.atoms import log_sum as log_sum
+    from cadmm_cvx.declare.atoms import mcp as mcp
+    from cadmm_cvx.declare.atoms import scad as scad
+    from cadmm_cvx.declare.atoms import welsch as welsch
+    from cadmm_cvx.declare.custom import ProxTerm as ProxTerm
+    from cadmm_cvx.declare.errors import ModelError as ModelError
+    from cadmm_cvx.declare.spectral import spectral_start as spectral_start
+    from cadmm_cvx.files.checkpoint import CheckpointError as CheckpointError
+    from cadmm_cvx.files.tables import DataError as DataError
+    from cadmm_cvx.files.tables import read_table as read_table
+    from cadmm_cvx.files.tables import split_target as split_target
+    from cadmm_cvx.loop.status import Status as Status
+
+# Names load on first use, so that `cadmm --help` does not wait for cvxpy.
+_HOMES = {
+    "api.instance": ("Instance", "Part", "WHOLE"),
+    "api.problem": ("Problem",),
+    "api.result": ("ConvergenceWarning", "Result", "read_result"),
+    "declare.agents": ("Agent",),
+    "declare.atoms": ("cauchy", "log_sum", "mcp", "scad", "welsch"),
+    "declare.custom": ("ProxTerm",),
+    "declare.errors": ("ModelError",),
+    "declare.spectral": ("spectral_start",),
+    "files.checkpoint": ("CheckpointError",),
+    "files.tables": ("DataError", "read_table", "split_target"),
+    "loop.status": ("Status",),
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,109 @@
+"""The text of `Problem.explain`: one paragraph for each kind of agent."""
+
+import numpy as np
+
+from cadmm_cvx.declare.losses import Limit
+from cadmm_cvx.local.routes import closed_form
+from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.functions import BUNDLE
+from cadmm_cvx.split.model import Group, Model
+
+MAX_KINDS = 12
+
+
+def formula(form: Form) -> str:
+    """The form's structure, with "affine" for any linear map of the variables."""
+    pieces = ["+ affine"] if form.B is not None else []
+    for term in form.terms:
+        signs = [s for s, way in (("+", 1), ("−", -1)) if (way * term.weight > 0).any()]
+        pieces += [f"{sign} {_call(term, form.size)}" for sign in signs]
+    if form.B is None and form.c.any():
+        pieces.append("− constant" if form.c.max() <= 0 else "+ constant")
+    text = " ".join(dict.fromkeys(pieces)).removeprefix("+ ") or "0"
+    return text if len(text) <= 300 else text[:300] + " ..."
+
+
+def _call(term: Term, size: int) -> str:
+    name = "" if term.fn is BUNDLE else term.fn.name
+    if term.fn.name == "inequality" and isinstance(term.fn, Limit):
+        return f"{formula(term.arg)} ≤ 0"
+    return f"{'Σ ' if len(term.owner) > size else ''}{name}({formula(term.arg)})"
+
+
+def _guarantee(group: Group) -> str:
+    if group.custom:
+        return "a stationary point, given that the functions are right; they passed the checker"
+    parts = group.split
+    if parts.kinked:
+        return "a critical point only, which is weaker than stationary: the tangent part has kinks"
+    if parts.tangent.terms:
+        return "a stationary point: the part that is linearised is smooth"
+    return (
+        "a stationary point" if parts.squares.terms else "a global minimum, if all else is convex"
+    )
+
+
+def _route(group: Group, copies: bool) -> str:
+    if group.custom:
+        return "the numpy prox that was given"
+    if closed := closed_form(group, "auto", copies):
+        names = dict.fromkeys(kernel.name for kernel in closed[1])
+        return f"closed-form kernel ({', '.join(names) or 'affine'})"
+    return "cvxpy subproblem on Clarabel"
+
+
+def _lines(group: Group) -> tuple[str, ...]:
+    lines = ["objective: numpy functions"]
+    if not group.custom:
+        parts = group.split
+        lines = [f"objective: {formula(group.objective)}"]
+        if not parts.squares.terms and not parts.tangent.terms:
+            lines.append("split: none needed, it is convex")
+        else:
+            lines.append(f"split: {'tangent' if parts.tangent.terms else 'exact'}")
+            lines.append(f"  convex part: {formula(parts.convex)}")
+            if parts.squares.terms:
+                lines.append(f"  minus, kept exactly: {formula(parts.squares)}")
+            if parts.tangent.terms:
+                lines.append(f"  minus, by its tangent at z: {formula(parts.tangent)}")
+    if group.limits.terms:
+        calls = dict.fromkeys(_call(term, group.limits.size) for term in group.limits.terms)
+        lines.append(f"constraints: {', '.join(calls)[:300]}")
+    if group.private.size:
+        lines.append(f"private unknowns: {group.private.size}")
+    own, paper = _route(group, copies=False), _route(group, copies=True)
+    lines.append(f"route: {own}" + ("" if own == paper else f"; for cadmm-prox and admm, {paper}"))
+    return (*lines, f"guarantee: {_guarantee(group)}")
+
+
+def _alpha(groups: list[Group]) -> str:
+    alpha = np.concatenate([group.alpha for group in groups])
+    low, high = f"{alpha.min():.6g}", f"{alpha.max():.6g}"
+    if low == "inf":
+        return "α (alpha): inf, no modulus is known"
+    return f"α (alpha): {low}" + ("" if low == high else f" to {high}")
+
+
+def _title(groups: list[Group]) -> str:
+    count = sum(len(group.agents) for group in groups)
+    labels = [g.label(k) for g in groups[:3] for k in range(min(3, len(g.agents)))][:3]
+    if count == 1:
+        return labels[0]
+    return f"{count} agents: {', '.join(labels)}{', ...' if count > 3 else ''}"
+
+
+def explain(model: Model) -> str:
+    kinds: dict[tuple[str, ...], list[Group]] = {}
+    for group in model.groups:
+        kinds.setdefault(_lines(group), []).append(group)
+    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g), [g]) for g in model.common]
+    text = [f"Agents: {model.count}. Shared real unknowns: {model.space.size}."]
+    for lines, groups in shown:
+        text += [
+            "",
+            _title(groups),
+            *(f"  {s}" for s in (*lines[:-2], _alpha(groups), *lines[-2:])),
+        ]
+    if len(kinds) > MAX_KINDS:
+        text += ["", f"And {len(kinds) - MAX_KINDS} more kinds of agent."]
+    return "\n".join(text)

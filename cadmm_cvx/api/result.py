@@ -1,0 +1,57 @@
+"""The result as users hold it."""
+
+import html
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cadmm_cvx.files.folder import read_outcome, write_result
+from cadmm_cvx.result.outcome import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended with a status other than `converged`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Outcome):
+    """What `Problem.solve` returns."""
+
+    def to_csv(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write solution.csv, history.csv, outer.csv and run.json into `folder`."""
+        return write_result(self, folder, overwrite=overwrite)
+
+    def plot(self) -> "Figure":
+        """The convergence figure."""
+        from cadmm_cvx.plots.convergence import convergence  # matplotlib is slow to import
+
+        return convergence(self)
+
+    def _summary(self) -> dict[str, str]:
+        parts = self.x if isinstance(self.x, list) else [self.x]
+        entries = np.concatenate([np.ravel(part) for part in parts])
+        return {
+            "status": str(self.status),
+            "value": f"{self.value:.10g}",
+            "iterations": str(self.iterations),
+            "x": np.array2string(entries, max_line_width=200, precision=6, threshold=8),
+            "message": self.message,
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{key:<11}{text}" for key, text in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cells = ((key, html.escape(text)) for key, text in self._summary().items())
+        return f"<table>{''.join(f'<tr><th>{k}</th><td>{v}</td></tr>' for k, v in cells)}</table>"
+
+
+def read_result(folder: str | os.PathLike[str]) -> Result:
+    """Read back a folder that `Result.to_csv` or the command wrote."""
+    return Result(**vars(read_outcome(folder)))

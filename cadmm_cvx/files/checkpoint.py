@@ -1,0 +1,111 @@
+"""Checkpoints: arrays in an npz file, one file for each rank, replaced atomically."""
+
+import json
+import os
+import time
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.files.writing import replacing
+from cadmm_cvx.loop.team import Team
+
+FORMAT, VERSION = "cadmm_cvx checkpoint", 1
+INTERVAL = 2.0  # seconds between saves, unless saving would take over a twentieth of the time
+Saved = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is damaged, belongs to another run, or cannot be written."""
+
+
+class Checkpoint:
+    """`identity` names what must be the same for a run to resume.
+
+    Under MPI each rank also keeps its save before last. A sum over all ranks lies between any two
+    saves, so whenever a job dies there is one save that every rank has.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any], team: Team) -> None:
+        self.path = Path(f"{os.fspath(path)}.rank{team.rank}" if team.rank else path)
+        self.older = self.path.with_name(f"{self.path.name}.older")
+        self.identity, self.team = identity | {"number of ranks": team.size}, team
+        self.serial, self.next_save = 0, time.perf_counter() + INTERVAL
+
+    def load(self) -> Saved | None:
+        """The newest save that all ranks have, or None if the run starts afresh."""
+        paths = [self.older, self.path] if self.team.size > 1 else [self.path]
+        saves = self.team.together(lambda: {p: self._read(p) for p in paths if p.exists()})
+        serials = {save[0]["serial"]: path for path, save in saves.items()}
+        everyone = self.team.gather(set(serials))
+        common = set.intersection(*everyone)
+        if not common:
+            if max(set.union(*everyone), default=0) > 1:  # the first save holds no work
+                rank = min(range(len(everyone)), key=lambda k: max(everyone[k], default=0))
+                raise CheckpointError(f"{self.path}: rank {rank}'s file is missing or out of date")
+            return None
+        self.serial = max(common)
+        if serials[self.serial] == self.older:
+            self.older.replace(self.path)
+        return saves[serials[self.serial]]
+
+    def _read(self, path: Path) -> Saved:
+        advice = "Delete it, or name another file."
+        try:
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = {key: archive[key] for key in archive.files}
+            head = json.loads(arrays.pop("head").tobytes())
+            if head["format"] != FORMAT or (
+                head["version"] == VERSION and head["crc"] != _crc(arrays)
+            ):
+                raise ValueError("its contents do not match")
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+            SyntaxError,
+        ) as error:
+            raise CheckpointError(f"{path} is damaged, or is not a checkpoint. {advice}") from error
+        if head["version"] != VERSION:
+            raise CheckpointError(
+                f"{path} has format version {head['version']}; this release reads {VERSION}."
+            )
+        for key in sorted(self.identity, key=lambda key: key == "problem"):
+            if head["identity"].get(key) != self.identity[key]:
+                raise CheckpointError(f"{path} is from another run: its {key} differs. {advice}")
+        return head, arrays
+
+    def due(self) -> bool:
+        return time.perf_counter() >= self.next_save
+
+    def save(self, head: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        started = time.perf_counter()
+        self.serial += 1
+        head = head | {"format": FORMAT, "version": VERSION, "crc": _crc(arrays)}
+        head |= {"serial": self.serial, "identity": self.identity}
+        content: dict[str, Any] = {"head": np.frombuffer(json.dumps(head).encode(), np.uint8)}
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(self.path) as scratch:
+                with scratch.open("wb") as file:
+                    np.savez(file, **content, **arrays)
+                if self.team.size > 1 and self.path.exists():
+                    self.path.replace(self.older)
+        except OSError as error:
+            raise CheckpointError(f"cannot write {self.path}: {error.strerror}") from error
+        now = time.perf_counter()
+        self.next_save = now + max(INTERVAL, 20 * (now - started))
+
+
+def _crc(arrays: dict[str, np.ndarray]) -> int:
+    """Zip checks each array's bytes. This checks that none is missing or has another shape."""
+    return zlib.crc32(str(sorted((key, a.shape) for key, a in arrays.items())).encode())
