@@ -1,0 +1,134 @@
+"""The problems of the gallery, against planted signals and other people's solvers."""
+
+import importlib
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from sklearn.datasets import load_breast_cancer, load_diabetes
+
+import cadmm_cvx as cadmm
+from problems.blind_deconvolution import rescaled
+from problems.phase_retrieval import BLOCK, generate
+
+
+def fit(name, **settings):
+    instance = importlib.import_module(f"problems.{name}").build(**settings)
+    result = instance.problem.solve(x0=instance.x0, truth=instance.truth, seed=0)
+    assert result.status == "converged", result.message
+    return instance, result
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("phase_retrieval", {"rows": 200, "noise": 0.0, "outliers": 0.1, "start": "spectral"}),
+        ("complex_phase_retrieval", {}),
+        ("photograph", {"side": 12}),
+        ("blind_deconvolution", {}),
+        ("low_rank", {}),
+        ("localisation", {"noise": 0.0}),
+    ],
+)
+def test_recovers_the_planted_signal_despite_outliers(name, settings):
+    _, result = fit(name, **settings)
+    assert result.history.eps1.iloc[-1] < 1e-3
+
+
+def test_the_papers_measurements_are_noisy_and_never_negative():
+    A, b, truth = generate(rows=5000)
+    clean = (A @ truth) ** 2
+    assert b.min() >= 0
+    assert np.std((b - clean)[clean > 4]) == pytest.approx(1, abs=0.1)
+
+
+def test_the_data_is_not_the_solvers_random_start():
+    A, _, truth = generate(seed=3)
+    assert not np.isin(np.random.default_rng(3).standard_normal(5), [truth, *A]).any()
+
+
+@pytest.mark.parametrize("rows", [2, 50, 2 * BLOCK + 7])
+def test_ranks_generate_the_rows_of_one_process(rows):
+    shares = [generate(rows=rows, outliers=0.1, part=cadmm.Part(rank, 3)) for rank in range(3)]
+    A, b, _ = generate(rows=rows, outliers=0.1)
+    np.testing.assert_array_equal(np.vstack([share[0] for share in shares]), A)
+    np.testing.assert_array_equal(np.hstack([share[1] for share in shares]), b)
+
+
+def test_rescaling_beats_a_grid_of_scales():
+    truth, y = np.random.default_rng(0).standard_normal((2, 2, 4))
+    grid = [(c * truth[0], truth[1] / c) for c in np.linspace(-4, 4, 2000)]
+    nearest = np.linalg.norm(rescaled(list(truth), list(y)) - y)
+    assert nearest == pytest.approx(min(np.linalg.norm(copy - y) for copy in grid), rel=1e-4)
+
+
+def test_localisation_reads_a_table():
+    points = np.random.default_rng(0).uniform(-9, 9, (12, 3))
+    table = pd.DataFrame(points, columns=list("abc"))
+    table.insert(0, "range", np.linalg.norm(points - [1, 2, 3], axis=1))
+    instance, result = fit("localisation", data=table, target="range")
+    assert list(instance.names) == list("abc")
+    np.testing.assert_allclose(result.x, [1, 2, 3], atol=1e-4)
+
+
+def test_lad_gives_the_published_stack_loss_fit():
+    instance, result = fit("lad")
+    assert list(instance.names) == ["intercept", "AIRFLOW", "WATERTEMP", "ACIDCONC"]
+    published = [-39.68985507, 0.83188406, 0.57391304, -0.06086957]
+    np.testing.assert_allclose(result.x, published, rtol=1e-4)
+
+
+@pytest.mark.parametrize("tau", [0.25, 0.9])
+def test_quantile_matches_statsmodels(tau):
+    table = sm.datasets.engel.load_pandas().data
+    expected = sm.QuantReg(table.foodexp, sm.add_constant(table.income)).fit(q=tau).params
+    np.testing.assert_allclose(fit("quantile", tau=tau)[1].x, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["mcp", "scad"])
+def test_folded_penalties_refit_the_true_columns_without_bias(name):
+    rng = np.random.default_rng(0)
+    units = np.logspace(-2, 2, 6)
+    table = pd.DataFrame((3 + rng.standard_normal((200, 6))) * units, columns=list("abcdef"))
+    table["y"] = 5 + 2 * table.a / units[0] - table.e / units[4] + 0.1 * rng.standard_normal(200)
+    _, result = fit(name, data=table, target="y", lam=0.1)
+    oracle = sm.OLS(table.y, sm.add_constant(table[["a", "e"]])).fit().params
+    np.testing.assert_array_equal(np.flatnonzero(result.x), [0, 1, 5])
+    np.testing.assert_allclose(result.x[[0, 1, 5]], oracle, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["mcp", "scad"])
+def test_folded_penalties_tend_to_the_lasso(name):
+    A, y = load_diabetes(return_X_y=True, scaled=False)
+    beta, intercept = cp.Variable(A.shape[1]), cp.Variable()
+    loss = cp.sum_squares(y - intercept - A @ beta) / (2 * len(y))
+    lasso = cp.Problem(cp.Minimize(loss + y.std() / 10 * A.std(axis=0) @ cp.abs(beta)))
+    assert fit(name, a=1e7)[1].value == pytest.approx(lasso.solve(solver="CLARABEL"), rel=1e-5)
+
+
+def test_the_classifier_solves_its_own_reweighted_lasso():
+    A, label = load_breast_cancer(return_X_y=True)
+    _, result = fit("sparse_classifier", lam=0.05, theta=1.0)
+    slopes = result.x[1:] * A.std(axis=0)
+    beta, intercept = cp.Variable(A.shape[1]), cp.Variable()
+    score = intercept + (A - A.mean(axis=0)) / A.std(axis=0) @ beta
+    loss = cp.mean(cp.logistic(-cp.multiply(2 * label - 1, score)))
+    cp.Problem(cp.Minimize(loss + 0.05 / (1 + np.abs(slopes)) @ cp.abs(beta))).solve("CLARABEL")
+    np.testing.assert_allclose(slopes, beta.value, atol=2e-3)
+    assert np.count_nonzero(slopes) <= 6
+    assert np.mean((result.x[0] + A @ result.x[1:] > 0) == label) > 0.93
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "message"),
+    [
+        ("phase_retrieval", {"start": "zero"}, "start must be"),
+        ("quantile", {"tau": 1.5}, "tau must lie"),
+        ("sparse_classifier", {"target": "mean radius"}, "class labels"),
+    ],
+)
+def test_bad_settings_are_refused(name, settings, message):
+    with pytest.raises(ValueError, match=message):
+        fit(name, **settings)
