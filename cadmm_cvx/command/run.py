@@ -12,7 +12,7 @@ from cadmm_cvx.command.flags import output_flags, progress_flag
 @click.command()
 @click.argument("name", metavar="STUDY")
 @click.option("--jobs", "-j", type=int, metavar="N", help="Runs at a time.  [default: all cores]")
-@output_flags("out/STUDY")
+@output_flags("out/studies/STUDY")
 @progress_flag
 def run(name: str, jobs: int | None, out: Path | None, force: bool, progress: bool) -> None:
     """Run a study, and write its tables and figures.
@@ -32,7 +32,7 @@ def run(name: str, jobs: int | None, out: Path | None, force: bool, progress: bo
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}. Leave it out to use all cores.")
     study = load_study(name)
-    out = out or Path("out", study.path.stem)
+    out = out or Path("out", "studies", study.path.stem)
     done = open_folder(study, out, force)
     total = len(study.runs)
     if done:

@@ -83,6 +83,10 @@ def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "c
         raise
     if instance.names is None:
         return result
+    if len(instance.names) != len(result.names):  # no reason to lose a finished solve
+        counts = f"{len(instance.names)} names for {len(result.names)} entries"
+        warnings.warn(f"{path} gives {counts}, so they are not used", stacklevel=1)
+        return result
     return replace(result, names=tuple(map(str, instance.names)))
 
 

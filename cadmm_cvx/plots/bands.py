@@ -89,31 +89,39 @@ def _label(key: str) -> str:
     return LABELS.get(key) or literal(key)
 
 
+def _text(value: object) -> str:
+    return literal(f"{value:.10g}" if isinstance(value, float) else value)
+
+
 def _describe(row: dict[Any, Any], keys: list[str]) -> str:
     parts = []
     for key in (key for key in keys if row[key] is not None):
-        text = literal(f"{row[key]:.10g}" if isinstance(row[key], float) else row[key])
+        text = _text(row[key])
         parts.append(text if key in ("problem", "method") else f"{_label(key)} = {text}")
     return ", ".join(parts)
 
 
 def _categories(values: pd.Series) -> list[Any]:
-    """The places on an axis of names, or none if the values are numbers."""
+    """The places on an axis of names, or none if there are enough numbers for a line."""
     distinct = list(dict.fromkeys(values))
     numeric = all(value is None or type(value) in (int, float) for value in distinct)
-    return [] if numeric else distinct
+    return [] if numeric and (len(distinct) > 2 or values.name == "t") else distinct
 
 
 def _scale(
     axes: Axes, rows: pd.DataFrame, x: str, measure: str, xscale: str | None, yscale: str | None
 ) -> None:
     if categories := _categories(rows[x]):
-        names = ["default" if name is None else literal(name) for name in categories]
+        names = ["default" if name is None else _text(name) for name in categories]
         axes.set_xticks(range(len(names)), names, rotation=30 if len("".join(names)) > 36 else 0)
         axes.set_xlim(-0.5, len(names) - 0.5)
     else:
         at = rows[x].to_numpy(float)
         axes.set_xscale(xscale or ("log" if _spans_decades(at) and 0 not in at else "linear"))
+        ticks = np.unique(at[np.isfinite(at)])
+        if axes.get_xscale() == "log" and x != "t" and len(ticks) <= 7:
+            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            axes.set_xticks([], minor=True)
     if measure in _RATES:
         axes.set_ylim(-0.03, 1.03)
     else:
@@ -123,7 +131,7 @@ def _scale(
 
 def _spans_decades(values: np.ndarray) -> bool:
     positive = values[np.isfinite(values) & (values > 0)]
-    return bool(positive.size and not (values < 0).any() and positive.max() > 20 * positive.min())
+    return bool(positive.size and not (values < 0).any() and positive.max() > 50 * positive.min())
 
 
 def _draw(

@@ -10,7 +10,7 @@ from cadmm_cvx.plots.style import DASHES, literal, panels
 from cadmm_cvx.result.outcome import Outcome
 
 PANELS = {
-    "Objective": {"objective": "at the proposal $y$", "merit": "at the accepted point $z$"},
+    "Objective": {"objective": "proposal $y$", "merit": "accepted $z$"},
     "Residual": {"primal_residual": "primal", "dual_residual": "dual"},
     "Distance from the truth": {"eps1": r"$\varepsilon_1$", "eps2": r"$\varepsilon_2$"},
 }
@@ -44,4 +44,4 @@ def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str]) -> None:
     if seen.min() >= 0 and positive.size and positive.max() > 10 * positive.min():
         axes.set_yscale("log", nonpositive="mask")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    axes.legend(loc="upper right", frameon=False, fontsize=9)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=2, frameon=False, fontsize=9)
