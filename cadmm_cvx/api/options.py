@@ -10,7 +10,7 @@ from typing import Any
 
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.workspaces import SOLVERS
-from cadmm_cvx.loop.stationarity import DEFAULT_TOL
+from cadmm_cvx.loop.metric import DEFAULT_TOL
 
 METHODS = ("auto", "cadmm-prox", "admm")
 

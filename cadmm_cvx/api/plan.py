@@ -17,6 +17,7 @@ from cadmm_cvx.loop.team import Team
 from cadmm_cvx.split.matrices import Array
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
+SCALES = np.logspace(6, -6, 13)
 RHO_OVER_GAMMA = 20  # about the paper's ratio
 
 
@@ -43,7 +44,7 @@ class Plan:
                 router.routes(options.solver, copies, common=team.rank == 0), space.size
             )
         )
-        self.metric = Metric(self.agents, team)
+        self.metric = Metric(self.agents, team, options.tol)
 
     def _agree(self) -> None:
         """Refuse ranks that differ in what must be common, and take rank 0's points."""
@@ -96,7 +97,30 @@ class Plan:
         if self.x0 is not None:
             x0 = x0 * (np.sqrt(np.mean(self.x0**2)) or 1.0) if number else self.x0
         self.team.together(lambda: self.agents.start(x0, rng))
+        if self.x0 is None and self.options.method == "auto" and number % 2 == 0:
+            x0 = self._rescaled(x0)
         return algorithm.begin(self.metric, x0, self._rho)
+
+    def _rescaled(self, x0: Array) -> Array:
+        """The longest multiple of a random start that is nearly the best, if starts matter.
+
+        A start in the wrong units is far out, and there a folded penalty such as MCP is flat.
+        """
+        groups = self.model.groups + self.model.common
+        bent = any(g.split.squares.terms or g.split.tangent.terms or g.moduli[0].any() for g in groups)
+        if not self.team.total(int(bent)) or self.metric.traits.constrained:
+            return x0
+        origin, step = self.agents.see(0 * x0), self.agents.see(x0)
+        step = step - origin
+        own = self.team.together(
+            lambda: [self.agents.measure(s * x0, origin + s * step)[0] for s in SCALES]
+        )
+        values = self.team.sum({"values": np.array(own)})["values"]
+        if not np.isfinite(least := values.min()) or values[0] == least:
+            return x0
+        x0 = x0 * SCALES[np.argmax(values <= least + 0.05 * abs(least))]
+        self.team.together(lambda: self.agents.anchor(x0))
+        return x0
 
     def _rho(self, natural: Array) -> Array:
         if self.options.rho is not None:

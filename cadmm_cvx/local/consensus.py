@@ -130,10 +130,10 @@ class Terms:
                 )
         return sums
 
-    def hessian(self, v: Array, u: Array, mu: Array) -> list[Matrix]:
+    def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> list[Matrix]:
         """The pieces of the second derivative of the terms' Moreau envelopes. Kernels only."""
         pieces = zip(self.blocks, self.rows, strict=True)
-        return [b.hessian(v[r], u[r], mu[r]) for b, r in pieces if isinstance(b, Kernel)]
+        return [b.hessian(v[r], u[r], mu[r], move[r]) for b, r in pieces if isinstance(b, Kernel)]
 
     def start(self, z: Array, rng: np.random.Generator) -> None:
         for block in self.blocks:

@@ -14,6 +14,7 @@ from cadmm_cvx.split.matrices import Array, Matrix
 Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
 
 
+C = 0.7
 class Kernel(Block):
     """Σ weight·loss(u), one row at a time."""
 
@@ -72,13 +73,23 @@ class Kernel(Block):
     def floor(self) -> float:
         return 0.0 if self.limit else float(self.weight @ (self.c * self.c))
 
-    def _damped(self, size: Array, mu: Array) -> Array:
-        """The second derivative of the Moreau envelope, from that of the loss at its prox."""
-        return 1 / (1 / mu + 1 / (self.term.weight * self.loss.curvature(size, *self.params)))
+    def _damped(self, v: Array, u: Array, mu: Array, stride: float) -> Array:
+        """The second derivative of the loss's Moreau envelope at v, whose prox is u.
 
-    def bend(self, v: Array, u: Array, mu: Array) -> Bend:
+        Where a kink lies within `stride`, it is the secant across the kink instead. A Newton step
+        then feels the kinks that it is about to meet.
+        """
+        exact = 1 / (1 / mu + 1 / (self.term.weight * self.loss.curvature(u, *self.params)))
+        if self.loss.smooth or not stride:
+            return exact
+        step = self.term.weight / mu
+        above, below = (self.loss.prox(v + h, step, *self.params) for h in (stride, -stride))
+        secant = mu - mu * (above - below) / (2 * stride)
+        return np.where(secant > exact + 1e-6 * mu, np.minimum(secant, mu), exact)
+
+    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         """mu·(I − the derivative of `prox`)."""
-        return self._damped(u, mu), None, None
+        return self._damped(v, u, mu, stride), None, None
 
     def _pinned(self, u: Array) -> Array:
         return np.isinf(self.loss.curvature(u, *self.params))
@@ -90,9 +101,9 @@ class Kernel(Block):
         columns, coefficients = self.selects
         return columns[pinned], (u - self.c)[pinned] / coefficients[pinned]
 
-    def hessian(self, v: Array, u: Array, mu: Array) -> Matrix:
+    def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B. Rows whose curvature has hardly changed since the last call are not redone."""
-        diagonal, directions, coefficients = self.bend(v, u, mu)
+        diagonal, directions, coefficients = self.bend(v, u, mu, C * (move @ move / len(v)) ** 0.5)
         if directions is not None and coefficients is not None:
             groups = np.arange(len(v)) // self.width
             along = matrices.collect(self.B, groups, len(coefficients), directions.ravel())
@@ -142,10 +153,11 @@ class RadialKernel(Kernel):
     def prox(self, v: Array, mu: Array) -> Array:
         return v * self._rows(self._shrink(v, mu)[1])
 
-    def bend(self, v: Array, u: Array, mu: Array) -> Bend:
+    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         size, ratio = self._shrink(v, mu)
-        across, along = mu[:: self.width] * (1 - ratio), self._damped(size, mu[:: self.width])
-        directions = v.reshape(-1, self.width) / np.maximum(self._size(v), 1e-150)[:, None]
+        length, mu = np.maximum(self._size(v), 1e-150), mu[:: self.width]
+        across, along = mu * (1 - ratio), self._damped(length, size, mu, stride)
+        directions = v.reshape(-1, self.width) / length[:, None]
         return self._rows(across), directions, along - across
 
     def _pinned(self, u: Array) -> Array:
@@ -184,7 +196,7 @@ class SaddleKernel(Kernel):
     def prox(self, v: Array, mu: Array) -> Array:
         return v / (1 + 2 * np.outer(self._multiplier(v, mu)[0], self.signs).ravel())
 
-    def bend(self, v: Array, u: Array, mu: Array) -> Bend:
+    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         theta, on_kink = self._multiplier(v, mu)
         gain = 1 / (1 + 2 * np.outer(theta, self.signs))
         normal = u.reshape(-1, self.width) * self.signs

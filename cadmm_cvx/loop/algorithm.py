@@ -125,7 +125,8 @@ def _record(
     """
     size = stationarity.Scales(sums["reach"], sums["extent"])
     gap = np.sqrt(sums["gap"] + sums["drift"])
-    new.primal = stationarity.primal(metric, size, gap, np.sqrt(sums["argument"]))
+    leeway = abs(sums["value"]) / np.sqrt(sums["slope"])
+    new.primal = stationarity.primal(metric, size, gap, np.sqrt(sums["argument"]), leeway)
     new.dual, new.proposal = float(sums["dual"]), proposal
     new.value, new.violation = float(sums["value"]), float(sums["violation"])
     new.outer_step = float(sums["outer"]) if accepted else np.inf

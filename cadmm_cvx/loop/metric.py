@@ -10,14 +10,18 @@ from cadmm_cvx.loop.agents import Agents, Array
 from cadmm_cvx.loop.team import Team
 
 
+DEFAULT_TOL = 1e-7
+
+
 class Metric:
     """What all ranks agree on before the first iteration, and sums by family."""
 
-    def __init__(self, agents: Agents, team: Team) -> None:
+    def __init__(self, agents: Agents, team: Team, tol: float) -> None:
         self.agents, self.team, self.size = agents, team, agents.size
         reports = team.gather((list(agents.spans), agents.traits()))
         self.names = sorted({name for names, _ in reports for name in names})
         self.traits = SimpleNamespace(**{k: max(r[k] for _, r in reports) for k in reports[0][1]})
+        self.resolution = self.traits.accuracy / max(tol, DEFAULT_TOL)
         self.spans = [agents.spans.get(name, slice(0, 0)) for name in self.names]
         self.limits = np.array([name.startswith("limit") for name in self.names], bool)
         factors = agents.factors()

@@ -14,14 +14,14 @@ from cadmm_cvx.loop.metric import Metric
 from cadmm_cvx.loop.state import State, Trial
 from cadmm_cvx.loop.steering import Sums, Tuning
 
-FRACTIONS = np.array(
-    [1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0]
-)  # of the step, for the line search
-GROWTH = 4.0  # of ρ, at each update of λ
-CEILING = 1e6  # on the growth in all, beyond which rounding would spoil the subgradients
+FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256, 0.0)  # of the step, for the line search
+START = 10  # plain iterations before the first spell
+KAPPA = 0.03  # ψ is nearly minimal when its gradient is this share of the gap u − By
+GROWTH = 3.0  # of ρ, when λ is updated after at most EASY steps; it shrinks after HARD steps
+EASY, HARD = 10, 30
 PATIENCE = 150  # iterations without progress
-KAPPA = 0.3
-START = 30
+DOWN, UP, POW, D0 = 0.1, 0.5, 0.5, 0.1
+CEIL=3e-9
 
 
 def can_polish(metric: Metric) -> bool:
@@ -49,13 +49,13 @@ class Polishing(Tuning):
         if not state.damping:
             return {}
         return {
-            "hessian": linalg.add(self.metric.agents.hessian(centre, u, self.mu), self.metric.size),
+            "hessian": linalg.add(self.metric.agents.hessian(centre, u, self.mu, state.move), self.metric.size),
             "held_gap": self.metric.squares(u - state.seen),
         }
 
     def step(self, state: State, plain: Array, first: Sums) -> Array:
         self.damping = state.damping
-        while self.damping and self.damping < 1e12:
+        while 0 < self.damping < 1e12:
             solver = linalg.factorise([first["hessian"], self.resting * self.damping], len(plain))
             if solver and (step := solver(first["pull"])) @ first["pull"] >= 0:
                 return step
@@ -63,18 +63,19 @@ class Polishing(Tuning):
         return plain
 
     def second_sums(self, state: State, trial: Trial) -> Sums:
+        """The slope of ψ at each fraction of the step. Slopes, unlike values, survive rounding."""
         if not state.damping:
             return super().second_sums(state, trial)
-        agents, lead = self.metric.agents, self.metric.team.rank == 0
-        move = trial.seen - state.seen
-        weighted, slopes = self.mu * move, []
-        for fraction in FRACTIONS:
+        agents, team = self.metric.agents, self.metric.team
+        move, slopes = trial.seen - state.seen, np.zeros(len(FRACTIONS))
+        weighted, linear = self.mu * move, agents.linear @ trial.step
+        slopes[-1] = 0.0 if team.rank else -trial.pull @ trial.step
+        for k, fraction in enumerate(FRACTIONS[:-1]):
             v = trial.centre + fraction * move
-            slopes.append(weighted @ (v - agents.solve(v, self.mu)) + agents.linear @ trial.step)
-        return {
-            "slopes": np.array([-lead * (trial.pull @ trial.step), *slopes]),
-            "damping": lead * self.damping,
-        }
+            slopes[k] = weighted @ (v - agents.solve(v, self.mu)) + linear
+            if team.size == 1 and slopes[k] <= 0:  # shorter steps would not be looked at
+                break
+        return {"slopes": slopes, "damping": 0.0 if team.rank else self.damping}
 
     def adjust(self, before: State, state: State, trial: Trial, sums: Sums) -> None:
         if before.damping:
@@ -83,33 +84,40 @@ class Polishing(Tuning):
         super().adjust(before, state, trial, sums)
         if state.t >= max(state.polish_at, START):
             state.resting_rho = np.maximum(state.rho, 2 * self.metric.alpha)
-            state.resting_lam, state.rho, state.damping = state.lam, state.resting_rho, 0.1
-            state.polish_best, state.polish_until = np.inf, state.t + PATIENCE
+            state.resting_lam, state.rho, state.damping = state.lam, state.resting_rho, D0
+            state.move = state.seen - before.seen
+            state.polish_best, state.polish_until, state.held = np.inf, state.t + PATIENCE, 0
             self.load(state)
 
     def _newton(self, before: State, state: State, trial: Trial, sums: Sums) -> None:
-        fraction = _first_root(sums["slopes"])
+        fraction = _line_search(sums["slopes"].tolist())
         if fraction < 1:
             state.y = before.y + fraction * trial.step
             state.seen = self.metric.agents.see(state.y)
-        state.damping = max(
-            sums["damping"] * (0.2 if fraction > 0.9 else 0.7 / fraction**0.5), 1e-12
-        )
-        state.lam = before.lam
+        state.move = state.seen - before.seen if fraction else before.move
+        change = DOWN if fraction > 0.9 else UP / max(fraction, 1e-3) ** POW
+        state.damping = max(sums["damping"] * change, 1e-12)
+        state.lam, state.held = before.lam, before.held + 1
         residual = max(state.primal, state.dual)
-        if residual < 0.7 * state.polish_best or state.merit < before.merit - 1e-7 * abs(
-            state.merit
-        ):
+        if residual < 0.7 * state.polish_best or before.merit - state.merit > 1e-7 * abs(state.merit):
             state.polish_best = min(state.polish_best, residual)
             state.polish_until = state.t + PATIENCE
-        if state.t >= state.polish_until or (residual < 1e-6 and sums["worse"]):
+        if state.t >= state.polish_until or (sums["worse"] and state.primal < 1e-6 > sums["dual"]):
             self._give_up(state)
         elif sums["work"] <= KAPPA**2 * (state.rho * sums["held_gap"]).sum():
             centre = state.seen - state.lam / self.rho
             state.lam = self.rho * (self.metric.agents.solve(centre, self.mu) - centre)
-            if (state.rho < CEILING * state.resting_rho).all():
-                state.rho = state.rho * GROWTH
-                self.load(state)
+            # The subgradients ρ(centre − u) must stay well above their rounding error.
+            rounding = (state.rho * sums["extent"] ** 2).sum() * (1e-16 * GROWTH) ** 2
+            if state.held <= EASY and rounding < CEIL**2 * (sums["slope"] / state.rho).sum():
+                self._rescale(state, GROWTH)
+            state.held = 0
+        elif state.held % HARD == 0 and state.rho[0] > 2 * state.resting_rho[0]:
+            self._rescale(state, 1 / GROWTH)
+
+    def _rescale(self, state: State, factor: float) -> None:
+        state.rho = state.rho * factor
+        self.load(state)
 
     def _give_up(self, state: State) -> None:
         state.y, state.seen, state.lam = state.z, state.seen_z, state.resting_lam
@@ -118,12 +126,10 @@ class Polishing(Tuning):
         self.load(state)
 
 
-def _first_root(slopes: Array) -> float:
-    """Where ψ stops falling along the step, from its slopes at 0 and at `FRACTIONS`."""
-    rising = np.flatnonzero(~(slopes[1:] <= 0))
-    if not len(rising):
-        return 1.0
-    k = rising[0]
-    low, high = FRACTIONS[k - 1] if k else 0.0, FRACTIONS[k]
-    share = slopes[k] / (slopes[k] - slopes[k + 1])
-    return max(float(low + (high - low) * share), 1e-6) if 0 <= share <= 1 else max(low, 1e-6)
+def _line_search(slopes: list[float]) -> float:
+    """Where ψ stops falling along the step. 0 if it rises at even the shortest fraction."""
+    for k, fraction in enumerate(FRACTIONS[:-1]):
+        if slopes[k] <= 0:
+            share = slopes[k] / (slopes[k] - slopes[k - 1]) if k and slopes[k - 1] > 0 else 0.0
+            return fraction + share * (FRACTIONS[k - 1] - fraction)
+    return 0.0

@@ -46,6 +46,8 @@ class State:
     damping: float = 0.0
     resting_rho: Array = _empty()
     resting_lam: Array = _empty()
+    move: Array = _empty()  # the last change of B·y
+    held: int = 0  # iterations since λ was updated
     polish_best: float = np.inf
     polish_until: int = 0
     # The last look for divergence, and the last progress.

@@ -3,7 +3,7 @@
 Step 1 yields a subgradient s = μ(centre − u) of each term at u. A point is nearly stationary if
 u agrees with it (primal), and the subgradients cancel (dual). Both residuals are ratios, so that
 units and the number of agents drop out. Each denominator has a floor at the rounding level,
-placed so that a residual of pure rounding reads as the default tolerance.
+placed so that a residual of pure rounding passes the test.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from cadmm_cvx.loop.agents import Array
 from cadmm_cvx.loop.metric import Metric
 from cadmm_cvx.loop.state import State
 
-DEFAULT_TOL = 1e-7
 TINY = 1e-300
 
 
@@ -34,10 +33,14 @@ def scales(metric: Metric, state: State, y: Array, slope: Array) -> Scales:
     return Scales(reach, extent)
 
 
-def primal(metric: Metric, size: Scales, gap: Array, argument: Array) -> float:
-    """`gap` is ‖u − B·y − c‖, and `argument` is ‖u‖, which does not grow with a far origin."""
-    scale = np.minimum(np.maximum(argument, 1e-3 * size.reach), size.reach)
-    rounding = size.extent * (metric.traits.accuracy / DEFAULT_TOL)
+def primal(metric: Metric, size: Scales, gap: Array, argument: Array, leeway: Array) -> float:
+    """`gap` is ‖u − B·y − c‖, against the least of three lengths.
+
+    They are the size of B·y; `argument` = ‖u‖, which does not grow with a far origin; and `leeway`
+    = |f|/‖s‖, over which the objective changes by its own value.
+    """
+    scale = np.minimum(np.maximum(np.fmin(argument, leeway), 1e-3 * size.reach), size.reach)
+    rounding = size.extent * metric.resolution
     return float((gap / (scale + rounding + TINY)).max(initial=0.0))
 
 
@@ -52,7 +55,7 @@ def dual(
     """
     rho, rounding = state.rho, size.extent * metric.traits.accuracy
     doubt = bias + 1e-2 * rho * rounding
-    scale = slope + np.minimum(rho, 1e4 * state.natural) * rounding / DEFAULT_TOL
+    scale = slope + np.minimum(rho, 1e4 * state.natural) * size.extent * metric.resolution
     whole = (abs(work) ** 0.5 + (doubt @ (doubt / rho)) ** 0.5) / (
         (scale @ (scale / rho)) ** 0.5 + TINY
     )

@@ -1,0 +1,135 @@
+"""Faulty declarations, and problems that have no answer."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cadmm_cvx as cadmm
+
+x, w = cp.Variable(2, name="x"), cp.Variable(name="w")
+FINE = cp.sum_squares(x)
+
+
+def nested(depth):
+    e = x[0]
+    for _ in range(depth):
+        e = cp.abs(e - 1)
+    return e
+
+
+@pytest.mark.parametrize(
+    ("declare", "words"),
+    [
+        (lambda: cadmm.Problem(x, []), "no agents"),
+        (lambda: cadmm.Problem(2 * x, [FINE]), "shared must be"),
+        (lambda: cadmm.Problem(x, [FINE, cp.abs(x)]), r"agent 1: .* shape \(2,\)"),
+        (lambda: cadmm.Problem(x, cp.outer(x, np.ones(3))), "must be a vector"),
+        (lambda: cadmm.Problem(x, [FINE, "x"]), "agent 1: expected a cvxpy expression"),
+        (lambda: cadmm.Problem(x, cp.abs(np.array([[1, 2], [np.nan, 1]]) @ x)), "agent 1: .*NaN"),
+        (lambda: cadmm.Problem(x, cp.abs(x**2 - np.array([1, np.inf]))), "agent 1: .*infinite"),
+        (lambda: cadmm.Problem(x, [FINE], regularizer=np.nan * cp.norm1(x)), "regularizer: .*NaN"),
+        (lambda: cadmm.Problem(x, [FINE, 1j * x[0]]), "agent 1: .*complex"),
+        (lambda: cadmm.Problem(k := cp.Variable(integer=True), [k**2]), "integer"),
+        (lambda: cadmm.Problem(x, [FINE + cp.Variable(boolean=True)]), "agent 0: .*integer"),
+        (lambda: cadmm.Problem(x, [FINE], constraints=[cp.norm(x) >= 1]), "not convex"),
+        (lambda: cadmm.Problem(x, [cadmm.Agent(FINE, [FINE == 1], name="a")]), r"\(a\).*not convex"),
+        (lambda: cadmm.Problem(x, [FINE], constraints=[w >= 0]), "w is not a shared"),
+        (lambda: cadmm.Problem(x, [FINE + w**2, w**2]), "agent 1: .* w is also used by agent 0"),
+        (lambda: cadmm.Problem(x, cp.abs(x - w)), "private variable w"),
+        (lambda: cadmm.Problem(x, [cp.Parameter(name="p") * FINE]).solve(), "p has no value"),
+        (lambda: cadmm.Problem(x, [nested(60)]), "agent 0: .*nested more than 100"),
+        (lambda: cadmm.Problem(x, [FINE + cp.log(1 + cp.abs(x[0]))]), r"covers log\(.*log_sum"),
+        (lambda: cadmm.Problem(x, [FINE, FINE + x[0] / x[1]]), r"agent 1: no rule covers x\[0\] /"),
+        (lambda: cadmm.Problem(x, [FINE + cp.huber(x[0] * x[1])]), r"covers huber\("),
+        (lambda: cadmm.Problem(x, [FINE - cadmm.cauchy(x[0], 1)]), r"covers -cauchy\("),
+        (lambda: cadmm.Problem(x, [FINE], symmetry="mirror"), "symmetry must be"),
+        (lambda: cadmm.scad(x, 1.0, 0.5), "scad: a must be"),
+    ],
+)
+def test_a_faulty_declaration_is_refused_with_its_cause(declare, words):
+    with pytest.raises(cadmm.ModelError, match=words):
+        declare()
+
+
+def ending(problem, **options):
+    with pytest.warns(cadmm.ConvergenceWarning):
+        result = problem.solve(max_iter=3000, **options)
+    assert np.isfinite(np.hstack(result.x)).all()
+    return result
+
+
+ROUTES = [(m, s) for m in ("auto", "cadmm-prox") for s in ("auto", "scs", "clarabel")]
+
+
+@pytest.mark.parametrize(("method", "solver"), ROUTES)
+def test_an_agent_that_is_infeasible_by_itself_is_named(method, solver):
+    agents = [FINE, cadmm.Agent(FINE, [x >= 1, cp.sum(x) <= 0], name="impossible")]
+    result = ending(cadmm.Problem(x, agents), method=method, solver=solver)
+    assert result.status == "infeasible"
+    assert "impossible" in result.message
+    assert "agent 0" not in result.message
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [
+        (x[0] >= 1, x[0] <= 0),
+        (cp.norm(x - 2) <= 1, cp.norm(x + 2) <= 1),
+        (x[0] + x[1] == 1, x[0] + x[1] == 1.01),
+        (cp.exp(x[0]) <= x[1], cp.norm1(x - [3, -3]) <= 1),
+    ],
+)
+@pytest.mark.parametrize(("method", "solver"), ROUTES)
+def test_disjoint_sets_are_infeasible(method, solver, sets):
+    agents = [cadmm.Agent(FINE, [sets[0]]), cp.norm1(x - 3), cadmm.Agent(0, [sets[1]])]
+    result = ending(cadmm.Problem(x, agents), method=method, solver=solver)
+    assert result.status == "infeasible"
+    assert "agent 0, agent 2" in result.message
+    assert result.iterations < 1000
+
+
+@pytest.mark.parametrize(
+    "agents",
+    [
+        [x[0], cp.abs(x[1] - 1)],
+        [-FINE, cp.norm1(x)],
+        [x[0] * x[1]],
+        [cp.square(x[0] - x[1]), cp.sum(x)],
+        [-cp.norm(x), cp.norm(x - 1) / 2],
+        [cadmm.Agent(-x[0], [x[0] <= 2 * x[1]]), cp.abs(x[1] - 1)],
+        [FINE, w + x[0]],
+        [cadmm.Agent(w, [w >= x[0]]), cp.square(x[1])],
+    ],
+)
+@pytest.mark.parametrize(("method", "solver"), ROUTES)
+def test_an_objective_with_no_lower_bound_is_unbounded(method, solver, agents):
+    result = ending(cadmm.Problem(x, agents), method=method, solver=solver)
+    assert result.status == "unbounded"
+    assert result.iterations < 1000
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_a_far_answer_is_neither_infeasible_nor_unbounded(solver):
+    wedge = [cadmm.Agent(x[0], [x[1] >= 1]), cadmm.Agent(0, [x[1] <= 0.01 * x[0]])]
+    np.testing.assert_allclose(cadmm.Problem(x, wedge).solve(solver=solver).x, [100, 1], rtol=1e-5)
+    far = [-x[0] + cp.square(x[1]), 2 * cp.pos(x[0] - 1e7)]
+    assert cadmm.Problem(x, far).solve(solver=solver).x[0] == pytest.approx(1e7)
+
+
+def soft(v, step):
+    return np.sign(v) * np.maximum(np.abs(v) - step, 0)
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        (cadmm.ProxTerm(lambda v: np.abs(v).sum(), lambda v, s: soft(v, 1.1 * s)), "prox is wrong"),
+        (cadmm.ProxTerm(lambda v: v @ v, lambda v, s: v / (1 + s)), "prox is wrong"),
+        (cadmm.ProxTerm(lambda v: -v @ v, lambda v, s: v / (1 - 2 * s), 1.9), "understated"),
+        (cadmm.ProxTerm(lambda v: v @ v, lambda v, s: v[:1]), "shape"),
+        (cadmm.ProxTerm(lambda v: v @ v, soft, -1), "alpha must be"),
+    ],
+)
+def test_the_checker_names_the_agent_with_a_faulty_term(term, words):
+    with pytest.raises(cadmm.ModelError, match=f"agent 1: .*{words}"):
+        cadmm.Problem(x, [FINE, term])
