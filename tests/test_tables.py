@@ -4,6 +4,7 @@ import warnings
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from scipy import io, sparse
@@ -75,6 +76,7 @@ SAME_WITH_A_NOTE = {
     "pandas index": (CLEAN.set_axis([7, 0, 3]).to_csv(), "left out column 1"),
     "pandas index twice": (CLEAN.reset_index(names="Unnamed: 0").to_csv(), "left out column 2"),
     "pandas index with tabs": (CLEAN.to_csv(sep="\t"), "left out column 1"),
+    "pandas index with spaces": (CLEAN.to_csv(sep=" "), "left out column 1"),
     "R write.csv": (
         lines('"",' + HEAD, *(f'"car {i}",{row}' for i, row in enumerate(ROWS))),
         "left out column 1",
@@ -184,6 +186,15 @@ def test_a_workbook_is_read_from_the_sheet_with_numbers(tmp_path):
         read(path)
     with pytest.raises(DataError, match="row 4, column 'y': the cell is empty"):
         read(path, sheet="gaps")
+
+
+def test_a_workbook_s_names_stay_above_their_columns(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["day", "b"], [1, 5, 6], [2, 7, 8]):
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(DataError, match="row 2, column 3"):
+        read(tmp_path / "book.xlsx")
 
 
 def test_arrays_are_set_side_by_side(tmp_path):

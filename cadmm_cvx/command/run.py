@@ -1,5 +1,6 @@
 """`cadmm run`: a grid of problems, methods, options and seeds."""
 
+import signal
 from contextlib import closing
 from pathlib import Path
 
@@ -38,6 +39,9 @@ def run(name: str, jobs: int | None, out: Path | None, force: bool, progress: bo
     if done:
         click.echo(f"{len(done)} of {total} runs are already in {out}; the report is written anew.")
 
+    # A scheduler's SIGTERM stops the workers in good order, as Ctrl-C does.
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, handler))
     pending = [run for run in study.runs if run.key not in done]
     with (
         closing(perform_all(pending, min(jobs or cpu_count(), cpu_count() * 4))) as ended,

@@ -144,9 +144,9 @@ def _name_columns(
     if is_remark(cells) and (cells[0] != "#" or len(cells) > length):
         cells = _uncommented(cells)
     if length == len(cells) + 1 and 2 * counts[length - 1] > len(body):
-        # R's write.table gives the row labels no place in the header.
+        # Between spaces, R and pandas give the row labels no place in the header.
         first = [row[0] for _, row in body]
-        counted = first == [str(i + 1) for i in range(len(first))]
+        counted = first in ([str(i + k) for i in range(len(first))] for k in (0, 1))
         if not counted and any(map(is_number, first)):
             raise DataError(
                 f"row {n} has {len(cells)} names, and row {body[0][0]} has {len(body[0][1])} "

@@ -146,6 +146,8 @@ def workbook_source(path: Path, sheet: str | None, notes: list[str]) -> Source:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, SyntaxError, OSError) as error:
         raise DataError(f"the workbook is damaged: {error}") from None
+    width = max((len(cells) for _, cells in rows), default=0)
+    rows = [(n, [*cells, *[""] * (width - len(cells))]) for n, cells in rows]
     return Source(lambda: iter(rows), None, lambda start, mark: None)
 
 

@@ -211,7 +211,7 @@ def _read_rows(
         if is_remark(cells):
             notes.append(f"skipped row {n}, {shown(' '.join(map(tidy, cells)))}")
             continue
-        cells = _aligned(n, cells, layout, source.separator)
+        _check_width(n, cells, layout, source.separator)
         for i in kept:
             value = number(cells[i], mark)
             if value is None:
@@ -255,8 +255,8 @@ def _find_decimal(source: Source, layout: Layout, kept: list[int]) -> str:
     return customary
 
 
-def _aligned(n: int, cells: Sequence[Cell], layout: Layout, separator: str | None) -> list[Cell]:
-    """The row at the table's width, if each of its cells has a column."""
+def _check_width(n: int, cells: Sequence[Cell], layout: Layout, separator: str | None) -> None:
+    """Each cell must have a column, and each column a cell."""
     width = max(layout.used) + 1
     for i, cell in enumerate(cells):
         if i not in layout.used and tidy(cell):
@@ -265,13 +265,12 @@ def _aligned(n: int, cells: Sequence[Cell], layout: Layout, separator: str | Non
                 f"row {n}, column {i + 1}: {shown(cell)} is in a column that has no name."
                 + (hint if i >= width else "")
             )
-    if separator is not None and len(cells) < width:
+    if len(cells) < width:
         raise DataError(
             f"row {n} has {len(cells)} cells and not {width}, so nothing is left for column "
             f"{shown(layout.names[max(layout.names)])}"
             + (". Put names that hold spaces in quotes." if separator == " " else "")
         )
-    return [*cells, *[""] * (width - len(cells))]
 
 
 def _place(n: int, i: int, layout: Layout) -> str:
