@@ -1,0 +1,54 @@
+"""Run the benchmarks: a CSV of every run, a Markdown summary and a plot of the races."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from cadmm_cvx.files.writing import write_csv, write_text
+from cadmm_cvx.plots.style import save
+from experiments.benchmarks import race, ranks, reliability, scale, sweep
+from experiments.benchmarks.report import markdown, race_figure, with_table
+
+Summarise = Callable[[pd.DataFrame], pd.DataFrame]
+
+BENCHMARKS: dict[str, tuple[Callable[[bool], pd.DataFrame], Summarise]] = {
+    "peers": (race.phase_retrieval, race.summarise),
+    "mcp": (race.mcp, race.summarise),
+    "sweep": (sweep.run, sweep.summarise),
+    "scale": (scale.run, scale.summarise),
+    "reliability": (reliability.run, reliability.summarise),
+    "mpi": (ranks.run, ranks.summarise),
+}
+RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("--out", type=Path, required=True, help="folder; its tables are replaced")
+    parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check the set-up")
+    parser.add_argument("--page", type=Path, help="Markdown page whose marked tables to replace")
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    for name in args.only:
+        run, summarise = BENCHMARKS[name]
+        print(f"## {name}\n", flush=True)
+        with threadpool_limits(1):
+            table = run(args.quick)
+        write_csv(table, args.out / f"{name}.csv")
+        text = markdown(summarise(table))
+        print(f"{text}\n", flush=True)
+        if args.page:
+            write_text(with_table(args.page.read_text(encoding="utf-8"), name, text), args.page)
+
+    files = {title: args.out / f"{name}.csv" for name, title in RACES.items()}
+    if races := {title: pd.read_csv(file) for title, file in files.items() if file.exists()}:
+        save(race_figure(races), args.out / "peers")
+
+
+if __name__ == "__main__":
+    main()
