@@ -41,7 +41,7 @@ def nested(depth):
         (lambda: cadmm.Problem(x, [FINE + cp.log(1 + cp.abs(x[0]))]), r"covers log\(.*log_sum"),
         (lambda: cadmm.Problem(x, [FINE, FINE + x[0] / x[1]]), r"agent 1: no rule covers x\[0\] /"),
         (lambda: cadmm.Problem(x, [FINE + cp.huber(x[0] * x[1])]), r"covers huber\("),
-        (lambda: cadmm.Problem(x, [FINE - cadmm.cauchy(x[0], 1)]), r"covers -cauchy\("),
+        (lambda: cadmm.Problem(x, [FINE - cadmm.cauchy(x[0], 1)]), r"covers -\(cauchy"),
         (lambda: cadmm.Problem(x, [FINE], symmetry="mirror"), "symmetry must be"),
         (lambda: cadmm.scad(x, 1.0, 0.5), "scad: a must be"),
     ],

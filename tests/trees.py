@@ -32,6 +32,7 @@ def _leaf(rng, x, tangent):
         lambda: cadmm.mcp(t, 0.5, 2.0),
         lambda: cadmm.scad(t, 0.5, 3.0),
         lambda: cp.exp(t / 3),
+        lambda: cp.max(cp.abs(cp.vstack([s, t, s + t])), axis=0),
         lambda: cp.log_sum_exp(t) * ones,
         lambda: -(cp.norm(t) ** 2) * ones,
     ]

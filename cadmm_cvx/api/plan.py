@@ -10,9 +10,10 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.consensus import Copies, Terms
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import algorithm, polish
+from cadmm_cvx.loop.anderson import Accelerating
 from cadmm_cvx.loop.metric import Metric
 from cadmm_cvx.loop.state import State
-from cadmm_cvx.loop.steering import Steering, Tuning
+from cadmm_cvx.loop.steering import Steering
 from cadmm_cvx.loop.team import Team
 from cadmm_cvx.split.matrices import Array
 
@@ -139,7 +140,7 @@ class Plan:
             return Steering(self.metric, 0.0)
         if method == "cadmm-prox":
             return Steering(self.metric, gamma or MARGIN * self.alpha or state.rho[0] / 100)
-        kind = polish.Polishing if polish.can_polish(self.metric) else Tuning
+        kind = polish.Polishing if polish.can_polish(self.metric) else Accelerating
         return kind(self.metric, gamma / self.alpha if gamma and self.alpha else MARGIN)
 
     def identity(self, fingerprint: str) -> dict[str, Any]:

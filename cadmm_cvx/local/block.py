@@ -45,7 +45,7 @@ class Block:
     def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
         """The value and the constraints' violation at x, where seen = B·x + c.
 
-        Private variables are those of the last `prox`, moved on by `ahead` times their last step.
+        Private variables are those of the last `prox`, moved on by `ahead` times their way since `mark`.
         """
         raise NotImplementedError
 
@@ -66,6 +66,9 @@ class Block:
 
     def anchor(self, z: Array) -> None:
         """Take tangents at z."""
+
+    def mark(self) -> None:
+        """Note where the private variables are."""
 
     def drift(self) -> float:
         """The squared distance from the last solutions to where their tangents were taken."""

@@ -36,7 +36,8 @@ class ConicBlock(Block):
         for sub in self.subproblems:
             sub.open(self.kind)
         self.last = np.append(self.B @ z, rng.standard_normal(self.group.private.size))
-        self.move, self.base, self.slope = (np.zeros_like(self.last) for _ in range(3))
+        self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
+        self.marked = self.private.copy()
 
     @property
     def private(self) -> Array:
@@ -46,12 +47,12 @@ class ConicBlock(Block):
         pieces = zip(self.subproblems, self.rows, self.extended, strict=True)
         found = np.concatenate([s.solve(v[r], mu[r.start], self.slope[e]) for s, r, e in pieces])
         if np.isfinite(mu[0]):
-            self.move[:], self.last[:] = found - self.last, found
+            self.last[:] = found
         return found[: len(v)]
 
     def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
         if self.group.private.size:
-            x = np.append(x, self.private + ahead * self.move[len(seen) :])
+            x = np.append(x, self.private + ahead * (self.private - self.marked))
         return float(self.group.objective.value(x).sum()), float(self.group.limits.value(x).sum())
 
     def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
@@ -90,6 +91,9 @@ class ConicBlock(Block):
                 self.base[own] = np.abs(base[own]) + 1.0
                 self.slope[own] = np.nan_to_num(sub.concave.gradient(self.base[own], np.ones(1)))
 
+    def mark(self) -> None:
+        self.marked[:] = self.private
+
     def drift(self) -> float:
         if not self.linearised:
             return 0.0
@@ -98,7 +102,7 @@ class ConicBlock(Block):
         return float(weight @ (apart * apart))
 
     def memory(self) -> dict[str, Array]:
-        return {"last": self.last, "move": self.move, "base": self.base, "slope": self.slope}
+        return {"last": self.last, "marked": self.marked, "base": self.base, "slope": self.slope}
 
 
 class CustomBlock(Block):

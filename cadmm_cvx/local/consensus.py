@@ -55,6 +55,7 @@ class Terms:
             "open": not all(route.closed for route in self.routes),
             "nonconvex": any(block.alpha.any() for block in self.blocks),
             "pinning": any(self._may_pin(k) for k in self.pinning),
+            "rows": max(1, len(self.weight)),
             "extent": max([1.0] + [float(np.abs(form.c).max()) for form in forms]),
         }
 
@@ -143,6 +144,10 @@ class Terms:
     def anchor(self, z: Array) -> None:
         for block in self.blocks:
             block.anchor(z)
+
+    def mark(self) -> None:
+        for block in self.blocks:
+            block.mark()
 
     def memory(self) -> dict[str, Array]:
         pieces = enumerate(self.blocks)

@@ -26,7 +26,7 @@ def begin(metric: Metric, x0: Array, rho: Callable[[Array], Array]) -> State:
     merit = _merit(sums)
     floor, lam = np.sqrt(sums["floor"]) + 1e-6 * np.sqrt(sums["reach"]), np.zeros_like(seen)
     state = State(x0, x0, lam, seen, seen, rho(natural), natural, floor, merit, x0, merit, x0)
-    state.tuned_lam, state.tuned_seen = lam, seen
+    state.tuned_lam, state.tuned_seen, state.looked_y = lam, seen, x0
     state.value, state.violation = sums["value"], sums["violation"]
     return state
 
@@ -87,7 +87,7 @@ def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State,
             **divergence.probes(steering, state, trial),
             **observe(y, trial),
         },
-        _replicated(metric, state, first, plain, proposal),
+        _replicated(steering, state, first, plain, proposal),
     )
     new = copy(state)
     new.t, new.y, new.seen, new.lam = state.t + 1, y, seen, trial.lam
@@ -100,16 +100,16 @@ def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State,
     return new, trial, sums
 
 
-def _replicated(metric: Metric, state: State, first: Sums, plain: Array, proposal: Array) -> Sums:
+def _replicated(steering: Steering, state: State, first: Sums, plain: Array, proposal: Array) -> Sums:
     """What every rank could compute from the shared vectors. Rank 0's version counts."""
-    slope, bias, work = np.sqrt(first["slope"]), np.sqrt(first["bias"]), first["pull"] @ plain
-    size = stationarity.scales(metric, state, proposal, slope)
+    work = first["pull"] @ plain
+    size = stationarity.scales(steering.metric, state, proposal, np.sqrt(first["slope"]))
     outer = proposal - state.z
     return {
         "work": work,
         "reach": size.reach,
         "extent": size.extent,
-        "dual": stationarity.dual(metric, state, size, first["pull"], work, slope, bias),
+        "dual": stationarity.dual(steering, state, size, first, work),
         "outer": (outer @ outer) ** 0.5,
     }
 
@@ -142,7 +142,9 @@ def _record(
     )
     if accepted:
         return True
+    error = abs(sums["work"]) + (state.rho * sums["gap"]).sum()
+    if error <= (state.rho * size.extent**2).sum() * metric.traits.accuracy**2:
+        return True
     if merit + sums["proximal"] > state.merit + rounding and merit < np.inf:
         return False
-    error = abs(sums["work"]) + (state.rho * sums["gap"]).sum()
     return bool(error <= 0.01 * (sums["move"] + (state.rho * sums["drift"]).sum()))

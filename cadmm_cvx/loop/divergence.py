@@ -32,13 +32,15 @@ def probes(steering: Steering, state: State, trial: Trial) -> Sums:
 
 
 def _ray(metric: Metric, state: State, trial: Trial) -> np.ndarray:
-    """The objective, and the violation per distance, far along the last step."""
-    length = np.abs(trial.step).max()
+    """The objective, and the violation per distance, far along y's way since the last look."""
+    y = state.y + trial.step
+    way = y - state.looked_y
+    length = np.abs(way).max()
     size = max(np.abs(state.y).max(), metric.traits.extent)
     found = np.full((len(FAR), 2), np.nan)
     for k, far in enumerate(FAR if length > 0 else ()):
         ahead = far * size / length
-        point = state.y + ahead * np.where(np.abs(trial.step) > 1e-7 * length, trial.step, 0.0)
+        point = y + ahead * np.where(np.abs(way) > 1e-7 * length, way, 0.0)
         value, violation = metric.agents.measure(point, metric.agents.see(point), ahead)
         found[k] = value, violation / (far * size)
     return found
@@ -61,7 +63,7 @@ def _wall(steering: Steering, trial: Trial) -> np.ndarray:
 
 def judge(metric: Metric, state: State, trial: Trial, sums: Sums, patient: bool) -> None:
     """Raise `Halt` if the evidence is in. A `patient` run never counts as stalled."""
-    if "ray" in sums and state.violation <= 1e-3 * metric.traits.extent:
+    if "ray" in sums and (state.violation <= FEASIBLE or state.primal <= 1e-4):
         fall, violation = state.value - sums["ray"][:, 0], sums["ray"][:, 1]
         if fall[0] > 0 and (fall[1:] >= 1e3 * fall[:-1]).all() and violation.max() <= 1e-8:
             raise Halt(
@@ -78,6 +80,8 @@ def judge(metric: Metric, state: State, trial: Trial, sums: Sums, patient: bool)
             )
     if state.t >= state.look_at:
         state.look_at, state.looked_violation = state.t + max(2, state.t // 2), state.violation
+        state.looked_y = state.y
+        metric.agents.mark()
     residual = max(state.primal, state.dual)
     if residual < 0.9 * state.least_residual:
         state.least_residual, state.progress_at = residual, state.t

@@ -10,9 +10,10 @@ import numpy as np
 
 from cadmm_cvx.loop import linalg
 from cadmm_cvx.loop.agents import Array
+from cadmm_cvx.loop.anderson import Accelerating
 from cadmm_cvx.loop.metric import Metric
 from cadmm_cvx.loop.state import State, Trial
-from cadmm_cvx.loop.steering import Sums, Tuning
+from cadmm_cvx.loop.steering import Sums
 
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256, 0.0)  # of the step, for the line search
 START = 10  # plain iterations before the first spell
@@ -33,7 +34,7 @@ def can_polish(metric: Metric) -> bool:
     return metric.team.size == 1 and not any(isinstance(g, linalg.Products) for g in metric.grams)
 
 
-class Polishing(Tuning):
+class Polishing(Accelerating):
     """Self-tuning, with spells of Newton steps."""
 
     def load(self, state: State) -> None:
@@ -82,7 +83,9 @@ class Polishing(Tuning):
             self._newton(before, state, trial, sums)
             return
         super().adjust(before, state, trial, sums)
-        if state.t >= max(state.polish_at, START):
+        # A Newton step costs n³, so the more unknowns there are, the longer plain steps get to try.
+        if state.t >= max(state.polish_at, START + min(self.metric.size // 100, 15) ** 2):
+            self.forget(state)
             state.resting_rho = np.maximum(state.rho, 2 * self.metric.alpha)
             state.resting_lam, state.rho, state.damping = state.lam, state.resting_rho, D0
             state.move = state.seen - before.seen

@@ -39,6 +39,7 @@ class State:
     seconds: float = 0.0
     # The last review of ρ.
     tune_at: int = 2
+    tuned_violation: float = np.inf
     tuned_lam: Array = _empty()
     tuned_seen: Array = _empty()
     # The polish: when it starts, and the ρ and λ to go back to. It runs while damping > 0.
@@ -50,8 +51,14 @@ class State:
     held: int = 0  # iterations since λ was updated
     polish_best: float = np.inf
     polish_until: int = 0
+    # Anderson acceleration: the last few iterates, their residuals, and those residuals' products.
+    extrapolated: bool = False
+    past_points: Array = _empty()
+    past_residuals: Array = _empty()
+    past_products: Array = _empty()
     # The last look for divergence, and the last progress.
     look_at: int = 4
+    looked_y: Array = _empty()
     looked_violation: float = np.inf
     progress_at: int = 0
     least_residual: float = np.inf

@@ -13,6 +13,7 @@ import numpy as np
 from cadmm_cvx.loop.agents import Array
 from cadmm_cvx.loop.metric import Metric
 from cadmm_cvx.loop.state import State
+from cadmm_cvx.loop.steering import Steering, Sums
 
 TINY = 1e-300
 
@@ -44,20 +45,18 @@ def primal(metric: Metric, size: Scales, gap: Array, argument: Array, leeway: Ar
     return float((gap / (scale + rounding + TINY)).max(initial=0.0))
 
 
-def dual(
-    metric: Metric, state: State, size: Scales, pull: Array, work: float, slope: Array, bias: Array
-) -> float:
+def dual(steering: Steering, state: State, size: Scales, first: Sums, work: float) -> float:
     """Bᵀs + linear against ‖s‖, in the norm of H⁻¹ and also coordinate by coordinate.
 
     The first sees through collinear columns, and the second does not depend on ρ. Bᵀs + linear
     is −pull, apart from the proximal term γ(u − B·z − c), whose norm `bias` is added as a bound.
     `work` is pullᵀH⁻¹pull. A ρ so large that s drowns in rounding counts against the residual.
     """
-    rho, rounding = state.rho, size.extent * metric.traits.accuracy
-    doubt = bias + 1e-2 * rho * rounding
-    scale = slope + np.minimum(rho, 1e4 * state.natural) * size.extent * metric.resolution
-    whole = (abs(work) ** 0.5 + (doubt @ (doubt / rho)) ** 0.5) / (
-        (scale @ (scale / rho)) ** 0.5 + TINY
-    )
-    each = (np.abs(pull) + doubt @ metric.columns) / (scale @ metric.columns + TINY)
+    metric, rho, mu = steering.metric, state.rho, steering.family_mu
+    doubt = np.sqrt(first["bias"]) + 1e-2 * metric.traits.accuracy * mu * size.extent
+    floor = np.minimum(mu, 1e4 * state.natural) * size.extent * metric.resolution
+    scale = np.sqrt(first["slope"]) + floor
+    whole = abs(work) ** 0.5 + (doubt @ (doubt / rho)) ** 0.5
+    whole /= (scale @ (scale / rho)) ** 0.5 + TINY
+    each = (np.abs(first["pull"]) + doubt @ metric.columns) / (scale @ metric.columns + TINY)
     return min(float(max(whole, each.max())), 1e16)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.loop.agents import Array
 from cadmm_cvx.loop.metric import Metric
-from cadmm_cvx.loop.state import State, Trial
+from cadmm_cvx.loop.state import FEASIBLE, State, Trial
 
 Sums = dict[str, Any]
 
@@ -26,10 +26,14 @@ class Steering:
         self.rho = self.metric.rows(state.rho)
         self.gamma = self._gamma(state)
         self.mu = self.rho + self.gamma
+        self.family_mu = state.rho + self._family_gamma(state)
         self.inverse = self.metric.solver(state.rho)
 
     def _gamma(self, state: State) -> Array:
         return np.full_like(self.rho, self.level)
+
+    def _family_gamma(self, state: State) -> Array | float:
+        return self.level
 
     def first_sums(self, state: State, centre: Array, u: Array) -> Sums:
         return {}
@@ -51,6 +55,9 @@ class Tuning(Steering):
     def _gamma(self, state: State) -> Array:
         return np.maximum(self.level * self.metric.agents.alpha, 1e-6 * self.rho)
 
+    def _family_gamma(self, state: State) -> Array | float:
+        return self.level * self.metric.alpha
+
     def second_sums(self, state: State, trial: Trial) -> Sums:
         if state.t + 1 < state.tune_at:
             return {}
@@ -71,7 +78,11 @@ class Tuning(Steering):
             factor = np.minimum(factor, 0.5 if state.dual > 1e3 * state.primal else 1.0)
         elif state.primal > 10 * state.dual:
             factor = np.maximum(factor, 2.0 if state.primal > 1e3 * state.dual else 1.0)
-        rho = np.clip(state.rho * factor, 1e-12 * state.natural, 1e12 * state.natural)
+        if state.violation > max(FEASIBLE, state.tuned_violation):  # y is outrunning the sets
+            factor = np.maximum(factor, 1.0)
+        state.tuned_violation = state.violation
+        least = np.maximum(1e-12 * state.natural, 0.05 * self.metric.alpha)
+        rho = np.clip(state.rho * factor, least, 1e12 * state.natural)
         if len(rho) > 1:  # an idle family must be able to act at once when it is needed
             shift = rho / state.natural
             rho = np.maximum(rho, 1e-4 * shift.max() * state.natural)

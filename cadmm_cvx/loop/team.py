@@ -69,7 +69,7 @@ class MpiTeam(Team):
     def sum(self, own: dict[str, Any], lead: dict[str, Any] | None = None) -> dict[str, Any]:
         lead = {key: np.zeros_like(a) if self.rank else a for key, a in (lead or {}).items()}
         parts = {key: np.asarray(a, float) for key, a in (own | lead).items()}
-        sent = np.concatenate([*parts.values(), [self.trouble is not None]], axis=None)
+        sent = np.concatenate([*parts.values(), [self.trouble is not None]], axis=None, dtype=float)
         received = np.empty_like(sent)
         self.comm.Allreduce(sent, received)
         if received[-1]:

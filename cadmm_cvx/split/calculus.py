@@ -72,7 +72,7 @@ def _piece(term: Term) -> Pair:
     if fn is not POS and getattr(fn, "even", False) and not g.terms:
         arg, g, c = -arg, _stated(c) - g, _zero(count)
     if not c.terms and (fn in (POS, MAX, LOGISTIC) or is_nonneg(g)):
-        return (g if fn is ABS else replace(same, arg=g).alone(count)), c
+        return (g if fn is ABS else replace(same, arg=g).alone(count)), _zero(count)
     _stated(c)
     if fn is POS:
         return maximum([g, c]), c

@@ -59,7 +59,7 @@ def _merge(terms: Sequence[Term]) -> tuple[Term, ...]:
     kinds: dict[Any, list[Term]] = {}
     for term in terms:
         if len(term.owner):
-            key = (term.fn, term.width, term.arg.kind) if term.width else id(term.arg)
+            key = (term.fn, term.width, term.arg.kind) if term.width else (term.fn, id(term.arg))
             kinds.setdefault(key, []).append(term)
     return tuple(
         like[0]
