@@ -82,12 +82,14 @@ class Subproblem:
         if self._compiled is kind:
             return
         try:
-            data = self.problem.get_problem_data(kind.name.upper(), enforce_dpp=True)[0]
+            program = self.problem.get_problem_data(kind.dialect, enforce_dpp=True)[0]["param_prob"]
         except cp.SolverError:
+            program = None
+        if program is None or not kind.supports(program.cone_dims):
             raise ModelError(
                 f"{self.label}: {kind.name} lacks a cone that this agent needs; try solver='clarabel'"
-            ) from None
-        self._program = program = data["param_prob"]
+            )
+        self._program = program
         top = program.var_id_to_col[self.variable.id]
         self._answer = slice(top, top + self.variable.size)
         # cvxpy's tensors map the parameters to [A b] by columns, and to c.

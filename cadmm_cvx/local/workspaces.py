@@ -1,5 +1,6 @@
 """A compiled cvxpy problem, held live in SCS, ECOS or Clarabel and updated in place."""
 
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -8,9 +9,9 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 import scs
-from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, ecos_conif, scs_conif
+from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
-from cadmm_cvx.split.matrices import Array
+from cadmm_cvx.split.matrices import Array, tidy
 
 Answer = tuple[
     str, Array
@@ -24,7 +25,7 @@ class Workspace:
     """
 
     name: str
-    quadratic = True
+    dialect = "CLARABEL"  # the solver that cvxpy lays the data out for
     accuracy = 1e-9
 
     def __init__(self, P: Any, A: sp.csc_array, cone: Any, unit: float) -> None:
@@ -32,12 +33,16 @@ class Workspace:
         self.A, self.cone, self.unit = A, cone, unit
         self.live: Any = None
 
+    @staticmethod
+    def supports(cone: Any) -> bool:
+        return True
+
     def solve(self, b: Array, c: Array) -> Answer:
         raise NotImplementedError
 
 
 class Scs(Workspace):
-    name = "SCS"
+    name = dialect = "SCS"
     KINDS = {1: "solved", -1: "unbounded", -2: "infeasible", -5: "interrupted"}
 
     def _open(self, b: Array, c: Array, eps: float, **settings: Any) -> Any:
@@ -96,25 +101,68 @@ class Clarabel(Workspace):
 
 
 class Ecos(Workspace):
-    """ECOS keeps no workspace between calls, so only its matrices are reused."""
+    """ECOS keeps no workspace, and has no quadratic objective.
 
-    name, quadratic, accuracy = "ECOS", False, 1e-8
+    The quadratic becomes one more cone, ‖L(x − x̄)‖² ≤ σ·t with P = LᵀL. Centred at the last answer
+    x̄ and scaled by the last move σ, that cone stays small, which gains accuracy.
+    """
+
+    name, accuracy = "ECOS", 1e-8
     KINDS = {0: "solved", 10: "solved", 1: "infeasible", 2: "unbounded", -4: "interrupted"}
 
+    @staticmethod
+    def supports(cone: Any) -> bool:
+        return not (cone.psd or cone.p3d or cone.pnd)
+
+    def _open(self) -> None:
+        P, A, cone = self.P + sp.triu(self.P, 1).T, sp.csr_array(self.A), self.cone
+        coupled = np.flatnonzero(np.diff(P.indptr) > 1)
+        alone = np.setdiff1d(np.flatnonzero(P.diagonal()), coupled)
+        values, vectors = np.linalg.eigh(P[coupled][:, coupled].toarray())
+        eye = sp.eye_array(P.shape[0], format="csr")
+        roots = np.sqrt(P.diagonal()[alone]), vectors.T * np.sqrt(values.clip(0))[:, None]
+        L = sp.vstack([eye[alone] * roots[0][:, None], sp.csr_array(roots[1]) @ eye[coupled]])
+        # The new cone goes before the exponential cones, whose rows ECOS orders as (x, z, y).
+        self.cut = cone.zero + cone.nonneg + sum(cone.soc)
+        self.tail = np.arange(self.cut, A.shape[0]).reshape(-1, 3)[:, [0, 2, 1]].ravel()
+        rows = [A[: self.cut], None], [None, -np.ones((2, 1))], [-2 * L, None], [A[self.tail], None]
+        whole = sp.block_array(rows, format="csr")
+        self.live = partial(
+            import_module("ecos").solve,
+            G=sp.csc_matrix(whole[cone.zero :]),
+            A=sp.csc_matrix(whole[: cone.zero]) if cone.zero else None,
+            dims={"l": cone.nonneg, "q": [*cone.soc, 2 + L.shape[0]], "e": cone.exp},
+            verbose=False,
+            abstol=1e-13 * self.unit**2,
+            reltol=1e-13,
+            feastol=1e-10,
+            **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-7),
+        )
+        self.L, self.centre, self.move = tidy(L), np.zeros(P.shape[0]), 1.0
+
     def solve(self, b: Array, c: Array) -> Answer:
-        zero = self.cone.zero
         if self.live is None:
-            G, A = sp.csc_matrix(self.A[zero:]), sp.csc_matrix(self.A[:zero])
-            self.live = import_module("ecos").solve, G, A, ecos_conif.dims_to_solver_dict(self.cone)
-        solve, G, A, dims = self.live
-        equalities = (A, b[:zero].copy()) if zero else ()
-        for eps, enough in ((1e-12, 1e-8), (1e-9, 1e-7)):
-            tolerances = {"abstol": eps * self.unit**2, "reltol": eps, "feastol": eps}
-            tolerances |= {f"{key}_inacc": enough for key in tolerances}
-            answer = solve(c, G, b[zero:].copy(), dims, *equalities, verbose=False, **tolerances)
-            if (kind := self.KINDS.get(answer["info"]["exitFlag"])) is not None:
+            self._open()
+        first = ""
+        for _ in range(5):
+            sigma, centred, zero = self.move, self.L @ self.centre, self.cone.zero
+            answer = self.live(
+                c=np.concatenate([c + centred @ self.L, [sigma / 2]]),
+                h=np.concatenate([b[zero : self.cut], [sigma, -sigma], -2 * centred, b[self.tail]]),
+                b=b[:zero].copy() if zero else None,
+            )
+            kind = self.KINDS.get(answer["info"]["exitFlag"], answer["info"]["infostring"])
+            if kind == "interrupted":
                 break
-        return kind or answer["info"]["infostring"], answer["x"]
+            first = first or kind
+            if kind != "solved":  # a move far beyond σ can look like infeasibility
+                self.move *= 100
+                continue
+            self.centre = answer["x"][:-1]
+            self.move = max(float(np.linalg.norm(self.L @ self.centre - centred)), 0.1 * self.unit)
+            if self.move <= 30 * sigma:
+                break
+        return kind if kind in ("solved", "interrupted") else first, self.centre
 
 
 SOLVERS: dict[str, type[Workspace]] = {"scs": Scs, "ecos": Ecos, "clarabel": Clarabel}
