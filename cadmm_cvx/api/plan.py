@@ -108,7 +108,9 @@ class Plan:
         A start in the wrong units is far out, and there a folded penalty such as MCP is flat.
         """
         groups = self.model.groups + self.model.common
-        bent = any(g.split.squares.terms or g.split.tangent.terms or g.moduli[0].any() for g in groups)
+        bent = any(
+            g.split.squares.terms or g.split.tangent.terms or g.moduli[0].any() for g in groups
+        )
         if not self.team.total(int(bent)) or self.metric.traits.constrained:
             return x0
         origin, step = self.agents.see(0 * x0), self.agents.see(x0)

@@ -159,9 +159,8 @@ class SquareGap(Loss):
 
     def prox(self, v: Array, step: Array, b: Array) -> Array:
         size, root = np.abs(v), np.sqrt(np.maximum(b, 0.0))
-        return np.copysign(
-            np.minimum(np.maximum(root, size / (1 + 2 * step)), size / (1 - 2 * step)), v
-        )
+        outwards = size / np.maximum(1 - 2 * step, 1e-100)  # where b ≤ 0, any step is allowed
+        return np.copysign(np.minimum(np.maximum(root, size / (1 + 2 * step)), outwards), v)
 
     def curvature(self, t: Array, b: Array) -> Array:
         root = np.sqrt(np.maximum(b, 0.0))

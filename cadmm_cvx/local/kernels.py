@@ -15,6 +15,8 @@ Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient�
 
 
 C = 0.7
+
+
 class Kernel(Block):
     """Σ weight·loss(u), one row at a time."""
 

@@ -1,5 +1,7 @@
 """One agent's convexified subproblem: a DPP cvxpy problem, compiled once and reused."""
 
+import math
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +10,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local import statement
 from cadmm_cvx.local.block import SubproblemFailure
 from cadmm_cvx.local.view import view
-from cadmm_cvx.local.workspaces import Workspace
+from cadmm_cvx.local.workspaces import Answer, Workspace
 from cadmm_cvx.split import calculus, matrices
 from cadmm_cvx.split.form import Form, stack
 from cadmm_cvx.split.matrices import Array, Matrix
@@ -22,9 +24,9 @@ FAILURES = {
 
 
 class Subproblem:
-    """minimise step·(g + ½uᵀ(αI − Q)u) − tangentᵀ(u, w) + ½‖u − centre‖², over u and private w.
+    """minimise step·(g + ½uᵀ(αI − Q)u) + ½‖u‖² + qᵀ(u, w), over u and the private w.
 
-    With f = g − ½uᵀQu, step = 1/(μ − α) and centre = μ·v·step, the minimiser is that of
+    With f = g − ½uᵀQu, step = 1/(μ − α) and q = −μ·v·step, the minimiser is that of
     f + μ/2‖u − v‖². Dividing by μ − α keeps the solver's data near 1, whatever the units of f.
     """
 
@@ -48,19 +50,14 @@ class Subproblem:
         self.variable = cp.Variable(change.shape[1], name="u")
         u = self.variable[: self.rank] if agent.private.size else self.variable
         self.step = cp.Parameter(nonneg=True, name="step", value=1.0)
-        self.centre = cp.Parameter(self.rank, name="centre", value=np.zeros(self.rank))
-        self.tangent = cp.Parameter(
-            change.shape[1], name="tangent", value=np.zeros(change.shape[1])
-        )
+        self.q = cp.Parameter(change.shape[1], name="q", value=np.zeros(change.shape[1]))
         g = cp.sum(statement.expression(convex - convex.c, self.variable))
         self.alpha, rest = self._curvature(moved(parts.squares))
         if rest is not None:
             g += rest[1] @ u
             if np.abs(matrices.stored(rest[0])).max(initial=0.0) > 1e-14 * self.alpha:
                 g += cp.quad_form(u, rest[0] / 2, assume_PSD=True)
-        objective = self.step * g + cp.sum_squares(u - self.centre) / 2
-        if self.concave is not None:
-            objective -= self.tangent @ self.variable
+        objective = self.step * g + cp.sum_squares(u) / 2 + self.q @ self.variable
         self.problem = cp.Problem(
             cp.Minimize(objective), statement.constraints(limits, self.variable)
         )
@@ -92,44 +89,53 @@ class Subproblem:
         self._program = program
         top = program.var_id_to_col[self.variable.id]
         self._answer = slice(top, top + self.variable.size)
-        # cvxpy's tensors map the parameters to [A b] by columns, and to c.
-        self._b_of_centre = self._columns(sp.csc_array(program.A), self.centre, program.constr_size)
-        if self.concave is not None:
-            self._c_of_tangent = self._columns(sp.csc_array(program.q), self.tangent, 0)[:-1]
         self._compiled = kind
 
-    def _columns(self, tensor: sp.csc_array, parameter: cp.Parameter, last: int) -> Matrix:
-        left = self._program.param_id_to_col[parameter.id]
-        entries = sp.coo_array(tensor[:, left : left + parameter.size])
-        height = last or tensor.shape[0]
-        places = entries.row - (tensor.shape[0] - height), entries.col
-        return matrices.tidy(sp.csr_array((entries.data, places), shape=(height, parameter.size)))
+    def _load(self, step: float, size: float) -> Workspace:
+        """Put a new step into the compiled data, with all variables in units of `size`.
 
-    def _load(self, step: float) -> Workspace:
-        """Put a new step into the compiled data. P changes with it, so the workspace is new."""
+        P changes with the step, so the workspace is new.
+        """
         assert self._compiled is not None
-        values = {p.id: np.zeros(p.shape) for p in (self.centre, self.tangent)}
-        values[self.step.id] = np.array(step)
+        values = {self.step.id: np.array(step), self.q.id: np.zeros(self.q.shape)}
         quadratic = self._program.P is not None
         *P, self._c, _, A, self._b = self._program.apply_parameters(values, quad_obj=quadratic)
-        self._step = step
+        self._step, self._size = step, size
         cone = self._program.cone_dims
-        return self._compiled(P[0] if P else None, sp.csc_array(-A), cone, self.unit)
+        return self._compiled(P[0] if P else None, sp.csc_array(-A), self._b / size, cone)
 
     def solve(self, v: Array, mu: float, slope: Array) -> Array:
         """(u, w), where `slope` is the gradient of the part that is linearised."""
         step = 1 / (mu - self.alpha)
-        if self._workspace is None or step != self._step:
-            self._workspace = self._load(step)
-        b = self._b + self._b_of_centre @ (v * (1 + self.alpha * step))
-        c = self._c if self.concave is None else self._c + self._c_of_tangent @ (step * slope)
-        kind, x = self._workspace.solve(b, c)
-        if kind == "solved":
-            return x[self._answer]
-        if kind in FAILURES:
+        size = max(math.sqrt(v @ v / len(v)), self.unit)
+        if self._workspace is None or step != self._step or not 0.03 < size / self._size < 30:
+            self._workspace = self._load(step, size)
+        c, top = self._c.copy(), self._answer.start  # q adds to c at the variable's columns
+        c[top : top + self.rank] -= v * (1 + self.alpha * step)
+        if self.concave is not None:
+            c[self._answer] -= step * slope
+        kind, x = self._workspace.solve(c / self._size)
+        if kind != "solved":
+            kind, x = self._second_opinion(kind, c)
+        return x[self._answer] * self._size
+
+    def _second_opinion(self, kind: str, c: Array) -> Answer:
+        """The answer may be far larger than v. Try the data's own size before giving up."""
+        assert self._workspace is not None
+        name, A, P = self._workspace.name, self._workspace.A, self._workspace.P
+        if kind != "interrupted":
+            size = max(np.abs(self._b).max(initial=self.unit), np.abs(c).max())
+            self._workspace = self._load(self._step, size)
+            second = self._workspace.solve(c / size)
+            if second[0] == "solved":
+                return second
+            kind = kind if kind in FAILURES else second[0]
+        if c[(np.diff(A.indptr) == 0) & (P.diagonal() == 0)].any():  # a free variable with a cost
+            kind = "unbounded"
+        possible = {"infeasible": self.problem.constraints, "unbounded": self.variable.size > self.rank}
+        if kind in FAILURES and possible.get(kind, True):
             raise SubproblemFailure(kind, f"{self.label}: {FAILURES[kind]}.")
         raise SubproblemFailure(
             "solver_error",
-            f"{self.label}: {self._workspace.name} ended with '{kind}'. "
-            "Try another solver, or rescale the data.",
+            f"{self.label}: {name} ended with '{kind}'. Try another solver, or rescale the data.",
         )

@@ -19,25 +19,25 @@ Answer = tuple[
 
 
 class Workspace:
-    """Minimise ½xᵀPx + cᵀx with b − Ax in the cone. P and A stay, while b and c change.
+    """Minimise ½xᵀPx + cᵀx with b − Ax in the cone. Only c changes between solves.
 
-    `unit` is the size of the problem's constants, to which absolute tolerances are scaled.
+    The caller scales the data so that the answer is of a size near 1.
     """
 
     name: str
     dialect = "CLARABEL"  # the solver that cvxpy lays the data out for
     accuracy = 1e-9
 
-    def __init__(self, P: Any, A: sp.csc_array, cone: Any, unit: float) -> None:
+    def __init__(self, P: Any, A: sp.csc_array, b: Array, cone: Any) -> None:
         self.P = sp.csc_array(sp.triu(P) if P is not None else (A.shape[1],) * 2)
-        self.A, self.cone, self.unit = A, cone, unit
+        self.A, self.b, self.cone = A, b, cone
         self.live: Any = None
 
     @staticmethod
     def supports(cone: Any) -> bool:
         return True
 
-    def solve(self, b: Array, c: Array) -> Answer:
+    def solve(self, c: Array) -> Answer:
         raise NotImplementedError
 
 
@@ -45,23 +45,25 @@ class Scs(Workspace):
     name = dialect = "SCS"
     KINDS = {1: "solved", -1: "unbounded", -2: "infeasible", -5: "interrupted"}
 
-    def _open(self, b: Array, c: Array, eps: float, **settings: Any) -> Any:
-        data = {"P": self.P, "A": self.A, "b": b, "c": c}
+    def _open(self, c: Array, eps: float, **settings: Any) -> Any:
+        data = {"P": self.P, "A": self.A, "b": self.b, "c": c}
         cone = scs_conif.dims_to_solver_dict(self.cone)
-        tolerances = {"eps_abs": eps * self.unit, "eps_rel": eps, "eps_infeas": 1e-10}
+        if not len(self.b):  # SCS needs a row, and 0 ≤ 1 will do
+            data["A"], data["b"], cone["l"] = sp.csc_array((1, len(c))), np.ones(1), 1
+        tolerances = {"eps_abs": eps, "eps_rel": eps, "eps_infeas": 1e-10}
         return scs.SCS(data, cone, verbose=False, **tolerances, **settings)
 
-    def solve(self, b: Array, c: Array) -> Answer:
+    def solve(self, c: Array) -> Answer:
         if self.live is None:
-            self.live = self._open(b, c, 1e-10, max_iters=5000, scale=1.0)
+            self.live = self._open(c, 1e-10, max_iters=5000, scale=0.01)
         else:
-            self.live.update(b, c)
+            self.live.update(c=c)
         answer = self.live.solve()
         for eps, lookback in ((1e-10, 10), (1e-9, 0), (1e-8, 10)):
             if answer["info"]["status_val"] in (1, -5):
                 break
             self.live = None  # a warm start or a stale scaling can trap it: start afresh
-            answer = self._open(b, c, eps, acceleration_lookback=lookback).solve()
+            answer = self._open(c, eps, acceleration_lookback=lookback).solve()
         return self.KINDS.get(answer["info"]["status_val"], answer["info"]["status"]), answer["x"]
 
 
@@ -72,31 +74,31 @@ class Clarabel(Workspace):
         **{"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"},
     }
 
-    def _open(self, b: Array, c: Array, eps: float, **changes: Any) -> Any:
+    def _open(self, c: Array, eps: float, **changes: Any) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.presolve_enable = settings.chordal_decomposition_enable = False  # they bar updates
         settings.max_threads = 1
-        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = eps * self.unit**2, eps, eps
+        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = eps, eps, eps
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-7
         settings.reduced_tol_feas = 1e-7
         settings.tol_infeas_rel = 1e-12
         for key, value in changes.items():
             setattr(settings, key, value)
         cones = clarabel_conif.dims_to_solver_cones(self.cone)
-        return clarabel.DefaultSolver(self.P, c, self.A, b, cones, settings)
+        return clarabel.DefaultSolver(self.P, c, self.A, self.b, cones, settings)
 
-    def solve(self, b: Array, c: Array) -> Answer:
+    def solve(self, c: Array) -> Answer:
         if self.live is None:
-            self.live = self._open(b, c, 1e-12)
+            self.live = self._open(c, 1e-12)
         else:
-            self.live.update(q=c, b=b)
+            self.live.update(q=c)
         answer = self.live.solve()
         for eps, scaled in ((1e-10, True), (1e-9, False)):
             if self.KINDS.get(str(answer.status)) == "solved":
                 break
             self.live = None
-            answer = self._open(b, c, eps, equilibrate_enable=scaled, max_step_fraction=0.9).solve()
+            answer = self._open(c, eps, equilibrate_enable=scaled, max_step_fraction=0.9).solve()
         return self.KINDS.get(str(answer.status), str(answer.status)), np.array(answer.x)
 
 
@@ -133,17 +135,17 @@ class Ecos(Workspace):
             A=sp.csc_matrix(whole[: cone.zero]) if cone.zero else None,
             dims={"l": cone.nonneg, "q": [*cone.soc, 2 + L.shape[0]], "e": cone.exp},
             verbose=False,
-            abstol=1e-13 * self.unit**2,
+            abstol=1e-13,
             reltol=1e-13,
             feastol=1e-10,
             **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-7),
         )
         self.L, self.centre, self.move = tidy(L), np.zeros(P.shape[0]), 1.0
 
-    def solve(self, b: Array, c: Array) -> Answer:
+    def solve(self, c: Array) -> Answer:
         if self.live is None:
             self._open()
-        first = ""
+        first, b = "", self.b
         for _ in range(5):
             sigma, centred, zero = self.move, self.L @ self.centre, self.cone.zero
             answer = self.live(
@@ -159,7 +161,7 @@ class Ecos(Workspace):
                 self.move *= 100
                 continue
             self.centre = answer["x"][:-1]
-            self.move = max(float(np.linalg.norm(self.L @ self.centre - centred)), 0.1 * self.unit)
+            self.move = max(float(np.linalg.norm(self.L @ self.centre - centred)), 0.1)
             if self.move <= 30 * sigma:
                 break
         return kind if kind in ("solved", "interrupted") else first, self.centre

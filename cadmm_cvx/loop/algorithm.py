@@ -100,7 +100,9 @@ def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State,
     return new, trial, sums
 
 
-def _replicated(steering: Steering, state: State, first: Sums, plain: Array, proposal: Array) -> Sums:
+def _replicated(
+    steering: Steering, state: State, first: Sums, plain: Array, proposal: Array
+) -> Sums:
     """What every rank could compute from the shared vectors. Rank 0's version counts."""
     work = first["pull"] @ plain
     size = stationarity.scales(steering.metric, state, proposal, np.sqrt(first["slope"]))

@@ -46,7 +46,9 @@ class Accelerating(Tuning):
         if kept:
             gram[:-1, :-1] = before.past_products[-kept:, -kept:]
         gram[-1], gram[:, -1] = products, products
-        state.past_points = np.vstack([*before.past_points[len(before.past_points) - kept :], point])
+        state.past_points = np.vstack(
+            [*before.past_points[len(before.past_points) - kept :], point]
+        )
         state.past_residuals, state.past_products = self.past, gram
         if kept and 0 < products[-1] < np.inf:
             # Least squares for the differences from the newest residual, with a small ridge.

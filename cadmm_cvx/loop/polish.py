@@ -22,7 +22,7 @@ GROWTH = 3.0  # of ρ, when λ is updated after at most EASY steps; it shrinks a
 EASY, HARD = 10, 30
 PATIENCE = 150  # iterations without progress
 DOWN, UP, POW, D0 = 0.1, 0.5, 0.5, 0.1
-CEIL=3e-9
+CEIL = 3e-9
 
 
 def can_polish(metric: Metric) -> bool:
@@ -50,7 +50,9 @@ class Polishing(Accelerating):
         if not state.damping:
             return {}
         return {
-            "hessian": linalg.add(self.metric.agents.hessian(centre, u, self.mu, state.move), self.metric.size),
+            "hessian": linalg.add(
+                self.metric.agents.hessian(centre, u, self.mu, state.move), self.metric.size
+            ),
             "held_gap": self.metric.squares(u - state.seen),
         }
 
@@ -102,7 +104,9 @@ class Polishing(Accelerating):
         state.damping = max(sums["damping"] * change, 1e-12)
         state.lam, state.held = before.lam, before.held + 1
         residual = max(state.primal, state.dual)
-        if residual < 0.7 * state.polish_best or before.merit - state.merit > 1e-7 * abs(state.merit):
+        if residual < 0.7 * state.polish_best or before.merit - state.merit > 1e-7 * abs(
+            state.merit
+        ):
             state.polish_best = min(state.polish_best, residual)
             state.polish_until = state.t + PATIENCE
         if state.t >= state.polish_until or (sums["worse"] and state.primal < 1e-6 > sums["dual"]):

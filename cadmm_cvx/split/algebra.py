@@ -100,6 +100,17 @@ def _same(a: Form, b: Form) -> bool:
     )
 
 
+def fold_hinges(forms: list[Form]) -> list[Form]:
+    """In a sum of two, write neg(e) as pos(e) − e. A quantile loss is then one term, not two."""
+    if len(forms) != 2 or not all(len(f.terms) == 1 and f.terms[0].fn is POS for f in forms):
+        return forms
+    (a,), (b,) = forms[0].terms, forms[1].terms
+    if a.arg.terms or not np.array_equal(a.owner, b.owner) or not _same(a.arg, -b.arg):
+        return forms
+    hinge = replace(a, weight=a.weight + b.weight).alone(forms[0].size)
+    return [hinge, place(b, b.arg, forms[0].size), forms[0].affine, forms[1].affine]
+
+
 def maximum(forms: Sequence[Form]) -> Form:
     """The elementwise maximum. Against an affine b it is b + pos(a − b), a hinge."""
     if len(forms) == 2:

@@ -136,7 +136,7 @@ def _divide(node: Any, forms: list[Form]) -> Form | None:
 
 
 RULES: dict[str, Callable[[Any, list[Form]], Form | None]] = {
-    "AddExpression": lambda node, forms: total(broadcast(node, forms)),
+    "AddExpression": lambda node, forms: total(algebra.fold_hinges(broadcast(node, forms))),
     "NegExpression": lambda node, forms: -forms[0],
     "multiply": lambda node, forms: algebra.product(*broadcast(node, forms)),
     "DivExpression": _divide,
