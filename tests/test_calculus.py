@@ -93,7 +93,9 @@ MATRIX_CASES = [
     lambda X: cp.norm(X, "nuc") - cp.sigma_max(X) + cp.norm(X, "fro"),
     lambda X: cp.sum_squares(cp.reshape(X, (2, 6), order="F") @ A) - cp.tv(X),
     lambda X: cp.norm1(cp.kron(np.eye(2), X)) + cp.sum(cp.convolve(B, X[0])),
-    lambda X: cp.sum_largest(X, 3) + cp.norm(cp.vec(X, order="C"), 3) - cp.sum(cp.upper_tri(X[:, 1:])),
+    lambda X: (
+        cp.sum_largest(X, 3) + cp.norm(cp.vec(X, order="C"), 3) - cp.sum(cp.upper_tri(X[:, 1:]))
+    ),
     lambda X: cp.sum(cp.log_sum_exp(X, axis=1)) + cp.sum(cp.scalene(X, 2, 3)) + cp.mean(X),
     lambda X: cp.lambda_max(cp.bmat([[np.eye(3), X], [X.T, np.eye(4)]])),
 ]

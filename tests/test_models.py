@@ -57,7 +57,7 @@ def control():
 
 def semidefinite():
     X = cp.Variable((4, 4), PSD=True)
-    return X, [cp.sum_squares(X - S), cp.sum(cp.abs(X))/50], {}
+    return X, [cp.sum_squares(X - S), cp.sum(cp.abs(X)) / 50], {}
 
 
 def domains():
@@ -72,7 +72,17 @@ def complex_fit():
     return x, [cp.sum_squares(Z[:12] @ x - B[:12]), cp.norm1(Z[12:] @ x - 1j * B[12:])], {}
 
 
-MODELS = [simplex, boxed_lasso, ball, own_sets, slack_svm, control, semidefinite, domains, complex_fit]
+MODELS = [
+    simplex,
+    boxed_lasso,
+    ball,
+    own_sets,
+    slack_svm,
+    control,
+    semidefinite,
+    domains,
+    complex_fit,
+]
 ROUTES = [("auto", "auto"), ("auto", "scs"), ("auto", "clarabel"), ("cadmm-prox", "auto")]
 
 

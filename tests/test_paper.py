@@ -100,7 +100,9 @@ def test_subproblems_are_dpp_and_compiled_once(monkeypatch):
     problem, compiled = retrieval(A[:6], B[:6]), []
     original = cp.Problem.get_problem_data
     monkeypatch.setattr(
-        cp.Problem, "get_problem_data", lambda p, *a, **k: compiled.append(p) or original(p, *a, **k)
+        cp.Problem,
+        "get_problem_data",
+        lambda p, *a, **k: compiled.append(p) or original(p, *a, **k),
     )
     for rho in (100, 200):
         with pytest.warns(cadmm.ConvergenceWarning):
@@ -113,11 +115,15 @@ def raise_interrupt():
     raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("interrupt", [raise_interrupt, lambda: os.kill(os.getpid(), signal.SIGINT)])
+@pytest.mark.parametrize(
+    "interrupt", [raise_interrupt, lambda: os.kill(os.getpid(), signal.SIGINT)]
+)
 def test_ctrl_c_returns_what_was_computed(interrupt):
     handler = signal.getsignal(signal.SIGINT)
     with pytest.warns(cadmm.ConvergenceWarning):
-        result = retrieval().solve(method="cadmm-prox", callback=lambda r: r["t"] == 7 and interrupt())
+        result = retrieval().solve(
+            method="cadmm-prox", callback=lambda r: r["t"] == 7 and interrupt()
+        )
     assert result.status == "interrupted"
     assert len(result.history) in (7, 8)
     assert result.value == result.history.merit.iloc[-1]

@@ -1,5 +1,7 @@
 """Faulty declarations, and problems that have no answer."""
 
+from importlib.util import find_spec
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -32,7 +34,10 @@ def nested(depth):
         (lambda: cadmm.Problem(k := cp.Variable(integer=True), [k**2]), "integer"),
         (lambda: cadmm.Problem(x, [FINE + cp.Variable(boolean=True)]), "agent 0: .*integer"),
         (lambda: cadmm.Problem(x, [FINE], constraints=[cp.norm(x) >= 1]), "not convex"),
-        (lambda: cadmm.Problem(x, [cadmm.Agent(FINE, [FINE == 1], name="a")]), r"\(a\).*not convex"),
+        (
+            lambda: cadmm.Problem(x, [cadmm.Agent(FINE, [FINE == 1], name="a")]),
+            r"\(a\).*not convex",
+        ),
         (lambda: cadmm.Problem(x, [FINE], constraints=[w >= 0]), "w is not a shared"),
         (lambda: cadmm.Problem(x, [FINE + w**2, w**2]), "agent 1: .* w is also used by agent 0"),
         (lambda: cadmm.Problem(x, cp.abs(x - w)), "private variable w"),
@@ -58,7 +63,9 @@ def ending(problem, **options):
     return result
 
 
+ECOS = pytest.mark.skipif(not find_spec("ecos"), reason="ECOS is not installed")
 ROUTES = [(m, s) for m in ("auto", "cadmm-prox") for s in ("auto", "scs", "clarabel")]
+ROUTES += [pytest.param(m, "ecos", marks=ECOS) for m in ("auto", "cadmm-prox")]
 
 
 @pytest.mark.parametrize(("method", "solver"), ROUTES)

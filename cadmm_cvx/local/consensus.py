@@ -31,8 +31,9 @@ class Terms:
         self.homes = [route for _, route in pairs]
         tops = np.cumsum([0] + [len(block.c) for block in self.blocks]).tolist()
         self.rows = [slice(*ends) for ends in zip(tops, tops[1:], strict=False)]
+        self.parts = list(zip(self.blocks, self.rows, strict=True))
         self.spans: dict[str, slice] = {}
-        for block, rows in zip(self.blocks, self.rows, strict=True):
+        for block, rows in self.parts:
             self.spans[block.family] = slice(self.spans.get(block.family, rows).start, rows.stop)
         self.weight = _join([block.weight for block in self.blocks])
         self.alpha = _join([block.alpha for block in self.blocks])
@@ -70,15 +71,14 @@ class Terms:
 
     def gather(self, r: Array) -> Array:
         """Bᵀr."""
-        pieces = zip(self.blocks, self.rows, strict=True)
-        return sum((r[rows] @ block.B for block, rows in pieces), np.zeros(self.size))
+        return sum([r[rows] @ block.B for block, rows in self.parts], np.zeros(self.size))
 
     def solve(self, v: Array, mu: Array) -> Array:
         """Step 1: argmin φ(u) + Σ mu/2·(u − v)²."""
-        return _join([b.prox(v[r], mu[r]) for b, r in zip(self.blocks, self.rows, strict=True)])
+        return _join([b.prox(v[r], mu[r]) for b, r in self.parts])
 
     def _each(self, y: Array, seen: Array) -> Iterator[tuple[Block, Array]]:
-        return ((block, seen[rows]) for block, rows in zip(self.blocks, self.rows, strict=True))
+        return ((block, seen[rows]) for block, rows in self.parts)
 
     def measure(self, y: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
         """The objective and the constraints' violation at y."""
@@ -133,8 +133,9 @@ class Terms:
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> list[Matrix]:
         """The pieces of the second derivative of the terms' Moreau envelopes. Kernels only."""
-        pieces = zip(self.blocks, self.rows, strict=True)
-        return [b.hessian(v[r], u[r], mu[r], move[r]) for b, r in pieces if isinstance(b, Kernel)]
+        return [
+            b.hessian(v[r], u[r], mu[r], move[r]) for b, r in self.parts if isinstance(b, Kernel)
+        ]
 
     def start(self, z: Array, rng: np.random.Generator) -> None:
         for block in self.blocks:

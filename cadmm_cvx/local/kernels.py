@@ -14,9 +14,6 @@ from cadmm_cvx.split.matrices import Array, Matrix
 Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
 
 
-C = 0.7
-
-
 class Kernel(Block):
     """Σ weight·loss(u), one row at a time."""
 
@@ -85,8 +82,8 @@ class Kernel(Block):
         if self.loss.smooth or not stride:
             return exact
         step = self.term.weight / mu
-        above, below = (self.loss.prox(v + h, step, *self.params) for h in (stride, -stride))
-        secant = mu - mu * (above - below) / (2 * stride)
+        above, below = self.loss.prox(v + np.array([[stride], [-stride]]), step, *self.params)
+        secant = mu * (1 - (above - below) / (2 * stride))
         return np.where(secant > exact + 1e-6 * mu, np.minimum(secant, mu), exact)
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
@@ -104,13 +101,15 @@ class Kernel(Block):
         return columns[pinned], (u - self.c)[pinned] / coefficients[pinned]
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
-        """Bᵀ·bend·B. Rows whose curvature has hardly changed since the last call are not redone."""
-        diagonal, directions, coefficients = self.bend(v, u, mu, C * (move @ move / len(v)) ** 0.5)
+        """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
+        diagonal, directions, coefficients = self.bend(
+            v, u, mu, 0.7 * (move @ move / len(v)) ** 0.5
+        )
         if directions is not None and coefficients is not None:
             groups = np.arange(len(v)) // self.width
             along = matrices.collect(self.B, groups, len(coefficients), directions.ravel())
             return matrices.gram(self.B, diagonal) + matrices.gram(along, coefficients)
-        if not self._cached:
+        if not self._cache:
             return matrices.gram(self.B, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
         rows = np.flatnonzero(np.abs(diagonal - known) > 1e-3 * np.abs(diagonal))
@@ -121,15 +120,10 @@ class Kernel(Block):
             known[rows] = diagonal[rows]
         return total
 
-    @property
-    def _cached(self) -> bool:
-        height, columns = self.B.shape
-        return not sp.issparse(self.B) and self.width == 1 and 32 <= columns <= height
-
     def start(self, z: Array, rng: np.random.Generator) -> None:
         height, columns = self.B.shape
         self._cache = {}
-        if self._cached:
+        if not sp.issparse(self.B) and self.width == 1 and 32 <= columns <= height:
             self._cache = {"bend": np.zeros(height), "hessian": np.zeros((columns, columns))}
 
     def memory(self) -> dict[str, Array]:

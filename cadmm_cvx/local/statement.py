@@ -27,7 +27,9 @@ def expression(form: Form, x: cp.Variable) -> cp.Expression:
             t = cp.multiply(np.sqrt(term.weight / mean), t)
             parts.append(mean * m * cp.quad_over_lin(t, m))
         else:
-            parts.append((weights * m) @ cp.quad_over_lin(cp.reshape(t, (count, 1), "C"), m, axis=1))
+            parts.append(
+                (weights * m) @ cp.quad_over_lin(cp.reshape(t, (count, 1), "C"), m, axis=1)
+            )
     return sum(parts, cp.Constant(form.c))
 
 

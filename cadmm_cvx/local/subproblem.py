@@ -132,7 +132,10 @@ class Subproblem:
             kind = kind if kind in FAILURES else second[0]
         if c[(np.diff(A.indptr) == 0) & (P.diagonal() == 0)].any():  # a free variable with a cost
             kind = "unbounded"
-        possible = {"infeasible": self.problem.constraints, "unbounded": self.variable.size > self.rank}
+        possible = {
+            "infeasible": self.problem.constraints,
+            "unbounded": self.variable.size > self.rank,
+        }
         if kind in FAILURES and possible.get(kind, True):
             raise SubproblemFailure(kind, f"{self.label}: {FAILURES[kind]}.")
         raise SubproblemFailure(

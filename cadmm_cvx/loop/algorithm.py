@@ -1,7 +1,6 @@
 """One iteration of Algorithm 1 of the paper. With B = I, u is the agents' x_i."""
 
 from collections.abc import Callable
-from copy import copy
 
 import numpy as np
 
@@ -12,6 +11,41 @@ from cadmm_cvx.loop.state import FEASIBLE, State, Trial
 from cadmm_cvx.loop.steering import Steering, Sums
 
 Observer = Callable[[Array, Trial], Sums]  # adds to the second sum, given y⁺
+
+
+def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State, Trial, Sums]:
+    """The next state. Two sums over all agents are all the communication there is."""
+    metric, rho, gamma, mu = steering.metric, steering.rho, steering.gamma, steering.mu
+    agents, team, new = metric.agents, metric.team, state.copy()
+
+    # Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖².
+    centre = state.seen + (gamma * (state.seen_z - state.seen) - state.lam) / mu
+    u = team.attempt(centre, agents.solve, centre, mu)
+
+    # Step 2: y solves H·y = Bᵀ(ρu + λ), which for B = I is the mean of x_i + λ_i/ρ.
+    pull = agents.gather(rho * (u - state.seen) + state.lam) - agents.linear
+    sums = team.sum({"pull": pull} | _about_u(steering, state, centre, u))
+    plain = steering.inverse(sums["pull"])
+    step = steering.step(state, plain, sums)
+    new.t, new.y = state.t + 1, state.y + step
+    new.seen = agents.see(new.y)
+
+    # Step 3: λ ← λ + ρ(u − By).
+    new.lam = state.lam + rho * (u - new.seen)
+
+    # Step 4: z ← y if f(y) + γ/2‖B(y − z)‖² < f(z), with y first put on its kinks and bounds.
+    trial = Trial(centre, u, step, new.seen, new.lam)
+    new.proposal, seen = _pinned(metric, new, sums)
+    own = _about_proposal(steering, state, trial, new.proposal, seen) | observe(new.y, trial)
+    sums |= team.sum(own, _replicated(steering, state, sums, plain, new.proposal))
+    accepted = steering.always_accept or _merit(sums) + sums["proximal"] < state.merit
+    if accepted:
+        new.k, new.merit = state.k + 1, _merit(sums)
+    _record(metric, state, new, sums)
+    if accepted or _test_is_blind(metric, state, sums):
+        new.z, new.seen_z = new.proposal, seen
+        team.attempt(None, agents.anchor, new.z)
+    return new, trial, sums
 
 
 def begin(metric: Metric, x0: Array, rho: Callable[[Array], Array]) -> State:
@@ -36,117 +70,85 @@ def _merit(sums: Sums) -> float:
     return float(sums["value"]) if feasible else np.inf
 
 
-def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State, Trial, Sums]:
-    """The next state. Two sums over all agents are all the communication there is."""
-    metric, rho, gamma, mu = steering.metric, steering.rho, steering.gamma, steering.mu
-    agents, team = metric.agents, metric.team
+def _about_u(steering: Steering, state: State, centre: Array, u: Array) -> Sums:
+    """The rest of the first sum. `slope` is the squared norm of the subgradients."""
+    metric, sums = steering.metric, steering.first_sums(state, centre, u)
+    sums["slope"] = metric.squares(steering.mu * (centre - u), dual=True)
+    sums["argument"] = metric.squares(u)
+    if not state.damping:  # the polish has no proximal term
+        sums["bias"] = metric.squares(steering.gamma * (u - state.seen_z), dual=True)
+    if metric.traits.pinning:
+        sums["pins"] = metric.agents.pins(u, state.y)
+    return sums
 
-    # Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖².
-    centre = state.seen + (gamma * (state.seen_z - state.seen) - state.lam) / mu
-    u = team.attempt(centre, agents.solve, centre, mu)
 
-    # Step 2: y solves H·y = Bᵀ(ρu + λ), which for B = I is the mean of x_i + λ_i/ρ.
-    first = team.sum(
-        {
-            "pull": agents.gather(rho * (u - state.seen) + state.lam) - agents.linear,
-            "slope": metric.squares(mu * (centre - u), dual=True),
-            "bias": metric.squares(gamma * (u - state.seen_z), dual=True),
-            "argument": metric.squares(u),
-            **(
-                {"pins": team.attempt(np.zeros((2, agents.size)), agents.pins, u, state.y)}
-                if metric.traits.pinning
-                else {}
-            ),
-            **steering.first_sums(state, centre, u),
-        }
-    )
-    plain = steering.inverse(first["pull"])
-    step = steering.step(state, plain, first)
-    y = state.y + step
-    seen = agents.see(y)
+def _pinned(metric: Metric, new: State, sums: Sums) -> tuple[Array, Array]:
+    """The proposal and B·proposal + c: y, with the coordinates that step 1 fixed exactly."""
+    if "pins" not in sums or not sums["pins"][0].any():
+        return new.y, new.seen
+    counts, totals = sums["pins"]
+    proposal = np.where(counts > 0, totals / np.maximum(counts, 1), new.y)
+    return proposal, metric.agents.see(proposal)
 
-    # Step 3: the multipliers.
-    trial = Trial(centre, u, first["pull"], step, seen, state.lam + rho * (u - seen))
 
-    # Step 4: z ← y if f(y) + γ/2‖B(y − z)‖² < f(z), with y first put on its kinks and bounds.
-    proposal, seen_p = y, seen
-    if "pins" in first and (pinned := first["pins"][0] > 0).any():
-        proposal = np.where(pinned, first["pins"][1] / np.maximum(first["pins"][0], 1), y) + 0.0
-        seen_p = agents.see(proposal)
-    value, violation = team.attempt((0.0, 0.0), agents.measure, proposal, seen_p)
-    move = seen_p - state.seen_z
-    sums = first | team.sum(
-        {
-            "value": value,
-            "violation": violation,
-            "proximal": (gamma * move) @ move / 2,
-            "move": (rho * move) @ move,
-            "gap": metric.squares(u - seen_p),
-            "drift": metric.listed(agents.drift()) if metric.traits.open else 0.0,
-            **steering.second_sums(state, trial),
-            **divergence.probes(steering, state, trial),
-            **observe(y, trial),
-        },
-        _replicated(steering, state, first, plain, proposal),
-    )
-    new = copy(state)
-    new.t, new.y, new.seen, new.lam = state.t + 1, y, seen, trial.lam
-    accepted = steering.always_accept or _merit(sums) + sums["proximal"] < state.merit
-    if accepted:
-        new.k, new.merit = state.k + 1, _merit(sums)
-    if _record(metric, state, new, sums, proposal, accepted):
-        new.z, new.seen_z = proposal, seen_p
-        team.attempt(None, agents.anchor, proposal)
-    return new, trial, sums
+def _about_proposal(
+    steering: Steering, state: State, trial: Trial, proposal: Array, seen: Array
+) -> Sums:
+    """The second sum."""
+    metric, move = steering.metric, seen - state.seen_z
+    value, violation = metric.team.attempt((0.0, 0.0), metric.agents.measure, proposal, seen)
+    move *= move
+    return {
+        "value": value,
+        "violation": violation,
+        "proximal": steering.gamma @ move / 2,
+        "move": steering.rho @ move,
+        "gap": metric.squares(trial.u - seen),
+        "drift": metric.listed(metric.agents.drift()) if metric.traits.open else 0.0,
+        **steering.second_sums(state, trial),
+        **divergence.probes(steering, state, trial),
+    }
 
 
 def _replicated(
     steering: Steering, state: State, first: Sums, plain: Array, proposal: Array
 ) -> Sums:
     """What every rank could compute from the shared vectors. Rank 0's version counts."""
-    work = first["pull"] @ plain
-    size = stationarity.scales(steering.metric, state, proposal, np.sqrt(first["slope"]))
-    outer = proposal - state.z
-    return {
-        "work": work,
-        "reach": size.reach,
-        "extent": size.extent,
-        "dual": stationarity.dual(steering, state, size, first, work),
-        "outer": (outer @ outer) ** 0.5,
-    }
+    work, outer = first["pull"] @ plain, proposal - state.z
+    sizes = stationarity.sizes(steering.metric, state, proposal, first)
+    dual = stationarity.dual(steering, state, sizes["extent"], first, work)
+    return {"work": work, "dual": dual, "outer": (outer @ outer) ** 0.5, **sizes}
 
 
-def _record(
-    metric: Metric, state: State, new: State, sums: Sums, proposal: Array, accepted: bool
-) -> bool:
-    """Enter the proposal into the new state, and say whether the proximal centre z moves to it.
-
-    It moves when the proposal is accepted. It also moves when the descent test is blind, because
-    the proposal is not yet feasible or the values differ by rounding alone, provided that the
-    inner problem is nearly solved: its exact solution would pass the test.
-    """
-    size = stationarity.Scales(sums["reach"], sums["extent"])
-    gap = np.sqrt(sums["gap"] + sums["drift"])
-    leeway = abs(sums["value"]) / np.sqrt(sums["slope"])
-    new.primal = stationarity.primal(metric, size, gap, np.sqrt(sums["argument"]), leeway)
-    new.dual, new.proposal = float(sums["dual"]), proposal
+def _record(metric: Metric, state: State, new: State, sums: Sums) -> None:
+    merit, accepted = _merit(sums), new.k > state.k
+    new.primal, new.dual = stationarity.primal(metric, sums), float(sums["dual"])
     new.value, new.violation = float(sums["value"]), float(sums["violation"])
     new.outer_step = float(sums["outer"]) if accepted else np.inf
-    merit = _merit(sums)
     if state.best_value == np.inf or (accepted and merit <= state.best_value):
-        new.best, new.best_value = proposal, merit
-    blur = metric.traits.accuracy * size.extent + metric.traits.constrained * FEASIBLE
-    rounding = 1e-15 * abs(merit) + (np.sqrt(sums["slope"]) * blur).sum()
-    sums["worse"] = bool(
-        metric.traits.nonconvex
-        and state.damping
-        and merit > state.merit + 1e-6 * abs(merit) + 1e3 * rounding
-    )
-    if accepted:
-        return True
+        new.best, new.best_value = new.proposal, merit
+    excess = merit - state.merit - 1e-6 * abs(merit)
+    polishing = state.damping and metric.traits.nonconvex
+    new.strayed = bool(polishing and excess > 0 and excess > 1e3 * _rounding(metric, sums))
+
+
+def _rounding(metric: Metric, sums: Sums) -> float:
+    """How far two values of f can differ through rounding and tolerated violations alone."""
+    blur = metric.traits.accuracy * sums["extent"] + metric.traits.constrained * FEASIBLE
+    return float(1e-15 * abs(sums["value"]) + (np.sqrt(sums["slope"]) * blur).sum())
+
+
+def _test_is_blind(metric: Metric, state: State, sums: Sums) -> bool:
+    """Whether z should move although the descent test did not pass.
+
+    The inner problem's exact solution would pass it. So z moves when that problem is solved to
+    rounding; or nearly solved, while the test cannot tell, because the proposal is not yet
+    feasible or the two values differ by rounding alone. No outer step is logged.
+    """
     error = abs(sums["work"]) + (state.rho * sums["gap"]).sum()
-    if error <= (state.rho * size.extent**2).sum() * metric.traits.accuracy**2:
+    if error <= (state.rho * sums["extent"] ** 2).sum() * metric.traits.accuracy**2:
         return True
-    if merit + sums["proximal"] > state.merit + rounding and merit < np.inf:
+    if error > 0.01 * (sums["move"] + (state.rho * sums["drift"]).sum()):
         return False
-    return bool(error <= 0.01 * (sums["move"] + (state.rho * sums["drift"]).sum()))
+    excess = _merit(sums) + sums["proximal"] - state.merit
+    return bool(_merit(sums) == np.inf or excess <= _rounding(metric, sums))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import isfinite
 
 import numpy as np
 
@@ -69,11 +70,9 @@ def run(current: Run, steering: Steering, limits: Limits, hooks: Hooks, started:
             _check(current.state, limits)
             before = current.state
             state, trial, sums = iterate(before, steering, observe)
-            if not np.isfinite(sums["work"]):
+            if not isfinite(sums["work"]):
                 raise _overflow(before)
             state.seconds = time.perf_counter() - started
-            if sums["worse"]:  # a stationary point above z, which the polish strayed to
-                state.dual = max(state.dual, 2 * limits.tol)
             row = _row(before, state, sums)
             steering.adjust(before, state, trial, sums)
             current.state = state
@@ -99,7 +98,7 @@ def _row(before: State, state: State, sums: Sums) -> Row:
 
 def _converged(state: State, limits: Limits) -> bool:
     close = limits.tol > 0 and state.primal <= limits.tol and state.dual <= limits.tol
-    return close and state.violation <= FEASIBLE and bool(np.isfinite(state.value))
+    return close and state.violation <= FEASIBLE and isfinite(state.value) and not state.strayed
 
 
 def _residuals(state: State) -> str:

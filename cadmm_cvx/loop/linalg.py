@@ -51,36 +51,48 @@ def metric(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
 
 
 def add(parts: Sequence[Matrix], size: int) -> Matrix:
+    if len(parts) == 1 and isinstance(parts[0], np.ndarray):
+        return parts[0]
     if size <= DENSE_LIMIT:
         return sum((matrices.dense(part) for part in parts), np.zeros((size, size)))
     return sum(parts, sp.csr_array((size, size)))
 
 
 def is_banded(matrix: sp.csr_array) -> bool:
-    """Whether some order of the unknowns keeps a sparse factorisation small."""
+    """Whether some order of the unknowns gives a band as narrow as a planar grid's."""
     entries = sp.coo_array(matrix)
     place = np.argsort(reverse_cuthill_mckee(sp.csr_array(matrix), symmetric_mode=True))
     crowded = np.bincount(entries.row, minlength=len(place)) > 10 * np.sqrt(len(place))
     kept = ~crowded[entries.row] & ~crowded[entries.col]
     widths = np.zeros(len(place))
     np.maximum.at(widths, entries.row[kept], (place[entries.row] - place[entries.col])[kept])
-    return bool(widths @ widths <= 2e10 and widths.sum() <= max(5e6, 100 * matrix.nnz))
+    return bool(widths.mean() <= 3 * np.sqrt(len(place)))
 
 
 def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver | None:
     """A solver for the sum of `parts`, or None if a dense sum is not positive definite."""
-    diagonal = np.abs(sum((part.diagonal() for part in parts), np.zeros(size)))
-    extra = np.where(diagonal > 0, ridge * diagonal, diagonal.max() or 1.0)
     if not any(isinstance(part, Products) for part in parts):
-        H = add(parts, size)
-        if not sp.issparse(H):
-            H.flat[:: size + 1] += extra
+        parts = [add(parts, size)]
+        if isinstance(H := parts[0], np.ndarray):
+            H = H.copy()
+            H.ravel()[:: size + 1] += _lift(H.diagonal(), ridge)
             factor, failed = dpotrf(H.T, lower=True, overwrite_a=True, clean=False)
             return None if failed else lambda r: dpotrs(factor, r, lower=True)[0]
-        if is_banded(H):
-            H = sp.csc_array(H + sp.diags_array(extra))
+    diagonal = np.abs(sum((part.diagonal() for part in parts), np.zeros(size)))
+    extra = _lift(diagonal, ridge)
+    if sp.issparse(parts[0]) and len(parts) == 1 and is_banded(parts[0]):
+        H = sp.csc_array(parts[0] + sp.diags_array(extra))
+        try:
             return splu(H, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-        parts = [H]
+        except RuntimeError:  # singular
+            return None
     operator = LinearOperator((size, size), lambda x: sum((p @ x for p in parts), extra * x))
     jacobi = sp.diags_array(1 / (diagonal + extra))
     return lambda r: cg(operator, r, rtol=1e-6, maxiter=1000, M=jacobi)[0]
+
+
+def _lift(diagonal: Array, ridge: float) -> Array:
+    """What to add to the diagonal. An unknown that no row sees gets the largest entry."""
+    if diagonal.all():
+        return ridge * diagonal
+    return np.where(diagonal, ridge * diagonal, diagonal.max() or 1.0)

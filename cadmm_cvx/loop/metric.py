@@ -23,7 +23,6 @@ class Metric:
         self.traits = SimpleNamespace(**{k: max(r[k] for _, r in reports) for k in reports[0][1]})
         self.resolution = self.traits.accuracy / max(tol, DEFAULT_TOL)
         self.spans = [agents.spans.get(name, slice(0, 0)) for name in self.names]
-        self.limits = np.array([name.startswith("limit") for name in self.names], bool)
         factors = agents.factors()
         self.grams = [
             team.total(linalg.metric(factors.get(name, []), self.size, team.size == 1))
@@ -47,6 +46,8 @@ class Metric:
     def squares(self, a: Array, dual: bool = False) -> Array:
         """Σ weight·a² in each family; for a gradient or a multiplier, Σ a²/weight."""
         b = a if self.weight is None else a / self.weight if dual else a * self.weight
+        if len(self.spans) == 1:
+            return np.array([a @ b])
         return np.array([a[span] @ b[span] for span in self.spans])
 
     def solver(self, rho: Array) -> linalg.Solver:

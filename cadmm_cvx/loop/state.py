@@ -48,6 +48,8 @@ class State:
     resting_rho: Array = _empty()
     resting_lam: Array = _empty()
     move: Array = _empty()  # the last change of B·y
+    radius: float = np.inf  # the longest step to try
+    strayed: bool = False  # the proposal is worse than z, so it may lie in another basin
     held: int = 0  # iterations since λ was updated
     polish_best: float = np.inf
     polish_until: int = 0
@@ -64,6 +66,12 @@ class State:
     least_residual: float = np.inf
     least_value: float = np.inf
 
+    def copy(self) -> "State":
+        """A shallow copy, which is enough because no array is ever written to."""
+        twin = object.__new__(State)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
+
     def arrays(self) -> dict[str, Array]:
         return {f.name: np.asarray(getattr(self, f.name)) for f in fields(self)}
 
@@ -79,7 +87,6 @@ class Trial:
 
     centre: Array
     u: Array
-    pull: Array  # minus the gradient in y of the augmented Lagrangian
     step: Array  # y⁺ − y
     seen: Array  # B·y⁺ + c
     lam: Array

@@ -4,9 +4,11 @@ Step 1 yields a subgradient s = μ(centre − u) of each term at u. A point is n
 u agrees with it (primal), and the subgradients cancel (dual). Both residuals are ratios, so that
 units and the number of agents drop out. Each denominator has a floor at the rounding level,
 placed so that a residual of pure rounding passes the test.
+
+There are only a few families, so plain floats are quicker here than arrays.
 """
 
-from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
@@ -18,45 +20,48 @@ from cadmm_cvx.loop.steering import Steering, Sums
 TINY = 1e-300
 
 
-@dataclass(slots=True)
-class Scales:
-    """For each family: the size of B·y, and that size with the constants, which sets rounding."""
-
-    reach: Array
-    extent: Array
-
-
-def scales(metric: Metric, state: State, y: Array, slope: Array) -> Scales:
+def sizes(metric: Metric, state: State, y: Array, first: Sums) -> Sums:
+    """For each family: `reach`, the size of B·y, and `extent`, the size that sets rounding."""
     reach = np.sqrt(metric.diagonals @ (y * y))
-    extent = reach + state.floor + slope / np.maximum(state.rho, state.natural)
+    extent = reach + state.floor + np.sqrt(first["slope"]) / np.maximum(state.rho, state.natural)
     if len(extent) > 1:  # step 2 spreads each family's rounding to the others
         extent = np.sqrt((state.natural @ (extent * extent)) / state.natural)
-    return Scales(reach, extent)
+    return {"reach": reach, "extent": extent}
 
 
-def primal(metric: Metric, size: Scales, gap: Array, argument: Array, leeway: Array) -> float:
-    """`gap` is ‖u − B·y − c‖, against the least of three lengths.
+def primal(metric: Metric, sums: Sums) -> float:
+    """‖u − B·y − c‖ in the worst family, against the least of three lengths.
 
-    They are the size of B·y; `argument` = ‖u‖, which does not grow with a far origin; and `leeway`
-    = |f|/‖s‖, over which the objective changes by its own value.
+    They are the size of B·y; ‖u‖, which does not grow with a far origin; and |f|/‖s‖, over which
+    the objective changes by its own value.
     """
-    scale = np.minimum(np.maximum(np.fmin(argument, leeway), 1e-3 * size.reach), size.reach)
-    rounding = size.extent * metric.resolution
-    return float((gap / (scale + rounding + TINY)).max(initial=0.0))
+    value, worst = abs(float(sums["value"])), 0.0
+    columns = (sums[key].tolist() for key in ("argument", "slope", "reach", "extent"))
+    gaps = (sums["gap"] + sums["drift"]).tolist()
+    for gap, argument, slope, reach, extent in zip(gaps, *columns, strict=True):
+        length = min(sqrt(argument), value / sqrt(slope) if slope else np.inf)
+        scale = min(max(length, 1e-3 * reach), reach) + extent * metric.resolution
+        ratio = sqrt(gap) / (scale + TINY)
+        worst = max(worst, ratio if ratio == ratio else np.inf)
+    return worst
 
 
-def dual(steering: Steering, state: State, size: Scales, first: Sums, work: float) -> float:
+def dual(steering: Steering, state: State, extent: Array, first: Sums, work: float) -> float:
     """Bᵀs + linear against ‖s‖, in the norm of H⁻¹ and also coordinate by coordinate.
 
     The first sees through collinear columns, and the second does not depend on ρ. Bᵀs + linear
     is −pull, apart from the proximal term γ(u − B·z − c), whose norm `bias` is added as a bound.
     `work` is pullᵀH⁻¹pull. A ρ so large that s drowns in rounding counts against the residual.
     """
-    metric, rho, mu = steering.metric, state.rho, steering.family_mu
-    doubt = np.sqrt(first["bias"]) + 1e-2 * metric.traits.accuracy * mu * size.extent
-    floor = np.minimum(mu, 1e4 * state.natural) * size.extent * metric.resolution
-    scale = np.sqrt(first["slope"]) + floor
-    whole = abs(work) ** 0.5 + (doubt @ (doubt / rho)) ** 0.5
-    whole /= (scale @ (scale / rho)) ** 0.5 + TINY
-    each = (np.abs(first["pull"]) + doubt @ metric.columns) / (scale @ metric.columns + TINY)
-    return min(float(max(whole, each.max())), 1e16)
+    metric, doubts, scales, doubt_norm, scale_norm = steering.metric, [], [], 0.0, 0.0
+    biases = first["bias"].tolist() if "bias" in first else [0.0] * len(extent)
+    columns = (a.tolist() for a in (first["slope"], state.rho, steering.family_mu, state.natural))
+    for bias, size, slope, rho, mu, natural in zip(biases, extent.tolist(), *columns, strict=True):
+        doubts.append(sqrt(bias) + 1e-2 * metric.traits.accuracy * mu * size)
+        scales.append(sqrt(slope) + min(mu, 1e4 * natural) * size * metric.resolution)
+        doubt_norm += doubts[-1] * doubts[-1] / rho
+        scale_norm += scales[-1] * scales[-1] / rho
+    whole = (sqrt(abs(work)) + sqrt(doubt_norm)) / (sqrt(scale_norm) + TINY)
+    doubt, scale = np.array([doubts, scales]) @ metric.columns
+    each = float(((np.abs(first["pull"]) + doubt) / (scale + TINY)).max())
+    return min(max(whole, each), 1e16) if whole + each >= 0 else np.inf

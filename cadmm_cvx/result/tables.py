@@ -22,4 +22,4 @@ def record(row: Row, columns: list[str]) -> dict[str, float]:
 def tables(rows: np.ndarray, columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     data = {name: a.astype(TYPES.get(name, float)) for name, a in zip(COLUMNS, rows.T, strict=True)}
     outer = {name: data[name][data["accepted"]] for name in ("k", "t", "merit", "step")}
-    return pd.DataFrame({name: data[name] for name in columns}), pd.DataFrame(outer)
+    return pd.DataFrame({n: data[n] for n in columns}, copy=False), pd.DataFrame(outer, copy=False)

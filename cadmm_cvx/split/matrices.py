@@ -94,6 +94,8 @@ def gram(matrix: Matrix, weights: Array) -> Matrix:
     """Bᵀ·diag(weights)·B, in slabs, so that no copy of a tall B is made."""
     if sp.issparse(matrix):
         return sp.csr_array(matrix.T @ scale(matrix, weights))
+    if matrix.size <= SMALL:
+        return (matrix.T * weights) @ matrix
     total = np.zeros((matrix.shape[1],) * 2)
     height = max(1024, 1_000_000 // matrix.shape[1])
     for top in range(0, len(matrix), height):
