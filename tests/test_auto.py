@@ -144,4 +144,4 @@ def test_a_far_origin_does_not_loosen_the_test(solver):
     centralised(sum(cp.norm(x - p) for p in points))
     expected, origin = x.value, np.array([5e5, 4e6])
     problem = cadmm.Problem(x, [cp.norm(x - (p + origin)) for p in points])
-    np.testing.assert_allclose(converged(problem, solver=solver).x - origin, expected, atol=1e-2)
+    np.testing.assert_allclose(converged(problem, solver=solver).x - origin, expected, atol=1e-3)

@@ -146,7 +146,8 @@ class Orchestrator:
             array[...] = arrays[f"blocks/{key}"]
         if "best" in head:
             status, message = head["best"]
-            self.best = Finish(Status(status), message, *(arrays[f"best/{k}"][()] for k in _KEPT))
+            value, *rest = (arrays[f"best/{key}"] for key in _KEPT)
+            self.best = Finish(Status(status), message, float(value), *rest)
         state = State.restore({key.removeprefix("state/"): a for key, a in arrays.items()})
         return Run(state, list(map(tuple, arrays["rows"].tolist())))
 

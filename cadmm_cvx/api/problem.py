@@ -115,7 +115,7 @@ class Problem:
         return explain(self._router().model)
 
     def subproblem(self, i: int) -> cp.Problem:
-        """Agent i's parameterised problem, which "cadmm-prox" and "admm" reuse at each iteration."""
+        """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""
         router = self._router()
         for group in router.model.groups:
             for k in np.flatnonzero(group.agents == (i + router.model.count if i < 0 else i)):

@@ -150,22 +150,22 @@ class Logistic(Loss):
 
 
 class SquareGap(Loss):
-    """|t² − b|, the loss of phase retrieval."""
+    """|t² − b|, the loss of phase retrieval. `root` is √max(b, 0), worked out once."""
 
     name, convex = "|u² − b|", False
 
-    def value(self, t: Array, b: Array) -> Array:
+    def value(self, t: Array, b: Array, root: Array) -> Array:
         return np.abs(t * t - b)
 
-    def prox(self, v: Array, step: Array, b: Array) -> Array:
-        size, root = np.abs(v), np.sqrt(np.maximum(b, 0.0))
-        outwards = size / np.maximum(1 - 2 * step, 1e-100)  # where b ≤ 0, any step is allowed
-        return np.copysign(np.minimum(np.maximum(root, size / (1 + 2 * step)), outwards), v)
+    def prox(self, v: Array, step: Array, b: Array, root: Array) -> Array:
+        size, twice = np.abs(v), step + step
+        outwards = size / np.maximum(1 - twice, 1e-100)  # where b ≤ 0, any step is allowed
+        size /= 1 + twice
+        return np.copysign(np.minimum(np.maximum(root, size, out=size), outwards, out=size), v)
 
-    def curvature(self, t: Array, b: Array) -> Array:
-        root = np.sqrt(np.maximum(b, 0.0))
-        on_root = (np.abs(np.abs(t) - root) <= 1e-15 * root) & (b > 0)
-        return kink(on_root, np.where(np.abs(t) < root, -2.0, 2.0))
+    def curvature(self, t: Array, b: Array, root: Array) -> Array:
+        beyond = np.abs(t) - root
+        return kink((beyond == 0) & (b > 0), np.copysign(2.0, beyond))
 
     def modulus(self, *params: Array) -> float:
         return 2.0

@@ -97,7 +97,7 @@ class Checkpoint:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(self.path) as scratch:
                 with scratch.open("wb") as file:
-                    np.savez(file, **content, **arrays)
+                    np.savez(file, **(content | arrays))
                 if self.team.size > 1 and self.path.exists():
                     self.path.replace(self.older)
         except OSError as error:

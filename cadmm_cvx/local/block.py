@@ -45,7 +45,7 @@ class Block:
     def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
         """The value and the constraints' violation at x, where seen = B·x + c.
 
-        Private variables are those of the last `prox`, moved on by `ahead` times their way since `mark`.
+        Private variables are those of the last `prox`, plus `ahead` times their way since `mark`.
         """
         raise NotImplementedError
 
@@ -66,6 +66,10 @@ class Block:
 
     def anchor(self, z: Array) -> None:
         """Take tangents at z."""
+
+    def focus(self) -> tuple[float, float]:
+        """The size that the last `prox` was accurate relative to, and the size of its input."""
+        return 0.0, 0.0
 
     def mark(self) -> None:
         """Note where the private variables are."""

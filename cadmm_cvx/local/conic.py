@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from cadmm_cvx.declare.custom import FlatTerm
 from cadmm_cvx.local.block import Block, Pins, SubproblemFailure
+from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import Workspace
 from cadmm_cvx.split import matrices
@@ -33,8 +34,7 @@ class ConicBlock(Block):
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
 
     def start(self, z: Array, rng: np.random.Generator) -> None:
-        for sub in self.subproblems:
-            sub.open(self.kind)
+        self.live = [LiveSubproblem(sub, self.kind) for sub in self.subproblems]
         self.last = np.append(self.B @ z, rng.standard_normal(self.group.private.size))
         self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
         self.marked = self.private.copy()
@@ -44,7 +44,7 @@ class ConicBlock(Block):
         return self.last[len(self.c) :]
 
     def prox(self, v: Array, mu: Array) -> Array:
-        pieces = zip(self.subproblems, self.rows, self.extended, strict=True)
+        pieces = zip(self.live, self.rows, self.extended, strict=True)
         found = np.concatenate([s.solve(v[r], mu[r.start], self.slope[e]) for s, r, e in pieces])
         if np.isfinite(mu[0]):
             self.last[:] = found
@@ -90,6 +90,9 @@ class ConicBlock(Block):
             else:
                 self.base[own] = np.abs(base[own]) + 1.0
                 self.slope[own] = np.nan_to_num(sub.concave.gradient(self.base[own], np.ones(1)))
+
+    def focus(self) -> tuple[float, float]:
+        return sum(live.local for live in self.live), sum(live.size for live in self.live)
 
     def mark(self) -> None:
         self.marked[:] = self.private

@@ -146,6 +146,9 @@ class Terms:
         for block in self.blocks:
             block.anchor(z)
 
+    def focus(self) -> Array:
+        return sum((np.array(block.focus()) for block in self.blocks), np.zeros(2))
+
     def mark(self) -> None:
         for block in self.blocks:
             block.mark()
@@ -167,13 +170,14 @@ class Terms:
         for route in self.routes:
             if route.group.role != "agents":
                 continue
-            count, spreads, terms = len(route.group.agents), [], 0.0
+            count, spreads = len(route.group.agents), []
+            terms = np.zeros(count)
             for block, own in self._gaps(route, gap):
                 moves = own / np.maximum(block.lengths, 1e-300)
                 entries = (moves, (block.owner, np.arange(len(own))))
                 spreads.append((sp.csr_array(entries, shape=(count, len(own))), block.B))
                 terms += np.bincount(block.owner, minlength=count) / getattr(block, "width", 1)
-            share = 1 / np.maximum(terms + np.zeros(count), 1.0)[:, None]
+            share = 1 / np.maximum(terms, 1.0)[:, None]
             batch = max(1, 2_000_000 // self.size)
             for top in range(0, count, batch):
                 rows = slice(top, top + batch)

@@ -1,5 +1,6 @@
 """Closed-form subproblems, batched over all rows and agents."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,20 @@ from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.matrices import Array, Matrix
 
 Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
+
+
+SLAB = 12_000  # rows that stay in the cache through a formula's temporaries
+
+
+def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
+    """An elementwise formula, a slab at a time. On long arrays that is three times as fast."""
+    size = len(arrays[0])
+    if size <= SLAB:
+        return formula(*arrays)
+    result = np.empty(size)
+    for top in range(0, size, SLAB):
+        result[top : top + SLAB] = formula(*(a[top : top + SLAB] for a in arrays))
+    return result
 
 
 class Kernel(Block):
@@ -52,10 +67,13 @@ class Kernel(Block):
         return u
 
     def prox(self, v: Array, mu: Array) -> Array:
-        return self.loss.prox(v, self.term.weight / mu, *self.params)
+        return slabwise(self._prox, v, mu, self.term.weight, *self.params)
+
+    def _prox(self, v: Array, mu: Array, weight: Array, *params: Array) -> Array:
+        return self.loss.prox(v, weight / mu, *params)
 
     def values(self, u: Array) -> Array:
-        return self.loss.value(self._size(u), *self.params)
+        return slabwise(self.loss.value, self._size(u), *self.params)
 
     def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
         total = float(self.term.weight @ self.values(seen))
@@ -78,13 +96,16 @@ class Kernel(Block):
         Where a kink lies within `stride`, it is the secant across the kink instead. A Newton step
         then feels the kinks that it is about to meet.
         """
-        exact = 1 / (1 / mu + 1 / (self.term.weight * self.loss.curvature(u, *self.params)))
-        if self.loss.smooth or not stride:
-            return exact
-        step = self.term.weight / mu
-        above, below = self.loss.prox(v + np.array([[stride], [-stride]]), step, *self.params)
-        secant = mu * (1 - (above - below) / (2 * stride))
-        return np.where(secant > exact + 1e-6 * mu, np.minimum(secant, mu), exact)
+
+        def formula(v: Array, u: Array, mu: Array, weight: Array, *params: Array) -> Array:
+            exact = 1 / (1 / mu + 1 / (weight * self.loss.curvature(u, *params)))
+            if self.loss.smooth or not stride:
+                return exact
+            above, below = self._prox(v + np.array([[stride], [-stride]]), mu, weight, *params)
+            secant = mu * (1 - (above - below) / (2 * stride))
+            return np.where(secant > exact + 1e-6 * mu, np.minimum(secant, mu), exact)
+
+        return slabwise(formula, v, u, mu, self.term.weight, *self.params)
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         """mu·(I − the derivative of `prox`)."""
@@ -112,7 +133,13 @@ class Kernel(Block):
         if not self._cache:
             return matrices.gram(self.B, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
-        rows = np.flatnonzero(np.abs(diagonal - known) > 1e-3 * np.abs(diagonal))
+        changed = slabwise(lambda d, k: np.abs(d - k) - 1e-3 * np.abs(d), diagonal, known)
+        rows = np.flatnonzero(changed > 0)
+        if len(rows) > 1000 * len(total) and not self.loss.smooth:
+            # While very many rows share the curvature, a sample of them has nearly the same.
+            sharing = np.abs(diagonal).sum() ** 2 / (diagonal @ diagonal)
+            if (skip := int(sharing / (200 * len(total)))) * len(rows) > 2 * len(known):
+                return matrices.gram(self.B[::skip], diagonal[::skip] * skip)
         if len(rows) > len(known) // 3:
             known[:], total[:] = diagonal, matrices.gram(self.B, diagonal)
         elif len(rows):

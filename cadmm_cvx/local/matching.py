@@ -18,7 +18,7 @@ def kernels(group: Group) -> list[Kernel] | None:
     """A kernel for every term of the group, or None if any term lacks one."""
     if group.private.size or group.custom:
         return None
-    found = []
+    found: list[Kernel] = []
     for term in (*group.objective.terms, *group.limits.terms):
         matched = _match(term) if term.weight.min() > 0 else None
         if matched is None:
@@ -47,7 +47,7 @@ def _match(term: Term) -> tuple[Term, Array | None] | None:
         )
         if fn is BELOW and arg.c.max() <= 0:
             return replace(radial, fn=BALL, params=(-arg.c,)), None
-        if fn.even and not arg.c.any():
+        if isinstance(fn, Loss) and fn.even and not arg.c.any():
             return radial, None
     if fn in (ABS, BELOW) and (squares := _squares(arg)):
         rows, signs = squares
@@ -55,9 +55,10 @@ def _match(term: Term) -> tuple[Term, Array | None] | None:
         if fn is BELOW:
             ball = signs.min() > 0 and arg.c.max() <= 0
             return (replace(term, fn=BALL, params=(np.sqrt(-arg.c),)), None) if ball else None
-        if signs.min() == signs.max():
-            return replace(term, fn=SQUARE_GAP, params=(-signs[0] * arg.c,)), None
-        return replace(term, fn=SQUARE_GAP, params=(-arg.c,)), signs
+        saddle = signs.min() < signs.max()
+        b = -arg.c if saddle else -signs[0] * arg.c
+        term = replace(term, fn=SQUARE_GAP, params=(b, np.sqrt(np.maximum(b, 0.0))))
+        return term, signs if saddle else None
     return None
 
 

@@ -19,7 +19,8 @@ def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State,
     agents, team, new = metric.agents, metric.team, state.copy()
 
     # Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖².
-    centre = state.seen + (gamma * (state.seen_z - state.seen) - state.lam) / mu
+    force = state.lam if state.damping else state.lam + gamma * (state.seen - state.seen_z)
+    centre = state.seen - force / mu
     u = team.attempt(centre, agents.solve, centre, mu)
 
     # Step 2: y solves H·y = Bᵀ(ρu + λ), which for B = I is the mean of x_i + λ_i/ρ.
@@ -77,6 +78,8 @@ def _about_u(steering: Steering, state: State, centre: Array, u: Array) -> Sums:
     sums["argument"] = metric.squares(u)
     if not state.damping:  # the polish has no proximal term
         sums["bias"] = metric.squares(steering.gamma * (u - state.seen_z), dual=True)
+    if metric.traits.open:
+        sums["focus"] = metric.agents.focus()
     if metric.traits.pinning:
         sums["pins"] = metric.agents.pins(u, state.y)
     return sums

@@ -52,9 +52,10 @@ class Hooks:
 
 
 def run(current: Run, steering: Steering, limits: Limits, hooks: Hooks, started: float) -> None:
-    """Continue `current` to its end. `started` is the clock's reading at 0 seconds."""
+    """Continue `current` to its end. `started` is the clock's reading when this call began."""
     team = steering.metric.team
     steering.load(current.state)
+    earlier = current.state.seconds  # of a resumed run
     flags = {"late": False, "signal": False}
 
     def observe(y: Array, trial: Trial) -> Sums:
@@ -72,7 +73,7 @@ def run(current: Run, steering: Steering, limits: Limits, hooks: Hooks, started:
             state, trial, sums = iterate(before, steering, observe)
             if not isfinite(sums["work"]):
                 raise _overflow(before)
-            state.seconds = time.perf_counter() - started
+            state.seconds = earlier + time.perf_counter() - started
             row = _row(before, state, sums)
             steering.adjust(before, state, trial, sums)
             current.state = state

@@ -9,7 +9,6 @@ from cadmm_cvx.loop import linalg
 from cadmm_cvx.loop.agents import Agents, Array
 from cadmm_cvx.loop.team import Team
 
-
 DEFAULT_TOL = 1e-7
 
 

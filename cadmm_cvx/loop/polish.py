@@ -69,12 +69,14 @@ class Polishing(Accelerating):
         """The slope of ψ at each fraction of the step. Slopes, unlike values, survive rounding."""
         if not state.damping:
             return super().second_sums(state, trial)
-        move, slopes = trial.seen - state.seen, np.zeros(len(FRACTIONS))
-        weighted = self.mu * move
+        self.move, slopes = trial.seen - state.seen, np.zeros(len(FRACTIONS))
+        weighted = self.mu * self.move
         for k, fraction in enumerate(FRACTIONS):
-            shift = fraction * move
-            u = self.metric.agents.solve(trial.centre + shift, self.mu)
-            slopes[k] = self.taken[2] + weighted @ (shift - (u - trial.u))
+            shift = fraction * self.move if k else self.move
+            lag = self.metric.agents.solve(trial.centre + shift, self.mu)
+            lag -= trial.u
+            lag -= shift
+            slopes[k] = self.taken[2] - weighted @ lag
             if self.metric.team.size == 1 and slopes[k] <= 0:  # shorter steps would go unread
                 break
         return {"slopes": slopes, "taken": self.taken}
@@ -99,9 +101,9 @@ class Polishing(Accelerating):
         fraction = _line_search(sums["slopes"].tolist())
         damping, length, _ = sums["taken"].tolist()
         if fraction < 1:
-            state.y = before.y + fraction * trial.step
-            state.seen = self.metric.agents.see(state.y)
-        state.move = state.seen - before.seen if fraction else before.move
+            state.y, self.move = before.y + fraction * trial.step, fraction * self.move
+            state.seen = before.seen + self.move
+        state.move = self.move if fraction else before.move
         state.damping = max(damping * (0.15 if fraction > 0.9 else 1 / max(fraction, 1e-3)), 1e-12)
         state.radius = max(10 * fraction * length, 0.7 * min(before.radius, 1e4 * length)) or np.inf
         state.lam, state.held = before.lam, before.held + 1

@@ -26,6 +26,8 @@ def sizes(metric: Metric, state: State, y: Array, first: Sums) -> Sums:
     extent = reach + state.floor + np.sqrt(first["slope"]) / np.maximum(state.rho, state.natural)
     if len(extent) > 1:  # step 2 spreads each family's rounding to the others
         extent = np.sqrt((state.natural @ (extent * extent)) / state.natural)
+    if "focus" in first and first["focus"][1]:  # solvers that work relative to a far origin
+        extent *= first["focus"][0] / first["focus"][1]
     return {"reach": reach, "extent": extent}
 
 
@@ -39,8 +41,8 @@ def primal(metric: Metric, sums: Sums) -> float:
     columns = (sums[key].tolist() for key in ("argument", "slope", "reach", "extent"))
     gaps = (sums["gap"] + sums["drift"]).tolist()
     for gap, argument, slope, reach, extent in zip(gaps, *columns, strict=True):
-        length = min(sqrt(argument), value / sqrt(slope) if slope else np.inf)
-        scale = min(max(length, 1e-3 * reach), reach) + extent * metric.resolution
+        leeway = max(value / sqrt(slope), 1e-5 * reach) if slope else reach
+        scale = min(reach, max(sqrt(argument), 1e-3 * reach), leeway) + extent * metric.resolution
         ratio = sqrt(gap) / (scale + TINY)
         worst = max(worst, ratio if ratio == ratio else np.inf)
     return worst

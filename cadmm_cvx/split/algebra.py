@@ -93,7 +93,7 @@ def product(a: Form, b: Form) -> Form:
 def _same(a: Form, b: Form) -> bool:
     if a.kind != b.kind or (a.B is None) != (b.B is None) or not np.array_equal(a.c, b.c):
         return False
-    return (a.B is None or not matrices.stored(matrices.add(a.B, -b.B)).any()) and all(
+    return (a.B is None or not matrices.stored(matrices.add(a.B, -b.matrix)).any()) and all(
         all(map(np.array_equal, (s.owner, s.weight, *s.params), (t.owner, t.weight, *t.params)))
         and _same(s.arg, t.arg)
         for s, t in zip(a.terms, b.terms, strict=True)

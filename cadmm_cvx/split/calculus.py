@@ -171,7 +171,8 @@ def moduli(parts: Split, shared: int) -> tuple[Array, Array]:
     unbounded = np.zeros(size, bool)
     rows = [(t.arg, t.owner, 2 * t.weight) for t in parts.squares.terms]
     for term in parts.tangent.terms:
-        arg, bound = term.arg, {SQUARE: 2.0, HUBER: 2.0, LOGISTIC: 0.25}.get(term.fn)
+        arg = term.arg
+        bound: Array | float | None = {SQUARE: 2.0, HUBER: 2.0, LOGISTIC: 0.25}.get(term.fn)
         pieces = np.arange(len(term.owner))
         if isinstance(term.fn, Remainder):
             bound = term.fn.penalty.modulus(*term.params)

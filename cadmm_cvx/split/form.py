@@ -97,6 +97,11 @@ class Form:
         )
 
     @property
+    def matrix(self) -> Matrix:
+        """B, of a form that is known to have one."""
+        return self.B
+
+    @property
     def affine(self) -> Form:
         return Form(self.B, self.c)
 
@@ -106,7 +111,9 @@ class Form:
 
     @property
     def is_complex(self) -> bool:
-        return any(map(np.iscomplexobj, (self.B, self.c, *(t.weight for t in self.terms))))
+        return any(
+            np.iscomplexobj(a) for a in (self.matrix, self.c, *(t.weight for t in self.terms))
+        )
 
     def value(self, x: Array) -> Array:
         total = self.c if self.B is None else self.B @ x + self.c

@@ -44,7 +44,7 @@ def add(a: Matrix | None, b: Matrix | None) -> Matrix | None:
     return np.asarray(thin + full)
 
 
-def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix | None:
+def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix:
     """One matrix above the other. None stands for rows of zeros."""
     given = [part for part in parts if part is not None]
     if not given or len(parts) == 1:

@@ -196,14 +196,13 @@ class Model:
 
 
 def _identity(fn: Any) -> tuple[str, list[str]]:
-    atom = getattr(fn, "atom", None)
+    atom: Any = getattr(fn, "atom", None)
     data = atom.get_data() if hasattr(atom, "numeric") else None
     return fn.name, [str(getattr(item, "value", item)) for item in data or ()]
 
 
 def _to_agents(limit: Form, count: int) -> Form:
     """Give each agent of a vector expression the domain of its own entry, or else all of it."""
-    if count > 1 and len(limit.terms) == 1 and limit.terms[0].arg.size == count:
-        if (term := limit.terms[0]).width == 1:
-            return term.arg.apply(term.fn)
+    if count > 1 and [(term.width, term.arg.size) for term in limit.terms] == [(1, count)]:
+        return limit.terms[0].arg.apply(limit.terms[0].fn)
     return limit.take(np.zeros(count, int))

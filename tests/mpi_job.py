@@ -1,0 +1,121 @@
+"""What test_mpi.py starts under mpiexec. Each rank writes what it saw to a JSON file."""
+
+import json
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from mpi4py import MPI
+from reference import measurements
+
+import cadmm_cvx as cadmm
+from cadmm_cvx.files import checkpoint
+
+COMM = MPI.COMM_WORLD
+RANK, SIZE = COMM.rank, COMM.size
+EDGES = {1: [0, 4], 2: [0, 1, 4], 4: [0, 0, 1, 3, 4]}[SIZE]  # uneven, and none on rank 0 of 4
+
+
+def retrieval(rows=24, extra=()):
+    (A, b, _), x = measurements(0, rows, 3), cp.Variable(3)
+    own = range(EDGES[RANK], EDGES[RANK + 1])
+    agents = [cp.norm1((A[k::4] @ x) ** 2 - b[k::4]) for k in own] + [make(x) for make in extra]
+    return cadmm.Problem(x, agents, regularizer=cp.norm1(x), constraints=[x <= 5], symmetry="sign")
+
+
+def single_rows():
+    (A, b, _), x = measurements(0, 12, 3), cp.Variable(3)
+    return cadmm.Problem(x, cp.abs((A @ x) ** 2 - b)).share(RANK, SIZE)
+
+
+def outcome(problem, comm=COMM, **options):
+    try:
+        result = problem.solve(comm=comm, **options)
+    except (ValueError, RuntimeError) as error:
+        return {"status": type(error).__name__, "message": str(error)}
+    keys = ("status", "message", "value", "iterations")
+    first = result.history.drop(columns="seconds").head(3).to_numpy(float).tolist()
+    return {"x": result.x.tolist(), "first": first} | {key: getattr(result, key) for key in keys}
+
+
+def methods():
+    found = {}
+    for method in ("auto", "cadmm-prox", "admm"):
+        options = {"method": method, "truth": np.ones(3), "max_iter": 60}
+        if method == "auto":
+            del options["max_iter"]
+        found[f"{method} on kernels"] = outcome(single_rows(), **options)
+        found[f"{method} on cvxpy"] = outcome(retrieval(), solver="clarabel", **options)
+    return found | {"regularised kernels": outcome(retrieval(), starts=2)}
+
+
+class Counting:
+    """A communicator that notes the size of everything that it sends."""
+
+    def __init__(self):
+        self.calls = []
+
+    def __getattr__(self, name):
+        def call(*args):
+            self.calls.append(getattr(args[0], "size", -1) if args else 0)
+            return getattr(COMM, name)(*args)
+
+        return call
+
+
+def traffic(rows):
+    comm, marks = Counting(), []
+    retrieval(rows).solve(comm=comm, callback=lambda _: marks.append(len(comm.calls)))
+    return int(np.diff(marks).max()), max(comm.calls[marks[0] : marks[-1]])
+
+
+def on_last_rank(action):
+    return lambda record: record["t"] == 4 and RANK == SIZE - 1 and action()
+
+
+def faults():
+    def impossible(x):
+        return cadmm.Agent(0, [x[0] >= 1, x[0] <= 0], name="odd one")
+
+    def kill():
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    x = cp.Variable(2 + RANK)
+    return {
+        "traffic": [traffic(40), traffic(400)],
+        "subproblem": outcome(retrieval(extra=[impossible] * RANK), solver="scs"),
+        "exception": outcome(retrieval(), callback=on_last_rank(lambda: 1 / 0)),
+        "signal": outcome(retrieval(), callback=on_last_rank(kill)),
+        "time": outcome(retrieval(), tol=0, time_limit=0.05),
+        "options": outcome(retrieval(), rho=1.0 + RANK),
+        "bad option": outcome(retrieval(), rho=1.0 - 2 * RANK),
+        "shape": outcome(cadmm.Problem(x, [cp.norm1(x)])),
+        "afterwards": outcome(retrieval()),
+    }
+
+
+def resume(die=False):
+    """With `die`, rank 1 is killed inside a save, after it has set its last file aside."""
+    checkpoint.Checkpoint.due = lambda self: True
+    replace, saves = Path.replace, []
+
+    def dying(path, target):
+        saves.append(target)
+        if die and RANK == 1 and len(saves) > 30 and path.name.endswith(".part"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return replace(path, target)
+
+    Path.replace = dying
+    times = []
+    resumed = outcome(retrieval(), checkpoint="run.npz", callback=lambda r: times.append(r["t"]))
+    return {"resumed": resumed, "from": times[0], "alone": outcome(retrieval())}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cadmm.ConvergenceWarning)
+    jobs = {"methods": methods, "faults": faults, "resume": resume, "die": lambda: resume(True)}
+    Path(f"{RANK}.json").write_text(json.dumps(jobs[sys.argv[1]]()))

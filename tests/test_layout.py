@@ -1,0 +1,29 @@
+"""Data flows one way through the package, and so do imports."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
+FLOW = ["declare", "split", "local", "loop", "result", "files", "plots", "api", "command"]
+
+
+def imports(stage):
+    for path in (PACKAGE / stage).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("stage", FLOW)
+def test_no_import_runs_backwards(stage):
+    later = tuple(f"cadmm_cvx.{name}" for name in FLOW[FLOW.index(stage) + 1 :])
+    assert [name for name in imports(stage) if name.startswith(later)] == []
+
+
+def test_the_loop_knows_no_cvxpy_no_files_and_no_terminal():
+    used = {name.split(".")[0] for name in imports("loop")}
+    assert not used & {"cvxpy", "pandas", "pathlib", "os", "sys", "tqdm", "click", "mpi4py"}

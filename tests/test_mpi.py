@@ -1,0 +1,67 @@
+"""Real mpiexec jobs, on this machine."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+HERE = Path(__file__).parent
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
+pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs the mpich wheel")
+
+
+def launch(job, size, folder):
+    command = [MPIEXEC, "-launcher", "fork", "-n", str(size), sys.executable, HERE / "mpi_job.py"]
+    threads = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.run(
+        [*command, job], cwd=folder, env=threads, capture_output=True, timeout=200
+    )
+
+
+def reports(job, size, folder):
+    """What the ranks saw, which must be the same on all."""
+    done = launch(job, size, folder)
+    assert done.returncode == 0, done.stderr.decode()
+    first, *others = ((folder / f"{rank}.json").read_text() for rank in range(size))
+    assert all(other == first for other in others)
+    return json.loads(first)
+
+
+def test_one_two_and_four_ranks_agree_for_each_method_and_route(tmp_path):
+    alone = reports("methods", 1, tmp_path)
+    assert alone["auto on kernels"]["status"] == alone["auto on cvxpy"]["status"] == "converged"
+    for size in (2, 4):
+        for name, found in reports("methods", size, tmp_path).items():
+            assert found["status"] == alone[name]["status"], name
+            assert found["value"] == pytest.approx(alone[name]["value"], rel=1e-6), name
+            np.testing.assert_allclose(found["first"], alone[name]["first"], 1e-6, 1e-9)
+
+
+def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
+    found = reports("faults", 2, tmp_path)
+    expected = {
+        "subproblem": ("infeasible", "rank 1: agent 3 (odd one)"),
+        "exception": ("RuntimeError", "rank 1: ZeroDivisionError"),
+        "signal": ("interrupted", "rank 1: "),
+        "time": ("time_limit", "rank "),
+        "options": ("ModelError", "rank 0 and rank 1 disagree on rho"),
+        "bad option": ("ModelError", "rank 1: rho must be"),
+        "shape": ("ModelError", "rank 0 and rank 1 disagree on the shape"),
+        "afterwards": ("converged", "Stationary"),
+    }
+    for name, (status, words) in expected.items():
+        assert (found[name]["status"], found[name]["message"][: len(words)]) == (status, words)
+    few, many = found["traffic"]
+    assert few == many and few[0] == 2
+
+
+def test_a_rank_killed_in_the_middle_of_a_save_resumes_to_the_same_answer(tmp_path):
+    assert launch("die", 2, tmp_path).returncode != 0
+    found = reports("resume", 2, tmp_path)
+    assert found["from"] > 10
+    assert found["resumed"] == found["alone"]
