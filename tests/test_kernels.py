@@ -23,6 +23,10 @@ CASES = {
     "complex phase": lambda x: (cp.abs(cp.abs((1 + 1j) * (x[0] + 1j * x[1])) ** 2 - 2), []),
     "range": lambda x: (cp.abs(cp.sum_squares(x - [1, 0.5]) - 2), []),
     "product": lambda x: (cp.abs(x[0] * (2 * x[1] + 1) - 1), []),
+    "squared product": lambda x: (cp.square(x[0] * x[1] - 1) / 9, []),
+    "huber of a product": lambda x: (cp.huber(x[0] * x[1] - 1, 1.5) / 20, []),
+    "squared intensity": lambda x: (cp.square(cp.square(x[0] - x[1]) - 1), []),
+    "huber of an intensity": lambda x: (cp.huber(cp.sum_squares(x) - 1, 0.5), []),
     "norm": lambda x: (2 * cp.norm(x - [0.3, 0.1]), []),
     "mcp": lambda x: (cp.sum(cadmm.mcp(x, 0.8, 2.0)), []),
     "group mcp": lambda x: (cadmm.mcp(cp.norm(x), 0.8, 2.0), []),
@@ -62,7 +66,7 @@ def test_a_kernel_minimises_its_subproblem(name):
     for trial in range(6):
         v, mu = (
             rng.standard_normal(2) * rng.choice([0.4, 2]),
-            1.5 * problem.alpha[0] + rng.uniform(1, 5),
+            1.5 * np.nan_to_num(problem.alpha[0], posinf=1) + rng.uniform(1, 5),
         )
 
         def cost(x, v=v, mu=mu):

@@ -66,6 +66,11 @@ def domains():
     return x, [cp.Problem(cp.Maximize(concave)), *fits(x)], {}
 
 
+def p_norm():
+    x = cp.Variable(4)
+    return x, fits(x, lambda r: cp.sum(cp.abs(r) ** 1.5)), {}
+
+
 def complex_fit():
     x = cp.Variable(2, complex=True)
     Z = A[:, :2] + 1j * A[:, 2:]
@@ -81,6 +86,7 @@ MODELS = [
     control,
     semidefinite,
     domains,
+    p_norm,
     complex_fit,
 ]
 ROUTES = [("auto", "auto"), ("auto", "scs"), ("auto", "clarabel"), ("cadmm-prox", "auto")]
@@ -166,6 +172,32 @@ def test_complex_phase_retrieval_recovers_the_signal(method, solver):
     )
     assert result.status == "converged"
     assert result.history[["eps1", "eps2"]].iloc[-1].max() < 1e-6
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_matrix_factorisation_reaches_the_truncated_svd(solver):
+    M, U, V = A[:5], cp.Variable((5, 2)), cp.Variable((4, 2))
+    result = cadmm.Problem([U, V], [cp.sum_squares(U @ V.T - M)]).solve(solver=solver)
+    assert result.status == "converged"
+    assert result.value == pytest.approx((np.linalg.svd(M)[1][2:] ** 2).sum(), rel=1e-6)
+
+
+def test_matrix_completion_fills_in_what_the_mask_hides():
+    rng = np.random.default_rng(0)
+    M, seen = np.outer(rng.random(9) + 1, rng.random(8) + 1), rng.random((9, 8)) < 0.6
+    u, v = cp.Variable((9, 1)), cp.Variable((8, 1))
+    problem = cadmm.Problem([u, v], cp.sum(cp.square(cp.multiply(seen, u @ v.T - M)), axis=1))
+    assert "closed-form" in problem.explain()
+    np.testing.assert_allclose(np.outer(*problem.solve(x0=[M[:, :1], M[:1].T]).x), M, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Reading from a sparse")
+def test_a_variable_with_a_sparsity_pattern():
+    W = cp.Variable((3, 4), sparsity=([0, 1], [1, 3]))
+    result = cadmm.Problem(W, [cp.sum_squares(W - A[:3])]).solve()
+    expected = np.zeros((3, 4))
+    expected[[0, 1], [1, 3]] = A[[0, 1], [1, 3]]
+    np.testing.assert_allclose([result.x, W.value], [expected] * 2, atol=1e-7)
 
 
 def test_private_factors_of_a_low_rank_matrix():

@@ -42,6 +42,7 @@ def _leaf(rng, x, tangent):
             lambda: cp.minimum(cp.abs(t), 1),
             lambda: cp.abs(cp.norm(t) - np.abs(rng.standard_normal(WIDTH))),
             lambda: -cp.logistic(t),
+            lambda: cp.huber(cp.multiply(s, t) - s, 0.7),
             lambda: -cp.exp(t / 3),
             lambda: cp.square(cp.multiply(s, t) - 1),
             lambda: cadmm.mcp(cp.square(t) - 1, 0.5, 2.0),

@@ -92,8 +92,6 @@ class Space:
         for variable, value in zip(
             self.variables, values if self.listed else [values], strict=True
         ):
-            if variable.attributes["sparsity"]:
-                value = value[variable.sparse_idx]
             variable.save_value(value)
 
     def names(self) -> tuple[str, ...]:

@@ -92,12 +92,13 @@ class Checkpoint:
         self.serial += 1
         head = head | {"format": FORMAT, "version": VERSION, "crc": _crc(arrays)}
         head |= {"serial": self.serial, "identity": self.identity}
-        content: dict[str, Any] = {"head": np.frombuffer(json.dumps(head).encode(), np.uint8)}
+        content: dict[str, Any] = dict(arrays)
+        content["head"] = np.frombuffer(json.dumps(head).encode(), np.uint8)
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(self.path) as scratch:
                 with scratch.open("wb") as file:
-                    np.savez(file, **(content | arrays))
+                    np.savez(file, **content)
                 if self.team.size > 1 and self.path.exists():
                     self.path.replace(self.older)
         except OSError as error:

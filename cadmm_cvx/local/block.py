@@ -31,6 +31,7 @@ class Block:
     weight: Array
     alpha: Array
     owner: Array
+    pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
     accuracy = 1e-14  # the relative error of `prox`
 
     @cached_property

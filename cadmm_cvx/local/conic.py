@@ -111,7 +111,7 @@ class ConicBlock(Block):
 class CustomBlock(Block):
     """A term that the user gave as numpy functions."""
 
-    accuracy = 1e-12
+    accuracy, pins_exactly = 1e-12, True
 
     def __init__(self, group: Group, term: FlatTerm) -> None:
         self.group, self.term, size = group, term, group.shared

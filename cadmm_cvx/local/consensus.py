@@ -118,11 +118,11 @@ class Terms:
     def pins(self, u: Array, y: Array) -> Array:
         """For each coordinate, how many terms pin it, and the sum of the values they pin it to."""
         sums = np.zeros((2, self.size))
-        for k in sorted(self.pinning, key=lambda k: not isinstance(self.blocks[k], Kernel)):
+        for k in sorted(self.pinning, key=lambda k: not self.blocks[k].pins_exactly):
             found: Pins | None = self.blocks[k].pins(self._solution(u, k), y)
             if found is not None:
                 columns, values = found
-                if not isinstance(self.blocks[k], Kernel):  # an exact pin wins over a solver's
+                if not self.blocks[k].pins_exactly:
                     free = sums[0, columns] == 0
                     columns, values = columns[free], values[free]
                 sums += (

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.declare.losses import Limit, Loss, find_root
+from cadmm_cvx.declare.losses import Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.split import matrices
 from cadmm_cvx.split.form import Term
@@ -38,7 +38,7 @@ class Kernel(Block):
         self.B = term.arg.B if term.arg.B is not None else sp.csr_array((term.arg.size, columns))
         self.c = term.arg.c
         self.limit = isinstance(self.loss, Limit)
-        self.role = role
+        self.role, self.pins_exactly = role, not (self.limit and self.width > 1)
         self.owner = self._rows(term.owner)
         self.weight = self._rows(term.weight)
         if self.limit:
@@ -187,44 +187,3 @@ class RadialKernel(Kernel):
         if self.limit:
             return np.full(len(u), self.role == "constraints")
         return self._rows(super()._pinned(self._size(u)))
-
-
-class SaddleKernel(Kernel):
-    """Σ weight·|‖p‖² − ‖m‖² − b|, where `signs` marks the rows of p and m. Products are such."""
-
-    name = "|u₁·u₂ − b|"
-
-    def __init__(self, term: Term, columns: int, role: str, signs: Array) -> None:
-        super().__init__(term, columns, role)
-        self.signs = signs
-
-    def values(self, u: Array) -> Array:
-        return np.abs((u * u).reshape(-1, self.width) @ self.signs - self.params[0])
-
-    def _multiplier(self, v: Array, mu: Array) -> tuple[Array, Array]:
-        """The θ in [−step, step] for which u = v/(1 + 2θ·sign), and where it lies inside."""
-        squares, b = (v * v).reshape(-1, self.width), self.params[0]
-        plus, minus = squares @ (self.signs > 0), squares @ (self.signs < 0)
-        step = self.term.weight / mu[:: self.width]
-
-        def rising(theta: Array) -> tuple[Array, Array]:
-            up, down = 1 / (1 + 2 * theta), 1 / (1 - 2 * theta)
-            p, m = plus * up * up, minus * down * down
-            return b + m - p, 4 * (p * up + m * down)
-
-        low = np.where(rising(step)[0] <= 0, step, -step)
-        high = np.where(rising(-step)[0] >= 0, low, step)
-        return find_root(rising, (low + high) / 2, low, high, 0.1), low < high
-
-    def prox(self, v: Array, mu: Array) -> Array:
-        return v / (1 + 2 * np.outer(self._multiplier(v, mu)[0], self.signs).ravel())
-
-    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
-        theta, on_kink = self._multiplier(v, mu)
-        gain = 1 / (1 + 2 * np.outer(theta, self.signs))
-        normal = u.reshape(-1, self.width) * self.signs
-        length = np.maximum((gain * normal * normal).sum(axis=1), 1e-300)
-        return mu * (1 - gain.ravel()), gain * normal, on_kink * mu[:: self.width] / length
-
-    def pins(self, u: Array, y: Array) -> Pins | None:
-        return None

@@ -19,7 +19,7 @@ FAILURES = {
 
 
 class LiveSubproblem:
-    """After a solve, `size` is the size of v, and `local` the size that the error is relative to."""
+    """After a solve, `size` is the size of v, and `local` is what the error is relative to."""
 
     def __init__(self, sub: Subproblem, kind: type[Workspace]) -> None:
         self.sub, self.kind, self._program = sub, kind, sub.program(kind.dialect)

@@ -1,12 +1,14 @@
 """Pick closed-form kernels from the structure of a group's forms."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.declare.losses import ABS, BALL, BELOW, SQUARE, SQUARE_GAP, Loss
-from cadmm_cvx.local.kernels import Kernel, RadialKernel, SaddleKernel
+from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, SQUARE, SQUARE_GAP, Loss
+from cadmm_cvx.local.kernels import Kernel, RadialKernel
+from cadmm_cvx.local.quadric import QuadricKernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
@@ -18,63 +20,70 @@ def kernels(group: Group) -> list[Kernel] | None:
     """A kernel for every term of the group, or None if any term lacks one."""
     if group.private.size or group.custom:
         return None
-    found: list[Kernel] = []
-    for term in (*group.objective.terms, *group.limits.terms):
-        matched = _match(term) if term.weight.min() > 0 else None
-        if matched is None:
-            return None
-        term, signs = matched
-        if signs is not None:
-            found.append(SaddleKernel(term, group.shared, group.role, signs))
-        else:
-            found.append(
-                (RadialKernel if term.width > 1 else Kernel)(term, group.shared, group.role)
-            )
+    found = []
+    for whole in (*group.objective.terms, *group.limits.terms):
+        for term in _uniform(whole):
+            kernel = _match(term, group) if term.weight.min() > 0 else None
+            if kernel is None:
+                return None
+            found.append(kernel)
     return found
 
 
-def _match(term: Term) -> tuple[Term, Array | None] | None:
-    """The term as a loss of affine rows, with the rows' signs if it is a saddle."""
+def _uniform(term: Term) -> list[Term]:
+    """The term in parts, within which every argument adds and subtracts equally many pieces."""
+    if term.width != 1 or len(term.arg.terms) != 1:
+        return [term]
+    inner, size = term.arg.terms[0], term.arg.size
+    counts = np.bincount(inner.owner, np.where(inner.weight > 0, 1.0, len(inner.owner) + 1), size)
+    if counts.min() == counts.max():
+        return [term]
+    return [term.pieces(np.flatnonzero(counts == count)) for count in np.unique(counts)]
+
+
+def _match(term: Term, group: Group) -> Kernel | None:
     fn, arg = term.fn, term.arg
-    if not isinstance(fn, Loss) and fn is not NORM:
+
+    def kernel(**changes: Any) -> Kernel:
+        new = replace(term, **changes)
+        return (RadialKernel if new.width > 1 else Kernel)(new, group.shared, group.role)
+
+    if fn is NORM:
+        return kernel(fn=ABS)
+    if not isinstance(fn, Loss):
         return None
     if not arg.terms:
-        return replace(term, fn=ABS if fn is NORM else fn), None
+        return kernel()
     inner = algebra.single(arg, NORM, ABS)
     if inner and not inner.arg.terms and inner.weight.min() > 0:
-        radial = replace(
-            term, arg=inner.arg * np.repeat(inner.weight, inner.width), width=inner.width
-        )
+        rows = inner.arg * np.repeat(inner.weight, inner.width)
         if fn is BELOW and arg.c.max() <= 0:
-            return replace(radial, fn=BALL, params=(-arg.c,)), None
-        if isinstance(fn, Loss) and fn.even and not arg.c.any():
-            return radial, None
-    if fn in (ABS, BELOW) and (squares := _squares(arg)):
-        rows, signs = squares
-        term = replace(term, arg=rows, width=len(signs))
-        if fn is BELOW:
-            ball = signs.min() > 0 and arg.c.max() <= 0
-            return (replace(term, fn=BALL, params=(np.sqrt(-arg.c),)), None) if ball else None
-        saddle = signs.min() < signs.max()
-        b = -arg.c if saddle else -signs[0] * arg.c
-        term = replace(term, fn=SQUARE_GAP, params=(b, np.sqrt(np.maximum(b, 0.0))))
-        return term, signs if saddle else None
-    return None
+            return kernel(fn=BALL, arg=rows, width=inner.width, params=(-arg.c,))
+        if fn.even and not arg.c.any():
+            return kernel(arg=rows, width=inner.width)
+    if fn not in (ABS, SQUARE, HUBER, BELOW) or not (squares := _squares(arg)):
+        return None
+    (rows, signs), width = squares, len(squares[1])
+    if fn is BELOW:
+        ball = signs.min() > 0 and arg.c.max() <= 0
+        return kernel(fn=BALL, arg=rows, width=width, params=(np.sqrt(-arg.c),)) if ball else None
+    if fn is ABS and signs.min() == signs.max():
+        b = -signs[0] * arg.c
+        return kernel(fn=SQUARE_GAP, arg=rows, width=width, params=(b, np.sqrt(np.maximum(b, 0))))
+    quadric = replace(term, arg=rows, width=width)
+    return QuadricKernel(quadric, group.shared, group.role, signs, -arg.c)
 
 
 def _squares(form: Form) -> tuple[Form, Array] | None:
-    """Rows r and signs s, if every entry of the form is Σ s·r² + a constant, with the same s."""
+    """Rows r and signs s, if every entry of a uniform form is Σ s·r² + a constant."""
     if form.B is not None or len(form.terms) != 1:
         return None
     term = form.terms[0]
-    width, extra = divmod(len(term.owner), form.size)
-    if term.fn is not SQUARE or term.arg.terms or extra:
+    if term.fn is not SQUARE or term.arg.terms:
         return None
     term = term.pieces(np.argsort(2 * term.owner + (term.weight < 0), kind="stable"))
-    signs = np.sign(term.weight).reshape(-1, width)
-    if (term.owner != np.arange(len(term.owner)) // width).any() or (signs != signs[0]).any():
-        return None
-    return term.arg * np.sqrt(np.abs(term.weight)), signs[0]
+    signs = np.sign(term.weight[: len(term.owner) // form.size])
+    return term.arg * np.sqrt(np.abs(term.weight)), signs
 
 
 def lift(B: Matrix, owner: Array, count: int) -> sp.csr_array:

@@ -90,15 +90,19 @@ class Clarabel(Workspace):
 
     def solve(self, c: Array) -> Answer:
         if self.live is None:
-            self.live = self._open(c, 1e-12)
+            # Short steps stay near the central path. On curved cones that gains two digits in x.
+            curved = self.cone.zero + self.cone.nonneg < len(self.b)
+            fraction = 0.8 if curved else 0.99
+            self.live = self._open(
+                c, 1e-12, max_step_fraction=fraction, static_regularization_constant=1e-12
+            )
         else:
             self.live.update(q=c)
         answer = self.live.solve()
-        for eps, scaled in ((1e-10, True), (1e-9, False)):
+        for eps, scaled in ((1e-11, True), (1e-9, False)):
             if self.KINDS.get(str(answer.status)) == "solved":
                 break
-            self.live = None
-            answer = self._open(c, eps, equilibrate_enable=scaled, max_step_fraction=0.9).solve()
+            answer = self._open(c, eps, equilibrate_enable=scaled, max_step_fraction=0.7).solve()
         return self.KINDS.get(str(answer.status), str(answer.status)), np.array(answer.x)
 
 

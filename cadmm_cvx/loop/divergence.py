@@ -65,7 +65,8 @@ def judge(metric: Metric, state: State, trial: Trial, sums: Sums, patient: bool)
     """Raise `Halt` if the evidence is in. A `patient` run never counts as stalled."""
     if "ray" in sums and (state.violation <= FEASIBLE or state.primal <= 1e-4):
         fall, violation = state.value - sums["ray"][:, 0], sums["ray"][:, 1]
-        if fall[0] > 0 and (fall[1:] >= 1e3 * fall[:-1]).all() and violation.max() <= 1e-8:
+        near, far = np.diff(fall)  # equal for a logarithm, and shrinking if there is a bound
+        if fall[0] > 0 and far >= 0.9 * near > 0.5 * fall[0] and violation.max() <= 1e-8:
             raise Halt(
                 Status.unbounded,
                 "The objective has no lower bound: it keeps falling along a feasible ray. "

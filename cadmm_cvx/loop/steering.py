@@ -80,9 +80,11 @@ class Tuning(Steering):
             factor = np.maximum(factor, 2.0 if state.primal > 1e3 * state.dual else 1.0)
         if state.violation > max(FEASIBLE, state.tuned_violation):  # y is outrunning the sets
             factor = np.maximum(factor, 1.0)
+        if before.value - state.value > 100 * sums["work"]:  # curvature, not ρ, limits the steps
+            factor = np.where(state.rho < 1e-2 * state.natural, np.maximum(factor, 1.0), factor)
         state.tuned_violation = state.violation
-        least = np.maximum(1e-12 * state.natural, 0.05 * self.metric.alpha)
-        rho = np.clip(state.rho * factor, least, 1e12 * state.natural)
+        least = np.maximum(1e-30 * state.natural, 0.05 * self.metric.alpha)
+        rho = np.clip(state.rho * factor, least, 1e30 * state.natural)
         if len(rho) > 1:  # an idle family must be able to act at once when it is needed
             shift = rho / state.natural
             rho = np.maximum(rho, 1e-4 * shift.max() * state.natural)

@@ -11,7 +11,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, POS, SQUARE
 from cadmm_cvx.split import algebra, matrices
 from cadmm_cvx.split.algebra import is_nonneg, maximum, place, square
-from cadmm_cvx.split.form import Form, Term, constant, spread, stack, total
+from cadmm_cvx.split.form import Form, Term, constant, spread, stack, total, weave
 from cadmm_cvx.split.functions import BUNDLE, MAX, NORM, Foreign, Remainder
 from cadmm_cvx.split.matrices import Array, Matrix
 
@@ -85,6 +85,13 @@ def _piece(term: Term) -> Pair:
     if fn is HUBER and not c.terms:  # huber(e) + 2Me + M² is convex and rises with e
         m = params[0]
         return (g + m).apply(POS).apply(HUBER, 2 * m) - m**2, g * (2 * m)
+    if fn is HUBER:  # e² − pos(e − M)² − pos(−e − M)², with pos(g − c) = max(g, c) − c
+        g, c = _floored(g, c)
+        m, (plus, minus) = params[0], _square(g, c)
+        for high, low in ((g, c + m), (c, g + m)):
+            beyond = _square(algebra.largest(weave([high, low]), 2), low)
+            plus, minus = plus + beyond[1], minus + beyond[0]
+        return plus, minus
     raise ModelError(f"{fn.name} of this argument is not known to be convex minus convex")
 
 
@@ -103,17 +110,21 @@ def _largest(g: Form, c: Form, width: int) -> Pair:
     return _largest(maximum([g1 + c2, g2 + c1]), c1 + c2, width // 2)
 
 
+def _floored(g: Form, c: Form) -> Pair:
+    """The same difference, with neither side negative: t = (t + 1)²/4 − (t − 1)²/4."""
+    if not is_nonneg(g.nonlinear) or not is_nonneg(c):
+        raise ModelError("its argument needs convex and concave parts that are bounded below")
+    if g.B is None:
+        return g.nonlinear + np.maximum(g.c, 0.0), c + np.maximum(-g.c, 0.0)
+    return g.nonlinear + square(g.affine + 1.0) * 0.25, c + square(g.affine - 1.0) * 0.25
+
+
 def _square(g: Form, c: Form) -> Pair:
     """(p + k)² = p² + 2kp + k², and (g − c)² = 2g² + 2c² − (g + c)², where p, g, c ≥ 0."""
-    if not is_nonneg(g.nonlinear) or not is_nonneg(c):
-        raise ModelError("the square of a non-convex expression needs parts that are bounded below")
-    p, k = g.nonlinear, g.c
-    if g.B is None and not c.terms:
+    if g.B is None and not c.terms and is_nonneg(g.nonlinear):
+        p, k = g.nonlinear, g.c - c.c
         return pair(square(p) + p * (2 * k) + k**2)
-    if g.B is None:
-        g, c = p + np.maximum(k, 0.0), c + np.maximum(-k, 0.0)
-    else:
-        g, c = p + square(g.affine + 1.0) * 0.25, c + square(g.affine - 1.0) * 0.25
+    g, c = _floored(g, c)
     return (g.apply(SQUARE) + c.apply(SQUARE)) * 2.0, (g + c).apply(SQUARE)
 
 

@@ -96,7 +96,7 @@ class Lowering:
                     raise _refusal(node, "the composition is neither convex nor concave")
                 forms[k] = convex * way
         domain = [c for c in node._domain() if c.variables()]
-        self.domains += domain
+        self.domains += [c for c in domain if c.is_dcp()]  # the rest follow from signs
         floors = [c.args[1] for c in domain if _is_floor(c)]
         return _whole(node, forms, sign, floors) * sign
 

@@ -1,0 +1,72 @@
+"""The kernel for a loss of a quadratic residual, as in products, factorisations and intensities."""
+
+import numpy as np
+
+from cadmm_cvx.declare.losses import ABS, HUBER, find_root
+from cadmm_cvx.local.block import Pins
+from cadmm_cvx.local.kernels import Bend, Kernel
+from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.matrices import Array
+
+
+class QuadricKernel(Kernel):
+    """Σ weight·loss(‖p‖² − ‖m‖² − b), for abs, huber or square. `signs` marks the rows of p and m.
+
+    The prox is u = v/(1 + 2θ·sign), where the scalar θ is step times the loss's slope at u.
+    """
+
+    def __init__(self, term: Term, columns: int, role: str, signs: Array, b: Array) -> None:
+        super().__init__(term, columns, role)
+        self.signs, self.b = signs, b
+        self.steepest = (
+            1.0 if term.fn is ABS else 2 * term.params[0] if term.fn is HUBER else np.inf
+        )
+        # The square has no bound on its slope. Its slope at u = 0 stands in for one.
+        typical = self.steepest if np.isfinite(self.steepest).all() else 2 * np.abs(b)
+        self.alpha = self._rows(2 * term.weight * typical)
+
+    @property
+    def name(self) -> str:
+        return f"{self.loss.name} of a quadratic"
+
+    def _size(self, u: Array) -> Array:
+        return (u * u).reshape(-1, self.width) @ self.signs - self.b
+
+    def _multiplier(self, v: Array, mu: Array) -> tuple[Array, Array]:
+        """θ, and the residual per unit of θ, which is inf where θ is at a bound."""
+        squares, step = (v * v).reshape(-1, self.width), self.term.weight / mu[:: self.width]
+        plus, minus = squares @ (self.signs > 0), squares @ (self.signs < 0)
+        softness = 0 * step if self.loss is ABS else 0.5 / step
+
+        def rising(theta: Array) -> tuple[Array, Array]:
+            up, down = 1 / (1 + 2 * theta * (plus > 0)), 1 / (1 - 2 * theta * (minus > 0))
+            p, m = plus * up * up, minus * down * down
+            return softness * theta + self.b + m - p, softness + 4 * (p * up + m * down)
+
+        bound = step * np.minimum(
+            self.steepest, np.inf if self.loss is ABS else 2 * np.abs(self._size(v))
+        )
+        top = np.where(minus > 0, np.minimum(bound, 0.5 - 1e-13), bound)
+        bottom = np.where(plus > 0, np.maximum(-bound, -0.5 + 1e-13), -bound)
+        low = np.where(rising(top)[0] <= 0, top, bottom)
+        high = np.where(rising(bottom)[0] >= 0, low, top)
+        theta = find_root(rising, np.clip(0.0, low, high), low, high, 0.1)
+        return theta, np.where(np.abs(theta) < step * self.steepest, softness, np.inf)
+
+    def _gain(self, theta: Array) -> Array:
+        divisor = 1 + 2 * np.outer(theta, self.signs)
+        return 1 / np.where(divisor > 0, divisor, 1.0)  # only rows with v = 0 get that far
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        if np.isinf(mu[0]):
+            return v
+        return v * self._gain(self._multiplier(v, mu)[0]).ravel()
+
+    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+        theta, softness = self._multiplier(v, mu)
+        gain, normal = self._gain(theta), u.reshape(-1, self.width) * self.signs
+        length = np.maximum((gain * normal * normal).sum(axis=1) + softness / 4, 1e-300)
+        return mu * (1 - gain.ravel()), gain * normal, mu[:: self.width] / length
+
+    def pins(self, u: Array, y: Array) -> Pins | None:
+        return None
