@@ -52,7 +52,7 @@ def first_step(problem, solver, v, mu):
     agents = Copies(problem._router().routes(solver, copies=True, common=True), 2)
     agents.start(v, np.random.default_rng(0))
     u = agents.solve(v, np.full(2, mu))
-    for _ in range(60 * (solver != "auto" and "split: tangent" in problem.explain())):
+    for _ in range(120 * (solver != "auto" and "split: tangent" in problem.explain())):
         agents.anchor(u)
         u = agents.solve(v, np.full(2, mu))
     return u
