@@ -123,6 +123,20 @@ def test_sparse_data_stays_sparse(make):
     assert np.abs(slope).max() < 0.5 + 1e-4
 
 
+@pytest.mark.parametrize("weight", [1e-3, 1e-6])
+def test_one_large_coordinate_does_not_loosen_the_test_for_the_others(weight):
+    x, costs = cp.Variable(3), np.array([1, 1, weight])
+    result = converged(cadmm.Problem(x, [-cp.sum(cp.log(x)), costs @ x]))
+    np.testing.assert_allclose(result.x, 1 / costs, rtol=1e-3)
+    assert result.value == pytest.approx(3 + np.log(weight), rel=1e-6)
+
+
+def test_rosenbrocks_valley():
+    x = cp.Variable(2)
+    problem = cadmm.Problem(x, [100 * (x[1] - x[0] ** 2) ** 2, (1 - x[0]) ** 2])
+    np.testing.assert_allclose(converged(problem, x0=[-1.2, 1]).x, 1, atol=1e-6)
+
+
 def test_starts_keep_the_best_of_several_minima():
     x = cp.Variable()
     problem = cadmm.Problem(x, [cp.abs(x**2 - 4), cp.abs(x + 3)])

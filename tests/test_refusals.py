@@ -47,6 +47,8 @@ def nested(depth):
         (lambda: cadmm.Problem(x, [FINE, FINE + x[0] / x[1]]), r"agent 1: no rule covers x\[0\] /"),
         (lambda: cadmm.Problem(x, [FINE + cp.logistic(x[0] * x[1])]), r"covers logistic\("),
         (lambda: cadmm.Problem(x, [FINE - cadmm.cauchy(x[0], 1)]), r"covers -\(cauchy"),
+        (lambda: cadmm.Problem(x, [cp.transforms.indicator([x >= 0])]), "not supported"),
+        (lambda: cadmm.Problem(x, [cp.suppfunc(w, [w <= 1])(x[0])]), "not supported"),
         (lambda: cadmm.Problem(x, [FINE], symmetry="mirror"), "symmetry must be"),
         (lambda: cadmm.scad(x, 1.0, 0.5), "scad: a must be"),
     ],

@@ -45,7 +45,8 @@ def _leaf(rng, x, tangent):
             lambda: cp.huber(cp.multiply(s, t) - s, 0.7),
             lambda: -cp.exp(t / 3),
             lambda: cp.square(cp.multiply(s, t) - 1),
-            lambda: cadmm.mcp(cp.square(t) - 1, 0.5, 2.0),
+            lambda: cadmm.mcp(cp.square(t) - rng.standard_normal(WIDTH), 0.5, 2.0),
+            lambda: cp.norm(cp.multiply(s, t) - 1) ** 2 * ones,
         ]
     return leaves[rng.integers(len(leaves))]()
 

@@ -54,6 +54,14 @@ class Block:
         """How much φ changes over a move of the problem's size, and that move's squared length."""
         raise NotImplementedError
 
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.B)
+
+    def tension(self, s: Array) -> Array:
+        """|B|ᵀ|s|: how hard the rows pull on each coordinate, before they cancel."""
+        return np.abs(s) @ self._magnitudes
+
     def floor(self) -> float:
         """The squared size of the constants, which sets the rounding error where x is near 0."""
         return 0.0

@@ -73,6 +73,9 @@ class Terms:
         """Bᵀr."""
         return sum([r[rows] @ block.B for block, rows in self.parts], np.zeros(self.size))
 
+    def tension(self, s: Array) -> Array:
+        return sum((block.tension(s[rows]) for block, rows in self.parts), np.abs(self.linear))
+
     def solve(self, v: Array, mu: Array) -> Array:
         """Step 1: argmin φ(u) + Σ mu/2·(u − v)²."""
         return _join([b.prox(v[r], mu[r]) for b, r in self.parts])
@@ -233,6 +236,9 @@ class Copies(Terms):
 
     def gather(self, r: Array) -> Array:
         return r.reshape(-1, self.size).sum(axis=0)
+
+    def tension(self, s: Array) -> Array:
+        return self.gather(np.abs(s))
 
     def solve(self, v: Array, mu: Array) -> Array:
         x = v = v - self.shift / mu

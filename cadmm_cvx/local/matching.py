@@ -61,6 +61,9 @@ def _match(term: Term, group: Group) -> Kernel | None:
             return kernel(fn=BALL, arg=rows, width=inner.width, params=(-arg.c,))
         if fn.even and not arg.c.any():
             return kernel(arg=rows, width=inner.width)
+    if fn in (ABS, SQUARE, HUBER) and arg.B is not None:  # t = ((t + k)² − (t − k)²)/4k
+        t, k = Form(arg.B, 0 * arg.c), float(np.abs(arg.c).mean()) or 1.0
+        arg = arg.nonlinear + arg.c + ((t + k).apply(SQUARE) - (t - k).apply(SQUARE)) * (0.25 / k)
     if fn not in (ABS, SQUARE, HUBER, BELOW) or not (squares := _squares(arg)):
         return None
     (rows, signs), width = squares, len(squares[1])

@@ -21,8 +21,9 @@ class QuadricKernel(Kernel):
         self.steepest = (
             1.0 if term.fn is ABS else 2 * term.params[0] if term.fn is HUBER else np.inf
         )
-        # The square has no bound on its slope. Its slope at u = 0 stands in for one.
-        typical = self.steepest if np.isfinite(self.steepest).all() else 2 * np.abs(b)
+        # The square has no bound on its slope. Its slope near x = 0 stands in for one.
+        residual = np.abs(b) + (self.c**2).reshape(-1, self.width).mean(axis=1)
+        typical = self.steepest if np.isfinite(self.steepest).all() else 2 * residual
         self.alpha = self._rows(2 * term.weight * typical)
 
     @property

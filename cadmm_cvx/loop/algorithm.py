@@ -74,12 +74,14 @@ def _merit(sums: Sums) -> float:
 def _about_u(steering: Steering, state: State, centre: Array, u: Array) -> Sums:
     """The rest of the first sum. `slope` is the squared norm of the subgradients."""
     metric, sums = steering.metric, steering.first_sums(state, centre, u)
-    sums["slope"] = metric.squares(steering.mu * (centre - u), dual=True)
+    subgradients = steering.mu * (centre - u)
+    sums["slope"] = metric.squares(subgradients, dual=True)
     sums["argument"] = metric.squares(u)
     if not state.damping:  # the polish has no proximal term
         sums["bias"] = metric.squares(steering.gamma * (u - state.seen_z), dual=True)
     if metric.traits.open:
         sums["focus"] = metric.agents.focus()
+        sums["tension"] = metric.agents.tension(subgradients)
     if metric.traits.pinning:
         sums["pins"] = metric.agents.pins(u, state.y)
     return sums
@@ -125,7 +127,10 @@ def _replicated(
 
 def _record(metric: Metric, state: State, new: State, sums: Sums) -> None:
     merit, accepted = _merit(sums), new.k > state.k
-    new.primal, new.dual = stationarity.primal(metric, sums), float(sums["dual"])
+    new.primal = new.disagreement = stationarity.primal(metric, sums, sums["gap"])
+    if metric.traits.open and sums["drift"].any():  # tangents must have been taken here, too
+        new.primal = stationarity.primal(metric, sums, sums["gap"] + sums["drift"])
+    new.dual = float(sums["dual"])
     new.value, new.violation = float(sums["value"]), float(sums["violation"])
     new.outer_step = float(sums["outer"]) if accepted else np.inf
     if state.best_value == np.inf or (accepted and merit <= state.best_value):

@@ -32,6 +32,7 @@ class State:
     value: float = np.inf  # f at the proposal
     violation: float = np.inf
     primal: float = np.inf
+    disagreement: float = np.inf  # the part of the primal residual that ρ acts on
     dual: float = np.inf
     outer_step: float = np.inf  # ‖z⁺ − z‖ if the last iteration was accepted
     t: int = 0

@@ -31,7 +31,7 @@ def sizes(metric: Metric, state: State, y: Array, first: Sums) -> Sums:
     return {"reach": reach, "extent": extent}
 
 
-def primal(metric: Metric, sums: Sums) -> float:
+def primal(metric: Metric, sums: Sums, gaps: Array) -> float:
     """‖u − B·y − c‖ in the worst family, against the least of three lengths.
 
     They are the size of B·y; ‖u‖, which does not grow with a far origin; and |f|/‖s‖, over which
@@ -39,9 +39,8 @@ def primal(metric: Metric, sums: Sums) -> float:
     """
     value, worst = abs(float(sums["value"])), 0.0
     columns = (sums[key].tolist() for key in ("argument", "slope", "reach", "extent"))
-    gaps = (sums["gap"] + sums["drift"]).tolist()
-    for gap, argument, slope, reach, extent in zip(gaps, *columns, strict=True):
-        leeway = max(value / sqrt(slope), 1e-5 * reach) if slope else reach
+    for gap, argument, slope, reach, extent in zip(gaps.tolist(), *columns, strict=True):
+        leeway = max(value / sqrt(slope), 1e-6 * reach) if slope else reach
         scale = min(reach, max(sqrt(argument), 1e-3 * reach), leeway) + extent * metric.resolution
         ratio = sqrt(gap) / (scale + TINY)
         worst = max(worst, ratio if ratio == ratio else np.inf)
@@ -55,15 +54,18 @@ def dual(steering: Steering, state: State, extent: Array, first: Sums, work: flo
     is −pull, apart from the proximal term γ(u − B·z − c), whose norm `bias` is added as a bound.
     `work` is pullᵀH⁻¹pull. A ρ so large that s drowns in rounding counts against the residual.
     """
-    metric, doubts, scales, doubt_norm, scale_norm = steering.metric, [], [], 0.0, 0.0
+    metric, rows, doubt_norm, scale_norm = steering.metric, [], 0.0, 0.0
     biases = first["bias"].tolist() if "bias" in first else [0.0] * len(extent)
     columns = (a.tolist() for a in (first["slope"], state.rho, steering.family_mu, state.natural))
     for bias, size, slope, rho, mu, natural in zip(biases, extent.tolist(), *columns, strict=True):
-        doubts.append(sqrt(bias) + 1e-2 * metric.traits.accuracy * mu * size)
-        scales.append(sqrt(slope) + min(mu, 1e4 * natural) * size * metric.resolution)
-        doubt_norm += doubts[-1] * doubts[-1] / rho
-        scale_norm += scales[-1] * scales[-1] / rho
+        doubt = sqrt(bias) + 1e-2 * metric.traits.accuracy * mu * size
+        floor = min(mu, 1e4 * natural) * size * metric.resolution
+        rows.append((doubt, sqrt(slope), floor))
+        doubt_norm += doubt * doubt / rho
+        scale_norm += (sqrt(slope) + floor) * (sqrt(slope) + floor) / rho
     whole = (sqrt(abs(work)) + sqrt(doubt_norm)) / (sqrt(scale_norm) + TINY)
-    doubt, scale = np.array([doubts, scales]) @ metric.columns
-    each = float(((np.abs(first["pull"]) + doubt) / (scale + TINY)).max())
+    doubts, slopes, floors = np.array(rows).reshape(-1, 3).T @ metric.columns
+    if "tension" in first:  # an agent may pull far less on one coordinate than on the others
+        slopes = np.maximum(first["tension"], 1e-3 * slopes)
+    each = float(((np.abs(first["pull"]) + doubts) / (slopes + floors + TINY)).max())
     return min(max(whole, each), 1e16) if whole + each >= 0 else np.inf

@@ -74,10 +74,10 @@ class Tuning(Steering):
         target = np.sqrt(sums["lam_change"] / sums["seen_change"])
         factor = np.clip(np.sqrt(np.nan_to_num(target / state.rho, nan=1.0)), 0.1, 10.0)
         # The safeguard: never push further against the residual that already lags.
-        if state.dual > 10 * state.primal:
-            factor = np.minimum(factor, 0.5 if state.dual > 1e3 * state.primal else 1.0)
-        elif state.primal > 10 * state.dual:
-            factor = np.maximum(factor, 2.0 if state.primal > 1e3 * state.dual else 1.0)
+        if state.dual > 10 * state.disagreement:
+            factor = np.minimum(factor, 0.5 if state.dual > 1e3 * state.disagreement else 1.0)
+        elif state.disagreement > 10 * state.dual:
+            factor = np.maximum(factor, 2.0 if state.disagreement > 1e3 * state.dual else 1.0)
         if state.violation > max(FEASIBLE, state.tuned_violation):  # y is outrunning the sets
             factor = np.maximum(factor, 1.0)
         if before.value - state.value > 100 * sums["work"]:  # curvature, not ρ, limits the steps

@@ -25,9 +25,10 @@ def is_nonneg(form: Form) -> bool:
     def piece(term: Term) -> bool:
         if isinstance(term.fn, Foreign):
             return term.fn.atom.is_nonneg() if term.fn.sign > 0 else term.fn.atom.is_nonpos()
-        return (
-            is_nonneg(term.arg) if term.fn is MAX else term.fn is NORM or isinstance(term.fn, Loss)
-        )
+        if term.fn is MAX:
+            columns = np.arange(term.arg.size).reshape(-1, term.width).T
+            return any(is_nonneg(term.arg.take(column)) for column in columns)
+        return term.fn is NORM or isinstance(term.fn, Loss)
 
     no_linear = form.B is None or not matrices.stored(form.B).any()
     return (

@@ -74,6 +74,14 @@ class Lowering:
         return form
 
     def _nonlinear(self, node: Any) -> Form:
+        if type(node).__name__ in ("perspective", "SuppFuncAtom", "indicator"):
+            raise ModelError(
+                f"cvxpy's {type(node).__name__} is not supported. "
+                "Write it with constraints and private variables"
+            )
+        if (inner := _squared_norm(node)) is not None:
+            squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
+            return squares.sums(width)
         forms = [self(arg) for arg in node.args]
         rule = RULES.get(type(node).__name__.removesuffix("Approx"))
         form = rule(node, forms) if rule else None
@@ -131,6 +139,15 @@ def _legible(form: Form) -> Form:
         return form
     length = np.sqrt(row_squares(form.B))
     return form * (1 / np.where((length > 0) & (length < 1), length, 1.0))
+
+
+def _squared_norm(node: Any) -> Any:
+    """The norm in norm(e)**2, where cvxpy does not know that norm to be convex; or None."""
+    if type(node).__name__.startswith("Power") and node.p.value == 2:
+        inner = node.args[0]
+        if type(inner).__name__.startswith("Pnorm") and inner.p == 2 and not inner.is_convex():
+            return inner
+    return None
 
 
 def _is_floor(constraint: Any) -> bool:
