@@ -131,6 +131,17 @@ def test_one_large_coordinate_does_not_loosen_the_test_for_the_others(weight):
     assert result.value == pytest.approx(3 + np.log(weight), rel=1e-6)
 
 
+@pytest.mark.parametrize("loss", [cp.abs, cp.huber])
+@pytest.mark.parametrize("outlier", [1e6, 1e10, 1e15])
+def test_the_size_of_an_outlier_does_not_move_a_robust_fit(outlier, loss):
+    (A, b), x = stack_loss(), cp.Variable(4)
+    wrong = np.arange(21) % 10 == 5
+    centralised(cp.sum(loss(A @ x - np.where(wrong, 200, b))))
+    expected = x.value
+    result = converged(cadmm.Problem(x, loss(A @ x - np.where(wrong, outlier, b))))
+    np.testing.assert_allclose(result.x, expected, atol=1e-4)
+
+
 def test_rosenbrocks_valley():
     x = cp.Variable(2)
     problem = cadmm.Problem(x, [100 * (x[1] - x[0] ** 2) ** 2, (1 - x[0]) ** 2])

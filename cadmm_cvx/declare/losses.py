@@ -171,6 +171,28 @@ class SquareGap(Loss):
         return 2.0
 
 
+class Shifted(Loss):
+    """loss(t + far), with a prox that keeps the digits of t however large `far` is."""
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss, self.name, self.smooth, self.even = loss, loss.name, loss.smooth, False
+
+    def value(self, t: Array, far: Array, *params: Array) -> Array:
+        return self.loss.value(t + far, *params)
+
+    def prox(self, v: Array, step: Array, far: Array, *params: Array) -> Array:
+        u = self.loss.prox(v + far, step, *params)
+        return np.where(
+            np.abs(u) > 1e3 * np.abs(v), v - step * self.loss.slope(u, *params), u - far
+        )
+
+    def curvature(self, t: Array, far: Array, *params: Array) -> Array:
+        return self.loss.curvature(t + far, *params)
+
+    def modulus(self, *params: Array) -> Array | float:
+        return self.loss.modulus(*params[1:])
+
+
 class Limit(Loss):
     """A constraint. Its value is the violation, and its prox is the projection."""
 

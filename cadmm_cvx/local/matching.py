@@ -6,13 +6,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, SQUARE, SQUARE_GAP, Loss
+from cadmm_cvx.declare.losses import (
+    ABS,
+    BALL,
+    BELOW,
+    HUBER,
+    SQUARE,
+    SQUARE_GAP,
+    Limit,
+    Loss,
+    Shifted,
+)
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.quadric import QuadricKernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.matrices import Array, Matrix
+from cadmm_cvx.split.matrices import Array, Matrix, typical
 from cadmm_cvx.split.model import Group
 
 
@@ -53,7 +63,12 @@ def _match(term: Term, group: Group) -> Kernel | None:
     if not isinstance(fn, Loss):
         return None
     if not arg.terms:
-        return kernel()
+        wild = np.abs(arg.c) > 1e4 * typical(arg.c)
+        if isinstance(fn, Limit) or not wild.any():
+            return kernel()
+        # Wild outliers would drown B·y in rounding, so the loop does not get to see them.
+        params = (arg.c * wild, *term.params)
+        return kernel(fn=Shifted(fn), arg=Form(arg.B, arg.c * ~wild), params=params)
     inner = algebra.single(arg, NORM, ABS)
     if inner and not inner.arg.terms and inner.weight.min() > 0:
         rows = inner.arg * np.repeat(inner.weight, inner.width)
@@ -62,7 +77,7 @@ def _match(term: Term, group: Group) -> Kernel | None:
         if fn.even and not arg.c.any():
             return kernel(arg=rows, width=inner.width)
     if fn in (ABS, SQUARE, HUBER) and arg.B is not None:  # t = ((t + k)² − (t − k)²)/4k
-        t, k = Form(arg.B, 0 * arg.c), float(np.abs(arg.c).mean()) or 1.0
+        t, k = Form(arg.B, 0 * arg.c), typical(arg.c)
         arg = arg.nonlinear + arg.c + ((t + k).apply(SQUARE) - (t - k).apply(SQUARE)) * (0.25 / k)
     if fn not in (ABS, SQUARE, HUBER, BELOW) or not (squares := _squares(arg)):
         return None

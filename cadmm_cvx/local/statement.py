@@ -10,6 +10,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cadmm_cvx.declare.losses import BELOW, POS, SQUARE
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import MAX, Foreign
+from cadmm_cvx.split.matrices import typical
 
 
 def expression(form: Form, x: cp.Variable) -> cp.Expression:
@@ -35,7 +36,7 @@ def expression(form: Form, x: cp.Variable) -> cp.Expression:
 
 def _unit(form: Form, squares: Term) -> float:
     """The size of what is squared, where the squares balance the form's constant."""
-    return float(np.sqrt(np.abs(form.c).mean() / squares.weight.mean())) or 1.0
+    return float(np.sqrt(typical(form.c) / squares.weight.mean())) if form.c.any() else 1.0
 
 
 def constraints(limits: Form, x: cp.Variable) -> list[cp.Constraint]:

@@ -20,6 +20,12 @@ def stored(matrix: Matrix) -> Array:
     return matrix.data if sp.issparse(matrix) else matrix
 
 
+def typical(values: Array) -> float:
+    """The median size of the entries that are not 0, or 1 if there are none."""
+    sizes = np.abs(values[values != 0])
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 1.0
+
+
 def tidy(matrix: Any) -> Matrix:
     """CSR for a large sparse matrix, and dense for a small or full one."""
     if not sp.issparse(matrix):
