@@ -31,6 +31,7 @@ class Block:
     weight: Array
     alpha: Array
     owner: Array
+    width = 1  # how many rows make one term
     pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
     accuracy = 1e-14  # the relative error of `prox`
 
@@ -38,6 +39,16 @@ class Block:
     def lengths(self) -> Array:
         """The squared length of each row."""
         return row_squares(self.B)
+
+    @cached_property
+    def _by_owner(self) -> tuple[Array, Array]:
+        order = np.argsort(self.owner, kind="stable")
+        return order, self.owner[order]
+
+    def rows_of(self, first: int, stop: int) -> Array:
+        """The rows of a range of agents."""
+        order, owners = self._by_owner
+        return order[slice(*np.searchsorted(owners, [first, stop]))]
 
     def prox(self, v: Array, mu: Array) -> Array:
         """argmin φ(u) + Σ mu/2·(u − v)². With mu = inf, the projection on the constraints."""

@@ -170,22 +170,21 @@ class Terms:
         Each row moves y to the nearest point that agrees with it, and an agent takes the mean
         of its terms' moves.
         """
-        for route in self.routes:
-            if route.group.role != "agents":
-                continue
-            count, spreads = len(route.group.agents), []
-            terms = np.zeros(count)
-            for block, own in self._gaps(route, gap):
-                moves = own / np.maximum(block.lengths, 1e-300)
-                entries = (moves, (block.owner, np.arange(len(own))))
-                spreads.append((sp.csr_array(entries, shape=(count, len(own))), block.B))
-                terms += np.bincount(block.owner, minlength=count) / getattr(block, "width", 1)
-            share = 1 / np.maximum(terms, 1.0)[:, None]
-            batch = max(1, 2_000_000 // self.size)
-            for top in range(0, count, batch):
-                rows = slice(top, top + batch)
-                moves = [matrices.dense((S[rows] if count > batch else S) @ B) for S, B in spreads]
-                yield share[rows] * sum(moves, np.zeros((1, self.size)))
+        batch = max(1, 500_000 // self.size)
+        for route in (route for route in self.routes if route.group.role == "agents"):
+            for top in range(0, len(route.group.agents), batch):
+                count = min(batch, len(route.group.agents) - top)
+                moves, terms = np.zeros((count, self.size)), np.zeros(count)
+                for block, own in self._gaps(route, gap):
+                    rows = block.rows_of(top, top + count)
+                    owner, lengths = (
+                        block.owner[rows] - top,
+                        np.maximum(block.lengths[rows], 1e-300),
+                    )
+                    pieces = matrices.collect(block.B[rows], owner, count, own[rows] / lengths)
+                    moves += matrices.dense(pieces)
+                    terms += np.bincount(owner, minlength=count) / block.width
+                yield moves / np.maximum(terms, 1.0)[:, None]
 
     def _distances(self, route: Route, gap: Array) -> Array:
         count = len(route.group.agents)
@@ -225,6 +224,7 @@ class Copies(Terms):
         for route in routes:
             if route.closed and route.group.objective.B is not None:
                 self.shift[self.copies[id(route)]] = matrices.dense(route.group.objective.B).ravel()
+        self.shifted = bool(self.shift.any())
         self.spans = {self.FAMILY: slice(0, self.count * size)}
         self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
         self.linear = np.zeros(size)
@@ -241,7 +241,7 @@ class Copies(Terms):
         return self.gather(np.abs(s))
 
     def solve(self, v: Array, mu: Array) -> Array:
-        x = v = v - self.shift / mu
+        x = v = v - self.shift / mu if self.shifted else v
         self.found = []
         for block, (lifted, back, stiffening) in zip(self.blocks, self.lifts, strict=True):
             t = lifted @ v + block.c

@@ -104,7 +104,9 @@ class Polishing(Accelerating):
             state.y, self.move = before.y + fraction * trial.step, fraction * self.move
             state.seen = before.seen + self.move
         state.move = self.move if fraction else before.move
-        state.damping = max(damping * (0.15 if fraction > 0.9 else 1 / max(fraction, 1e-3)), 1e-12)
+        damping *= 0.15 if fraction > 0.9 else 1 / max(fraction, 1e-3)
+        # Any less, and y would wander where the minimiser is not unique, as in a factorisation.
+        state.damping = max(damping, 3e-8 * state.rho[0] / state.resting_rho[0])
         state.radius = max(10 * fraction * length, 0.7 * min(before.radius, 1e4 * length)) or np.inf
         state.lam, state.held = before.lam, before.held + 1
 

@@ -87,6 +87,8 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
     if count == 1:
         return (weights @ matrix)[None, :]
     columns = np.arange(len(owner))
+    if count == len(owner) and (owner == columns).all():
+        return scale(matrix, weights)
     return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
 
 
