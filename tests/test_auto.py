@@ -77,6 +77,16 @@ def test_mcp_regression_has_exact_zeros(shape, solver):
     assert ((result.x == 0) == (expected == 0)).all()
 
 
+@pytest.mark.parametrize("method", ["auto", "cadmm-prox", "admm"])
+def test_a_regulariser_of_several_terms_gives_exact_zeros(method):
+    x, target = cp.Variable(4), np.array([3, 0.2, -0.1, -2])
+    net = cp.norm1(x) + cp.sum_squares(x) + cp.norm(x[1:3]) + x[0]
+    result = cadmm.Problem(x, [cp.sum_squares(x - target) / 2], regularizer=net).solve(
+        method=method
+    )
+    np.testing.assert_allclose(result.x, [1 / 3, 0, 0, -1 / 3], rtol=1e-5)
+
+
 def test_a_penalty_inside_the_agents_gives_exact_zeros_too():
     (A, b, _), x = measurements(0), cp.Variable(5)
     fits = [cp.sum_squares(A[k::5] @ x - b[k::5]) + 20 * cp.norm1(x) for k in range(5)]

@@ -82,6 +82,14 @@ def test_a_stationary_start_ends_at_once_and_says_so(method, solver):
     assert "saddle" in result.message
 
 
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+@pytest.mark.parametrize("method", ["cadmm-prox", "admm"])
+def test_the_default_rho_suits_an_answer_far_from_the_start(method, solver):
+    x = cp.Variable()
+    problem = cadmm.Problem(x, cp.abs(x - np.array([1e7, 2e7, 3e7])))
+    assert problem.solve(method=method, solver=solver, max_iter=500).x == pytest.approx(2e7)
+
+
 def test_the_papers_stop_is_not_convergence():
     with pytest.warns(cadmm.ConvergenceWarning, match="not stationary"):
         result = retrieval().solve(method="cadmm-prox", rho=1e5, x0=X0, eps=1e-3)

@@ -1,10 +1,12 @@
 """Faulty declarations, and problems that have no answer."""
 
+import warnings
 from importlib.util import find_spec
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import cadmm_cvx as cadmm
 
@@ -124,6 +126,43 @@ def test_a_far_answer_is_neither_infeasible_nor_unbounded(solver):
     np.testing.assert_allclose(cadmm.Problem(x, wedge).solve(solver=solver).x, [100, 1], rtol=1e-5)
     far = [-x[0] + cp.square(x[1]), 2 * cp.pos(x[0] - 1e7)]
     assert cadmm.Problem(x, far).solve(solver=solver).x[0] == pytest.approx(1e7)
+
+
+@pytest.mark.parametrize("slope", [1e-4, 1e-7])
+@pytest.mark.parametrize("method", ["auto", "cadmm-prox"])
+def test_a_narrow_wedge_is_not_infeasible(method, slope):
+    wedge = [cadmm.Agent(x[0], [x[1] >= 1]), cadmm.Agent(0, [x[1] <= slope * x[0]])]
+    with warnings.catch_warnings(action="ignore"):
+        result = cadmm.Problem(x, wedge).solve(method=method, max_iter=600)
+    assert result.status in ("converged", "max_iter")
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_small_linear_programs_end_as_highs_says(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 7)
+    m = rng.integers(n, 3 * n + 2)
+    A, b, c = rng.integers(-2, 3, (m, n)), rng.integers(-1, 3, m), rng.integers(-2, 3, n)
+    expected, y = linprog(c, A, b, bounds=(None, None), options={"presolve": False}), cp.Variable(n)
+    with warnings.catch_warnings(action="ignore"):
+        result = cadmm.Problem(y, [c @ y], constraints=[A @ y <= b]).solve(max_iter=3000)
+    assert result.status == {0: "converged", 2: "infeasible", 3: "unbounded"}[expected.status]
+    assert expected.status or result.value == pytest.approx(expected.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("agents", "best"),
+    [
+        ([cp.abs(x[0] - 1e9), cp.exp(x[1]) - 2 * x[1]], np.log(2)),
+        ([cp.abs(x[0] - 1e5), cp.exp(x[1]) - 2 * x[1]], np.log(2)),
+        ([1e8 * cp.abs(x[0] - 1), 1e8 * cp.abs(x[0] + 1), cp.square(x[1] - 5)], 5),
+    ],
+)
+@pytest.mark.parametrize("method", ["auto", "admm"])
+def test_large_numbers_elsewhere_do_not_hide_a_slope(method, agents, best):
+    with warnings.catch_warnings(action="ignore"):
+        result = cadmm.Problem(x, agents).solve(method=method, max_iter=100)
+    assert result.status != "converged" or result.x[1] == pytest.approx(best, abs=1e-3)
 
 
 def soft(v, step):

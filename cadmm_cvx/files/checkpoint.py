@@ -37,7 +37,7 @@ class Checkpoint:
 
     def load(self) -> Saved | None:
         """The newest save that all ranks have, or None if the run starts afresh."""
-        paths = [self.older, self.path] if self.team.size > 1 else [self.path]
+        paths = [self.path, self.older] if self.team.size > 1 else [self.path]
         saves = self.team.together(lambda: {p: self._read(p) for p in paths if p.exists()})
         serials = {save[0]["serial"]: path for path, save in saves.items()}
         everyone = self.team.gather(set(serials))

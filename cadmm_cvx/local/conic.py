@@ -57,7 +57,11 @@ class ConicBlock(Block):
 
     def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
         x = x if seen.any() else np.ones_like(x)
-        point, objective = np.append(x, self.private), self.group.objective
+        objective = self.group.objective
+        leaves = [form for form in objective.nonlinear.walk() if form.B is not None]
+        kinks = np.concatenate([[0.0], *(f.c / np.sqrt(matrices.row_squares(f.B)) for f in leaves)])
+        x = x * max(1.0, matrices.typical(kinks[np.isfinite(kinks)]) / np.sqrt(x @ x))  # as far out
+        point = np.append(x, self.private)
         for far, near in ((point, 0 * point), (2 * np.abs(point), np.abs(point))):
             rise = float(np.abs(objective.value(far) - objective.value(near)).sum())
             if np.isfinite(rise):
@@ -147,7 +151,7 @@ class CustomBlock(Block):
         if (value := self._value(x)) < np.inf:
             return value, 0.0
         value = self._value(self.last)
-        return value if value < np.inf else 0.0, float(np.abs(x - self.last).max())
+        return 0.0 if value == np.inf else value, float(np.abs(x - self.last).max())
 
     def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
         x = x if x.any() else np.ones_like(x)

@@ -3,7 +3,7 @@
 `Terms` asks for consensus on what each term sees. `Copies` is the paper's choice, B = I.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class Terms:
                 g.custom or not algebra.is_nonneg(g.objective - g.objective.c) for g in groups
             ),
             "open": not all(route.closed for route in self.routes),
+            "whole_agents": isinstance(self, Copies) or not all(r.closed for r in self.routes),
             "nonconvex": any(block.alpha.any() for block in self.blocks),
             "pinning": any(self._may_pin(k) for k in self.pinning),
             "rows": max(1, len(self.weight)),
@@ -260,16 +261,22 @@ class Copies(Terms):
         return {self.FAMILY: [(eye, np.full(self.size, float(self.count)))]}
 
     def stiffness(self, y: Array, seen: Array) -> dict[str, Array]:
-        rise = sum(part[0] for part in super().stiffness(y, seen).values())
+        parts = [block.stiffness(y, own) for block, own in self._each(y, seen)]
         y = y if y.any() else np.ones_like(y)
-        return {self.FAMILY: np.array([rise + np.abs(self.slope) @ np.abs(y), self.count * y @ y])}
+        rise = sum(rise for rise, _ in parts) + np.abs(self.slope) @ np.abs(y)
+        length = max(self._in_x(length for _, length in parts), self.count * y @ y)
+        return {self.FAMILY: np.array([rise, length])}
+
+    def _in_x(self, squares: Iterable[float]) -> float:
+        """The sum of a squared length for each block, changed from its rows' units to those of x."""
+        pairs = zip(self.blocks, squares, strict=True)
+        return float(sum(a / ((b.weight * b.lengths).mean() or np.inf) for b, a in pairs if a))
 
     def floors(self) -> dict[str, float]:
-        sizes = [b.floor() / (b.weight * np.maximum(b.lengths, 1e-30)).mean() for b in self.blocks]
-        return {self.FAMILY: float(sum(sizes))}
+        return {self.FAMILY: self._in_x(block.floor() for block in self.blocks)}
 
     def drift(self) -> dict[str, float]:
-        return {self.FAMILY: sum(d / b.weight.mean() for b in self.blocks if (d := b.drift()))}
+        return {self.FAMILY: self._in_x(block.drift() for block in self.blocks)}
 
     def _solution(self, u: Array, k: int) -> Array:
         return self.found[k]

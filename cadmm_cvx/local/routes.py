@@ -10,7 +10,6 @@ from cadmm_cvx.local.conic import ConicBlock, CustomBlock
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
-from cadmm_cvx.split.form import constant, stack
 from cadmm_cvx.split.model import Group, Model
 
 
@@ -34,29 +33,35 @@ def closed_form(group: Group, solver: str, copies: bool) -> tuple[Group, list[Ke
     found = matching.kernels(group)
     if found is None or not copies:
         return None if found is None else (group, found)
-    if group.role == "constraints":
-        if any(kernel.selects is None for kernel in found):
-            return None  # one cvxpy problem for them all gives a feasible proposal
-        if not matching.separable(found, group) and all(k.width == 1 for k in found):
-            group = _layered(group, found)
-            found = matching.kernels(group) or []
-    return (group, found) if matching.separable(found, group) else None
+    on_coordinates = all(kernel.selects is not None for kernel in found)
+    if group.role == "constraints" and not on_coordinates:
+        return None  # one cvxpy problem for them all gives a feasible proposal
+    if matching.separable(found, group):
+        return group, found
+    boxes = all(kernel.width == 1 for kernel in found)
+    if on_coordinates and (group.role == "regularizer" or (group.role == "constraints" and boxes)):
+        group = _layered(group, found)
+        return (group, found) if matching.separable(found, group) else None
+    return None
 
 
 def _layered(group: Group, found: list[Kernel]) -> Group:
-    """Deal bounds out to several agents, so that none holds two on the same coordinate."""
-    columns = np.concatenate([kernel.selects[0] for kernel in found if kernel.selects])
-    order = np.argsort(columns, kind="stable")
-    layer = np.empty(len(columns), int)
-    layer[order] = np.arange(len(columns)) - np.searchsorted(columns[order], columns[order])
-    count = int(layer.max()) + 1
-    rows = stack([k.term.arg.apply(k.loss, *k.params) for k in found])
+    """Deal the kernels' rows out to several agents, so that none sees a coordinate twice."""
+    taken = np.zeros(group.shared, int)  # the first layer in which each coordinate is free
+    for kernel in found:
+        assert kernel.selects is not None
+        kernel.owner = np.empty_like(kernel.owner)
+        for top in range(0, len(kernel.owner), kernel.width):
+            columns = kernel.selects[0][top : top + kernel.width]
+            kernel.owner[top : top + kernel.width] = layer = taken[columns].max()
+            taken[columns] = layer + 1
+    count = int(taken.max())
+    objective, limits = (
+        f.collect(np.zeros(1, int), count) for f in (group.objective, group.limits)
+    )
+    labels = [group.label(0)] * count
     return replace(
-        group,
-        agents=np.full(count, -1),
-        objective=constant(np.zeros(count)),
-        limits=rows.collect(layer, count),
-        labels=[group.label(0)] * count,
+        group, agents=np.full(count, -1), objective=objective, limits=limits, labels=labels
     )
 
 

@@ -52,7 +52,7 @@ def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State,
 def begin(metric: Metric, x0: Array, rho: Callable[[Array], Array]) -> State:
     """z = y = x0 and λ = 0. `rho` gives the families' ρ, from their natural one."""
     agents, seen = metric.agents, metric.agents.see(x0)
-    natural = metric.natural(x0, seen)
+    natural, rise = metric.natural(x0, seen)
     value, violation = metric.team.attempt((0.0, 0.0), agents.measure, x0, seen)
     sums = metric.team.sum(
         {"value": value, "violation": violation, "floor": metric.listed(agents.floors())},
@@ -62,6 +62,8 @@ def begin(metric: Metric, x0: Array, rho: Callable[[Array], Array]) -> State:
     floor, lam = np.sqrt(sums["floor"]) + 1e-6 * np.sqrt(sums["reach"]), np.zeros_like(seen)
     state = State(x0, x0, lam, seen, seen, rho(natural), natural, floor, merit, x0, merit, x0)
     state.tuned_lam, state.tuned_seen, state.looked_y = lam, seen, x0
+    energy = max(rise, natural @ sums["reach"], natural.max(initial=0.0) * (not x0.any()))
+    state.first_slope = np.sqrt(natural * energy)
     state.value, state.violation = sums["value"], sums["violation"]
     return state
 
@@ -81,6 +83,7 @@ def _about_u(steering: Steering, state: State, centre: Array, u: Array) -> Sums:
         sums["bias"] = metric.squares(steering.gamma * (u - state.seen_z), dual=True)
     if metric.traits.open:
         sums["focus"] = metric.agents.focus()
+    if metric.traits.whole_agents:
         sums["tension"] = metric.agents.tension(subgradients)
     if metric.traits.pinning:
         sums["pins"] = metric.agents.pins(u, state.y)

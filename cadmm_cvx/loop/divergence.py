@@ -10,15 +10,16 @@ from cadmm_cvx.loop.steering import Steering, Sums
 from cadmm_cvx.loop.team import Halt
 
 FAR = np.array([1e4, 1e8, 1e12])  # distances along a ray, in units of the problem's size
-PUSH = 1e5  # how far beyond the gap the sets are projected from, in units of the gap
+PUSH = 1e10, 1e6  # how many gaps away closed forms, and conic solvers, can project from
 STALL = 3000  # iterations without progress
 
 
 def probes(steering: Steering, state: State, trial: Trial) -> Sums:
     """This rank's share of the probes, at iterations that lie ever further apart."""
-    metric, sums = steering.metric, {}
     if state.t + 1 < state.look_at:
         return {}
+    metric = steering.metric
+    sums = {"size": np.abs(state.y + trial.step).max() * (metric.team.rank == 0)}
     if metric.traits.may_fall:
         sums["ray"] = metric.team.attempt(np.zeros((len(FAR), 2)), _ray, metric, state, trial)
     stuck = state.violation > max(FEASIBLE, 0.5 * state.looked_violation)
@@ -53,8 +54,9 @@ def _wall(steering: Steering, trial: Trial) -> np.ndarray:
     the normal of a plane that separates the sets from every point of consensus (Farkas's lemma).
     """
     gap, rho = trial.u - trial.seen, steering.rho
+    push = PUSH[bool(steering.metric.traits.open)]
     try:
-        nearest = steering.metric.agents.solve(trial.seen - PUSH * gap, np.full_like(gap, np.inf))
+        nearest = steering.metric.agents.solve(trial.seen - push * gap, np.full_like(gap, np.inf))
     except SubproblemFailure:
         return np.full(4, np.nan)
     pairs = (gap, gap), (gap, nearest - trial.seen), (nearest - trial.u,) * 2, (trial.u,) * 2
@@ -63,7 +65,7 @@ def _wall(steering: Steering, trial: Trial) -> np.ndarray:
 
 def judge(metric: Metric, state: State, trial: Trial, sums: Sums, patient: bool) -> None:
     """Raise `Halt` if the evidence is in. A `patient` run never counts as stalled."""
-    if "ray" in sums and (state.violation <= FEASIBLE or state.primal <= 1e-4):
+    if "ray" in sums and (state.merit < np.inf or state.violation <= 1e-4 * metric.traits.extent):
         fall, violation = state.value - sums["ray"][:, 0], sums["ray"][:, 1]
         near, far = np.diff(fall)  # equal for a logarithm, and shrinking if there is a bound
         if fall[0] > 0 and far >= 0.9 * near > 0.5 * fall[0] and violation.max() <= 1e-8:
@@ -74,15 +76,16 @@ def judge(metric: Metric, state: State, trial: Trial, sums: Sums, patient: bool)
             )
     if "wall" in sums and state.violation > FEASIBLE:
         gap, across, slide, size = sums["wall"]
-        if gap > 1e-12 * size and across > 0.5 * gap and slide <= gap + size:
+        if gap > 1e-12 * size and across > 0.5 * gap and slide <= 100 * gap + 1e-4 * size:
             raise Halt(
                 Status.infeasible,
                 f"No point meets all the constraints. In conflict: {_culprits(metric, trial)}.",
             )
     if state.t >= state.look_at:
         state.look_at, state.looked_violation = state.t + max(2, state.t // 2), state.violation
-        state.looked_y = state.y
-        metric.agents.mark()
+        if sums["size"] <= 1e3 * metric.traits.extent:  # from farther out, the whole way is truer
+            state.looked_y = state.y
+            metric.agents.mark()
     residual = max(state.primal, state.dual)
     if residual < 0.9 * state.least_residual:
         state.least_residual, state.progress_at = residual, state.t

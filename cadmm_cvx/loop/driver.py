@@ -82,7 +82,7 @@ def run(current: Run, steering: Steering, limits: Limits, hooks: Hooks, started:
                 team.attempt(None, hooks.report, row)
             if not _converged(state, limits):
                 divergence.judge(steering.metric, state, trial, sums, patient=not limits.tol)
-                _check_clock(sums, flags, steering)
+                _check_clock(state, sums, flags, steering)
             if sums["save"] and hooks.save:
                 team.attempt(None, hooks.save, current)
     except Halt as halt:
@@ -124,18 +124,25 @@ def _check(state: State, limits: Limits) -> None:
     if state.t >= limits.max_iter:
         raise Halt(
             Status.max_iter,
-            f"Stopped at max_iter={limits.max_iter} with {_residuals(state)}. Raise max_iter.",
+            f"Stopped at max_iter={limits.max_iter} with {_residuals(state)}. Raise max_iter"
+            f"{_advice(state)}",
         )
 
 
-def _check_clock(sums: Sums, flags: dict[str, bool], steering: Steering) -> None:
+def _advice(state: State) -> str:
+    if state.dual > 1e3 * state.primal:
+        return ", or lower rho. If x keeps growing, there may be no minimiser."
+    return ", or raise rho." if state.primal > 1e3 * state.dual else " to go on."
+
+
+def _check_clock(state: State, sums: Sums, flags: dict[str, bool], steering: Steering) -> None:
     team = steering.metric.team
     if sums["signal"]:
         where = team.where(team.gather(flags["signal"]).index(True))
         raise Halt(Status.interrupted, f"{where}Interrupted. This is the best point so far.")
     if sums["late"]:
         where = team.where(team.gather(flags["late"]).index(True))
-        raise Halt(Status.time_limit, f"{where}Out of time. Raise time_limit to go on.")
+        raise Halt(Status.time_limit, f"{where}Out of time. Raise time_limit{_advice(state)}")
 
 
 def _overflow(state: State) -> Halt:

@@ -20,7 +20,7 @@ class Metric:
         reports = team.gather((list(agents.spans), agents.traits()))
         self.names = sorted({name for names, _ in reports for name in names})
         self.traits = SimpleNamespace(**{k: max(r[k] for _, r in reports) for k in reports[0][1]})
-        self.resolution = self.traits.accuracy / max(tol, DEFAULT_TOL)
+        self.tol = max(tol, DEFAULT_TOL)  # what a residual of pure rounding reads as
         self.spans = [agents.spans.get(name, slice(0, 0)) for name in self.names]
         factors = agents.factors()
         self.grams = [
@@ -57,13 +57,13 @@ class Metric:
                 return solver
         return lambda r: r * np.nan
 
-    def natural(self, y: Array, seen: Array) -> Array:
-        """A first ρ for each family, in the problem's own units: slope over distance."""
+    def natural(self, y: Array, seen: Array) -> tuple[Array, float]:
+        """A first ρ for each family, slope over distance; and how much f changes over that."""
         own = self.listed(self.agents.stiffness(y, seen), np.zeros(2)).reshape(-1, 2)
         rise, length = self.team.sum({"sums": own})["sums"].T
         known = (rise > 0) & (length > 0) & np.isfinite(rise)
         rho = np.maximum(np.where(known, rise / length, 0.0), self.alpha)
-        return np.where(rho > 0, rho, self.matched(rho, y))
+        return np.where(rho > 0, rho, self.matched(rho, y)), float(rise[known].sum())
 
     def matched(self, rho: Array, y: Array) -> Array:
         """The ρ at which each family would weigh as much in H as all the others together."""

@@ -91,7 +91,8 @@ class Polishing(Accelerating):
         if state.t >= max(state.polish_at, 6 + min(self.metric.size // 100, 15) ** 2):
             self.forget(state)
             state.rho = state.resting_rho = np.maximum(state.rho, 2 * self.metric.alpha)
-            state.resting_lam, state.move = state.lam, state.seen - before.seen
+            state.resting_y, state.resting_lam = state.y, state.lam
+            state.move = state.seen - before.seen
             state.damping, state.radius, state.held = 0.1, np.inf, 0
             state.polish_best, state.polish_until = np.inf, state.t + PATIENCE
             self.load(state)
@@ -117,7 +118,10 @@ class Polishing(Accelerating):
         if residual < 0.7 * state.polish_best or gain > 1e-7 * abs(state.merit):
             state.polish_best = min(state.polish_best, residual)
             state.polish_until = state.t + PATIENCE
-        if state.t >= state.polish_until or (state.strayed and residual < 1e-6):
+        runaway = state.merit == np.inf and sums.get("size", 0) > 1e6 * self.metric.traits.extent
+        if state.t >= state.polish_until or runaway or (state.strayed and residual < 1e-6):
+            if state.merit == np.inf:  # no feasible point, so nothing worth keeping
+                state.z, state.seen_z = state.resting_y, self.metric.agents.see(state.resting_y)
             state.y, state.seen, state.lam = state.z, state.seen_z, state.resting_lam
             state.rho, state.damping, state.polish_at = state.resting_rho, 0.0, 2 * state.t
             state.tuned_lam, state.tuned_seen, state.tune_at = state.lam, state.seen, state.t + 10

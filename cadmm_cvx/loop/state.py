@@ -29,6 +29,7 @@ class State:
     best: Array  # the point to return if the run is cut short
     best_value: float
     proposal: Array
+    first_slope: Array = _empty()  # the size of the families' subgradients at the start
     value: float = np.inf  # f at the proposal
     violation: float = np.inf
     primal: float = np.inf
@@ -43,10 +44,11 @@ class State:
     tuned_violation: float = np.inf
     tuned_lam: Array = _empty()
     tuned_seen: Array = _empty()
-    # The polish: when it starts, and the ρ and λ to go back to. It runs while damping > 0.
+    # The polish: when it starts, and the ρ, y and λ to go back to. It runs while damping > 0.
     polish_at: int = 0
     damping: float = 0.0
     resting_rho: Array = _empty()
+    resting_y: Array = _empty()
     resting_lam: Array = _empty()
     move: Array = _empty()  # the last change of B·y
     radius: float = np.inf  # the longest step to try

@@ -38,10 +38,11 @@ def primal(metric: Metric, sums: Sums, gaps: Array) -> float:
     the objective changes by its own value.
     """
     value, worst = abs(float(sums["value"])), 0.0
+    resolution = metric.traits.accuracy / metric.tol
     columns = (sums[key].tolist() for key in ("argument", "slope", "reach", "extent"))
     for gap, argument, slope, reach, extent in zip(gaps.tolist(), *columns, strict=True):
         leeway = max(value / sqrt(slope), 1e-6 * reach) if slope else reach
-        scale = min(reach, max(sqrt(argument), 1e-3 * reach), leeway) + extent * metric.resolution
+        scale = min(reach, max(sqrt(argument), 1e-3 * reach), leeway) + extent * resolution
         ratio = sqrt(gap) / (scale + TINY)
         worst = max(worst, ratio if ratio == ratio else np.inf)
     return worst
@@ -52,20 +53,23 @@ def dual(steering: Steering, state: State, extent: Array, first: Sums, work: flo
 
     The first sees through collinear columns, and the second does not depend on ρ. Bᵀs + linear
     is −pull, apart from the proximal term γ(u − B·z − c), whose norm `bias` is added as a bound.
-    `work` is pullᵀH⁻¹pull. A ρ so large that s drowns in rounding counts against the residual.
+    `work` is pullᵀH⁻¹pull. Where ρ or y is so large that s drowns in rounding, that counts against
+    the residual.
     """
     metric, rows, doubt_norm, scale_norm = steering.metric, [], 0.0, 0.0
     biases = first["bias"].tolist() if "bias" in first else [0.0] * len(extent)
-    columns = (a.tolist() for a in (first["slope"], state.rho, steering.family_mu, state.natural))
-    for bias, size, slope, rho, mu, natural in zip(biases, extent.tolist(), *columns, strict=True):
-        doubt = sqrt(bias) + 1e-2 * metric.traits.accuracy * mu * size
-        floor = min(mu, 1e4 * natural) * size * metric.resolution
+    arrays = extent, first["slope"], state.rho, steering.family_mu, state.natural, state.first_slope
+    columns = zip(biases, *(a.tolist() for a in arrays), strict=True)
+    for bias, size, slope, rho, mu, natural, first_slope in columns:
+        rounding = metric.traits.accuracy * size
+        doubt = sqrt(bias) + 1e-2 * mu * rounding
+        floor = min(mu * rounding, 1e4 * natural * rounding, 1e-4 * first_slope) / metric.tol
         rows.append((doubt, sqrt(slope), floor))
         doubt_norm += doubt * doubt / rho
         scale_norm += (sqrt(slope) + floor) * (sqrt(slope) + floor) / rho
     whole = (sqrt(abs(work)) + sqrt(doubt_norm)) / (sqrt(scale_norm) + TINY)
     doubts, slopes, floors = np.array(rows).reshape(-1, 3).T @ metric.columns
     if "tension" in first:  # an agent may pull far less on one coordinate than on the others
-        slopes = np.maximum(first["tension"], 1e-3 * slopes)
+        slopes = np.maximum(first["tension"], (1e-3 if metric.traits.open else 1e-6) * slopes)
     each = float(((np.abs(first["pull"]) + doubts) / (slopes + floors + TINY)).max())
     return min(max(whole, each), 1e16) if whole + each >= 0 else np.inf
