@@ -225,6 +225,7 @@ class Copies(Terms):
         for route in routes:
             if route.closed and route.group.objective.B is not None:
                 self.shift[self.copies[id(route)]] = matrices.dense(route.group.objective.B).ravel()
+        self.ones = np.ones(self.count)
         self.shifted = bool(self.shift.any())
         self.spans = {self.FAMILY: slice(0, self.count * size)}
         self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
@@ -236,7 +237,7 @@ class Copies(Terms):
         return y[None].repeat(self.count, axis=0).ravel()
 
     def gather(self, r: Array) -> Array:
-        return r.reshape(-1, self.size).sum(axis=0)
+        return self.ones @ r.reshape(-1, self.size)
 
     def tension(self, s: Array) -> Array:
         return self.gather(np.abs(s))
@@ -268,7 +269,7 @@ class Copies(Terms):
         return {self.FAMILY: np.array([rise, length])}
 
     def _in_x(self, squares: Iterable[float]) -> float:
-        """The sum of a squared length for each block, changed from its rows' units to those of x."""
+        """The sum of a squared length for each block, in the units of x, not of its rows."""
         pairs = zip(self.blocks, squares, strict=True)
         return float(sum(a / ((b.weight * b.lengths).mean() or np.inf) for b, a in pairs if a))
 

@@ -123,9 +123,9 @@ class Kernel(Block):
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
-        diagonal, directions, coefficients = self.bend(
-            v, u, mu, 0.7 * (move @ move / len(v)) ** 0.5
-        )
+        crowded = self.B.shape[1] > 10  # with fewer unknowns, a step meets too few kinks to matter
+        stride = 0.7 * (move @ move / len(v)) ** 0.5 if crowded else 0.0
+        diagonal, directions, coefficients = self.bend(v, u, mu, stride)
         if directions is not None and coefficients is not None:
             groups = np.arange(len(v)) // self.width
             along = matrices.collect(self.B, groups, len(coefficients), directions.ravel())

@@ -91,8 +91,9 @@ class Clarabel(Workspace):
     def solve(self, c: Array) -> Answer:
         if self.live is None:
             # Short steps stay near the central path. On curved cones that gains two digits in x.
-            curved = self.cone.zero + self.cone.nonneg < len(self.b)
-            fraction = 0.8 if curved else 0.99
+            cone = self.cone
+            curved = len(cone.soc) + len(cone.p3d) + len(cone.pnd) + cone.exp + sum(cone.psd)
+            fraction = (0.99, 0.9, 0.8)[min(curved, 2)]
             self.live = self._open(
                 c, 1e-12, max_step_fraction=fraction, static_regularization_constant=1e-12
             )

@@ -1,6 +1,7 @@
 """One iteration of Algorithm 1 of the paper. With B = I, u is the agents' x_i."""
 
 from collections.abc import Callable
+from operator import mul
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def iterate(state: State, steering: Steering, observe: Observer) -> tuple[State,
     agents, team, new = metric.agents, metric.team, state.copy()
 
     # Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖².
-    force = state.lam if state.damping else state.lam + gamma * (state.seen - state.seen_z)
+    force = state.lam + gamma * (state.seen - state.seen_z) if steering.proximal else state.lam
     centre = state.seen - force / mu
     u = team.attempt(centre, agents.solve, centre, mu)
 
@@ -79,7 +80,7 @@ def _about_u(steering: Steering, state: State, centre: Array, u: Array) -> Sums:
     subgradients = steering.mu * (centre - u)
     sums["slope"] = metric.squares(subgradients, dual=True)
     sums["argument"] = metric.squares(u)
-    if not state.damping:  # the polish has no proximal term
+    if steering.proximal:
         sums["bias"] = metric.squares(steering.gamma * (u - state.seen_z), dual=True)
     if metric.traits.open:
         sums["focus"] = metric.agents.focus()
@@ -149,6 +150,11 @@ def _rounding(metric: Metric, sums: Sums) -> float:
     return float(1e-15 * abs(sums["value"]) + (np.sqrt(sums["slope"]) * blur).sum())
 
 
+def _dot(a: list[float], b: Array) -> float:
+    """Unlike BLAS, this rounds alike on every machine, so all ranks decide alike."""
+    return sum(map(mul, a, b.tolist()))
+
+
 def _test_is_blind(metric: Metric, state: State, sums: Sums) -> bool:
     """Whether z should move although the descent test did not pass.
 
@@ -156,10 +162,11 @@ def _test_is_blind(metric: Metric, state: State, sums: Sums) -> bool:
     rounding; or nearly solved, while the test cannot tell, because the proposal is not yet
     feasible or the two values differ by rounding alone. No outer step is logged.
     """
-    error = abs(sums["work"]) + (state.rho * sums["gap"]).sum()
-    if error <= (state.rho * sums["extent"] ** 2).sum() * metric.traits.accuracy**2:
+    rho, extent = state.rho.tolist(), sums["extent"]
+    error = abs(sums["work"]) + _dot(rho, sums["gap"])
+    if error <= _dot(rho, extent * extent) * metric.traits.accuracy**2:
         return True
-    if error > 0.01 * (sums["move"] + (state.rho * sums["drift"]).sum()):
+    if error > 0.01 * (sums["move"] + (_dot(rho, sums["drift"]) if metric.traits.open else 0.0)):
         return False
     excess = _merit(sums) + sums["proximal"] - state.merit
     return bool(_merit(sums) == np.inf or excess <= _rounding(metric, sums))

@@ -68,6 +68,8 @@ def dual(steering: Steering, state: State, extent: Array, first: Sums, work: flo
         doubt_norm += doubt * doubt / rho
         scale_norm += (sqrt(slope) + floor) * (sqrt(slope) + floor) / rho
     whole = (sqrt(abs(work)) + sqrt(doubt_norm)) / (sqrt(scale_norm) + TINY)
+    if whole > 100 * metric.tol:  # far from passing, so the second test can wait
+        return min(whole, 1e16)
     doubts, slopes, floors = np.array(rows).reshape(-1, 3).T @ metric.columns
     if "tension" in first:  # an agent may pull far less on one coordinate than on the others
         slopes = np.maximum(first["tension"], (1e-3 if metric.traits.open else 1e-6) * slopes)

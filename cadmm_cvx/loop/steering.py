@@ -25,6 +25,7 @@ class Steering:
         """Derive the rows' ρ and γ, and factorise H. Called whenever state.rho changes."""
         self.rho = self.metric.rows(state.rho)
         self.gamma = self._gamma(state)
+        self.proximal = bool(self.level and not state.damping)  # the polish has γ = 0
         self.mu = self.rho + self.gamma
         self.family_mu = state.rho + self._family_gamma(state)
         self.inverse = self.metric.solver(state.rho)

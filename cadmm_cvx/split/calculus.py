@@ -52,6 +52,14 @@ def as_convex(form: Form) -> Form | None:
     return None if c.terms else g
 
 
+def needs_proof(form: Form) -> bool:
+    """False for maxima and moduli of quadratics and the like, which the rules always cover."""
+    terms = (term for inner in form.walk() for term in inner.terms)
+    return any(
+        isinstance(t.fn, Enveloped) or (t.arg.terms and t.fn not in (ABS, POS, MAX)) for t in terms
+    )
+
+
 def is_one_sided(form: Form) -> bool:
     return as_convex(form) is not None or as_convex(-form) is not None
 

@@ -153,10 +153,11 @@ class Model:
 
     def _proved(self, group: Group, members: list[Member]) -> Group:
         """The group, once its data is finite and the rules cover it."""
+        if not calculus.needs_proof(_checked(group).objective):
+            return group
         try:
-            _ = _checked(group).split
+            _ = group.split
         except ModelError:
-            _checked(group)
             for member in members:
                 with blame(member.label):
                     space = Space(self.space.variables + member.private)

@@ -35,7 +35,7 @@ def phase_retrieval(quick: bool) -> pd.DataFrame:
         "prox-linear": peers.prox_linear,
         "DCCP": peers.convex_concave,
     }
-    runs = {name: list(_runs(solver, cases, peers.misfit)) for name, solver in solvers.items()}
+    runs = _in_turns(solvers, cases, peers.misfit)
     best = np.nanmin([[run["objective"] for run in rows] for rows in runs.values()], axis=0)
     with Worker() as worker:
         runs["subgradient"] = [
@@ -53,7 +53,7 @@ def mcp(quick: bool) -> pd.DataFrame:
         OURS: _our_mcp,
         "skglm": partial(peers.coordinate_descent, lam=LAM),
     }
-    runs = {name: list(_runs(solver, cases, _mcp_value)) for name, solver in solvers.items()}
+    runs = _in_turns(solvers, cases, _mcp_value)
     return _table(keys, runs)
 
 
@@ -102,6 +102,14 @@ def _mcp_value(A: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
 def _answer(result: cadmm.Result) -> np.ndarray:
     """Our time is the time to `converged`: any other ending is no answer."""
     return np.asarray(result.x) * (1.0 if result.status == "converged" else np.nan)
+
+
+def _in_turns(
+    solvers: dict[str, Solver], cases: list[Case], value: Callable[..., float]
+) -> dict[str, list[Row]]:
+    """Each solver's runs. They take turns, so that a change in the machine's speed hits all."""
+    turns = list(zip(*(_runs(solver, cases, value) for solver in solvers.values()), strict=True))
+    return {name: [turn[k] for turn in turns] for k, name in enumerate(solvers)}
 
 
 def _runs(solver: Solver, cases: list[Case], value: Callable[..., float]) -> Iterator[Row]:

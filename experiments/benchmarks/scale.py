@@ -13,7 +13,7 @@ from problems.phase_retrieval import generate
 
 UNKNOWNS = 100
 OUTLIERS = 0.1
-TIME_LIMIT = 20.0
+TIME_LIMIT = 60.0
 
 
 def run(quick: bool) -> pd.DataFrame:
