@@ -64,14 +64,15 @@ def coordinate_descent(A, y, lam, a):
 
 
 @pytest.mark.parametrize("solver", ["auto", "scs"])
-@pytest.mark.parametrize("shape", [(80, 10), (60, 90)])
-def test_mcp_regression_has_exact_zeros(shape, solver):
+@pytest.mark.parametrize(("shape", "bound"), [((80, 10), None), ((60, 90), None), ((60, 90), 9)])
+def test_mcp_regression_has_exact_zeros(shape, bound, solver):
     rng = np.random.default_rng(0)
     A = rng.standard_normal(shape)
     A /= np.sqrt((A * A).mean(axis=0))
     y, x = A[:, :3] @ [2, -1.5, 1] + 0.3 * rng.standard_normal(len(A)), cp.Variable(shape[1])
     fits = [cp.sum_squares(A[k::2] @ x - y[k::2]) / (2 * len(y)) for k in range(2)]
-    problem = cadmm.Problem(x, fits, regularizer=cp.sum(cadmm.mcp(x, 0.25, 3)))
+    idle = [cp.abs(x) <= bound] if bound else []
+    problem = cadmm.Problem(x, fits, regularizer=cp.sum(cadmm.mcp(x, 0.25, 3)), constraints=idle)
     result, expected = converged(problem, solver=solver), coordinate_descent(A, y, 0.25, 3)
     np.testing.assert_allclose(result.x, expected, atol=1e-5)
     assert ((result.x == 0) == (expected == 0)).all()

@@ -18,7 +18,6 @@ from cadmm_cvx.loop.team import Team
 from cadmm_cvx.split.matrices import Array
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
-SCALES = np.logspace(6, -6, 13)
 RHO_OVER_GAMMA = 20  # about the paper's ratio
 
 
@@ -111,17 +110,19 @@ class Plan:
         bent = any(
             g.split.squares.terms or g.split.tangent.terms or g.moduli[0].any() for g in groups
         )
-        if not self.team.total(int(bent)) or self.metric.traits.constrained:
+        if not self.team.total(int(bent)):
             return x0
+        # The objective alone says little about where the constraints lie, so then it only shrinks.
+        scales = np.logspace(0, -2, 3) if self.metric.traits.constrained else np.logspace(6, -6, 13)
         origin, step = self.agents.see(0 * x0), self.agents.see(x0)
         step = step - origin
         own = self.team.together(
-            lambda: [self.agents.measure(s * x0, origin + s * step)[0] for s in SCALES]
+            lambda: [self.agents.measure(s * x0, origin + s * step)[0] for s in scales]
         )
         values = self.team.sum({"values": np.array(own)})["values"]
         if not np.isfinite(least := values.min()) or values[0] == least:
             return x0
-        x0 = x0 * SCALES[np.argmax(values <= least + 0.05 * abs(least))]
+        x0 = x0 * scales[np.argmax(values <= least + 0.05 * abs(least))]
         self.team.together(lambda: self.agents.anchor(x0))
         return x0
 

@@ -6,7 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cadmm_cvx.declare.atoms import PenaltyAtom
@@ -82,7 +84,7 @@ class Lowering:
         if (inner := _squared_norm(node)) is not None:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
-        forms = [self(arg) for arg in node.args]
+        forms = [self(arg) for arg in _unnegated(node)]
         rule = RULES.get(type(node).__name__.removesuffix("Approx"))
         form = rule(node, forms) if rule else None
         if form is None:
@@ -139,6 +141,17 @@ def _legible(form: Form) -> Form:
         return form
     length = np.sqrt(row_squares(form.B))
     return form * (1 / np.where((length > 0) & (length < 1), length, 1.0))
+
+
+def _unnegated(node: Any) -> list[Any]:
+    """The node's arguments, with |b − A·x| as |A·x − b|, which needs no negated copy of A."""
+    first = node.args[0]
+    if type(node).__name__ in ("abs", "norm1", "huber") and isinstance(first, AddExpression):
+        b, *rest = first.args
+        negated = len(rest) == 1 and isinstance(rest[0], NegExpression)
+        if negated and b.is_constant() and first.is_affine():
+            return [rest[0].args[0] - b, *node.args[1:]]
+    return node.args
 
 
 def _squared_norm(node: Any) -> Any:
