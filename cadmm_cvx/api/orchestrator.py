@@ -12,7 +12,7 @@ from cadmm_cvx.files.checkpoint import Checkpoint
 from cadmm_cvx.local.block import SubproblemFailure
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.loop import driver
-from cadmm_cvx.loop.driver import COLUMNS, Row, Run
+from cadmm_cvx.loop.driver import Row, Run
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.loop.status import Status
 from cadmm_cvx.loop.team import Halt
@@ -107,7 +107,7 @@ class Orchestrator:
         agreed = team.sum({}, {"point": point, "value": value})
         assert current.status is not None
         private = np.concatenate([np.zeros(0), *(block.private for block in self.conic)])
-        rows = np.array(current.rows, float).reshape(-1, len(COLUMNS))
+        rows = current.array()
         return Finish(
             current.status, current.message, float(agreed["value"]), agreed["point"], private, rows
         )
@@ -129,7 +129,7 @@ class Orchestrator:
         head: dict[str, object] = {"start": self.number}
         arrays = {f"state/{key}": a for key, a in current.state.arrays().items()}
         arrays |= {f"blocks/{key}": a for key, a in self.plan.agents.memory().items()}
-        arrays["rows"] = np.array(current.rows, float).reshape(-1, len(COLUMNS))
+        arrays["rows"] = current.array()
         if best := self.best:
             head["best"] = [best.status, best.message]
             arrays |= {f"best/{key}": np.asarray(getattr(best, key)) for key in _KEPT}

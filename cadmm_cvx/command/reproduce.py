@@ -15,6 +15,7 @@ from cadmm_cvx.command.catalog import load_problem
 from cadmm_cvx.files.writing import claim_folder, write_csv
 from cadmm_cvx.plots.paper import METHODS, paper_figure
 from cadmm_cvx.plots.style import save
+from cadmm_cvx.result.tables import rises
 
 TABLES = ("history", "outer", "summary", "stability_runs", "stability")
 PAPER_RHO = 1000.0
@@ -112,7 +113,7 @@ def _row(run: Run, result: cadmm.Result) -> dict[str, Any]:
         "status": str(result.status),
         "iterations": result.iterations,
         "objective": result.value,
-        "rises": result.history.objective.diff().clip(lower=0).sum(),
+        "rises": rises(result.history.objective),
     }
 
 

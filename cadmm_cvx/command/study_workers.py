@@ -20,6 +20,7 @@ from cadmm_cvx.command.catalog import load_problem
 from cadmm_cvx.command.solve import solve_instance
 from cadmm_cvx.command.study_plan import CURVES, Run
 from cadmm_cvx.files.tables import read_table
+from cadmm_cvx.result.tables import rises
 
 Record = dict[str, Any]
 
@@ -92,7 +93,7 @@ def _measure(run: Run) -> Record:
         "iterations": result.iterations,
         **{name: float(curves[name].iloc[-1]) for name in curves},
         "objective": result.value,
-        "rises": float(objective.diff().clip(lower=0).sum()),
+        "rises": rises(objective),
         "seconds": seconds,
         "message": result.message,
         "curves": {name: curves[name].to_numpy()[kept] for name in curves},

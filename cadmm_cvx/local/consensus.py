@@ -41,20 +41,21 @@ class Terms:
         self.constant = float(sum(form.c.sum() for form in closed))
         self.slope = sum((f.B.sum(axis=0) for f in closed if f.B is not None), np.zeros(size))
         self.linear = self.slope
-        self.pinning = list(range(len(self.blocks)))
+        self.pinning = sorted(range(len(pairs)), key=lambda k: not self.blocks[k].pins_exactly)
 
     def traits(self) -> dict[str, float]:
         """Facts about these agents. Over several ranks, the largest value of each holds."""
         groups = [route.group for route in self.routes]
         forms = [f for g in groups for top in (g.objective, g.limits) for f in top.walk()]
+        closed = all(route.closed for route in self.routes)
         return {
             "accuracy": max([Block.accuracy] + [block.accuracy for block in self.blocks]),
             "constrained": any(g.limits.terms or g.custom for g in groups),
             "may_fall": any(
                 g.custom or not algebra.is_nonneg(g.objective - g.objective.c) for g in groups
             ),
-            "open": not all(route.closed for route in self.routes),
-            "whole_agents": isinstance(self, Copies) or not all(r.closed for r in self.routes),
+            "open": not closed,
+            "whole_agents": isinstance(self, Copies) or not closed,
             "nonconvex": any(block.alpha.any() for block in self.blocks),
             "pinning": any(self._may_pin(k) for k in self.pinning),
             "rows": max(1, len(self.weight)),
@@ -122,7 +123,7 @@ class Terms:
     def pins(self, u: Array, y: Array) -> Array:
         """For each coordinate, how many terms pin it, and the sum of the values they pin it to."""
         sums = np.zeros((2, self.size))
-        for k in sorted(self.pinning, key=lambda k: not self.blocks[k].pins_exactly):
+        for k in self.pinning:  # the exact pins come first
             found: Pins | None = self.blocks[k].pins(self._solution(u, k), y)
             if found is not None:
                 columns, values = found
@@ -230,7 +231,7 @@ class Copies(Terms):
         self.spans = {self.FAMILY: slice(0, self.count * size)}
         self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
         self.linear = np.zeros(size)
-        self.pinning = [k for k, route in enumerate(self.homes) if route.group.role != "agents"]
+        self.pinning = [k for k in self.pinning if self.homes[k].group.role != "agents"]
         self.found: list[Array] = []
 
     def see(self, y: Array) -> Array:

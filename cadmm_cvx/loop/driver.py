@@ -39,6 +39,9 @@ class Run:
     status: Status | None = None
     message: str = ""
 
+    def array(self) -> Array:
+        return np.array(self.rows, float).reshape(-1, len(COLUMNS))
+
 
 @dataclass
 class Hooks:

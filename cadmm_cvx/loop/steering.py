@@ -79,9 +79,8 @@ class Tuning(Steering):
             factor = np.minimum(factor, 0.5 if state.dual > 1e3 * state.disagreement else 1.0)
         elif state.disagreement > 10 * state.dual:
             factor = np.maximum(factor, 2.0 if state.disagreement > 1e3 * state.dual else 1.0)
-        if state.violation > max(
-            FEASIBLE, 0.99 * state.tuned_violation
-        ):  # y is outrunning the sets
+        # Nor lower ρ while y is outrunning the sets.
+        if state.violation > max(FEASIBLE, 0.99 * state.tuned_violation):
             factor = np.maximum(factor, 1.0)
         if before.value - state.value > 100 * sums["work"]:  # curvature, not ρ, limits the steps
             factor = np.where(state.rho < 1e-2 * state.natural, np.maximum(factor, 1.0), factor)

@@ -19,6 +19,11 @@ def record(row: Row, columns: list[str]) -> dict[str, float]:
     return {name: TYPES.get(name, float)(values[name]) for name in columns}
 
 
+def rises(objective: pd.Series) -> float:
+    """The sum of all increases from one iteration to the next: our measure of oscillation."""
+    return float(objective.diff().clip(lower=0).sum())
+
+
 def tables(rows: np.ndarray, columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     data = {name: a.astype(TYPES.get(name, float)) for name, a in zip(COLUMNS, rows.T, strict=True)}
     outer = {name: data[name][data["accepted"]] for name in ("k", "t", "merit", "step")}
