@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
-FLOW = ["declare", "split", "local", "loop", "result", "files", "plots", "api", "command"]
+FLOW = ["common", "declare", "split", "local", "loop", "result", "files", "plots", "api", "command"]
 
 
 def imports(stage):
@@ -22,6 +22,10 @@ def imports(stage):
 def test_no_import_runs_backwards(stage):
     later = tuple(f"cadmm_cvx.{name}" for name in FLOW[FLOW.index(stage) + 1 :])
     assert [name for name in imports(stage) if name.startswith(later)] == []
+
+
+def test_what_is_common_does_not_wait_for_cvxpy():
+    assert "cvxpy" not in {name.split(".")[0] for name in imports("common")}
 
 
 def test_the_loop_knows_no_cvxpy_no_files_and_no_terminal():

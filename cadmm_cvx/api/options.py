@@ -1,6 +1,5 @@
 """The keywords of `solve`, checked before any work."""
 
-import difflib
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -8,6 +7,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+from cadmm_cvx.common.names import did_you_mean
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.workspaces import SOLVERS
 from cadmm_cvx.loop.metric import DEFAULT_TOL
@@ -16,9 +16,8 @@ METHODS = ("auto", "cadmm-prox", "admm")
 
 
 def _unknown(what: str, given: object, known: Iterable[str]) -> ModelError:
-    close = difflib.get_close_matches(str(given), list(known), 1)
-    advice = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(known)}."
-    return ModelError(f"unknown {what} {given!r}. {advice}")
+    advice = did_you_mean(given, known) or f" Choose from {', '.join(known)}."
+    return ModelError(f"unknown {what} {given!r}.{advice}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,10 @@
 """What the command says when the fault is the user's."""
 
-import difflib
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
+
+from cadmm_cvx.common.names import did_you_mean
 
 
 class InputError(ValueError):
@@ -13,8 +14,7 @@ class InputError(ValueError):
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """Refuse a name, with the nearest right one."""
     known = list(known)
-    near = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
-    guess = f" Did you mean {near[0]!r}?" if near else ""
+    guess = did_you_mean(str(name).lower(), known, cutoff=0.5)
     choices = f"The choices are: {', '.join(known)}." if known else "There are none."
     return InputError(f"unknown {kind} {name!r}.{guess} {choices}")
 

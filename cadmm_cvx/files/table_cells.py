@@ -1,10 +1,11 @@
 """One cell of a table: the number or the name that it spells."""
 
-import difflib
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+
+from cadmm_cvx.common.names import did_you_mean
 
 Cell = str | float
 Row = tuple[int, Sequence[Cell]]  # the row's number in the file, from 1, and its cells
@@ -78,9 +79,7 @@ def find_name(wanted: str, names: Sequence[object], kind: str = "column") -> int
             raise DataError(
                 f"{shown(wanted)} could be the {kind} {' or '.join(shown(names[i]) for i in hits)}"
             )
-    folded = {_caseless(name): name for name in names}
-    near = difflib.get_close_matches(_caseless(wanted), folded, n=1)
-    guess = f" Did you mean {shown(folded[near[0]])}?" if near else ""
+    guess = did_you_mean(wanted, names, fold=_caseless, show=shown)
     raise DataError(f"there is no {kind} {shown(wanted)}.{guess} The {kind}s are {listed(names)}.")
 
 
