@@ -1,7 +1,6 @@
 """`Problem`, the class that users declare and solve."""
 
 import hashlib
-import os
 import sys
 import time
 import traceback
@@ -20,6 +19,7 @@ from cadmm_cvx.api.orchestrator import Orchestrator
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import ConvergenceWarning, Result
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
+from cadmm_cvx.common import launcher
 from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.files.checkpoint import Checkpoint, CheckpointError
@@ -30,13 +30,6 @@ from cadmm_cvx.loop.team import MpiTeam, Team
 from cadmm_cvx.result.tables import tables
 from cadmm_cvx.split.matrices import Array, dense
 from cadmm_cvx.split.model import Model
-
-
-def _one_of_many() -> bool:
-    """Whether this process is a rank of an MPI job, where it may well have no agents."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    launched = any(key in os.environ for key in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
-    return launched or bool(mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1)
 
 
 class Problem:
@@ -68,7 +61,7 @@ class Problem:
         check_symmetry(symmetry)
         self._symmetry = symmetry
         self._declaration = Declaration(shared, agents, regularizer, constraints)
-        if not self._declaration.agents and not _one_of_many():
+        if not self._declaration.agents and not launcher.is_rank():  # a rank may have none
             raise ModelError("there are no agents")
         self._part = Part()
         self._built: tuple[list[Array], Router] | None = None

@@ -1,6 +1,5 @@
 """The processes that run one command: one alone, or the ranks that an MPI launcher started."""
 
-import os
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import click
 
 from cadmm_cvx.command.errors import InputError
+from cadmm_cvx.common import launcher
 
-SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 PATIENCE = 3.0  # seconds that a failed rank waits for the others before it ends the job
 
 
@@ -26,9 +25,8 @@ class Team:
     @classmethod
     def join(cls) -> "Team":
         """Start MPI if, and only if, a launcher started several processes."""
-        sizes = [int(os.environ[v]) for v in SIZE_VARIABLES if os.environ.get(v, "").isdigit()]
-        # PMIx tells a process its rank, and not how many there are.
-        if (sizes[0] == 1) if sizes else not {"PMIX_RANK", "PMI_RANK"} & set(os.environ):
+        size = launcher.size()
+        if size == 1 or (size is None and not launcher.launched()):
             return cls()
         try:
             from mpi4py import MPI
@@ -37,9 +35,9 @@ class Team:
                 f"several ranks need mpi4py ({error}). Install it: pip install 'cadmm_cvx[mpi]'"
             ) from None
         world = MPI.COMM_WORLD
-        if sizes and world.size != sizes[0]:
+        if size is not None and world.size != size:
             raise InputError(
-                f"the launcher started {sizes[0]} processes, and MPI sees {world.size}. "
+                f"the launcher started {size} processes, and MPI sees {world.size}. "
                 "Use the launcher of the MPI library that mpi4py loads."
             )
         return cls(world, world.rank, world.size, world.Dup()) if world.size > 1 else cls()
