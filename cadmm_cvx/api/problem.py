@@ -13,9 +13,9 @@ import numpy as np
 
 from cadmm_cvx.api import signals
 from cadmm_cvx.api.explain import explain
-from cadmm_cvx.api.instance import Part
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.orchestrator import Orchestrator
+from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import ConvergenceWarning, Result
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
