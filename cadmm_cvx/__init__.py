@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from cadmm_cvx.api.result import ConvergenceWarning as ConvergenceWarning
     from cadmm_cvx.api.result import Result as Result
     from cadmm_cvx.api.result import read_result as read_result
+    from cadmm_cvx.data.tables import DataError as DataError
+    from cadmm_cvx.data.tables import read_table as read_table
+    from cadmm_cvx.data.tables import split_target as split_target
     from cadmm_cvx.declare.agents import Agent as Agent
     from cadmm_cvx.declare.atoms import cauchy as cauchy
     from cadmm_cvx.declare.atoms import log_sum as log_sum
@@ -23,9 +26,6 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.errors import ModelError as ModelError
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
     from cadmm_cvx.files.checkpoint import CheckpointError as CheckpointError
-    from cadmm_cvx.files.tables import DataError as DataError
-    from cadmm_cvx.files.tables import read_table as read_table
-    from cadmm_cvx.files.tables import split_target as split_target
     from cadmm_cvx.loop.status import Status as Status
 
 # Names load on first use, so that `cadmm --help` does not wait for cvxpy.
@@ -34,13 +34,13 @@ _HOMES = {
     "api.part": ("Part", "WHOLE"),
     "api.problem": ("Problem",),
     "api.result": ("ConvergenceWarning", "Result", "read_result"),
+    "data.tables": ("DataError", "read_table", "split_target"),
     "declare.agents": ("Agent",),
     "declare.atoms": ("cauchy", "log_sum", "mcp", "scad", "welsch"),
     "declare.custom": ("ProxTerm",),
     "declare.errors": ("ModelError",),
     "declare.spectral": ("spectral_start",),
     "files.checkpoint": ("CheckpointError",),
-    "files.tables": ("DataError", "read_table", "split_target"),
     "loop.status": ("Status",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
-FLOW = ["common", "declare", "split", "local", "loop", "result", "files", "plots", "api", "command"]
+FLOW = [
+    *("common", "data", "declare", "split", "local", "loop"),
+    *("result", "files", "plots", "api", "command"),
+]
 
 
 def imports(stage):
@@ -22,6 +25,10 @@ def imports(stage):
 def test_no_import_runs_backwards(stage):
     later = tuple(f"cadmm_cvx.{name}" for name in FLOW[FLOW.index(stage) + 1 :])
     assert [name for name in imports(stage) if name.startswith(later)] == []
+
+
+def test_every_folder_has_its_place_in_the_flow():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FLOW)
 
 
 def test_what_is_common_does_not_wait_for_cvxpy():

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy import io, sparse
 
-from cadmm_cvx.files.tables import DataError, read_table, split_target
+from cadmm_cvx.data.tables import DataError, read_table, split_target
 
 CLEAN = pd.DataFrame({"größe": [1.5, -2.0, 1234.25], "b": [10.0, 20.0, 30.0], "y": [0.1, 7.0, 9.0]})
 TEXT = "größe,b,y\n1.5,10,0.1\n-2,20,7\n1234.25,30,9\n"
@@ -233,7 +233,7 @@ def test_arrays_that_are_no_table_are_refused(arrays, expected, tmp_path):
 
 
 def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr("cadmm_cvx.files.tables.MAX_BYTES", 10_000)
+    monkeypatch.setattr("cadmm_cvx.data.tables.MAX_BYTES", 10_000)
     np.savez_compressed(tmp_path / "a.npz", A=np.zeros(10_000))
     assert zipfile.is_zipfile(tmp_path / "a.npz") and (tmp_path / "a.npz").stat().st_size < 1000
     with pytest.raises(DataError, match="the limit is"):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cadmm_cvx.files.folder import read_outcome, write_result
+from cadmm_cvx.result.folder import read_outcome, write_result
 from cadmm_cvx.result.outcome import Outcome
 
 if TYPE_CHECKING:

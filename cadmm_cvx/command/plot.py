@@ -13,10 +13,10 @@ from cadmm_cvx.command.flags import FORCE, output_flags
 @output_flags("DIR")
 def plot(folder: Path, out: Path | None, force: bool) -> None:
     """Draw the convergence figure of the result in DIR."""
-    from cadmm_cvx.files.folder import read_outcome
-    from cadmm_cvx.files.writing import claim_folder
     from cadmm_cvx.plots.convergence import convergence
     from cadmm_cvx.plots.style import save
+    from cadmm_cvx.result.folder import read_outcome
+    from cadmm_cvx.result.writing import claim_folder
 
     if (folder / "study.json").exists() and not (folder / "run.json").exists():
         raise InputError(f"{folder} holds a study. To draw it again, repeat its `cadmm run`.")

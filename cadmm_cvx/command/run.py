@@ -28,7 +28,7 @@ def run(name: str, jobs: int | None, out: Path | None, force: bool, progress: bo
     from cadmm_cvx.command.study_plan import load_study
     from cadmm_cvx.command.study_report import run_table, write_report
     from cadmm_cvx.command.study_workers import perform_all
-    from cadmm_cvx.files.writing import write_csv
+    from cadmm_cvx.result.writing import write_csv
 
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}. Leave it out to use all cores.")

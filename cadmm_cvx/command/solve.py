@@ -33,8 +33,8 @@ def solve(
     """
     from threadpoolctl import threadpool_limits
 
-    from cadmm_cvx.files.folder import FILES, write_result
-    from cadmm_cvx.files.writing import claim_folder
+    from cadmm_cvx.result.folder import FILES, write_result
+    from cadmm_cvx.result.writing import claim_folder
 
     options = {key: value for key in flags.SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     request = Request.from_flags(**rest)
@@ -92,8 +92,8 @@ def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "c
 
 def _continues(out: Path, checkpoint: Path, origin: dict[str, Any]) -> bool:
     """Whether `out` holds an earlier stage of the run that `checkpoint` belongs to."""
-    from cadmm_cvx.files.folder import read_record
-    from cadmm_cvx.files.writing import plain
+    from cadmm_cvx.result.folder import read_record
+    from cadmm_cvx.result.writing import plain
 
     if not (out / "run.json").exists():  # a kill can come between the tables and the record
         return checkpoint.exists() and (out / "solution.csv").exists()

@@ -10,7 +10,7 @@ import numpy as np
 from cadmm_cvx.command.errors import InputError
 from cadmm_cvx.command.flags import FORCE
 from cadmm_cvx.command.study_plan import MEASURES, Run, Study
-from cadmm_cvx.files.writing import claim_folder, plain, versions, write_json, write_text
+from cadmm_cvx.result.writing import claim_folder, plain, versions, write_json, write_text
 
 FORMAT_VERSION = 1
 RUN_FILES = "runs/" + "[0-9a-f]" * 20 + ".json"

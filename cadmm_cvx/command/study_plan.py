@@ -16,8 +16,8 @@ from cadmm_cvx.command.catalog import ProblemFile, load_problem, locate
 from cadmm_cvx.command.errors import InputError, unknown
 from cadmm_cvx.command.flags import SOLVE_OPTIONS
 from cadmm_cvx.command.request import file_hash
-from cadmm_cvx.files.tables import read_table
-from cadmm_cvx.files.writing import plain, versions
+from cadmm_cvx.data.tables import read_table
+from cadmm_cvx.result.writing import plain, versions
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6

@@ -19,7 +19,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from cadmm_cvx.command.catalog import load_problem
 from cadmm_cvx.command.solve import solve_instance
 from cadmm_cvx.command.study_plan import CURVES, Run
-from cadmm_cvx.files.tables import read_table
+from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.tables import rises
 
 Record = dict[str, Any]

@@ -1,1 +1,1 @@
-"""Tables, result folders and checkpoints on disk."""
+"""Checkpoints on disk."""

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.files.writing import replacing
 from cadmm_cvx.loop.team import Team
+from cadmm_cvx.result.writing import replacing
 
 FORMAT, VERSION = "cadmm_cvx checkpoint", 1
 INTERVAL = 2.0  # seconds between saves, unless saving would take over a twentieth of the time

@@ -1,1 +1,1 @@
-"""What a run leaves behind, as plain data."""
+"""What a run leaves behind: its record and tables, and the files that hold them."""

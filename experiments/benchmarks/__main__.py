@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from cadmm_cvx.files.writing import write_csv, write_text
 from cadmm_cvx.plots.style import save
+from cadmm_cvx.result.writing import write_csv, write_text
 from experiments.benchmarks import race, ranks, reliability, scale, sweep
 from experiments.benchmarks.report import markdown, race_figure, with_table
 

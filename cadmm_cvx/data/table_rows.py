@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.files.table_cells import Cell, DataError, Row, find_name, is_number, listed, shown
+from cadmm_cvx.data.table_cells import Cell, DataError, Row, find_name, is_number, listed, shown
 
 SAMPLE_ROWS = 200
 _MARKS = (

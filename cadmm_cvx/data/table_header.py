@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import median_high
 
-from cadmm_cvx.files.table_cells import MISSING, Cell, DataError, Row, is_number, shown, tidy
-from cadmm_cvx.files.table_rows import SAMPLE_ROWS
+from cadmm_cvx.data.table_cells import MISSING, Cell, DataError, Row, is_number, shown, tidy
+from cadmm_cvx.data.table_rows import SAMPLE_ROWS
 
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # as pandas and R's readr save it again
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]")

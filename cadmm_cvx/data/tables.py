@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx.files.table_cells import (
+from cadmm_cvx.data.table_cells import (
     MISSING,
     TWO_READINGS,
     Cell,
@@ -26,8 +26,8 @@ from cadmm_cvx.files.table_cells import (
     shown,
     tidy,
 )
-from cadmm_cvx.files.table_header import Layout, find_layout, is_remark
-from cadmm_cvx.files.table_rows import Source, text_source, workbook_source
+from cadmm_cvx.data.table_header import Layout, find_layout, is_remark
+from cadmm_cvx.data.table_rows import Source, text_source, workbook_source
 
 __all__ = ["DataError", "read_table", "split_target"]
 
@@ -87,7 +87,7 @@ def read_table(
             source = text_source(path, encoding, separator, notes)
             table = _read(source, columns, drop, header, decimal, notes)
         else:
-            from cadmm_cvx.files.table_arrays import read_arrays
+            from cadmm_cvx.data.table_arrays import read_arrays
 
             table = read_arrays(path, kind, columns, drop, notes)
     except OSError as error:

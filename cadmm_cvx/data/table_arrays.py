@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
-from cadmm_cvx.files.table_cells import DataError, choose, listed, shown
+from cadmm_cvx.data.table_cells import DataError, choose, listed, shown
 
 MAX_NUMBERS = 500_000_000
 

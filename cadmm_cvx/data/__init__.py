@@ -1,0 +1,1 @@
+"""Reading the user's data: tables from text, workbooks and array files."""
