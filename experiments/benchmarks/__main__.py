@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.writing import write_csv, write_text
-from experiments.benchmarks import race, ranks, reliability, scale, sweep
+from experiments.benchmarks import census, race, ranks, reliability, scale, sweep
 from experiments.benchmarks.report import markdown, race_figure, with_table
 
 Summarise = Callable[[pd.DataFrame], pd.DataFrame]
@@ -20,6 +20,7 @@ BENCHMARKS: dict[str, tuple[Callable[[bool], pd.DataFrame], Summarise]] = {
     "sweep": (sweep.run, sweep.summarise),
     "scale": (scale.run, scale.summarise),
     "reliability": (reliability.run, reliability.summarise),
+    "census": (census.run, census.summarise),
     "mpi": (ranks.run, ranks.summarise),
 }
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}

@@ -1,0 +1,79 @@
+"""The census: whether the status is true, on small problems with the hazards of real data."""
+
+import time
+import warnings
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed, parallel_config
+
+from experiments.benchmarks.census.cases import Case, draw
+from experiments.benchmarks.census.families import FAMILIES
+
+__all__ = ["FAMILIES", "Case", "draw", "run", "summarise", "trial"]
+
+HELD_OUT = 1_000_000  # seeds from here up are for the full run, and not for tuning or tests
+OTHER_SETTINGS: dict[str, dict[str, Any]] = {
+    "scs": {"solver": "scs"},
+    "ecos": {"solver": "ecos"},
+    "clarabel": {"solver": "clarabel"},
+    "cadmm-prox": {"method": "cadmm-prox"},
+}
+
+
+def trial(seed: int, **options: Any) -> dict[str, Any]:
+    """Solve one problem, with `options` for `solve`, and judge its status."""
+    with warnings.catch_warnings(action="ignore"):
+        case = draw(seed)
+        row = {
+            "seed": seed,
+            "family": case.family,
+            "hazards": " ".join(case.hazards),
+            "status": "",
+            "verdict": "skipped",
+            "iterations": np.nan,
+            "seconds": np.nan,
+            "error": np.nan,
+            "exception": "",
+        }
+        solver = options.get("solver")
+        if solver in FAMILIES[seed % len(FAMILIES)].beyond or (
+            solver == "ecos" and find_spec("ecos") is None
+        ):
+            return row
+        start = time.perf_counter()
+        try:
+            result = case.problem.solve(**{"x0": case.x0, "max_iter": 4000, **options})
+            row["seconds"] = time.perf_counter() - start
+            row["status"], row["iterations"] = str(result.status), result.iterations
+            row["verdict"], row["error"] = case.verdict(str(result.status), result.value)
+        except Exception as error:  # an exception of any kind is a finding of the census
+            row["verdict"], row["exception"] = "error", f"{type(error).__name__}: {error}"
+        return row
+
+
+def run(quick: bool) -> pd.DataFrame:
+    """5,000 problems with the default options, and 300 with each other setting."""
+    first, many, few = (0, len(FAMILIES), 3) if quick else (HELD_OUT, 5000, 300)
+    jobs: list[tuple[str, int, dict[str, Any]]] = [("default", i, {}) for i in range(many)]
+    for name, options in OTHER_SETTINGS.items():
+        jobs += [(name, i, {**options, "time_limit": 3}) for i in range(few)]
+    with parallel_config("loky", inner_max_num_threads=1):
+        rows = Parallel(-1)(delayed(trial)(first + i, **options) for _, i, options in jobs)
+    return pd.DataFrame({"setting": job[0], **row} for job, row in zip(jobs, rows, strict=True))
+
+
+def summarise(table: pd.DataFrame) -> pd.DataFrame:
+    """A row per setting, without the problems that it skipped."""
+    table = table[table.verdict != "skipped"]
+    table = table.assign(**{v: table.verdict == v for v in ("true", "false", "unfinished")})
+    return table.groupby("setting", sort=False, as_index=False).agg(
+        problems=("seed", "size"),
+        true=("true", "sum"),
+        false=("false", "sum"),
+        unfinished=("unfinished", "sum"),
+        errors=("verdict", lambda verdicts: (verdicts == "error").sum()),
+        median_iterations=("iterations", "median"),
+    )

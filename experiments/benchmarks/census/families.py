@@ -1,0 +1,65 @@
+"""The families of the census, each with the hazards that suit it. Their order fixes the seeds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from experiments.benchmarks.census import fits, nonconvex, programs
+from experiments.benchmarks.census.hazards import FIT, PLACE, PROGRAM, ROBUST, SIGNAL, TABLE, Hazard
+from experiments.benchmarks.census.scene import Scene, Statement
+
+# Without a shared intercept, nothing takes up a column's distance from zero.
+FAR_COLUMNS = {Hazard.YEARS, Hazard.TIMES, Hazard.COORDINATES}
+
+
+@dataclass(frozen=True)
+class Family:
+    """`status` is the one true status. `beyond` names the solvers that lack the family's cones."""
+
+    build: Callable[[Scene], Statement]
+    suited: frozenset[Hazard]
+    status: str = "converged"
+    beyond: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.build.__name__
+
+
+FAMILIES = (
+    Family(fits.least_squares, ROBUST),
+    Family(fits.lad, ROBUST),
+    Family(fits.huber, ROBUST),
+    Family(fits.quantile, ROBUST),
+    Family(fits.ridge, FIT),
+    Family(fits.lasso, FIT),
+    Family(fits.group_lasso, FIT),
+    Family(fits.chebyshev, FIT),
+    Family(fits.logistic, TABLE),
+    Family(fits.sparse_logistic, TABLE | {Hazard.WIDE}),
+    Family(fits.hinge_svm, TABLE | {Hazard.WIDE}),
+    Family(fits.poisson, TABLE),
+    Family(fits.nnls, FIT),
+    Family(fits.boxed_lad, ROBUST),
+    Family(fits.simplex_fit, FIT - FAR_COLUMNS - {Hazard.ORIGIN} | {Hazard.ROWS}),
+    Family(fits.slack_svm, TABLE | {Hazard.WIDE, Hazard.ROWS}),
+    Family(fits.epigraph_lad, ROBUST | {Hazard.ROWS}),
+    Family(fits.private_intercepts, FIT - FAR_COLUMNS),
+    Family(programs.lp, PROGRAM - {Hazard.NO_BOUND}),
+    Family(programs.standard_lp, PROGRAM),
+    Family(programs.qp, PROGRAM),
+    Family(programs.socp, PROGRAM - {Hazard.NO_BOUND}),
+    Family(programs.geometric_median, PLACE | {Hazard.OUTLIERS}),
+    Family(programs.sdp, PROGRAM - {Hazard.ORIGIN, Hazard.NO_BOUND}, beyond=("ecos",)),
+    Family(programs.control, PROGRAM - {Hazard.TIES}),
+    Family(nonconvex.phase_retrieval, SIGNAL),
+    Family(nonconvex.blind_deconvolution, SIGNAL),
+    Family(nonconvex.localisation, PLACE | {Hazard.EXACT}),
+    Family(nonconvex.mcp, FIT),
+    Family(nonconvex.scad, FIT),
+    Family(nonconvex.cauchy, ROBUST),
+    Family(programs.infeasible_lp, PROGRAM, "infeasible"),
+    Family(programs.disjoint_balls, PROGRAM, "infeasible"),
+    # A bound of 1e20 would make these two bounded.
+    Family(programs.unbounded_lp, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
+    Family(programs.unbounded_qp, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
+)
