@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.api.result import ConvergenceWarning as ConvergenceWarning
     from cadmm_cvx.api.result import Result as Result
     from cadmm_cvx.api.result import read_result as read_result
+    from cadmm_cvx.common.status import Status as Status
     from cadmm_cvx.data.tables import DataError as DataError
     from cadmm_cvx.data.tables import read_table as read_table
     from cadmm_cvx.data.tables import split_target as split_target
@@ -25,8 +26,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.custom import ProxTerm as ProxTerm
     from cadmm_cvx.declare.errors import ModelError as ModelError
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
-    from cadmm_cvx.files.checkpoint import CheckpointError as CheckpointError
-    from cadmm_cvx.loop.status import Status as Status
+    from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
 
 # Names load on first use, so that `cadmm --help` does not wait for cvxpy.
 _HOMES = {
@@ -40,8 +40,8 @@ _HOMES = {
     "declare.custom": ("ProxTerm",),
     "declare.errors": ("ModelError",),
     "declare.spectral": ("spectral_start",),
-    "files.checkpoint": ("CheckpointError",),
-    "loop.status": ("Status",),
+    "result.checkpoint": ("CheckpointError",),
+    "common.status": ("Status",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from reference import measurements
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.files import checkpoint
+from cadmm_cvx.result import checkpoint
 
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size

@@ -10,7 +10,7 @@ import pytest
 from reference import measurements
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.files import checkpoint
+from cadmm_cvx.result import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
 

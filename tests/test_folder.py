@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.tables import DataError
-from cadmm_cvx.loop.status import Status
 from cadmm_cvx.plots.convergence import convergence
 from cadmm_cvx.plots.style import literal, panels, save
 from cadmm_cvx.result.folder import read_outcome, write_result

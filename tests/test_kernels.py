@@ -3,9 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cadmm_cvx.local.consensus import Copies
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.local.consensus import Copies
 from cadmm_cvx.local.routes import closed_form
 
 # Each takes x of length 2, and gives an objective and constraints.

@@ -2,32 +2,12 @@
 
 import numpy as np
 
-from cadmm_cvx.declare.losses import Limit
+from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.local.routes import closed_form
-from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.functions import BUNDLE
 from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.wording import calls, formula
 
 MAX_KINDS = 12
-
-
-def formula(form: Form) -> str:
-    """The form's structure, with "affine" for any linear map of the variables."""
-    pieces = ["+ affine"] if form.B is not None else []
-    for term in form.terms:
-        signs = [s for s, way in (("+", 1), ("−", -1)) if (way * term.weight > 0).any()]
-        pieces += [f"{sign} {_call(term, form.size)}" for sign in signs]
-    if form.B is None and form.c.any():
-        pieces.append("− constant" if form.c.max() <= 0 else "+ constant")
-    text = " ".join(dict.fromkeys(pieces)).removeprefix("+ ") or "0"
-    return text if len(text) <= 300 else text[:300] + " ..."
-
-
-def _call(term: Term, size: int) -> str:
-    name = "" if term.fn is BUNDLE else term.fn.name
-    if term.fn.name == "inequality" and isinstance(term.fn, Limit):
-        return f"{formula(term.arg)} ≤ 0"
-    return f"{'Σ ' if len(term.owner) > size else ''}{name}({formula(term.arg)})"
 
 
 def _guarantee(group: Group) -> str:
@@ -67,8 +47,7 @@ def _lines(group: Group) -> tuple[str, ...]:
             if parts.tangent.terms:
                 lines.append(f"  minus, by its tangent at z: {formula(parts.tangent)}")
     if group.limits.terms:
-        calls = dict.fromkeys(_call(term, group.limits.size) for term in group.limits.terms)
-        lines.append(f"constraints: {', '.join(calls)[:300]}")
+        lines.append(f"constraints: {calls(group.limits)}")
     if group.private.size:
         lines.append(f"private unknowns: {group.private.size}")
     own, paper = _route(group, copies=False), _route(group, copies=True)
@@ -107,3 +86,25 @@ def explain(model: Model) -> str:
     if len(kinds) > MAX_KINDS:
         text += ["", f"And {len(kinds) - MAX_KINDS} more kinds of agent."]
     return "\n".join(text)
+
+
+def summary(declaration: Declaration, rank: int, size: int) -> str:
+    """`repr(problem)`. It reads no data, so it works while a parameter has no value."""
+
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    members, variables = declaration.agents, declaration.space.variables
+    shapes = [f"{v.name()} of shape {v.shape}" if v.shape else v.name() for v in variables]
+    shared = ", ".join(shapes[:MAX_KINDS]) + ", ..." * (len(shapes) > MAX_KINDS)
+    facts = [counted(sum(member.count for member in members), "agent"), f"shared {shared}"]
+    limits = [m for m in (*members, declaration.constraints) if m]
+    counts = {
+        "private unknown": sum(v.size for member in members for v in member.private),
+        "constraint": sum(len(member.constraints) for member in limits),
+        "parameter": len(declaration.parameters),
+    }
+    facts += ["a regularizer"] * (declaration.regularizer is not None)
+    facts += [counted(count, noun) for noun, count in counts.items() if count]
+    facts += [f"share {rank} of {size}"] * (size > 1)
+    return f"<Problem: {'; '.join(facts)}>"

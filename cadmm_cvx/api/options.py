@@ -10,9 +10,8 @@ from typing import Any
 from cadmm_cvx.common.names import did_you_mean
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.workspaces import SOLVERS
-from cadmm_cvx.loop.metric import DEFAULT_TOL
-
-METHODS = ("auto", "cadmm-prox", "admm")
+from cadmm_cvx.loop.recipes import METHODS
+from cadmm_cvx.loop.residuals import DEFAULT_TOL
 
 
 def _unknown(what: str, given: object, known: Iterable[str]) -> ModelError:
@@ -27,6 +26,7 @@ class Options:
     method: str = "auto"
     solver: str = "auto"
     x0: Any = None
+    warm_start: bool = False
     seed: int = 0
     starts: int = 1
     gamma: float | None = None
@@ -73,6 +73,8 @@ class Options:
                 bound = "0 or more" if zero else "above 0"
                 raise ModelError(f"{key} must be a finite number, {bound}; got {value!r}")
             object.__setattr__(self, key, number)
+        if self.warm_start not in (True, False):
+            raise ModelError(f"warm_start must be True or False; got {self.warm_start!r}")
         if self.callback is not None and not callable(self.callback):
             raise ModelError("callback must be a function of one argument")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
@@ -80,5 +82,5 @@ class Options:
 
     def plain(self) -> dict[str, Any]:
         """The options that are names or numbers."""
-        skip = ("x0", "truth", "callback", "progress", "checkpoint")
+        skip = ("x0", "warm_start", "truth", "callback", "progress", "checkpoint")
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skip}

@@ -1,116 +1,158 @@
-"""Run the loop from each start, with progress, signals and checkpoints, and keep the best."""
+"""Run the loop from each start, with progress and checkpoints, and keep the best."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
+from cadmm_cvx.api import saving, start
+from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Errors, Symmetry
-from cadmm_cvx.files.checkpoint import Checkpoint
-from cadmm_cvx.local.block import SubproblemFailure
-from cadmm_cvx.local.conic import ConicBlock
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import driver
-from cadmm_cvx.loop.driver import Row, Run
-from cadmm_cvx.loop.state import State
-from cadmm_cvx.loop.status import Status
-from cadmm_cvx.loop.team import Halt
+from cadmm_cvx.loop.residuals import DEFAULT_TOL
+from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
-from cadmm_cvx.split.matrices import Array
+from cadmm_cvx.result.checkpoint import Checkpoint
 
 FINAL = (Status.interrupted, Status.time_limit, Status.infeasible, Status.unbounded)
 
 
-@dataclass
-class Finish:
-    """How one start ended. `private` is all private variables, in the order of the blocks."""
-
-    status: Status
-    message: str
-    value: float
-    point: Array
-    private: Array
-    rows: Array
-
-    def beats(self, other: "Finish | None") -> bool:
-        """A lower value wins, but between equal values a certified one does."""
-        if other is None or self.status is Status.unbounded:
-            return True
-        if np.isclose(self.value, other.value, rtol=1e-7, atol=1e-12):
-            return self.status is Status.converged and other.status is not Status.converged
-        return self.value < other.value
-
-
 class Orchestrator:
-    """One call of `solve`."""
+    """One call of `solve`. `last` is where the previous one stopped."""
 
-    def __init__(self, plan: Plan, symmetry: Symmetry, checkpoint: Checkpoint | None) -> None:
-        self.plan, self.checkpoint, options = plan, checkpoint, plan.options
-        self.limits = driver.Limits(options.tol, options.eps, options.max_iter, options.time_limit)
-        constrained = any(group.limits.terms for group in plan.model.groups + plan.model.common)
-        constrained = any(plan.team.gather(constrained))
-        self.columns = tables.history_columns(plan.truth is not None, constrained)
-        self.hooks = driver.Hooks()
+    def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
+        self.plan, self.last, options, model = plan, last, plan.options, plan.model
+        self.limits = driver.Limits(options.tol, options.eps, options.max_iter, plan.clock)
+        constrained = any(group.limits.terms for group in model.groups + model.common)
+        self.columns = tables.history_columns(
+            plan.truth is not None, any(plan.team.gather(constrained))
+        )
+        self.hooks, self.checkpoint = driver.Hooks(model.space.name), None
         if plan.truth is not None:
-            space, lead = plan.model.space, plan.team.rank == 0
-            self.hooks.errors = Errors(space, plan.agents, plan.truth, symmetry, plan.count, lead)
-        if checkpoint:
-            self.hooks.save, self.hooks.save_due = self._save, checkpoint.due
-        self.conic = [block for block in plan.agents.blocks if isinstance(block, ConicBlock)]
-        self.number = 0
+            lead = plan.team.rank == 0
+            self.hooks.errors = Errors(
+                model.space, plan.agents, plan.truth, symmetry, plan.count, lead
+            )
+        if options.checkpoint is not None:
+            identity = plan.identity(model.fingerprint)
+            self.checkpoint = Checkpoint(options.checkpoint, identity, plan.team)
+            self.hooks.save, self.hooks.save_due = self._save, self.checkpoint.due
+        self.number, self.nudged = 0, False  # which start, and whether it is on its second try
+        self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
 
-    def run(self, started: float, interrupted: Callable[[], bool]) -> Finish:
+    def run(self) -> Finish:
         options, team = self.plan.options, self.plan.team
-        self.hooks.interrupted = interrupted
         self.bar = tqdm(unit="it", leave=False) if options.progress and not team.rank else None
         if self.bar is not None or options.callback:
             self.hooks.report = self._report
         try:
-            current = self._resume()
+            run = self._resumed() or self._saved(self._first())
             while True:
-                finish = self._one_start(current, started)
+                finish = self._finish(run)
                 self.best = finish if finish.beats(self.best) else self.best
                 assert self.best is not None
-                self.number += 1
                 if finish.status in FINAL:
-                    self.best.status, self.best.message = finish.status, finish.message
-                if finish.status in FINAL or self.number == options.starts:
+                    return replace(self.best, status=finish.status, message=finish.message)
+                if finish.status is Status.converged and not self.nudged and self._doubts(run):
+                    self.nudged, run = True, start.nudged(self.plan, run.best, self.number)
+                elif self.number + 1 < options.starts:
+                    self.number, self.nudged = self.number + 1, False
+                    run = start.cold(self.plan, self.number)
+                else:
                     return self.best
-                current = None
+                self._saved(run)
         finally:
             if self.bar is not None:
                 self.bar.close()
 
-    def _one_start(self, current: Run | None, started: float) -> Finish:
-        plan, team = self.plan, self.plan.team
-        resumed = current is not None
-        current = current or Run(plan.start(self.number))
-        if self.checkpoint and not resumed:
-            team.together(lambda: self._save(current))
-        steering = plan.steering(current.state)
+    def _first(self) -> Run:
+        plan = self.plan
+        return start.warm(plan, self.last) if plan.options.warm_start else start.cold(plan, 0)
+
+    def _doubts(self, run: Run) -> bool:
+        """The paper's methods stay where the paper leaves them."""
+        plan = self.plan
+        if plan.recipe.copies or not plan.metric.traits.nonconvex:
+            return False
+        return start.may_be_saddle(plan, plan.agents.frame.from_user(self.origin), run.best.shared)
+
+    def _finish(self, run: Run) -> Finish:
+        plan, team, agents = self.plan, self.plan.team, self.plan.agents
         try:
-            driver.run(current, steering, self.limits, self.hooks, started)
+            try:
+                driver.drive(run, self.limits, self.hooks)
+            except Halt:
+                team.sum(None)  # hears of a failure in the last iteration, and parts two saves
+                raise
+        except Halt as halt:
+            status, message = halt.status, halt.message
+            team.together(lambda: self._save(run))
         except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
             if team.size > 1:
                 raise
-            current.status, current.message = Status.interrupted, "Interrupted."
-        else:
-            try:
-                team.sum({})  # hears of a failure in the last iteration, and parts two saves
-            except Halt as halt:
-                current.status, current.message = halt.status, halt.message
-            if self.checkpoint:
-                team.together(lambda: self._save(current))
-        point, value = _answer(current, self.limits.tol, plan.metric.traits.constrained)
-        agreed = team.sum({}, {"point": point, "value": value})
-        assert current.status is not None
-        private = np.concatenate([np.zeros(0), *(block.private for block in self.conic)])
-        rows = current.array()
+            status, message = Status.interrupted, "Interrupted."
+        if (
+            status is Status.unbounded
+            and run.best.value == np.inf
+            and plan.metric.traits.constrained
+        ):
+            status, message = self._if_feasible(message)
+        if status is Status.converged and run.state.t == 1 and plan.recipe.copies:
+            message += " The start was stationary already, and may be a saddle or a maximum."
+        shared, private, value = run.best
+        point, value = team.sum(team.once(agents.frame.to_user(shared))), float(value)
+        position = Position.of(run)
+        position.lessons = {name: part.lesson() for name, part in run.parts.items()}
+        size = abs(value) if np.isfinite(value) else 0.0
         return Finish(
-            current.status, current.message, float(agreed["value"]), agreed["point"], private, rows
+            status,
+            message,
+            np.inf if status is Status.infeasible else value,
+            point,
+            agents.private_to_user(shared, private),
+            run.table(),
+            self._duals(run) if status is Status.converged else None,
+            DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
+            None
+            if status in (Status.infeasible, Status.unbounded, Status.solver_error)
+            else position,
         )
+
+    def _if_feasible(self, message: str) -> tuple[Status, str]:
+        """A falling ray proves nothing without a feasible point, so look for one alone."""
+        plan, given = self.plan, self.plan.options
+        options = Options(solver=given.solver, seed=given.seed, max_iter=given.max_iter)
+        router = Router(plan.model.without_objective())
+        found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
+        if found.status is Status.converged or found.value < np.inf:
+            return Status.unbounded, message
+        if found.status is Status.infeasible:
+            return found.status, found.message
+        return (
+            found.status,
+            f"The objective falls along a ray, but no point was feasible. {found.message}",
+        )
+
+    def _duals(self, run: Run) -> Array:
+        """NaN for the constraints of other ranks' agents."""
+        agents, model, team = self.plan.agents, self.plan.model, self.plan.team
+        duals = np.full(model.duals.size, np.nan, complex)
+        if self.plan.metric.traits.constrained:
+            assert run.claim is not None
+            for block, s in zip(
+                agents.blocks, agents.by_block(run.claim.subgradients), strict=True
+            ):
+                block.report(s, duals)
+            common = slice(model.first_common_dual, None)
+            duals[common] = team.gather(duals[common])[0]
+        return duals
 
     def _report(self, row: Row) -> None:
         record = tables.record(row, self.columns)
@@ -122,44 +164,27 @@ class Orchestrator:
             try:
                 self.plan.options.callback(record)
             except KeyboardInterrupt:
-                raise SubproblemFailure("interrupted", "Interrupted in the callback.") from None
+                raise Halt(Status.interrupted, "Interrupted in the callback.") from None
 
-    def _save(self, current: Run) -> None:
-        assert self.checkpoint is not None
-        head: dict[str, object] = {"start": self.number}
-        arrays = {f"state/{key}": a for key, a in current.state.arrays().items()}
-        arrays |= {f"blocks/{key}": a for key, a in self.plan.agents.memory().items()}
-        arrays["rows"] = current.array()
-        if best := self.best:
-            head["best"] = [best.status, best.message]
-            arrays |= {f"best/{key}": np.asarray(getattr(best, key)) for key in _KEPT}
-        self.checkpoint.save(head, arrays)
+    def _saved(self, run: Run) -> Run:
+        """A run that is about to begin."""
+        self.origin = self.plan.agents.frame.to_user(run.state.y)
+        self.plan.team.together(lambda: self._save(run))
+        return run
 
-    def _resume(self) -> Run | None:
-        saved = self.checkpoint.load() if self.checkpoint else None
-        if saved is None:
+    def _save(self, run: Run) -> None:
+        if self.checkpoint:
+            head, arrays = saving.packed(self.plan, run, self.best)
+            head |= {"start": self.number, "nudged": self.nudged}
+            self.checkpoint.save(head, arrays | {"origin": self.origin})
+
+    def _resumed(self) -> Run | None:
+        if not self.checkpoint or (saved := self.checkpoint.load()) is None:
             return None
-        head, arrays = saved
-        self.number = head["start"]
-        self.plan.start(self.number)
-        for key, array in self.plan.agents.memory().items():
-            array[...] = arrays[f"blocks/{key}"]
-        if "best" in head:
-            status, message = head["best"]
-            value, *rest = (arrays[f"best/{key}"] for key in _KEPT)
-            self.best = Finish(Status(status), message, float(value), *rest)
-        state = State.restore({key.removeprefix("state/"): a for key, a in arrays.items()})
-        return Run(state, list(map(tuple, arrays["rows"].tolist())))
-
-
-_KEPT = ("value", "point", "private", "rows")
-
-
-def _answer(current: Run, tol: float, constrained: bool) -> tuple[Array, float]:
-    """The certified point, or else the best one that passed the descent test."""
-    state = current.state
-    if current.status is Status.converged:
-        same = np.allclose(state.best, state.proposal, rtol=tol, atol=0)
-        if constrained or not same or state.value <= state.best_value:
-            return state.proposal, state.value
-    return state.best, np.inf if current.status is Status.infeasible else state.best_value
+        plan, (head, arrays) = self.plan, saved
+        self.number, self.nudged = head["start"], head.get("nudged", False)
+        self.origin = arrays.get(
+            "origin", plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
+        )
+        run, self.best = saving.unpacked(plan, saved)
+        return run

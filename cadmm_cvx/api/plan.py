@@ -6,26 +6,31 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.api.options import Options
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.local.consensus import Copies, Terms
+from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import Router
-from cadmm_cvx.loop import algorithm, polish
-from cadmm_cvx.loop.anderson import Accelerating
-from cadmm_cvx.loop.metric import Metric
+from cadmm_cvx.local.slope import slope_over_distance
+from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.loop.method import Gamma, Method
+from cadmm_cvx.loop.penalty import Metric
+from cadmm_cvx.loop.recipes import METHODS
 from cadmm_cvx.loop.state import State
-from cadmm_cvx.loop.steering import Steering
-from cadmm_cvx.loop.team import Team
-from cadmm_cvx.split.matrices import Array
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
 RHO_OVER_GAMMA = 20  # about the paper's ratio
+CONVEX_GAMMA = 1e-2  # times ρ, where α is 0 and the paper still wants γ above it
+LEAST_GAMMA = 1e-6  # the same for "auto", which only needs the inner problem to have one solution
 
 
 class Plan:
     """The agents, the points and the penalties of one call of `solve`."""
 
-    def __init__(self, router: Router, options: Options, team: Team) -> None:
+    def __init__(self, router: Router, options: Options, team: Team, clock: Clock) -> None:
         self.model, self.options, self.team = router.model, options, team
+        self.recipe, self.clock = METHODS[options.method], clock
         space = self.model.space
         self.x0, self.truth = team.together(
             lambda: [
@@ -37,14 +42,16 @@ class Plan:
         self.count = team.total(self.model.count)
         if not self.count:
             raise ModelError("there are no agents")
-        copies = options.method != "auto"
+        copies = self.recipe.copies
         self.alpha = self._check_penalties() if copies or options.gamma is not None else 0.0
+        units = router.units(team, copies)
         self.agents: Terms = team.together(
             lambda: (Copies if copies else Terms)(
-                router.routes(options.solver, copies, common=team.rank == 0), space.size
+                router.routes(units, options.solver, copies, clock), units.frame
             )
         )
-        self.metric = Metric(self.agents, team, options.tol)
+        self.metric = Metric(self.agents, team)
+        self.least_rho = 0.0 if self.recipe.proximal else MARGIN * self.alpha
 
     def _agree(self) -> None:
         """Refuse ranks that differ in what must be common, and take rank 0's points."""
@@ -55,6 +62,7 @@ class Plan:
             "the shape of shared": [(v.shape, v.is_complex()) for v in space.variables],
             **self.options.plain(),
             "checkpoint": self.options.checkpoint is not None,
+            "warm_start": bool(self.options.warm_start),
             "x0": self.x0,
             "truth": self.truth,
         }
@@ -81,7 +89,7 @@ class Plan:
         tops = self.team.gather(max(own, default=(0.0, "")))
         rank = int(np.argmax([alpha for alpha, _ in tops]))
         alpha, label = tops[rank]
-        key = "rho" if options.method == "admm" else "gamma"
+        key = "gamma" if self.recipe.proximal else "rho"
         if (given := getattr(options, key)) is not None and given <= alpha:
             raise ModelError(
                 f"{key}={given:g} must exceed every weak-convexity modulus alpha, for the "
@@ -90,61 +98,31 @@ class Plan:
             )
         return float(alpha)
 
-    def start(self, number: int) -> State:
-        """The state before start `number`. Only the first start is x0; the rest are random."""
-        rng = np.random.default_rng([self.options.seed, number, 0xADDA])
-        x0 = rng.standard_normal(self.model.space.size)
-        if self.x0 is not None:
-            x0 = x0 * (np.sqrt(np.mean(self.x0**2)) or 1.0) if number else self.x0
-        self.team.together(lambda: self.agents.start(x0, rng))
-        if self.x0 is None and self.options.method == "auto" and number % 2 == 0:
-            x0 = self._rescaled(x0)
-        return algorithm.begin(self.metric, x0, self._rho)
-
-    def _rescaled(self, x0: Array) -> Array:
-        """The longest multiple of a random start that is nearly the best, if starts matter.
-
-        A start in the wrong units is far out, and there a folded penalty such as MCP is flat.
-        """
-        groups = self.model.groups + self.model.common
-        bent = any(
-            g.split.squares.terms or g.split.tangent.terms or g.moduli[0].any() for g in groups
-        )
-        if not self.team.total(int(bent)):
-            return x0
-        # The objective alone says little about where the constraints lie, so then it only shrinks.
-        scales = np.logspace(0, -2, 3) if self.metric.traits.constrained else np.logspace(6, -6, 13)
-        origin, step = self.agents.see(0 * x0), self.agents.see(x0)
-        step = step - origin
-        own = self.team.together(
-            lambda: [self.agents.measure(s * x0, origin + s * step)[0] for s in scales]
-        )
-        values = self.team.sum({"values": np.array(own)})["values"]
-        if not np.isfinite(least := values.min()) or values[0] == least:
-            return x0
-        x0 = x0 * scales[np.argmax(values <= least + 0.05 * abs(least))]
-        self.team.together(lambda: self.agents.anchor(x0))
-        return x0
-
-    def _rho(self, natural: Array) -> Array:
-        if self.options.rho is not None:
+    def first_rho(self, y: Array) -> Array:
+        """The families' ρ at a start y. A given ρ is that of the last family."""
+        metric, given = self.metric, self.options.rho
+        if not isinstance(self.agents, Copies):
+            natural = metric.natural
             return (
-                natural * (self.options.rho / natural[-1])
-                if len(natural) > 1
-                else np.full_like(natural, self.options.rho)
+                natural * (given / metric.scale[-1] / natural[-1])
+                if given and len(natural)
+                else natural
             )
-        if self.options.method == "auto":
-            return natural
-        return np.maximum(natural, RHO_OVER_GAMMA * MARGIN * self.alpha)
+        least = RHO_OVER_GAMMA * MARGIN * self.alpha
+        return np.array([given or max(least, slope_over_distance(self.agents, y, self.team))])
 
-    def steering(self, state: State) -> Steering:
-        method, gamma = self.options.method, self.options.gamma
-        if method == "admm":
-            return Steering(self.metric, 0.0)
-        if method == "cadmm-prox":
-            return Steering(self.metric, gamma or MARGIN * self.alpha or state.rho[0] / 100)
-        kind = polish.Polishing if polish.can_polish(self.metric) else Accelerating
-        return kind(self.metric, gamma / self.alpha if gamma and self.alpha else MARGIN)
+    def method(self, state: State) -> Method:
+        recipe, given = self.recipe, self.options.gamma
+        if not recipe.proximal:
+            gamma = Gamma()
+        elif recipe.copies:
+            gamma = Gamma(
+                given or MARGIN * self.alpha, over_rho=CONVEX_GAMMA * (not given and not self.alpha)
+            )
+        else:
+            gamma = Gamma(0.0, given / self.alpha if given and self.alpha else MARGIN, LEAST_GAMMA)
+        parts = [kind(self.metric, state.t) for kind in recipe.parts]
+        return Method(self.metric, gamma, recipe.test, parts, self.options.tol)
 
     def identity(self, fingerprint: str) -> dict[str, Any]:
         """What shapes the iterates or the tables. Limits and tolerances may change on resuming."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-import time
 import traceback
 import warnings
 from copy import copy
@@ -11,24 +10,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.api import signals
-from cadmm_cvx.api.explain import explain
+from cadmm_cvx.api.explain import explain, summary
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.orchestrator import Orchestrator
 from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import ConvergenceWarning, Result
+from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
 from cadmm_cvx.common import launcher
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.matrices import Array, dense
+from cadmm_cvx.common.status import Status
+from cadmm_cvx.common.team import MpiTeam, Team
 from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.files.checkpoint import Checkpoint, CheckpointError
 from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
-from cadmm_cvx.loop.status import Status
-from cadmm_cvx.loop.team import MpiTeam, Team
+from cadmm_cvx.result.checkpoint import CheckpointError
 from cadmm_cvx.result.tables import tables
-from cadmm_cvx.split.matrices import Array, dense
 from cadmm_cvx.split.model import Model
 
 
@@ -65,6 +65,8 @@ class Problem:
             raise ModelError("there are no agents")
         self._part = Part()
         self._built: tuple[list[Array], Router] | None = None
+        self._last: Position | None = None  # of the last solve, for a warm start
+        self._told = False  # whether the user has heard that the variables' values are ignored
         if all(p.value is not None for p, _ in self._declaration.parameters.values()):
             self._router()
 
@@ -79,12 +81,15 @@ class Problem:
     def _own(self, model: Model) -> Model:
         return model.only(self._part.rows(model.count)) if self._part.size > 1 else model
 
+    def __repr__(self) -> str:
+        return summary(self._declaration, self._part.rank, self._part.size)
+
     def share(self, rank: int, size: int) -> "Problem":
         """The problem with the agents of one rank out of `size`, for `solve(comm=...)`."""
         if not 0 <= rank < size or self._part.size > 1:
             raise ModelError(f"cannot take share {rank} of {size} of this problem")
         shared = copy(self)
-        shared._part = Part(rank, size)
+        shared._part, shared._last = Part(rank, size), None
         if self._built:
             shared._built = self._built[0], Router(shared._own(self._built[1].model))
         return shared
@@ -98,10 +103,10 @@ class Problem:
 
     def value(self, x: Any) -> float:
         """The objective at x, with private variables at their best; inf if x is infeasible."""
-        model = self._router().model
-        point = model.space.pack(x, "x")
+        router = self._router()
+        point = router.model.space.pack(x, "x")
         with np.errstate(all="ignore"):
-            return float(sum(private.value(group, point) for group in model.groups + model.common))
+            return float(sum(private.value(s, point) for s in router.units(Team(), False).groups))
 
     def explain(self) -> str:
         """For each kind of agent: its split, its α, the route that solves it, and the guarantee."""
@@ -110,15 +115,19 @@ class Problem:
     def subproblem(self, i: int) -> cp.Problem:
         """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""
         router = self._router()
-        for group in router.model.groups:
+        with np.errstate(all="ignore"):
+            groups = router.units(Team(), copies=True).groups[: len(router.model.groups)]
+        for settled in groups:
+            group = settled.group
             for k in np.flatnonzero(group.agents == (i + router.model.count if i < 0 else i)):
                 if group.custom:
                     raise ModelError(f"{group.label(0)} is a ProxTerm, and has no cvxpy problem")
-                return router.subproblem(group, int(k), copies=True).problem
+                with np.errstate(all="ignore"):
+                    return router.subproblem(settled, int(k), copies=True).problem
         raise IndexError(f"there is no agent {i} among {router.model.count}")
 
     def solve(self, *, comm: Any = None, **options: Any) -> Result:
-        """Run the bi-level loop, and set the variables' `.value`.
+        """Run the bi-level loop, and set the variables' `.value` and the constraints' `dual_value`.
 
         Keyword Args:
             method: "auto" tunes itself. "cadmm-prox" is Algorithm 1 of the paper to the letter,
@@ -126,6 +135,8 @@ class Problem:
             solver: "auto" takes closed forms where there are any. With "scs", "ecos" or
                 "clarabel", every agent's subproblem is its cvxpy problem, on that solver.
             x0: The start. The default is a random point, drawn from `seed` (0).
+            warm_start: Whether to start from the variables' `.value`, and from the multipliers
+                and ρ of this problem's last solve.
             starts: How many starts to try, keeping the best (1).
             gamma: The paper's γ, above every α (1.5·max α). "admm" has none, and ignores it.
             rho: The paper's ρ. "auto" only starts from it.
@@ -146,7 +157,7 @@ class Problem:
         team = Team() if comm is None else MpiTeam(comm)
         try:
             with np.errstate(all="ignore"):
-                result = self._solve(team, options, time.perf_counter())
+                result = self._solve(team, options)
         except BaseException as error:
             refusal = isinstance(error, ModelError | CheckpointError)  # these reach all ranks
             if team.size > 1 and not refusal and not team.agrees_on(error):
@@ -158,30 +169,49 @@ class Problem:
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
         return result
 
-    def _solve(self, team: Team, given: dict[str, Any], started: float) -> Result:
-        options, router = team.together(lambda: (Options.read(given), self._router()))
-        many = team.size > 1
-        with signals.deferred(many or options.checkpoint is not None, many) as interrupted:
-            plan, own = Plan(router, options, team), router.model.fingerprint
-            checkpoint = None
-            if options.checkpoint is not None:
-                checkpoint = Checkpoint(options.checkpoint, plan.identity(own), team)
-            orchestrator = Orchestrator(plan, self._symmetry, checkpoint)
-            finish = orchestrator.run(started, interrupted)
-        space, rest = router.model.space, finish.private
-        space.assign(finish.point)
-        for block in orchestrator.conic:
-            if size := block.group.private.size:
-                block.group.private.assign(rest[:size])
-                rest = rest[size:]
+    def _solve(self, team: Team, given: dict[str, Any]) -> Result:
+        options = team.together(lambda: Options.read(given))
+        clock, many = Clock(options.time_limit), team.size > 1
+        with clock.listening(many or options.checkpoint is not None, many):
+            router = team.together(self._router)
+            model, plan = router.model, Plan(router, options, team, clock)
+            model.duals.assign(None)
+            self._mention_values(plan)
+            orchestrator = Orchestrator(plan, self._symmetry, self._last)
+            finish = orchestrator.run()
+        self._last = finish.position or self._last
+        model.space.assign(finish.point)
+        for _, settled, place in plan.agents.holders:
+            settled.group.private.assign(finish.private[place])
+        model.duals.assign(finish.duals if finish.status is Status.converged else None)
+        own = model.fingerprint
         whole = hashlib.sha256("".join(team.gather(own)).encode()).hexdigest() if many else own
         return Result(
-            space.unpack(finish.point),
+            model.space.unpack(finish.point),
             finish.value,
             len(finish.rows),
             finish.status,
             finish.message,
             *tables(finish.rows, orchestrator.columns),
-            space.names(),
+            model.space.names(),
             options.plain() | {"problem_hash": whole},
         )
+
+    def _mention_values(self, plan: Plan) -> None:
+        """Where the start decides the answer, values that the user set look like a start."""
+        if (
+            self._told
+            or plan.options.warm_start
+            or plan.team.rank
+            or not plan.metric.traits.nonconvex
+        ):
+            return
+        spaces = [settled.group.private for _, settled, _ in plan.agents.holders]
+        spaces += [plan.model.space] if plan.x0 is None else []
+        if names := [variable.name() for space in spaces for variable in space.preset()]:
+            self._told = True
+            warnings.warn(
+                f"The problem is not convex, and the value of {', '.join(names[:3])} is ignored. "
+                "Pass warm_start=True to start from the variables' values.",
+                stacklevel=4,
+            )

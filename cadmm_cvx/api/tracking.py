@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.local.consensus import Terms
-from cadmm_cvx.split.matrices import Array
+from cadmm_cvx.local.terms import Terms
 
 Symmetry = str | Callable[[Any, Any], Any] | None
 
@@ -44,6 +44,7 @@ class Errors:
         return truth * (overlap / abs(overlap)) if overlap else truth
 
     def __call__(self, y: Array, gap: Array) -> Array:
+        y = self.agents.frame.to_user(y)
         error = self.space.entries(y) - self._nearest(y)
         spread = sum(
             np.abs(self.space.entries(offsets) + error).max(axis=1).sum()

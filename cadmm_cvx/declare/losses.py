@@ -20,6 +20,7 @@ class Loss:
     convex = True
     even = True  # φ(t) = φ(−t), rising with |t|: it also applies to a norm
     smooth = False
+    degree: float | None = None  # p, if φ(k·t) = kᵖ·φ(t) once its parameters are scaled by k too
     value: Callable[..., Array]  # φ(t)
     slope: Callable[..., Array]  # a subgradient at t
     prox: Callable[..., Array]  # (v, step): argmin step·φ(u) + (u − v)²/2
@@ -30,6 +31,12 @@ class Loss:
     def modulus(self, *params: Array) -> Array | float:
         """The least α for which φ(t) + α·t²/2 is convex."""
         return 0.0
+
+    def rise(self, length: Array, *params: Array) -> Array:
+        """How much φ changes between 0 and this far to either side."""
+        zero = self.value(0 * length, *params)
+        sides = (length,) if self.even else (length, -length)
+        return np.max([np.abs(self.value(t, *params) - zero) for t in sides], axis=0)
 
 
 def kink(where: Array, elsewhere: Array | float = 0.0) -> Array:
@@ -66,7 +73,7 @@ def newton_prox(loss: Loss, v: Array, step: Array, low: Array, high: Array, *par
 
 
 class Abs(Loss):
-    name = "abs"
+    name, degree = "abs", 1
     value = staticmethod(np.abs)
     slope = staticmethod(np.sign)
     cvxpy = staticmethod(cp.abs)
@@ -79,7 +86,7 @@ class Abs(Loss):
 
 
 class Pos(Loss):
-    name, even = "pos", False
+    name, even, degree = "pos", False, 1
     cvxpy = staticmethod(cp.pos)
 
     def value(self, t: Array) -> Array:
@@ -96,7 +103,7 @@ class Pos(Loss):
 
 
 class Square(Loss):
-    name, smooth = "square", True
+    name, smooth, degree = "square", True, 2
     value = staticmethod(np.square)
     cvxpy = staticmethod(cp.square)
 
@@ -113,7 +120,7 @@ class Square(Loss):
 class Huber(Loss):
     """As in cvxpy: t² up to |t| = m, then 2m|t| − m²."""
 
-    name, smooth = "huber", True
+    name, smooth, degree = "huber", True, 2
 
     def value(self, t: Array, m: Array) -> Array:
         inside = np.clip(t, -m, m)
@@ -170,6 +177,9 @@ class SquareGap(Loss):
     def modulus(self, *params: Array) -> float:
         return 2.0
 
+    def rise(self, length: Array, *params: Array) -> Array:
+        return length * length
+
 
 class Shifted(Loss):
     """loss(t + far), with a prox that keeps the digits of t however large `far` is."""
@@ -192,9 +202,15 @@ class Shifted(Loss):
     def modulus(self, *params: Array) -> Array | float:
         return self.loss.modulus(*params[1:])
 
+    def rise(self, length: Array, *params: Array) -> Array:
+        return self.loss.rise(length, *params[1:])
+
 
 class Limit(Loss):
     """A constraint. Its value is the violation, and its prox is the projection."""
+
+    degree = 1
+    slack: Callable[..., Array]  # how far t is from binding
 
 
 class Below(Limit):
@@ -205,6 +221,9 @@ class Below(Limit):
     def prox(self, v: Array, step: Array) -> Array:
         return np.minimum(v, 0.0)
 
+    def slack(self, t: Array) -> Array:
+        return np.maximum(-t, 0.0)
+
     def cvxpy(self, t: Any) -> Any:
         return t <= 0
 
@@ -212,6 +231,7 @@ class Below(Limit):
 class Zero(Limit):
     name = "equality"
     value = staticmethod(np.abs)
+    slack = staticmethod(np.zeros_like)
     curvature = Pos.curvature
 
     def prox(self, v: Array, step: Array) -> Array:
@@ -232,6 +252,9 @@ class Ball(Limit):
 
     def curvature(self, t: Array, radius: Array) -> Array:
         return kink(np.abs(t) >= radius)
+
+    def slack(self, t: Array, radius: Array) -> Array:
+        return np.maximum(radius - np.abs(t), 0.0)
 
 
 ABS, POS, SQUARE, HUBER, LOGISTIC = Abs(), Pos(), Square(), Huber(), Logistic()

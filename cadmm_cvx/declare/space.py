@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.declare.losses import Array
 
 
 def _basis(variable: cp.Variable) -> sp.csr_array | None:
@@ -30,6 +30,11 @@ def _basis(variable: cp.Variable) -> sp.csr_array | None:
         imaginary = (upper - lower)[:, i != j] * np.sqrt(0.5)
     parts = [] if has["imag"] else [real]
     return sp.hstack([*parts, 1j * imaginary] if variable.is_complex() else parts, format="csr")
+
+
+def _value(variable: cp.Variable) -> Array:
+    """As `.value`, which warns for a variable with a sparsity pattern."""
+    return dense(variable._value)
 
 
 class Space:
@@ -93,6 +98,27 @@ class Space:
             self.variables, values if self.listed else [values], strict=True
         ):
             variable.save_value(value)
+            variable._cadmm_answer = value.copy()
+
+    def preset(self) -> list[cp.Variable]:
+        """The variables with a value other than the one that `assign` gave them last."""
+        return [
+            v
+            for v in self.variables
+            if v._value is not None
+            and not np.array_equal(_value(v), getattr(v, "_cadmm_answer", None))
+        ]
+
+    def current(self, default: Array) -> Array:
+        """The point of the variables' values, and `default` for those that have none."""
+        values = self.unpack(default)
+        pairs = zip(self.variables, values if self.listed else [values], strict=True)
+        values = [old if v._value is None else _value(v) for v, old in pairs]
+        return self.pack(values if self.listed else values[0], "a variable's value")
+
+    def name(self, column: int) -> str:
+        """The label of the entry that a coordinate stands for."""
+        return self.names()[int(np.abs(self.entries(np.eye(1, self.size, column)[0])).argmax())]
 
     def names(self) -> tuple[str, ...]:
         """A label for each entry. cvxpy's own names, such as var12, change from run to run."""

@@ -1,44 +1,51 @@
 """What every route to a subproblem offers: rows that it sees, and a prox on those rows."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from cadmm_cvx.split.matrices import Array, Matrix, row_squares
+from cadmm_cvx.certify.claim import Forces, Measure, Probe
+from cadmm_cvx.common.matrices import Array, Matrix, row_squares
+from cadmm_cvx.scale.frame import Frame
 
 Pins = tuple[Array, Array]  # coordinates of the shared vector, and the values they should take
-
-
-@dataclass
-class SubproblemFailure(Exception):
-    """`kind` is the status that the run ends with."""
-
-    kind: str
-    message: str
 
 
 class Block:
     """Some terms φ(u) of the objective, where u = B·x + c.
 
-    `weight` is each row's share of ρ, `alpha` the modulus of φ in that row, and `owner` its
-    agent's position in `group`. Blocks of one `family` share one ρ.
+    For each row, `length` is how far a typical move of x takes it, and `stiffness` is what φ
+    rises by over that length, divided by its square. `alpha` is the modulus of φ in the row, and
+    `owner` its agent's position in the group. Blocks of one `family` share one ρ.
     """
 
     family: str
+    frame: Frame  # of the shared variables
     B: Matrix
     c: Array
-    weight: Array
+    length: Array
+    stiffness: Array
     alpha: Array
     owner: Array
+    private = np.zeros(0)  # the private variables, as the last `prox` left them
     width = 1  # how many rows make one term
+    convex = True
+    linearised = False  # whether `prox` has a tangent in place of a concave part
+    limit = False  # whether it holds constraints alone, whose stiffness is then 1/length²
+    constrained = False  # whether it holds any
+    pinning = False  # whether `pins` can find any
     pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
-    accuracy = 1e-14  # the relative error of `prox`
+    accuracy = 1e-13  # the error of `prox`, beside `length`
 
     @cached_property
-    def lengths(self) -> Array:
-        """The squared length of each row."""
+    def squares(self) -> Array:
+        """The squared Euclidean norm of each row."""
         return row_squares(self.B)
+
+    @property
+    def piece(self) -> Array:
+        """For each row, which of the functions that φ is the sum of has it."""
+        return self.owner
 
     @cached_property
     def _by_owner(self) -> tuple[Array, Array]:
@@ -51,51 +58,50 @@ class Block:
         return order[slice(*np.searchsorted(owners, [first, stop]))]
 
     def prox(self, v: Array, mu: Array) -> Array:
-        """argmin φ(u) + Σ mu/2·(u − v)². With mu = inf, the projection on the constraints."""
+        """argmin φ(u) + Σ mu/2·(u − v)²."""
         raise NotImplementedError
 
-    def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
-        """The value and the constraints' violation at x, where seen = B·x + c.
-
-        Private variables are those of the last `prox`, plus `ahead` times their way since `mark`.
-        """
+    def measure(self, x: Array, t: Array) -> Measure:
+        """At x, where t = B·x + c."""
         raise NotImplementedError
 
-    def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
-        """How much φ changes over a move of the problem's size, and that move's squared length."""
+    def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
+        """A prox for the certificate. It takes its tangents at x, and leaves no trace on the run."""
         raise NotImplementedError
 
-    @cached_property
-    def _magnitudes(self) -> Matrix:
-        return abs(self.B)
+    def project(self, v: Array) -> Array:
+        """The nearest point that meets the constraints. It leaves no trace on the run."""
+        raise NotImplementedError
 
-    def tension(self, s: Array) -> Array:
-        """|B|ᵀ|s|: how hard the rows pull on each coordinate, before they cancel."""
-        return np.abs(s) @ self._magnitudes
+    def forces(self, s: Array) -> Forces:
+        return Forces(self.frame.unmixed(self.B), s, self.stiffness, self.length)
 
-    def floor(self) -> float:
-        """The squared size of the constants, which sets the rounding error where x is near 0."""
-        return 0.0
+    def report(self, s: Array, duals: Array) -> None:
+        """Write the constraints' multipliers to their places, after a `probe` with these s."""
 
-    def pins(self, u: Array, y: Array) -> Pins | None:
+    def portable(self, s: Array) -> Array:
+        """Multipliers in the user's units."""
+        return s
+
+    def adopted(self, portable: Array) -> Array | None:
+        """The reverse of `portable`, or None if they are another block's."""
+        return portable if portable.shape == self.c.shape else None
+
+    def pins(self, u: Array, y: Array) -> Pins:
         """The coordinates that `prox` has put exactly on a kink or a bound."""
-        return None
+        raise NotImplementedError
 
-    def start(self, z: Array, rng: np.random.Generator) -> None:
+    def start(self, z: Array, private: Array) -> None:
         """Forget any earlier run."""
 
     def anchor(self, z: Array) -> None:
         """Take tangents at z."""
 
-    def focus(self) -> tuple[float, float]:
-        """The size that the last `prox` was accurate relative to, and the size of its input."""
-        return 0.0, 0.0
-
-    def mark(self) -> None:
-        """Note where the private variables are."""
-
     def drift(self) -> float:
-        """The squared distance from the last solutions to where their tangents were taken."""
+        """The squared distance from the last solutions to where their tangents were taken.
+
+        Each row counts with its stiffness.
+        """
         return 0.0
 
     def memory(self) -> dict[str, Array]:

@@ -1,165 +1,176 @@
-"""The routes that take one agent at a time: cvxpy subproblems, and the user's own prox."""
+"""The route that takes one agent at a time, through its cvxpy subproblem."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cadmm_cvx.declare.custom import FlatTerm
-from cadmm_cvx.local.block import Block, Pins, SubproblemFailure
+from cadmm_cvx.certify.claim import Forces, Measure, Probe
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.subproblem import Subproblem
-from cadmm_cvx.local.workspaces import Workspace
-from cadmm_cvx.split import matrices
-from cadmm_cvx.split.matrices import Array
+from cadmm_cvx.local.workspaces import ACCURATE, Workspace
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.model import Group
 
 
 class ConicBlock(Block):
     """A group of agents, each solved through its own cvxpy problem."""
 
-    def __init__(self, group: Group, subproblems: list[Subproblem], kind: type[Workspace]) -> None:
-        self.group, self.subproblems, self.kind = group, subproblems, kind
-        self.accuracy = kind.accuracy
-        limit = not group.objective.terms and group.objective.B is None
-        self.family = f"{'limit' if limit else 'loss'}: cvxpy {group.role}"
-        ranks = [sub.rank for sub in subproblems]
+    def __init__(
+        self,
+        group: Group,
+        frame: Frame,
+        subs: list[Subproblem],
+        kind: type[Workspace],
+        clock: Clock,
+    ) -> None:
+        self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
+        self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
+        self.limit = not group.objective.terms and group.objective.B is None
+        self.constrained, self.pinning = bool(group.limits.terms), group.role == "constraints"
+        self.family = f"{'limit' if self.limit else 'loss'}: cvxpy {group.role}"
+        self._limits = normalised(group.limits, frame).terms
+        ranks = [sub.rank for sub in subs]
         tops = np.cumsum([0, *ranks])
         self.rows = [slice(*ends) for ends in zip(tops, tops[1:], strict=False)]
-        self.B = matrices.stack([sub.view.V for sub in subproblems], ranks)
+        self.B = matrices.stack([sub.view.V for sub in subs], ranks)
         self.c = np.zeros(tops[-1])
         self.owner = np.repeat(np.arange(len(ranks)), ranks)
-        self.weight = np.array([sub.view.weight for sub in subproblems])[self.owner]
-        self.alpha = np.array([sub.alpha for sub in subproblems])[self.owner]
-        self.linearised = bool(group.split.tangent.terms)
+        self.alpha = np.array([sub.alpha for sub in subs])[self.owner]
+        self.length = np.array([sub.unit[: sub.rank].max() for sub in subs])[self.owner]
+        energy = np.array([sub.round.stiffness for sub in subs])
+        self._energy = np.where(energy > 0, energy, matrices.typical(energy))
+        self.stiffness = np.maximum(self._energy[self.owner] / self.length**2, self.alpha)
+        self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
         # A group with private variables is a single agent, so they can follow the rows.
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
 
-    def start(self, z: Array, rng: np.random.Generator) -> None:
-        self.live = [LiveSubproblem(sub, self.kind) for sub in self.subproblems]
-        self.last = np.append(self.B @ z, rng.standard_normal(self.group.private.size))
-        self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
-        self.marked = self.private.copy()
+    def _fresh(self) -> list[LiveSubproblem]:
+        return [LiveSubproblem(sub, self.kind, self.clock) for sub in self.subproblems]
 
-    @property
-    def private(self) -> Array:
-        return self.last[len(self.c) :]
+    def start(self, z: Array, private: Array) -> None:
+        self.live = self._fresh()
+        self.last = np.append(self.B @ z, private)
+        self.private = self.last[len(self.c) :]
+        self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
+
+    def _sweep(self, solvers: list[LiveSubproblem], v: Array, mu: Array, slope: Array) -> Array:
+        def work() -> Any:
+            pieces = zip(solvers, self.rows, self.extended, strict=True)
+            return np.concatenate([s.solve(v[r], mu[r.start], slope[e]) for s, r, e in pieces])
+
+        return self.clock.guarded(work) if self.kind.takes_signals else work()
 
     def prox(self, v: Array, mu: Array) -> Array:
-        pieces = zip(self.live, self.rows, self.extended, strict=True)
-        found = np.concatenate([s.solve(v[r], mu[r.start], self.slope[e]) for s, r, e in pieces])
-        if np.isfinite(mu[0]):
-            self.last[:] = found
+        self.last[:] = found = self._sweep(self.live, v, mu, self.slope)
         return found[: len(v)]
 
-    def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
-        if self.group.private.size:
-            x = np.append(x, self.private + ahead * (self.private - self.marked))
-        return float(self.group.objective.value(x).sum()), float(self.group.limits.value(x).sum())
+    def measure(self, x: Array, t: Array) -> Measure:
+        x = np.append(x, self.private) if len(self.private) else x
+        violation = relative = 0.0
+        for term in self._limits:
+            pieces = term.fn.value(term.argument(x), *term.params)
+            violation, relative = violation + term.weight @ pieces, relative + pieces.sum()
+        return Measure(float(self.group.objective.value(x).sum()), violation, relative)
 
-    def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
-        x = x if seen.any() else np.ones_like(x)
-        objective = self.group.objective
-        leaves = [form for form in objective.nonlinear.walk() if form.B is not None]
-        kinks = np.concatenate([[0.0], *(f.c / np.sqrt(matrices.row_squares(f.B)) for f in leaves)])
-        x = x * max(1.0, matrices.typical(kinks[np.isfinite(kinks)]) / np.sqrt(x @ x))  # as far out
-        point = np.append(x, self.private)
-        for far, near in ((point, 0 * point), (2 * np.abs(point), np.abs(point))):
-            rise = float(np.abs(objective.value(far) - objective.value(near)).sum())
-            if np.isfinite(rise):
-                return rise, float(self.weight @ (self.B @ x) ** 2)
-        return 0.0, 0.0
+    def _aside(self, v: Array, mu: Array, slope: Array) -> Array:
+        """A sweep in workspaces of its own, and NaN unless all its solves are accurate."""
+        self._checkers = self._fresh()
+        try:
+            found = self._sweep(self._checkers, v, mu, slope)
+        except Halt as halt:
+            if halt.status is not Status.solver_error:
+                raise
+            return np.full(len(self.last), np.nan)
+        return found if max(s.error for s in self._checkers) <= ACCURATE else found * np.nan
 
-    def floor(self) -> float:
-        return float(sum(sub.view.weight * sub.unit**2 for sub in self.subproblems))
+    def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
+        slope = self._tangents(np.append(t, self.private))[1] if self.linearised else self.slope
+        found = self._aside(v, mu, slope)
+        u, private = found[: len(t)], found[len(t) :]
+        there = [
+            sub.agent.objective.value(np.append(x + sub.view.inverse @ (u[r] - t[r]), private))[0]
+            for sub, r in zip(self.subproblems, self.rows, strict=True)
+        ]
+        return Probe(u, self.group.objective.value(np.append(x, self.private)), np.array(there))
 
-    def pins(self, u: Array, y: Array) -> Pins | None:
-        if self.group.role != "constraints":
+    def project(self, v: Array) -> Array:
+        return self._aside(v, np.full(len(v), np.inf), self.slope)[: len(v)]
+
+    @cached_property
+    def _round(self) -> tuple[Matrix, Array]:
+        """The rows of the agents' round views, and their owners."""
+        views = [sub.round.V for sub in self.subproblems]
+        ranks = [V.shape[0] for V in views]
+        return matrices.stack(views, ranks), np.repeat(np.arange(len(ranks)), ranks)
+
+    def forces(self, s: Array) -> Forces:
+        subs = self.subproblems
+        if subs[0].view is subs[0].round:
+            return Forces(self.B, s, self.stiffness, self.length)
+        pulls = (
+            self.frame.unmixed((s[r] @ a.view.V)[None])[0]
+            for a, r in zip(subs, self.rows, strict=True)
+        )
+        s = np.concatenate([g @ sub.round.inverse for g, sub in zip(pulls, subs, strict=True)])
+        B, owner = self._round
+        return Forces(B, s, self._energy[owner], np.ones(len(s)))
+
+    def report(self, s: Array, duals: Array) -> None:
+        if self.constrained:
+            for solver in self._checkers:
+                solver.report(duals)
+
+    def _each(self, change: Callable[[Subproblem, Any], Array], parts: Any) -> list[Array]:
+        return [change(sub, part) for sub, part in zip(self.subproblems, parts, strict=True)]
+
+    def portable(self, s: Array) -> Array:
+        """A row for each agent: its subgradient in the user's x."""
+        pulls = np.array(self._each(lambda sub, rows: s[rows] @ sub.view.V, self.rows))
+        return pulls if self.frame.change is None else pulls @ self.frame.inverse
+
+    def adopted(self, portable: Array) -> Array | None:
+        if portable.shape != (len(self.rows), self.B.shape[1]):
             return None
-        seen = self.subproblems[0].view
-        columns = np.flatnonzero(matrices.row_squares(seen.inverse))
-        return columns, (y + seen.inverse @ (u - seen.V @ y))[columns]
+        pulls = portable if self.frame.change is None else portable @ self.frame.change
+        return np.concatenate(self._each(lambda sub, pull: pull @ sub.view.inverse, pulls))
 
-    def anchor(self, z: Array) -> None:
-        if not self.linearised:
-            return
-        base = np.append(self.B @ z, self.private)
+    def pins(self, u: Array, y: Array) -> Pins:
+        view = self.subproblems[0].view
+        columns = np.flatnonzero(matrices.row_squares(view.inverse))
+        return columns, (y + view.inverse @ (u - view.V @ y))[columns]
+
+    def _tangents(self, wanted: Array) -> tuple[Array, Array]:
+        """Points, and the slopes there. Outside the domain, the last solution is next best."""
+        base, slope = self.base.copy(), np.zeros_like(self.slope)
         for sub, own in zip(self.subproblems, self.extended, strict=True):
             if sub.concave is None:
+                base[own] = wanted[own]
                 continue
-            # Where z lies outside the domain, the agent's own solution is the next best point.
-            for point in (base[own], self.last[own], self.base[own]):
-                slope = sub.concave.gradient(point, np.ones(1))
-                if np.isfinite(slope).all():
-                    self.base[own], self.slope[own] = point, slope
+            for point in (wanted[own], self.last[own], self.base[own], np.abs(wanted[own]) + 1.0):
+                gradient = sub.concave.gradient(point, np.ones(1))
+                if np.isfinite(gradient).all():
                     break
-            else:
-                self.base[own] = np.abs(base[own]) + 1.0
-                self.slope[own] = np.nan_to_num(sub.concave.gradient(self.base[own], np.ones(1)))
+            base[own], slope[own] = point, np.nan_to_num(gradient)
+        return base, slope
 
-    def focus(self) -> tuple[float, float]:
-        return sum(live.local for live in self.live), sum(live.size for live in self.live)
-
-    def mark(self) -> None:
-        self.marked[:] = self.private
+    def anchor(self, z: Array) -> None:
+        if self.linearised:
+            self.base[:], self.slope[:] = self._tangents(np.append(self.B @ z, self.private))
 
     def drift(self) -> float:
         if not self.linearised:
             return 0.0
-        apart = self.last - self.base
-        weight = np.append(self.weight, np.full(self.group.private.size, self.weight[0]))
-        return float(weight @ (apart * apart))
+        apart, rows = self.last - self.base, len(self.c)
+        private = apart[rows:] / self.subproblems[0].unit[self.subproblems[0].rank :]
+        return float(self.stiffness @ apart[:rows] ** 2 + self._energy[0] * (private @ private))
 
     def memory(self) -> dict[str, Array]:
-        return {"last": self.last, "marked": self.marked, "base": self.base, "slope": self.slope}
-
-
-class CustomBlock(Block):
-    """A term that the user gave as numpy functions."""
-
-    accuracy, pins_exactly = 1e-12, True
-
-    def __init__(self, group: Group, term: FlatTerm) -> None:
-        self.group, self.term, size = group, term, group.shared
-        self.family = f"loss: numpy {group.role}"
-        self.B = matrices.tidy(sp.eye_array(size, format="csr"))
-        self.c, self.weight, self.owner = np.zeros(size), np.ones(size), np.zeros(size, int)
-        self.alpha = np.full(size, float(term.term.alpha))
-
-    def start(self, z: Array, rng: np.random.Generator) -> None:
-        self.last = z.copy()
-
-    def _failure(self, error: Exception) -> SubproblemFailure:
-        message = f"{self.group.label(0)}: its function raised {type(error).__name__}: {error}"
-        return SubproblemFailure("solver_error", message)
-
-    def _value(self, x: Array) -> float:
-        try:
-            return self.term.value(x)
-        except Exception as error:
-            raise self._failure(error) from error
-
-    def prox(self, v: Array, mu: Array) -> Array:
-        try:
-            u = self.term.prox(v, max(1 / mu[0], 1e-100))
-        except Exception as error:
-            raise self._failure(error) from error
-        if np.isfinite(mu[0]):
-            self.last[:] = u
-        return u
-
-    def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
-        """Outside the term's domain, the violation is the distance to the last prox."""
-        if (value := self._value(x)) < np.inf:
-            return value, 0.0
-        value = self._value(self.last)
-        return 0.0 if value == np.inf else value, float(np.abs(x - self.last).max())
-
-    def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
-        x = x if x.any() else np.ones_like(x)
-        rise = abs(self._value(x) - self._value(0 * x))
-        return (rise, float(x @ x)) if np.isfinite(rise) else (0.0, 0.0)
-
-    def pins(self, u: Array, y: Array) -> Pins | None:
-        return (np.arange(len(u)), u) if self.group.role == "regularizer" else None
-
-    def memory(self) -> dict[str, Array]:
-        return {"last": self.last}
+        return {"last": self.last, "base": self.base, "slope": self.slope}

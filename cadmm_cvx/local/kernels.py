@@ -6,16 +6,24 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.declare.losses import Limit, Loss
+from cadmm_cvx.certify.claim import Measure, Probe
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.declare.losses import BALL, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
-from cadmm_cvx.split import matrices
+from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Term
-from cadmm_cvx.split.matrices import Array, Matrix
 
 Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
 
-
 SLAB = 12_000  # rows that stay in the cache through a formula's temporaries
+TINY = 1e-150  # stands for a norm of 0, and can be squared
+CROWDED = 10  # with more unknowns than this, a Newton step meets enough kinks to look out for them
+STRIDE = 0.7  # the next step, over the last
+SIDES = np.array([[1.0], [-1.0]])
+UNCHANGED = 1e-3  # a relative change of curvature that Newton's method does not notice
+SAMPLE = 200  # rows for each unknown, which give a Gram matrix to about 10%
+CACHED_FROM = 32  # unknowns; with fewer, a new Gram matrix is quicker than an update
 
 
 def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
@@ -30,41 +38,72 @@ def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
 
 
 class Kernel(Block):
-    """Σ weight·loss(u), one row at a time."""
+    """Σ weight·loss(u), one row at a time. It can run once it has a frame, from `settle`."""
 
     def __init__(self, term: Term, columns: int, role: str) -> None:
         self.loss: Loss = term.fn
         self.term, self.params, self.width = term, term.params, term.width
         self.B = term.arg.B if term.arg.B is not None else sp.csr_array((term.arg.size, columns))
         self.c = term.arg.c
-        self.limit = isinstance(self.loss, Limit)
+        self.limit = self.constrained = isinstance(self.loss, Limit)
         self.role, self.pins_exactly = role, not (self.limit and self.width > 1)
         self.owner = self._rows(term.owner)
-        self.weight = self._rows(term.weight)
-        if self.limit:
-            length = self.lengths.reshape(-1, self.width).mean(axis=1)
-            self.weight = self._rows(1 / np.where(length > 0, length, 1.0))
         self.alpha = self._rows(term.weight * self.loss.modulus(*self.params))
-        on = "coordinates" if self.selects is not None else "rows"
+        self.convex = not self.alpha.any()
+        self.dual_scale: Array | float = 1.0  # the declared constraint's multiplier, over ‖s‖
+        self._cache: dict[str, Array] = {}
+        on = "coordinates" if self.on_coordinates else "rows"
         self.family = f"{'limit' if self.limit else 'loss'}: {self.name} on {on}"
 
     @property
     def name(self) -> str:
         return self.loss.name
 
+    @property
+    def piece(self) -> Array:
+        return np.arange(len(self.c)) // self.width
+
     def _rows(self, per_group: Array) -> Array:
         return per_group if self.width == 1 else np.repeat(per_group, self.width)
 
     @cached_property
-    def selects(self) -> Pins | None:
-        """Each row's one column and coefficient, if every row sees a single coordinate."""
-        B = self.B
-        if (B[:64] != 0).sum() != min(64, B.shape[0]) or ((B != 0).sum(axis=1) != 1).any():
-            return None
-        return B.nonzero()[1], B @ np.ones(B.shape[1])
+    def on_coordinates(self) -> bool:
+        """Whether every row sees a single coordinate. The first row mostly tells."""
+        return all((matrices.row_counts(B) == 1).all() for B in (self.B[:1], self.B))
 
-    def _size(self, u: Array) -> Array:
-        return u
+    @cached_property
+    def selects(self) -> tuple[Array, Array, Array]:
+        """The rows that see a single coordinate, with their columns and coefficients."""
+        rows = np.flatnonzero(matrices.row_counts(self.B) == 1)
+        return rows, matrices.leading(self.B)[rows], (self.B @ np.ones(self.B.shape[1]))[rows]
+
+    def settle(self, frame: Frame) -> None:
+        """Give each piece its scale. A constraint that is far from binding has a large one."""
+        self.frame, length = frame, np.abs(self._norms(frame.lengths(self.B)))
+        if isinstance(self.loss, Limit):
+            at_centre = self._norms(self.B @ frame.centre + self.c)
+            length = np.hypot(length, self.loss.slack(at_centre, *self.params))
+        length = np.where(length > 0, length, 1.0)
+        self.length = self._rows(length / np.sqrt(self.width))
+        stiffness = self._rows(self._rise(length) / length**2)
+        self.stiffness = np.maximum(
+            np.where(stiffness > 0, stiffness, 1 / self.length**2), self.alpha
+        )
+        self._shares = self.term.weight / length
+        bounds = self.limit and self.width == 1 and len(self.selects[0]) > 0
+        self.pinning = bounds or (self.on_coordinates and not self.loss.smooth)
+
+    def _rise(self, length: Array) -> Array:
+        if self.limit:
+            return np.full(len(length), float(self.width))
+        return self.term.weight * slabwise(self.loss.rise, length, *self.params)
+
+    def _norms(self, u: Array) -> Array:
+        """Each piece's row, or the norm of its rows."""
+        return u if self.width == 1 else np.sqrt(matrices.row_squares(u.reshape(-1, self.width)))
+
+    def _argument(self, u: Array) -> Array:
+        return self._norms(u)
 
     def prox(self, v: Array, mu: Array) -> Array:
         return slabwise(self._prox, v, mu, self.term.weight, *self.params)
@@ -73,39 +112,46 @@ class Kernel(Block):
         return self.loss.prox(v, weight / mu, *params)
 
     def values(self, u: Array) -> Array:
-        return slabwise(self.loss.value, self._size(u), *self.params)
+        return slabwise(self.loss.value, self._argument(u), *self.params)
 
-    def measure(self, x: Array, seen: Array, ahead: float = 0.0) -> tuple[float, float]:
-        total = float(self.term.weight @ self.values(seen))
-        return (0.0, total) if self.limit else (total, 0.0)
+    def measure(self, x: Array, t: Array) -> Measure:
+        values = self.values(t)
+        total = float(self.term.weight @ values)
+        return Measure(0.0, total, float(self._shares @ values)) if self.limit else Measure(total)
 
-    def stiffness(self, x: Array, seen: Array) -> tuple[float, float]:
+    def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
+        u, weight = self.prox(v, mu), self.term.weight * (not self.limit)
+        return Probe(u, weight * self.values(t), weight * self.values(u))
+
+    def project(self, v: Array) -> Array:
+        return self.prox(v, self.stiffness)
+
+    def report(self, s: Array, duals: Array) -> None:
         if self.limit:
-            return 0.0, 0.0
-        u = seen if seen.any() else np.ones_like(seen)
-        zero = self.values(np.zeros_like(u))
-        rise = np.maximum(np.abs(self.values(u) - zero), np.abs(self.values(-u) - zero))
-        return float(self.term.weight @ rise), float(self.weight @ (u * u))
-
-    def floor(self) -> float:
-        return 0.0 if self.limit else float(self.weight @ (self.c * self.c))
+            places, sizes = self.term.places, self._norms(s)
+            sizes = np.abs(sizes) if self.loss is BALL else sizes
+            duals[places[places >= 0]] = np.nan_to_num(sizes * self.dual_scale)[places >= 0]
 
     def _damped(self, v: Array, u: Array, mu: Array, stride: float) -> Array:
         """The second derivative of the loss's Moreau envelope at v, whose prox is u.
 
-        Where a kink lies within `stride`, it is the secant across the kink instead. A Newton step
-        then feels the kinks that it is about to meet.
+        Where a kink lies within `stride` lengths, it is the secant across the kink instead. A
+        Newton step then feels the kinks that it is about to meet.
         """
 
-        def formula(v: Array, u: Array, mu: Array, weight: Array, *params: Array) -> Array:
-            exact = 1 / (1 / mu + 1 / (weight * self.loss.curvature(u, *params)))
+        def formula(
+            v: Array, u: Array, mu: Array, length: Array, weight: Array, *rest: Array
+        ) -> Array:
+            exact = 1 / (1 / mu + 1 / (weight * self.loss.curvature(u, *rest)))
             if self.loss.smooth or not stride:
                 return exact
-            above, below = self._prox(v + np.array([[stride], [-stride]]), mu, weight, *params)
-            secant = mu * (1 - (above - below) / (2 * stride))
-            return np.where(secant > exact + 1e-6 * mu, np.minimum(secant, mu), exact)
+            span = stride * length
+            above, below = self._prox(v + SIDES * span, mu, weight, *rest)
+            secant = mu * (1 - (above - below) / (2 * span))
+            return np.where(secant > exact + UNCHANGED**2 * mu, np.minimum(secant, mu), exact)
 
-        return slabwise(formula, v, u, mu, self.term.weight, *self.params)
+        length = self.length[:: self.width]
+        return slabwise(formula, v, u, mu, length, self.term.weight, *self.params)
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         """mu·(I − the derivative of `prox`)."""
@@ -114,43 +160,41 @@ class Kernel(Block):
     def _pinned(self, u: Array) -> Array:
         return np.isinf(self.loss.curvature(u, *self.params))
 
-    def pins(self, u: Array, y: Array) -> Pins | None:
-        if self.selects is None or self.loss.smooth:
-            return None
-        pinned = self._pinned(u)
-        columns, coefficients = self.selects
-        return columns[pinned], (u - self.c)[pinned] / coefficients[pinned]
+    def pins(self, u: Array, y: Array) -> Pins:
+        rows, columns, coefficients = self.selects
+        pinned = self._pinned(u)[rows]
+        return columns[pinned], (u - self.c)[rows[pinned]] / coefficients[pinned]
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
-        crowded = self.B.shape[1] > 10  # with fewer unknowns, a step meets too few kinks to matter
-        stride = 0.7 * (move @ move / len(v)) ** 0.5 if crowded else 0.0
+        stride = 0.0
+        if self.B.shape[1] > CROWDED:
+            relative = move / self.length
+            stride = STRIDE * (relative @ relative / len(v)) ** 0.5
         diagonal, directions, coefficients = self.bend(v, u, mu, stride)
         if directions is not None and coefficients is not None:
-            groups = np.arange(len(v)) // self.width
-            along = matrices.collect(self.B, groups, len(coefficients), directions.ravel())
+            along = matrices.collect(self.B, self.piece, len(coefficients), directions.ravel())
             return matrices.gram(self.B, diagonal) + matrices.gram(along, coefficients)
         if not self._cache:
             return matrices.gram(self.B, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
-        changed = slabwise(lambda d, k: np.abs(d - k) - 1e-3 * np.abs(d), diagonal, known)
+        changed = slabwise(lambda d, k: np.abs(d - k) - UNCHANGED * np.abs(d), diagonal, known)
         rows = np.flatnonzero(changed > 0)
-        if len(rows) > 1000 * len(total) and not self.loss.smooth:
+        if len(rows) > 5 * SAMPLE * len(total) and not self.loss.smooth:
             # While very many rows share the curvature, a sample of them has nearly the same.
             sharing = np.abs(diagonal).sum() ** 2 / (diagonal @ diagonal)
-            if (skip := int(sharing / (200 * len(total)))) * len(rows) > 2 * len(known):
+            if (skip := int(sharing / (SAMPLE * len(total)))) * len(rows) > 2 * len(known):
                 return matrices.gram(self.B[::skip], diagonal[::skip] * skip)
-        if len(rows) > len(known) // 3:
+        if len(rows) > len(known) // 3:  # picking rows out costs about three times as much
             known[:], total[:] = diagonal, matrices.gram(self.B, diagonal)
         elif len(rows):
             total += matrices.gram(self.B[rows], diagonal[rows] - known[rows])
             known[rows] = diagonal[rows]
         return total
 
-    def start(self, z: Array, rng: np.random.Generator) -> None:
+    def start(self, z: Array, private: Array) -> None:
         height, columns = self.B.shape
-        self._cache = {}
-        if not sp.issparse(self.B) and self.width == 1 and 32 <= columns <= height:
+        if not sp.issparse(self.B) and self.width == 1 and CACHED_FROM <= columns <= height:
             self._cache = {"bend": np.zeros(height), "hessian": np.zeros((columns, columns))}
 
     def memory(self) -> dict[str, Array]:
@@ -164,12 +208,9 @@ class RadialKernel(Kernel):
     def name(self) -> str:
         return "norm" if self.loss.name == "abs" else f"{self.loss.name} of a norm"
 
-    def _size(self, u: Array) -> Array:
-        return np.sqrt(matrices.row_squares(u.reshape(-1, self.width)))
-
     def _shrink(self, v: Array, mu: Array) -> tuple[Array, Array]:
         """The length of each group's prox, and its ratio to the length of v."""
-        length = np.maximum(self._size(v), 1e-150)
+        length = np.maximum(self._norms(v), TINY)
         size = super().prox(length, mu[:: self.width])
         return size, size / length
 
@@ -178,7 +219,7 @@ class RadialKernel(Kernel):
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         size, ratio = self._shrink(v, mu)
-        length, mu = np.maximum(self._size(v), 1e-150), mu[:: self.width]
+        length, mu = np.maximum(self._norms(v), TINY), mu[:: self.width]
         across, along = mu * (1 - ratio), self._damped(length, size, mu, stride)
         directions = v.reshape(-1, self.width) / length[:, None]
         return self._rows(across), directions, along - across
@@ -186,4 +227,4 @@ class RadialKernel(Kernel):
     def _pinned(self, u: Array) -> Array:
         if self.limit:
             return np.full(len(u), self.role == "constraints")
-        return self._rows(super()._pinned(self._size(u)))
+        return self._rows(super()._pinned(self._norms(u)))

@@ -1,112 +1,142 @@
-"""A compiled subproblem during one run: scaled to its answer, solved, and its status checked."""
-
-import math
+"""A compiled subproblem during one run: centred on its answer, solved, and judged."""
 
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.certify import infeasible, unbounded
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.local.block import SubproblemFailure
 from cadmm_cvx.local.subproblem import Subproblem
-from cadmm_cvx.local.workspaces import Answer, Workspace
-from cadmm_cvx.split.matrices import Array
+from cadmm_cvx.local.workspaces import USABLE, Answer, Workspace
 
-FAILURES = {
-    "infeasible": "its constraints cannot hold together",
-    "unbounded": "its objective has no lower bound in its private variables",
-    "interrupted": "its solver was interrupted",
-}
+ORDINARY = 100.0  # units. A solver loses digits on larger answers, slacks or costs.
+ATTEMPTS = 5  # each gains at least six digits on a far answer
 
 
 class LiveSubproblem:
-    """After a solve, `size` is the size of v, and `local` is what the error is relative to."""
+    """The solver's variable is (x − origin)/(zoom·unit), where x is cvxpy's.
 
-    def __init__(self, sub: Subproblem, kind: type[Workspace]) -> None:
-        self.sub, self.kind, self._program = sub, kind, sub.program(kind.dialect)
-        if self._program is None or not kind.supports(self._program.cone_dims):
-            raise ModelError(
-                f"{sub.label}: {kind.name} lacks a cone that it needs; try solver='clarabel'"
-            )
-        self.alpha, self.rank, self.unit, self.concave = sub.alpha, sub.rank, sub.unit, sub.concave
-        top = self._program.var_id_to_col[sub.variable.id]
-        self._answer = slice(top, top + sub.variable.size)
+    The origin follows the answer whenever that has gone far, and zoom is 1 unless it jumps.
+    After a solve, `error` is the solver's relative residual.
+    """
+
+    def __init__(self, sub: Subproblem, kind: type[Workspace], clock: Clock) -> None:
+        self.sub, self.kind, self.clock = sub, kind, clock
         self._workspace: Workspace | None = None
-        self._wandered, self._last = False, np.zeros(0)
-        self.size = self.local = sub.unit
+        self._step = -1.0
+        self._origin = np.zeros(0)
 
-    def _load(self, step: float, size: float, origin: Array | None = None) -> Workspace:
-        """Put a new step into the compiled data, with x = origin + size·(the solver's variable).
+    def _compile(self) -> None:
+        sub, compiled = self.sub, self.sub.compiled(self.kind.dialect)
+        if compiled is None or not self.kind.supports(compiled.program.cone_dims):
+            raise ModelError(
+                f"{sub.label}: {self.kind.name} lacks a cone that it needs; try solver='clarabel'"
+            )
+        self._program = compiled.program
+        top, size = self._program.var_id_to_col[sub.variable.id], self._program.x.size
+        self._answer, self._u = slice(top, top + len(sub.unit)), slice(top, top + sub.rank)
+        self._origin, self._unit = np.zeros(size), np.ones(size)
+        self._origin[self._answer], self._unit[self._answer] = sub.centre, sub.unit
 
-        P changes with the step, so the workspace is new.
-        """
+    def _evaluate(self, step: float) -> None:
+        """cvxpy's data for a new step, with its columns in units."""
         values = {self.sub.step.id: np.array(step), self.sub.q.id: np.zeros(self.sub.q.shape)}
         quadratic = self._program.P is not None
-        *P, self._c, _, A, b = self._program.apply_parameters(values, quad_obj=quadratic)
-        self._step, self._size, self._origin = step, size, origin
-        if origin is not None:
-            b, self._c = b + A @ origin, self._c + (P[0] @ origin if P else 0.0)
-        cone = self._program.cone_dims
-        return self.kind(P[0] if P else None, sp.csc_array(-A), b / size, cone)
+        *P, self._c, _, A, self._b = self._program.apply_parameters(values, quad_obj=quadratic)
+        self._P = sp.csc_array(P[0] if P else (len(self._unit),) * 2)
+        self._A, self._step, self._workspace = sp.csc_array(A), step, None
+
+    def _open(self, linear: Array, zoom: float) -> None:
+        A, P, unit, cone = self._A, self._P, self._unit, self._program.cone_dims
+        b = (self._b + A @ self._origin) / zoom
+        self._rows = np.ones(len(b))
+        signs = slice(cone.zero, cone.zero + cone.nonneg)
+        self._rows[signs] = 1 / np.maximum(b[signs] / ORDINARY, 1.0)  # far from binding
+        self._gradient = self._c + P @ self._origin
+        largest = np.abs((self._gradient + linear) * unit).max() / zoom
+        self._cost = max(float(np.mean(unit[self._u] ** 2)), largest / ORDINARY)
+        self._zoom, self._scale = zoom, unit / (zoom * self._cost)
+
+        def scaled(matrix: sp.csc_array, rows: Array) -> sp.csc_array:
+            data = matrix.data * rows[matrix.indices] * np.repeat(unit, np.diff(matrix.indptr))
+            return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+        upper = sp.csc_array(sp.triu(scaled(P, unit / self._cost)))
+        self._workspace = self.kind(upper, scaled(A, -self._rows), b * self._rows, cone, self.clock)
 
     def solve(self, v: Array, mu: float, slope: Array) -> Array:
         """(u, w), where `slope` is the gradient of the part that is linearised."""
-        step, target = 1 / (mu - self.alpha), v * (1 + self.alpha / (mu - self.alpha))
-        self.size = size = max(math.sqrt(v @ v / len(v)), self.unit)
-        origin = self._far_origin(v) if size > 1e3 * self.unit else None
-        if origin is not None:
-            size = self.local
-        fits = self._workspace is not None and step == self._step and 0.03 < size / self._size < 30
-        if not fits or (origin is None) != (self._origin is None) or self._wandered:
-            self._workspace = self._load(step, size, origin)
-        self.local = size
-        kind, x = self._attempt(target, step * slope if self.concave is not None else None)
-        if kind != "solved":
-            x = self._second_opinion(kind, target, step * slope)
-        self._wandered = self._origin is not None and np.abs(x).max() > 100
-        self._last = x
-        answer = x[self._answer] * self._size
-        return answer if self._origin is None else answer + self._origin[self._answer]
+        self.clock.check()
+        if not len(self._origin):
+            self._compile()
+        alpha = self.sub.alpha
+        if (step := 1 / (mu - alpha)) != self._step:
+            self._evaluate(step)
+        linear = np.zeros(len(self._unit))  # q adds to c at the variable's columns
+        linear[self._u] = v * -(1 + alpha * step)
+        if self.sub.concave is not None:
+            linear[self._answer] -= step * slope
 
-    def _far_origin(self, v: Array) -> Array | None:
-        """The last answer, if the problem around it is far smaller than its distance from 0.
-
-        That is so with map coordinates. Solving relative to it keeps the digits that matter.
-        """
-        if self._workspace is None:
-            return None
-        x = self._last * self._size + (0.0 if self._origin is None else self._origin)
-        slack = np.abs(self._workspace.b - self._workspace.A @ self._last).max(initial=0.0)
-        move = np.abs(v - x[self._answer][: self.rank]).max()
-        self.local = max(slack * self._size, move, 1e-5 * self.size, self.unit)
-        return x if self.local < 1e-2 * self.size else None
-
-    def _attempt(self, target: Array, tangent: Array | None) -> Answer:
-        assert self._workspace is not None
-        c, top = self._c.copy(), self._answer.start  # q adds to c at the variable's columns
-        c[top : top + self.rank] -= target
-        if tangent is not None:
-            c[self._answer] -= tangent
-        return self._workspace.solve(c / self._size)
-
-    def _second_opinion(self, kind: str, target: Array, tangent: Array) -> Array:
-        """The answer may be far larger than v. Try the data's own size before giving up."""
-        first = self._load(self._step, 1.0)
-        self._workspace = None
-        if kind != "interrupted":
-            size = max(np.abs(a).max(initial=self.unit) for a in (first.b, self._c, target))
-            self._workspace = self._load(self._step, size)
-            second, x = self._attempt(target, tangent)
-            if second == "solved":
-                return x
-            kind, self._workspace = kind if kind in FAILURES else second, None
-        if self._c[(np.diff(first.A.indptr) == 0) & (first.P.diagonal() == 0)].any():
-            kind = "unbounded"  # a free variable has a cost
-        private = self.sub.variable.size > self.rank
-        possible = {"infeasible": self.sub.problem.constraints, "unbounded": private}
-        if kind in FAILURES and possible.get(kind, True):
-            raise SubproblemFailure(kind, f"{self.sub.label}: {FAILURES[kind]}.")
-        raise SubproblemFailure(
-            "solver_error",
-            f"{self.sub.label}: {first.name} ended with '{kind}'. "
-            "Try another solver, or rescale the data.",
+        zoom, failures = 1.0, []
+        for _ in range(ATTEMPTS):
+            if self._workspace is None:
+                self._open(linear, zoom)
+            assert self._workspace is not None
+            answer = self._workspace.solve((self._gradient + linear) * self._scale)
+            if answer.error <= USABLE:
+                self._last, self.error = answer, answer.error
+                x = self._origin + self._zoom * self._unit * answer.x
+                self._multipliers = self._rows, self._zoom * self._cost
+                if self._zoom == 1 and np.abs(answer.x).max() <= ORDINARY:
+                    break
+                found, self._origin, self._workspace, zoom = x, x, None, 1.0
+                failures.append(None)
+            elif None in failures:  # the coarse answer must do
+                self._workspace = None
+                return found[self._answer]
+            else:
+                self._refute(answer)
+                failures.append(answer.kind)
+                zoom, self._workspace = self._larger(zoom, linear, len(failures)), None
+        if answer.error <= USABLE:
+            return x[self._answer]
+        raise Halt(
+            Status.solver_error,
+            f"{self.sub.label}: {self.kind.name} ended with '{failures[0]}'. Try another solver.",
         )
+
+    def _larger(self, zoom: float, linear: Array, failures: int) -> float:
+        """The answer may be far away: as far as v is, or as the constants are, or in between."""
+        assert self._workspace is not None
+        pull = np.abs(((self._gradient + linear) / self._unit)[self._u]).max()
+        constants = np.abs(self._workspace.b).max(initial=0.0) * zoom
+        guesses = (1.0, pull, constants, np.sqrt(pull), ORDINARY * max(pull, constants, ORDINARY))
+        return max(1.0, float(guesses[failures - 1]))
+
+    def _refute(self, answer: Answer) -> None:
+        """Raise `Halt` if the solver's evidence that there is no solution holds up."""
+        sub, space = self.sub, self._workspace
+        assert space is not None
+        if answer.kind == "infeasible" and self._zoom == 1:
+            if infeasible.refutes(space.A, space.b, np.asarray(answer.y), self.kind.accuracy):
+                raise Halt(Status.infeasible, f"{sub.label}: its constraints cannot hold together.")
+        elif sub.agent.private.size:
+            free = (np.diff(space.A.indptr) == 0) & (space.P.diagonal() == 0)
+            ray = answer.x if answer.kind == "unbounded" else -np.sign(self._c) * free
+            frame, way = sub.frame, np.zeros(len(sub.frame.unit))
+            way[sub.agent.shared :] = (ray * self._unit)[self._answer][sub.rank :]
+            way = frame.offset(frame.centre + way) if frame.mix is not None else way
+            way = unbounded.cleaned(way, frame.unit, np.abs(way / frame.unit).max())
+            if unbounded.follow(sub.agent, frame, frame.centre, way).falls():
+                raise Halt(
+                    Status.unbounded,
+                    f"{sub.label}: its objective has no lower bound in its private variables.",
+                )
+
+    def report(self, duals: Array) -> None:
+        """Write the multipliers of the last solve to their places."""
+        rows, size = self._multipliers
+        y = np.asarray(self._last.y) * rows * (size / self._step)
+        self.sub.report(self.kind.dialect, self._last.x, y, duals)

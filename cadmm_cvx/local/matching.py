@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common.matrices import Array, Matrix, typical
 from cadmm_cvx.declare.losses import (
     ABS,
     BALL,
@@ -22,8 +23,9 @@ from cadmm_cvx.local.quadric import QuadricKernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.matrices import Array, Matrix, typical
 from cadmm_cvx.split.model import Group
+
+WILD = 1e4  # times the typical constant: an outlier that would cost the loop digits
 
 
 def kernels(group: Group) -> list[Kernel] | None:
@@ -63,7 +65,7 @@ def _match(term: Term, group: Group) -> Kernel | None:
     if not isinstance(fn, Loss):
         return None
     if not arg.terms:
-        wild = np.abs(arg.c) > 1e4 * typical(arg.c)
+        wild = np.abs(arg.c) > WILD * typical(arg.c)
         if isinstance(fn, Limit) or not wild.any():
             return kernel()
         # Wild outliers would drown B·y in rounding, so the loop does not get to see them.
@@ -83,8 +85,11 @@ def _match(term: Term, group: Group) -> Kernel | None:
         return None
     (rows, signs), width = squares, len(squares[1])
     if fn is BELOW:
-        ball = signs.min() > 0 and arg.c.max() <= 0
-        return kernel(fn=BALL, arg=rows, width=width, params=(np.sqrt(-arg.c),)) if ball else None
+        if signs.min() < 0 or arg.c.max() > 0:
+            return None
+        ball = kernel(fn=BALL, arg=rows, width=width, params=(np.sqrt(-arg.c),))
+        ball.dual_scale = 0.5 / ball.params[0]
+        return ball
     if fn is ABS and signs.min() == signs.max():
         b = -signs[0] * arg.c
         return kernel(fn=SQUARE_GAP, arg=rows, width=width, params=(b, np.sqrt(np.maximum(b, 0))))
@@ -121,7 +126,7 @@ def separable(found: list[Kernel], group: Group) -> bool:
     if np.bincount(np.concatenate([k.owner for k in found])).max() > group.shared:
         return False
     for kernel in found:
-        length = kernel.lengths.reshape(-1, kernel.width)
+        length = kernel.squares.reshape(-1, kernel.width)
         if not np.allclose(length, length[:, :1], rtol=1e-12, atol=0):
             return False
     rows = sp.vstack([lift(k.B, k.owner, len(group.agents)) for k in found], format="csr")

@@ -5,13 +5,17 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local import statement
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split import calculus
 from cadmm_cvx.split.form import Form
-from cadmm_cvx.split.matrices import Array
-from cadmm_cvx.split.model import Group
 
-SLACK = 1e-6  # a converged point violates no constraint by more
+SLACK = 1e-6  # a converged point violates no constraint by more, as declared or over its scale
+TANGENTS = 200  # how often a concave part is linearised, at most
 
 
 def _fixed(form: Form, x: Array) -> Form:
@@ -22,34 +26,50 @@ def _fixed(form: Form, x: Array) -> Form:
     return Form(form.B[:, len(x) :], form.c + form.B[:, : len(x)] @ x, terms)
 
 
-def value(group: Group, x: Array) -> float:
-    """The sum of the group's objectives at x, or inf if x is infeasible for any of them."""
+def value(settled: Settled, x: Array) -> float:
+    """The sum of a group's objectives at x, or inf if x is infeasible for any of them."""
+    group, frame = settled.declared, settled.frame
     if group.custom:
         return group.custom.value(x)
     if group.private.size:
-        best = _minimiser(group, x)
+        best = _minimiser(settled, x)
         if best is None or not np.isfinite(best).all():
             return np.inf if best is None else -np.inf
         x = np.append(x, best)
     total = float(group.objective.value(x).sum())
-    return total if group.limits.value(x).max() <= SLACK and total == total else np.inf
+    if not group.limits.value(x).max() <= SLACK:
+        terms = normalised(group.limits, frame.kept()).terms
+        if not all(t.fn.value(t.argument(x), *t.params).max() <= SLACK for t in terms):
+            return np.inf
+    return total if total == total else np.inf
 
 
-def _minimiser(group: Group, x: Array) -> Array | None:
+def _minimiser(settled: Settled, x: Array) -> Array | None:
     """The best private values: None if there are none, inf if there is no bound.
 
     A concave part is linearised again and again from the current values, so its minimum is local.
     """
-    convex, concave = calculus.pair(group.objective)
-    convex, concave, limits = (_fixed(form, x) for form in (convex, concave, group.limits))
-    w, slope = cp.Variable(group.private.size), cp.Parameter(group.private.size)
-    values = [np.ones(v.shape) if v.value is None else v.value for v in group.private.variables]
-    point = group.private.pack(values, "a private variable's value")
-    objective = cp.Minimize(cp.sum(statement.expression(convex, w)) - slope @ w)
+    group, frame, n = settled.group, settled.frame, len(x)
+    start = frame.to_user(frame.at(np.ones(len(frame.unit))))[n:]
+    v = frame.from_user(np.append(x, group.private.current(start)))
+    centre, unit = frame.centre[n:], frame.unit[n:]
+    own = Frame(0 * unit, None, 0 * unit, np.ones(len(unit)))
+
+    def scaled(form: Form) -> Form:
+        """In the private variables' own units."""
+        form = _fixed(form, v[:n]).shifted(centre)
+        return form.map(lambda B: matrices.tidy(B * unit))
+
+    convex, concave = map(scaled, calculus.pair(group.objective))
+    convex, limits = normalised(convex, own), scaled(normalised(group.limits, frame))
+    sizes = [np.abs(t.weight).sum() for t in convex.terms]
+    size = sum(sizes, 0.0 if convex.B is None else abs(convex.B).sum()) or 1.0
+    w, slope, point = cp.Variable(len(unit)), cp.Parameter(len(unit)), (v[n:] - centre) / unit
+    objective = cp.Minimize((cp.sum(statement.expression(convex - convex.c, w)) - slope @ w) / size)
     for slack in (0.0, 0.5 * SLACK):
         constraints = statement.constraints(limits, w)
         problem = cp.Problem(objective, [_loosened(c, slack) for c in constraints])
-        for _ in range(200):
+        for left in reversed(range(TANGENTS)):
             slope.value = np.nan_to_num(concave.gradient(point, np.ones(1)) + 0 * point)
             try:
                 problem.solve(solver=cp.CLARABEL)
@@ -59,11 +79,9 @@ def _minimiser(group: Group, x: Array) -> Array | None:
                 return point + np.inf
             if w.value is None:
                 break
-            if not concave.terms or np.allclose(w.value, point, rtol=1e-7, atol=1e-9):
-                return w.value
+            if not (concave.terms and left) or np.allclose(w.value, point, rtol=1e-7, atol=1e-9):
+                return frame.to_user(np.append(v[:n], centre + unit * w.value))[n:]
             point = w.value
-        else:
-            return point
     return None
 
 

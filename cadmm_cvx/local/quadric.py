@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, HUBER, find_root
-from cadmm_cvx.local.block import Pins
 from cadmm_cvx.local.kernels import Bend, Kernel
+from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Term
-from cadmm_cvx.split.matrices import Array
 
 
 class QuadricKernel(Kernel):
@@ -17,20 +17,28 @@ class QuadricKernel(Kernel):
 
     def __init__(self, term: Term, columns: int, role: str, signs: Array, b: Array) -> None:
         super().__init__(term, columns, role)
-        self.signs, self.b = signs, b
+        self.signs, self.b, self.convex = signs, b, False
         self.steepest = (
             1.0 if term.fn is ABS else 2 * term.params[0] if term.fn is HUBER else np.inf
         )
-        # The square has no bound on its slope. Its slope near x = 0 stands in for one.
-        residual = np.abs(b) + (self.c**2).reshape(-1, self.width).mean(axis=1)
-        typical = self.steepest if np.isfinite(self.steepest).all() else 2 * residual
-        self.alpha = self._rows(2 * term.weight * typical)
+
+    def settle(self, frame: Frame) -> None:
+        # The square has no bound on its slope. Its slope near the centre stands in for one.
+        squares = ((self.B @ frame.centre + self.c) ** 2).reshape(-1, self.width).mean(axis=1)
+        bounded = np.isfinite(self.steepest).all()
+        slope = self.steepest if bounded else 2 * (np.abs(self.b) + squares)
+        self.alpha = self._rows(2 * self.term.weight * slope)
+        super().settle(frame)
+        self.pinning = False
+
+    def _rise(self, length: Array) -> Array:
+        return super()._rise(length * length / self.width)
 
     @property
     def name(self) -> str:
         return f"{self.loss.name} of a quadratic"
 
-    def _size(self, u: Array) -> Array:
+    def _argument(self, u: Array) -> Array:
         return (u * u).reshape(-1, self.width) @ self.signs - self.b
 
     def _multiplier(self, v: Array, mu: Array) -> tuple[Array, Array]:
@@ -45,7 +53,7 @@ class QuadricKernel(Kernel):
             return softness * theta + self.b + m - p, softness + 4 * (p * up + m * down)
 
         bound = step * np.minimum(
-            self.steepest, np.inf if self.loss is ABS else 2 * np.abs(self._size(v))
+            self.steepest, np.inf if self.loss is ABS else 2 * np.abs(self._argument(v))
         )
         top = np.where(minus > 0, np.minimum(bound, 0.5 - 1e-13), bound)
         bottom = np.where(plus > 0, np.maximum(-bound, -0.5 + 1e-13), -bound)
@@ -59,8 +67,6 @@ class QuadricKernel(Kernel):
         return 1 / np.where(divisor > 0, divisor, 1.0)  # only rows with v = 0 get that far
 
     def prox(self, v: Array, mu: Array) -> Array:
-        if np.isinf(mu[0]):
-            return v
         return v * self._gain(self._multiplier(v, mu)[0]).ravel()
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
@@ -68,6 +74,3 @@ class QuadricKernel(Kernel):
         gain, normal = self._gain(theta), u.reshape(-1, self.width) * self.signs
         length = np.maximum((gain * normal * normal).sum(axis=1) + softness / 4, 1e-300)
         return mu * (1 - gain.ravel()), gain * normal, mu[:: self.width] / length
-
-    def pins(self, u: Array, y: Array) -> Pins | None:
-        return None

@@ -4,19 +4,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.conic import ConicBlock, CustomBlock
+from cadmm_cvx.local.conic import ConicBlock
+from cadmm_cvx.local.custom import CustomBlock
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
+from cadmm_cvx.scale.units import Settled, Units, settle
 from cadmm_cvx.split.model import Group, Model
 
 
 @dataclass(frozen=True)
 class Route:
-    """A group's blocks. Kernels leave the group's affine part to the caller (`closed`)."""
+    """A group's blocks. Kernels leave the group's affine part to the caller (`closed`).
 
+    `group` is that of `settled`, unless its rows have been dealt out to several agents.
+    """
+
+    settled: Settled
     group: Group
     blocks: list[Block]
     closed: bool
@@ -33,7 +41,7 @@ def closed_form(group: Group, solver: str, copies: bool) -> tuple[Group, list[Ke
     found = matching.kernels(group)
     if found is None or not copies:
         return None if found is None else (group, found)
-    on_coordinates = all(kernel.selects is not None for kernel in found)
+    on_coordinates = all(kernel.on_coordinates for kernel in found)
     if group.role == "constraints" and not on_coordinates:
         return None  # one cvxpy problem for them all gives a feasible proposal
     if matching.separable(found, group):
@@ -49,10 +57,9 @@ def _layered(group: Group, found: list[Kernel]) -> Group:
     """Deal the kernels' rows out to several agents, so that none sees a coordinate twice."""
     taken = np.zeros(group.shared, int)  # the first layer in which each coordinate is free
     for kernel in found:
-        assert kernel.selects is not None
         kernel.owner = np.empty_like(kernel.owner)
         for top in range(0, len(kernel.owner), kernel.width):
-            columns = kernel.selects[0][top : top + kernel.width]
+            columns = kernel.selects[1][top : top + kernel.width]
             kernel.owner[top : top + kernel.width] = layer = taken[columns].max()
             taken[columns] = layer + 1
     count = int(taken.max())
@@ -66,27 +73,48 @@ def _layered(group: Group, found: list[Kernel]) -> Group:
 
 
 class Router:
-    """The routes of one model."""
+    """The units and routes of one model. `copies` asks for the paper's subproblem."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._subproblems: dict[tuple[int, int, bool], Subproblem] = {}
+        self._units: dict[tuple[bool, bool], Units] = {}
+        self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
-    def subproblem(self, group: Group, k: int, copies: bool) -> Subproblem:
-        key = id(group), k, copies
-        if key not in self._subproblems:
-            self._subproblems[key] = Subproblem(group.take(np.array([k])), whiten=not copies)
-        return self._subproblems[key]
+    def units(self, team: Team, copies: bool) -> Units:
+        """Rank 0 holds the regulariser and the constraints. Other ranks' data may have changed."""
+        alone, model = team.size == 1, self.model
+        known = self._units.get((alone, False))
+        if known is None or not alone:
+            units = settle(
+                model.groups + ([] if team.rank else model.common), model.space.size, team
+            )
+            if known is None or not all(team.gather(known.alike(units))):
+                self._units[alone, False], self._units[alone, True] = units, units.kept()
+        return self._units[alone, copies]
 
-    def routes(self, solver: str, copies: bool, common: bool) -> list[Route]:
-        """`common` is true on the one rank that holds the regulariser and the constraints."""
+    def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
+        if (settled, k) not in self._subproblems:
+            agent = settled.group.take(np.array([k]))
+            self._subproblems[settled, k] = Subproblem(agent, settled.frame, whiten=not copies)
+        return self._subproblems[settled, k]
+
+    def routes(self, units: Units, solver: str, copies: bool, clock: Clock) -> list[Route]:
         kind, routes = workspace_for(solver), []
-        for group in self.model.groups + (self.model.common if common else []):
+        for settled in units.groups:
+            group, frame = settled.group, settled.frame
             if group.custom:
-                routes.append(Route(group, [CustomBlock(group, group.custom)], False))
+                routes.append(
+                    Route(settled, group, [CustomBlock(group, frame, group.custom)], False)
+                )
             elif closed := closed_form(group, solver, copies):
-                routes.append(Route(closed[0], list(closed[1]), True))
+                for kernel in closed[1]:
+                    kernel.settle(frame)
+                routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
-                subproblems = [self.subproblem(group, k, copies) for k in range(len(group.agents))]
-                routes.append(Route(group, [ConicBlock(group, subproblems, kind)], False))
+                subproblems = []
+                for k in range(len(group.agents)):
+                    clock.check()
+                    subproblems.append(self.subproblem(settled, k, copies))
+                block = ConicBlock(group, frame, subproblems, kind, clock)
+                routes.append(Route(settled, group, [block], False))
         return routes

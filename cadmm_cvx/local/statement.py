@@ -1,4 +1,4 @@
-"""State a convex form in cvxpy again, over one new variable."""
+"""State a convex form in cvxpy again, over one new variable. Its rows should be normalised."""
 
 from typing import Any
 
@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
-from cadmm_cvx.declare.losses import BELOW, POS, SQUARE
+from cadmm_cvx.declare.losses import SQUARE
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.functions import MAX, Foreign
-from cadmm_cvx.split.matrices import typical
+from cadmm_cvx.split.functions import Foreign
 
 
 def expression(form: Form, x: cp.Variable) -> cp.Expression:
@@ -22,21 +21,12 @@ def expression(form: Form, x: cp.Variable) -> cp.Expression:
         if term.fn is not SQUARE:
             parts.append(weights @ _pieces(term, x))
             continue
-        # t² as m·(t²/m), with m near the size of t, keeps the entries of its cone of one size.
-        t, mean, m = _argument(term, x), term.weight.mean(), _unit(form, term)
+        t, total = _argument(term, x), term.weight.sum()
         if form.size == 1:  # one cone, or none at all, instead of many
-            t = cp.multiply(np.sqrt(term.weight / mean), t)
-            parts.append(mean * m * cp.quad_over_lin(t, m))
+            parts.append(total * cp.sum_squares(cp.multiply(np.sqrt(term.weight / total), t)))
         else:
-            parts.append(
-                (weights * m) @ cp.quad_over_lin(cp.reshape(t, (count, 1), "C"), m, axis=1)
-            )
+            parts.append(weights @ cp.square(t))
     return sum(parts, cp.Constant(form.c))
-
-
-def _unit(form: Form, squares: Term) -> float:
-    """The size of what is squared, where the squares balance the form's constant."""
-    return float(np.sqrt(typical(form.c) / squares.weight.mean())) if form.c.any() else 1.0
 
 
 def constraints(limits: Form, x: cp.Variable) -> list[cp.Constraint]:
@@ -53,10 +43,6 @@ def _argument(term: Term, x: cp.Variable) -> cp.Expression:
 
 def _pieces(term: Term, x: cp.Variable) -> Any:
     fn = term.fn
-    if fn in (POS, MAX, BELOW) and (squares := [t for t in term.arg.terms if t.fn is SQUARE]):
-        unit = _unit(term.arg, squares[0]) * squares[0].weight.mean()
-        pieces = fn.cvxpy(_argument(term, x) / unit)  # its epigraph variable is then as large as x
-        return pieces if fn is BELOW else pieces * unit
     if not isinstance(fn, Foreign):
         return fn.cvxpy(_argument(term, x), *term.params)
     args = []

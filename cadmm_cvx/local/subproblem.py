@@ -1,17 +1,41 @@
 """One agent's convexified subproblem: a DPP cvxpy problem, compiled once and reused."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.local import statement
-from cadmm_cvx.local.view import view
-from cadmm_cvx.split import calculus, matrices
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.local import statement, view
+from cadmm_cvx.scale.frame import Frame, changed
+from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.split import calculus
 from cadmm_cvx.split.form import Form, stack
-from cadmm_cvx.split.matrices import Array, Matrix
+from cadmm_cvx.split.functions import Foreign
 from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.wording import calls, formula
+
+
+class Compiled(NamedTuple):
+    """cvxpy's map from the parameters to a solver's data, and its way back."""
+
+    program: Any
+    chain: Any
+    inverse: list[Any]
+
+
+class Formula(cp.Problem):
+    """A problem that prints as its formula, and not as the matrices in it."""
+
+    text = ""
+
+    def __str__(self) -> str:
+        return self.text
 
 
 class Subproblem:
@@ -19,57 +43,102 @@ class Subproblem:
 
     With f = g − ½uᵀQu, step = 1/(μ − α) and q = −μ·v·step, the minimiser is that of
     f + μ/2‖u − v‖². Dividing by μ − α keeps the solver's data near 1, whatever the units of f.
+    `centre` and `unit` are those of (u, w).
     """
 
-    def __init__(self, agent: Group, whiten: bool) -> None:
-        self.label, self.shared = agent.label(0), agent.shared
-        self.view = view(agent.objective, agent.limits, agent.shared, whiten)
-        self.rank = self.view.V.shape[0]
-        change = self.view.inverse
+    def __init__(self, agent: Group, frame: Frame, whiten: bool) -> None:
+        self.agent, self.frame, self.label, n = agent, frame, agent.label(0), agent.shared
+        parts, shared = agent.split, frame.head(n)
+        self._convex, self.limits = normalised(parts.convex, frame), normalised(agent.limits, frame)
+        whole = self._convex + normalised(parts.squares + parts.tangent, frame)
+        self.round = view.whitened(whole, self.limits, frame, n)
+        self.view = self.round if whiten else view.orthonormal(self.round, shared)
+        self.rank, self._change = self.view.V.shape[0], self.view.inverse
         if agent.private.size:
-            change = matrices.tidy(sp.block_diag([change, sp.eye_array(agent.private.size)]))
-
-        def moved(form: Form) -> Form:
-            return form.map(lambda B: matrices.tidy(B @ change))
-
-        parts, limits = agent.split, moved(agent.limits)
-        convex = moved(parts.convex)
-        self.concave = moved(parts.tangent) if parts.tangent.terms else None
-        sizes = [np.abs(form.c).max() for f in (convex.nonlinear, limits) for form in f.walk()]
-        self.unit = min(1.0, float(max(sizes))) or 1.0
-
-        self.variable = cp.Variable(change.shape[1], name="u")
-        u = self.variable[: self.rank] if agent.private.size else self.variable
-        self.step = cp.Parameter(nonneg=True, name="step", value=1.0)
-        self.q = cp.Parameter(change.shape[1], name="q", value=np.zeros(change.shape[1]))
-        g = cp.sum(statement.expression(convex - convex.c, self.variable))
-        self.alpha, rest = self._curvature(moved(parts.squares))
-        if rest is not None:
-            g += rest[1] @ u
-            if np.abs(matrices.stored(rest[0])).max(initial=0.0) > 1e-14 * self.alpha:
-                g += cp.quad_form(u, rest[0] / 2, assume_PSD=True)
-        objective = self.step * g + cp.sum_squares(u) / 2 + self.q @ self.variable
-        self.problem = cp.Problem(
-            cp.Minimize(objective), statement.constraints(limits, self.variable)
-        )
-        self._programs: dict[str, Any] = {}
+            eye = sp.eye_array(agent.private.size)
+            self._change = matrices.tidy(sp.block_diag([self._change, eye], format="csr"))
+        self.centre = np.append(self.view.V @ shared.centre, frame.centre[n:])
+        lengths = np.ones(self.rank) if whiten else shared.lengths(self.view.V)
+        self.unit = np.append(lengths, frame.spans[n:])
+        self.concave = changed(parts.tangent, self._change) if parts.tangent.terms else None
+        self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
+        self._compiled: dict[str, Compiled] = {}
 
     def _curvature(self, squares: Form) -> tuple[float, tuple[Matrix, Array] | None]:
         """α, and the matrix αI − Q and the linear term that remain of −squares + α/2‖u‖²."""
         if not squares.terms:
             return 0.0, None
         rows = stack([t.arg * np.sqrt(2 * t.weight) for t in squares.terms])
-        F = rows.matrix[:, : self.rank]
-        alpha = calculus.top_curvature(F)
-        rest = matrices.tidy(sp.eye_array(self.rank) * alpha - F.T @ F)
-        return alpha, ((rest + rest.T) / 2, -(rows.c @ F))
+        alpha = calculus.top_curvature(rows.B[:, : self.rank])
+        rest = matrices.tidy(self._mask * alpha - rows.matrix.T @ rows.B)
+        return alpha, ((rest + rest.T) / 2, -(rows.c @ rows.B))
 
-    def program(self, dialect: str) -> Any:
-        """cvxpy's map from the parameters to a solver's data, or None if it lacks a cone."""
-        if dialect not in self._programs:
+    @property
+    def _mask(self) -> Matrix:
+        """The identity on u, and 0 on w."""
+        return sp.diags_array((np.arange(len(self.unit)) < self.rank).astype(float), format="csr")
+
+    @cached_property
+    def problem(self) -> cp.Problem:
+        size = len(self.unit)
+        self.variable = x = cp.Variable(size, name="u")
+        self.step = cp.Parameter(nonneg=True, name="step", value=1.0)
+        self.q = cp.Parameter(size, name="q", value=np.zeros(size))
+        g = cp.sum(statement.expression(changed(self._convex - self._convex.c, self._change), x))
+        if self._rest is not None:
+            g += self._rest[1] @ x
+            if np.abs(matrices.stored(self._rest[0])).max(initial=0.0) > 64 * EPSILON * self.alpha:
+                g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
+        square = cp.sum_squares(x) if size == self.rank else cp.quad_form(x, self._mask, True)
+        problem = Formula(
+            cp.Minimize(self.step * g + square / 2 + self.q @ x),
+            statement.constraints(changed(self.limits, self._change), x),
+        )
+        problem.text = "\n".join(self._lines())
+        return problem
+
+    def _lines(self) -> Iterator[str]:
+        agent, parts = self.agent, self.agent.split
+        inside = "(g + ½uᵀ(αI − Q)u)" if parts.squares.terms else "g"
+        yield f"minimise    step·{inside} + ½‖u‖² + qᵀ{'(u, w)' if agent.private.size else 'u'}"
+        if agent.limits.terms:
+            yield f"subject to  {calls(agent.limits)}"
+        yield f"where       g = {formula(parts.convex)}"
+        if parts.squares.terms:
+            yield f"            ½uᵀQu = {formula(parts.squares)}, and α = {self.alpha:.6g}"
+        yield f"            u is {self.rank} of the {agent.shared} directions of x, for {self.label}"
+        if agent.private.size:
+            yield f"            w is its {agent.private.size} private unknowns, after u in the variable"
+        tangent = f", less step times the slope of {formula(parts.tangent)} at z"
+        yield f"parameters  step = 1/(μ − α),  q = −step·μ·v{tangent * bool(parts.tangent.terms)}"
+
+    def compiled(self, dialect: str) -> Compiled | None:
+        """None if the solver lacks a cone."""
+        if dialect not in self._compiled:
             try:
-                data = self.problem.get_problem_data(dialect, enforce_dpp=True)[0]
+                data, chain, inverse = self.problem.get_problem_data(dialect, enforce_dpp=True, solver_opts={})
             except cp.SolverError:
                 return None
-            self._programs[dialect] = data["param_prob"]
-        return self._programs[dialect]
+            self._compiled[dialect] = Compiled(data["param_prob"], chain, inverse)
+        return self._compiled[dialect]
+
+    def report(self, dialect: str, x: Array, y: Array, duals: Array) -> None:
+        """Write a solver's multipliers y, divided by the step already, to their places."""
+        _, chain, inverse = self._compiled[dialect]
+        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0.0}
+        raw: Any = {"x": x, "y": y, "info": info}
+        if dialect != "SCS":
+            raw = SimpleNamespace(
+                x=x, z=y, status="Solved", solve_time=0, iterations=0, obj_val=0.0
+            )
+        found = chain.invert(raw, inverse).dual_vars
+        for term, constraint in zip(self.limits.terms, self.problem.constraints, strict=True):
+            places, values = term.places, np.zeros(len(term.owner))
+            if constraint.id in found:
+                constraint.save_dual_value(found[constraint.id])
+                values = np.hstack([np.ravel(dual.value) for dual in constraint.dual_variables])
+                for dual in constraint.dual_variables:
+                    dual.save_value(None)
+            if isinstance(term.fn, Foreign):  # a cone is one piece, with many multipliers
+                places = np.where(places < 0, -1, places + np.arange(len(values)))
+            duals[places[places >= 0]] = (values / term.weight)[places >= 0]

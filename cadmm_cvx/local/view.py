@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.split import matrices
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form
-from cadmm_cvx.split.functions import Foreign
-from cadmm_cvx.split.matrices import Array, Matrix
+from cadmm_cvx.split.functions import Foreign, Remainder
 
 ROTATION_LIMIT = 200  # beyond this many coordinates, a rotation would fill sparse data in
+SMALL_ROTATION = 1e5  # entries; so few may as well be dense
+RANK = 1e-13  # a smaller share of the largest singular value is rounding
+ROUND = 2.0  # a condition number that no rotation would improve on by enough to matter
 
 
 @dataclass(frozen=True)
@@ -20,59 +24,73 @@ class View:
 
     V: Matrix
     inverse: Matrix
-    weight: float
+    stiffness: float = 1.0
 
 
-def _rows(form: Form, weight: Array, shared: int) -> Iterator[tuple[Matrix, Array]]:
+def weighted_rows(form: Form, weight: Array) -> Iterator[tuple[Matrix, Array]]:
     """Every linear map inside the form, with the weight that each of its rows carries."""
     if form.B is not None:
-        yield form.B[:, :shared], weight
+        yield form.B, weight
     for term in form.terms:
         outer = weight[term.owner] * np.abs(term.weight)
         inner = np.repeat(outer, term.width) if term.width else np.full(term.arg.size, outer.mean())
         if isinstance(term.fn, Foreign):  # constant arguments say nothing about the weights
             for slot, rows in zip(term.fn.slots, term.fn.rows(term.arg.size), strict=True):
                 if not slot.constant:
-                    yield from _rows(term.arg.take(rows), inner[rows], shared)
-        else:
-            yield from _rows(term.arg, inner, shared)
+                    yield from weighted_rows(term.arg.take(rows), inner[rows])
+        elif not isinstance(term.fn, Remainder):  # its envelope has the same rows
+            yield from weighted_rows(term.arg, inner)
 
 
-def _seen(objective: Form, limits: Form, shared: int) -> tuple[Matrix, float]:
-    """All rows, each times the root of its weight over the agent's mean weight; and that mean."""
-    one = np.ones(1)
-    terms = list(_rows(objective.nonlinear, one, shared))
-    linear = np.zeros((1, shared)) if objective.B is None else objective.B[:, :shared]
-    slope = float(np.sqrt(matrices.row_squares(linear)[0]))
-    mean = float(np.concatenate([w for _, w in terms]).mean()) if terms else slope or 1.0
-    parts = [matrices.scale(B, np.sqrt(w / mean)) for B, w in terms] + [linear / mean]
-    lengths = np.concatenate([matrices.row_squares(part) for part in parts])
-    typical = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-    for B, _ in _rows(limits, one, shared):
-        length = matrices.row_squares(B)
-        parts.append(matrices.scale(B, np.sqrt(typical / np.where(length > 0, length, 1.0))))
-    rows = matrices.stack(parts, [part.shape[0] for part in parts])
-    return rows[np.flatnonzero(matrices.row_squares(rows))], mean
+def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) -> Matrix:
+    """Rows R on the shared ξ, such that ‖R·ξ‖² is about what a move by ξ costs the agent.
+
+    The forms are normalised. The constraints together weigh as much as the objective.
+    """
+    one, unit = np.ones(1), frame.unit[:shared]
+    rows = list(weighted_rows(objective.nonlinear, one))
+    if objective.B is not None and (slope := frame.lengths(objective.B)[0]):
+        rows.append((objective.B / slope, slope * one))
+    bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size))]
+    price = sum(w.sum() for _, w in rows) / max(1, sum(B.shape[0] for B in bounds)) or 1.0
+    rows += [(B, np.full(B.shape[0], price)) for B in bounds]
+    parts = [matrices.scale(frame.unmixed(B)[:, :shared] * unit, np.sqrt(w)) for B, w in rows]
+    if not parts:
+        return np.zeros((0, shared))
+    root = matrices.stack([matrices.tidy(p) for p in parts], [part.shape[0] for part in parts])
+    return root[np.flatnonzero(matrices.row_squares(root))]
 
 
-def view(objective: Form, limits: Form, shared: int, whiten: bool) -> View:
-    """With `whiten`, ‖V·x‖ measures x as the agent's rows do. Without, V is orthonormal."""
-    rows, weight = _seen(objective, limits, shared)
-    units = np.sqrt(matrices.row_squares(rows.T))
-    columns = np.flatnonzero(units)
+def whitened(objective: Form, limits: Form, frame: Frame, shared: int) -> View:
+    """A view of the settled coordinates in which the agent is round, and moves are of size 1."""
+    root, unit = _stiffness_root(objective, limits, frame, shared), frame.unit[:shared]
+    sizes = np.sqrt(matrices.row_squares(root.T))
+    columns = np.flatnonzero(sizes)
     if not len(columns):  # a constant agent still needs a variable
-        return View(np.eye(1, shared), np.eye(shared, 1), weight)
-    units = units[columns] if whiten else np.ones(len(columns))
-    rows = rows[:, columns] * (1 / units)
-    height, width = rows.shape
+        return View(np.eye(1, shared) / unit[0], np.eye(shared, 1) * unit[0], 0.0)
+    sizes = sizes[columns]
+    root = root[:, columns] * (1 / sizes)
+    height, width = root.shape
     V = inverse = sp.eye_array(width, format="csr")
-    affordable = width <= ROTATION_LIMIT or not sp.issparse(rows) or height * width <= 1e5
-    if affordable and (whiten or height < width):
-        _, sizes, directions = np.linalg.svd(matrices.dense(rows), full_matrices=False)
-        rank = int((sizes > 1e-13 * sizes[0]).sum())
-        sizes, directions = sizes[:rank] if whiten else np.ones(rank), directions[:rank]
-        if rank < width or sizes[0] > 2 * sizes[-1]:
-            V, inverse = directions * sizes[:, None], directions.T / sizes
-    pick = sp.csr_array((units, (np.arange(width), columns)), shape=(width, shared))
-    back = sp.csr_array((1 / units, (columns, np.arange(width))), shape=(shared, width))
-    return View(matrices.tidy(V @ pick), matrices.tidy(back @ inverse), weight)
+    if width <= ROTATION_LIMIT or not sp.issparse(root) or height * width <= SMALL_ROTATION:
+        _, values, directions = np.linalg.svd(matrices.dense(root), full_matrices=False)
+        rank = int((values > RANK * values[0]).sum())
+        values, directions = values[:rank], directions[:rank]
+        if rank < width or values[0] > ROUND * values[-1]:
+            V, inverse = directions * values[:, None], directions.T / values
+    stiffness = float(sizes @ sizes) / V.shape[0]
+    sizes = sizes / unit[columns] / np.sqrt(stiffness)
+    pick = sp.csr_array((sizes, (np.arange(width), columns)), shape=(width, shared))
+    back = sp.csr_array((1 / sizes, (columns, np.arange(width))), shape=(shared, width))
+    return View(matrices.tidy(V @ pick), matrices.tidy(back @ inverse), stiffness)
+
+
+def orthonormal(round_view: View, frame: Frame) -> View:
+    """The same directions, with an orthonormal V in the user's coordinates, as the paper has."""
+    rows = round_view.V if frame.mix is None else matrices.tidy(round_view.V @ frame.inverse)
+    columns = np.flatnonzero(matrices.row_squares(rows.T))
+    V = sp.eye_array(rows.shape[1], format="csr")[columns]
+    if rows.shape[0] < len(columns):
+        V = np.linalg.qr(matrices.dense(rows[:, columns]).T)[0].T @ V
+    V = matrices.tidy(V)
+    return View(V, matrices.tidy(V.T))

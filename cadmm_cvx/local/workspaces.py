@@ -1,9 +1,12 @@
-"""A compiled cvxpy problem, held live in SCS, ECOS or Clarabel and updated in place."""
+"""A compiled cvxpy problem, held live in SCS, ECOS or Clarabel and updated in place.
+
+No solve is tried more than a few times, and none outlasts the clock.
+"""
 
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -11,11 +14,37 @@ import scipy.sparse as sp
 import scs
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
-from cadmm_cvx.split.matrices import Array, tidy
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.matrices import Array, tidy
 
-Answer = tuple[
-    str, Array
-]  # "solved", "infeasible", "unbounded", "interrupted" or the solver's words
+ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
+USABLE = 1e-3  # and of one that the loop can go on with, though no certificate would rest on it
+
+
+class Answer(NamedTuple):
+    """`kind` is "infeasible" with y as evidence, "unbounded" with x, or the solver's own words.
+
+    `error` is the largest relative residual of x and y as a solution, whatever the solver calls it.
+    """
+
+    kind: str
+    x: Array
+    y: Array
+    error: float
+
+
+def _error(kind: str, *residuals: float) -> float:
+    total = sum(map(abs, residuals))
+    return total if total == total and kind not in ("infeasible", "unbounded") else np.inf
+
+
+def _better(first: Answer, second: Answer) -> Answer:
+    """A solution beats evidence that there is none, and that beats a failure."""
+
+    def rank(answer: Answer) -> float:
+        return USABLE if answer.kind in ("infeasible", "unbounded") else answer.error
+
+    return second if rank(second) < rank(first) else first
 
 
 class Workspace:
@@ -27,10 +56,10 @@ class Workspace:
     name: str
     dialect = "CLARABEL"  # the solver that cvxpy lays the data out for
     accuracy = 1e-9
+    takes_signals = True  # whether it puts in a handler of its own for Ctrl-C
 
-    def __init__(self, P: Any, A: sp.csc_array, b: Array, cone: Any) -> None:
-        self.P = sp.csc_array(sp.triu(P) if P is not None else (A.shape[1],) * 2)
-        self.A, self.b, self.cone = A, b, cone
+    def __init__(self, P: Any, A: sp.csc_array, b: Array, cone: Any, clock: Clock) -> None:
+        self.P, self.A, self.b, self.cone, self.clock = P, A, b, cone, clock
         self.live: Any = None
 
     @staticmethod
@@ -43,36 +72,61 @@ class Workspace:
 
 class Scs(Workspace):
     name = dialect = "SCS"
-    KINDS = {1: "solved", -1: "unbounded", -2: "infeasible", -5: "interrupted"}
+    KINDS = {-1: "unbounded", -2: "infeasible"}
+    TOLERANCES = {"eps_abs": 1e-10, "eps_rel": 1e-10, "eps_infeas": 1e-10}
+    ITERATIONS = 5000  # for one try. The next solve goes on from where this one ends.
+    SLICE = 0.5  # seconds for one try under a time limit; SCS takes that only when it is set up
 
-    def _open(self, c: Array, eps: float, **settings: Any) -> Any:
+    def _open(self, c: Array, **settings: Any) -> Any:
         data = {"P": self.P, "A": self.A, "b": self.b, "c": c}
         cone = scs_conif.dims_to_solver_dict(self.cone)
         if not len(self.b):  # SCS needs a row, and 0 ≤ 1 will do
             data["A"], data["b"], cone["l"] = sp.csc_array((1, len(c))), np.ones(1), 1
-        tolerances = {"eps_abs": eps, "eps_rel": eps, "eps_infeas": 1e-10}
-        return scs.SCS(data, cone, verbose=False, **tolerances, **settings)
+        if self.clock.deadline < np.inf:
+            settings["time_limit_secs"] = self.SLICE
+        settings |= self.TOLERANCES | {"max_iters": self.ITERATIONS}
+        return scs.SCS(data, cone, verbose=False, **settings)
+
+    def _run(self, live: Any) -> Answer:
+        iterations = 0
+        while True:
+            found = live.solve()
+            info, iterations = found["info"], iterations + found["info"]["iter"] + 1
+            if info["status_val"] == scs.SIGINT:
+                self.clock.interrupt()
+                self.clock.halt()
+            if "time_limit" not in info["status"] or iterations >= self.ITERATIONS:
+                break
+            self.clock.check()
+        kind, error = self.KINDS.get(info["status_val"], info["status"]), 0.0
+        if info["status_val"] != scs.SOLVED:
+            gap = info["gap"] / (1 + abs(info["pobj"]))
+            error = _error(kind, info["res_pri"], info["res_dual"], gap)
+        return Answer(kind, found["x"], found["y"][: len(self.b)], error)
 
     def solve(self, c: Array) -> Answer:
         if self.live is None:
-            self.live = self._open(c, 1e-10, max_iters=5000, scale=0.01)
+            self.live = self._open(c, scale=0.01)
         else:
             self.live.update(c=c)
-        answer = self.live.solve()
-        for eps, lookback in ((1e-10, 10), (1e-9, 0), (1e-8, 10)):
-            if answer["info"]["status_val"] in (1, -5):
+        answer = self._run(self.live)
+        for lookback in (10, 0):  # a warm start, a stale scaling or its acceleration can trap it
+            if answer.error <= self.accuracy or answer.kind in self.KINDS.values():
                 break
-            self.live = None  # a warm start or a stale scaling can trap it: start afresh
-            answer = self._open(c, eps, acceleration_lookback=lookback).solve()
-        return self.KINDS.get(answer["info"]["status_val"], answer["info"]["status"]), answer["x"]
+            self.clock.check()
+            fresh = self._open(c, acceleration_lookback=lookback)
+            if _better(answer, second := self._run(fresh)) is second:
+                self.live, answer = fresh, second
+        return answer
 
 
 class Clarabel(Workspace):
-    name = "Clarabel"
+    name, takes_signals = "Clarabel", False
     KINDS = {
-        **dict.fromkeys(("Solved", "AlmostSolved"), "solved"),
-        **{"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"},
+        **dict.fromkeys(("PrimalInfeasible", "AlmostPrimalInfeasible"), "infeasible"),
+        **dict.fromkeys(("DualInfeasible", "AlmostDualInfeasible"), "unbounded"),
     }
+    QUICK = 2000  # entries; a smaller problem is solved before anyone could want to stop it
 
     def _open(self, c: Array, eps: float, **changes: Any) -> Any:
         settings = clarabel.DefaultSettings()
@@ -80,13 +134,27 @@ class Clarabel(Workspace):
         settings.presolve_enable = settings.chordal_decomposition_enable = False  # they bar updates
         settings.max_threads = 1
         settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = eps, eps, eps
-        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-7
-        settings.reduced_tol_feas = 1e-7
+        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = ACCURATE
+        settings.reduced_tol_feas = ACCURATE
         settings.tol_infeas_rel = 1e-12
         for key, value in changes.items():
             setattr(settings, key, value)
         cones = clarabel_conif.dims_to_solver_cones(self.cone)
-        return clarabel.DefaultSolver(self.P, c, self.A, self.b, cones, settings)
+        live = clarabel.DefaultSolver(self.P, c, self.A, self.b, cones, settings)
+        if self.A.nnz > self.QUICK or self.cone.psd:
+            clock = self.clock
+            live.set_termination_callback(lambda _: clock.remaining() <= 0)
+        return live
+
+    def _run(self, live: Any) -> Answer:
+        found = live.solve()
+        status, error = str(found.status), 0.0
+        kind = self.KINDS.get(status, status)
+        if status != "Solved":
+            self.clock.check()
+            gap = (found.obj_val - found.obj_val_dual) / (1 + abs(found.obj_val))
+            error = _error(kind, found.r_prim, found.r_dual, gap)
+        return Answer(kind, np.array(found.x), found.z, error)
 
     def solve(self, c: Array) -> Answer:
         if self.live is None:
@@ -99,12 +167,13 @@ class Clarabel(Workspace):
             )
         else:
             self.live.update(q=c)
-        answer = self.live.solve()
+        answer = self._run(self.live)
         for eps, scaled in ((1e-11, True), (1e-9, False)):
-            if self.KINDS.get(str(answer.status)) == "solved":
+            if answer.error <= ACCURATE:
                 break
-            answer = self._open(c, eps, equilibrate_enable=scaled, max_step_fraction=0.7).solve()
-        return self.KINDS.get(str(answer.status), str(answer.status)), np.array(answer.x)
+            fresh = self._open(c, eps, equilibrate_enable=scaled, max_step_fraction=0.7)
+            answer = _better(answer, self._run(fresh))
+        return answer
 
 
 class Ecos(Workspace):
@@ -115,7 +184,8 @@ class Ecos(Workspace):
     """
 
     name, accuracy = "ECOS", 1e-8
-    KINDS = {0: "solved", 10: "solved", 1: "infeasible", 2: "unbounded", -4: "interrupted"}
+    KINDS = {1: "infeasible", 11: "infeasible", 2: "unbounded", 12: "unbounded"}
+    SIGINT = -4
 
     @staticmethod
     def supports(cone: Any) -> bool:
@@ -143,33 +213,50 @@ class Ecos(Workspace):
             abstol=1e-13,
             reltol=1e-13,
             feastol=1e-10,
-            **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-7),
+            **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), ACCURATE),
         )
         self.L, self.centre, self.move = tidy(L), np.zeros(P.shape[0]), 1.0
+        top = self.cut + 2 + L.shape[0]
+        self.own = np.r_[
+            : self.cut, top + self.tail - self.cut
+        ]  # the rows that are not the new cone
+
+    def _run(self, c: Array) -> Answer:
+        b, sigma, centred, zero = self.b, self.move, self.L @ self.centre, self.cone.zero
+        found = self.live(
+            c=np.concatenate([c + centred @ self.L, [sigma / 2]]),
+            h=np.concatenate([b[zero : self.cut], [sigma, -sigma], -2 * centred, b[self.tail]]),
+            b=b[:zero].copy() if zero else None,
+        )
+        info, error = found["info"], 0.0
+        if info["exitFlag"] == self.SIGINT:
+            self.clock.interrupt()
+            self.clock.halt()
+        kind = self.KINDS.get(info["exitFlag"], info["infostring"])
+        if info["exitFlag"]:
+            error = _error(kind, info["pres"], info["dres"], info["gap"] / (1 + abs(info["pcost"])))
+        return Answer(
+            kind, found["x"][:-1], np.concatenate([found["y"], found["z"]])[self.own], error
+        )
 
     def solve(self, c: Array) -> Answer:
         if self.live is None:
             self._open()
-        first, b = "", self.b
+        best, first = None, self.move
         for _ in range(5):
-            sigma, centred, zero = self.move, self.L @ self.centre, self.cone.zero
-            answer = self.live(
-                c=np.concatenate([c + centred @ self.L, [sigma / 2]]),
-                h=np.concatenate([b[zero : self.cut], [sigma, -sigma], -2 * centred, b[self.tail]]),
-                b=b[:zero].copy() if zero else None,
-            )
-            kind = self.KINDS.get(answer["info"]["exitFlag"], answer["info"]["infostring"])
-            if kind == "interrupted":
-                break
-            first = first or kind
-            if kind != "solved":  # a move far beyond σ can look like infeasibility
+            sigma, answer = self.move, self._run(c)
+            best = answer if best is None or answer.error <= ACCURATE else _better(best, answer)
+            if answer.error > ACCURATE:  # a move far beyond σ can look like infeasibility
                 self.move *= 100
+                self.clock.check()
                 continue
-            self.centre = answer["x"][:-1]
-            self.move = max(float(np.linalg.norm(self.L @ self.centre - centred)), 0.1)
+            self.move = first = max(float(np.linalg.norm(self.L @ (answer.x - self.centre))), 0.1)
+            self.centre = answer.x
             if self.move <= 30 * sigma:
                 break
-        return kind if kind in ("solved", "interrupted") else first, self.centre
+        self.move = first
+        assert best is not None
+        return best
 
 
 SOLVERS: dict[str, type[Workspace]] = {"scs": Scs, "ecos": Ecos, "clarabel": Clarabel}

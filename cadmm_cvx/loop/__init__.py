@@ -1,1 +1,1 @@
-"""The bi-level loop. It knows arrays and one sum over all agents, and nothing else."""
+"""Steps 2 to 4, on plain arrays and sums over all agents. Start at algorithm.py."""

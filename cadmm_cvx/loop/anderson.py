@@ -4,64 +4,80 @@ The next (y, λ) is the affine combination of the last few iterates whose residu
 best. If that does not shrink the residual, the loop returns to the plain iterate.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
-from cadmm_cvx.loop.state import State, Trial
-from cadmm_cvx.loop.steering import Sums, Tuning
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.state import Report, State, Trial
 
 MEMORY = 30  # iterates, or as many as BUDGET numbers allow
 BUDGET = 1_000_000
-WARM_UP = 10  # plain iterations
+LEAST_MEMORY = 5  # fewer gain less than they cost
+WARM_UP = 10  # plain iterations, in which ρ changes too often
 RIDGE = 1e-10
 
 
-class Accelerating(Tuning):
-    """Self-tuning, with extrapolation. Row j of `past_points` is y, B·y + c and λ, end to end."""
+class Products(NamedTuple):
+    """Of the residuals' differences with the newest of them, and with the residual; and its square."""
 
-    def second_sums(self, state: State, trial: Trial) -> Sums:
-        memory = min(MEMORY, int(BUDGET // self.metric.traits.rows))
-        if state.t < WARM_UP or memory < 5:
-            return super().second_sums(state, trial)
-        self.residual = np.sqrt(self.rho) * (trial.u - state.seen)
-        past = state.past_residuals.reshape(len(state.past_products), len(self.residual))
-        self.past = np.vstack([past[1 - memory :], self.residual])
-        return super().second_sums(state, trial) | {"products": self.past @ self.residual}
+    newest: Array
+    residual: Array
+    square: float
 
-    def adjust(self, before: State, state: State, trial: Trial, sums: Sums) -> None:
-        if "products" not in sums:
-            super().adjust(before, state, trial, sums)
+
+@dataclass(eq=False)
+class Anderson(Part):
+    """A point is y and λ, end to end. `point` and `residual` are the last plain iterate's."""
+
+    latest: int = -1  # the iteration that they belong to
+    point: Array = empty()
+    residual: Array = empty()
+    square: float = np.inf  # of the residual, if the next iterate was extrapolated
+    moves: Array = empty()  # the differences of the points, a row each
+    changes: Array = empty()  # and of the residuals
+    gram: Array = empty()  # of the changes
+
+    def share(self, trial: Trial) -> Products | None:
+        before, memory = trial.before, min(MEMORY, BUDGET // self.metric.traits.rows)
+        if before.t - self.since < WARM_UP or memory < LEAST_MEMORY:
+            return None
+        residual = np.sqrt(trial.local.penalty.rho) * (trial.local.u - before.By)
+        point = np.concatenate([trial.coordinated.y, trial.lam])
+        if before.t != self.latest:
+            self.moves, self.changes = np.zeros((0, len(point))), np.zeros((0, len(residual)))
+            self.gram, self.square, newest = np.zeros((0, 0)), np.inf, residual
+        else:
+            newest = residual - self.residual
+            self.moves = np.vstack([self.moves[2 - memory :], point - self.point])
+            self.changes = np.vstack([self.changes[2 - memory :], newest])
+        self._plain, self.point, self.residual = self.point, point, residual
+        return Products(self.changes @ newest, self.changes @ residual, residual @ residual)
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: Products | None) -> None:
+        if total is None:
             return
-        products, kept = sums["products"], len(self.past) - 1
-        failed = before.extrapolated and products[-1] > before.past_products[-1, -1]
-        if failed:
-            self._go_to(state, before.past_points[-1])
-        super().adjust(before, state, trial, sums)
-        state.extrapolated = False
-        moved = state.z is not before.z and self.metric.traits.nonconvex
-        if failed or moved or state.rho is not before.rho:
-            self.forget(state)
+        before, count = trial.before, len(total.newest)
+        if total.square > self.square:
+            self._go_to(state, self._plain)
             return
-        point = np.concatenate([state.y, state.seen, state.lam])
-        gram = np.zeros((kept + 1, kept + 1))
-        if kept:
-            gram[:-1, :-1] = before.past_products[-kept:, -kept:]
-        gram[-1], gram[:, -1] = products, products
-        state.past_points = np.vstack(
-            [*before.past_points[len(before.past_points) - kept :], point]
-        )
-        state.past_residuals, state.past_products = self.past, gram
-        if kept and 0 < products[-1] < np.inf:
-            # Least squares for the differences from the newest residual, with a small ridge.
-            across = products[-1] - products[:-1]
-            normal = gram[:-1, :-1] + np.add.outer(across, across) - products[-1]
-            ridge = RIDGE * (np.diag(normal) + products[-1])
-            weights = np.linalg.solve(normal + np.diag(ridge), across)
-            self._go_to(state, point + weights @ (state.past_points[:-1] - point))
-            state.seen, state.extrapolated = self.metric.agents.see(state.y), True
+        # A new ρ, or a new z under a γ that matters, makes it another iteration.
+        if state.rho is not before.rho or (state.z is not before.z and self.metric.alpha.any()):
+            return
+        gram, kept = np.zeros((count, count)), max(count - 1, 0)
+        if count:
+            gram[:-1, :-1] = self.gram[len(self.gram) - kept :, len(self.gram) - kept :]
+            gram[-1], gram[:, -1] = total.newest, total.newest
+        self.latest, self.gram, self.square = state.t, gram, np.inf
+        if count and 0 < total.square < np.inf:
+            ridge = np.diag(RIDGE * (gram.diagonal() + total.square))
+            self._go_to(
+                state, self.point - np.linalg.solve(gram + ridge, total.residual) @ self.moves
+            )
+            self.square = total.square
 
-    def forget(self, state: State) -> None:
-        state.past_points = state.past_residuals = state.past_products = np.zeros(0)
-        state.extrapolated = False
-
-    def _go_to(self, state: State, point: np.ndarray) -> None:
-        state.y, state.seen, state.lam = np.split(point, np.cumsum([len(state.y), len(state.seen)]))
+    def _go_to(self, state: State, point: Array) -> None:
+        state.y, state.lam = np.split(point, [len(state.y)])
+        state.By = self.metric.agents.rows(state.y)

@@ -1,25 +1,22 @@
-"""Run iterations until a status is reached, and keep the tables' rows."""
+"""Iterate until a status is reached. Only the driver watches the limits."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from math import isfinite
+from math import inf, isfinite, nan
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from cadmm_cvx.loop import divergence
-from cadmm_cvx.loop.agents import Array
+from cadmm_cvx.common.clock import MESSAGES, Clock
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.loop.algorithm import iterate
-from cadmm_cvx.loop.state import FEASIBLE, State, Trial
-from cadmm_cvx.loop.status import Status
-from cadmm_cvx.loop.steering import Steering, Sums
-from cadmm_cvx.loop.team import Halt
+from cadmm_cvx.loop.gate import Claim
+from cadmm_cvx.loop.part import Part
+from cadmm_cvx.loop.run import Point, Row, Run
+from cadmm_cvx.loop.state import Report, State, Trial
 
-COLUMNS = (
-    *("t", "k", "accepted", "objective", "merit", "primal_residual", "dual_residual"),
-    *("rho", "seconds", "violation", "step", "eps1", "eps2"),
-)
-Row = tuple[float, ...]
+LOPSIDED = 1e3  # one residual over the other, at which another ρ would help
 
 
 @dataclass(frozen=True)
@@ -27,130 +24,147 @@ class Limits:
     tol: float
     eps: float | None
     max_iter: int
-    time_limit: float | None
-
-
-@dataclass
-class Run:
-    """A run as far as it has got. `rows` has the `COLUMNS` of each iteration."""
-
-    state: State
-    rows: list[Row] = field(default_factory=list)
-    status: Status | None = None
-    message: str = ""
-
-    def array(self) -> Array:
-        return np.array(self.rows, float).reshape(-1, len(COLUMNS))
+    clock: Clock
 
 
 @dataclass
 class Hooks:
     """The loop's contact with the outside."""
 
+    name: Callable[[int], str]  # of a shared coordinate
     errors: Callable[[Array, Array], Array] | None = None  # shares of ε₁ and ε₂, from y and u − By
     report: Callable[[Row], None] | None = None
-    save: Callable[[Run], None] | None = None
+    save: Callable[[Run], None] = lambda run: None
     save_due: Callable[[], bool] = lambda: False
-    interrupted: Callable[[], bool] = lambda: False
 
 
-def run(current: Run, steering: Steering, limits: Limits, hooks: Hooks, started: float) -> None:
-    """Continue `current` to its end. `started` is the clock's reading when this call began."""
-    team = steering.metric.team
-    steering.load(current.state)
-    earlier = current.state.seconds  # of a resumed run
-    flags = {"late": False, "signal": False}
-
-    def observe(y: Array, trial: Trial) -> Sums:
-        flags["signal"] = hooks.interrupted()
-        flags["late"] = time.perf_counter() - started >= (limits.time_limit or np.inf)
-        sums: Sums = {**flags, "save": hooks.save_due()}
-        if hooks.errors:
-            sums["errors"] = team.attempt(np.zeros(2), hooks.errors, y, trial.u - trial.seen)
-        return sums
-
-    try:
-        while True:
-            _check(current.state, limits)
-            before = current.state
-            state, trial, sums = iterate(before, steering, observe)
-            if not isfinite(sums["work"]):
-                raise _overflow(before)
-            state.seconds = earlier + time.perf_counter() - started
-            row = _row(before, state, sums)
-            steering.adjust(before, state, trial, sums)
-            current.state = state
-            current.rows.append(row)
-            if hooks.report:
-                team.attempt(None, hooks.report, row)
-            if not _converged(state, limits):
-                divergence.judge(steering.metric, state, trial, sums, patient=not limits.tol)
-                _check_clock(state, sums, flags, steering)
-            if sums["save"] and hooks.save:
-                team.attempt(None, hooks.save, current)
-    except Halt as halt:
-        current.status, current.message = halt.status, halt.message
+class _Signs(NamedTuple):
+    stop: float
+    save: float
+    errors: Any
 
 
-def _row(before: State, state: State, sums: Sums) -> Row:
-    return (
-        *(state.t, state.k, state.k > before.k, state.value, state.merit, state.primal, state.dual),
-        *(before.rho[-1] if len(before.rho) else np.nan, state.seconds),
-        *(state.violation, state.outer_step, *sums.get("errors", (np.nan, np.nan))),
+@dataclass(eq=False)
+class _Outside(Part):
+    """Carries what each rank has heard from outside to all, so that they act together."""
+
+    hooks: Hooks = field(kw_only=True)
+    clock: Clock = field(kw_only=True)
+
+    def share(self, trial: Trial) -> _Signs:
+        self.reason, errors = self.clock.reason(), None
+        if self.hooks.errors:
+            point, gap = trial.coordinated.y, trial.local.u - trial.By
+            errors = self.metric.team.attempt(np.zeros(2), self.hooks.errors, point, gap)
+        return _Signs(self.reason is not None, self.hooks.save_due(), errors)
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: _Signs) -> None:
+        self.signs = total
+
+    def halt(self) -> NoReturn:
+        team = self.metric.team
+        reasons = team.gather(self.reason)
+        reason = Status.interrupted if Status.interrupted in reasons else Status.time_limit
+        raise Halt(reason, team.where(reasons.index(reason)) + MESSAGES[reason])
+
+
+def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
+    """Continue `run` to the `Halt` that ends it."""
+    method, earlier = run.method, run.rows[-1].seconds if run.rows else 0.0
+    outside = _Outside(method.metric, hooks=hooks, clock=limits.clock)
+    method.observers.append(outside)
+    _conclude(run, limits)
+    while True:
+        _check_limits(run, limits, hooks)
+        state, trial, report = iterate(run.state, method)
+        if not isfinite(report.imbalance):
+            raise Halt(Status.solver_error, "The iterates overflowed. Try a larger rho.")
+        _keep(run, state, trial, report, limits.tol)
+        run.gate.correct(report)
+        method.adjust(state, trial, report)
+        run.state, signs = state, outside.signs
+        run.rows.append(_row(run, trial, report, earlier + limits.clock.elapsed(), signs.errors))
+        if hooks.report:
+            method.team.attempt(None, hooks.report, run.rows[-1])
+        _conclude(run, limits)
+        run.watch.judge()
+        if signs.stop:
+            outside.halt()
+        if signs.save:
+            method.team.attempt(None, hooks.save, run)
+
+
+def _keep(run: Run, state: State, trial: Trial, report: Report, tol: float) -> None:
+    """Note the proposal if it is the best so far, and if it may be stationary."""
+    metric, proposal = run.method.metric, trial.coordinated.proposal
+    if run.best.value == inf or (state.k > trial.before.k and report.merit <= run.best.value):
+        run.best = Point(proposal, metric.agents.private(), report.merit)
+    strayed = run.method.leader and metric.traits.nonconvex and report.exceeds(state.merit)
+    run.claim = None
+    if tol and max(report.primal, report.dual) <= tol and not strayed:
+        penalty, centre, u = trial.local
+        residuals = np.array([report.primal, report.dual])
+        run.claim = Claim(proposal, penalty.mu * (centre - u), residuals)
+
+
+def _row(run: Run, trial: Trial, report: Report, seconds: float, errors: Any) -> Row:
+    state, before = run.state, trial.before
+    accepted = state.k > before.k
+    rho = before.rho[-1] * run.method.metric.scale[-1] if len(before.rho) else nan
+    return Row(
+        *(state.t, state.k, accepted, report.value, state.merit, report.primal, report.dual, rho),
+        *(seconds, report.violation, report.outer_step if accepted else inf),
+        *((nan, nan) if errors is None else errors),
     )
 
 
-def _converged(state: State, limits: Limits) -> bool:
-    close = limits.tol > 0 and state.primal <= limits.tol and state.dual <= limits.tol
-    return close and state.violation <= FEASIBLE and isfinite(state.value) and not state.strayed
+def _conclude(run: Run, limits: Limits) -> None:
+    """Raise `Halt` if the last proposal is certified."""
+    claim, tol = run.claim, limits.tol
+    if claim is None or not tol or not (verdict := run.gate.certify(claim, run.state.t, tol)):
+        return
+    run.best = Point(claim.point, run.method.agents.private(), verdict.value)
+    run.gate.resolve(claim, verdict)
+    residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
+    raise Halt(Status.converged, f"Stationary to within tol={tol:g}: {residuals}.")
 
 
-def _residuals(state: State) -> str:
-    text = f"residuals {state.primal:.1e} (primal) and {state.dual:.1e} (dual)"
-    if state.best_value == np.inf and state.violation > FEASIBLE:
-        text += f"; no feasible point yet, the violation is {state.violation:.1e}"
-    return text
-
-
-def _check(state: State, limits: Limits) -> None:
-    if _converged(state, limits):
-        message = f"Stationary to within tol={limits.tol:g}: {_residuals(state)}."
-        if state.t == 1:
-            message += " The start was stationary already, and may be a saddle or a maximum."
-        raise Halt(Status.converged, message)
-    if limits.eps is not None and state.outer_step < limits.eps:
+def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
+    if not run.rows:
+        return
+    row, gate = run.rows[-1], run.gate
+    if limits.eps is not None and row.step < limits.eps:
         raise Halt(
             Status.small_step,
             f"‖z⁺ − z‖ fell below eps={limits.eps:g} at a point that is not stationary: "
-            f"{_residuals(state)}. Leave eps out to go on.",
+            f"{_residuals(run)}. Leave eps out to go on.",
         )
-    if state.t >= limits.max_iter:
+    if row.t >= limits.max_iter:
+        advice = " to go on."
+        if row.dual_residual > LOPSIDED * row.primal_residual:
+            advice = ", or lower rho. If x keeps growing, there may be no minimiser."
+        elif row.primal_residual > LOPSIDED * row.dual_residual:
+            advice = ", or raise rho."
         raise Halt(
             Status.max_iter,
-            f"Stopped at max_iter={limits.max_iter} with {_residuals(state)}. Raise max_iter"
-            f"{_advice(state)}",
+            f"Stopped at max_iter={limits.max_iter} with {_residuals(run)}. Raise max_iter{advice}",
+        )
+    if limits.tol and gate.has_stalled(run.state.t):
+        advice = "Try another rho or solver, or a larger tol."
+        if gate.worst >= 0:
+            advice = (
+                f"The loop cannot resolve {hooks.name(gate.worst)}: centre or rescale it. {advice}"
+            )
+        raise Halt(
+            Status.stalled,
+            f"Neither the objective nor the residuals (at best {gate.least_residual:.1e}) have "
+            f"improved since iteration {gate.progress_at}. {advice}",
         )
 
 
-def _advice(state: State) -> str:
-    if state.dual > 1e3 * state.primal:
-        return ", or lower rho. If x keeps growing, there may be no minimiser."
-    return ", or raise rho." if state.primal > 1e3 * state.dual else " to go on."
-
-
-def _check_clock(state: State, sums: Sums, flags: dict[str, bool], steering: Steering) -> None:
-    team = steering.metric.team
-    if sums["signal"]:
-        where = team.where(team.gather(flags["signal"]).index(True))
-        raise Halt(Status.interrupted, f"{where}Interrupted. This is the best point so far.")
-    if sums["late"]:
-        where = team.where(team.gather(flags["late"]).index(True))
-        raise Halt(Status.time_limit, f"{where}Out of time. Raise time_limit{_advice(state)}")
-
-
-def _overflow(state: State) -> Halt:
-    if state.best_value < -1e100:
-        return Halt(Status.unbounded, "The objective fell below −1e100: it has no lower bound.")
-    return Halt(
-        Status.solver_error, "The iterates overflowed. Rescale the data, or try a larger rho."
-    )
+def _residuals(run: Run) -> str:
+    row = run.rows[-1]
+    text = f"residuals {row.primal_residual:.1e} (primal) and {row.dual_residual:.1e} (dual)"
+    if run.best.value == inf and row.violation > 0:
+        text += f"; no feasible point yet, the violation is {row.violation:.1e}"
+    return text

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.table_cells import DataError
-from cadmm_cvx.loop.status import Status
 from cadmm_cvx.result.outcome import Outcome
 from cadmm_cvx.result.writing import claim_folder, unprotect, versions, write_csv, write_json
 

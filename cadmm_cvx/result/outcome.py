@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from cadmm_cvx.loop.status import Status
+from cadmm_cvx.common.status import Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)

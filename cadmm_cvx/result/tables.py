@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx.loop.driver import COLUMNS, Row
+from cadmm_cvx.loop.run import COLUMNS, Row
 
 TYPES = {"t": int, "k": int, "accepted": bool}
 

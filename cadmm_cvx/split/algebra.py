@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cadmm_cvx.common import matrices
 from cadmm_cvx.declare.losses import ABS, POS, SQUARE, Loss
-from cadmm_cvx.split import matrices
 from cadmm_cvx.split.form import Form, Term, weave
 from cadmm_cvx.split.functions import MAX, NORM, Foreign
 

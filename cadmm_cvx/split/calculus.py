@@ -6,14 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import svds
 
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.atoms import Enveloped, Penalty
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, POS, SQUARE
-from cadmm_cvx.split import algebra, matrices
+from cadmm_cvx.split import algebra
 from cadmm_cvx.split.algebra import is_nonneg, maximum, place, square
 from cadmm_cvx.split.form import Form, Term, constant, spread, stack, total, weave
 from cadmm_cvx.split.functions import BUNDLE, MAX, NORM, Foreign, Remainder
-from cadmm_cvx.split.matrices import Array, Matrix
 
 Pair = tuple[Form, Form]  # (g, c) stands for g − c, with both convex and c without affine part
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.split import matrices
-from cadmm_cvx.split.matrices import Array, Matrix
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Term:
     """Piece j is weight[j]·fn(argument j, params[..][j]), and is added to entry owner[j].
 
     Argument j is `width` neighbouring entries of `arg`. Width 0 means that each sees all of it.
+    In a constraint, `source` is each piece's place among the model's multipliers, or −1.
     """
 
     fn: Any
@@ -29,6 +30,11 @@ class Term:
     owner: Array
     weight: Array
     width: int = 1
+    source: Array | None = None
+
+    @property
+    def places(self) -> Array:
+        return np.full(len(self.owner), -1) if self.source is None else self.source
 
     def argument(self, x: Array) -> Array:
         t = self.arg.value(x)
@@ -40,7 +46,8 @@ class Term:
             return self
         arg = self.arg.take(spread(index, self.width)) if self.width else self.arg
         params = tuple(p[index] for p in self.params)
-        return Term(self.fn, arg, params, self.owner[index], self.weight[index], self.width)
+        source = None if self.source is None else self.source[index]
+        return Term(self.fn, arg, params, self.owner[index], self.weight[index], self.width, source)
 
     def alone(self, size: int) -> Form:
         return Form(None, np.zeros(size), (self,))
@@ -71,6 +78,7 @@ def _merge(terms: Sequence[Term]) -> tuple[Term, ...]:
             np.concatenate([t.owner for t in like]),
             np.concatenate([t.weight for t in like]),
             like[0].width,
+            None if all(t.source is None for t in like) else np.hstack([t.places for t in like]),
         )
         for like in kinds.values()
     )
@@ -142,6 +150,11 @@ class Form:
         """The form with every B changed, as a change of variables does."""
         terms = tuple(replace(t, arg=t.arg.map(change)) for t in self.terms)
         return Form(None if self.B is None else change(self.B), self.c, terms)
+
+    def shifted(self, origin: Array) -> Form:
+        """The form as a function of x − origin."""
+        terms = tuple(replace(t, arg=t.arg.shifted(origin)) for t in self.terms)
+        return Form(self.B, self.c if self.B is None else self.B @ origin + self.c, terms)
 
     def part(self, pick: Callable[[Any], Any]) -> Form:
         """The real or the imaginary part, as `pick` takes it from an array."""

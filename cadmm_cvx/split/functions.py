@@ -8,16 +8,21 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
+from cadmm_cvx.common.matrices import Array, dense, row_squares
 from cadmm_cvx.declare.atoms import Enveloped
-from cadmm_cvx.split.matrices import Array, dense, row_squares
 
 SMOOTH_ATOMS = ("exp", "log", "entr", "Power", "kl_div", "rel_entr", "quad_over_lin", "xexp")
+HOMOGENEOUS_ATOMS = {
+    *("abs", "max", "min", "maximum", "minimum", "norm1", "norm_inf", "pnorm", "normnuc"),
+    *("sigma_max", "lambda_max", "lambda_sum_largest", "sum_largest", "geomean"),
+    *("quad_over_lin", "matrixfrac", "rel_entr", "kl_div"),
+}
 
 
 class Norm:
     """The Euclidean norm of each group."""
 
-    name, smooth = "norm", False
+    name, smooth, degree = "norm", False, 1
 
     def value(self, t: Array) -> Array:
         return np.sqrt(row_squares(t))
@@ -32,7 +37,7 @@ class Norm:
 class Max:
     """The largest entry of each group."""
 
-    name, smooth = "max", False
+    name, smooth, degree = "max", False, 1
 
     def value(self, t: Array) -> Array:
         return t.max(axis=1)
@@ -49,7 +54,7 @@ class Remainder:
     """What a penalty lacks of its envelope. It is smooth and convex, but not known to cvxpy."""
 
     penalty: Enveloped
-    smooth = True
+    smooth, degree = True, None
 
     @property
     def name(self) -> str:
@@ -67,7 +72,7 @@ class Remainder:
 class Bundle:
     """The identity. It keeps together a sum that is convex only as a whole."""
 
-    name, smooth = "sum", True
+    name, smooth, degree = "sum", True, 1
     value = staticmethod(np.asarray)
     slope = staticmethod(np.ones_like)
 
@@ -117,6 +122,13 @@ class Foreign:
     @property
     def smooth(self) -> bool:
         return type(self.atom).__name__.startswith(SMOOTH_ATOMS)
+
+    @property
+    def degree(self) -> float | None:
+        """As for a `Loss`, with all arguments scaled together. Every cone has degree 1."""
+        if self.name == "power":
+            return float(self.atom.p.value)
+        return 1 if self.name in HOMOGENEOUS_ATOMS or isinstance(self.atom, cp.Constraint) else None
 
     def rows(self, size: int) -> list[Array]:
         """For each slot, its entries in an argument of this size."""

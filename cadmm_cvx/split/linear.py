@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix, dense, tidy
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import algebra, matrices
+from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, constant, stack, total
-from cadmm_cvx.split.matrices import Array, Matrix, dense, tidy
 
 MOVERS = {
     *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),

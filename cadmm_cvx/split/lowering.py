@@ -11,14 +11,15 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from cadmm_cvx.common.matrices import Array, dense, row_squares
 from cadmm_cvx.declare.atoms import PenaltyAtom
 from cadmm_cvx.declare.errors import ModelError, quote
 from cadmm_cvx.declare.losses import BELOW, HUBER, LOGISTIC, ZERO
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus, linear
+from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.form import Form, Term, constant, stack, weave
 from cadmm_cvx.split.functions import Foreign, Slot
-from cadmm_cvx.split.matrices import dense, row_squares
 
 HINTS = {
     "log": "For log(1 + |e|/θ) write cadmm.log_sum(e, θ); for log(1 + (e/c)²), cadmm.cauchy(e, c).",
@@ -110,37 +111,46 @@ class Lowering:
         floors = [c.args[1] for c in domain if _is_floor(c)]
         return _whole(node, forms, sign, floors) * sign
 
-    def constraint(self, constraint: Any) -> Form:
-        """A form with one entry, whose value is the constraint's violation."""
-        name = type(constraint).__name__
+    def constraint(self, constraint: Any, duals: Duals | None = None) -> Form:
+        """A form with one entry, whose value is the violation. `duals` notes where it came from."""
+        name, duals = type(constraint).__name__, duals or Duals()
         if name in ("Equality", "Zero"):
             form = self(constraint.expr)
-            form = stack([algebra.real(form), algebra.imag(form)]) if form.is_complex else form
+            entries, parts = np.arange(form.size), np.ones(form.size)
+            if form.is_complex:
+                form = stack([algebra.real(form), algebra.imag(form)])
+                entries, parts = np.tile(entries, 2), np.append(parts, 1j * parts)
             if not form.terms:
-                return _legible(form).apply(ZERO).sums(form.size)
+                factors = _legible(form)
+                rows = (form * factors).apply(ZERO).sums(form.size)
+                return duals.noted(rows, constraint, entries, factors * parts)
         elif name in ("Inequality", "NonPos", "NonNeg"):
             form = self(constraint.expr) * (-1.0 if name == "NonNeg" else 1.0)
             bounded = np.flatnonzero(form.c != -np.inf)
             if not len(bounded):
-                return constant(0.0)
+                return duals.noted(constant(0.0), constraint, bounded, np.zeros(0))
             if (convex := calculus.as_convex(form.take(bounded))) is not None:
-                return _legible(convex).apply(BELOW).sums(convex.size)
+                factors = _legible(convex)
+                rows = (convex * factors).apply(BELOW).sums(convex.size)
+                return duals.noted(rows, constraint, bounded, factors)
         elif name != "FiniteSet":
             forms = [self(arg) for arg in constraint.args]
             if not any(form.terms for form in forms):
-                return _whole(constraint, forms, 1, [])
+                entries = np.arange(sum(dual.size for dual in constraint.dual_variables))
+                cone = _whole(constraint, forms, 1, [])
+                return duals.noted(cone, constraint, entries, np.ones(len(entries)))
         raise ModelError(
             f"the constraint {quote(constraint)} is not convex. Write convex <= concave or "
             "affine == affine, or move it into the objective as a penalty"
         )
 
 
-def _legible(form: Form) -> Form:
-    """Lengthen short rows of a linear constraint, so that a small violation is a small distance."""
+def _legible(form: Form) -> Array:
+    """Factors that lengthen short linear rows, so that a small violation is a small distance."""
     if form.terms or form.B is None:
-        return form
+        return np.ones(form.size)
     length = np.sqrt(row_squares(form.B))
-    return form * (1 / np.where((length > 0) & (length < 1), length, 1.0))
+    return 1 / np.where((length > 0) & (length < 1), length, 1.0)
 
 
 def _unnegated(node: Any) -> list[Any]:

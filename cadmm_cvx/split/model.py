@@ -3,21 +3,23 @@
 import hashlib
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.agents import Declaration, Member, blame
 from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import algebra, calculus, matrices
+from cadmm_cvx.split import algebra, calculus
+from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lowering import Lowering
-from cadmm_cvx.split.matrices import Array
 
 
 @dataclass(eq=False)
@@ -32,10 +34,20 @@ class Group:
     agents: Array
     objective: Form
     limits: Form
-    shared: int
+    space: Space
     private: Space = field(default_factory=lambda: Space([]))
     custom: FlatTerm | None = None
     labels: list[str] | None = None
+
+    @property
+    def shared(self) -> int:
+        return self.space.size
+
+    def name(self, column: int) -> str:
+        """The variable's entry that a column stands for."""
+        if column < self.shared:
+            return self.space.name(column)
+        return f"{self.label(0)}'s {self.private.name(column - self.shared)}"
 
     def label(self, k: int) -> str:
         return self.labels[k] if self.labels else f"agent {self.agents[k]}"
@@ -55,11 +67,17 @@ class Group:
     def alpha(self) -> Array:
         return np.where(self.moduli[1], np.inf, self.moduli[0])
 
+    @cached_property
+    def convex(self) -> bool:
+        if self.custom:
+            return not self.custom.term.alpha
+        return not self.split.squares.terms and not self.split.tangent.terms
+
     def take(self, rows: Array) -> "Group":
         labels = [self.labels[k] for k in rows] if self.labels else None
         forms = self.objective.take(rows), self.limits.take(rows)
         return Group(
-            self.role, self.agents[rows], *forms, self.shared, self.private, self.custom, labels
+            self.role, self.agents[rows], *forms, self.space, self.private, self.custom, labels
         )
 
 
@@ -89,10 +107,10 @@ class Model:
 
     def __init__(self, declaration: Declaration) -> None:
         self.space = declaration.space
-        self._lowering = Lowering(self.space)
+        self._lowering, self.duals = Lowering(self.space), Duals()
         with np.errstate(all="ignore"):
             self.groups = list(self._agents(declaration.agents))
-            self.common = []
+            self.common, self.first_common_dual = [], self.duals.size
             for role in ("regularizer", "constraints"):
                 if member := getattr(declaration, role):
                     self.common.append(self._proved(self._group(member, role), [member]))
@@ -117,7 +135,7 @@ class Model:
                     np.concatenate([g.agents for g, _ in like]),
                     stack([g.objective for g, _ in like]),
                     stack([g.limits for g, _ in like]),
-                    self.space.size,
+                    self.space,
                     labels=[member.label for _, member in like],
                 )
             yield self._proved(group, [member for _, member in like])
@@ -126,7 +144,7 @@ class Model:
         count = member.count
         agents, zero = member.first + np.arange(count), constant(np.zeros(count))
         labels = [member.label] if count == 1 else None
-        group = Group(role, agents, zero, zero, self.space.size, labels=labels)
+        group = Group(role, agents, zero, zero, self.space, labels=labels)
         with blame(member.label):
             if isinstance(member.objective, ProxTerm):
                 group.custom = FlatTerm(member.objective, self.space)
@@ -142,7 +160,7 @@ class Model:
                 if not member.objective.is_real():
                     raise ModelError("the objective is complex; take cp.real or cp.abs of it")
                 group.objective = algebra.real(group.objective)
-            limits = [lowering.constraint(constraint) for constraint in member.constraints]
+            limits = [lowering.constraint(each, self.duals) for each in member.constraints]
             limits = [_to_agents(form, count) for form in limits]
             while lowering.domains:
                 domain = lowering.domains.pop()
@@ -171,6 +189,15 @@ class Model:
         vars(model).pop("fingerprint", None)
         kept = [(g, (g.agents >= agents.start) & (g.agents < agents.stop)) for g in self.groups]
         model.groups = [group.take(np.flatnonzero(own)) for group, own in kept if own.any()]
+        return model
+
+    def without_objective(self) -> "Model":
+        """The model whose solutions are the feasible points."""
+        model = copy(self)
+        model.groups, model.common = (
+            [replace(g, objective=constant(np.zeros(len(g.agents)))) for g in groups]
+            for groups in (self.groups, self.common)
+        )
         return model
 
     @cached_property

@@ -8,10 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from cadmm_cvx.local.consensus import Copies
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.declare.agents import Declaration
-from cadmm_cvx.local.consensus import Copies
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.split.model import Model
 from experiments.benchmarks.peers import misfit

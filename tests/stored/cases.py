@@ -150,9 +150,8 @@ def write(name, comm):
 
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
     from cadmm_cvx.files.checkpoint import VERSION
+    from mpi4py import MPI
 
     assert VERSION == 1, "only a release that writes version 1 can write these files"
     warnings.simplefilter("ignore", cadmm.ConvergenceWarning)

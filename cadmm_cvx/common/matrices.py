@@ -9,6 +9,8 @@ import scipy.sparse as sp
 Array = np.ndarray
 Matrix = Any  # a 2-D ndarray or a scipy CSR array
 SMALL = 20_000  # up to this many entries, dense is faster whatever the pattern
+CACHED = 100_000  # entries that fit in the cache, with a temporary or two
+EPSILON = float(np.finfo(float).eps)
 
 
 def dense(matrix: Any) -> Array:
@@ -92,10 +94,45 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
     return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
 
 
-def row_squares(matrix: Matrix) -> Array:
+def slabs(matrix: Array) -> list[slice]:
+    """Runs of rows whose temporaries stay in the cache."""
+    height = max(1, CACHED // matrix.shape[1])
+    return [slice(top, top + height) for top in range(0, len(matrix), height)]
+
+
+def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
+    """Σ_j weights_j·B_ij², for each row."""
     if sp.issparse(matrix):
-        return matrix.multiply(matrix).sum(axis=1)
-    return np.einsum("ij,ij->i", matrix, matrix)
+        squares = matrix.multiply(matrix)
+        return squares.sum(axis=1) if weights is None else squares @ weights
+    if weights is None:
+        return np.einsum("ij,ij->i", matrix, matrix)
+    if matrix.size <= CACHED:
+        return (matrix * matrix) @ weights
+    return np.concatenate([np.square(matrix[rows]) @ weights for rows in slabs(matrix)])
+
+
+def column_squares(matrix: Matrix, weights: Array) -> Array:
+    """Σ_i weights_i·B_ij², for each column."""
+    if sp.issparse(matrix) or matrix.size <= CACHED:
+        return weights @ (matrix * matrix)
+    return sum(weights[rows] @ np.square(matrix[rows]) for rows in slabs(matrix))
+
+
+def row_counts(matrix: Matrix) -> Array:
+    """How many entries of each row are not 0."""
+    if sp.issparse(matrix) or matrix.size <= CACHED:
+        return (matrix != 0).sum(axis=1)
+    return np.concatenate([np.count_nonzero(matrix[rows], axis=1) for rows in slabs(matrix)])
+
+
+def leading(matrix: Matrix) -> Array:
+    """For each row, the column of an entry that is not 0; or 0 if there is none."""
+    if not sp.issparse(matrix):
+        return np.concatenate([(matrix[rows] != 0).argmax(axis=1) for rows in slabs(matrix)])
+    columns, (rows, found) = np.zeros(matrix.shape[0], int), matrix.nonzero()
+    columns[rows] = found
+    return columns
 
 
 def gram(matrix: Matrix, weights: Array) -> Matrix:

@@ -1,10 +1,11 @@
 """How a run can end."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Only `converged` says that the stationarity test held at the returned point."""
+    """`converged`, `infeasible` and `unbounded` are certified. The others claim nothing."""
 
     converged = "converged"
     small_step = "small_step"
@@ -15,3 +16,11 @@ class Status(StrEnum):
     unbounded = "unbounded"
     solver_error = "solver_error"
     interrupted = "interrupted"
+
+
+@dataclass
+class Halt(Exception):
+    """Ends the run. Raised in one rank's own work, it reaches the others at the next sum."""
+
+    status: Status
+    message: str

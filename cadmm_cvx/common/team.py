@@ -1,21 +1,11 @@
-"""The one sum over all agents: nothing in a single process, and `Allreduce` under MPI."""
+"""The exchange between agents: nothing in a single process, and `Allreduce` under MPI."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.local.block import SubproblemFailure
-from cadmm_cvx.loop.status import Status
-
-
-@dataclass
-class Halt(Exception):
-    """Ends the run on every rank, in the same iteration."""
-
-    status: Status
-    message: str
+from cadmm_cvx.common.status import Halt
 
 
 class Team:
@@ -23,24 +13,25 @@ class Team:
 
     rank, size = 0, 1
 
-    def sum(self, own: dict[str, Any], lead: dict[str, Any] | None = None) -> dict[str, Any]:
-        """Each entry of `own` summed over all ranks, and rank 0's version of each in `lead`."""
-        return own | lead if lead else own
+    def sum(self, own: Any) -> Any:
+        """The sum over all ranks of a number, an array, or a tuple or record of such and None."""
+        return own
+
+    def once(self, value: Any) -> Any:
+        """A share of a sum that makes rank 0's version of `value` everyone's."""
+        return np.zeros_like(value) if self.rank else value
 
     def total(self, value: Any) -> Any:
-        """The sum of any objects that can be added, such as sparse matrices. For set-up only."""
+        """The sum of any objects that can be added, such as sparse matrices. Not for the loop."""
         return value
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's small description of itself. For set-up and for the last message only."""
+        """Every rank's small description of itself. Not for the loop."""
         return [value]
 
     def attempt(self, fallback: Any, work: Callable[..., Any], *args: Any) -> Any:
         """Do local work that may fail."""
-        try:
-            return work(*args)
-        except SubproblemFailure as failure:
-            raise Halt(Status(failure.kind), failure.message) from failure
+        return work(*args)
 
     def together(self, work: Callable[[], Any]) -> Any:
         """Do local work, and raise on all ranks if it raises on any."""
@@ -52,6 +43,21 @@ class Team:
     def agrees_on(self, error: BaseException) -> bool:
         """Whether all ranks are raising this error."""
         return True
+
+
+def _numbers(record: Any) -> Iterator[Any]:
+    if isinstance(record, tuple):
+        for field in record:
+            yield from _numbers(field)
+    elif record is not None:
+        yield np.ravel(record)
+
+
+def _refilled(record: Any, numbers: Iterator[np.ndarray]) -> Any:
+    if isinstance(record, tuple):
+        fields = [_refilled(field, numbers) for field in record]
+        return getattr(record, "_make", tuple)(fields)
+    return None if record is None else next(numbers).reshape(np.shape(record))[()]
 
 
 class MpiTeam(Team):
@@ -66,19 +72,16 @@ class MpiTeam(Team):
         self.trouble: Exception | None = None
         self.agreed: BaseException | None = None  # an exception that all ranks are raising
 
-    def sum(self, own: dict[str, Any], lead: dict[str, Any] | None = None) -> dict[str, Any]:
-        lead = {key: np.zeros_like(a) if self.rank else a for key, a in (lead or {}).items()}
-        parts = {key: np.asarray(a, float) for key, a in (own | lead).items()}
-        sent = np.concatenate([*parts.values(), [self.trouble is not None]], axis=None, dtype=float)
+    def sum(self, own: Any) -> Any:
+        parts = list(_numbers(own))
+        sent = np.concatenate([*parts, [self.trouble is not None]], dtype=float)
         received = np.empty_like(sent)
         self.comm.Allreduce(sent, received)
         if received[-1]:
             self._raise_together()
-        sums, top = {}, 0
-        for key, a in parts.items():
-            sums[key] = received[top : top + a.size].reshape(a.shape) if a.ndim else received[top]
-            top += a.size
-        return sums
+        return _refilled(
+            own, iter(np.split(received, np.cumsum([len(p) for p in parts], dtype=int)))
+        )
 
     def total(self, value: Any) -> Any:
         return self.comm.allreduce(value)
@@ -96,7 +99,7 @@ class MpiTeam(Team):
 
     def together(self, work: Callable[[], Any]) -> Any:
         result = self.attempt(None, work)
-        self.sum({})
+        self.sum(None)
         return result
 
     def where(self, rank: int) -> str:
@@ -108,13 +111,13 @@ class MpiTeam(Team):
     def _raise_together(self) -> None:
         own, self.trouble = self.trouble, None
         report: Any = None
-        if isinstance(own, SubproblemFailure):
-            report = own.kind, own.message
+        if isinstance(own, Halt):
+            report = own.status, own.message
         elif isinstance(own, ValueError) and type(own).__module__.startswith(("builtins", "cadmm")):
             report = type(own), str(own)
         elif own is not None:
             report = RuntimeError, f"{type(own).__name__}: {own}"
         rank, (kind, text) = next((k, r) for k, r in enumerate(self.gather(report)) if r)
         message = self.where(rank) + text
-        self.agreed = Halt(Status(kind), message) if isinstance(kind, str) else kind(message)
+        self.agreed = kind(message) if isinstance(kind, type) else Halt(kind, message)
         raise self.agreed from own

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.loop.team import Team
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.result.writing import replacing
 
-FORMAT, VERSION = "cadmm_cvx checkpoint", 1
+FORMAT, VERSION = "cadmm_cvx checkpoint", 2
 INTERVAL = 2.0  # seconds between saves, unless saving would take over a twentieth of the time
 Saved = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -59,7 +59,7 @@ class Checkpoint:
                 arrays = {key: archive[key] for key in archive.files}
             head = json.loads(arrays.pop("head").tobytes())
             if head["format"] != FORMAT or (
-                head["version"] == VERSION and head["crc"] != _crc(arrays)
+                head["version"] <= VERSION and head["crc"] != _crc(arrays)
             ):
                 raise ValueError("its contents do not match")
         except (
@@ -75,9 +75,9 @@ class Checkpoint:
             SyntaxError,
         ) as error:
             raise CheckpointError(f"{path} is damaged, or is not a checkpoint. {advice}") from error
-        if head["version"] != VERSION:
+        if head["version"] > VERSION:
             raise CheckpointError(
-                f"{path} has format version {head['version']}; this release reads {VERSION}."
+                f"{path} has format version {head['version']}; this release reads up to {VERSION}."
             )
         for key in sorted(self.identity, key=lambda key: key == "problem"):
             if head["identity"].get(key) != self.identity[key]:

@@ -1,4 +1,4 @@
-"""The n×n systems of step 2: dense, sparse, or through products alone when n is large."""
+"""Systems Σ BᵀWB in the n unknowns: dense, sparse, or through products alone when n is large."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from cadmm_cvx.split import matrices
-from cadmm_cvx.split.matrices import Array, Matrix
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
 
 Solver = Callable[[Array], Array]
 DENSE_LIMIT = 1500  # up to this many unknowns, every system is dense
@@ -31,14 +31,10 @@ class Products:
         return Products([(B, w * scale) for B, w in self.factors])
 
     def diagonal(self) -> Array:
-        squares = (
-            w @ B.multiply(B) if sp.issparse(B) else np.einsum("i,ij,ij->j", w, B, B)
-            for B, w in self.factors
-        )
-        return sum(squares)  # type: ignore[return-value]
+        return sum(matrices.column_squares(B, w) for B, w in self.factors)  # type: ignore[return-value]
 
 
-def metric(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
+def gram(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
     """Σ Bᵀ·diag(w)·B. One process leaves it as products if it would dwarf the data."""
 
     def fills(B: Matrix) -> bool:
@@ -89,6 +85,14 @@ def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver |
     operator = LinearOperator((size, size), lambda x: sum((p @ x for p in parts), extra * x))
     jacobi = sp.diags_array(1 / (diagonal + extra))
     return lambda r: cg(operator, r, rtol=1e-6, maxiter=1000, M=jacobi)[0]
+
+
+def solver(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver:
+    """As `factorise`, for a sum that only rounding can make indefinite. NaN if it overflowed."""
+    for lift in (1.0, 1e3, 1e6):
+        if found := factorise(parts, size, ridge * lift):
+            return found
+    return lambda r: r * np.nan
 
 
 def _lift(diagonal: Array, ridge: float) -> Array:

@@ -1,0 +1,137 @@
+"""A run as a checkpoint's arrays, and back. docs/checkpoints.md describes the format."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.api import start
+from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.start import Position
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Status
+from cadmm_cvx.local.copies import FAMILY
+from cadmm_cvx.loop.gate import Claim
+from cadmm_cvx.loop.run import COLUMNS, Point, Row, Run
+from cadmm_cvx.loop.state import State
+from cadmm_cvx.result.checkpoint import Saved
+
+KEPT = ("value", "point", "private", "rows", "duals", "blur")  # of the best finished start
+
+
+def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:
+    agents, position = plan.agents, Position.of(run)
+    head: dict[str, Any] = {"columns": COLUMNS, "rho": position.rho}
+    arrays = {"y": position.y, "z": position.z, "private": position.private, "rows": run.table()}
+    arrays |= _named("multipliers", position.multipliers)
+    arrays |= {
+        "merit": np.asarray(run.state.merit),
+        "incumbent/value": np.asarray(run.best.value),
+        "incumbent/point": agents.frame.to_user(run.best.shared),
+        "incumbent/private": agents.private_to_user(run.best.shared, run.best.private),
+    }
+    if best:
+        head["best"] = [best.status, best.message]
+        arrays |= _named("best", {k: a for k in KEPT if (a := getattr(best, k)) is not None})
+    cache = _named("state", {f.name: getattr(run.state, f.name) for f in fields(State)})
+    cache |= _named("best", run.best._asdict()) | _named("blocks", agents.memory())
+    cache |= _named("claim", run.claim._asdict() if run.claim else {})
+    for name, part in run.parts.items():
+        cache |= _named(name, part.saved())
+    return head | {"layout": _layout(run)}, arrays | _named(
+        "cache", cache | {"probe": _probe(plan)}
+    )
+
+
+def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
+    head, arrays = _from_version_1(plan, saved) if saved[0]["version"] == 1 else saved
+    agents, order = plan.agents, [head["columns"].index(name) for name in COLUMNS]
+    rows = [Row(*row) for row in arrays["rows"][:, order].tolist()]
+    position = Position(
+        *(arrays[key] for key in ("y", "z", "private")), _part("multipliers", arrays), head["rho"]
+    )
+    t, k = (int(rows[-1].t), int(rows[-1].k)) if rows else (0, 0)
+    run = start.continued(plan, position, float(arrays["merit"]), t, k)
+    value, point, private = (arrays[f"incumbent/{key}"] for key in KEPT[:3])
+    own = agents.private_from_user(point, private)
+    run.rows, run.best = rows, Point(agents.frame.from_user(point), own, float(value))
+
+    cache, probe = _part("cache", arrays), _probe(plan)
+    fits = head.get("layout") == _layout(run) and cache["probe"].shape == probe.shape
+    if all(plan.team.gather(fits and np.allclose(cache["probe"], probe, rtol=1e-9, atol=0))):
+        _restore(run, cache)
+    elif rows:  # it may have been finished. If so, −λ are its subgradients.
+        residuals = np.array([rows[-1].primal_residual, rows[-1].dual_residual])
+        run.claim = Claim(
+            agents.frame.from_user(arrays.get("proposal", position.z)), -run.state.lam, residuals
+        )
+
+    if "best" not in head:
+        return run, None
+    (status, message), kept = head["best"], _part("best", arrays)
+    kept["rows"] = kept["rows"][:, order]
+    return run, Finish(Status(status), message, **_plain(kept))
+
+
+def _restore(run: Run, cache: dict[str, Array]) -> None:
+    """Go on bit for bit."""
+    run.state, run.best = (
+        State(**_plain(_part("state", cache))),
+        Point(**_plain(_part("best", cache))),
+    )
+    run.claim = Claim(**claim) if (claim := _part("claim", cache)) else None
+    for key, array in run.method.agents.memory().items():
+        array[...] = cache[f"blocks/{key}"]
+    for name, part in run.parts.items():
+        part.restore(_part(name, cache))
+
+
+def _layout(run: Run) -> list[Any]:
+    """The names in the cache, which a later release may have changed."""
+    parts = [[name, *part.saved()] for name, part in run.parts.items()]
+    return [[f.name for f in fields(State)], list(run.method.agents.memory()), *parts]
+
+
+def _probe(plan: Plan) -> Array:
+    """Numbers that change with the loop's coordinates."""
+    agents = plan.agents
+    y = agents.frame.at(np.linspace(1, 2, agents.size))
+    ramp = np.linspace(1, 2, len(agents.weight))
+    return np.append(agents.frame.to_user(y), [ramp @ agents.weight, ramp @ agents.rows(y)])
+
+
+def _from_version_1(plan: Plan, saved: Saved) -> Saved:
+    """Version 1 was the state of a loop in the user's coordinates, with its blocks in today's order."""
+    (head, old), agents = saved, plan.agents
+    lam, own = old["state/lam"], [old["state/y"][:0]]
+    for block, _, place in agents.holders:  # they follow the rows of a block's last solution
+        own.append(old[f"blocks/{agents.blocks.index(block)}.last"][place.start - place.stop :])
+    new = {key: old[f"state/{key}"] for key in ("y", "z", "merit", "proposal")}
+    new |= {"private": np.concatenate(own), "rows": old["rows"]} | _named(
+        "best", _part("best", old)
+    )
+    incumbent = old["state/best_value"], old["state/best"], new["private"]
+    new |= _named("incumbent", dict(zip(KEPT, incumbent, strict=False)))
+    rho = {}
+    if plan.recipe.copies:
+        rho, new[f"multipliers/{FAMILY}"] = {FAMILY: float(old["state/rho"][0])}, lam
+    elif not plan.metric.traits.conic and len(lam) == len(agents.weight):
+        new |= _named("multipliers", agents.portable(lam))  # the cvxpy path had other coordinates
+    columns = (
+        "t k accepted objective merit primal_residual dual_residual rho seconds violation step"
+    )
+    return head | {"columns": [*columns.split(), "eps1", "eps2"], "rho": rho}, new
+
+
+def _named(prefix: str, values: dict[str, Any]) -> dict[str, Array]:
+    return {f"{prefix}/{key}": np.asarray(value) for key, value in values.items()}
+
+
+def _part(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    pairs = ((key.partition("/"), a) for key, a in arrays.items())
+    return {rest: a for (first, _, rest), a in pairs if first == prefix}
+
+
+def _plain(arrays: dict[str, Array]) -> dict[str, Any]:
+    return {key: a if a.ndim else a.item() for key, a in arrays.items()}

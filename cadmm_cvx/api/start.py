@@ -1,0 +1,160 @@
+"""Where a run starts: at random, at a given point, or where another run stopped."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.loop.run import Point, Run
+from cadmm_cvx.loop.state import State
+from cadmm_cvx.scale.equilibrate import FAR
+
+NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
+UNMOVED = 1e-6  # units
+
+
+@dataclass
+class Position:
+    """A run's variables in the user's units, which outlast the model and the release.
+
+    `rho` is by family, and `lessons` by part of the method.
+    """
+
+    y: Array
+    z: Array
+    private: Array
+    multipliers: dict[str, Array] = field(default_factory=dict)
+    rho: dict[str, float] = field(default_factory=dict)
+    lessons: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, run: Run) -> "Position":
+        agents, metric, state = run.method.agents, run.method.metric, run.state
+        return cls(
+            agents.frame.to_user(state.y),
+            agents.frame.to_user(state.z),
+            agents.private_to_user(state.y, agents.private()),
+            agents.portable(state.lam),
+            dict(zip(metric.names, (state.rho * metric.scale).tolist(), strict=True)),
+        )
+
+
+def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
+    """The shared and private variables of start `number`. Only the first is x0."""
+    rng, frame = np.random.default_rng([plan.options.seed, number, 0xADDA]), plan.agents.frame
+    steps, holders = rng.standard_normal(plan.agents.size), plan.agents.holders
+    own = [rng.standard_normal(settled.group.private.size) for _, settled, _ in holders]
+    if plan.recipe.copies:
+        size = 1.0 if plan.x0 is None else np.sqrt(np.mean(plan.x0**2)) or 1.0
+        y = steps * size
+    else:
+        y = frame.at(steps)
+        own = [
+            s.frame.at(np.append(steps, w))[len(y) :]
+            for (_, s, _), w in zip(holders, own, strict=True)
+        ]
+    return y if number or plan.x0 is None else frame.from_user(plan.x0), np.concatenate(
+        [y[:0], *own]
+    )
+
+
+def cold(plan: Plan, number: int) -> Run:
+    """z = y and λ = 0."""
+    return _begun(plan, *drawn(plan, number))
+
+
+def warm(plan: Plan, last: Position | None) -> Run:
+    """From the variables' values, with the multipliers and ρ of the `last` solve."""
+    agents, (y, private) = plan.agents, drawn(plan, 0)
+    x, rest = agents.frame.to_user(y), agents.private_to_user(y, private)
+    if plan.x0 is None:
+        own = plan.team.together(lambda: plan.model.space.current(x))
+        x = plan.team.sum(plan.team.once(own))
+    values = plan.team.together(
+        lambda: [s.group.private.current(rest[place]) for _, s, place in agents.holders]
+    )
+    private = agents.private_from_user(x, np.concatenate([x[:0], *values]))
+    run = _begun(plan, agents.frame.from_user(x), private)
+    if all(plan.team.gather(last is not None)):
+        assert last is not None
+        _adopt(plan, run.state, last)
+        for name, part in run.parts.items():
+            if name in last.lessons and plan.options.rho is None:
+                part.learn(last.lessons[name], run.state)
+    return run
+
+
+def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> Run:
+    """From a checkpoint's position. The method's parts start afresh."""
+    agents, frame = plan.agents, plan.agents.frame
+    y, z = frame.from_user(position.y), frame.from_user(position.z)
+    private = agents.private_from_user(position.y, position.private)
+    plan.team.together(lambda: agents.start(z, private))
+    By = agents.rows(y)
+    state = State(y, z, 0 * By, plan.first_rho(z), By, agents.rows(z), merit, t, k)
+    _adopt(plan, state, position, resuming=True)
+    return Run(plan.method(state), state, Point(z, private, merit))
+
+
+def _adopt(plan: Plan, state: State, position: Position, resuming: bool = False) -> None:
+    metric = plan.metric
+    state.lam = plan.agents.adopted(position.multipliers)
+    if sorted(position.rho) == metric.names and (resuming or plan.options.rho is None):
+        rho = np.array([position.rho[name] for name in metric.names]) / metric.scale
+        state.rho = rho if resuming else np.maximum(rho, plan.least_rho)
+
+
+def may_be_saddle(plan: Plan, start: Array, answer: Array) -> bool:
+    """Whether the answer is the start: wholly, or in a coordinate that no kink or bound holds."""
+    agents, team, frame = plan.agents, plan.team, plan.agents.frame
+    still = np.abs(frame.offset(answer) - frame.offset(start)) <= UNMOVED * frame.unit
+    seen, By = plan.metric.diagonals.any(axis=0), agents.rows(answer)
+    pinned = team.sum(agents.pins(By, answer)[0]) > 0
+    return bool(team.sum(team.once(float(still[seen].all() or (still & seen & ~pinned).any()))))
+
+
+def nudged(plan: Plan, point: Point, number: int) -> Run:
+    """From a small random move away."""
+    agents, (y, private) = plan.agents, drawn(plan, number + 1)
+    centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
+    private = point.private + NUDGE * (private - np.concatenate([y[:0], *centres]))
+    return _begun(plan, point.shared + NUDGE * (y - agents.frame.centre), private, pull_in=False)
+
+
+def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
+    agents, team = plan.agents, plan.team
+    team.together(lambda: agents.start(y, private))
+    if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
+        y = nearer
+        team.together(lambda: agents.start(y, private))
+    By = agents.rows(y)
+    value, _, infeasibility = team.sum(team.attempt(Measure(), agents.measure, y, By))
+    merit = float(value) if infeasibility <= FEASIBLE and value == value else np.inf
+    state = State(y, y, np.zeros(len(By)), plan.first_rho(y), By, By, merit)
+    return Run(plan.method(state), state, Point(y, private, merit))
+
+
+def _pulled_in(plan: Plan, y: Array) -> Array:
+    """A far start, brought nearer to the data by powers of ten for as long as that is no worse."""
+    agents, team, frame = plan.agents, plan.team, plan.agents.frame
+    steps = frame.offset(y) / frame.unit
+    farthest = float(team.sum(team.once(np.abs(steps).max())))
+    if not farthest > FAR:
+        return y
+
+    def cost(point: Array) -> float:
+        value, _, infeasibility = team.sum(
+            team.attempt(Measure(), agents.measure, point, agents.rows(point))
+        )
+        return float(np.nan_to_num(value + FAR * plan.metric.energy * infeasibility, nan=np.inf))
+
+    least = cost(y)
+    for radius in 10.0 ** np.arange(np.ceil(np.log10(farthest)) - 2, -1, -1):
+        point = frame.at(np.clip(steps, -radius, radius))
+        if (found := cost(point)) > least:
+            break
+        y, least = point, found
+    return y

@@ -1,0 +1,36 @@
+"""The least relative change of the multipliers that makes their forces cancel exactly.
+
+This is the backward error of Σ Bᵀs = 0, row by row. No change of variables alters it, so it sees
+through collinear columns; and a large multiplier excuses nothing in directions that it lacks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common import systems
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.team import Team
+
+
+class Balance(NamedTuple):
+    """Each term's change; the largest relative one; and the move that the net force asks for."""
+
+    changes: list[Array]
+    error: float
+    direction: Array
+
+
+def balance(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> Balance:
+    """`rows` has each term's B and the size σ of its multipliers. `net` is Σ Bᵀs, over all ranks."""
+    weighted = [(B, sigma * sigma) for B, sigma in rows]
+    gram = team.total(systems.gram(weighted, len(net), team.size == 1))
+    diagonal, direction = gram.diagonal(), systems.solver([gram], len(net))(net)
+    shares = [sigma * (B @ direction) for B, sigma in rows]
+    # What no row can take up is left to the solver's ridge, which counts as one more row each.
+    left = np.where(diagonal > 0, np.sqrt(systems.RIDGE * diagonal) * direction, np.inf * net)
+    left[(diagonal == 0) & (net == 0)] = 0.0
+    own = np.max([np.abs(share).max(initial=0.0) for share in (left, *shares)])
+    error = float(np.nan_to_num(np.max(team.gather(own)), nan=np.inf, posinf=np.inf))
+    changes = [-sigma * share for (_, sigma), share in zip(rows, shares, strict=True)]
+    return Balance(changes, error, direction)

@@ -1,0 +1,65 @@
+"""All that a certificate may know: the terms, as functions of their rows, and their units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.scale.frame import Frame
+
+FEASIBLE = 1e-7  # the largest sum of the constraints' relative violations that counts as none
+
+
+class Measure(NamedTuple):
+    """The objective, and the constraints' violations: as declared, and each over its own scale."""
+
+    value: float = 0.0
+    violation: float = 0.0
+    relative: float = 0.0
+
+
+class Probe(NamedTuple):
+    """A prox u; and for each piece of the term, its values at the point and at u."""
+
+    u: Array
+    here: Array
+    there: Array
+
+
+class Forces(NamedTuple):
+    """Multipliers on rows B of the settled coordinates, with those rows' natural sizes."""
+
+    B: Matrix
+    s: Array
+    stiffness: Array
+    length: Array
+
+
+class Term(Protocol):
+    """φ(B·x + c), a sum of pieces. `piece` is each row's. See `Block` for the rest."""
+
+    B: Matrix
+    c: Array
+    stiffness: Array
+    length: Array
+    alpha: Array
+    accuracy: float
+    limit: bool
+    constrained: bool
+
+    @property
+    def piece(self) -> Array: ...
+    def measure(self, x: Array, t: Array) -> Measure: ...
+    def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe: ...
+    def project(self, v: Array) -> Array: ...
+    def forces(self, s: Array) -> Forces: ...
+
+
+class Data(Protocol):
+    """This rank's share of the problem: constant + slopeᵀx + the sum of the blocks."""
+
+    frame: Frame
+    constant: float
+    slope: Array
+
+    @property
+    def blocks(self) -> Sequence[Term]: ...

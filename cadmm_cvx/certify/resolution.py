@@ -1,0 +1,52 @@
+"""Whether double precision can hold a certified answer, in the user's own coordinates."""
+
+import numpy as np
+
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.certify.stationary import ROUNDING, Verdict
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.rows import leaves
+from cadmm_cvx.scale.units import Settled
+
+LENIENCY = 30.0  # rounding may cost this many times what the certificate allows
+EXACT = 1e-9  # a row whose rounding is this small beside its data is as exact as the data
+
+
+def unresolved(points: list[tuple[Settled, Array]], verdict: Verdict, team: Team) -> str | None:
+    """The variable whose rounding spoils the answer, if one does. Points are the groups' own."""
+    moved = sum((_effect(settled, point) for settled, point in points), np.zeros(2))
+    change, violation = team.sum(moved)
+    if abs(change) + verdict.gain <= LENIENCY * verdict.tolerance:
+        if violation <= LENIENCY * FEASIBLE:
+            return None
+    own = max((_coarsest(settled, point) for settled, point in points), default=(0.0, ""))
+    coarseness, name = max(team.gather(own))
+    return name if coarseness > EXACT else None
+
+
+def _effect(settled: Settled, point: Array) -> Array:
+    """How the objective changes from the settled data to the declared, and the violation there."""
+    declared, frame = settled.declared, settled.frame
+    if declared is settled.group or declared.custom:
+        return np.zeros(2)
+    x = frame.to_user(point)
+    change = declared.objective.value(x).sum() - settled.group.objective.value(point).sum()
+    terms = normalised(declared.limits, frame.kept()).terms
+    return np.array([change, sum(t.fn.value(t.argument(x), *t.params).sum() for t in terms)])
+
+
+def _coarsest(settled: Settled, point: Array) -> tuple[float, str]:
+    """The largest rounding error of a row, beside what varies in it; and the variable behind it."""
+    group, x, worst = settled.declared, settled.frame.to_user(point), (0.0, "")
+    for B, c, _, level, *_ in leaves(group.objective, group.limits):
+        spread = np.ptp(c) or np.inf
+        size = np.abs(B @ x + c) + level + np.minimum(np.abs(c), spread)
+        errors = np.nan_to_num(ROUNDING * np.sqrt(matrices.row_squares(B, x * x)) / size)
+        row = int(errors.argmax())
+        if errors[row] > worst[0]:
+            column = int(np.abs(matrices.dense(B[[row]]).ravel() * x).argmax())
+            worst = float(errors[row]), group.name(column)
+    return worst

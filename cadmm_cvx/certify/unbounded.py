@@ -1,0 +1,71 @@
+"""The test behind `unbounded`: a ray along which the objective falls, and no constraint tightens.
+
+It proves its claim only together with a feasible point.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.split.form import Form
+from cadmm_cvx.split.model import Group
+
+PARALLEL = 1e-8  # a row that changes this little along the ray, beside its terms, does not change
+SIGNIFICANT = 100 * PARALLEL  # so a fall must be more than this share of the terms that make it up
+DISTANCES = (0.0, 1e30, 1e60)  # in units; past any constant, and short of overflow for a quartic
+
+
+class Ray(NamedTuple):
+    """The objective at the `DISTANCES`; at the last, its terms' size and the relative violation."""
+
+    values: Array
+    size: float
+    violation: float
+
+    def falls(self) -> bool:
+        """The two falls are equal for a logarithm. The second is the smaller if there is a bound."""
+        near, far = -np.diff(self.values)
+        steep = far >= near / 2 > 0 and far >= SIGNIFICANT * self.size
+        return bool(steep and self.violation <= SIGNIFICANT)
+
+
+def cleaned(direction: Array, unit: Array, longest: float) -> Array:
+    """A settled direction whose `longest` move becomes one unit, without its negligible moves."""
+    return np.where(np.abs(direction) > PARALLEL * longest * unit, direction / longest, 0.0)
+
+
+def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:
+    """A group's share of the evidence. `direction` is in the settled coordinates."""
+    if group.custom:
+        way = frame.at(direction / frame.unit) - frame.centre
+        values = np.array([group.custom.value(frame.to_user(x + far * way)) for far in DISTANCES])
+        return Ray(values, abs(values[-1]), 0.0)
+    objective, limits = (_along(f, frame, x, direction) for f in (group.objective, group.limits))
+    points = np.array(DISTANCES)[:, None]
+    parts = [
+        objective.affine,
+        *(replace(t, weight=np.abs(t.weight)).alone(objective.size) for t in objective.terms),
+    ]
+    line, violation = Frame(points[0], None, points[0], points[-1]), 0.0
+    for term in normalised(limits, line).terms:
+        here, there = (term.fn.value(term.argument(points[k]), *term.params) for k in (0, -1))
+        violation += np.maximum(there - here, 0.0).sum()
+    return Ray(
+        np.array([objective.value(point).sum() for point in points]),
+        float(sum(np.abs(part.value(points[-1])).sum() for part in parts)),
+        violation,
+    )
+
+
+def _along(form: Form, frame: Frame, x: Array, direction: Array) -> Form:
+    """The form as a function of the distance along the ray."""
+    terms = tuple(replace(t, arg=_along(t.arg, frame, x, direction)) for t in form.terms)
+    if form.B is None:
+        return Form(None, form.c, terms)
+    slope = frame.unmixed(form.B) @ direction
+    slope[np.abs(slope) <= PARALLEL * frame.lengths(form.B, direction)] = 0.0
+    return Form(slope[:, None], form.B @ x + form.c, terms)

@@ -1,0 +1,94 @@
+"""The paper's consensus, B = I: every agent holds a copy of x."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.local import matching
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.routes import Route
+from cadmm_cvx.local.terms import Terms, spans
+from cadmm_cvx.scale.frame import Frame
+
+FAMILY = "copies"
+
+
+class Copies(Terms):
+    """The copies lie end to end. A block moves its owners' copies along its own rows."""
+
+    def __init__(self, routes: list[Route], frame: Frame) -> None:
+        super().__init__(routes, frame)
+        counts, size = [len(route.group.agents) for route in routes], self.size
+        self.count = sum(counts)
+        self.copies = dict(zip(map(id, routes), spans([n * size for n in counts]), strict=True))
+        self.lifts = []
+        for block, route in zip(self.blocks, self.homes, strict=True):
+            first = self.copies[id(route)].start // size
+            lifted = matching.lift(block.B, block.owner + first, self.count)
+            shares = 1 / np.where(block.squares > 0, block.squares, 1.0)
+            back = matrices.scale(lifted, shares).T
+            self.lifts.append((matrices.tidy(lifted), matrices.tidy(back), shares))
+        self.shift = np.zeros(self.count * size)
+        for route in routes:
+            if route.closed and route.group.objective.B is not None:
+                self.shift[self.copies[id(route)]] = matrices.dense(route.group.objective.B).ravel()
+        self.ones = np.ones(self.count)
+        self.shifted = bool(self.shift.any())
+        self.families = {FAMILY: slice(0, self.count * size)}
+        self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
+        self.linear = np.zeros(size)
+        self.pinning = [k for k in self.pinning if self.homes[k].group.role != "agents"]
+        self.found: list[Array] = []
+
+    def rows(self, y: Array) -> Array:
+        return y[None].repeat(self.count, axis=0).ravel()
+
+    def adjoint(self, r: Array) -> Array:
+        return self.ones @ r.reshape(-1, self.size)
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        x = v = v - self.shift / mu if self.shifted else v
+        self.found = []
+        for block, (lifted, back, shares) in zip(self.blocks, self.lifts, strict=True):
+            t = lifted @ v + block.c
+            self.found.append(block.prox(t, mu[0] * shares))
+            x = x + back @ (self.found[-1] - t)
+        return x
+
+    def _arguments(self, y: Array, By: Array) -> list[Array]:
+        return [block.B @ y + block.c for block in self.blocks]
+
+    def by_block(self, s: Array, linear: bool = True) -> list[Array]:
+        s = s - self.shift if linear else s
+        return [(lifted @ s) * shares for lifted, _, shares in self.lifts]
+
+    def _family(self, block: Block) -> str:
+        return FAMILY
+
+    def factors(self) -> dict[str, list[tuple[Matrix, Array]]]:
+        eye = sp.eye_array(self.size, format="csr")
+        return {FAMILY: [(eye, np.full(self.size, float(self.count)))]}
+
+    def energies(self) -> dict[str, float]:
+        linear = np.abs(self.slope) @ self.frame.spans
+        return {FAMILY: super().energies().get(FAMILY, 0.0) + linear}
+
+    def drift(self) -> dict[str, float]:
+        return {FAMILY: sum(block.drift() / block.stiffness.mean() for block in self.blocks)}
+
+    def _solution(self, u: Array, k: int) -> Array:
+        return self.found[k]
+
+    def portable(self, lam: Array) -> dict[str, Array]:
+        return {FAMILY: lam.reshape(-1, self.size)}
+
+    def adopted(self, portable: dict[str, Array]) -> Array:
+        lam = np.ravel(portable.get(FAMILY, ()))
+        return lam if len(lam) == len(self.weight) else np.zeros(len(self.weight))
+
+    def offsets(self, gap: Array) -> Iterator[Array]:
+        agents = (route for route in self.routes if route.group.role == "agents")
+        return (gap[self.copies[id(route)]].reshape(-1, self.size) for route in agents)

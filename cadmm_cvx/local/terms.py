@@ -1,0 +1,237 @@
+"""This process's agents as the loop sees them: one vector u = B·y + c, and one prox on it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify.claim import Measure
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.routes import Route
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.units import Settled
+from cadmm_cvx.split import algebra
+
+BATCH = 500_000  # numbers in one batch of the agents' x_i
+
+
+class Traits(NamedTuple):
+    """Facts about some agents. Over several ranks, the largest value of each holds."""
+
+    accuracy: float
+    rows: int
+    constrained: bool
+    may_fall: bool  # the objective is not a sum of terms with a lower bound
+    conic: bool  # some agent has no closed form
+    linearised: bool
+    nonconvex: bool
+    pinning: bool
+
+
+def join(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0), *pieces])
+
+
+def spans(sizes: list[int]) -> list[slice]:
+    tops = np.cumsum([0, *sizes]).tolist()
+    return [slice(*ends) for ends in zip(tops, tops[1:], strict=False)]
+
+
+class Terms:
+    """Consensus on what each term sees: blocks side by side, ordered by family.
+
+    `linear` is the gradient of what no row holds. `weight` is each row's share of its family's ρ.
+    """
+
+    def __init__(self, routes: list[Route], frame: Frame) -> None:
+        self.routes, self.frame, self.size = routes, frame, len(frame.unit)
+        pairs = sorted(((b, r) for r in routes for b in r.blocks), key=lambda p: p[0].family)
+        self.blocks: list[Block] = [block for block, _ in pairs]
+        self.homes = [route for _, route in pairs]
+        self.parts = list(zip(self.blocks, spans([len(b.c) for b in self.blocks]), strict=True))
+        self.families: dict[str, slice] = {}
+        for block, rows in self.parts:
+            first = self.families.get(block.family, rows).start
+            self.families[block.family] = slice(first, rows.stop)
+        self.weight = join([block.stiffness for block in self.blocks])
+        self.alpha = join([block.alpha for block in self.blocks])
+        closed = [route.group.objective for route in routes if route.closed]
+        self.constant = float(sum(form.c.sum() for form in closed))
+        self.slope = sum((f.B.sum(axis=0) for f in closed if f.B is not None), np.zeros(self.size))
+        self.linear = self.slope
+        pinning = (k for k, block in enumerate(self.blocks) if block.pinning)
+        self.pinning = sorted(pinning, key=lambda k: not self.blocks[k].pins_exactly)
+
+    def traits(self) -> Traits:
+        groups, blocks = [route.group for route in self.routes], self.blocks
+        bounded = (not g.custom and algebra.is_nonneg(g.objective - g.objective.c) for g in groups)
+        return Traits(
+            accuracy=max([Block.accuracy] + [block.accuracy for block in blocks]),
+            rows=max(1, len(self.weight)),
+            constrained=any(block.constrained for block in blocks),
+            may_fall=not all(bounded),
+            conic=not all(route.closed for route in self.routes),
+            linearised=any(block.linearised for block in blocks),
+            nonconvex=not all(block.convex for block in blocks),
+            pinning=bool(self.pinning),
+        )
+
+    def rows(self, y: Array) -> Array:
+        """B·y + c."""
+        return join([block.B @ y + block.c for block in self.blocks])
+
+    def adjoint(self, r: Array) -> Array:
+        """Bᵀr."""
+        return sum([r[rows] @ block.B for block, rows in self.parts], np.zeros(self.size))
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        """argmin φ(u) + Σ mu/2·(u − v)²."""
+        return join([b.prox(v[r], mu[r]) for b, r in self.parts])
+
+    def _arguments(self, y: Array, By: Array) -> list[Array]:
+        return [By[rows] for _, rows in self.parts]
+
+    def measure(self, y: Array, By: Array) -> Measure:
+        value, violation, relative = self.constant + float(self.slope @ y), 0.0, 0.0
+        for block, t in zip(self.blocks, self._arguments(y, By), strict=True):
+            more = block.measure(y, t)
+            value, violation, relative = value + more[0], violation + more[1], relative + more[2]
+        return Measure(value, violation, relative)
+
+    def by_block(self, s: Array, linear: bool = True) -> list[Array]:
+        """Multipliers on each block's own rows. Without `linear`, s is a direction."""
+        return [s[rows] for _, rows in self.parts]
+
+    def _family(self, block: Block) -> str:
+        return block.family
+
+    def by_family(self, pieces: Any) -> dict[str, Any]:
+        """Add up a value for each block within its family."""
+        sums: dict[str, Any] = {}
+        for block, piece in zip(self.blocks, pieces, strict=True):
+            name = self._family(block)
+            sums[name] = sums[name] + piece if name in sums else piece
+        return sums
+
+    def factors(self) -> dict[str, list[tuple[Matrix, Array]]]:
+        """For each family, the pairs (B, weight) whose Bᵀ·diag(weight)·B add up to its metric."""
+        return self.by_family([(block.B, block.stiffness)] for block in self.blocks)
+
+    def energies(self) -> dict[str, float]:
+        """What each family's objectives rise by in a typical move."""
+        return self.by_family(0.0 if b.limit else b.stiffness @ b.length**2 for b in self.blocks)
+
+    def drift(self) -> dict[str, float]:
+        return self.by_family(block.drift() for block in self.blocks)
+
+    def _solution(self, u: Array, k: int) -> Array:
+        return u[self.parts[k][1]]
+
+    def pins(self, u: Array, y: Array) -> Array:
+        """For each coordinate, how many terms pin it, and the sum of the values they pin it to."""
+        sums = np.zeros((2, self.size))
+        for k in self.pinning:  # the exact pins come first
+            columns, values = self.blocks[k].pins(self._solution(u, k), y)
+            if not self.blocks[k].pins_exactly:
+                free = sums[0, columns] == 0
+                columns, values = columns[free], values[free]
+            sums += (np.bincount(columns, None, self.size), np.bincount(columns, values, self.size))
+        return sums
+
+    def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> list[Matrix]:
+        """The pieces of the second derivative of the terms' Moreau envelopes. Kernels only."""
+        return [
+            b.hessian(v[r], u[r], mu[r], move[r]) for b, r in self.parts if isinstance(b, Kernel)
+        ]
+
+    @cached_property
+    def holders(self) -> list[tuple[Block, Settled, slice]]:
+        """The blocks with private variables, and where those lie among all of this rank's."""
+        pairs = zip(self.blocks, self.homes, strict=True)
+        found = [(block, home.settled) for block, home in pairs if home.group.private.size]
+        places = spans([settled.group.private.size for _, settled in found])
+        return [(*pair, place) for pair, place in zip(found, places, strict=True)]
+
+    def private(self) -> Array:
+        return np.concatenate([np.zeros(0), *(block.private for block, _, _ in self.holders)])
+
+    def points(self, y: Array, private: Array) -> list[tuple[Settled, Array]]:
+        """Each group with the values of all its variables."""
+        own = {settled: np.append(y, private[place]) for _, settled, place in self.holders}
+        return [(route.settled, own.get(route.settled, y)) for route in self.routes]
+
+    def private_to_user(self, y: Array, private: Array) -> Array:
+        points = ((s.frame, np.append(y, private[place])) for _, s, place in self.holders)
+        return join([frame.to_user(point)[self.size :] for frame, point in points])
+
+    def private_from_user(self, x: Array, private: Array) -> Array:
+        points = ((s.frame, np.append(x, private[place])) for _, s, place in self.holders)
+        return join([frame.from_user(point)[self.size :] for frame, point in points])
+
+    def start(self, z: Array, private: Array) -> None:
+        own = {block: private[place] for block, _, place in self.holders}
+        for block in self.blocks:
+            block.start(z, own.get(block, private[:0]))
+        self.anchor(z)
+
+    def anchor(self, z: Array) -> None:
+        for block in self.blocks:
+            block.anchor(z)
+
+    def memory(self) -> dict[str, Array]:
+        pieces = enumerate(self.blocks)
+        return {f"{k}.{key}": a for k, block in pieces for key, a in block.memory().items()}
+
+    def portable(self, lam: Array) -> dict[str, Array]:
+        """The multipliers in the user's units, by block."""
+        return {str(k): block.portable(lam[rows]) for k, (block, rows) in enumerate(self.parts)}
+
+    def adopted(self, portable: dict[str, Array]) -> Array:
+        """The reverse of `portable`, with 0 for whatever does not fit."""
+        lam = np.zeros(len(self.weight))
+        for k, (block, rows) in enumerate(self.parts):
+            if str(k) in portable and (own := block.adopted(portable[str(k)])) is not None:
+                lam[rows] = own
+        return lam
+
+    def _gaps(self, route: Route, gap: Array) -> Iterator[tuple[Block, Array]]:
+        pieces = zip(self.parts, self.homes, strict=True)
+        return ((block, gap[rows]) for (block, rows), home in pieces if home is route)
+
+    def offsets(self, gap: Array) -> Iterator[Array]:
+        """x_i − y for batches of agents, given gap = u − (B·y + c).
+
+        Each row moves y to the nearest point that agrees with it, and an agent takes the mean
+        of its terms' moves. They are given in the user's coordinates.
+        """
+        batch = max(1, BATCH // self.size)
+        for route in (route for route in self.routes if route.group.role == "agents"):
+            for top in range(0, len(route.group.agents), batch):
+                count = min(batch, len(route.group.agents) - top)
+                moves, terms = np.zeros((count, self.size)), np.zeros(count)
+                for block, own in self._gaps(route, gap):
+                    rows = block.rows_of(top, top + count)
+                    owner, squares = (
+                        block.owner[rows] - top,
+                        np.maximum(block.squares[rows], TINY),
+                    )
+                    pieces = matrices.collect(block.B[rows], owner, count, own[rows] / squares)
+                    moves += matrices.dense(pieces)
+                    terms += np.bincount(owner, minlength=count) / block.width
+                moves /= np.maximum(terms, 1.0)[:, None]
+                yield moves if self.frame.change is None else moves @ self.frame.change.T
+
+    def blame(self, normals: list[Array]) -> list[tuple[float, str]]:
+        """The agents with the largest normals, as their sizes and labels."""
+        found = []
+        for route in self.routes:
+            sizes = np.zeros(len(route.group.agents))
+            for block, home, n in zip(self.blocks, self.homes, normals, strict=True):
+                if home is route:
+                    sizes += np.bincount(block.owner, np.abs(n) * block.length, len(sizes))
+            found += [(float(sizes[k]), route.group.label(k)) for k in np.argsort(-sizes)[:3]]
+        return found

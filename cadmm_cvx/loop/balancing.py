@@ -1,0 +1,72 @@
+"""The ρ rule: each family's ρ follows ‖Δλ‖/‖Δ(By)‖, at intervals that grow."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.state import Report, State, Trial
+
+LEAP = 10.0  # the largest factor on ρ at one review
+LAGS = 10.0  # a residual this many times the other lags, and ρ does not move against it
+STUCK = 1e3  # and at this many times, ρ is halved or doubled to help it
+WORTH = 1.2  # a smaller change does not pay for a new factorisation
+RANGE = 1e12  # around the natural ρ; beyond it, either u or the subgradients drown in rounding
+IDLE = 1e-4  # no family falls further behind the stiffest, so that it can act when it is needed
+OVER_ALPHA = 0.05  # below this, γ sets the length of the steps and a smaller ρ only slows λ
+
+
+class Changes(NamedTuple):
+    """Squared norms of the changes since the last review."""
+
+    lam: Array
+    rows: Array
+
+
+@dataclass(eq=False)
+class Balancing(Part):
+    """`lam`, `By` and `infeasibility` are those of the last review."""
+
+    due: int = 0
+    latest: int = -1  # the last iteration that it saw
+    lam: Array = empty()
+    By: Array = empty()
+    infeasibility: float = np.inf
+
+    def share(self, trial: Trial) -> Changes | None:
+        before = trial.before
+        if before.t != self.latest:  # it starts, or has rested
+            self.lam, self.By, self.due = before.lam, before.By, before.t + self._interval(before.t)
+        self.latest = before.t + 1
+        if self.latest < self.due:
+            return None
+        squares = self.metric.squares
+        return Changes(squares(trial.lam - self.lam, dual=True), squares(trial.By - self.By))
+
+    def _interval(self, t: int) -> int:
+        """A third of the run at first, and a twentieth in the long run."""
+        age = t - self.since
+        return max(2, min(age // 3, 200 + age // 20))
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: Changes | None) -> None:
+        if total is None:
+            return
+        target, natural = np.sqrt(total.lam / total.rows), self.metric.natural
+        factor = np.clip(np.sqrt(np.nan_to_num(target / state.rho, nan=1.0)), 1 / LEAP, LEAP)
+        lag = report.dual / report.disagreement if report.disagreement else np.inf
+        if lag > LAGS:
+            factor = np.minimum(factor, 0.5 if lag > STUCK else 1.0)
+        elif lag < 1 / LAGS:
+            factor = np.maximum(factor, 2.0 if lag < 1 / STUCK else 1.0)
+        if report.infeasibility > max(FEASIBLE, 0.99 * self.infeasibility):
+            factor = np.maximum(factor, 1.0)  # y is outrunning the sets
+        rho = np.clip(state.rho * factor, natural / RANGE, natural * RANGE)
+        rho = np.maximum(rho, OVER_ALPHA * self.metric.alpha)
+        rho = np.maximum(rho, IDLE * (rho / natural).max(initial=0.0) * natural)
+        if (np.maximum(rho / state.rho, state.rho / rho) > WORTH).any():
+            state.rho = rho
+        self.lam, self.By, self.infeasibility = state.lam, state.By, report.infeasibility
+        self.due = state.t + self._interval(state.t)

@@ -1,0 +1,81 @@
+"""When to ask for a certificate of stationarity, and when to give up on one."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify import resolution, stationary
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.loop.part import Part
+from cadmm_cvx.loop.state import Report, State, Trial
+
+STALL = 3000  # iterations without progress, and half of the run
+PROGRESS = 0.9, 1e-8  # progress is this factor on the residuals, or this relative fall of f
+LEAST = 1e-3  # times tol: a residual below this says nothing about the certificate's
+
+
+class Claim(NamedTuple):
+    """A proposal with its subgradients, and the loop's own residuals there."""
+
+    point: Array
+    subgradients: Array
+    residuals: Array
+
+
+@dataclass(eq=False)
+class Gate(Part):
+    """A certificate costs about two iterations, and may be stricter than the loop's residuals.
+
+    After a refusal the residuals are multiplied by the `strictness` that it showed. The next try
+    comes when they pass again, or else at iteration `retry`.
+    """
+
+    strictness: Array = field(default_factory=lambda: np.ones(2))
+    retry: int = 0
+    worst: int = -1  # the coordinate that the last refusal found furthest from stationary
+    least_residual: float = np.inf
+    least_value: float = np.inf
+    progress_at: int = 0
+
+    def correct(self, report: Report) -> None:
+        primal, dual = self.strictness.tolist()
+        report.primal, report.dual = report.primal * primal, report.dual * dual
+        report.disagreement *= primal
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
+        if (residual := max(report.primal, report.dual)) < PROGRESS[0] * self.least_residual:
+            self.least_residual, self.progress_at = residual, state.t
+        if state.merit < self.least_value - PROGRESS[1] * abs(state.merit):
+            self.least_value, self.progress_at = state.merit, state.t
+
+    def certify(self, claim: Claim, t: int, tol: float) -> stationary.Verdict | None:
+        """The verdict, if it is that the claim holds."""
+        if not (claim.residuals * (self.strictness if t < self.retry else 1.0)).max() <= tol:
+            return None
+        agents, team = self.metric.agents, self.metric.team
+        verdict = stationary.check(
+            agents, claim.point, agents.by_block(claim.subgradients), team, tol
+        )
+        residuals = team.sum(team.once(np.array(verdict[:2])))
+        if residuals.max() <= tol:
+            return verdict
+        residuals = np.nan_to_num(residuals, nan=1.0, posinf=1.0)
+        self.strictness = np.maximum(2 * residuals / np.maximum(claim.residuals, LEAST * tol), 1.0)
+        self.retry, self.worst = t + max(5, (t - self.since) // 5), verdict.worst
+        return None
+
+    def resolve(self, claim: Claim, verdict: stationary.Verdict) -> None:
+        """Raise `Halt` if a certified answer does not survive rounding."""
+        agents = self.metric.agents
+        points = agents.points(claim.point, agents.private())
+        if name := resolution.unresolved(points, verdict, self.metric.team):
+            raise Halt(
+                Status.stalled,
+                f"Double precision cannot decide: the rounding of {name} alone changes the answer. "
+                "Centre or rescale that variable, or the data that multiplies it.",
+            )
+
+    def has_stalled(self, t: int) -> bool:
+        return t - max(self.progress_at, self.since) > max(STALL, self.progress_at - self.since)

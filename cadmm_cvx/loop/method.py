@@ -1,0 +1,75 @@
+"""A method is the plain iteration, with a γ, an acceptance test, and any parts. It holds its sums."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.loop import residuals
+from cadmm_cvx.loop.acceptance import Test
+from cadmm_cvx.loop.part import Part
+from cadmm_cvx.loop.penalty import Metric, Penalty
+from cadmm_cvx.loop.state import GlobalStep, LocalStep, Report, State, Trial
+
+
+class Gamma(NamedTuple):
+    """Each row's γ is the largest of a constant, a multiple of its α, and a multiple of its ρ."""
+
+    constant: float = 0.0
+    over_alpha: float = 0.0
+    over_rho: float = 0.0
+
+
+class Method:
+    """`tuners` change the state, and `observers` only look on."""
+
+    def __init__(
+        self, metric: Metric, gamma: Gamma, test: Test, tuners: Sequence[Part], tol: float
+    ) -> None:
+        self.metric, self.agents, self.team = metric, metric.agents, metric.team
+        self.gamma, self.test, self.tuners, self.tol = gamma, test, list(tuners), tol
+        self.observers: list[Part] = []
+        self.leader: Part | None = None
+        self._known: tuple[Array, Part | None, Penalty] | None = None
+        self._totals: list[tuple[Part, Any]] = []
+
+    def penalty(self, rho: Array) -> Penalty:
+        """The penalty of the iteration that is about to begin."""
+        self.leader = next((part for part in self.tuners if part.leads), None)
+        if self._known is None or self._known[0] is not rho or self._known[1] is not self.leader:
+            rule, rows = Gamma() if self.leader else self.gamma, self.metric.rows(rho)
+            gamma = np.maximum(rule.over_alpha * self.agents.alpha, rule.over_rho * rows)
+            gamma = np.maximum(gamma, rule.constant)
+            penalty = Penalty(rows, gamma, rows + gamma, any(rule), self.metric.solver(rho))
+            self._known = rho, self.leader, penalty
+        return self._known[2]
+
+    def coordinate(self, state: State, local: LocalStep) -> GlobalStep:
+        """Step 2 for consensus, as a step from the last y, so that H may be singular."""
+        agents, leader, (penalty, _, u) = self.agents, self.leader, local
+        force, pins, curvature = self.team.sum(
+            (
+                agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear,
+                agents.pins(u, state.y) if self.metric.traits.pinning else None,
+                leader.curvature(local, state) if leader else None,
+            )
+        )
+        plain = penalty.solve(force)
+        proposal = y = state.y + (leader.step(force, plain, curvature) if leader else plain)
+        if pins is not None and pins[0].any():
+            proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
+        return GlobalStep(y, proposal, force @ plain)
+
+    def survey(self, trial: Trial) -> Report:
+        """Step 4's sum, which also carries the residuals and the parts' shares."""
+        parts = ([self.leader] if self.leader else self.tuners) + self.observers
+        shares = (residuals.share(self.metric, trial), *(part.share(trial) for part in parts))
+        sums, *totals = self.team.sum(shares)
+        self._totals = list(zip(parts, totals, strict=True))
+        return residuals.report(self.metric, sums, trial.before.rho, self.tol)
+
+    def adjust(self, state: State, trial: Trial, report: Report) -> None:
+        """Give each part its sum."""
+        for part, total in self._totals:
+            part.adjust(state, trial, report, total)

@@ -1,0 +1,182 @@
+"""Newton steps for the slow tail, where every term has a closed form.
+
+With u eliminated by step 1, the augmented Lagrangian is a smooth function ψ of y, and step 2 is a
+gradient step on it. This part takes a damped Newton step on ψ instead, and holds λ until ψ is
+nearly minimal: a semismooth Newton method of multipliers. Its points are proposals like any
+other, and it hands back to the plain iteration when it stops making progress.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common import systems
+from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
+
+FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
+KAPPA = 0.05  # ψ is nearly minimal when its gradient is this share of the gap u − By
+QUICK, EASY, HARD = 2, 10, 30  # steps per update of λ, at which ρ grows tenfold, threefold, shrinks
+PATIENCE = 150  # iterations without progress
+PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
+PLAIN_FIRST = 6  # iterations; and (n/100)² more, since a Newton step costs n³
+FIRST_DAMPING, EASING, STIFFENING = 0.1, 0.15, 8.0  # times H; after a full step; if not convex
+LEAST_DAMPING = 3e-8  # times H. With less, y wanders among equal minimisers, as in a factorisation.
+MOST_DAMPING = 1e12
+GROWTH, SHRINKAGE = 10.0, 0.7  # the next step is at most this many of the last, or of the radius
+DIGITS = 3e-9  # ρ grows only while the subgradients' relative rounding error stays below this
+RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
+SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better
+
+
+class Search(NamedTuple):
+    """The slope of ψ at each fraction of the step. Slopes, unlike values, survive rounding."""
+
+    slopes: Array
+    taken: Array  # the damping and the length of the step
+    gap: float  # Σ ρ·(u − By)², before the step
+
+
+@dataclass(eq=False)
+class Newton(Part):
+    """It leads while `damping`, a multiple of the plain H, is above 0."""
+
+    due: int = -1
+    damping: float = 0.0
+    radius: float = np.inf  # the longest step to try
+    move: Array = empty()  # the last change of B·y
+    held: int = 0  # iterations since λ was updated
+    least_residual: float = np.inf
+    until: int = 0
+    plain_rho: Array = empty()  # what the plain iteration had, and gets back
+    plain_y: Array = empty()
+    plain_lam: Array = empty()
+
+    def __post_init__(self) -> None:
+        """Newton's matrix must be small enough to send, or sparse and in one process."""
+        metric, self._plain = self.metric, None
+        products = any(isinstance(gram, systems.Products) for gram in metric.grams)
+        fits = metric.size <= systems.DENSE_LIMIT or (metric.team.size == 1 and not products)
+        if fits and metric.names and not metric.traits.conic:
+            self.due = (
+                self.since + PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
+            )
+
+    @property
+    def leads(self) -> bool:
+        return self.damping > 0
+
+    def lesson(self) -> Array | None:
+        return self.plain_rho if self.leads else None
+
+    def learn(self, lesson: Array | None, state: State) -> None:
+        if lesson is not None and self.due >= 0 and len(lesson) == len(state.rho):
+            rho, state.rho = state.rho, lesson
+            self._begin(state, 0 * state.By)
+            state.rho = np.sqrt(rho * state.rho)
+
+    def _begin(self, state: State, move: Array) -> None:
+        state.rho = self.plain_rho = np.maximum(state.rho, 2 * self.metric.alpha)
+        self.plain_y, self.plain_lam, self.move, self._plain = state.y, state.lam, move, None
+        self.damping, self.radius, self.held = FIRST_DAMPING, np.inf, 0
+        self.least_residual, self.until = np.inf, state.t + PATIENCE
+
+    def curvature(self, local: LocalStep, state: State) -> Any:
+        pieces = self.metric.agents.hessian(local.centre, local.u, local.penalty.mu, self.move)
+        return systems.add(pieces, self.metric.size)
+
+    def step(self, force: Array, plain: Array, curvature: Any) -> Array:
+        if self._plain is None:
+            self._plain = systems.add(self.metric.matrix(self.plain_rho), self.metric.size)
+        step, damping = plain, self.damping
+        while damping < MOST_DAMPING:
+            solver = systems.factorise([curvature + self._plain * damping], len(force))
+            if solver and (newton := solver(force)) @ force >= 0:
+                step = newton
+                break
+            damping *= STIFFENING
+        length = (step @ (self._plain @ step)) ** 0.5
+        if length > self.radius:
+            step, damping, length = step * (self.radius / length), 4 * damping, self.radius
+        self._taken = self.metric.team.once(np.array([damping, length, -step @ force]))
+        return step
+
+    def share(self, trial: Trial) -> Search | None:
+        if not self.leads:
+            return None
+        (penalty, centre, u), before = trial.local, trial.before
+        self._move, slopes = trial.By - before.By, np.zeros(len(FRACTIONS))
+        weighted = penalty.mu * self._move
+        for k, fraction in enumerate(FRACTIONS):
+            shift = fraction * self._move if k else self._move
+            lag = self.metric.agents.prox(centre + shift, penalty.mu)
+            lag -= u
+            lag -= shift
+            slopes[k] = self._taken[2] - weighted @ lag
+            if self.metric.team.size == 1 and slopes[k] <= 0:  # shorter steps would go unread
+                break
+        gap = u - before.By
+        return Search(slopes, self._taken[:2], (penalty.rho * gap) @ gap)
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: Search | None) -> None:
+        if total is None:
+            if 0 <= self.due <= state.t:
+                self._begin(state, state.By - trial.before.By)
+            return
+        self._advance(state, trial.before, total)
+        if self._is_stuck(state, trial.before, report):
+            self._hand_back(state)
+        elif report.imbalance <= KAPPA**2 * total.gap:
+            self._update_multipliers(state, trial, report)
+        elif self.held % HARD == 0 and state.rho[0] > 2 * self.plain_rho[0]:
+            state.rho = state.rho / 3
+
+    def _advance(self, state: State, before: State, search: Search) -> None:
+        """Take as much of the step as lowers ψ, hold λ, and learn how far to trust the next."""
+        fraction, (damping, length) = _line_search(search.slopes.tolist()), search.taken.tolist()
+        if fraction < 1:
+            state.y, self._move = before.y + fraction * (state.y - before.y), fraction * self._move
+            state.By = before.By + self._move
+        self.move = self._move if fraction else self.move
+        damping *= EASING if fraction > 0.9 else 1 / max(fraction, FRACTIONS[-1] / 4)
+        self.damping = max(damping, LEAST_DAMPING * state.rho[0] / self.plain_rho[0])
+        radius = SHRINKAGE * min(self.radius, GROWTH**4 * length)
+        self.radius = max(GROWTH * fraction * length, radius) or np.inf
+        state.lam, self.held = before.lam, self.held + 1
+
+    def _is_stuck(self, state: State, before: State, report: Report) -> bool:
+        residual, gain = max(report.primal, report.dual), before.merit - state.merit
+        if residual < PROGRESS[0] * self.least_residual or gain > PROGRESS[1] * abs(state.merit):
+            self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
+        energy = sum(n * a * a for n, a in zip(self.metric.natural, report.length, strict=True))
+        runaway = state.merit == np.inf and energy > RUNAWAY * self.metric.energy
+        strayed = (
+            residual < SETTLED and self.metric.traits.nonconvex and report.exceeds(state.merit)
+        )
+        return state.t >= self.until or runaway or strayed
+
+    def _hand_back(self, state: State) -> None:
+        if state.merit == np.inf:  # no feasible point, so nothing worth keeping
+            state.z, state.Bz = self.plain_y, self.metric.agents.rows(self.plain_y)
+        state.y, state.By, state.lam, state.rho = state.z, state.Bz, self.plain_lam, self.plain_rho
+        self.damping, self.due = 0.0, 2 * state.t - self.since
+
+    def _update_multipliers(self, state: State, trial: Trial, report: Report) -> None:
+        penalty = trial.local.penalty
+        centre = state.By - state.lam / penalty.rho
+        state.lam = penalty.rho * (self.metric.agents.prox(centre, penalty.mu) - centre)
+        rounding = EPSILON * np.sqrt((state.rho * np.square(report.length)).sum())
+        room = DIGITS * np.sqrt((np.square(report.subgradient) / state.rho).sum()) / rounding
+        growth = min(10 if self.held <= QUICK else 3 if self.held <= EASY else 1, room)
+        state.rho, self.held = state.rho * growth if growth > 1.5 else state.rho, 0
+
+
+def _line_search(slopes: list[float]) -> float:
+    """Where ψ stops falling along the step. 0 if it rises at even the shortest fraction."""
+    for k, fraction in enumerate(FRACTIONS):
+        if slopes[k] <= 0:
+            share = slopes[k] / (slopes[k] - slopes[k - 1]) if k and slopes[k - 1] > 0 else 0.0
+            return fraction + share * (FRACTIONS[k - 1] - fraction)
+    return 0.0

@@ -1,0 +1,57 @@
+"""What can be added to the plain iteration. A part owns its state, and knows of no other part."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.loop.penalty import Metric
+from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
+
+
+def empty() -> Any:
+    """The default of a part's array."""
+    return field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(eq=False)
+class Part:
+    """A dataclass whose other fields, numbers and arrays, go into checkpoints.
+
+    `since` is the iteration at which it joined the run.
+    """
+
+    metric: Metric
+    since: int = 0
+
+    def share(self, trial: Trial) -> Any:
+        """This rank's share of a sum over all ranks: a number, an array, a record, or None."""
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: Any) -> None:
+        """Change the new state, given the sum of the shares."""
+
+    def lesson(self) -> Any:
+        """What a warm start after this run should know."""
+
+    def learn(self, lesson: Any, state: State) -> None:
+        """Start warm, from an earlier run's `lesson`."""
+
+    @property
+    def leads(self) -> bool:
+        """While a part leads, it chooses step 2, γ is 0, and the other tuning parts rest."""
+        return False
+
+    def curvature(self, local: LocalStep, state: State) -> Any:
+        """While it leads, its share of step 2's sum."""
+
+    def step(self, force: Array, plain: Array, curvature: Any) -> Array:
+        """While it leads, y⁺ − y. The `plain` step is H⁻¹·force."""
+        return plain
+
+    def saved(self) -> dict[str, Array]:
+        return {f.name: np.asarray(getattr(self, f.name)) for f in fields(self)[1:]}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        for key, array in arrays.items():
+            setattr(self, key, array if array.ndim else array.item())

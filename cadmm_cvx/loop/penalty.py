@@ -1,0 +1,87 @@
+"""The penalty Σ ρ_f·weight·(u − B·y − c)² over families f of rows, and its matrix H."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common import systems
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.local.terms import Terms, Traits
+
+
+class Penalty(NamedTuple):
+    """Each row's ρ, γ and μ = ρ + γ; whether any γ is above 0; and r ↦ H⁻¹r."""
+
+    rho: Array
+    gamma: Array
+    mu: Array
+    proximal: bool
+    solve: systems.Solver
+
+
+class Metric:
+    """What all ranks agree on before the first iteration, and sums by family.
+
+    `natural` is the ρ at which a family's penalty rises like its objective, or for constraints
+    like the whole objective. `alpha` is the ρ at which it outweighs the family's modulus, and
+    `scale` turns a ρ into the user's units.
+    """
+
+    def __init__(self, agents: Terms, team: Team) -> None:
+        self.agents, self.team, self.size, self.frame = agents, team, agents.size, agents.frame
+        reports = team.gather((list(agents.families), agents.traits()))
+        self.names = sorted({name for names, _ in reports for name in names})
+        self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
+        self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
+        self._counts = [span.stop - span.start for span in self.spans]
+        factors = agents.factors()
+        self.grams = [
+            team.total(systems.gram(factors.get(name, []), self.size, team.size == 1))
+            for name in self.names
+        ]
+        self.diagonals = np.reshape([gram.diagonal() for gram in self.grams], (-1, self.size))
+        self._weight = None if (agents.weight == 1).all() else agents.weight
+        ratio = agents.alpha / agents.weight
+        self.alpha = np.max(team.gather([ratio[s].max(initial=0.0) for s in self.spans]), axis=0)
+
+        logs = np.array([np.log(agents.weight[span]).sum() for span in self.spans])
+        own = self.listed(agents.energies()), agents.linear, logs, np.array(self._counts, float)
+        energies, linear, logs, counts = team.sum(own)
+        self.energy = float(energies.sum() + np.abs(linear) @ self.frame.spans) or 1.0
+        traces = self.diagonals @ self.frame.spans**2
+        natural = np.where(
+            energies * traces > 0, energies / traces, self.energy / np.maximum(traces, 1)
+        )
+        self.natural, self.scale = team.sum(team.once(natural)), np.exp(logs / counts)
+        # The sizes of y are |y − anchors| + floors: from the data's centre, and from the user's 0.
+        self.anchors = np.array([self.frame.centre, 0 * self.frame.centre])
+        self.floors = np.array([self.frame.spans, np.abs(self.frame.origin)])
+        self._factorised: tuple[bytes, systems.Solver] | None = None
+
+    def listed(self, by_name: dict[str, Any]) -> Array:
+        return np.array([by_name.get(name, 0.0) for name in self.names])
+
+    def rows(self, per_family: Array) -> Array:
+        """Each row's weight, times its family's value."""
+        return np.repeat(per_family, self._counts) * self.agents.weight
+
+    def squares(self, a: Array, dual: bool = False) -> Array:
+        """Σ weight·a² in each family; for a gradient or a multiplier, Σ a²/weight."""
+        b = a if self._weight is None else a / self._weight if dual else a * self._weight
+        if len(self.spans) == 1:
+            return np.array([a @ b])
+        return np.array([a[span] @ b[span] for span in self.spans])
+
+    def matrix(self, rho: Array) -> list[Any]:
+        """The parts of H = Σ ρ_f·B_fᵀ·diag(weight)·B_f."""
+        return [gram * r for gram, r in zip(self.grams, rho, strict=True)]
+
+    def solver(self, rho: Array) -> systems.Solver:
+        """r ↦ H⁻¹r. A common factor of all ρ needs no new factorisation."""
+        common = rho[0] if len(rho) else 1.0
+        shape = np.exp2(np.log2(rho / common).astype(np.float32).astype(float))
+        if self._factorised is None or self._factorised[0] != shape.tobytes():
+            self._factorised = shape.tobytes(), systems.solver(self.matrix(shape), self.size)
+        solve = self._factorised[1]
+        return lambda r: solve(r) / common

@@ -1,0 +1,25 @@
+"""The methods that `solve` offers. A new ρ rule or acceptance test is listed here."""
+
+from typing import NamedTuple
+
+from cadmm_cvx.loop.acceptance import Test, always, descent
+from cadmm_cvx.loop.anderson import Anderson
+from cadmm_cvx.loop.balancing import Balancing
+from cadmm_cvx.loop.newton import Newton
+from cadmm_cvx.loop.part import Part
+
+
+class Recipe(NamedTuple):
+    """With `copies`, consensus is the paper's: on whole copies of x, in the user's coordinates."""
+
+    copies: bool
+    test: Test
+    parts: tuple[type[Part], ...] = ()
+    proximal: bool = True
+
+
+METHODS = {
+    "auto": Recipe(copies=False, test=descent, parts=(Balancing, Anderson, Newton)),
+    "cadmm-prox": Recipe(copies=True, test=descent),
+    "admm": Recipe(copies=True, test=always, proximal=False),
+}

@@ -1,0 +1,53 @@
+"""Rows of size 1: φ(t) is written as kᵖ·φ(t/k), wherever φ has a degree p."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import ABS, HUBER, POS
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.form import Form, Term
+
+
+def normalised(form: Form, frame: Frame) -> Form:
+    """The same function, with the sizes of its terms in their weights alone.
+
+    For constraints, the pieces without their weights are then the relative violations.
+    """
+    terms, c = [], form.c
+    for term in form.terms:
+        term = replace(term, arg=normalised(term.arg, frame))
+        if term.fn.degree is not None:
+            size = _sizes(term, frame)
+            params = (term.params[0] / size,) if term.fn is HUBER else term.params
+            weight = term.weight * size**term.fn.degree
+            term = replace(_divided(term, size), params=params, weight=weight)
+        elif term.fn.name == "log":
+            size = _sizes(term, frame)
+            c = c + np.bincount(term.owner, term.fn.sign * term.weight * np.log(size), form.size)
+            term = _divided(term, size)
+        terms.append(term)
+    return Form(form.B, c, tuple(terms))
+
+
+def _divided(term: Term, size: Array) -> Term:
+    return replace(
+        term, arg=term.arg * (1 / (np.repeat(size, term.width) if term.width else size[0]))
+    )
+
+
+def _sizes(term: Term, frame: Frame) -> Array:
+    """How large each piece's argument is, around the centre. Its inner terms are normalised."""
+    arg, constant = term.arg, term.arg.c
+    size = sum((np.bincount(t.owner, np.abs(t.weight), arg.size) for t in arg.terms), 0 * constant)
+    if arg.B is not None:
+        size, constant = size + frame.lengths(arg.B), arg.B @ frame.centre + constant
+    if arg.terms or term.fn not in (ABS, POS, HUBER):  # in these, an outlier is as any other row
+        size = np.hypot(size, constant)
+    if term.width != 1:
+        size = np.sqrt(np.square(size).reshape(-1, term.width or arg.size).mean(axis=1))
+    size = np.where(size > 0, size, np.abs(constant).max() or 1.0)
+    if term.fn is HUBER:  # cvxpy has one threshold for all entries
+        size = np.exp(np.log(size).mean())
+    return np.broadcast_to(size, len(term.owner))

@@ -1,0 +1,185 @@
+"""Every affine row of a model, wherever it is nested, as one table that copies no large data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO, Loss
+from cadmm_cvx.split.form import Form, Term
+
+
+class Kind(IntEnum):
+    """What a row is the argument of."""
+
+    loss = 0
+    equality = 1
+    inequality = 2
+    cone = 3  # any other place inside a constraint
+
+
+class Leaf(NamedTuple):
+    """Rows B·x + c.
+
+    `level` is the size at which they balance the constants around them, as √b in |t² − b|.
+    `natural` is 1 under a function with a size of its own, such as exp, and `curvature` is a
+    row's weight if the objective holds its square.
+    """
+
+    B: Matrix
+    c: Array
+    kind: Array
+    level: Array
+    natural: Array
+    curvature: Array
+
+
+def leaves(objective: Form, limits: Form) -> Iterator[Leaf]:
+    for term in objective.terms:
+        curvature = np.abs(term.weight) if term.fn is SQUARE else 0.0
+        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), curvature)
+    for term in limits.terms:
+        plain = {ZERO: Kind.equality, BELOW: Kind.inequality}.get(term.fn, Kind.cone)
+        yield from _inside(term, Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner)))
+
+
+def plain_leaf(B: Matrix) -> Leaf:
+    """Rows of which nothing more is known."""
+    zeros = np.zeros(B.shape[0])
+    return Leaf(B, zeros, zeros + Kind.loss, zeros, zeros, zeros)
+
+
+def _inside(term: Term, kind: Kind, level: Array, curvature: Array | float = 0.0) -> Iterator[Leaf]:
+    """`level` is the size of the term's pieces, or 0 where it is not known."""
+    arg, degree = term.arg, 1 if term.fn is HUBER else term.fn.degree
+    level = level ** (1 / degree) if degree and degree > 0 else 0 * level
+    if term.width != 1:
+        level = np.repeat(level, term.width) if term.width else np.full(arg.size, level.mean())
+        level = level / np.sqrt(term.width or arg.size)
+    if arg.B is not None:
+        penalty = isinstance(term.fn, Loss) and not term.fn.convex
+        natural = np.full(arg.size, float(degree is None and not penalty))
+        yield Leaf(arg.B, arg.c, np.full(arg.size, kind), level, natural, curvature + 0 * natural)
+    else:
+        level = np.maximum(level, np.abs(arg.c))
+    for inner in arg.terms:
+        weights = np.bincount(inner.owner, np.abs(inner.weight), arg.size)
+        yield from _inside(inner, kind, level[inner.owner] / weights[inner.owner])
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Some rows of the table. A slab with fewer columns than the table has the first ones."""
+
+    B: Matrix
+    rows: slice
+
+    @property
+    def columns(self) -> slice:
+        return slice(0, self.B.shape[1])
+
+
+class Table:
+    """The columns are the shared variables, then each group's private ones in turn."""
+
+    def __init__(self, groups: list[list[Leaf]], privates: list[int], shared: int) -> None:
+        self.shared, self.size = shared, shared + sum(privates)
+        large: list[Leaf] = []
+        small: list[Leaf] = []
+        private: list[Leaf] = []
+        top = shared
+        for own, count in zip(groups, privates, strict=True):
+            for leaf in own:
+                if count:
+                    private.append(leaf._replace(B=self._widened(leaf.B, top)))
+                else:
+                    (large if leaf.B.size > matrices.SMALL else small).append(leaf)
+            top += count
+        self.slabs: list[Slab] = []
+        top = 0
+        for like in filter(None, [*([leaf] for leaf in large), small, private]):
+            heights = [len(leaf.c) for leaf in like]
+            B = matrices.stack([leaf.B for leaf in like], heights)
+            self.slabs.append(Slab(B, slice(top, top := top + sum(heights))))
+        ordered = [*large, *small, *private] or [plain_leaf(np.zeros((0, shared)))]
+        self.c, self.kind, self.level, self.natural, self.curvature = (
+            np.concatenate(arrays) for arrays in zip(*(leaf[1:] for leaf in ordered), strict=True)
+        )
+        self.counts = self._joined([matrices.row_counts(slab.B) for slab in self.slabs])
+        self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
+
+    def _widened(self, B: Matrix, top: int) -> Matrix:
+        """A group's rows, with its private columns moved to start at `top`."""
+        if B.shape[1] == self.size:
+            return B
+        rows = sp.csr_array(B)
+        columns = np.where(rows.indices < self.shared, 0, top - self.shared) + rows.indices
+        return sp.csr_array((rows.data, columns, rows.indptr), shape=(B.shape[0], self.size))
+
+    @staticmethod
+    def _joined(pieces: list[Array]) -> Array:
+        return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0, int), *pieces])
+
+    def times(self, x: Array) -> Array:
+        """B·x."""
+        return self._joined([slab.B @ x[slab.columns] for slab in self.slabs])
+
+    def squared_lengths(self, squares: Array) -> Array:
+        """Σ_j B_ij²·squares_j."""
+        return self._joined([matrices.row_squares(s.B, squares[s.columns]) for s in self.slabs])
+
+    def _by_column(self, pieces: Iterator[Array]) -> Array:
+        total = np.zeros(self.size)
+        for piece in pieces:
+            total[: len(piece)] += piece
+        return total
+
+    def adjoint(self, r: Array) -> Array:
+        """Bᵀr."""
+        return self._by_column(r[slab.rows] @ slab.B for slab in self.slabs)
+
+    def column_squares(self, weights: Array) -> Array:
+        """Σ_i weights_i·B_ij²."""
+        return self._by_column(matrices.column_squares(s.B, weights[s.rows]) for s in self.slabs)
+
+    def column_counts(self, weights: Array) -> Array:
+        """The sum of the weights of the rows that see each column."""
+
+        def counted(slab: Slab) -> Array:
+            if self.counts[slab.rows].min() == slab.B.shape[1]:
+                return np.full(slab.B.shape[1], weights[slab.rows].sum())
+            if sp.issparse(slab.B):
+                return weights[slab.rows] @ (slab.B != 0)
+            return sum(weights[slab.rows][r] @ (slab.B[r] != 0) for r in matrices.slabs(slab.B))
+
+        return self._by_column(map(counted, self.slabs))
+
+    def links(self) -> Matrix:
+        """A graph on the columns, in which those that share a row are connected."""
+        ends = [np.zeros((2, 0), int)]
+        for slab in self.slabs:
+            sparse = sp.issparse(slab.B)
+            for rows in [slice(None)] if sparse else matrices.slabs(slab.B):
+                i, j = (slab.B if sparse else slab.B[rows]).nonzero()
+                pairs = np.unique(self.leading[slab.rows][rows][i] * self.size + j)
+                ends.append(np.array(np.divmod(pairs, self.size)))
+        i, j = np.hstack(ends)
+        return sp.csr_array((np.ones(len(i)), (i, j)), shape=(self.size, self.size))
+
+    def factors(self, weights: Array, size: int) -> list[tuple[Matrix, Array]]:
+        """The pairs (B, w) whose BᵀWB add up to the Gram matrix of the first `size` columns."""
+        pairs = []
+        for slab in self.slabs:
+            B = slab.B[:, :size] if slab.B.shape[1] > size else slab.B
+            if B.shape[1] < size:
+                B = sp.hstack(
+                    [sp.csr_array(B), sp.csr_array((B.shape[0], size - B.shape[1]))], "csr"
+                )
+            if weights[slab.rows].any():
+                pairs.append((B, weights[slab.rows]))
+        return pairs

@@ -1,0 +1,118 @@
+"""The stage as a whole: from a model's groups to a frame for each."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.collinear import decorrelation
+from cadmm_cvx.scale.equilibrate import FAR, Survey, ratios
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.rows import Leaf, Table, leaves, plain_leaf
+from cadmm_cvx.split.model import Group
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """A group as it was declared, and in the coordinates of its frame."""
+
+    declared: Group
+    frame: Frame
+    group: Group
+
+    @classmethod
+    def of(cls, group: Group, frame: Frame) -> "Settled":
+        if frame.change is None and not frame.origin.any():
+            return cls(group, frame, group)
+        objective, limits = frame.settle(group.objective), frame.settle(group.limits)
+        return cls(group, frame, replace(group, objective=objective, limits=limits))
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The frame of the shared variables, and each group with the frame of all that it sees."""
+
+    frame: Frame
+    groups: list[Settled]
+
+    def alike(self, other: "Units") -> bool:
+        def numbers(units: Units) -> Array:
+            frames = [units.frame, *(settled.frame for settled in units.groups)]
+            return np.concatenate([a for f in frames for a in (f.to_user(f.centre), f.unit)])
+
+        return np.array_equal(numbers(self), numbers(other))
+
+    def kept(self) -> "Units":
+        """For the paper's methods, whose iterates are in the user's coordinates."""
+        frame = self.frame.kept()
+        return Units(
+            frame,
+            [
+                Settled.of(s.declared, frame if s.frame is self.frame else s.frame.kept())
+                for s in self.groups
+            ],
+        )
+
+
+@dataclass
+class _Part:
+    """A group's rows and linear part in v, where x = change·v."""
+
+    rows: list[Leaf]
+    slope: Array
+    change: Matrix | None = None
+
+    @classmethod
+    def of(cls, group: Group) -> "_Part":
+        size, linear = group.shared + group.private.size, group.objective.B
+        slope = np.zeros(size) if linear is None else linear.sum(axis=0)
+        if group.custom:
+            return cls([plain_leaf(matrices.tidy(sp.eye_array(size, format="csr")))], slope)
+        return cls(list(leaves(group.objective, group.limits)), slope)
+
+    def apply(self, change: Matrix | None) -> None:
+        if change is None:
+            return
+        if private := len(self.slope) - change.shape[0]:
+            change = matrices.tidy(sp.block_diag([change, sp.eye_array(private)], format="csr"))
+        self.rows = [leaf._replace(B=matrices.tidy(leaf.B @ change)) for leaf in self.rows]
+        self.slope = self.slope @ change
+        self.change = change if self.change is None else self.change @ change
+
+
+def settle(groups: list[Group], shared: int, team: Team) -> Units:
+    """The units of this rank's groups. They depend on the data of all ranks, and on nothing else."""
+    parts, privates = [_Part.of(group) for group in groups], [g.private.size for g in groups]
+
+    def tabled() -> tuple[Table, Array]:
+        table = Table([part.rows for part in parts], privates, shared)
+        return table, ratios(table, team)
+
+    for part, count in zip(parts, privates, strict=True):
+        if count:  # private columns explain others first, as a private intercept does
+            own = Table([part.rows], [count], shared)
+            part.apply(decorrelation(own, ratios(own, Team()), shared, own.size, Team()))
+    table, ratio = tabled()
+    if (change := decorrelation(table, ratio, 0, shared, team)) is not None:
+        for part in parts:
+            part.apply(change)
+        table, ratio = tabled()
+
+    slope = sum((part.slope[:shared] for part in parts), np.zeros(shared))
+    slope = np.concatenate([slope, *(part.slope[shared:] for part in parts)])
+    centre, unit = Survey(table, ratio, slope, team).settle()
+    centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
+    origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
+
+    def frame(columns: Array | slice, change: Matrix | None) -> Frame:
+        return Frame(origin[columns], change, (centre - origin)[columns], unit[columns])
+
+    common, settled, top = frame(slice(0, shared), change), [], shared
+    for group, part, count in zip(groups, parts, privates, strict=True):
+        own_frame = frame(np.r_[:shared, top : top + count], part.change) if count else common
+        settled.append(Settled.of(group, own_frame))
+        top += count
+    return Units(common, settled)

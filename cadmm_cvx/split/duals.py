@@ -1,0 +1,55 @@
+"""The way back from the lowered constraints' multipliers to cvxpy's `dual_value`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.split.form import Form
+
+
+@dataclass(frozen=True)
+class Source:
+    """The multipliers at `places`, times `factors`, add to these entries of a constraint's dual."""
+
+    constraint: Any
+    places: slice
+    entries: Array
+    factors: Array
+
+
+class Duals:
+    """One vector with a place for the multiplier of every lowered row, and of every cone's entry."""
+
+    def __init__(self) -> None:
+        self.sources: list[Source] = []
+        self.size = 0
+
+    def noted(self, form: Form, constraint: Any, entries: Array, factors: Array) -> Form:
+        """The lowered constraint, with its pieces' places as their `source`."""
+        top, self.size = self.size, self.size + len(entries)
+        self.sources.append(Source(constraint, slice(top, self.size), entries, factors))
+        terms = (replace(term, source=top + np.arange(len(term.owner))) for term in form.terms)
+        return replace(form, terms=tuple(terms))
+
+    def assign(self, multipliers: Array | None) -> None:
+        """Set every `dual_value`. It is None without multipliers, or where they are NaN.
+
+        A constraint that was declared several times gets the sum of its multipliers.
+        """
+        totals: dict[int, Array] = {}
+        for source in self.sources:
+            size = sum(dual.size for dual in source.constraint.dual_variables)
+            total = totals.setdefault(id(source.constraint), np.zeros(size, complex))
+            own = np.nan if multipliers is None else multipliers[source.places]
+            np.add.at(total, source.entries, own * source.factors)
+        for source in self.sources:
+            total, top = totals[id(source.constraint)], 0
+            known = multipliers is not None and not np.isnan(total).any()
+            if not any(arg.is_complex() for arg in source.constraint.args):
+                total = total.real.copy()
+            for dual in source.constraint.dual_variables:
+                value = total[top : top + dual.size].reshape(dual.shape)[()]
+                dual.save_value(value if known else None)
+                top += dual.size
