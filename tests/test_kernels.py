@@ -3,10 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from cadmm_cvx.local.consensus import Copies
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.local.routes import closed_form
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.local.copies import Copies
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `solve` silences these
 
 # Each takes x of length 2, and gives an objective and constraints.
 CASES = {
@@ -48,13 +51,19 @@ def declare(name):
     return cadmm.Problem(x, [cadmm.Agent(objective, constraints)])
 
 
+def routes(problem, solver, copies):
+    router = problem._router()
+    units = router.units(Team(), copies)
+    return router.routes(units, solver, copies, Clock()), units.frame
+
+
 def first_step(problem, solver, v, mu):
-    agents = Copies(problem._router().routes(solver, copies=True, common=True), 2)
-    agents.start(v, np.random.default_rng(0))
-    u = agents.solve(v, np.full(2, mu))
+    agents = Copies(*routes(problem, solver, copies=True))
+    agents.start(v, np.zeros(0))
+    u = agents.prox(v, np.full(2, mu))
     for _ in range(120 * (solver != "auto" and "split: tangent" in problem.explain())):
         agents.anchor(u)
-        u = agents.solve(v, np.full(2, mu))
+        u = agents.prox(v, np.full(2, mu))
     return u
 
 
@@ -83,9 +92,7 @@ def test_a_kernel_minimises_its_subproblem(name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_kernels_curvature_is_the_derivative_of_its_prox(name):
     rng = np.random.default_rng(1)
-    _, kernels = closed_form(declare(name)._router().model.groups[0], "auto", copies=False)
-    for kernel in kernels:
-        kernel.start(np.zeros(2), rng)
+    for kernel in routes(declare(name), "auto", copies=False)[0][0].blocks:
         mu = 2 * kernel.alpha + 3
 
         def gradient(x, kernel=kernel, mu=mu):

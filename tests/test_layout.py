@@ -7,8 +7,8 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
-    *("common", "data", "declare", "split", "local", "loop"),
-    *("result", "files", "plots", "api", "command"),
+    *("common", "data", "declare", "split", "scale", "certify", "local", "loop"),
+    *("result", "plots", "api", "command"),
 ]
 
 

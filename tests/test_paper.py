@@ -75,9 +75,8 @@ def test_convex_agents_match_a_centralised_solve(method, solver):
 
 
 @pytest.mark.parametrize("solver", ["auto", "scs", "clarabel"])
-@pytest.mark.parametrize("method", ["auto", "cadmm-prox"])
-def test_a_stationary_start_ends_at_once_and_says_so(method, solver):
-    result = retrieval().solve(method=method, solver=solver, x0=np.zeros(5))
+def test_the_papers_method_ends_at_a_stationary_start_and_says_so(solver):
+    result = retrieval().solve(method="cadmm-prox", solver=solver, x0=np.zeros(5))
     assert result.iterations == 1
     assert "saddle" in result.message
 

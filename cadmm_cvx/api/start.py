@@ -10,7 +10,7 @@ from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop.run import Point, Run
 from cadmm_cvx.loop.state import State
-from cadmm_cvx.scale.equilibrate import FAR
+from cadmm_cvx.scale.survey import FAR
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 UNMOVED = 1e-6  # units
@@ -142,7 +142,7 @@ def _pulled_in(plan: Plan, y: Array) -> Array:
     agents, team, frame = plan.agents, plan.team, plan.agents.frame
     steps = frame.offset(y) / frame.unit
     farthest = float(team.sum(team.once(np.abs(steps).max())))
-    if not farthest > FAR:
+    if not farthest > (FAR if plan.metric.traits.nonconvex else 10):
         return y
 
     def cost(point: Array) -> float:

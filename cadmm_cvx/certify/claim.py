@@ -43,6 +43,7 @@ class Term(Protocol):
     length: Array
     alpha: Array
     accuracy: float
+    precision: float
     limit: bool
     constrained: bool
 

@@ -44,9 +44,13 @@ class _Sums(NamedTuple):
     gain: float
     excess: float  # the gain beyond rounding
     work: float  # Σ |s|·length
-    log_energy: float  # Σ log(stiffness·length²), over the rows of the objective
-    losses: float
-    rows: float
+
+
+class _Examined(NamedTuple):
+    sums: _Sums
+    distance: float  # how far the prox went, over how far it may
+    forces: Forces  # with the lengths at the point
+    noise: Array  # the error that its route and rounding leave in each multiplier
 
 
 def blur(frame: Frame, x: Array) -> Array:
@@ -57,84 +61,77 @@ def blur(frame: Frame, x: Array) -> Array:
 
 def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float) -> Verdict:
     """Judge x, with the private variables that the terms hold."""
-    frame, pairs = data.frame, list(zip(data.blocks, multipliers, strict=True))
-    offset, error = frame.offset(x), blur(frame, x)
-    slope = data.slope if frame.mix is None else data.slope @ frame.mix
-    costs = (np.abs(slope) * frame.unit)[slope != 0]
-    linear = _Sums(
-        Measure(data.constant + data.slope @ x),
-        *(slope, 0.0, 0.0, np.abs(slope) @ np.abs(offset), np.log(costs).sum(), len(costs), 0.0),
+    frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
+    slope, forces = frame.unmixed(data.slope[None])[0], [term.forces(s) for term, s in terms]
+
+    # What the objective rises by in a typical move. A geometric mean is not led by a heavy term.
+    rises = [
+        f.stiffness * f.length**2 for f, (t, _) in zip(forces, terms, strict=True) if not t.limit
+    ]
+    rises = np.concatenate([(np.abs(slope) * frame.unit)[slope != 0], *rises])
+    logs, losses, rows = team.sum((np.log(rises).sum(), len(rises), sum(len(f.s) for f in forces)))
+    rows = max(rows, 1)
+    typical = losses * np.exp(logs / losses) if losses else rows
+
+    pairs = list(zip(terms, forces, strict=True))
+    found = team.together(
+        lambda: [_examine(*t, f, typical / rows, x, frame, tol) for t, f in pairs]
     )
-    found = team.together(lambda: [_examine(term, s, x, frame, error, tol) for term, s in pairs])
-    sums = team.sum(_added([linear, *(each.sums for each in found)]))
+    value, work = data.constant + data.slope @ x, np.abs(slope) @ np.abs(frame.offset(x))
+    sums = team.sum(
+        _added([_Sums(Measure(value), slope, 0.0, 0.0, work), *(e.sums for e in found)])
+    )
+    own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
+    distance, accuracy = np.max(team.gather(np.max([(0.0, 0.0), *own], axis=0)), axis=0)
 
     # A constant, or an outlier's loss, does not make the objective any easier to get right.
-    typical = sums.losses * np.exp(sums.log_energy / sums.losses) if sums.losses else sums.rows
-    size = min(abs(sums.measure.value), typical + sums.work)
-    own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, pairs, strict=True)]
-    distance, accuracy = np.max([(0.0, 0.0), *sum(team.gather(own), [])], axis=0)
+    value, _, infeasibility = sums.measure
+    size = min(abs(value), typical + sums.work)
     tolerance = tol * size + accuracy * typical
-    primal = tol * np.max(
-        [sums.excess / (tolerance or 1), distance, sums.measure.relative / FEASIBLE]
-    )
-
-    rows = []
-    for each, (term, _) in zip(found, pairs, strict=True):
-        B, s, stiffness, length = each.forces
-        floor = IDLE * size / (sums.rows * length)
-        floor += stiffness * (term.accuracy * length + each.rounding) / tol
-        rows.append((B, np.abs(s) + floor))
-    _, dual, direction = balance(rows, sums.net, team)
-    sound = np.isfinite(sums.measure.value) and primal == primal
+    primal = tol * np.max([sums.excess / (tolerance or 1.0), distance, infeasibility / FEASIBLE])
+    sizes = [
+        (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
+    ]
+    _, dual, direction = balance(sizes, sums.net, team)
+    primal = primal if np.isfinite(value) and primal == primal else np.inf
     worst = int(np.argmax(np.nan_to_num(np.abs(direction) / frame.unit)))
-    return Verdict(
-        primal if sound else np.inf, dual, sums.measure.value, sums.gain, tolerance, worst
-    )
+    return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 
-class _Examined(NamedTuple):
-    sums: _Sums
-    distance: float  # how far the prox went, over how far it may
-    forces: Forces  # with the lengths at the point
-    rounding: Array
-
-
-def _examine(term: Term, s: Array, x: Array, frame: Frame, error: Array, tol: float) -> _Examined:
-    t, moved = term.B @ x + term.c, term.B @ (x - frame.centre)
-    forces = term.forces(s)
-    same = forces.B is term.B
-    rounding = np.sqrt(matrices.row_squares(forces.B, error * error))
-    own_rounding = rounding if same else np.sqrt(matrices.row_squares(term.B, (ROUNDING * x) ** 2))
-    own_rounding = own_rounding + ROUNDING * np.abs(t)
+def _examine(
+    term: Term, s: Array, forces: Forces, price: float, x: Array, frame: Frame, tol: float
+) -> _Examined:
+    """`price` stands for what a row of constraints rises by."""
+    t, moved, piece = term.B @ x + term.c, term.B @ (x - frame.centre), term.piece
+    settled, price = forces.B is term.B, price if term.limit else 1.0
+    blurred = np.sqrt(matrices.row_squares(forces.B, blur(frame, x) ** 2))
+    rounding = blurred if settled else ROUNDING * np.sqrt(matrices.row_squares(term.B, x * x))
+    rounding = rounding + ROUNDING * np.abs(t)
 
     # Far from the centre, the prox must reach as far, or it would drown in rounding.
-    piece = term.piece
-    pieces = piece[-1] + 1
     far = 1 + np.sqrt(np.bincount(piece, (moved / term.length) ** 2) / np.bincount(piece))[piece]
-    mu = np.maximum(term.stiffness / far, CONVEX * term.alpha)
+    mu = np.maximum(price * term.stiffness / far, CONVEX * term.alpha)
     u, here, there = term.probe(x, t, t + s / mu, mu)
     step = u - t
-    gain = np.abs(here - there + np.bincount(piece, step * (s - mu * step / 2), pieces))
-    noise = (np.abs(s) + term.stiffness * term.length) * own_rounding
-    noise = np.bincount(piece, noise, pieces) + ROUNDING * np.abs(here)
-    near = max(NEAR * tol, np.sqrt(term.accuracy)) * term.length * far + own_rounding
+    gain = np.abs(here - there + np.bincount(piece, step * (s - mu * step / 2)))
+    slopes = np.abs(s) + (0.0 if term.limit else term.stiffness * term.length)
+    excess = gain - np.bincount(piece, slopes * rounding) - ROUNDING * np.abs(here)
+    near = max(NEAR * tol, np.sqrt(term.accuracy)) * term.length * far + rounding
 
-    energy = np.zeros(0) if term.limit else forces.stiffness * forces.length**2
-    forces = forces._replace(
-        length=forces.length + np.abs(moved if same else forces.B @ frame.offset(x))
+    length = forces.length + np.abs(moved if settled else forces.B @ frame.offset(x))
+    noise = (
+        price
+        * forces.stiffness
+        * forces.length
+        * (term.precision * forces.length + blurred)
+        / length
     )
-    net = s @ term.B
-    sums = _Sums(
-        term.measure(x, t),
-        net if frame.mix is None else net @ frame.mix,
-        gain.sum(),
-        np.maximum(gain - noise, 0.0).sum(),
-        np.abs(forces.s) @ forces.length,
-        np.log(energy).sum(),
-        len(energy),
-        len(forces.s),
+    net = frame.unmixed((s @ term.B)[None])[0]
+    work = np.abs(forces.s) @ length
+    sums = _Sums(term.measure(x, t), net, gain.sum(), np.maximum(excess, 0.0).sum(), work)
+    return _Examined(
+        sums, float((np.abs(step) / near).max()), forces._replace(length=length), noise
     )
-    return _Examined(sums, float((np.abs(step) / near).max()), forces, rounding)
 
 
 def _added(parts: list[_Sums]) -> _Sums:

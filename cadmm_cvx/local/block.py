@@ -30,12 +30,14 @@ class Block:
     private = np.zeros(0)  # the private variables, as the last `prox` left them
     width = 1  # how many rows make one term
     convex = True
+    bilinear = False  # whether φ has level sets like those of a product, which run off to infinity
     linearised = False  # whether `prox` has a tangent in place of a concave part
     limit = False  # whether it holds constraints alone, whose stiffness is then 1/length²
     constrained = False  # whether it holds any
     pinning = False  # whether `pins` can find any
     pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
-    accuracy = 1e-13  # the error of `prox`, beside `length`
+    accuracy = 1e-13  # the relative error of `prox`, in the value that it reaches
+    precision = 1e-13  # and in its answer, beside `length`
 
     @cached_property
     def squares(self) -> Array:

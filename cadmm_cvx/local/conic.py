@@ -11,6 +11,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.subproblem import Subproblem
@@ -33,6 +34,7 @@ class ConicBlock(Block):
     ) -> None:
         self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
+        self.precision = max(kind.precision(self._cones(sub)) for sub in subs)
         self.limit = not group.objective.terms and group.objective.B is None
         self.constrained, self.pinning = bool(group.limits.terms), group.role == "constraints"
         self.family = f"{'limit' if self.limit else 'loss'}: cvxpy {group.role}"
@@ -51,6 +53,15 @@ class ConicBlock(Block):
         self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
         # A group with private variables is a single agent, so they can follow the rows.
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
+
+    def _cones(self, sub: Subproblem) -> Any:
+        self.clock.check()
+        compiled = sub.compiled(self.kind.dialect)
+        if compiled is None or not self.kind.supports(compiled.program.cone_dims):
+            raise ModelError(
+                f"{sub.label}: {self.kind.name} lacks a cone that it needs; try solver='clarabel'"
+            )
+        return compiled.program.cone_dims
 
     def _fresh(self) -> list[LiveSubproblem]:
         return [LiveSubproblem(sub, self.kind, self.clock) for sub in self.subproblems]
@@ -75,9 +86,12 @@ class ConicBlock(Block):
     def measure(self, x: Array, t: Array) -> Measure:
         x = np.append(x, self.private) if len(self.private) else x
         violation = relative = 0.0
-        for term in self._limits:
+        for declared, term in zip(self.group.limits.terms, self._limits, strict=True):
             pieces = term.fn.value(term.argument(x), *term.params)
-            violation, relative = violation + term.weight @ pieces, relative + pieces.sum()
+            relative += pieces.sum()
+            if term.fn.name == "psd" and pieces.any():  # its rows have scales of their own
+                term, pieces = declared, declared.fn.value(declared.argument(x), *declared.params)
+            violation += term.weight @ pieces
         return Measure(float(self.group.objective.value(x).sum()), violation, relative)
 
     def _aside(self, v: Array, mu: Array, slope: Array) -> Array:

@@ -73,8 +73,11 @@ class Copies(Terms):
         return {FAMILY: [(eye, np.full(self.size, float(self.count)))]}
 
     def energies(self) -> dict[str, float]:
-        linear = np.abs(self.slope) @ self.frame.spans
-        return {FAMILY: super().energies().get(FAMILY, 0.0) + linear}
+        rises = sum(b.stiffness @ b.length**2 for b in self.blocks if not b.limit)
+        return {FAMILY: rises + np.abs(self.slope) @ self.frame.spans}
+
+    def price_constraints(self, price: float) -> None:
+        """The paper has one ρ for all."""
 
     def drift(self) -> dict[str, float]:
         return {FAMILY: sum(block.drift() / block.stiffness.mean() for block in self.blocks)}

@@ -21,7 +21,8 @@ NO_STEP = 1e-100  # a prox with this step is a projection, and divides by no zer
 class CustomBlock(Block):
     """Its rows are the user's own x, and all have one stiffness, since the prox has one step."""
 
-    accuracy, pins_exactly, constrained = 1e-12, True, True
+    accuracy = precision = 1e-12
+    pins_exactly = constrained = True
 
     def __init__(self, group: Group, frame: Frame, term: FlatTerm) -> None:
         self.group, self.frame, self.term, size = group, frame, term, group.shared

@@ -7,7 +7,6 @@ from cadmm_cvx.certify import infeasible, unbounded
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import USABLE, Answer, Workspace
 
@@ -26,14 +25,8 @@ class LiveSubproblem:
         self.sub, self.kind, self.clock = sub, kind, clock
         self._workspace: Workspace | None = None
         self._step = -1.0
-        self._origin = np.zeros(0)
-
-    def _compile(self) -> None:
-        sub, compiled = self.sub, self.sub.compiled(self.kind.dialect)
-        if compiled is None or not self.kind.supports(compiled.program.cone_dims):
-            raise ModelError(
-                f"{sub.label}: {self.kind.name} lacks a cone that it needs; try solver='clarabel'"
-            )
+        compiled = sub.compiled(kind.dialect)
+        assert compiled is not None
         self._program = compiled.program
         top, size = self._program.var_id_to_col[sub.variable.id], self._program.x.size
         self._answer, self._u = slice(top, top + len(sub.unit)), slice(top, top + sub.rank)
@@ -69,8 +62,6 @@ class LiveSubproblem:
     def solve(self, v: Array, mu: float, slope: Array) -> Array:
         """(u, w), where `slope` is the gradient of the part that is linearised."""
         self.clock.check()
-        if not len(self._origin):
-            self._compile()
         alpha = self.sub.alpha
         if (step := 1 / (mu - alpha)) != self._step:
             self._evaluate(step)

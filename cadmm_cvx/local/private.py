@@ -1,5 +1,6 @@
 """An agent's value at a given shared point, with its private variables at their best."""
 
+import warnings
 from dataclasses import replace
 
 import cvxpy as cp
@@ -37,11 +38,15 @@ def value(settled: Settled, x: Array) -> float:
             return np.inf if best is None else -np.inf
         x = np.append(x, best)
     total = float(group.objective.value(x).sum())
-    if not group.limits.value(x).max() <= SLACK:
-        terms = normalised(group.limits, frame.kept()).terms
-        if not all(t.fn.value(t.argument(x), *t.params).max() <= SLACK for t in terms):
-            return np.inf
+    violated = not group.limits.value(x).max() <= SLACK
+    if violated and not _violation(normalised(group.limits, frame.kept()), x) <= SLACK:
+        return np.inf
     return total if total == total else np.inf
+
+
+def _violation(limits: Form, x: Array) -> float:
+    """The largest relative one, in normalised constraints."""
+    return max((t.fn.value(t.argument(x), *t.params).max() for t in limits.terms), default=0.0)
 
 
 def _minimiser(settled: Settled, x: Array) -> Array | None:
@@ -72,12 +77,13 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
         for left in reversed(range(TANGENTS)):
             slope.value = np.nan_to_num(concave.gradient(point, np.ones(1)) + 0 * point)
             try:
-                problem.solve(solver=cp.CLARABEL)
+                with warnings.catch_warnings(action="ignore"):  # its accuracy is checked below
+                    problem.solve(solver=cp.CLARABEL)
             except cp.SolverError:
                 break
             if problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
                 return point + np.inf
-            if w.value is None:
+            if w.value is None or _violation(limits, w.value) > SLACK:
                 break
             if not (concave.terms and left) or np.allclose(w.value, point, rtol=1e-7, atol=1e-9):
                 return frame.to_user(np.append(v[:n], centre + unit * w.value))[n:]

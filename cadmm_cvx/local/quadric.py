@@ -18,6 +18,7 @@ class QuadricKernel(Kernel):
     def __init__(self, term: Term, columns: int, role: str, signs: Array, b: Array) -> None:
         super().__init__(term, columns, role)
         self.signs, self.b, self.convex = signs, b, False
+        self.bilinear = signs.min() < signs.max()
         self.steepest = (
             1.0 if term.fn is ABS else 2 * term.params[0] if term.fn is HUBER else np.inf
         )

@@ -13,7 +13,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.local import statement, view
 from cadmm_cvx.scale.frame import Frame, changed
-from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.normal import congruence, normalised
 from cadmm_cvx.split import calculus
 from cadmm_cvx.split.form import Form, stack
 from cadmm_cvx.split.functions import Foreign
@@ -116,7 +116,9 @@ class Subproblem:
         """None if the solver lacks a cone."""
         if dialect not in self._compiled:
             try:
-                data, chain, inverse = self.problem.get_problem_data(dialect, enforce_dpp=True, solver_opts={})
+                data, chain, inverse = self.problem.get_problem_data(
+                    dialect, enforce_dpp=True, solver_opts={}
+                )
             except cp.SolverError:
                 return None
             self._compiled[dialect] = Compiled(data["param_prob"], chain, inverse)
@@ -132,13 +134,16 @@ class Subproblem:
                 x=x, z=y, status="Solved", solve_time=0, iterations=0, obj_val=0.0
             )
         found = chain.invert(raw, inverse).dual_vars
-        for term, constraint in zip(self.limits.terms, self.problem.constraints, strict=True):
+        terms = self.agent.limits.terms, self.limits.terms, self.problem.constraints
+        for declared, term, constraint in zip(*terms, strict=True):
             places, values = term.places, np.zeros(len(term.owner))
             if constraint.id in found:
                 constraint.save_dual_value(found[constraint.id])
                 values = np.hstack([np.ravel(dual.value) for dual in constraint.dual_variables])
                 for dual in constraint.dual_variables:
                     dual.save_value(None)
+            if term.fn.name == "psd":
+                values = values * congruence(declared, self.frame)[: len(values)]
             if isinstance(term.fn, Foreign):  # a cone is one piece, with many multipliers
                 places = np.where(places < 0, -1, places + np.arange(len(values)))
             duals[places[places >= 0]] = (values / term.weight)[places >= 0]

@@ -23,6 +23,7 @@ class Traits(NamedTuple):
     """Facts about some agents. Over several ranks, the largest value of each holds."""
 
     accuracy: float
+    precision: float
     rows: int
     constrained: bool
     may_fall: bool  # the objective is not a sum of terms with a lower bound
@@ -71,6 +72,7 @@ class Terms:
         bounded = (not g.custom and algebra.is_nonneg(g.objective - g.objective.c) for g in groups)
         return Traits(
             accuracy=max([Block.accuracy] + [block.accuracy for block in blocks]),
+            precision=max([Block.precision] + [block.precision for block in blocks]),
             rows=max(1, len(self.weight)),
             constrained=any(block.constrained for block in blocks),
             may_fall=not all(bounded),
@@ -119,11 +121,24 @@ class Terms:
 
     def factors(self) -> dict[str, list[tuple[Matrix, Array]]]:
         """For each family, the pairs (B, weight) whose Bᵀ·diag(weight)·B add up to its metric."""
-        return self.by_family([(block.B, block.stiffness)] for block in self.blocks)
+        return self.by_family([(block.B, self.weight[rows])] for block, rows in self.parts)
 
     def energies(self) -> dict[str, float]:
         """What each family's objectives rise by in a typical move."""
-        return self.by_family(0.0 if b.limit else b.stiffness @ b.length**2 for b in self.blocks)
+        return self.by_family(
+            0.0 if b.limit else self.weight[r] @ b.length**2 for b, r in self.parts
+        )
+
+    def price_constraints(self, price: float) -> None:
+        """However light an agent's objective is, its constraints must stand up to all the others."""
+        self.weight = join(
+            [
+                np.maximum(b.stiffness, price / b.length**2)
+                if b.constrained and not b.limit
+                else b.stiffness
+                for b in self.blocks
+            ]
+        )
 
     def drift(self) -> dict[str, float]:
         return self.by_family(block.drift() for block in self.blocks)

@@ -18,6 +18,7 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, tidy
 
 ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
+ASYMMETRIC = 1e-6  # measured: the noise in x, between neighbouring exponential-cone problems
 USABLE = 1e-3  # and of one that the loop can go on with, though no certificate would rest on it
 
 
@@ -66,6 +67,11 @@ class Workspace:
     def supports(cone: Any) -> bool:
         return True
 
+    @classmethod
+    def precision(cls, cone: Any) -> float:
+        """The error in x. Interior-point methods end off the central path of asymmetric cones."""
+        return ASYMMETRIC if cone.exp or cone.p3d or cone.pnd else cls.accuracy
+
     def solve(self, c: Array) -> Answer:
         raise NotImplementedError
 
@@ -76,6 +82,10 @@ class Scs(Workspace):
     TOLERANCES = {"eps_abs": 1e-10, "eps_rel": 1e-10, "eps_infeas": 1e-10}
     ITERATIONS = 5000  # for one try. The next solve goes on from where this one ends.
     SLICE = 0.5  # seconds for one try under a time limit; SCS takes that only when it is set up
+
+    @classmethod
+    def precision(cls, cone: Any) -> float:
+        return cls.accuracy
 
     def _open(self, c: Array, **settings: Any) -> Any:
         data = {"P": self.P, "A": self.A, "b": self.b, "c": c}
@@ -147,7 +157,13 @@ class Clarabel(Workspace):
         return live
 
     def _run(self, live: Any) -> Answer:
-        found = live.solve()
+        try:
+            found = live.solve()
+        except BaseException as panic:  # Rust's, when an eigenvalue routine meets an overflow
+            if type(panic).__name__ != "PanicException":
+                raise
+            self.live = None
+            return Answer(str(panic), np.zeros(self.A.shape[1]), 0 * self.b, np.inf)
         status, error = str(found.status), 0.0
         kind = self.KINDS.get(status, status)
         if status != "Solved":

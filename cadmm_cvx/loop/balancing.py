@@ -8,13 +8,13 @@ import numpy as np
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.penalty import RANGE
 from cadmm_cvx.loop.state import Report, State, Trial
 
 LEAP = 10.0  # the largest factor on ρ at one review
 LAGS = 10.0  # a residual this many times the other lags, and ρ does not move against it
 STUCK = 1e3  # and at this many times, ρ is halved or doubled to help it
 WORTH = 1.2  # a smaller change does not pay for a new factorisation
-RANGE = 1e12  # around the natural ρ; beyond it, either u or the subgradients drown in rounding
 IDLE = 1e-4  # no family falls further behind the stiffest, so that it can act when it is needed
 OVER_ALPHA = 0.05  # below this, γ sets the length of the steps and a smaller ρ only slows λ
 

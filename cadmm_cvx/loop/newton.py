@@ -14,6 +14,7 @@ import numpy as np
 from cadmm_cvx.common import systems
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.penalty import RANGE
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
@@ -23,10 +24,13 @@ PATIENCE = 150  # iterations without progress
 PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 PLAIN_FIRST = 6  # iterations; and (n/100)² more, since a Newton step costs n³
 FIRST_DAMPING, EASING, STIFFENING = 0.1, 0.15, 8.0  # times H; after a full step; if not convex
-LEAST_DAMPING = 3e-8  # times H. With less, y wanders among equal minimisers, as in a factorisation.
+LEAST_DAMPING = (
+    1e-12  # times H. With less, y wanders among equal minimisers, as in a factorisation.
+)
 MOST_DAMPING = 1e12
 GROWTH, SHRINKAGE = 10.0, 0.7  # the next step is at most this many of the last, or of the radius
 DIGITS = 3e-9  # ρ grows only while the subgradients' relative rounding error stays below this
+TETHER = 3.0  # see `step`. Between 1 and 10, bilinear problems take about as long.
 RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
 SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better
 
@@ -50,6 +54,7 @@ class Newton(Part):
     held: int = 0  # iterations since λ was updated
     least_residual: float = np.inf
     until: int = 0
+    anchor: Array = empty()  # y at the last update of λ
     plain_rho: Array = empty()  # what the plain iteration had, and gets back
     plain_y: Array = empty()
     plain_lam: Array = empty()
@@ -80,16 +85,25 @@ class Newton(Part):
     def _begin(self, state: State, move: Array) -> None:
         state.rho = self.plain_rho = np.maximum(state.rho, 2 * self.metric.alpha)
         self.plain_y, self.plain_lam, self.move, self._plain = state.y, state.lam, move, None
+        self.anchor = state.y
         self.damping, self.radius, self.held = FIRST_DAMPING, np.inf, 0
         self.least_residual, self.until = np.inf, state.t + PATIENCE
 
     def curvature(self, local: LocalStep, state: State) -> Any:
+        self._state = state
         pieces = self.metric.agents.hessian(local.centre, local.u, local.penalty.mu, self.move)
         return systems.add(pieces, self.metric.size)
 
     def step(self, force: Array, plain: Array, curvature: Any) -> Array:
+        metric, state = self.metric, self._state
         if self._plain is None:
-            self._plain = systems.add(self.metric.matrix(self.plain_rho), self.metric.size)
+            self._plain = systems.add(metric.matrix(self.plain_rho), metric.size)
+        tether = None
+        if metric.bilinear.any():
+            excess = TETHER * metric.bilinear * metric.alpha**2 / (state.rho - metric.alpha)
+            tether = systems.add(metric.matrix(excess), metric.size)
+            force, curvature = force - tether @ (state.y - self.anchor), curvature + tether
+            plain = metric.solver(state.rho)(force)
         step, damping = plain, self.damping
         while damping < MOST_DAMPING:
             solver = systems.factorise([curvature + self._plain * damping], len(force))
@@ -100,7 +114,10 @@ class Newton(Part):
         length = (step @ (self._plain @ step)) ** 0.5
         if length > self.radius:
             step, damping, length = step * (self.radius / length), 4 * damping, self.radius
-        self._taken = self.metric.team.once(np.array([damping, length, -step @ force]))
+        bend = 0.0 if tether is None else step @ (tether @ step)
+        self._taken = metric.team.once(
+            np.array([damping, length, force @ plain, -step @ force, bend])
+        )
         return step
 
     def share(self, trial: Trial) -> Search | None:
@@ -114,11 +131,11 @@ class Newton(Part):
             lag = self.metric.agents.prox(centre + shift, penalty.mu)
             lag -= u
             lag -= shift
-            slopes[k] = self._taken[2] - weighted @ lag
+            slopes[k] = self._taken[3] + fraction * self._taken[4] - weighted @ lag
             if self.metric.team.size == 1 and slopes[k] <= 0:  # shorter steps would go unread
                 break
         gap = u - before.By
-        return Search(slopes, self._taken[:2], (penalty.rho * gap) @ gap)
+        return Search(slopes, self._taken[:3], (penalty.rho * gap) @ gap)
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Search | None) -> None:
         if total is None:
@@ -128,20 +145,20 @@ class Newton(Part):
         self._advance(state, trial.before, total)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
-        elif report.imbalance <= KAPPA**2 * total.gap:
+        elif total.taken[2] <= KAPPA**2 * total.gap:
             self._update_multipliers(state, trial, report)
         elif self.held % HARD == 0 and state.rho[0] > 2 * self.plain_rho[0]:
             state.rho = state.rho / 3
 
     def _advance(self, state: State, before: State, search: Search) -> None:
         """Take as much of the step as lowers ψ, hold λ, and learn how far to trust the next."""
-        fraction, (damping, length) = _line_search(search.slopes.tolist()), search.taken.tolist()
+        fraction, (damping, length, _) = _line_search(search.slopes.tolist()), search.taken.tolist()
         if fraction < 1:
             state.y, self._move = before.y + fraction * (state.y - before.y), fraction * self._move
             state.By = before.By + self._move
         self.move = self._move if fraction else self.move
         damping *= EASING if fraction > 0.9 else 1 / max(fraction, FRACTIONS[-1] / 4)
-        self.damping = max(damping, LEAST_DAMPING * state.rho[0] / self.plain_rho[0])
+        self.damping = max(damping, LEAST_DAMPING)
         radius = SHRINKAGE * min(self.radius, GROWTH**4 * length)
         self.radius = max(GROWTH * fraction * length, radius) or np.inf
         state.lam, self.held = before.lam, self.held + 1
@@ -164,12 +181,13 @@ class Newton(Part):
         self.damping, self.due = 0.0, 2 * state.t - self.since
 
     def _update_multipliers(self, state: State, trial: Trial, report: Report) -> None:
-        penalty = trial.local.penalty
+        penalty, self.anchor = trial.local.penalty, state.y
         centre = state.By - state.lam / penalty.rho
         state.lam = penalty.rho * (self.metric.agents.prox(centre, penalty.mu) - centre)
         rounding = EPSILON * np.sqrt((state.rho * np.square(report.length)).sum())
         room = DIGITS * np.sqrt((np.square(report.subgradient) / state.rho).sum()) / rounding
-        growth = min(10 if self.held <= QUICK else 3 if self.held <= EASY else 1, room)
+        cap = RANGE / (state.rho / self.metric.natural).max()
+        growth = min(10 if self.held <= QUICK else 3 if self.held <= EASY else 1, room, cap)
         state.rho, self.held = state.rho * growth if growth > 1.5 else state.rho, 0
 
 

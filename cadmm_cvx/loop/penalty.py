@@ -9,6 +9,8 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.terms import Terms, Traits
 
+RANGE = 1e12  # of ρ around the natural one; beyond it, u or the subgradients drown in rounding
+
 
 class Penalty(NamedTuple):
     """Each row's ρ, γ and μ = ρ + γ; whether any γ is above 0; and r ↦ H⁻¹r."""
@@ -35,6 +37,10 @@ class Metric:
         self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
         self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
         self._counts = [span.stop - span.start for span in self.spans]
+        own = self.listed(agents.energies()), agents.linear, len(agents.weight)
+        energies, linear, rows = team.sum(own)
+        self.energy = float(energies.sum() + np.abs(linear) @ self.frame.spans) or 1.0
+        agents.price_constraints(self.energy / max(rows, 1))
         factors = agents.factors()
         self.grams = [
             team.total(systems.gram(factors.get(name, []), self.size, team.size == 1))
@@ -46,9 +52,10 @@ class Metric:
         self.alpha = np.max(team.gather([ratio[s].max(initial=0.0) for s in self.spans]), axis=0)
 
         logs = np.array([np.log(agents.weight[span]).sum() for span in self.spans])
-        own = self.listed(agents.energies()), agents.linear, logs, np.array(self._counts, float)
-        energies, linear, logs, counts = team.sum(own)
-        self.energy = float(energies.sum() + np.abs(linear) @ self.frame.spans) or 1.0
+        bilinear = self.listed(agents.by_family(block.bilinear for block in agents.blocks))
+        own = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
+        energies, bilinear, logs, counts = team.sum(own)
+        self.bilinear = bilinear > 0
         traces = self.diagonals @ self.frame.spans**2
         natural = np.where(
             energies * traces > 0, energies / traces, self.energy / np.maximum(traces, 1)

@@ -59,15 +59,15 @@ def share(metric: Metric, trial: Trial) -> Sums:
 
 def report(metric: Metric, sums: Sums, rho: Array, tol: float) -> Report:
     value, violation, infeasibility = map(float, sums.measure)
-    (imbalance, outer), accuracy, tol = (
+    (imbalance, outer), precision, tol = (
         sums.shared.tolist(),
-        metric.traits.accuracy,
+        metric.traits.precision,
         tol or DEFAULT_TOL,
     )
     none, (lengths, sizes) = [0.0] * len(rho), np.sqrt(sums.sizes).tolist()
     drifts, biases = (none if a is None else a.tolist() for a in (sums.drift, sums.bias))
     natural, slopes = metric.natural.tolist(), np.sqrt(sums.subgradient).tolist()
-    errors = [accuracy * a + ROUNDING * b for a, b in zip(lengths, sizes, strict=True)]
+    errors = [precision * a + ROUNDING * b for a, b in zip(lengths, sizes, strict=True)]
     # All norms are in units of √f: the primal ones at the natural ρ, the dual ones at the present.
     gap = drift = length = error = slope = inner = move = blur = bias = force = 0.0
     for n, a in zip(natural, lengths, strict=True):

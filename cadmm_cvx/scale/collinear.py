@@ -4,11 +4,9 @@ For time stamps beside an intercept, this is centring. No scale for each variabl
 the normal equations, which square the condition number, cannot do without.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpstrf
 
 from cadmm_cvx.common import matrices, systems
@@ -19,24 +17,28 @@ from cadmm_cvx.scale.rows import Table
 COLLINEAR = 1e-2  # the share of a column's length that is left, below which it is replaced
 EXACT = 4 * EPSILON  # below this share, what is left is rounding, and the column stays as it is
 ROUNDS = 4  # each resolves eight more digits, or one more power of a polynomial
+HOPELESS = 1e-6  # the same, if that would turn bounds or penalties: they may bind, and be enough
 FEW = 3  # how many columns with bounds or penalties one column may be written in
 
 
-@dataclass
 class Columns:
-    """The first `size` columns of a table's rows that have several entries."""
+    """The Gram matrix of some columns, as they are and after a change."""
 
-    factors: list[tuple[Matrix, Array]]
-    size: int
-    team: Team
+    def __init__(self, factors: list[tuple[Matrix, Array]], size: int, team: Team) -> None:
+        self.factors, self.team = factors, team
+        self.gram = team.sum(matrices.dense(systems.gram(factors, size, alone=False)))
 
-    def gram(self, change: Array | None) -> Array:
-        pairs = self.factors if change is None else [(B @ change, w) for B, w in self.factors]
-        return self.team.sum(matrices.dense(systems.gram(pairs, self.size, alone=False)))
-
-    def lengths(self, change: Array) -> Array:
-        squares = (matrices.column_squares(B @ change, w) for B, w in self.factors)
-        return np.sqrt(self.team.sum(sum(squares, np.zeros(change.shape[1]))))
+    def after(self, change: Array) -> Array:
+        """From the data, since what is left of a changed column is lost in the first matrix."""
+        changed = np.flatnonzero((change != np.eye(len(change))).any(axis=0))
+        across, among = np.zeros((len(changed), len(change))), np.zeros((len(changed),) * 2)
+        for B, weights in self.factors:
+            new = (B @ change[:, changed]).T
+            across, among = across + (new * weights) @ B, among + (new * weights) @ new.T
+        across, among = self.team.sum((across, among))
+        gram, across[:, changed] = self.gram.copy(), among
+        gram[changed], gram[:, changed] = across, across.T
+        return gram
 
 
 def decorrelation(table: Table, ratio: Array, first: int, size: int, team: Team) -> Matrix | None:
@@ -48,53 +50,55 @@ def decorrelation(table: Table, ratio: Array, first: int, size: int, team: Team)
     mixed = table.counts > 1
     single = np.bincount(table.leading[table.counts == 1], minlength=table.size)[:size]
     height, single = team.sum((float(mixed.sum()), single))
-    if height <= size - first or size > systems.DENSE_LIMIT:
+    eligible = np.arange(size) >= first
+    if height <= eligible.sum():  # in wide data, enough columns explain any other
+        eligible &= single == 0
+    if not 0 < eligible.sum() < height or size > systems.DENSE_LIMIT:
         return None
     weights = np.where(mixed, 1 / table.squared_lengths(ratio * ratio), 0.0)
     columns = Columns(table.factors(weights, size), size, team)
     # Free columns come first, and then earlier ones, so that rounding breaks no tie.
     priority = np.where(single, 1.0, 2.0) * (1 + COLLINEAR * np.linspace(1, 0, size))
-    priority[:first] = 0.0
+    priority[~eligible] = 0.0
 
-    gram, change, exact = columns.gram(None), np.eye(size), np.zeros(size, bool)
+    gram, change, exact = columns.gram, np.eye(size), np.zeros(size, bool)
     before = np.sqrt(gram.diagonal())
     for number in range(ROUNDS):
-        step = team.gather(_elimination(gram, priority, exact))[0]
-        if step is None:
+        basis, dependent = team.gather(_dependence(gram, priority, exact))[0]
+        if not len(dependent):
             if not number:
                 return None
             break
-        change = change @ step
-        gram = columns.gram(change)
+        for _ in range(2):  # the second takes out what rounding left of the first
+            change[:, dependent] -= change[:, basis] @ _regression(gram, basis, dependent)
+            change = team.sum(team.once(change))
+            gram = columns.after(change)
         exact = np.sqrt(gram.diagonal()) <= EXACT * (before @ np.abs(change))
 
     left, eye = np.sqrt(gram.diagonal()), np.eye(size)
     kept = np.abs(change) * before[:, None] > FEW * left  # smaller parts matter to nobody
-    spread = (kept & (single > 0)[:, None] & (eye == 0)).sum(axis=0) > FEW
-    change = np.where(exact | spread, eye, np.where(kept, change, eye))
-    change = team.gather(change)[0]
+    held = (kept & (single > 0)[:, None] & (eye == 0)).sum(axis=0)
+    costly = (held > FEW) | ((held > 0) & (left > HOPELESS * before))
+    change = np.where(exact | costly, eye, np.where(kept, change, eye))
     return None if np.array_equal(change, eye) else matrices.tidy(sp.csr_array(change))
 
 
-def _elimination(gram: Array, priority: Array, exact: Array) -> Array | None:
-    """One round: pivoted Cholesky picks the columns that explain the others."""
+def _dependence(gram: Array, priority: Array, exact: Array) -> tuple[Array, Array]:
+    """The columns that pivoted Cholesky picks, and the others that these nearly explain."""
     length = np.sqrt(gram.diagonal())
-    live = (length > 0) & ~exact
+    live, none = (length > 0) & ~exact, np.zeros(0, int)
     if not np.isfinite(length).all() or not (live & (priority > 0)).any():
-        return None
-    scale = np.where(live, 1 / length, 0.0)
-    unit = gram * np.outer(scale, scale)
-    factor, order, rank, _ = dpstrf(unit * np.outer(priority, priority), tol=COLLINEAR**2)
+        return none, none
+    scale = np.where(live, priority / length, 0.0)
+    _, order, rank, _ = dpstrf(gram * np.outer(scale, scale), tol=COLLINEAR**2)
     basis = order[:rank] - 1
     live[basis] = False
-    if not live.any():
-        return None
-    rest = np.flatnonzero(live)
-    across = unit[np.ix_(basis, rest)]
-    shares = cho_solve((factor[:rank, :rank] / priority[basis], False), across)
-    dependent = 1 - (shares * across).sum(axis=0) <= COLLINEAR**2
-    if not dependent.any():
-        return None
-    step, rest = np.eye(len(gram)), rest[dependent]
-    step[np.ix_(basis, rest)] = -shares[:, dependent] * np.outer(scale[basis], length[rest])
-    return step
+    if not len(rest := np.flatnonzero(live)):
+        return none, none
+    explained = (_regression(gram, basis, rest) * gram[np.ix_(basis, rest)]).sum(axis=0)
+    return basis, rest[explained >= (1 - COLLINEAR**2) * length[rest] ** 2]
+
+
+def _regression(gram: Array, basis: Array, rest: Array) -> Array:
+    factor = cho_factor(gram[np.ix_(basis, basis)], check_finite=False)
+    return cho_solve(factor, gram[np.ix_(basis, rest)], check_finite=False)

@@ -18,6 +18,8 @@ def normalised(form: Form, frame: Frame) -> Form:
     terms, c = [], form.c
     for term in form.terms:
         term = replace(term, arg=normalised(term.arg, frame))
+        if term.fn.name == "psd":
+            term = replace(term, arg=term.arg * congruence(term, frame))
         if term.fn.degree is not None:
             size = _sizes(term, frame)
             params = (term.params[0] / size,) if term.fn is HUBER else term.params
@@ -29,6 +31,15 @@ def normalised(form: Form, frame: Frame) -> Form:
             term = _divided(term, size)
         terms.append(term)
     return Form(form.B, c, tuple(terms))
+
+
+def congruence(term: Term, frame: Frame) -> Array:
+    """For M ⪰ 0, the factors on M's entries that make the diagonal of D·M·D even."""
+    sizes = _sizes(replace(term, width=1, owner=np.arange(term.arg.size)), frame)
+    slot = term.fn.slots[0]
+    side = np.diagonal(sizes[: np.prod(slot.shape)].reshape(slot.shape), axis1=-2, axis2=-1)
+    side = np.sqrt(side.max() / side)
+    return np.resize(side[..., :, None] * side[..., None, :], term.arg.size)
 
 
 def _divided(term: Term, size: Array) -> Term:

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO, Loss
+from cadmm_cvx.declare.atoms import Penalty
+from cadmm_cvx.declare.losses import BELOW, HUBER, ZERO
 from cadmm_cvx.split.form import Form, Term
+
+NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
 
 
 class Kind(IntEnum):
@@ -21,53 +24,64 @@ class Kind(IntEnum):
     equality = 1
     inequality = 2
     cone = 3  # any other place inside a constraint
+    link = 4  # no row of the model: it says that two rows which are added have one unit
 
 
 class Leaf(NamedTuple):
     """Rows B·x + c.
 
     `level` is the size at which they balance the constants around them, as √b in |t² − b|.
-    `natural` is 1 under a function with a size of its own, such as exp, and `curvature` is a
-    row's weight if the objective holds its square.
+    `degree` is that of the function around them: 0 for a logarithm, and NaN for one with a size
+    of its own, such as exp. `weight` is that function's, if it is a term of the objective.
     """
 
     B: Matrix
     c: Array
     kind: Array
     level: Array
-    natural: Array
-    curvature: Array
+    degree: Array
+    weight: Array
 
 
 def leaves(objective: Form, limits: Form) -> Iterator[Leaf]:
     for term in objective.terms:
-        curvature = np.abs(term.weight) if term.fn is SQUARE else 0.0
-        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), curvature)
+        weight = np.abs(term.weight) if term.width == 1 else 0.0
+        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), weight)
     for term in limits.terms:
         plain = {ZERO: Kind.equality, BELOW: Kind.inequality}.get(term.fn, Kind.cone)
         yield from _inside(term, Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner)))
 
 
-def plain_leaf(B: Matrix) -> Leaf:
+def plain_leaf(B: Matrix, kind: Kind = Kind.loss) -> Leaf:
     """Rows of which nothing more is known."""
     zeros = np.zeros(B.shape[0])
-    return Leaf(B, zeros, zeros + Kind.loss, zeros, zeros, zeros)
+    return Leaf(B, zeros, zeros + kind, zeros, zeros + 1, zeros)
 
 
-def _inside(term: Term, kind: Kind, level: Array, curvature: Array | float = 0.0) -> Iterator[Leaf]:
+def _degree(fn: Any) -> float:
+    """Huber's loss and the penalties count as |t|, since only their far rows ask for a size."""
+    if fn is HUBER or isinstance(fn, Penalty):
+        return 1.0
+    return 0.0 if fn.name == "log" else np.nan if fn.degree is None else fn.degree
+
+
+def _inside(term: Term, kind: Kind, level: Array, weight: Array | float = 0.0) -> Iterator[Leaf]:
     """`level` is the size of the term's pieces, or 0 where it is not known."""
-    arg, degree = term.arg, 1 if term.fn is HUBER else term.fn.degree
-    level = level ** (1 / degree) if degree and degree > 0 else 0 * level
+    arg, degree = term.arg, _degree(term.fn)
+    level = level ** (1 / degree) if degree > 0 else 0 * level
     if term.width != 1:
         level = np.repeat(level, term.width) if term.width else np.full(arg.size, level.mean())
         level = level / np.sqrt(term.width or arg.size)
     if arg.B is not None:
-        penalty = isinstance(term.fn, Loss) and not term.fn.convex
-        natural = np.full(arg.size, float(degree is None and not penalty))
-        yield Leaf(arg.B, arg.c, np.full(arg.size, kind), level, natural, curvature + 0 * natural)
+        zeros = np.zeros(arg.size)
+        yield Leaf(arg.B, arg.c, zeros + kind, level, zeros + degree, zeros + weight)
     else:
         level = np.maximum(level, np.abs(arg.c))
     for inner in arg.terms:
+        if arg.B is not None and inner.arg.B is not None and inner.fn.degree == 1 and inner.width:
+            pieces = np.repeat(np.arange(len(inner.owner)), inner.width)
+            rows = matrices.scale(inner.arg.B, inner.weight[pieces])
+            yield plain_leaf(matrices.add(rows, arg.B[inner.owner[pieces]]), Kind.link)
         weights = np.bincount(inner.owner, np.abs(inner.weight), arg.size)
         yield from _inside(inner, kind, level[inner.owner] / weights[inner.owner])
 
@@ -107,10 +121,12 @@ class Table:
             B = matrices.stack([leaf.B for leaf in like], heights)
             self.slabs.append(Slab(B, slice(top, top := top + sum(heights))))
         ordered = [*large, *small, *private] or [plain_leaf(np.zeros((0, shared)))]
-        self.c, self.kind, self.level, self.natural, self.curvature = (
+        self.c, self.kind, self.level, self.degree, self.weight = (
             np.concatenate(arrays) for arrays in zip(*(leaf[1:] for leaf in ordered), strict=True)
         )
         self.counts = self._joined([matrices.row_counts(slab.B) for slab in self.slabs])
+        loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
+        self.counts[loose & (self.kind != Kind.loss)] = 0
         self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
 
     def _widened(self, B: Matrix, top: int) -> Matrix:

@@ -9,9 +9,10 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.collinear import decorrelation
-from cadmm_cvx.scale.equilibrate import FAR, Survey, ratios
+from cadmm_cvx.scale.equilibrate import ratios
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.rows import Leaf, Table, leaves, plain_leaf
+from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.split.model import Group
 
 

@@ -113,7 +113,11 @@ class Lowering:
 
     def constraint(self, constraint: Any, duals: Duals | None = None) -> Form:
         """A form with one entry, whose value is the violation. `duals` notes where it came from."""
-        name, duals = type(constraint).__name__, duals or Duals()
+        name = type(constraint).__name__
+
+        def noted(form: Form, entries: Array, factors: Array) -> Form:
+            return duals.noted(form, constraint, entries, factors) if duals else form
+
         if name in ("Equality", "Zero"):
             form = self(constraint.expr)
             entries, parts = np.arange(form.size), np.ones(form.size)
@@ -123,22 +127,22 @@ class Lowering:
             if not form.terms:
                 factors = _legible(form)
                 rows = (form * factors).apply(ZERO).sums(form.size)
-                return duals.noted(rows, constraint, entries, factors * parts)
+                return noted(rows, entries, factors * parts)
         elif name in ("Inequality", "NonPos", "NonNeg"):
             form = self(constraint.expr) * (-1.0 if name == "NonNeg" else 1.0)
             bounded = np.flatnonzero(form.c != -np.inf)
             if not len(bounded):
-                return duals.noted(constant(0.0), constraint, bounded, np.zeros(0))
+                return noted(constant(0.0), bounded, np.zeros(0))
             if (convex := calculus.as_convex(form.take(bounded))) is not None:
                 factors = _legible(convex)
                 rows = (convex * factors).apply(BELOW).sums(convex.size)
-                return duals.noted(rows, constraint, bounded, factors)
+                return noted(rows, bounded, factors)
         elif name != "FiniteSet":
             forms = [self(arg) for arg in constraint.args]
             if not any(form.terms for form in forms):
                 entries = np.arange(sum(dual.size for dual in constraint.dual_variables))
                 cone = _whole(constraint, forms, 1, [])
-                return duals.noted(cone, constraint, entries, np.ones(len(entries)))
+                return noted(cone, entries, np.ones(len(entries)))
         raise ModelError(
             f"the constraint {quote(constraint)} is not convex. Write convex <= concave or "
             "affine == affine, or move it into the objective as a penalty"

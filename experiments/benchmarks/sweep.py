@@ -8,10 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from cadmm_cvx.local.consensus import Copies
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.agents import Declaration
+from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.split.model import Model
 from experiments.benchmarks.peers import misfit
@@ -111,6 +113,8 @@ def _plain_loop(A: np.ndarray, b: np.ndarray, mu: float, solver: str) -> Sweep:
 def _our_sweep(x: cp.Variable, agents: cp.Expression, mu: float, solver: str) -> Sweep:
     """Step 1 as the loop calls it. No public name gives out the agents' x_i."""
     router = Router(Model(Declaration(x, agents, None, ())))
-    copies = Copies(router.routes(solver, True, common=True), x.size)
-    copies.start(np.zeros(x.size), np.random.default_rng(0))
-    return lambda v: copies.solve(v.ravel(), np.full(v.size, mu)).reshape(v.shape)
+    with np.errstate(all="ignore"):
+        units = router.units(Team(), copies=True)
+        copies = Copies(router.routes(units, solver, True, Clock()), units.frame)
+    copies.start(np.zeros(x.size), np.zeros(0))
+    return lambda v: copies.prox(v.ravel(), np.full(v.size, mu)).reshape(v.shape)
