@@ -25,6 +25,18 @@ class Probe(NamedTuple):
     there: Array
 
 
+class Cut(NamedTuple):
+    """Every feasible t has normalᵀ(t − u) ≤ Σ slack + Σ leak·(a private move, in units).
+
+    Both are spread over the rows of the piece that they come from.
+    """
+
+    u: Array
+    normal: Array
+    slack: Array | float = 0.0
+    leak: Array | float = 0.0
+
+
 class Forces(NamedTuple):
     """Multipliers on rows B of the settled coordinates, with those rows' natural sizes."""
 
@@ -51,7 +63,7 @@ class Term(Protocol):
     def piece(self) -> Array: ...
     def measure(self, x: Array, t: Array) -> Measure: ...
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe: ...
-    def project(self, v: Array) -> Array: ...
+    def cut(self, v: Array) -> Cut: ...
     def forces(self, s: Array) -> Forces: ...
 
 

@@ -5,10 +5,12 @@ nᵀ(B·x + c − u) ≤ 0. If the forces Bᵀn cancel and the sum of these is p
 positive at all.
 """
 
+from functools import partial
+
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance
-from cadmm_cvx.certify.claim import FEASIBLE, Data, Term
+from cadmm_cvx.certify.claim import FEASIBLE, Cut, Data, Term
 from cadmm_cvx.certify.stationary import blur
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
@@ -27,29 +29,26 @@ def separates(data: Data, x: Array, guesses: list[Array], team: Team) -> list[Ar
     frame, error = data.frame, blur(data.frame, x)
     terms = [term for term in data.blocks if term.constrained]
     normals = [n for term, n in zip(data.blocks, guesses, strict=True) if term.constrained]
-    values = [term.B @ x + term.c for term in terms]
+    bases = [term.B @ x + term.c for term in terms]
     accuracy = max(team.gather(max((term.accuracy for term in terms), default=0.0)))
-    for _ in range(ROUNDS):
-        sizes = (np.abs(n) @ term.length for term, n in zip(terms, normals, strict=True))
-        size = team.sum(float(sum(sizes)))
+    for number in range(ROUNDS):
+        size = team.sum(sum(np.abs(n) @ t.length for t, n in zip(terms, normals, strict=True)))
         if not 0 < size < np.inf:
             return None
-        found = team.together(
-            lambda: [_normal(*each, size) for each in zip(terms, values, normals, strict=True)]  # noqa: B023
-        )
-        normals, forces = (
-            [n for n, _ in found],
-            [t.forces(n) for t, (n, _) in zip(terms, found, strict=True)],
-        )
-        net = sum((n @ t.B for t, n in zip(terms, normals, strict=True)), np.zeros(len(x)))
-        doubt = sum(
-            np.abs(f.s) @ (FEASIBLE * f.length + np.sqrt(matrices.row_squares(f.B, error * error)))
-            for f in forces
-        )
-        net, gap, doubt = team.sum((frame.unmixed(net[None])[0], sum(g for _, g in found), doubt))
-        if not gap > doubt:
+        for _ in range(1 if number else 2):  # from a base outside the set, the normal is aslant
+            cuts = team.together(partial(_cuts, terms, bases, [n / size for n in normals]))
+            bases = [cut.u for cut in cuts]
+        normals = [cut.normal for cut in cuts]
+        net, gap, leak = np.zeros(len(x)), 0.0, 0.0
+        for term, cut in zip(terms, cuts, strict=True):
+            B, s, _, length = term.forces(cut.normal)
+            doubt = np.abs(s) @ (FEASIBLE * length + np.sqrt(matrices.row_squares(B, error**2)))
+            gap += cut.normal @ (term.B @ x + term.c - cut.u) - np.sum(cut.slack) - doubt
+            net, leak = net + cut.normal @ term.B, leak + np.sum(cut.leak)
+        net, gap, leak = team.sum((frame.unmixed(net[None])[0], gap, leak))
+        if not gap > 0:
             return None
-        if team.sum(team.once(float(np.abs(net) @ frame.unit * _radius(accuracy) < gap))):
+        if team.sum(team.once(float((np.abs(net) @ frame.unit + leak) * _radius(accuracy) < gap))):
             proof = iter(normals)
             return [next(proof) if t.constrained else 0 * t.c for t in data.blocks]
         rows = [(frame.unmixed(t.B), _room(t, n)) for t, n in zip(terms, normals, strict=True)]
@@ -57,13 +56,14 @@ def separates(data: Data, x: Array, guesses: list[Array], team: Team) -> list[Ar
     return None
 
 
-def _normal(term: Term, t: Array, guess: Array, size: float) -> tuple[Array, float]:
-    """The normal at the projection of a point far out along the guess, and nᵀ(t − u)."""
-    push = term.length**2 / term.accuracy
-    v = t + push * guess / size
-    u = term.project(v)
-    n = (v - u) / push
-    return n, float(n @ (t - u))
+def _cuts(terms: list[Term], bases: list[Array], guesses: list[Array]) -> list[Cut]:
+    """Cuts from far out along the guesses. Half of the digits go into how far."""
+    cuts = []
+    for term, base, guess in zip(terms, bases, guesses, strict=True):
+        push = term.length**2 / np.sqrt(term.accuracy)
+        u, normal, slack, leak = term.cut(base + push * guess)
+        cuts.append(Cut(u, normal / push, slack / push, leak / push))
+    return cuts
 
 
 def _room(term: Term, n: Array) -> Array:

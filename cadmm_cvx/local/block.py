@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cadmm_cvx.certify.claim import Forces, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Forces, Measure, Probe
 from cadmm_cvx.common.matrices import Array, Matrix, row_squares
 from cadmm_cvx.scale.frame import Frame
 
@@ -71,8 +71,8 @@ class Block:
         """A prox for the certificate. It takes its tangents at x, and leaves no trace on the run."""
         raise NotImplementedError
 
-    def project(self, v: Array) -> Array:
-        """The nearest point that meets the constraints. It leaves no trace on the run."""
+    def cut(self, v: Array) -> Cut:
+        """At the nearest point u that meets the constraints, with a normal near v − u. No trace."""
         raise NotImplementedError
 
     def forces(self, s: Array) -> Forces:

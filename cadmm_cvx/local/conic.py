@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.certify.claim import Forces, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Forces, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, Matrix
@@ -15,7 +15,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.subproblem import Subproblem
-from cadmm_cvx.local.workspaces import ACCURATE, Workspace
+from cadmm_cvx.local.workspaces import ACCURATE, USABLE, Workspace
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.model import Group
@@ -94,8 +94,8 @@ class ConicBlock(Block):
             violation += term.weight @ pieces
         return Measure(float(self.group.objective.value(x).sum()), violation, relative)
 
-    def _aside(self, v: Array, mu: Array, slope: Array) -> Array:
-        """A sweep in workspaces of its own, and NaN unless all its solves are accurate."""
+    def _aside(self, v: Array, mu: Array, slope: Array, error: float) -> Array:
+        """A sweep in workspaces of its own, and NaN if a solve has a larger `error`."""
         self._checkers = self._fresh()
         try:
             found = self._sweep(self._checkers, v, mu, slope)
@@ -103,11 +103,11 @@ class ConicBlock(Block):
             if halt.status is not Status.solver_error:
                 raise
             return np.full(len(self.last), np.nan)
-        return found if max(s.error for s in self._checkers) <= ACCURATE else found * np.nan
+        return found if max(s.error for s in self._checkers) <= error else found * np.nan
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
         slope = self._tangents(np.append(t, self.private))[1] if self.linearised else self.slope
-        found = self._aside(v, mu, slope)
+        found = self._aside(v, mu, slope, ACCURATE)
         u, private = found[: len(t)], found[len(t) :]
         there = [
             sub.agent.objective.value(np.append(x + sub.view.inverse @ (u[r] - t[r]), private))[0]
@@ -115,8 +115,13 @@ class ConicBlock(Block):
         ]
         return Probe(u, self.group.objective.value(np.append(x, self.private)), np.array(there))
 
-    def project(self, v: Array) -> Array:
-        return self._aside(v, np.full(len(v), np.inf), self.slope)[: len(v)]
+    def cut(self, v: Array) -> Cut:
+        u = self._aside(v, np.full(len(v), np.inf), self.slope, USABLE)[: len(v)]
+        if np.isnan(u).any():
+            return Cut(u, u)
+        normals, slacks, leaks = zip(*(solver.cut() for solver in self._checkers), strict=True)
+        spread = np.array([slacks, leaks]) / np.bincount(self.owner)
+        return Cut(u, np.concatenate(normals), *spread[:, self.owner])
 
     @cached_property
     def _round(self) -> tuple[Matrix, Array]:

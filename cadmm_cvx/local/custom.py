@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.certify.claim import Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
@@ -56,14 +56,15 @@ class CustomBlock(Block):
     def prox(self, v: Array, mu: Array) -> Array:
         return self._call(self.term.prox, v, 1 / mu[0])
 
-    def project(self, v: Array) -> Array:
-        return self._call(self.term.prox, v, NO_STEP)
+    def cut(self, v: Array) -> Cut:
+        u = self._call(self.term.prox, v, NO_STEP)
+        return Cut(u, v - u)
 
     def _within(self, t: Array) -> tuple[float, Array]:
         """The value and the way to the domain. Outside, that is the value at the projection."""
         if (value := self.value(t)) < np.inf:
             return value, np.zeros(1)
-        value = self.value(nearest := self.project(t))
+        value = self.value(nearest := self.cut(t).u)
         return 0.0 if value == np.inf else value, np.abs(nearest - t)
 
     def measure(self, x: Array, t: Array) -> Measure:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.certify.claim import Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.losses import BALL, Limit, Loss
@@ -123,8 +123,9 @@ class Kernel(Block):
         u, weight = self.prox(v, mu), self.term.weight * (not self.limit)
         return Probe(u, weight * self.values(t), weight * self.values(u))
 
-    def project(self, v: Array) -> Array:
-        return self.prox(v, self.stiffness)
+    def cut(self, v: Array) -> Cut:
+        u = self.prox(v, self.stiffness)
+        return Cut(u, v - u)
 
     def report(self, s: Array, duals: Array) -> None:
         if self.limit:

@@ -1,5 +1,7 @@
 """A compiled subproblem during one run: centred on its answer, solved, and judged."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,6 +14,15 @@ from cadmm_cvx.local.workspaces import USABLE, Answer, Workspace
 
 ORDINARY = 100.0  # units. A solver loses digits on larger answers, slacks or costs.
 ATTEMPTS = 5  # each gains at least six digits on a far answer
+
+
+class _Scaled(NamedTuple):
+    """A workspace, with the factors on its rows, its variable and its objective."""
+
+    space: Workspace
+    rows: Array
+    zoom: float
+    cost: float
 
 
 class LiveSubproblem:
@@ -79,7 +90,7 @@ class LiveSubproblem:
             if answer.error <= USABLE:
                 self._last, self.error = answer, answer.error
                 x = self._origin + self._zoom * self._unit * answer.x
-                self._multipliers = self._rows, self._zoom * self._cost
+                self._solved = _Scaled(self._workspace, self._rows, self._zoom, self._cost)
                 if self._zoom == 1 and np.abs(answer.x).max() <= ORDINARY:
                     break
                 found, self._origin, self._workspace, zoom = x, x, None, 1.0
@@ -128,6 +139,17 @@ class LiveSubproblem:
 
     def report(self, duals: Array) -> None:
         """Write the multipliers of the last solve to their places."""
-        rows, size = self._multipliers
-        y = np.asarray(self._last.y) * rows * (size / self._step)
+        _, rows, zoom, cost = self._solved
+        y = np.asarray(self._last.y) * rows * (zoom * cost / self._step)
         self.sub.report(self.kind.dialect, self._last.x, y, duals)
+
+    def cut(self) -> tuple[Array, float, float]:
+        """The normal, slack and leak of a `Cut`, from the multipliers y of the last solve.
+
+        yᵀ(b − A·x) ≥ 0 at every feasible x, however inaccurate the solve was.
+        """
+        (space, _, zoom, cost), y = self._solved, np.asarray(self._last.y)
+        force = (y @ space.A) * (zoom * cost)
+        normal, force[self._u] = force[self._u] / self._unit[self._u], 0.0
+        slack = y @ (space.b - space.A @ self._last.x) * (zoom * zoom * cost)
+        return normal, abs(float(slack)), float(np.abs(force).sum())
