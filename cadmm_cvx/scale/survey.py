@@ -44,7 +44,7 @@ class Survey:
         table, centre = self.table, np.zeros(self.table.size)
         residual, held = table.c, table.kind == Kind.equality
         size = self._size(residual, fitted=False)
-        for _ in range(FITS):
+        for number in range(FITS):
             weights = self._weights(residual, size, held | (self._violations(residual) > 0))
             if everywhere(not (weights * residual).any(), self.team):
                 break
@@ -55,6 +55,8 @@ class Survey:
             terms = self.magnitude[self.home] * self.length + np.abs(table.c)
             residual[np.abs(residual) <= NOISE * terms] = 0.0
             before, size = size, self._size(residual, fitted=True)
+            if number:
+                size = np.fmax(size, np.minimum(before, self._room(residual)))
             crossed = self._violations(residual) > STEADY * self.length * size[self.home]
             steady = np.abs(np.log(size / before)).max() < np.log(STEADY)
             if everywhere(steady and not (crossed & ~held).any(), self.team):
@@ -95,12 +97,21 @@ class Survey:
             distance[table.kind == Kind.equality] = 0.0
         binding = (self.loss | (self._violations(residual) > 0)) & (distance > 0)
         size = self._median(self.home[binding], distance[binding] / self.length[binding])
+        idle = np.isnan(size)
+        if not everywhere(not idle[self.component].any(), self.team):
+            size = np.where(idle, self._nearest(distance, binding), size)
         if fitted:  # if most rows fit exactly, the rest are outliers
-            vote = self._sums(self.home, (self.loss & (table.c != 0) & ~binding) - 1.0 * binding)[0]
+            asked = np.where(idle[self.home], self.seen & (table.kind != Kind.equality), self.loss)
+            exact = asked & (table.c != 0) & (distance == 0)
+            vote = self._sums(self.home, 1.0 * exact - (binding | (asked & (distance > 0))))[0]
             size = np.where(vote > 0, np.minimum(size, self.magnitude), size)
-        if not everywhere(np.isfinite(size[self.component]).all(), self.team):
-            size = np.where(np.isnan(size), self._nearest(distance, binding), size)
         return usable(np.maximum(size, FINEST * self.magnitude))
+
+    def _room(self, residual: Array) -> Array:
+        """The median slack, where there are no losses. Violations dwindle as the fits go on."""
+        slack = self.seen & (self.table.kind == Kind.inequality) & (residual < 0)
+        slack &= self._sums(self.home, self.loss)[0][self.home] == 0
+        return self._median(self.home[slack], -residual[slack] / self.length[slack])
 
     def _nearest(self, distance: Array, binding: Array) -> Array:
         """Where nothing must be covered: the nearest of the distances that may be, such as bounds."""
