@@ -4,6 +4,8 @@
 2. Each s is a subgradient of its term at the point: a prox that starts from the two stays near the
    point, and gains next to nothing in the objective. The prox's step comes from the data.
 3. The forces Bᵀs cancel, to a small relative change of each s.
+4. A short step towards the data's centre gains nothing. Far out on a loss that levels off, no prox
+   is long enough to feel the slope.
 """
 
 from typing import NamedTuple
@@ -24,7 +26,7 @@ CONVEX = 1.5  # the least weight of the prox over α, so that it has one minimis
 
 
 class Verdict(NamedTuple):
-    """Both residuals are ratios, for `tol` to bound. `primal` covers the first two conditions.
+    """Both residuals are ratios, for `tol` to bound. `dual` is the third condition's.
 
     `gain` is what the prox gained, rounding included, and `tolerance` is what it may gain beyond
     rounding. The coordinate `worst` is the one that most needs to move.
@@ -40,6 +42,7 @@ class Verdict(NamedTuple):
 
 class _Sums(NamedTuple):
     measure: Measure
+    inward: Measure  # after the step towards the centre
     net: Array  # Σ Bᵀs + slope
     gain: float
     excess: float  # the gain beyond rounding
@@ -73,14 +76,11 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     rows = max(rows, 1)
     typical = losses * np.exp(logs / losses) if losses else rows
 
-    pairs = list(zip(terms, forces, strict=True))
-    found = team.together(
-        lambda: [_examine(*t, f, typical / rows, x, frame, tol) for t, f in pairs]
-    )
-    value, work = data.constant + data.slope @ x, np.abs(slope) @ np.abs(frame.offset(x))
-    sums = team.sum(
-        _added([_Sums(Measure(value), slope, 0.0, 0.0, work), *(e.sums for e in found)])
-    )
+    pairs, price = list(zip(terms, forces, strict=True)), typical / rows
+    found = team.together(lambda: [_examine(*t, f, price, x, frame, tol) for t, f in pairs])
+    here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
+    linear = _Sums(here, inward, slope, 0.0, 0.0, np.abs(slope) @ np.abs(frame.offset(x)))
+    sums = team.sum(_added([linear, *(each.sums for each in found)]))
     own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
     distance, accuracy = np.max(team.gather(np.max([(0.0, 0.0), *own], axis=0)), axis=0)
 
@@ -88,7 +88,9 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     value, _, infeasibility = sums.measure
     size = min(abs(value), typical + sums.work)
     tolerance = tol * size + accuracy * typical
-    primal = tol * np.max([sums.excess / (tolerance or 1.0), distance, infeasibility / FEASIBLE])
+    fall = value - sums.inward.value - ROUNDING * abs(value)
+    excess = max(sums.excess, fall if sums.inward.relative <= infeasibility else 0.0)
+    primal = tol * np.max([excess / (tolerance or 1.0), distance, infeasibility / FEASIBLE])
     sizes = [
         (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
     ]
@@ -96,6 +98,11 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     primal = primal if np.isfinite(value) and primal == primal else np.inf
     worst = int(np.argmax(np.nan_to_num(np.abs(direction) / frame.unit)))
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
+
+
+def _inward(x: Array, frame: Frame, tol: float) -> Array:
+    """So short a step that curvature changes the objective by about `tol`."""
+    return x + np.sqrt(tol) * (frame.centre - x)
 
 
 def _examine(
@@ -128,12 +135,12 @@ def _examine(
     )
     net = frame.unmixed((s @ term.B)[None])[0]
     work = np.abs(forces.s) @ length
-    sums = _Sums(term.measure(x, t), net, gain.sum(), np.maximum(excess, 0.0).sum(), work)
-    return _Examined(
-        sums, float((np.abs(step) / near).max()), forces._replace(length=length), noise
-    )
+    inward = term.measure(_inward(x, frame, tol), t - np.sqrt(tol) * moved)
+    sums = _Sums(term.measure(x, t), inward, net, gain.sum(), np.maximum(excess, 0.0).sum(), work)
+    distance = float((np.abs(step) / near).max())
+    return _Examined(sums, distance, forces._replace(length=length), noise)
 
 
 def _added(parts: list[_Sums]) -> _Sums:
-    measures, *rest = zip(*parts, strict=True)
-    return _Sums(Measure(*map(sum, zip(*measures, strict=True))), *map(sum, rest))
+    here, inward, *rest = zip(*parts, strict=True)
+    return _Sums(Measure(*np.sum(here, axis=0)), Measure(*np.sum(inward, axis=0)), *map(sum, rest))

@@ -33,9 +33,9 @@ class Ray(NamedTuple):
         return bool(steep and self.violation <= SIGNIFICANT)
 
 
-def cleaned(direction: Array, unit: Array, longest: float) -> Array:
+def cleaned(direction: Array, unit: Array, longest: float, share: float = PARALLEL) -> Array:
     """A settled direction whose `longest` move becomes one unit, without its negligible moves."""
-    return np.where(np.abs(direction) > PARALLEL * longest * unit, direction / longest, 0.0)
+    return np.where(np.abs(direction) > share * longest * unit, direction / longest, 0.0)
 
 
 def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:

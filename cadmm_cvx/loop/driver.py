@@ -124,6 +124,8 @@ def _conclude(run: Run, limits: Limits) -> None:
     if claim is None or not tol or not (verdict := run.gate.certify(claim, run.state.t, tol)):
         return
     run.best = Point(claim.point, run.method.agents.private(), verdict.value)
+    primal, dual = claim.residuals.tolist()  # no earlier refusal counts against them now
+    run.rows[-1] = run.rows[-1]._replace(primal_residual=primal, dual_residual=dual)
     run.gate.resolve(claim, verdict)
     residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
     raise Halt(Status.converged, f"Stationary to within tol={tol:g}: {residuals}.")
