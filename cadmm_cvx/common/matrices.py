@@ -114,7 +114,10 @@ def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
 
 def column_squares(matrix: Matrix, weights: Array) -> Array:
     """Σ_i weights_i·B_ij², for each column."""
-    if sp.issparse(matrix) or matrix.size <= CACHED:
+    if sp.issparse(matrix):
+        terms = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data**2
+        return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
+    if matrix.size <= CACHED:
         return weights @ (matrix * matrix)
     return sum(weights[rows] @ np.square(matrix[rows]) for rows in slabs(matrix))
 
@@ -138,16 +141,20 @@ def leading(matrix: Matrix) -> Array:
 def gram(matrix: Matrix, weights: Array) -> Matrix:
     """Bᵀ·diag(weights)·B, in slabs, so that no copy of a tall B is made."""
     if sp.issparse(matrix):
-        return sp.csr_array(matrix.T @ scale(matrix, weights))
+        if (np.diff(matrix.indptr) > 1).any():
+            return sp.csr_array(matrix.T @ scale(matrix, weights))
+        places = np.arange(matrix.shape[1] + 1)
+        return sp.csr_array((column_squares(matrix, weights), places[:-1], places))
     if matrix.size <= SMALL:
         return (matrix.T * weights) @ matrix
-    total = np.zeros((matrix.shape[1],) * 2)
+    total: Any = None
     height = max(1024, 1_000_000 // matrix.shape[1])
     for top in range(0, len(matrix), height):
         slab, w = matrix[top : top + height], weights[top : top + height]
         if w.min() >= 0:
             slab = scale(slab, np.sqrt(w))
-            total += slab.T @ slab  # numpy spots the symmetry and does half the work
+            part = slab.T @ slab  # numpy spots the symmetry and does half the work
         else:
-            total += slab.T @ scale(slab, w)
+            part = slab.T @ scale(slab, w)
+        total = part if total is None else np.add(total, part, out=total)
     return total

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
@@ -43,15 +44,27 @@ def gram(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
 
     if alone and size > DENSE_LIMIT and any(fills(B) for B, _ in factors):
         return Products(factors)
-    return add([matrices.gram(B, w) for B, w in factors], size)
+    parts = [matrices.gram(B, w) for B, w in factors]
+    return parts[0] if alone and len(parts) == 1 else add(parts, size)
 
 
 def add(parts: Sequence[Matrix], size: int) -> Matrix:
     if len(parts) == 1 and isinstance(parts[0], np.ndarray):
         return parts[0]
-    if size <= DENSE_LIMIT:
-        return sum((matrices.dense(part) for part in parts), np.zeros((size, size)))
-    return sum(parts, sp.csr_array((size, size)))
+    return _dense_sum(parts, size) if size <= DENSE_LIMIT else sum(parts, sp.csr_array((size,) * 2))
+
+
+def _dense_sum(parts: Sequence[Matrix], size: int) -> Array:
+    """A new array. No sparse part is filled in."""
+    total = np.zeros((size, size))
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            total += part
+        else:
+            rows = part.tocsr()
+            places = np.repeat(np.arange(size), np.diff(rows.indptr)), rows.indices
+            np.add.at(total, places, rows.data)
+    return total
 
 
 def is_banded(matrix: sp.csr_array) -> bool:
@@ -68,12 +81,13 @@ def is_banded(matrix: sp.csr_array) -> bool:
 def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver | None:
     """A solver for the sum of `parts`, or None if a dense sum is not positive definite."""
     if not any(isinstance(part, Products) for part in parts):
+        if size <= DENSE_LIMIT or any(isinstance(part, np.ndarray) for part in parts):
+            H = _dense_sum(parts, size)
+            diagonal = H.ravel()[:: size + 1]
+            diagonal += _lift(diagonal, ridge)
+            L, failed = dpotrf(H.T, lower=1, overwrite_a=1, clean=0)
+            return None if failed else lambda r: dtrsv(L, dtrsv(L, r, lower=1), lower=1, trans=1)
         parts = [add(parts, size)]
-        if isinstance(H := parts[0], np.ndarray):
-            H = H.copy()
-            H.ravel()[:: size + 1] += _lift(H.diagonal(), ridge)
-            factor, failed = dpotrf(H.T, lower=True, overwrite_a=True, clean=False)
-            return None if failed else lambda r: dpotrs(factor, r, lower=True)[0]
     diagonal = np.abs(sum((part.diagonal() for part in parts), np.zeros(size)))
     extra = _lift(diagonal, ridge)
     if sp.issparse(parts[0]) and len(parts) == 1 and is_banded(parts[0]):
@@ -97,6 +111,6 @@ def solver(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver:
 
 def _lift(diagonal: Array, ridge: float) -> Array:
     """What to add to the diagonal. An unknown that no row sees gets the largest entry."""
-    if diagonal.all():
+    if np.count_nonzero(diagonal) == len(diagonal):
         return ridge * diagonal
     return np.where(diagonal, ridge * diagonal, diagonal.max() or 1.0)

@@ -44,6 +44,11 @@ class Block:
         """The squared Euclidean norm of each row."""
         return row_squares(self.B)
 
+    @cached_property
+    def transpose(self) -> Matrix:
+        """Of B. For a sparse matrix, making it costs more than using it."""
+        return self.B.T
+
     @property
     def piece(self) -> Array:
         """For each row, which of the functions that φ is the sum of has it."""

@@ -88,7 +88,7 @@ class Terms:
 
     def adjoint(self, r: Array) -> Array:
         """Bᵀr."""
-        return sum([r[rows] @ block.B for block, rows in self.parts], np.zeros(self.size))
+        return sum([block.transpose @ r[rows] for block, rows in self.parts], np.zeros(self.size))
 
     def prox(self, v: Array, mu: Array) -> Array:
         """argmin φ(u) + Σ mu/2·(u − v)²."""

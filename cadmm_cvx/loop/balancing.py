@@ -7,6 +7,7 @@ import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.systems import DENSE_LIMIT
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.penalty import RANGE
 from cadmm_cvx.loop.state import Report, State, Trial
@@ -47,9 +48,9 @@ class Balancing(Part):
         return Changes(squares(trial.lam - self.lam, dual=True), squares(trial.By - self.By))
 
     def _interval(self, t: int) -> int:
-        """A third of the run at first, and a twentieth in the long run."""
-        age = t - self.since
-        return max(2, min(age // 3, 200 + age // 20))
+        """A third of the run at first, and a twentieth in the long run; and a factorisation's time."""
+        age, factorisation = t - self.since, min(self.metric.size, DENSE_LIMIT) // 200
+        return max(2, factorisation, min(age // 3, 200 + age // 20))
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Changes | None) -> None:
         if total is None:

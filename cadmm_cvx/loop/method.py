@@ -36,7 +36,8 @@ class Method:
 
     def penalty(self, rho: Array) -> Penalty:
         """The penalty of the iteration that is about to begin."""
-        self.leader = next((part for part in self.tuners if part.leads), None)
+        leaders = [part for part in self.tuners if part.leads]
+        self.leader = leaders[0] if leaders else None
         if self._known is None or self._known[0] is not rho or self._known[1] is not self.leader:
             rule, rows = Gamma() if self.leader else self.gamma, self.metric.rows(rho)
             gamma = np.maximum(rule.over_alpha * self.agents.alpha, rule.over_rho * rows)
@@ -57,14 +58,14 @@ class Method:
         )
         plain = penalty.solve(force)
         proposal = y = state.y + (leader.step(force, plain, curvature) if leader else plain)
-        if pins is not None and pins[0].any():
+        if pins is not None and np.count_nonzero(pins[0]):
             proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
         return GlobalStep(y, proposal, force @ plain)
 
     def survey(self, trial: Trial) -> Report:
         """Step 4's sum, which also carries the residuals and the parts' shares."""
         parts = ([self.leader] if self.leader else self.tuners) + self.observers
-        shares = (residuals.share(self.metric, trial), *(part.share(trial) for part in parts))
+        shares = (residuals.share(self.metric, trial), *[part.share(trial) for part in parts])
         sums, *totals = self.team.sum(shares)
         self._totals = list(zip(parts, totals, strict=True))
         return residuals.report(self.metric, sums, trial.before.rho, self.tol)

@@ -23,6 +23,7 @@ QUICK, EASY, HARD = 2, 10, 30  # steps per update of λ, at which ρ grows tenfo
 PATIENCE = 150  # iterations without progress
 PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 PLAIN_FIRST = 6  # iterations; and (n/100)² more, since a Newton step costs n³
+HALFWAY = 3e-4  # if the plain iteration has half of the digits by then, it gets as long again
 FIRST_DAMPING, EASING, STIFFENING = 0.1, 0.15, 8.0  # times H; after a full step; if not convex
 LEAST_DAMPING = (
     1e-12  # times H. With less, y wanders among equal minimisers, as in a factorisation.
@@ -61,13 +62,12 @@ class Newton(Part):
 
     def __post_init__(self) -> None:
         """Newton's matrix must be small enough to send, or sparse and in one process."""
-        metric, self._plain = self.metric, None
+        metric, self._plain, self._tethered = self.metric, None, self.metric.bilinear.any()
         products = any(isinstance(gram, systems.Products) for gram in metric.grams)
         fits = metric.size <= systems.DENSE_LIMIT or (metric.team.size == 1 and not products)
+        self._wait = PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
         if fits and metric.names and not metric.traits.conic:
-            self.due = (
-                self.since + PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
-            )
+            self.due = self.since + self._wait
 
     @property
     def leads(self) -> bool:
@@ -99,7 +99,7 @@ class Newton(Part):
         if self._plain is None:
             self._plain = systems.add(metric.matrix(self.plain_rho), metric.size)
         tether = None
-        if metric.bilinear.any():
+        if self._tethered:
             excess = TETHER * metric.bilinear * metric.alpha**2 / (state.rho - metric.alpha)
             tether = systems.add(metric.matrix(excess), metric.size)
             force, curvature = force - tether @ (state.y - self.anchor), curvature + tether
@@ -139,7 +139,8 @@ class Newton(Part):
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Search | None) -> None:
         if total is None:
-            if 0 <= self.due <= state.t:
+            hopeful = max(report.primal, report.dual) < HALFWAY
+            if 0 <= self.due <= state.t and not (hopeful and state.t < self.since + 2 * self._wait):
                 self._begin(state, state.By - trial.before.By)
             return
         self._advance(state, trial.before, total)
