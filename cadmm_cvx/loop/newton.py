@@ -19,6 +19,7 @@ from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
 KAPPA = 0.05  # ψ is nearly minimal when its gradient is this share of the gap u − By
+TALL = 10  # rows per unknown. With more, even a random gap has a small gradient, so κ² shrinks.
 QUICK, EASY, HARD = 2, 10, 30  # steps per update of λ, at which ρ grows tenfold, threefold, shrinks
 PATIENCE = 150  # iterations without progress
 PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
@@ -144,9 +145,10 @@ class Newton(Part):
                 self._begin(state, state.By - trial.before.By)
             return
         self._advance(state, trial.before, total)
+        share = min(1, TALL * self.metric.size / self.metric.height)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
-        elif total.taken[2] <= KAPPA**2 * total.gap:
+        elif total.taken[2] <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial, report)
         elif self.held % HARD == 0 and state.rho[0] > 2 * self.plain_rho[0]:
             state.rho = state.rho / 3

@@ -38,9 +38,9 @@ class Metric:
         self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
         self._counts = [span.stop - span.start for span in self.spans]
         own = self.listed(agents.energies()), agents.linear, len(agents.weight)
-        energies, linear, rows = team.sum(own)
+        energies, linear, self.height = team.sum(own)
         self.energy = float(energies.sum() + np.abs(linear) @ self.frame.spans) or 1.0
-        agents.price_constraints(self.energy / max(rows, 1))
+        agents.price_constraints(self.energy / max(self.height, 1))
         factors = agents.factors()
         self.grams = [
             team.total(systems.gram(factors.get(name, []), self.size, team.size == 1))
