@@ -13,6 +13,7 @@ from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.survey import FAR
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
+ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
 UNMOVED = 1e-6  # units
 
 
@@ -142,7 +143,7 @@ def _pulled_in(plan: Plan, y: Array) -> Array:
     agents, team, frame = plan.agents, plan.team, plan.agents.frame
     steps = frame.offset(y) / frame.unit
     farthest = float(team.sum(team.once(np.abs(steps).max())))
-    if not farthest > (FAR if plan.metric.traits.nonconvex else 10):
+    if not farthest > (FAR if plan.metric.traits.nonconvex else ASTRAY):
         return y
 
     def cost(point: Array) -> float:

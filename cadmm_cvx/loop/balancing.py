@@ -9,12 +9,12 @@ from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.systems import DENSE_LIMIT
 from cadmm_cvx.loop.part import Part, empty
-from cadmm_cvx.loop.penalty import RANGE
+from cadmm_cvx.loop.penalty import LOPSIDED, RANGE
 from cadmm_cvx.loop.state import Report, State, Trial
 
 LEAP = 10.0  # the largest factor on ρ at one review
 LAGS = 10.0  # a residual this many times the other lags, and ρ does not move against it
-STUCK = 1e3  # and at this many times, ρ is halved or doubled to help it
+SHRINKING = 0.99  # a violation that falls by less between reviews is not being worked off
 WORTH = 1.2  # a smaller change does not pay for a new factorisation
 IDLE = 1e-4  # no family falls further behind the stiffest, so that it can act when it is needed
 OVER_ALPHA = 0.05  # below this, γ sets the length of the steps and a smaller ρ only slows λ
@@ -59,10 +59,10 @@ class Balancing(Part):
         factor = np.clip(np.sqrt(np.nan_to_num(target / state.rho, nan=1.0)), 1 / LEAP, LEAP)
         lag = report.dual / report.disagreement if report.disagreement else np.inf
         if lag > LAGS:
-            factor = np.minimum(factor, 0.5 if lag > STUCK else 1.0)
+            factor = np.minimum(factor, 0.5 if lag > LOPSIDED else 1.0)
         elif lag < 1 / LAGS:
-            factor = np.maximum(factor, 2.0 if lag < 1 / STUCK else 1.0)
-        if report.infeasibility > max(FEASIBLE, 0.99 * self.infeasibility):
+            factor = np.maximum(factor, 2.0 if lag < 1 / LOPSIDED else 1.0)
+        if report.infeasibility > max(FEASIBLE, SHRINKING * self.infeasibility):
             factor = np.maximum(factor, 1.0)  # y is outrunning the sets
         rho = np.clip(state.rho * factor, natural / RANGE, natural * RANGE)
         rho = np.maximum(rho, OVER_ALPHA * self.metric.alpha)

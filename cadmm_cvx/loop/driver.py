@@ -13,10 +13,9 @@ from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.loop.algorithm import iterate
 from cadmm_cvx.loop.gate import Claim
 from cadmm_cvx.loop.part import Part
+from cadmm_cvx.loop.penalty import LOPSIDED
 from cadmm_cvx.loop.run import Point, Row, Run
 from cadmm_cvx.loop.state import Report, State, Trial
-
-LOPSIDED = 1e3  # one residual over the other, at which another ρ would help
 
 
 @dataclass(frozen=True)

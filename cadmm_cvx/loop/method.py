@@ -53,11 +53,11 @@ class Method:
             (
                 agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear,
                 agents.pins(u, state.y) if self.metric.traits.pinning else None,
-                leader.curvature(local, state) if leader else None,
+                leader.curvature(local) if leader else None,
             )
         )
         plain = penalty.solve(force)
-        proposal = y = state.y + (leader.step(force, plain, curvature) if leader else plain)
+        proposal = y = state.y + (leader.step(state, force, plain, curvature) if leader else plain)
         if pins is not None and np.count_nonzero(pins[0]):
             proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
         return GlobalStep(y, proposal, force @ plain)

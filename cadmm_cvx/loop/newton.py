@@ -14,34 +14,43 @@ import numpy as np
 from cadmm_cvx.common import systems
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.part import Part, empty
-from cadmm_cvx.loop.penalty import RANGE
+from cadmm_cvx.loop.penalty import LOPSIDED, RANGE
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 
-FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
-KAPPA = 0.05  # ψ is nearly minimal when its gradient is this share of the gap u − By
-TALL = 10  # rows per unknown. With more, even a random gap has a small gradient, so κ² shrinks.
-QUICK, EASY, HARD = 2, 10, 30  # steps per update of λ, at which ρ grows tenfold, threefold, shrinks
-PATIENCE = 150  # iterations without progress
-PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 PLAIN_FIRST = 6  # iterations; and (n/100)² more, since a Newton step costs n³
 HALFWAY = 3e-4  # if the plain iteration has half of the digits by then, it gets as long again
+FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
+FULL = 0.9  # a larger fraction counts as the whole step
 FIRST_DAMPING, EASING, STIFFENING = 0.1, 0.15, 8.0  # times H; after a full step; if not convex
-LEAST_DAMPING = (
-    1e-12  # times H. With less, y wanders among equal minimisers, as in a factorisation.
-)
-MOST_DAMPING = 1e12
+DAMPING = 1e-12, 1e12  # its range. With less, y wanders among equal minimisers.
 GROWTH, SHRINKAGE = 10.0, 0.7  # the next step is at most this many of the last, or of the radius
+TETHER = 3.0  # holds a product's factors near the last update of λ; 1 to 10 do about as well
+KAPPA = 0.05  # ψ is nearly minimal when its gradient is this share of the gap u − By
+TALL = 10  # rows per unknown. With more, even a random gap has a small gradient, so κ² shrinks.
+QUICK, EASY, HARD = 2, 10, 30  # steps per update of λ, at which ρ leaps, steps up, steps down
+LEAP, STEP, WORTH = 10, 3, 1.5  # those factors, and the least that pays for new curvatures
 DIGITS = 3e-9  # ρ grows only while the subgradients' relative rounding error stays below this
-TETHER = 3.0  # see `step`. Between 1 and 10, bilinear problems take about as long.
+PATIENCE = 150  # iterations without progress
+PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
 SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better
+
+
+class Step(NamedTuple):
+    """What rank 0 knows of a Newton step."""
+
+    damping: float
+    length: float  # in the plain H
+    gradient: float  # of ψ, squared, in H⁻¹
+    slope: float  # of ψ along the step
+    bend: float  # the tether's curvature along it
 
 
 class Search(NamedTuple):
     """The slope of ψ at each fraction of the step. Slopes, unlike values, survive rounding."""
 
     slopes: Array
-    taken: Array  # the damping and the length of the step
+    step: Step
     gap: float  # Σ ρ·(u − By)², before the step
 
 
@@ -90,23 +99,22 @@ class Newton(Part):
         self.damping, self.radius, self.held = FIRST_DAMPING, np.inf, 0
         self.least_residual, self.until = np.inf, state.t + PATIENCE
 
-    def curvature(self, local: LocalStep, state: State) -> Any:
-        self._state = state
+    def curvature(self, local: LocalStep) -> Any:
         pieces = self.metric.agents.hessian(local.centre, local.u, local.penalty.mu, self.move)
         return systems.add(pieces, self.metric.size)
 
-    def step(self, force: Array, plain: Array, curvature: Any) -> Array:
-        metric, state = self.metric, self._state
+    def step(self, state: State, force: Array, plain: Array, curvature: Any) -> Array:
+        metric = self.metric
         if self._plain is None:
             self._plain = systems.add(metric.matrix(self.plain_rho), metric.size)
         tether = None
-        if self._tethered:
+        if self._tethered:  # ψ falls without end along the level sets of a product
             excess = TETHER * metric.bilinear * metric.alpha**2 / (state.rho - metric.alpha)
             tether = systems.add(metric.matrix(excess), metric.size)
             force, curvature = force - tether @ (state.y - self.anchor), curvature + tether
             plain = metric.solver(state.rho)(force)
         step, damping = plain, self.damping
-        while damping < MOST_DAMPING:
+        while damping < DAMPING[1]:
             solver = systems.factorise([curvature + self._plain * damping], len(force))
             if solver and (newton := solver(force)) @ force >= 0:
                 step = newton
@@ -116,9 +124,8 @@ class Newton(Part):
         if length > self.radius:
             step, damping, length = step * (self.radius / length), 4 * damping, self.radius
         bend = 0.0 if tether is None else step @ (tether @ step)
-        self._taken = metric.team.once(
-            np.array([damping, length, force @ plain, -step @ force, bend])
-        )
+        known = np.array([damping, length, force @ plain, -step @ force, bend])
+        self._step = Step(*metric.team.once(known).tolist())
         return step
 
     def share(self, trial: Trial) -> Search | None:
@@ -132,11 +139,11 @@ class Newton(Part):
             lag = self.metric.agents.prox(centre + shift, penalty.mu)
             lag -= u
             lag -= shift
-            slopes[k] = self._taken[3] + fraction * self._taken[4] - weighted @ lag
+            slopes[k] = self._step.slope + fraction * self._step.bend - weighted @ lag
             if self.metric.team.size == 1 and slopes[k] <= 0:  # shorter steps would go unread
                 break
         gap = u - before.By
-        return Search(slopes, self._taken[:3], (penalty.rho * gap) @ gap)
+        return Search(slopes, self._step, (penalty.rho * gap) @ gap)
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Search | None) -> None:
         if total is None:
@@ -148,20 +155,21 @@ class Newton(Part):
         share = min(1, TALL * self.metric.size / self.metric.height)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
-        elif total.taken[2] <= KAPPA**2 * share * total.gap:
+        elif total.step.gradient <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial, report)
-        elif self.held % HARD == 0 and state.rho[0] > 2 * self.plain_rho[0]:
-            state.rho = state.rho / 3
+        elif state.rho[0] > 2 * self.plain_rho[0]:
+            stiff = self.held >= EASY and report.dual > LOPSIDED * report.primal
+            state.rho = state.rho / STEP if stiff or self.held % HARD == 0 else state.rho
 
     def _advance(self, state: State, before: State, search: Search) -> None:
         """Take as much of the step as lowers ψ, hold λ, and learn how far to trust the next."""
-        fraction, (damping, length, _) = _line_search(search.slopes.tolist()), search.taken.tolist()
+        fraction, (damping, length, *_) = _line_search(search.slopes.tolist()), search.step
         if fraction < 1:
             state.y, self._move = before.y + fraction * (state.y - before.y), fraction * self._move
             state.By = before.By + self._move
         self.move = self._move if fraction else self.move
-        damping *= EASING if fraction > 0.9 else 1 / max(fraction, FRACTIONS[-1] / 4)
-        self.damping = max(damping, LEAST_DAMPING)
+        damping *= EASING if fraction > FULL else 1 / max(fraction, FRACTIONS[-1] / 4)
+        self.damping = max(damping, DAMPING[0])
         radius = SHRINKAGE * min(self.radius, GROWTH**4 * length)
         self.radius = max(GROWTH * fraction * length, radius) or np.inf
         state.lam, self.held = before.lam, self.held + 1
@@ -190,8 +198,8 @@ class Newton(Part):
         rounding = EPSILON * np.sqrt((state.rho * np.square(report.length)).sum())
         room = DIGITS * np.sqrt((np.square(report.subgradient) / state.rho).sum()) / rounding
         cap = RANGE / (state.rho / self.metric.natural).max()
-        growth = min(10 if self.held <= QUICK else 3 if self.held <= EASY else 1, room, cap)
-        state.rho, self.held = state.rho * growth if growth > 1.5 else state.rho, 0
+        growth = min(LEAP if self.held <= QUICK else STEP if self.held <= EASY else 1, room, cap)
+        state.rho, self.held = state.rho * growth if growth > WORTH else state.rho, 0
 
 
 def _line_search(slopes: list[float]) -> float:

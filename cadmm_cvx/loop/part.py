@@ -42,10 +42,10 @@ class Part:
         """While a part leads, it chooses step 2, γ is 0, and the other tuning parts rest."""
         return False
 
-    def curvature(self, local: LocalStep, state: State) -> Any:
+    def curvature(self, local: LocalStep) -> Any:
         """While it leads, its share of step 2's sum."""
 
-    def step(self, force: Array, plain: Array, curvature: Any) -> Array:
+    def step(self, state: State, force: Array, plain: Array, curvature: Any) -> Array:
         """While it leads, y⁺ − y. The `plain` step is H⁻¹·force."""
         return plain
 

@@ -10,6 +10,7 @@ from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.terms import Terms, Traits
 
 RANGE = 1e12  # of ρ around the natural one; beyond it, u or the subgradients drown in rounding
+LOPSIDED = 1e3  # one residual over the other, at which another ρ would help
 
 
 class Penalty(NamedTuple):
