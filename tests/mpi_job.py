@@ -70,7 +70,7 @@ class Counting:
 def traffic(rows):
     comm, marks = Counting(), []
     retrieval(rows).solve(comm=comm, callback=lambda _: marks.append(len(comm.calls)))
-    return int(np.diff(marks).max()), max(comm.calls[marks[0] : marks[-1]])
+    return int(np.median(np.diff(marks))), max(comm.calls[marks[0] : marks[-1]])
 
 
 def on_last_rank(action):

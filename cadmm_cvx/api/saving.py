@@ -39,18 +39,16 @@ def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:
     cache |= _named("claim", run.claim._asdict() if run.claim else {})
     for name, part in run.parts.items():
         cache |= _named(name, part.saved())
-    return head | {"layout": _layout(run)}, arrays | _named(
-        "cache", cache | {"probe": _probe(plan)}
-    )
+    cache["probe"] = _probe(plan)
+    return head | {"layout": _layout(run)}, arrays | _named("cache", cache)
 
 
 def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
     head, arrays = _from_version_1(plan, saved) if saved[0]["version"] == 1 else saved
     agents, order = plan.agents, [head["columns"].index(name) for name in COLUMNS]
     rows = [Row(*row) for row in arrays["rows"][:, order].tolist()]
-    position = Position(
-        *(arrays[key] for key in ("y", "z", "private")), _part("multipliers", arrays), head["rho"]
-    )
+    multipliers = _part("multipliers", arrays)
+    position = Position(arrays["y"], arrays["z"], arrays["private"], multipliers, head["rho"])
     t, k = (int(rows[-1].t), int(rows[-1].k)) if rows else (0, 0)
     run = start.continued(plan, position, float(arrays["merit"]), t, k)
     value, point, private = (arrays[f"incumbent/{key}"] for key in KEPT[:3])
@@ -102,15 +100,14 @@ def _probe(plan: Plan) -> Array:
 
 
 def _from_version_1(plan: Plan, saved: Saved) -> Saved:
-    """Version 1 was the state of a loop in the user's coordinates, with its blocks in today's order."""
+    """Version 1 is the state of a loop in the user's coordinates, with the same blocks."""
     (head, old), agents = saved, plan.agents
     lam, own = old["state/lam"], [old["state/y"][:0]]
     for block, _, place in agents.holders:  # they follow the rows of a block's last solution
         own.append(old[f"blocks/{agents.blocks.index(block)}.last"][place.start - place.stop :])
     new = {key: old[f"state/{key}"] for key in ("y", "z", "merit", "proposal")}
-    new |= {"private": np.concatenate(own), "rows": old["rows"]} | _named(
-        "best", _part("best", old)
-    )
+    new |= {"private": np.concatenate(own), "rows": old["rows"]}
+    new |= _named("best", _part("best", old))
     incumbent = old["state/best_value"], old["state/best"], new["private"]
     new |= _named("incumbent", dict(zip(KEPT, incumbent, strict=False)))
     rho = {}

@@ -22,7 +22,7 @@ class Balance(NamedTuple):
 
 
 def balance(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> Balance:
-    """`rows` has each term's B and the size σ of its multipliers. `net` is Σ Bᵀs, over all ranks."""
+    """`rows` has each term's B and the size σ of its multipliers. `net` is all ranks' Σ Bᵀs."""
     weighted = [(B, sigma * sigma) for B, sigma in rows]
     gram = team.total(systems.gram(weighted, len(net), team.size == 1))
     diagonal, direction = gram.diagonal(), systems.solver([gram], len(net))(net)

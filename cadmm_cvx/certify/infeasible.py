@@ -72,7 +72,7 @@ def _room(term: Term, n: Array) -> Array:
 
 
 def refutes(A: Matrix, b: Array, y: Array, accuracy: float) -> bool:
-    """Whether y, from the dual cone, proves that b − A·x is in the cone for no x of ordinary size."""
+    """Whether y, from the dual cone, proves that no x of ordinary size has b − A·x in the cone."""
     gap = -float(b @ y)
     return (
         gap > accuracy * (np.abs(b) @ np.abs(y)) and np.abs(y @ A).sum() * _radius(accuracy) < gap

@@ -19,9 +19,9 @@ def unresolved(points: list[tuple[Settled, Array]], verdict: Verdict, team: Team
     """The variable whose rounding spoils the answer, if one does. Points are the groups' own."""
     moved = sum((_effect(settled, point) for settled, point in points), np.zeros(2))
     change, violation = team.sum(moved)
-    if abs(change) + verdict.gain <= LENIENCY * verdict.tolerance:
-        if violation <= LENIENCY * FEASIBLE:
-            return None
+    value_holds = abs(change) + verdict.gain <= LENIENCY * verdict.tolerance
+    if value_holds and violation <= LENIENCY * FEASIBLE:
+        return None
     own = max((_coarsest(settled, point) for settled, point in points), default=(0.0, ""))
     coarseness, name = max(team.gather(own))
     return name if coarseness > EXACT else None

@@ -1,4 +1,4 @@
-"""The test behind `converged`. It takes a point and a multiplier s for each row, and trusts neither.
+"""The test behind `converged`. It takes a point and each row's multiplier s, and trusts neither.
 
 1. The constraints hold, each row against its own scale.
 2. Each s is a subgradient of its term at the point: a prox that starts from the two stays near the
@@ -68,10 +68,10 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     slope, forces = frame.unmixed(data.slope[None])[0], [term.forces(s) for term, s in terms]
 
     # What the objective rises by in a typical move. A geometric mean is not led by a heavy term.
-    rises = [
+    each = [
         f.stiffness * f.length**2 for f, (t, _) in zip(forces, terms, strict=True) if not t.limit
     ]
-    rises = np.concatenate([(np.abs(slope) * frame.unit)[slope != 0], *rises])
+    rises = np.concatenate([(np.abs(slope) * frame.unit)[slope != 0], *each])
     logs, losses, rows = team.sum((np.log(rises).sum(), len(rises), sum(len(f.s) for f in forces)))
     rows = max(rows, 1)
     typical = losses * np.exp(logs / losses) if losses else rows
@@ -142,5 +142,5 @@ def _examine(
 
 
 def _added(parts: list[_Sums]) -> _Sums:
-    here, inward, *rest = zip(*parts, strict=True)
-    return _Sums(Measure(*np.sum(here, axis=0)), Measure(*np.sum(inward, axis=0)), *map(sum, rest))
+    here, inward, *rest = (np.sum(field, axis=0) for field in zip(*parts, strict=True))
+    return _Sums(Measure(*here), Measure(*inward), *rest)

@@ -27,7 +27,7 @@ class Ray(NamedTuple):
     violation: float
 
     def falls(self) -> bool:
-        """The two falls are equal for a logarithm. The second is the smaller if there is a bound."""
+        """The two falls are equal for a logarithm. With a bound, the second is the smaller."""
         near, far = -np.diff(self.values)
         steep = far >= near / 2 > 0 and far >= SIGNIFICANT * self.size
         return bool(steep and self.violation <= SIGNIFICANT)

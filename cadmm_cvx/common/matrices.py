@@ -119,7 +119,7 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
         return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
     if matrix.size <= CACHED:
         return weights @ (matrix * matrix)
-    return sum(weights[rows] @ np.square(matrix[rows]) for rows in slabs(matrix))
+    return np.sum([weights[rows] @ np.square(matrix[rows]) for rows in slabs(matrix)], axis=0)
 
 
 def row_counts(matrix: Matrix) -> Array:

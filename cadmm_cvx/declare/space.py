@@ -106,7 +106,7 @@ class Space:
             v
             for v in self.variables
             if v._value is not None
-            and not np.array_equal(_value(v), getattr(v, "_cadmm_answer", None))
+            and not np.array_equal(_value(v), getattr(v, "_cadmm_answer", np.nan))
         ]
 
     def current(self, default: Array) -> Array:

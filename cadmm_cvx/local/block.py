@@ -73,7 +73,7 @@ class Block:
         raise NotImplementedError
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
-        """A prox for the certificate. It takes its tangents at x, and leaves no trace on the run."""
+        """A prox for the certificate. It takes its tangents at x, and leaves the run alone."""
         raise NotImplementedError
 
     def cut(self, v: Array) -> Cut:

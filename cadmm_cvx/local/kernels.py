@@ -179,10 +179,10 @@ class Kernel(Block):
         if not self._cache:
             return matrices.gram(self.B, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
-        if self.loss.smooth and known[0] and (factor := diagonal[0] / known[0]) != 1:
-            if np.allclose(diagonal, factor * known, rtol=UNCHANGED, atol=0):  # a square, a new ρ
-                known *= factor
-                total *= factor
+        factor = diagonal[0] / known[0] if self.loss.smooth and known[0] else 1.0
+        if factor != 1 and np.allclose(diagonal, factor * known, rtol=UNCHANGED, atol=0):
+            known *= factor  # a square, under a new ρ
+            total *= factor
         changed = slabwise(lambda d, k: np.abs(d - k) - UNCHANGED * np.abs(d), diagonal, known)
         rows = np.flatnonzero(changed > 0)
         if len(rows) > 5 * SAMPLE * len(total) and not self.loss.smooth:

@@ -81,7 +81,7 @@ class LiveSubproblem:
         if self.sub.concave is not None:
             linear[self._answer] -= step * slope
 
-        zoom, failures = 1.0, []
+        zoom, coarse, failures = 1.0, None, list[str]()
         for _ in range(ATTEMPTS):
             if self._workspace is None:
                 self._open(linear, zoom)
@@ -93,11 +93,10 @@ class LiveSubproblem:
                 self._solved = _Scaled(self._workspace, self._rows, self._zoom, self._cost)
                 if self._zoom == 1 and np.abs(answer.x).max() <= ORDINARY:
                     break
-                found, self._origin, self._workspace, zoom = x, x, None, 1.0
-                failures.append(None)
-            elif None in failures:  # the coarse answer must do
+                coarse, self._origin, self._workspace, zoom = x, x, None, 1.0
+            elif coarse is not None:  # it must do
                 self._workspace = None
-                return found[self._answer]
+                return coarse[self._answer]
             else:
                 self._refute(answer)
                 failures.append(answer.kind)

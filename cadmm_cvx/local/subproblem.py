@@ -69,7 +69,7 @@ class Subproblem:
         if not squares.terms:
             return 0.0, None
         rows = stack([t.arg * np.sqrt(2 * t.weight) for t in squares.terms])
-        alpha = calculus.top_curvature(rows.B[:, : self.rank])
+        alpha = calculus.top_curvature(rows.matrix[:, : self.rank])
         rest = matrices.tidy(self._mask * alpha - rows.matrix.T @ rows.B)
         return alpha, ((rest + rest.T) / 2, -(rows.c @ rows.B))
 
@@ -106,9 +106,9 @@ class Subproblem:
         yield f"where       g = {formula(parts.convex)}"
         if parts.squares.terms:
             yield f"            ½uᵀQu = {formula(parts.squares)}, and α = {self.alpha:.6g}"
-        yield f"            u is {self.rank} of the {agent.shared} directions of x, for {self.label}"
+        yield f"            u is {self.label}'s {self.rank} of the {agent.shared} directions of x"
         if agent.private.size:
-            yield f"            w is its {agent.private.size} private unknowns, after u in the variable"
+            yield f"            w is its {agent.private.size} private unknowns, which follow u"
         tangent = f", less step times the slope of {formula(parts.tangent)} at z"
         yield f"parameters  step = 1/(μ − α),  q = −step·μ·v{tangent * bool(parts.tangent.terms)}"
 

@@ -130,7 +130,7 @@ class Terms:
         )
 
     def price_constraints(self, price: float) -> None:
-        """However light an agent's objective is, its constraints must stand up to all the others."""
+        """However light an agent's objective is, its constraints must stand up to the others."""
         self.weight = join(
             [
                 np.maximum(b.stiffness, price / b.length**2)

@@ -1,4 +1,4 @@
-"""Step 4. A test says whether a proposal is accepted as an outer step, and whether z moves to it."""
+"""Step 4. A test says whether a proposal counts as an outer step, and whether z moves to it."""
 
 from collections.abc import Callable
 from math import inf

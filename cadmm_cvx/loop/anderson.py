@@ -21,7 +21,7 @@ RIDGE = 1e-10
 
 
 class Products(NamedTuple):
-    """Of the residuals' differences with the newest of them, and with the residual; and its square."""
+    """Of the residuals' differences with the newest one, and with the residual; and its square."""
 
     newest: Array
     residual: Array

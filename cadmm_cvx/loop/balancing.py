@@ -48,7 +48,7 @@ class Balancing(Part):
         return Changes(squares(trial.lam - self.lam, dual=True), squares(trial.By - self.By))
 
     def _interval(self, t: int) -> int:
-        """A third of the run at first, and a twentieth in the long run; and a factorisation's time."""
+        """A third of the run at first, a twentieth later; and at least a factorisation's time."""
         age, factorisation = t - self.since, min(self.metric.size, DENSE_LIMIT) // 200
         return max(2, factorisation, min(age // 3, 200 + age // 20))
 

@@ -1,4 +1,4 @@
-"""A method is the plain iteration, with a γ, an acceptance test, and any parts. It holds its sums."""
+"""A method is the plain iteration with a γ, an acceptance test and any parts. It takes the sums."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

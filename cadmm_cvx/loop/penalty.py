@@ -54,8 +54,8 @@ class Metric:
 
         logs = np.array([np.log(agents.weight[span]).sum() for span in self.spans])
         bilinear = self.listed(agents.by_family(block.bilinear for block in agents.blocks))
-        own = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
-        energies, bilinear, logs, counts = team.sum(own)
+        priced = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
+        energies, bilinear, logs, counts = team.sum(priced)
         self.bilinear = bilinear > 0
         traces = self.diagonals @ self.frame.spans**2
         natural = np.where(

@@ -44,7 +44,7 @@ class Watch(Part):
             own = settled.frame
             way = unbounded.cleaned(own.offset(x) - own.offset(earlier), own.unit, longest, share)
             rays.append(unbounded.follow(settled.group, own, x, way))
-        return Ray(*map(sum, zip(*rays, strict=True)))
+        return Ray._make(map(sum, zip(*rays, strict=True)))
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Any) -> None:
         self._evidence = None
@@ -56,7 +56,7 @@ class Watch(Part):
         self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
 
     def judge(self) -> None:
-        """Raise `Halt` if the last iteration's evidence is a proof. `unbounded` needs a feasible point."""
+        """Raise `Halt` if the last evidence is a proof. `unbounded` also needs a feasible point."""
         rays, trial = self._evidence or (None, None)
         if any(ray.falls() for ray in rays or ()):
             raise Halt(

@@ -1,6 +1,6 @@
 """The coordinates that the loop works in, and how far a typical move goes in each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -56,10 +56,8 @@ class Frame:
         """The frame of the shared variables, which come first and depend on no others."""
         if size == len(self.unit):
             return self
-        arrays = {key: getattr(self, key)[:size] for key in ("origin", "centre", "unit")}
-        squares = {key: getattr(self, key) for key in ("change", "mix")}
-        corners = {key: None if m is None else m[:size, :size] for key, m in squares.items()}
-        return replace(self, **arrays, **corners)
+        change, mix = (None if m is None else m[:size, :size] for m in (self.change, self.mix))
+        return Frame(self.origin[:size], change, self.centre[:size], self.unit[:size], mix)
 
     def at(self, steps: Array) -> Array:
         """The point that lies these numbers of units from the centre."""

@@ -171,7 +171,8 @@ class Table:
                 return np.full(slab.B.shape[1], weights[slab.rows].sum())
             if sp.issparse(slab.B):
                 return weights[slab.rows] @ (slab.B != 0)
-            return sum(weights[slab.rows][r] @ (slab.B[r] != 0) for r in matrices.slabs(slab.B))
+            own = weights[slab.rows]
+            return np.sum([own[r] @ (slab.B[r] != 0) for r in matrices.slabs(slab.B)], axis=0)
 
         return self._by_column(map(counted, self.slabs))
 

@@ -114,7 +114,7 @@ class Survey:
         return self._median(self.home[slack], -residual[slack] / self.length[slack])
 
     def _nearest(self, distance: Array, binding: Array) -> Array:
-        """Where nothing must be covered: the nearest of the distances that may be, such as bounds."""
+        """Where no distance must be covered: the nearest that may be, such as to a bound."""
         table, seen, magnitude = self.table, self.seen, self.magnitude
         slope = summed(self.slope.copy(), table, self.team)
         balance = self._balance(slope)
@@ -149,7 +149,7 @@ class Survey:
         return np.where(bent & (share > 0), nearness, 0.0)
 
     def _weights(self, residual: Array, size: Array, binding: Array) -> Array:
-        """Cauchy's weights. But a `binding` constraint is no outlier, and a bound that holds rests."""
+        """Cauchy's weights. A `binding` constraint is no outlier, and a bound that holds rests."""
         table, length = self.table, self.length * size[self.home]
         slack = np.where(binding, 0.0, np.maximum(np.abs(residual), table.level))
         weights = np.where(self.seen, 1 / (length * length + slack * slack), 0.0)

@@ -85,7 +85,7 @@ class _Part:
 
 
 def settle(groups: list[Group], shared: int, team: Team) -> Units:
-    """The units of this rank's groups. They depend on the data of all ranks, and on nothing else."""
+    """The units of this rank's groups. They depend on all ranks' data, and on nothing else."""
     parts, privates = [_Part.of(group) for group in groups], [g.private.size for g in groups]
 
     def tabled() -> tuple[Table, Array]:

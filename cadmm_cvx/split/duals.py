@@ -20,7 +20,7 @@ class Source:
 
 
 class Duals:
-    """One vector with a place for the multiplier of every lowered row, and of every cone's entry."""
+    """One vector with a place for the multiplier of every lowered row and cone entry."""
 
     def __init__(self) -> None:
         self.sources: list[Source] = []
