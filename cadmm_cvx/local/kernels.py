@@ -83,7 +83,10 @@ class Kernel(Block):
         if isinstance(self.loss, Limit):
             at_centre = self._norms(self.B @ frame.centre + self.c)
             length = np.hypot(length, self.loss.slack(at_centre, *self.params))
-        length = np.where(length > 0, length, 1.0)
+        if not length.all():  # a constant piece is like the others
+            length = np.where(
+                length > 0, length, matrices.typical(length if length.any() else self.c)
+            )
         self.length = self._rows(length / np.sqrt(self.width))
         stiffness = self._rows(self._rise(length) / length**2)
         self.stiffness = np.maximum(

@@ -126,8 +126,9 @@ class Survey:
         )
         pushed += self._sums(self.component, slope != 0)[0]
 
-        # Where the data has no size at all, rows are taken to be like the other rows.
-        logs, known = self.team.sum((np.log(distance[binding]).sum(), float(binding.sum())))
+        # Where the data has no size at all, rows are taken to be like others, even constant ones.
+        others = binding | ((table.counts == 0) & (table.kind == Kind.loss) & (distance > 0))
+        logs, known = self.team.sum((np.log(distance[others]).sum(), float(others.sum())))
         lengths, rows = self._sums(self.home[seen], np.log(self.length[seen]), seen[seen])
         like = np.exp(logs / max(known, 1) - lengths / np.maximum(rows, 1))
         # A centre that fits all losses, and that nothing pushes, is the answer. Bounds are idle.
