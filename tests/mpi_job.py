@@ -50,7 +50,19 @@ def methods():
             del options["max_iter"]
         found[f"{method} on kernels"] = outcome(single_rows(), **options)
         found[f"{method} on cvxpy"] = outcome(retrieval(), solver="clarabel", **options)
-    return found | {"regularised kernels": outcome(retrieval(), starts=2)}
+    return found | {"regularised kernels": outcome(retrieval(), starts=2), "units": in_units()}
+
+
+def in_units():
+    """Private slacks in units of their own, on a shared Unix time and a tiny gain."""
+    (A, b, _), x = measurements(0, 24, 2), cp.Variable(2)
+    v, agents = cp.multiply([1 / 3600, 1e7], x - [1.7e9, 0]), []
+    for k in range(EDGES[RANK], EDGES[RANK + 1]):
+        slack, misfit = 1e4**k * cp.Variable(6), A[k::4] @ v - b[k::4]
+        agents.append(cadmm.Agent(cp.sum(slack), [slack >= misfit, slack >= -misfit]))
+    limit = v[0] >= 1
+    found = outcome(cadmm.Problem(x, agents, constraints=[limit]))
+    return found | {"first": float(limit.dual_value)}
 
 
 class Counting:

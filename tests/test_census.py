@@ -138,3 +138,23 @@ def test_the_summary_counts_errors_and_leaves_out_what_was_skipped():
     assert [row["verdict"] for row in rows] == ["unfinished", "error", "skipped"]
     summary = census.summarise(pd.DataFrame(rows).assign(setting="any"))
     assert summary.iloc[0].tolist() == ["any", 2, 0, 0, 1, 1, 1]
+
+
+@pytest.mark.parametrize("first", range(0, 4 * len(NAMES), len(NAMES)))
+def test_a_share_of_the_census_is_true_and_finishes(first):
+    rows = [census.trial(seed) for seed in range(first, first + len(NAMES))]
+    assert [row for row in rows if row["verdict"] != "true"] == []
+
+
+@pytest.mark.parametrize(
+    ("setting", "seeds"),
+    [
+        ("scs", (1, 34, 45)),
+        ("ecos", (16, 121, 296)),
+        ("clarabel", (2, 19)),
+        ("cadmm-prox", (24, 30)),
+    ],
+)
+def test_no_other_setting_gives_a_false_status(setting, seeds):
+    rows = [census.trial(seed, max_iter=500, **census.OTHER_SETTINGS[setting]) for seed in seeds]
+    assert [row for row in rows if row["verdict"] in ("false", "error")] == []

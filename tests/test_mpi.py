@@ -7,8 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
+from reference import measurements
 
 HERE = Path(__file__).parent
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
@@ -35,6 +37,9 @@ def reports(job, size, folder):
 def test_one_two_and_four_ranks_agree_for_each_method_and_route(tmp_path):
     alone = reports("methods", 1, tmp_path)
     assert alone["auto on kernels"]["status"] == alone["auto on cvxpy"]["status"] == "converged"
+    (A, b, _), v = measurements(0, 24, 2), cp.Variable(2)
+    least = cp.Problem(cp.Minimize(cp.norm1(A @ v - b)), [v[0] >= 1]).solve(solver="CLARABEL")
+    assert alone["units"]["value"] == pytest.approx(least, rel=1e-6)
     for size in (2, 4):
         for name, found in reports("methods", size, tmp_path).items():
             assert found["status"] == alone[name]["status"], name

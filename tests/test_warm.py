@@ -124,3 +124,57 @@ def iteration_ratios(seed, **options):
 
 def test_a_warm_start_after_a_small_change_halves_the_iterations():
     assert np.median([list(iteration_ratios(seed).values()) for seed in range(3)]) <= 0.5
+
+
+def wells():
+    """Each of x and the private w has a minimum at −1 and at 1."""
+    x, w = cp.Variable(name="x"), cp.Variable(name="w")
+    return cadmm.Problem(x, [cp.abs(x**2 - 1), cp.abs(w**2 - 1) + 0.01 * (x - w) ** 2]), x, w
+
+
+@pytest.mark.parametrize("signs", [(1, 1), (1, -1), (-1, 1), (-1, -1)])
+def test_a_warm_start_begins_at_the_values_private_ones_included(signs):
+    problem, x, w = wells()
+    x.value, w.value = 0.8 * np.array(signs)
+    problem.solve(warm_start=True)
+    np.testing.assert_allclose([x.value, w.value], signs, atol=1e-5)
+
+
+def test_without_the_flag_neither_values_nor_earlier_solves_matter():
+    problem, _ = parametrised(np.random.default_rng(0))["lad"]
+    first, second = (problem.solve().history.drop(columns="seconds") for _ in range(2))
+    assert first.equals(second)
+
+
+def test_ignored_values_are_mentioned_once_and_only_if_the_user_set_them():
+    problem, x, _ = wells()
+    with warnings.catch_warnings(action="error"):
+        problem.solve()
+        problem.solve()
+    x.value = 0.5
+    with pytest.warns(UserWarning, match="value of x is ignored.*warm_start=True"):
+        problem.solve()
+    with warnings.catch_warnings(action="error"):
+        x.value = 0.5
+        problem.solve()
+        x.value = 0.5
+        cadmm.Problem(x, [cp.abs(x - 1)]).solve()  # convex, so the start decides nothing
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_a_start_on_a_saddle_is_left(solver):
+    rng, x = np.random.default_rng(0), cp.Variable(3)
+    A, truth = rng.standard_normal((24, 3)), rng.standard_normal(3)
+    misfit = cp.square(A @ x) - np.square(A @ truth)
+    problem = cadmm.Problem(x, [cp.norm1(misfit[:12]), cp.norm1(misfit[12:])])
+    result = problem.solve(x0=np.zeros(3), solver=solver)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x * np.sign(result.x @ truth), truth, atol=1e-5)
+
+
+def test_zero_factors_are_left_and_a_start_on_a_minimum_is_kept():
+    M, (u, v) = np.outer([1, 2, 3], [2, -1]), (cp.Variable((3, 1)), cp.Variable((1, 2)))
+    u.value, v.value = np.zeros((3, 1)), np.zeros((1, 2))
+    assert cadmm.Problem([u, v], [cp.sum_squares(u @ v - M)]).solve(warm_start=True).value < 1e-9
+    x = cp.Variable()
+    assert cadmm.Problem(x, [cp.abs(x**2 - 1) + x / 2]).solve(x0=1.0).x == pytest.approx(1.0)

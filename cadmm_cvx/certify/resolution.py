@@ -15,14 +15,18 @@ LENIENCY = 30.0  # rounding may cost this many times what the certificate allows
 EXACT = 1e-9  # a row whose rounding is this small beside its data is as exact as the data
 
 
-def unresolved(points: list[tuple[Settled, Array]], verdict: Verdict, team: Team) -> str | None:
+def unresolved(
+    points: list[tuple[Settled, Array]], verdict: Verdict, team: Team, tol: float
+) -> str | None:
     """The variable whose rounding spoils the answer, if one does. Points are the groups' own."""
     moved = sum((_effect(settled, point) for settled, point in points), np.zeros(2))
     change, violation = team.sum(moved)
-    value_holds = abs(change) + verdict.gain <= LENIENCY * verdict.tolerance
-    if value_holds and violation <= LENIENCY * FEASIBLE:
+    tolerable = abs(change) + verdict.gain <= LENIENCY * verdict.tolerance
+    tolerable &= violation <= LENIENCY * FEASIBLE
+    if tolerable and abs(change) <= LENIENCY * tol * abs(verdict.value):
         return None
-    own = max((_coarsest(settled, point) for settled, point in points), default=(0.0, ""))
+    # The rest of the tolerance is meant for exact fits, and excuses no misfit beyond rounding.
+    own = max((_coarsest(*point, misfits_only=tolerable) for point in points), default=(0.0, ""))
     coarseness, name = max(team.gather(own))
     return name if coarseness > EXACT else None
 
@@ -38,13 +42,14 @@ def _effect(settled: Settled, point: Array) -> Array:
     return np.array([change, sum(t.fn.value(t.argument(x), *t.params).sum() for t in terms)])
 
 
-def _coarsest(settled: Settled, point: Array) -> tuple[float, str]:
+def _coarsest(settled: Settled, point: Array, misfits_only: bool) -> tuple[float, str]:
     """The largest rounding error of a row, beside what varies in it; and the variable behind it."""
     group, x, worst = settled.declared, settled.frame.to_user(point), (0.0, "")
     for B, c, _, level, *_ in leaves(group.objective, group.limits):
-        spread = np.ptp(c) or np.inf
-        size = np.abs(B @ x + c) + level + np.minimum(np.abs(c), spread)
-        errors = np.nan_to_num(ROUNDING * np.sqrt(matrices.row_squares(B, x * x)) / size)
+        spread = matrices.typical(c - np.median(c)) if np.ptp(c) else np.inf
+        misfit, rounding = np.abs(B @ x + c), ROUNDING * np.sqrt(matrices.row_squares(B, x * x))
+        errors = np.nan_to_num(rounding / (misfit + level + np.minimum(np.abs(c), spread)))
+        errors *= (misfit > rounding) | (not misfits_only)
         row = int(errors.argmax())
         if errors[row] > worst[0]:
             column = int(np.abs(matrices.dense(B[[row]]).ravel() * x).argmax())

@@ -125,7 +125,7 @@ def _conclude(run: Run, limits: Limits) -> None:
     run.best = Point(claim.point, run.method.agents.private(), verdict.value)
     primal, dual = claim.residuals.tolist()  # no earlier refusal counts against them now
     run.rows[-1] = run.rows[-1]._replace(primal_residual=primal, dual_residual=dual)
-    run.gate.resolve(claim, verdict)
+    run.gate.resolve(claim, verdict, tol)
     residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
     raise Halt(Status.converged, f"Stationary to within tol={tol:g}: {residuals}.")
 

@@ -66,11 +66,11 @@ class Gate(Part):
         self.retry, self.worst = t + max(5, (t - self.since) // 5), verdict.worst
         return None
 
-    def resolve(self, claim: Claim, verdict: stationary.Verdict) -> None:
+    def resolve(self, claim: Claim, verdict: stationary.Verdict, tol: float) -> None:
         """Raise `Halt` if a certified answer does not survive rounding."""
         agents = self.metric.agents
         points = agents.points(claim.point, agents.private())
-        if name := resolution.unresolved(points, verdict, self.metric.team):
+        if name := resolution.unresolved(points, verdict, self.metric.team, tol):
             raise Halt(
                 Status.stalled,
                 f"Double precision cannot decide: the rounding of {name} alone changes the answer. "

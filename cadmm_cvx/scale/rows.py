@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
-from cadmm_cvx.declare.losses import BELOW, HUBER, ZERO
+from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
 from cadmm_cvx.split.form import Form, Term
 
 NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
+RESIDUE = 4 * EPSILON  # what is left of a row from which its like was subtracted
 
 
 class Kind(IntEnum):
@@ -65,9 +66,18 @@ def _degree(fn: Any) -> float:
     return 0.0 if fn.name == "log" else np.nan if fn.degree is None else fn.degree
 
 
+def _without_residue(term: Term) -> Form:
+    """A product is a difference of squares. If its factors are parallel, one is only rounding."""
+    if term.fn is not SQUARE or term.arg.B is None or term.weight.min() * term.weight.max() >= 0:
+        return term.arg
+    sizes, added = np.abs(term.weight) * matrices.row_squares(term.arg.B), term.weight > 0
+    plus, minus = (np.bincount(term.owner, sizes * side)[term.owner] for side in (added, ~added))
+    return term.arg * (sizes > (RESIDUE**2 * np.where(added, minus, plus)))
+
+
 def _inside(term: Term, kind: Kind, level: Array, weight: Array | float = 0.0) -> Iterator[Leaf]:
     """`level` is the size of the term's pieces, or 0 where it is not known."""
-    arg, degree = term.arg, _degree(term.fn)
+    arg, degree = _without_residue(term), _degree(term.fn)
     level = level ** (1 / degree) if degree > 0 else 0 * level
     if term.width != 1:
         level = np.repeat(level, term.width) if term.width else np.full(arg.size, level.mean())

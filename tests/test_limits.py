@@ -1,0 +1,45 @@
+"""The time limit and Ctrl-C reach into the solvers. experiments/benchmarks times how soon."""
+
+import os
+import signal
+import threading
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cadmm_cvx as cadmm
+
+SOLVERS = ["auto", "scs", "ecos", "clarabel"]
+pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def problem():
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    A, b = rng.standard_normal((3, 40, 10)), rng.standard_normal((3, 40))
+    return cadmm.Problem(x, [cp.norm1(F @ x - y) for F, y in zip(A, b, strict=True)])
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("seconds", [1e-9, 0.1])
+def test_a_run_that_would_never_end_ends_at_its_time_limit(problem, solver, seconds):
+    result = problem.solve(solver=solver, tol=0, max_iter=10**9, time_limit=seconds)
+    assert result.status == "time_limit"
+    assert result.value == pytest.approx(problem.value(result.x))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_no_ctrl_c_is_lost_and_the_old_handler_returns(problem, solver):
+    before = signal.getsignal(signal.SIGINT)
+    for delay in np.random.default_rng(0).uniform(0, 0.02, 15):
+        timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+        result = problem.solve(
+            solver=solver,
+            tol=0,
+            max_iter=10**9,
+            time_limit=20,
+            callback=lambda row, timer=timer: row["t"] == 1 and timer.start(),
+        )
+        assert result.status == "interrupted"
+    assert signal.getsignal(signal.SIGINT) is before
