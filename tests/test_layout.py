@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
-    *("common", "data", "declare", "split", "scale", "certify", "local", "loop"),
+    *("common", "data", "declare", "split", "scale", "certify", "local", "loop", "tune"),
     *("result", "plots", "api", "command"),
 ]
 

@@ -10,8 +10,8 @@ from typing import Any
 from cadmm_cvx.common.names import did_you_mean
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.workspaces import SOLVERS
-from cadmm_cvx.loop.recipes import METHODS
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
+from cadmm_cvx.tune.recipes import METHODS
 
 
 def _unknown(what: str, given: object, known: Iterable[str]) -> ModelError:

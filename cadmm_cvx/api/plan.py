@@ -16,8 +16,8 @@ from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.loop.method import Gamma, Method
 from cadmm_cvx.loop.penalty import Metric
-from cadmm_cvx.loop.recipes import METHODS
 from cadmm_cvx.loop.state import State
+from cadmm_cvx.tune.recipes import METHODS
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
 RHO_OVER_GAMMA = 20  # about the paper's ratio

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from cadmm_cvx.loop.acceptance import Test, always, descent
-from cadmm_cvx.loop.anderson import Anderson
-from cadmm_cvx.loop.balancing import Balancing
-from cadmm_cvx.loop.newton import Newton
 from cadmm_cvx.loop.part import Part
+from cadmm_cvx.tune.anderson import Anderson
+from cadmm_cvx.tune.balancing import Balancing
+from cadmm_cvx.tune.newton import Newton
 
 
 class Recipe(NamedTuple):
