@@ -40,6 +40,9 @@ class Anderson(Part):
     changes: Array = empty()  # and of the residuals
     gram: Array = empty()  # of the changes
 
+    def learn(self, lesson: None, state: State) -> None:
+        self.since -= WARM_UP
+
     def share(self, trial: Trial) -> Products | None:
         before, memory = trial.before, min(MEMORY, BUDGET // self.metric.traits.rows)
         if before.t - self.since < WARM_UP or memory < LEAST_MEMORY:

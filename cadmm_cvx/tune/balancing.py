@@ -37,6 +37,13 @@ class Balancing(Part):
     By: Array = empty()
     infeasibility: float = np.inf
 
+    def lesson(self) -> int:
+        return self.latest - self.since
+
+    def learn(self, lesson: int, state: State) -> None:
+        """A ρ that took long to find is not reviewed at once."""
+        self.since -= max(lesson, 0)
+
     def share(self, trial: Trial) -> Changes | None:
         before = trial.before
         if before.t != self.latest:  # it starts, or has rested
