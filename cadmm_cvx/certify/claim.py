@@ -17,6 +17,16 @@ class Measure(NamedTuple):
     relative: float = 0.0
 
 
+class Local(NamedTuple):
+    """At a point, a term such as exp can be far flatter and smaller than at the data's centre.
+
+    `softening` is the factor on its stiffness, and `violation` is relative to the sizes there.
+    """
+
+    softening: float = 1.0
+    violation: float = 0.0
+
+
 class Probe(NamedTuple):
     """A prox u; and for each piece of the term, its values at the point and at u."""
 
@@ -62,6 +72,7 @@ class Term(Protocol):
     @property
     def piece(self) -> Array: ...
     def measure(self, x: Array, t: Array) -> Measure: ...
+    def locally(self, x: Array) -> Local: ...
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe: ...
     def cut(self, v: Array) -> Cut: ...
     def forces(self, s: Array) -> Forces: ...

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance
-from cadmm_cvx.certify.claim import FEASIBLE, Data, Forces, Measure, Term
+from cadmm_cvx.certify.claim import FEASIBLE, Data, Forces, Local, Measure, Term
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.team import Team
@@ -66,18 +66,18 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     """Judge x, with the private variables that the terms hold."""
     frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
     slope, forces = frame.unmixed(data.slope[None])[0], [term.forces(s) for term, s in terms]
+    locals_ = team.together(lambda: [term.locally(x) for term in data.blocks])
 
     # What the objective rises by in a typical move. A geometric mean is not led by a heavy term.
-    each = [
-        f.stiffness * f.length**2 for f, (t, _) in zip(forces, terms, strict=True) if not t.limit
-    ]
+    parts = list(zip(terms, forces, locals_, strict=True))
+    each = [k.softening * f.stiffness * f.length**2 for (t, _), f, k in parts if not t.limit]
     rises = np.concatenate([(np.abs(slope) * frame.unit)[slope != 0], *each])
     logs, losses, rows = team.sum((np.log(rises).sum(), len(rises), sum(len(f.s) for f in forces)))
     rows = max(rows, 1)
     typical = losses * np.exp(logs / losses) if losses else rows
 
-    pairs, price = list(zip(terms, forces, strict=True)), typical / rows
-    found = team.together(lambda: [_examine(*t, f, price, x, frame, tol) for t, f in pairs])
+    price = typical / rows
+    found = team.together(lambda: [_examine(*t, f, k, price, x, frame, tol) for t, f, k in parts])
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
     linear = _Sums(here, inward, slope, 0.0, 0.0, np.abs(slope) @ np.abs(frame.offset(x)))
     sums = team.sum(_added([linear, *(each.sums for each in found)]))
@@ -100,44 +100,54 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 
+def _priced(term: Term, stiffness: Array, length: Array, price: float) -> Array:
+    """However light a term's objective is, its constraints must stand up to the other terms."""
+    if term.limit:
+        return price * stiffness
+    return np.maximum(stiffness, price / length**2) if term.constrained else stiffness
+
+
 def _inward(x: Array, frame: Frame, tol: float) -> Array:
     """So short a step that curvature changes the objective by about `tol`."""
     return x + np.sqrt(tol) * (frame.centre - x)
 
 
 def _examine(
-    term: Term, s: Array, forces: Forces, price: float, x: Array, frame: Frame, tol: float
+    term: Term,
+    s: Array,
+    forces: Forces,
+    local: Local,
+    price: float,
+    x: Array,
+    frame: Frame,
+    tol: float,
 ) -> _Examined:
     """`price` stands for what a row of constraints rises by."""
     t, moved, piece = term.B @ x + term.c, term.B @ (x - frame.centre), term.piece
-    settled, price = forces.B is term.B, price if term.limit else 1.0
+    settled = forces.B is term.B
+    stiffness = _priced(term, local.softening * term.stiffness, term.length, price)
     blurred = np.sqrt(matrices.row_squares(forces.B, blur(frame, x) ** 2))
     rounding = blurred if settled else ROUNDING * np.sqrt(matrices.row_squares(term.B, x * x))
     rounding = rounding + ROUNDING * np.abs(t)
 
     # Far from the centre, the prox must reach as far, or it would drown in rounding.
     far = 1 + np.sqrt(np.bincount(piece, (moved / term.length) ** 2) / np.bincount(piece))[piece]
-    mu = np.maximum(price * term.stiffness / far, CONVEX * term.alpha)
+    mu = np.maximum(stiffness / far, CONVEX * term.alpha)
     u, here, there = term.probe(x, t, t + s / mu, mu)
     step = u - t
     gain = np.abs(here - there + np.bincount(piece, step * (s - mu * step / 2)))
-    slopes = np.abs(s) + (0.0 if term.limit else term.stiffness * term.length)
+    slopes = np.abs(s) + (0.0 if term.limit else stiffness * term.length)
     excess = gain - np.bincount(piece, slopes * rounding) - ROUNDING * np.abs(here)
     near = max(NEAR * tol, np.sqrt(term.accuracy)) * term.length * far + rounding
 
     length = forces.length + np.abs(moved if settled else forces.B @ frame.offset(x))
-    noise = (
-        price
-        * forces.stiffness
-        * forces.length
-        * (term.precision * forces.length + blurred)
-        / length
-    )
+    noise = _priced(term, local.softening * forces.stiffness, forces.length, price)
+    noise = noise * forces.length * (term.precision * forces.length + blurred) / length
     net = frame.unmixed((s @ term.B)[None])[0]
     work = np.abs(forces.s) @ length
     inward = term.measure(_inward(x, frame, tol), t - np.sqrt(tol) * moved)
     sums = _Sums(term.measure(x, t), inward, net, gain.sum(), np.maximum(excess, 0.0).sum(), work)
-    distance = float((np.abs(step) / near).max())
+    distance = max(float((np.abs(step) / near).max()), local.violation / FEASIBLE)
     return _Examined(sums, distance, forces._replace(length=length), noise)
 
 

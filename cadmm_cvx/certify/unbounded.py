@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import BELOW
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.rows import NO_BOUND
 from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.model import Group
 
@@ -44,7 +46,9 @@ def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:
         way = frame.at(direction / frame.unit) - frame.centre
         values = np.array([group.custom.value(frame.to_user(x + far * way)) for far in DISTANCES])
         return Ray(values, abs(values[-1]), 0.0)
-    objective, limits = (_along(f, frame, x, direction) for f in (group.objective, group.limits))
+    objective, limits = (
+        _along(f, frame, x, direction) for f in (group.objective, _meant(group.limits))
+    )
     points = np.array(DISTANCES)[:, None]
     parts = [
         objective.affine,
@@ -59,6 +63,14 @@ def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:
         float(sum(np.abs(part.value(points[-1])).sum() for part in parts)),
         violation,
     )
+
+
+def _meant(limits: Form) -> Form:
+    """Without the bounds that stand for no bound."""
+    terms = (
+        t.pieces(np.flatnonzero(t.arg.c > -NO_BOUND)) if t.fn is BELOW else t for t in limits.terms
+    )
+    return replace(limits, terms=tuple(t for t in terms if len(t.owner)))
 
 
 def _along(form: Form, frame: Frame, x: Array, direction: Array) -> Form:

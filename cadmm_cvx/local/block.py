@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cadmm_cvx.certify.claim import Cut, Forces, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
 from cadmm_cvx.common.matrices import Array, Matrix, row_squares
 from cadmm_cvx.scale.frame import Frame
 
@@ -71,6 +71,9 @@ class Block:
     def measure(self, x: Array, t: Array) -> Measure:
         """At x, where t = B·x + c."""
         raise NotImplementedError
+
+    def locally(self, x: Array) -> Local:
+        return Local()
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
         """A prox for the certificate. It takes its tangents at x, and leaves the run alone."""

@@ -1,12 +1,13 @@
 """The route that takes one agent at a time, through its cvxpy subproblem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.certify.claim import Cut, Forces, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, Matrix
@@ -17,7 +18,7 @@ from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import ACCURATE, USABLE, Workspace
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.normal import energies, normalised
 from cadmm_cvx.split.model import Group
 
 
@@ -35,7 +36,8 @@ class ConicBlock(Block):
         self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
         self.precision = max(kind.precision(self._cones(sub)) for sub in subs)
-        self.limit = not group.objective.terms and group.objective.B is None
+        self._whole, self._rises = frame, energies(group.objective, frame)
+        self.limit = not self._rises.any()
         self.constrained, self.pinning = bool(group.limits.terms), group.role == "constraints"
         self.family = f"{'limit' if self.limit else 'loss'}: cvxpy {group.role}"
         self._limits = normalised(group.limits, frame).terms
@@ -47,7 +49,7 @@ class ConicBlock(Block):
         self.owner = np.repeat(np.arange(len(ranks)), ranks)
         self.alpha = np.array([sub.alpha for sub in subs])[self.owner]
         self.length = np.array([sub.unit[: sub.rank].max() for sub in subs])[self.owner]
-        energy = np.array([sub.round.stiffness for sub in subs])
+        energy = np.array([sub.round.stiffness for sub in subs]) * ((self._rises > 0) | self.limit)
         self._energy = np.where(energy > 0, energy, matrices.typical(energy))
         self.stiffness = np.maximum(self._energy[self.owner] / self.length**2, self.alpha)
         self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
@@ -93,6 +95,16 @@ class ConicBlock(Block):
                 term, pieces = declared, declared.fn.value(declared.argument(x), *declared.params)
             violation += term.weight @ pieces
         return Measure(float(self.group.objective.value(x).sum()), violation, relative)
+
+    def locally(self, x: Array) -> Local:
+        point = np.append(x, self.private)
+        frame = replace(self._whole, centre=point)
+        softening = (
+            1.0 if self.limit else energies(self.group.objective, frame).sum() / self._rises.sum()
+        )
+        limits = normalised(self.group.limits, frame).terms
+        violation = sum(t.fn.value(t.argument(point), *t.params).sum() for t in limits)
+        return Local(min(softening, 1.0) or 1.0, violation)
 
     def _aside(self, v: Array, mu: Array, slope: Array, error: float) -> Array:
         """A sweep in workspaces of its own, and NaN if a solve has a larger `error`."""

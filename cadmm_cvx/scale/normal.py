@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
+
+EXPONENT = 300.0  # the largest whose exponential can be squared
 
 
 def normalised(form: Form, frame: Frame) -> Form:
@@ -15,7 +18,7 @@ def normalised(form: Form, frame: Frame) -> Form:
 
     For constraints, the pieces without their weights are then the relative violations.
     """
-    terms, c = [], form.c
+    terms, B, c = [], form.B, form.c
     for term in form.terms:
         term = replace(term, arg=normalised(term.arg, frame))
         if term.fn.name == "psd":
@@ -29,8 +32,23 @@ def normalised(form: Form, frame: Frame) -> Form:
             size = _sizes(term, frame)
             c = c + np.bincount(term.owner, term.fn.sign * term.weight * np.log(size), form.size)
             term = _divided(term, size)
+        elif term.fn.name == "exp":
+            shift = np.clip(term.arg.value(frame.centre), -EXPONENT, EXPONENT)
+            term = replace(term, arg=term.arg - shift, weight=term.weight * np.exp(shift))
+        elif term.fn.name == "entr":  # t·log t is k·(t/k)·log(t/k) + t·log k
+            size = _sizes(term, frame)
+            rest = (term.arg * (term.weight * np.log(size))).collect(term.owner, form.size)
+            B, c = matrices.add(B, rest.B), c + rest.c
+            term = replace(_divided(term, size), weight=term.weight * size)
         terms.append(term)
-    return Form(form.B, c, tuple(terms))
+    return Form(B, c, tuple(terms))
+
+
+def energies(form: Form, frame: Frame) -> Array:
+    """About what each entry rises by in a typical move from the centre."""
+    form = normalised(form, frame)
+    own = (np.bincount(t.owner, np.abs(t.weight), form.size) for t in form.terms)
+    return sum(own, np.zeros(form.size) if form.B is None else frame.lengths(form.B))
 
 
 def congruence(term: Term, frame: Frame) -> Array:

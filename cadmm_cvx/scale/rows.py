@@ -13,6 +13,7 @@ from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.functions import Foreign
 
 NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
 RESIDUE = 4 * EPSILON  # what is left of a row from which its like was subtracted
@@ -26,6 +27,7 @@ class Kind(IntEnum):
     inequality = 2
     cone = 3  # any other place inside a constraint
     link = 4  # no row of the model: it says that two rows which are added have one unit
+    barrier = 5  # of a loss that is no misfit: like −log t or 1/t, it keeps t away from 0
 
 
 class Leaf(NamedTuple):
@@ -34,6 +36,7 @@ class Leaf(NamedTuple):
     `level` is the size at which they balance the constants around them, as √b in |t² − b|.
     `degree` is that of the function around them: 0 for a logarithm, and NaN for one with a size
     of its own, such as exp. `weight` is that function's, if it is a term of the objective.
+    Each `width` neighbours are the argument of one piece, such as a norm.
     """
 
     B: Matrix
@@ -42,12 +45,12 @@ class Leaf(NamedTuple):
     level: Array
     degree: Array
     weight: Array
+    width: int = 1
 
 
 def leaves(objective: Form, limits: Form) -> Iterator[Leaf]:
     for term in objective.terms:
-        weight = np.abs(term.weight) if term.width == 1 else 0.0
-        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), weight)
+        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), term.weight)
     for term in limits.terms:
         plain = {ZERO: Kind.equality, BELOW: Kind.inequality}.get(term.fn, Kind.cone)
         yield from _inside(term, Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner)))
@@ -63,7 +66,7 @@ def _degree(fn: Any) -> float:
     """Huber's loss and the penalties count as |t|, since only their far rows ask for a size."""
     if fn is HUBER or isinstance(fn, Penalty):
         return 1.0
-    return 0.0 if fn.name == "log" else np.nan if fn.degree is None else fn.degree
+    return 0.0 if fn.name in ("log", "log_det") else np.nan if fn.degree is None else fn.degree
 
 
 def _without_residue(term: Term) -> Form:
@@ -75,16 +78,32 @@ def _without_residue(term: Term) -> Form:
     return term.arg * (sizes > (RESIDUE**2 * np.where(added, minus, plus)))
 
 
-def _inside(term: Term, kind: Kind, level: Array, weight: Array | float = 0.0) -> Iterator[Leaf]:
+def _by_row(term: Term, by_piece: Array) -> Array:
+    """Shares whose norm over a piece's rows is that piece's value."""
+    if term.width == 1:
+        return by_piece
+    if term.width:
+        return np.repeat(by_piece, term.width) / np.sqrt(term.width)
+    return np.full(term.arg.size, by_piece.mean() / np.sqrt(term.arg.size))
+
+
+def _kinds(term: Term, kind: Kind, degree: float) -> Array:
+    kinds, fn = np.full(term.arg.size, float(kind)), term.fn
+    if kind is Kind.loss and isinstance(fn, Foreign) and not degree > 1:
+        for slot, rows in zip(fn.slots, fn.rows(term.arg.size), strict=True):
+            if slot.clipped or fn.sign < 0:
+                kinds[rows] = Kind.barrier
+    return kinds
+
+
+def _inside(term: Term, kind: Kind, level: Array, weight: Array | None = None) -> Iterator[Leaf]:
     """`level` is the size of the term's pieces, or 0 where it is not known."""
     arg, degree = _without_residue(term), _degree(term.fn)
-    level = level ** (1 / degree) if degree > 0 else 0 * level
-    if term.width != 1:
-        level = np.repeat(level, term.width) if term.width else np.full(arg.size, level.mean())
-        level = level / np.sqrt(term.width or arg.size)
+    level = _by_row(term, level ** (1 / degree) if degree > 0 else 0 * level)
     if arg.B is not None:
-        zeros = np.zeros(arg.size)
-        yield Leaf(arg.B, arg.c, zeros + kind, level, zeros + degree, zeros + weight)
+        zeros, kinds = np.zeros(arg.size), _kinds(term, kind, degree)
+        weight = zeros if weight is None else _by_row(term, weight)
+        yield Leaf(arg.B, arg.c, kinds, level, zeros + degree, weight, term.width or arg.size)
     else:
         level = np.maximum(level, np.abs(arg.c))
     for inner in arg.terms:
@@ -132,8 +151,15 @@ class Table:
             self.slabs.append(Slab(B, slice(top, top := top + sum(heights))))
         ordered = [*large, *small, *private] or [plain_leaf(np.zeros((0, shared)))]
         self.c, self.kind, self.level, self.degree, self.weight = (
-            np.concatenate(arrays) for arrays in zip(*(leaf[1:] for leaf in ordered), strict=True)
+            np.concatenate(arrays) for arrays in zip(*(leaf[1:-1] for leaf in ordered), strict=True)
         )
+        tops = np.cumsum([len(leaf.c) for leaf in ordered])
+        self._groups = [
+            (slice(top - len(leaf.c), top), leaf.width)
+            for leaf, top in zip(ordered, tops, strict=True)
+            if leaf.width > 1
+        ]
+        self.has_groups = bool(self._groups)
         self.counts = self._joined([matrices.row_counts(slab.B) for slab in self.slabs])
         loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
         self.counts[loose & (self.kind != Kind.loss)] = 0
@@ -150,6 +176,15 @@ class Table:
     @staticmethod
     def _joined(pieces: list[Array]) -> Array:
         return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0, int), *pieces])
+
+    def pooled(self, values: Array, rows: Array) -> Array:
+        """The given rows get the root mean square of the given rows of their piece."""
+        result = values.copy()
+        for span, width in self._groups:
+            own, taken = (a[span].reshape(-1, width) for a in (np.where(rows, values, 0.0), rows))
+            mean = np.sqrt(matrices.row_squares(own) / taken.sum(axis=1))
+            result[span] = np.where(rows[span], np.repeat(mean, width), values[span])
+        return result
 
     def times(self, x: Array) -> Array:
         """B·x."""

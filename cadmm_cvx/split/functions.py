@@ -141,6 +141,10 @@ class Foreign:
 
     def value(self, t: Array, *pick: Array) -> Array:
         values = self._values(t)
+        if self.name == "psd":  # cvxpy's own violation overlooks an imaginary part
+            hermitian = (values[0] + np.swapaxes(values[0], -1, -2).conj()) / 2
+            least = np.linalg.eigvalsh(hermitian).min() if np.isfinite(t).all() else -np.inf
+            return np.full(len(pick[0]), max(-least, 0.0))
         if isinstance(self.atom, cp.Constraint):
             violation = self.atom.copy([cp.Constant(v) for v in values]).violation()
             return np.full(len(pick[0]), np.max(violation))

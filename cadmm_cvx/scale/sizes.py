@@ -1,0 +1,156 @@
+"""How large a typical move is, as far as a table's residuals at one point tell.
+
+A size is a multiple of `ratio`, and there is one for each component of connected columns. A row's
+distance is the size at which a move would cover its residual.
+"""
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.equilibrate import BALANCED, SWEEPS, components, everywhere, summed, usable
+from cadmm_cvx.scale.rows import Kind, Table
+
+FINEST = 1e-9  # the least unit, beside the coordinate's value: it leaves seven digits to work in
+EXACT = 1e-6  # the unit of an exact fit, likewise, so that 1e-9 of it is still above rounding
+
+
+class Sizes:
+    """`home` is each row's component, and `magnitude` the farthest from 0 that the point has been."""
+
+    def __init__(self, table: Table, ratio: Array, slope: Array, team: Team) -> None:
+        """`slope` is this rank's share of the objective's linear part."""
+        self.table, self.team, self.ratio, self.slope = table, team, ratio, slope
+        self.length = np.sqrt(table.squared_lengths(ratio * ratio))
+        self.seen = (table.counts > 0) & (table.kind != Kind.link) & (self.length > 0)
+        self.loss, self.barrier = (self.seen & (table.kind == k) for k in (Kind.loss, Kind.barrier))
+        self.limit = self.seen & ~self.loss & ~self.barrier
+        self.component = components(table, team)
+        self.home = self.component[table.leading]
+        self.magnitude = np.zeros(table.size)
+
+    def sums(self, home: Array, *values: Array) -> Array:
+        """Add up each array within each component."""
+        own = np.array([np.bincount(home, each, self.table.size) for each in values], float)
+        return summed(own, self.table, self.team)
+
+    def distances(self, residual: Array) -> Array:
+        """In each row's own units. Within a norm, no row is an outlier."""
+        distance = np.maximum(np.abs(residual), self.table.level)
+        if not self.table.has_groups:
+            return distance
+        pooled = self.table.pooled(distance / self.length, self.loss)
+        return np.where(self.loss, pooled * self.length, distance)
+
+    def violations(self, residual: Array) -> Array:
+        kind = self.table.kind
+        beyond = np.where(kind == Kind.inequality, residual, np.abs(residual)) - self.table.level
+        return np.where(self.limit, beyond, 0.0)
+
+    def _median(self, rows: Array, distance: Array) -> Array:
+        """Each component's median, to a factor near 2, by Weiszfeld's iteration; NaN for none."""
+        home, logs = self.home[rows], np.log(distance[rows] / self.length[rows])
+        weights, middle = np.ones(len(logs)), np.zeros(self.table.size)
+        for _ in range(SWEEPS):
+            total, count = self.sums(home, weights * logs, weights)
+            before, middle = middle, total / count
+            if everywhere(not (np.abs(middle - before) > np.log(BALANCED)).any(), self.team):
+                break
+            weights = 1 / np.maximum(np.abs(logs - middle[home]), 1.0)
+        return np.exp(middle)
+
+    def typical(self, residual: Array, fitted: Array | None = None) -> Array:
+        """The median of the distances that must be covered: misfits and violations.
+
+        If the point is a fit, `fitted` has the constraints that it tried to meet.
+        """
+        table, distance = self.table, self.distances(residual)
+        if fitted is not None:  # it may have met the equalities to any accuracy
+            distance[table.kind == Kind.equality] = 0.0
+        binding = (self.loss | (self.violations(residual) > 0)) & (distance > 0)
+        size = self._median(binding, distance)
+        idle = np.isnan(size)
+        if not everywhere(not idle[self.component].any(), self.team):
+            size = np.where(idle, self._nearest(distance, binding), size)
+        if fitted is not None:  # if most rows fit exactly, the rest are outliers
+            asked = np.where(idle[self.home], self.seen & (table.kind != Kind.equality), self.loss)
+            exact = asked & (table.c != 0) & (distance == 0)
+            vote = self.sums(self.home, 1.0 * exact - (binding | (asked & (distance > 0))))[0]
+            size = np.where(vote > 0, np.minimum(size, self.magnitude), size)
+            size = np.fmax(size, np.fmax(self._unmet(residual, fitted), self._drag(distance, size)))
+        return usable(np.maximum(size, FINEST * self.magnitude))
+
+    def _unmet(self, residual: Array, fitted: Array) -> Array:
+        """About the largest violation that a fit has left. A constraint is never an outlier."""
+        rows = fitted & self.limit & (self.table.kind != Kind.cone)
+        squares = np.square(np.maximum(self.violations(residual)[rows], 0.0) / self.length[rows])
+        return np.sqrt(np.divide(*self.sums(self.home[rows], squares * squares, squares)))
+
+    def _drag(self, distance: Array, size: Array) -> Array:
+        """How far losses like t² drag the point. They have no outliers either, unless they are light."""
+        table, weight = self.table, np.abs(self.table.weight)
+        rows = self.loss & (table.degree > 1) & (weight > 0)
+        if everywhere(not rows.any(), self.team):
+            return 0 * size
+        home, length, degree = self.home[rows], self.length[rows], table.degree[rows]
+        far = distance[rows] / length
+        stiffness = weight[rows] * length**degree * np.maximum(far, size[home]) ** (degree - 2)
+        pull, stiffness = self.sums(home, stiffness * far, stiffness)
+        others = self.loss & ~rows
+        holds = np.where(weight > 0, weight * self.length, np.inf)[others]
+        return (pull - self.sums(self.home[others], holds)[0]) / stiffness
+
+    def room(self, residual: Array) -> Array:
+        """The median slack, where there are no losses. Violations dwindle as the fits go on."""
+        slack = self.seen & (self.table.kind == Kind.inequality) & (residual < 0)
+        return self._median(slack & (self.sums(self.home, self.loss)[0][self.home] == 0), -residual)
+
+    def _nearest(self, distance: Array, binding: Array) -> Array:
+        """Where no distance must be covered: the nearest that may be, such as to a bound."""
+        table, seen, magnitude = self.table, self.seen, self.magnitude
+        slope = summed(self.slope.copy(), table, self.team)
+        natural, pushing = seen & np.isnan(table.degree), self.barrier | (seen & (table.weight < 0))
+        distance = np.maximum(distance, natural)
+        nearness = np.where(seen & (distance > 0), self.length / distance, 0.0)
+        nearness = np.maximum(nearness, self._against_slope(slope))
+        squares, count, losses, pushed = self.sums(
+            self.home, nearness**2, nearness > 0, self.loss, natural | pushing
+        )
+        pushed += self.sums(self.component, slope != 0)[0]
+        matched = np.nan_to_num(self._against_losses(pushing) ** -2.0, posinf=0.0)
+        squares, count = squares + matched, count + (matched > 0)
+
+        # Where the data has no size at all, rows are taken to be like others, even constant ones.
+        others = binding | ((table.counts == 0) & (table.kind == Kind.loss) & (distance > 0))
+        logs, known = self.team.sum((np.log(distance[others]).sum(), float(others.sum())))
+        lengths, rows = self.sums(self.home[seen], np.log(self.length[seen]), seen[seen])
+        like = np.exp(logs / max(known, 1) - lengths / np.maximum(rows, 1))
+        # A centre that fits all losses, and that nothing pushes, is the answer. Bounds are idle.
+        exact = (losses > 0) & (pushed == 0)
+        own = np.where(exact & (not known), EXACT * magnitude, np.minimum(like, magnitude))
+        return np.where(
+            ~exact & (count > 0), np.sqrt(count / squares), np.where(magnitude, own, like)
+        )
+
+    def _against_slope(self, slope: Array) -> Array:
+        """For each row, 1 over the size at which its term matches its share of the linear part."""
+        table, squares, weight = self.table, self.ratio**2, np.abs(self.table.weight)
+        bent = self.seen & (weight > 0) & np.isfinite(table.degree) & (table.degree != 1)
+        cover = table.column_squares(np.where(bent, 1 / self.length**2, 0.0)) * squares
+        cover = summed(cover, table, self.team)
+        shares = np.where(cover > 0, slope * self.ratio / cover, 0.0)
+        share = np.sqrt(table.squared_lengths(squares * shares**2)) / self.length
+        nearness = (weight * self.length**table.degree / share) ** (1 / (table.degree - 1))
+        return np.where(bent & (share > 0), nearness, 0.0)
+
+    def _against_losses(self, pushing: Array) -> Array:
+        """The size at which the terms that push away from 0 match those that pull towards it."""
+        table, sides = self.table, []
+        for rows in (pushing, self.loss & ~pushing):
+            rows = rows & (table.weight != 0) & np.isfinite(table.degree)
+            degree = table.degree[rows]
+            rises = np.log(np.abs(table.weight[rows])) + degree * np.log(self.length[rows])
+            rise, degree, count = self.sums(self.home[rows], rises, degree, rows[rows])
+            sides.append((rise / count + np.log(count), degree / count))
+        (push, low), (pull, high) = sides
+        return np.where(high > low, np.exp((push - pull) / (high - low)), np.nan)
