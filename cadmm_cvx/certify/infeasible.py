@@ -20,7 +20,7 @@ ROUNDS = 4  # of making the forces cancel, and making them normals again
 
 
 def _radius(accuracy: float) -> float:
-    """The units around x within which a proof must rule out a feasible point."""
+    """The units around the data's centre within which a proof must rule out a feasible point."""
     return accuracy ** (-2 / 3)  # the other third of the digits is for narrow gaps
 
 
@@ -48,7 +48,8 @@ def separates(data: Data, x: Array, guesses: list[Array], team: Team) -> list[Ar
         net, gap, leak = team.sum((frame.unmixed(net[None])[0], gap, leak))
         if not gap > 0:
             return None
-        if team.sum(team.once(float((np.abs(net) @ frame.unit + leak) * _radius(accuracy) < gap))):
+        radius = _radius(accuracy) + np.abs(frame.offset(x) / frame.unit).max()
+        if team.sum(team.once(float((np.abs(net) @ frame.unit + leak) * radius < gap))):
             proof = iter(normals)
             return [next(proof) if t.constrained else 0 * t.c for t in data.blocks]
         rows = [(frame.unmixed(t.B), _room(t, n)) for t, n in zip(terms, normals, strict=True)]

@@ -27,19 +27,21 @@ class View:
     stiffness: float = 1.0
 
 
-def weighted_rows(form: Form, weight: Array) -> Iterator[tuple[Matrix, Array]]:
+def weighted_rows(form: Form, weight: Array, frame: Frame) -> Iterator[tuple[Matrix, Array]]:
     """Every linear map inside the form, with the weight that each of its rows carries."""
     if form.B is not None:
         yield form.B, weight
     for term in form.terms:
         outer = weight[term.owner] * np.abs(term.weight)
         inner = np.repeat(outer, term.width) if term.width else np.full(term.arg.size, outer.mean())
+        if term.fn.degree is None and term.arg.B is not None:  # it could not be normalised,
+            inner = inner / np.maximum(frame.lengths(term.arg.B), 1.0)  # and is a line far out
         if isinstance(term.fn, Foreign):  # constant arguments say nothing about the weights
             for slot, rows in zip(term.fn.slots, term.fn.rows(term.arg.size), strict=True):
                 if not slot.constant:
-                    yield from weighted_rows(term.arg.take(rows), inner[rows])
+                    yield from weighted_rows(term.arg.take(rows), inner[rows], frame)
         elif not isinstance(term.fn, Remainder):  # its envelope has the same rows
-            yield from weighted_rows(term.arg, inner)
+            yield from weighted_rows(term.arg, inner, frame)
 
 
 def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) -> Matrix:
@@ -48,10 +50,10 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
     The forms are normalised. The constraints together weigh as much as the objective.
     """
     one, unit = np.ones(1), frame.unit[:shared]
-    rows = list(weighted_rows(objective.nonlinear, one))
+    rows = list(weighted_rows(objective.nonlinear, one, frame))
     if objective.B is not None and (slope := frame.lengths(objective.B)[0]):
         rows.append((objective.B / slope, slope * one))
-    bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size))]
+    bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size), frame)]
     price = sum(w.sum() for _, w in rows) / max(1, sum(B.shape[0] for B in bounds)) or 1.0
     rows += [(B, np.full(B.shape[0], price)) for B in bounds]
     parts = [matrices.scale(frame.unmixed(B)[:, :shared] * unit, np.sqrt(w)) for B, w in rows]

@@ -9,6 +9,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.functions import LOG
 
 EXPONENT = 300.0  # the largest whose exponential can be squared
 
@@ -28,10 +29,18 @@ def normalised(form: Form, frame: Frame) -> Form:
             params = (term.params[0] / size,) if term.fn is HUBER else term.params
             weight = term.weight * size**term.fn.degree
             term = replace(_divided(term, size), params=params, weight=weight)
-        elif term.fn.name == "log":
+        elif term.fn.name in ("log", "log1p"):
+            if term.fn.name == "log1p":
+                term = replace(term, fn=LOG, arg=term.arg + 1.0)
             size = _sizes(term, frame)
-            c = c + np.bincount(term.owner, term.fn.sign * term.weight * np.log(size), form.size)
+            c = c - np.bincount(term.owner, term.weight * np.log(size), form.size)
             term = _divided(term, size)
+        elif term.fn.name == "log_det":
+            factors = congruence(term, frame)
+            factors /= _sizes(replace(term, arg=term.arg * factors), frame)[0]
+            shift = np.log(_diagonal(term, factors)).sum()
+            c = c + np.bincount(term.owner, term.weight * shift, form.size)
+            term = replace(term, arg=term.arg * factors)
         elif term.fn.name == "exp":
             shift = np.clip(term.arg.value(frame.centre), -EXPONENT, EXPONENT)
             term = replace(term, arg=term.arg - shift, weight=term.weight * np.exp(shift))
@@ -54,10 +63,14 @@ def energies(form: Form, frame: Frame) -> Array:
 def congruence(term: Term, frame: Frame) -> Array:
     """For M ⪰ 0, the factors on M's entries that make the diagonal of D·M·D even."""
     sizes = _sizes(replace(term, width=1, owner=np.arange(term.arg.size)), frame)
-    slot = term.fn.slots[0]
-    side = np.diagonal(sizes[: np.prod(slot.shape)].reshape(slot.shape), axis1=-2, axis2=-1)
+    side = _diagonal(term, sizes)
     side = np.sqrt(side.max() / side)
     return np.resize(side[..., :, None] * side[..., None, :], term.arg.size)
+
+
+def _diagonal(term: Term, entries: Array) -> Array:
+    shape = term.fn.slots[0].shape
+    return np.diagonal(entries[: np.prod(shape)].reshape(shape), axis1=-2, axis2=-1)
 
 
 def _divided(term: Term, size: Array) -> Term:

@@ -35,8 +35,9 @@ class Leaf(NamedTuple):
 
     `level` is the size at which they balance the constants around them, as √b in |t² − b|.
     `degree` is that of the function around them: 0 for a logarithm, and NaN for one with a size
-    of its own, such as exp. `weight` is that function's, if it is a term of the objective.
-    Each `width` neighbours are the argument of one piece, such as a norm.
+    of its own, such as exp. `weight` is that function's in the objective, if known.
+    Each `width` neighbours are the argument of one piece, such as a norm. `beside` is what is
+    added to the rows, where that has units of its own, as x² has in x² − t.
     """
 
     B: Matrix
@@ -46,14 +47,32 @@ class Leaf(NamedTuple):
     degree: Array
     weight: Array
     width: int = 1
+    beside: Form | None = None
 
 
-def leaves(objective: Form, limits: Form) -> Iterator[Leaf]:
+def leaves(objective: Form, limits: Form, slope: Array | None = None) -> Iterator[Leaf]:
+    """`slope` is the linear part of the whole objective."""
     for term in objective.terms:
-        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), term.weight)
+        yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), _Outer(term.weight, 1.0))
     for term in limits.terms:
         plain = {ZERO: Kind.equality, BELOW: Kind.inequality}.get(term.fn, Kind.cone)
-        yield from _inside(term, Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner)))
+        kind, zeros = Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner))
+        yield from _inside(term, kind, zeros, _Outer(_prices(term.arg, slope), 1.0))
+
+
+class _Outer(NamedTuple):
+    """The objective has each piece, to the power `degree`, times its `weight`. 0 is for unknown."""
+
+    weight: Array | None
+    degree: float
+
+
+def _prices(arg: Form, slope: Array | None) -> Array | None:
+    """In an epigraph f(x) ≤ t, the objective has f with the weight of t."""
+    if slope is None or arg.B is None or not arg.terms:
+        return None
+    alone = matrices.row_counts(arg.B) == 1
+    return np.where(alone, np.abs(arg.B @ slope) / matrices.row_squares(arg.B), 0.0)
 
 
 def plain_leaf(B: Matrix, kind: Kind = Kind.loss) -> Leaf:
@@ -89,30 +108,37 @@ def _by_row(term: Term, by_piece: Array) -> Array:
 
 def _kinds(term: Term, kind: Kind, degree: float) -> Array:
     kinds, fn = np.full(term.arg.size, float(kind)), term.fn
-    if kind is Kind.loss and isinstance(fn, Foreign) and not degree > 1:
+    if isinstance(fn, Foreign) and not degree > 1:
         for slot, rows in zip(fn.slots, fn.rows(term.arg.size), strict=True):
             if slot.clipped or fn.sign < 0:
                 kinds[rows] = Kind.barrier
     return kinds
 
 
-def _inside(term: Term, kind: Kind, level: Array, weight: Array | None = None) -> Iterator[Leaf]:
+def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Leaf]:
     """`level` is the size of the term's pieces, or 0 where it is not known."""
-    arg, degree = _without_residue(term), _degree(term.fn)
+    arg, degree, epigraph = _without_residue(term), _degree(term.fn), term.fn is BELOW
+    c = arg.c - np.log(np.where(level > 0, level, 1.0)) if term.fn.name == "exp" else arg.c
     level = _by_row(term, level ** (1 / degree) if degree > 0 else 0 * level)
+    zeros, power = np.zeros(arg.size), degree * outer.degree
+    weight = zeros if outer.weight is None else _by_row(term, outer.weight)
     if arg.B is not None:
-        zeros, kinds = np.zeros(arg.size), _kinds(term, kind, degree)
-        weight = zeros if weight is None else _by_row(term, weight)
-        yield Leaf(arg.B, arg.c, kinds, level, zeros + degree, weight, term.width or arg.size)
+        kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight
+        beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
+        yield Leaf(arg.B, c, kinds, level, zeros + power, own, term.width or arg.size, beside)
     else:
         level = np.maximum(level, np.abs(arg.c))
+    known = outer.weight is not None and (epigraph or (arg.B is None and not arg.c.any()))
     for inner in arg.terms:
         if arg.B is not None and inner.arg.B is not None and inner.fn.degree == 1 and inner.width:
             pieces = np.repeat(np.arange(len(inner.owner)), inner.width)
             rows = matrices.scale(inner.arg.B, inner.weight[pieces])
             yield plain_leaf(matrices.add(rows, arg.B[inner.owner[pieces]]), Kind.link)
         weights = np.bincount(inner.owner, np.abs(inner.weight), arg.size)
-        yield from _inside(inner, kind, level[inner.owner] / weights[inner.owner])
+        around = _Outer(None, 1.0)
+        if known and power > 0:
+            around = _Outer(weight[inner.owner] * np.abs(inner.weight) ** power, power)
+        yield from _inside(inner, kind, level[inner.owner] / weights[inner.owner], around)
 
 
 @dataclass(frozen=True)
@@ -151,7 +177,7 @@ class Table:
             self.slabs.append(Slab(B, slice(top, top := top + sum(heights))))
         ordered = [*large, *small, *private] or [plain_leaf(np.zeros((0, shared)))]
         self.c, self.kind, self.level, self.degree, self.weight = (
-            np.concatenate(arrays) for arrays in zip(*(leaf[1:-1] for leaf in ordered), strict=True)
+            np.concatenate(arrays) for arrays in zip(*(leaf[1:6] for leaf in ordered), strict=True)
         )
         tops = np.cumsum([len(leaf.c) for leaf in ordered])
         self._groups = [

@@ -4,6 +4,8 @@ A size is a multiple of `ratio`, and there is one for each component of connecte
 distance is the size at which a move would cover its residual.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
@@ -13,6 +15,7 @@ from cadmm_cvx.scale.rows import Kind, Table
 
 FINEST = 1e-9  # the least unit, beside the coordinate's value: it leaves seven digits to work in
 EXACT = 1e-6  # the unit of an exact fit, likewise, so that 1e-9 of it is still above rounding
+HUGE = 1e100  # stands for 1/0, and can be squared
 
 
 class Sizes:
@@ -20,11 +23,13 @@ class Sizes:
 
     def __init__(self, table: Table, ratio: Array, slope: Array, team: Team) -> None:
         """`slope` is this rank's share of the objective's linear part."""
-        self.table, self.team, self.ratio, self.slope = table, team, ratio, slope
+        self.table, self.team, self.ratio = table, team, ratio
+        self.slope = summed(slope.copy(), table, team)
         self.length = np.sqrt(table.squared_lengths(ratio * ratio))
         self.seen = (table.counts > 0) & (table.kind != Kind.link) & (self.length > 0)
         self.loss, self.barrier = (self.seen & (table.kind == k) for k in (Kind.loss, Kind.barrier))
         self.limit = self.seen & ~self.loss & ~self.barrier
+        self.pushing = self.barrier | (self.seen & (table.weight < 0))
         self.component = components(table, team)
         self.home = self.component[table.leading]
         self.magnitude = np.zeros(table.size)
@@ -33,6 +38,12 @@ class Sizes:
         """Add up each array within each component."""
         own = np.array([np.bincount(home, each, self.table.size) for each in values], float)
         return summed(own, self.table, self.team)
+
+    def over_columns(self, *values: Array) -> Array:
+        """The same for arrays by column, whose shared part all ranks have."""
+        own, shared = np.array(values, float), self.table.shared
+        own[:, :shared] = self.team.once(own[:, :shared])
+        return self.sums(self.component, *own)
 
     def distances(self, residual: Array) -> Array:
         """In each row's own units. Within a norm, no row is an outlier."""
@@ -78,6 +89,7 @@ class Sizes:
             vote = self.sums(self.home, 1.0 * exact - (binding | (asked & (distance > 0))))[0]
             size = np.where(vote > 0, np.minimum(size, self.magnitude), size)
             size = np.fmax(size, np.fmax(self._unmet(residual, fitted), self._drag(distance, size)))
+        size = np.fmax(size, self._free_run(residual, distance))
         return usable(np.maximum(size, FINEST * self.magnitude))
 
     def _unmet(self, residual: Array, fitted: Array) -> Array:
@@ -100,6 +112,33 @@ class Sizes:
         holds = np.where(weight > 0, weight * self.length, np.inf)[others]
         return (pull - self.sums(self.home[others], holds)[0]) / stiffness
 
+    def _free_run(self, residual: Array, distance: Array) -> Array:
+        """How far a slope or a barrier surely pushes the point. A bound behind it has no say."""
+        table, kind, ratio = self.table, self.table.kind, self.ratio
+        if everywhere(not (self.slope.any() or self.barrier.any()), self.team):
+            return 0 * ratio
+        up = summed(table.adjoint(np.where(self.barrier, 1 / self.length, 0.0)), table, self.team)
+        push = np.where(up != 0, up, -self.slope)
+        gap = np.where(kind == Kind.inequality, -residual, distance * (kind != Kind.equality))
+        nearness = np.where(self.limit, 1 / np.maximum(gap, 0.0), 0.0)
+        bound = self.limit & (kind == Kind.inequality) & (table.counts == 1)
+        ahead = np.where(bound & (table.times(push) > 0), np.minimum(nearness, HUGE) ** 2, 0.0)
+        ahead = np.sqrt(summed(table.column_squares(ahead), table, self.team)) * ratio
+        moves = (push != 0) & (ahead < HUGE**0.5)
+        ends = moves & (ahead > 0)
+        logs, bounded, moving, slope = self.over_columns(
+            np.log(np.where(ends, ahead, 1.0)), ends, moves, np.square(self.slope * ratio * moves)
+        )
+        weight, steep = np.abs(table.weight), (table.degree > 1) & (table.weight != 0)
+        holds = np.where(weight > 0, weight * self.length, np.inf)
+        nearness = np.where(self.limit & ~bound, nearness * self.length, 0.0) + self._against_slope
+        squares, holds, barriers = self.sums(
+            self.home, nearness**2, np.where(self.loss & ~steep, holds, 0.0), self.barrier
+        )
+        outruns = np.where(barriers > 0, holds < np.inf, holds**2 < slope)
+        nearness = np.sqrt(squares) + self._against_losses + np.nan_to_num(np.exp(logs / bounded))
+        return np.where(outruns & (moving > 0) & (nearness > 0), 1 / nearness, 0.0)
+
     def room(self, residual: Array) -> Array:
         """The median slack, where there are no losses. Violations dwindle as the fits go on."""
         slack = self.seen & (self.table.kind == Kind.inequality) & (residual < 0)
@@ -108,16 +147,15 @@ class Sizes:
     def _nearest(self, distance: Array, binding: Array) -> Array:
         """Where no distance must be covered: the nearest that may be, such as to a bound."""
         table, seen, magnitude = self.table, self.seen, self.magnitude
-        slope = summed(self.slope.copy(), table, self.team)
-        natural, pushing = seen & np.isnan(table.degree), self.barrier | (seen & (table.weight < 0))
+        natural = seen & np.isnan(table.degree)
         distance = np.maximum(distance, natural)
         nearness = np.where(seen & (distance > 0), self.length / distance, 0.0)
-        nearness = np.maximum(nearness, self._against_slope(slope))
+        nearness = np.maximum(nearness, self._against_slope)
         squares, count, losses, pushed = self.sums(
-            self.home, nearness**2, nearness > 0, self.loss, natural | pushing
+            self.home, nearness**2, nearness > 0, self.loss, natural | self.pushing
         )
-        pushed += self.sums(self.component, slope != 0)[0]
-        matched = np.nan_to_num(self._against_losses(pushing) ** -2.0, posinf=0.0)
+        pushed += self.sums(self.component, self.slope != 0)[0]
+        matched = self._against_losses**2
         squares, count = squares + matched, count + (matched > 0)
 
         # Where the data has no size at all, rows are taken to be like others, even constant ones.
@@ -132,20 +170,22 @@ class Sizes:
             ~exact & (count > 0), np.sqrt(count / squares), np.where(magnitude, own, like)
         )
 
-    def _against_slope(self, slope: Array) -> Array:
+    @cached_property
+    def _against_slope(self) -> Array:
         """For each row, 1 over the size at which its term matches its share of the linear part."""
         table, squares, weight = self.table, self.ratio**2, np.abs(self.table.weight)
         bent = self.seen & (weight > 0) & np.isfinite(table.degree) & (table.degree != 1)
         cover = table.column_squares(np.where(bent, 1 / self.length**2, 0.0)) * squares
         cover = summed(cover, table, self.team)
-        shares = np.where(cover > 0, slope * self.ratio / cover, 0.0)
+        shares = np.where(cover > 0, self.slope * self.ratio / cover, 0.0)
         share = np.sqrt(table.squared_lengths(squares * shares**2)) / self.length
         nearness = (weight * self.length**table.degree / share) ** (1 / (table.degree - 1))
         return np.where(bent & (share > 0), nearness, 0.0)
 
-    def _against_losses(self, pushing: Array) -> Array:
-        """The size at which the terms that push away from 0 match those that pull towards it."""
-        table, sides = self.table, []
+    @cached_property
+    def _against_losses(self) -> Array:
+        """1 over the size at which the terms that push away from 0 match those that pull back."""
+        table, pushing, sides = self.table, self.pushing, []
         for rows in (pushing, self.loss & ~pushing):
             rows = rows & (table.weight != 0) & np.isfinite(table.degree)
             degree = table.degree[rows]
@@ -153,4 +193,4 @@ class Sizes:
             rise, degree, count = self.sums(self.home[rows], rises, degree, rows[rows])
             sides.append((rise / count + np.log(count), degree / count))
         (push, low), (pull, high) = sides
-        return np.where(high > low, np.exp((push - pull) / (high - low)), np.nan)
+        return np.where(high > low, np.exp((pull - push) / (high - low)), 0.0)

@@ -53,9 +53,8 @@ class Survey:
 
     def _residual(self, centre: Array) -> Array:
         """With 0 for what is only rounding."""
-        table, sizes, squares = self.table, self.sizes, np.square(centre / self.sizes.ratio)
-        squares[: table.shared] = self.team.once(squares[: table.shared])
-        reach = np.sqrt(sizes.sums(sizes.component, squares)[0])
+        table, sizes = self.table, self.sizes
+        reach = np.sqrt(sizes.over_columns(np.square(centre / sizes.ratio))[0])
         sizes.magnitude = np.maximum(sizes.magnitude, reach)
         residual = table.times(centre) + table.c
         terms = sizes.magnitude[sizes.home] * sizes.length + np.abs(table.c)

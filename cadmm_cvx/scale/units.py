@@ -9,8 +9,9 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.collinear import decorrelation
-from cadmm_cvx.scale.equilibrate import ratios
+from cadmm_cvx.scale.equilibrate import everywhere, ratios
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.normal import energies
 from cadmm_cvx.scale.rows import Leaf, Table, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.split.model import Group
@@ -67,12 +68,21 @@ class _Part:
     change: Matrix | None = None
 
     @classmethod
-    def of(cls, group: Group) -> "_Part":
-        size, linear = group.shared + group.private.size, group.objective.B
-        slope = np.zeros(size) if linear is None else linear.sum(axis=0)
+    def of(cls, group: Group, shared_slope: Array) -> "_Part":
+        slope = _slope(group)
         if group.custom:
-            return cls([plain_leaf(matrices.tidy(sp.eye_array(size, format="csr")))], slope)
-        return cls(list(leaves(group.objective, group.limits)), slope)
+            return cls([plain_leaf(matrices.tidy(sp.eye_array(len(slope), format="csr")))], slope)
+        whole = np.append(shared_slope, slope[group.shared :])
+        return cls(list(leaves(group.objective, group.limits, whole)), slope)
+
+    def level(self, frame: Frame) -> None:
+        """Rows are as large as what is added to them, now that its units are known."""
+        self.rows = [
+            leaf._replace(level=np.maximum(leaf.level, energies(leaf.beside, frame.kept())))
+            if leaf.beside
+            else leaf
+            for leaf in self.rows
+        ]
 
     def apply(self, change: Matrix | None) -> None:
         if change is None:
@@ -84,9 +94,15 @@ class _Part:
         self.change = change if self.change is None else self.change @ change
 
 
+def _slope(group: Group) -> Array:
+    linear = group.objective.B
+    return np.zeros(group.shared + group.private.size) if linear is None else linear.sum(axis=0)
+
+
 def settle(groups: list[Group], shared: int, team: Team) -> Units:
     """The units of this rank's groups. They depend on all ranks' data, and on nothing else."""
-    parts, privates = [_Part.of(group) for group in groups], [g.private.size for g in groups]
+    slope = team.sum(sum((_slope(group)[:shared] for group in groups), np.zeros(shared)))
+    parts, privates = [_Part.of(g, slope) for g in groups], [g.private.size for g in groups]
 
     def tabled() -> tuple[Table, Array]:
         table = Table([part.rows for part in parts], privates, shared)
@@ -104,16 +120,27 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
 
     slope = sum((part.slope[:shared] for part in parts), np.zeros(shared))
     slope = np.concatenate([slope, *(part.slope[shared:] for part in parts)])
-    centre, unit = Survey(table, ratio, slope, team).settle()
-    centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
-    origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
 
-    def frame(columns: Array | slice, change: Matrix | None) -> Frame:
-        return Frame(origin[columns], change, (centre - origin)[columns], unit[columns])
+    def surveyed(table: Table) -> list[Frame]:
+        """The frame of the shared variables, and then each group's."""
+        centre, unit = Survey(table, ratio, slope, team).settle()
+        centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
+        origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
 
-    common, settled, top = frame(slice(0, shared), change), [], shared
-    for group, part, count in zip(groups, parts, privates, strict=True):
-        own_frame = frame(np.r_[:shared, top : top + count], part.change) if count else common
-        settled.append(Settled.of(group, own_frame))
-        top += count
-    return Units(common, settled)
+        def frame(columns: Array | slice, change: Matrix | None) -> Frame:
+            return Frame(origin[columns], change, (centre - origin)[columns], unit[columns])
+
+        frames, top = [frame(slice(0, shared), change)], shared
+        for part, count in zip(parts, privates, strict=True):
+            frames.append(
+                frame(np.r_[:shared, top : top + count], part.change) if count else frames[0]
+            )
+            top += count
+        return frames
+
+    common, *frames = surveyed(table)
+    if not everywhere(not any(leaf.beside for part in parts for leaf in part.rows), team):
+        for part, frame in zip(parts, frames, strict=True):
+            part.level(frame)
+        common, *frames = surveyed(Table([part.rows for part in parts], privates, shared))
+    return Units(common, list(map(Settled.of, groups, frames)))

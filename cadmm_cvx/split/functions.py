@@ -15,7 +15,7 @@ SMOOTH_ATOMS = ("exp", "log", "entr", "Power", "kl_div", "rel_entr", "quad_over_
 HOMOGENEOUS_ATOMS = {
     *("abs", "max", "min", "maximum", "minimum", "norm1", "norm_inf", "pnorm", "normnuc"),
     *("sigma_max", "lambda_max", "lambda_sum_largest", "sum_largest", "geomean"),
-    *("quad_over_lin", "matrixfrac", "rel_entr", "kl_div"),
+    *("quad_over_lin", "matrixfrac", "rel_entr", "kl_div", "cummax"),
 }
 
 
@@ -128,6 +128,8 @@ class Foreign:
         """As for a `Loss`, with all arguments scaled together. Every cone has degree 1."""
         if self.name == "power":
             return float(self.atom.p.value)
+        if self.name == "tr_inv":
+            return -1
         return 1 if self.name in HOMOGENEOUS_ATOMS or isinstance(self.atom, cp.Constraint) else None
 
     def rows(self, size: int) -> list[Array]:
@@ -178,3 +180,4 @@ def _c_order(shape: tuple[int, ...]) -> Array:
 
 
 NORM, MAX, BUNDLE = Norm(), Max(), Bundle()
+LOG = Foreign((cp.log, ()), (Slot((-1,), clipped=True),), -1, True, cp.log(cp.Variable()))
