@@ -35,7 +35,9 @@ class ConicBlock(Block):
     ) -> None:
         self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
-        self.precision = max(kind.precision(self._cones(sub)) for sub in subs)
+        forms = *group.objective.walk(), *group.limits.walk()
+        powers = any(term.fn.name == "power" for form in forms for term in form.terms)
+        self.precision = max(kind.precision(self._cones(sub), powers) for sub in subs)
         self._whole, self._rises = frame, energies(group.objective, frame)
         self.limit = not self._rises.any()
         self.constrained, self.pinning = bool(group.limits.terms), group.role == "constraints"

@@ -68,9 +68,12 @@ class Workspace:
         return True
 
     @classmethod
-    def precision(cls, cone: Any) -> float:
-        """The error in x. Interior-point methods end off the central path of asymmetric cones."""
-        return ASYMMETRIC if cone.exp or cone.p3d or cone.pnd else cls.accuracy
+    def precision(cls, cone: Any, powers: bool) -> float:
+        """The error in x. Interior-point methods end off the central path of asymmetric cones.
+
+        So they do with `powers`, whose cones cvxpy builds from second-order ones.
+        """
+        return ASYMMETRIC if powers or cone.exp or cone.p3d or cone.pnd else cls.accuracy
 
     def solve(self, c: Array) -> Answer:
         raise NotImplementedError
@@ -84,7 +87,7 @@ class Scs(Workspace):
     SLICE = 0.5  # seconds for one try under a time limit; SCS takes that only when it is set up
 
     @classmethod
-    def precision(cls, cone: Any) -> float:
+    def precision(cls, cone: Any, powers: bool) -> float:
         return cls.accuracy
 
     def _open(self, c: Array, **settings: Any) -> Any:

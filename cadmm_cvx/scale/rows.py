@@ -185,7 +185,6 @@ class Table:
             for leaf, top in zip(ordered, tops, strict=True)
             if leaf.width > 1
         ]
-        self.has_groups = bool(self._groups)
         self.counts = self._joined([matrices.row_counts(slab.B) for slab in self.slabs])
         loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
         self.counts[loose & (self.kind != Kind.loss)] = 0
@@ -205,7 +204,7 @@ class Table:
 
     def pooled(self, values: Array, rows: Array) -> Array:
         """The given rows get the root mean square of the given rows of their piece."""
-        result = values.copy()
+        result = values.copy() if self._groups else values
         for span, width in self._groups:
             own, taken = (a[span].reshape(-1, width) for a in (np.where(rows, values, 0.0), rows))
             mean = np.sqrt(matrices.row_squares(own) / taken.sum(axis=1))

@@ -15,6 +15,7 @@ from cadmm_cvx.scale.rows import Kind, Table
 
 FINEST = 1e-9  # the least unit, beside the coordinate's value: it leaves seven digits to work in
 EXACT = 1e-6  # the unit of an exact fit, likewise, so that 1e-9 of it is still above rounding
+ROUNDS = 5  # for the size at which a power's stiffness is taken; each halves the digits in doubt
 HUGE = 1e100  # stands for 1/0, and can be squared
 
 
@@ -47,11 +48,7 @@ class Sizes:
 
     def distances(self, residual: Array) -> Array:
         """In each row's own units. Within a norm, no row is an outlier."""
-        distance = np.maximum(np.abs(residual), self.table.level)
-        if not self.table.has_groups:
-            return distance
-        pooled = self.table.pooled(distance / self.length, self.loss)
-        return np.where(self.loss, pooled * self.length, distance)
+        return self.table.pooled(np.maximum(np.abs(residual), self.table.level), self.loss)
 
     def violations(self, residual: Array) -> Array:
         kind = self.table.kind
@@ -105,12 +102,19 @@ class Sizes:
         if everywhere(not rows.any(), self.team):
             return 0 * size
         home, length, degree = self.home[rows], self.length[rows], table.degree[rows]
-        far = distance[rows] / length
-        stiffness = weight[rows] * length**degree * np.maximum(far, size[home]) ** (degree - 2)
-        pull, stiffness = self.sums(home, stiffness * far, stiffness)
-        others = self.loss & ~rows
+        far, rises, others = (
+            distance[rows] / length,
+            weight[rows] * length**degree,
+            self.loss & ~rows,
+        )
         holds = np.where(weight > 0, weight * self.length, np.inf)[others]
-        return (pull - self.sums(self.home[others], holds)[0]) / stiffness
+        pull = (
+            self.sums(home, rises * far ** (degree - 1))[0] - self.sums(self.home[others], holds)[0]
+        )
+        for _ in range(1 if everywhere((degree == 2).all(), self.team) else ROUNDS):
+            stiffness = rises * np.maximum(far, size[home]) ** (degree - 2)
+            size = np.fmax(size, pull / self.sums(home, stiffness)[0])
+        return size
 
     def _free_run(self, residual: Array, distance: Array) -> Array:
         """How far a slope or a barrier surely pushes the point. A bound behind it has no say."""
