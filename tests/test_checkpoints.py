@@ -10,6 +10,7 @@ import pytest
 from reference import measurements
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.api import saving
 from cadmm_cvx.result import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
@@ -58,6 +59,16 @@ def test_kernels_resume_exactly_after_crashes(shape, options, tmp_path, monkeypa
             *(r.history.drop(columns="seconds") for r in (result, expected)), check_exact=True
         )
     assert result.history.seconds.is_monotonic_increasing
+
+
+@pytest.mark.parametrize("method", ["auto", "cadmm-prox"])
+def test_a_run_resumes_from_the_users_units_if_the_loop_has_changed(method, tmp_path, monkeypatch):
+    options = {"method": method, "checkpoint": tmp_path / "run.npz"}
+    first = retrieval().solve(max_iter=12, **options)
+    monkeypatch.setattr(saving, "_layout", lambda run: ["of a later release"])
+    result, whole = retrieval().solve(**options), retrieval().solve(method=method)
+    pd.testing.assert_frame_equal(result.history[:12], first.history)
+    assert (result.status, result.value) == ("converged", pytest.approx(whole.value, rel=1e-6))
 
 
 @pytest.mark.parametrize("solver", ["scs", "clarabel"])

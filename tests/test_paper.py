@@ -160,3 +160,18 @@ def test_time_limit_ends_a_run_that_nothing_else_would():
 def test_bad_options_are_refused_by_name(options, words):
     with pytest.raises(cadmm.ModelError, match=words):
         retrieval().solve(**options)
+
+
+def test_a_subproblem_prints_as_its_formula_and_a_problem_as_its_parts():
+    x, w, b = cp.Variable(3, name="x"), cp.Variable(2), cp.Parameter()
+    agents = [cp.abs(cp.square(x[0] + x[1]) - b), cadmm.Agent(cp.norm1(w), [w == x[:2]])]
+    problem = cadmm.Problem(x, agents, regularizer=cp.norm1(x))
+    assert repr(problem) == (
+        "<Problem: 2 agents; shared x of shape (3,); a regularizer; 2 private unknowns; "
+        "1 constraint; 1 parameter>"
+    )
+    b.value = 1.0
+    lines = str(problem.subproblem(0)).splitlines()
+    assert lines[0] == "minimise    step·(g + ½uᵀ(αI − Q)u) + ½‖u‖² + qᵀu"
+    assert lines[-1] == "parameters  step = 1/(μ − α),  q = −step·μ·v"
+    assert "α = 4" in lines[2] and "subject to" in str(problem.subproblem(1))

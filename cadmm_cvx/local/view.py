@@ -27,15 +27,20 @@ class View:
     stiffness: float = 1.0
 
 
-def weighted_rows(form: Form, weight: Array, frame: Frame) -> Iterator[tuple[Matrix, Array]]:
-    """Every linear map inside the form, with the weight that each of its rows carries."""
+def weighted_rows(
+    form: Form, weight: Array, frame: Frame | None = None
+) -> Iterator[tuple[Matrix, Array]]:
+    """Every linear map inside the form, with the weight that each of its rows carries.
+
+    In a `frame`, a function that cannot be normalised counts as a line beyond a length of 1.
+    """
     if form.B is not None:
         yield form.B, weight
     for term in form.terms:
         outer = weight[term.owner] * np.abs(term.weight)
         inner = np.repeat(outer, term.width) if term.width else np.full(term.arg.size, outer.mean())
-        if term.fn.degree is None and term.arg.B is not None:  # it could not be normalised,
-            inner = inner / np.maximum(frame.lengths(term.arg.B), 1.0)  # and is a line far out
+        if frame and term.fn.degree is None and term.arg.B is not None:
+            inner = inner / np.maximum(frame.lengths(term.arg.B), 1.0)
         if isinstance(term.fn, Foreign):  # constant arguments say nothing about the weights
             for slot, rows in zip(term.fn.slots, term.fn.rows(term.arg.size), strict=True):
                 if not slot.constant:

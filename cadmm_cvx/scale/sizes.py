@@ -20,7 +20,7 @@ HUGE = 1e100  # stands for 1/0, and can be squared
 
 
 class Sizes:
-    """`home` is each row's component, and `magnitude` the farthest from 0 that the point has been."""
+    """`home` is each row's component, and `magnitude` the farthest that the point has gone."""
 
     def __init__(self, table: Table, ratio: Array, slope: Array, team: Team) -> None:
         """`slope` is this rank's share of the objective's linear part."""
@@ -96,7 +96,7 @@ class Sizes:
         return np.sqrt(np.divide(*self.sums(self.home[rows], squares * squares, squares)))
 
     def _drag(self, distance: Array, size: Array) -> Array:
-        """How far losses like t² drag the point. They have no outliers either, unless they are light."""
+        """How far losses like t² drag the point. Only a light one can be an outlier."""
         table, weight = self.table, np.abs(self.table.weight)
         rows = self.loss & (table.degree > 1) & (weight > 0)
         if everywhere(not rows.any(), self.team):
