@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import BELOW
+from cadmm_cvx.common import systems
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.rows import NO_BOUND
@@ -28,16 +30,33 @@ class Ray(NamedTuple):
     size: float
     violation: float
 
-    def falls(self) -> bool:
+    def steep(self) -> bool:
         """The two falls are equal for a logarithm. With a bound, the second is the smaller."""
         near, far = -np.diff(self.values)
-        steep = far >= near / 2 > 0 and far >= SIGNIFICANT * self.size
-        return bool(steep and self.violation <= SIGNIFICANT)
+        return bool(far >= near / 2 > 0 and far >= SIGNIFICANT * self.size)
+
+    def falls(self) -> bool:
+        return self.steep() and bool(self.violation <= SIGNIFICANT)
 
 
 def cleaned(direction: Array, unit: Array, longest: float, share: float = PARALLEL) -> Array:
     """A settled direction whose `longest` move becomes one unit, without its negligible moves."""
     return np.where(np.abs(direction) > share * longest * unit, direction / longest, 0.0)
+
+
+def straightened(groups: list[Group], frame: Frame, way: Array, share: float, team: Team) -> Array:
+    """The nearest shared move that runs exactly along the linear constraints that it grazes."""
+    way = way if frame.mix is None else frame.inverse @ way
+    rows, drift = list[tuple[Matrix, Array]](), np.zeros(len(way))
+    for term in (t for g in groups if not g.private.size for t in g.limits.terms):
+        if term.fn in (BELOW, ZERO) and term.arg.B is not None and not term.arg.terms:
+            B, length = frame.unmixed(term.arg.B), frame.lengths(term.arg.B, way)
+            weights = np.where(np.abs(B @ way) < share * length, length**-2.0, 0.0)
+            rows.append((B, weights))
+            drift += (weights * (B @ way)) @ B
+    gram = team.total(systems.gram(rows, len(way), team.size == 1))
+    way = team.sum(team.once(way - systems.solver([gram], len(way))(team.sum(drift))))
+    return way if frame.mix is None else frame.mix @ way
 
 
 def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:

@@ -1,7 +1,6 @@
 """Look out for a run that will never converge, and take any evidence to its certificate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import Report, State, Trial
 
 FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long again
-NEGLIGIBLE = PARALLEL, 1e-2  # shares of the longest move: rounding, and what follows in its wake
+WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 CULPRIT = 1e-2  # an agent with a smaller share of the largest normal is not named
 
@@ -28,37 +27,42 @@ class Watch(Part):
     private: Array = empty()
     infeasibility: float = np.inf
 
-    def share(self, trial: Trial) -> tuple[Ray, ...] | None:
-        """The objective far along the way since the last look."""
-        due = trial.before.t + 1 >= self.since + self.due
-        if not (due and len(self.y) and self.metric.traits.may_fall):
-            return None
-        attempt, y = self.metric.team.attempt, trial.coordinated.y
-        return tuple(attempt(LEVEL, self._ray, y, share) for share in NEGLIGIBLE)
+    def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
+        self._evidence = None
+        if state.t < self.since + self.due:
+            return
+        stuck = report.infeasibility > max(FEASIBLE, self.infeasibility / 2)
+        self._evidence = self.y, self.private, trial if stuck and state.merit == np.inf else None
+        self.y, self.private = trial.coordinated.y, self.metric.agents.private()
+        self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
 
-    def _ray(self, y: Array, share: float) -> Ray:
+    def _ray(self, y: Array, private: Array, share: float) -> Ray:
+        """The objective far along the way from an earlier point."""
         agents, frame, rays = self.metric.agents, self.metric.frame, [LEVEL]
-        now, then = agents.points(y, agents.private()), agents.points(self.y, self.private)
-        longest = np.abs((frame.offset(y) - frame.offset(self.y)) / frame.unit).max() or 1.0
+        now, then = agents.points(self.y, self.private), agents.points(y, private)
+        longest = np.abs((frame.offset(self.y) - frame.offset(y)) / frame.unit).max() or 1.0
         for (settled, x), (_, earlier) in zip(now, then, strict=True):
             own = settled.frame
             way = unbounded.cleaned(own.offset(x) - own.offset(earlier), own.unit, longest, share)
             rays.append(unbounded.follow(settled.group, own, x, way))
         return Ray._make(map(sum, zip(*rays, strict=True)))
 
-    def adjust(self, state: State, trial: Trial, report: Report, total: Any) -> None:
-        self._evidence = None
-        if state.t < self.since + self.due:
-            return
-        stuck = report.infeasibility > max(FEASIBLE, self.infeasibility / 2)
-        self._evidence = total, trial if stuck and state.merit == np.inf else None
-        self.y, self.private = trial.coordinated.y, self.metric.agents.private()
-        self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
+    def _falls(self, y: Array, private: Array) -> bool:
+        team, groups = self.metric.team, [route.group for route in self.metric.agents.routes]
+        rays = team.sum(
+            tuple(team.attempt(LEVEL, self._ray, y, private, s) for s in (PARALLEL, WAKE))
+        )
+        if rays[0].steep() and not any(ray.falls() for ray in rays):
+            way = unbounded.straightened(groups, self.metric.frame, self.y - y, WAKE, team)
+            rays = [team.sum(team.attempt(LEVEL, self._ray, self.y - way, private, PARALLEL))]
+        return any(ray.falls() for ray in rays)
 
     def judge(self) -> None:
         """Raise `Halt` if the last evidence is a proof. `unbounded` also needs a feasible point."""
-        rays, trial = self._evidence or (None, None)
-        if any(ray.falls() for ray in rays or ()):
+        if self._evidence is None:
+            return
+        y, private, trial = self._evidence
+        if len(y) and self.metric.traits.may_fall and self._falls(y, private):
             raise Halt(
                 Status.unbounded,
                 "The objective has no lower bound: it keeps falling along a feasible ray. "
