@@ -1,9 +1,13 @@
 """The Python examples of the README and the docs run, page by page."""
 
 import re
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import pytest
+
+from cadmm_cvx.tune.recipes import METHODS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,6 +20,8 @@ EXAMPLES = {
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "example", ModuleType("example"))
+    monkeypatch.setitem(METHODS, "doubling", None)  # so that the example's entry goes again
     names = {"__name__": "example"}
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), names)
