@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.common import clock
 
 SOLVERS = ["auto", "scs", "ecos", "clarabel"]
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
@@ -27,6 +28,16 @@ def test_a_run_that_would_never_end_ends_at_its_time_limit(problem, solver, seco
     result = problem.solve(solver=solver, tol=0, max_iter=10**9, time_limit=seconds)
     assert result.status == "time_limit"
     assert result.value == pytest.approx(problem.value(result.x))
+
+
+@pytest.mark.parametrize("method", ["auto", "cadmm-prox"])
+def test_time_that_runs_out_while_compiling_gives_the_start(method, monkeypatch):
+    monkeypatch.setattr(clock, "GRACE", 0.0)
+    x = cp.Variable()
+    problem = cadmm.Problem(x, cp.abs(x - np.arange(3)))
+    result = problem.solve(method=method, solver="scs", x0=2.0, time_limit=1e-9)
+    assert (result.status, result.iterations, result.x, result.value) == ("time_limit", 0, 2, 3)
+    assert problem.solve(method=method, solver="scs").status == "converged"
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -1,5 +1,6 @@
 """The limits that come from outside: the time limit, Ctrl-C and a scheduler's SIGTERM."""
 
+import os
 import signal
 import sys
 import threading
@@ -27,6 +28,7 @@ class Clock:
         self.started = time.perf_counter()
         self.deadline, self.signalled = self.started + (time_limit or inf), inf
         self._worker: ThreadPoolExecutor | None = None
+        self._forwarding = False
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
@@ -62,7 +64,7 @@ class Clock:
         """
 
         def handle(number: int, frame: Any) -> None:
-            again = time.perf_counter() > self.signalled + GRACE
+            again = time.perf_counter() > self.signalled + GRACE and not self._forwarding
             if number == signal.SIGINT and again and not patient:
                 raise KeyboardInterrupt
             self.interrupt()
@@ -93,26 +95,37 @@ class Clock:
         """
         if self._worker is None:
             return work()
-        main, solving, done = threading.get_ident(), [], []
+        main, done = threading.get_ident(), []
         awaited = {signal.SIGINT, signal.SIGURG}  # the second is the worker's, and harms no one
 
         def run() -> Any:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, awaited)
-            solving.append(threading.get_ident())
+            os.sched_yield()  # in case that waking this thread has kept the main one from waiting
             try:
                 return work()
             finally:
                 done.append(True)
                 signal.pthread_kill(main, signal.SIGURG)
 
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)  # the worker inherits this
         try:
             future = self._worker.submit(copy_context().run, run)
-            while (number := signal.sigwait(awaited)) == signal.SIGINT or not done:
-                if number == signal.SIGINT:
-                    if solving and self.signalled == inf:
-                        signal.pthread_kill(solving[0], signal.SIGINT)  # so that the solver stops
+            while True:
+                heard = signal.sigtimedwait(awaited, GRACE)
+                if heard and heard.si_signo == signal.SIGINT:
                     self.interrupt()
+                elif heard and done:
+                    return future.result()
+                elif time.perf_counter() > self.signalled + GRACE:
+                    self._stop_solver()
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        return future.result()
+
+    def _stop_solver(self) -> None:
+        """Pass a Ctrl-C on to the solver's handler. If ours gets it, it is no second one."""
+        self._forwarding = True
+        try:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
+            signal.raise_signal(signal.SIGINT)
+        finally:
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            self._forwarding = False

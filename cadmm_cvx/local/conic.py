@@ -37,7 +37,9 @@ class ConicBlock(Block):
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
         forms = *group.objective.walk(), *group.limits.walk()
         powers = any(term.fn.name == "power" for form in forms for term in form.terms)
-        self.precision = max(kind.precision(self._cones(sub), powers) for sub in subs)
+        # If time runs out while they are compiled, the first iteration ends the run.
+        cones = (self._cones(sub) for sub in subs if clock.remaining() > 0)
+        self.precision = max((kind.precision(c, powers) for c in cones), default=kind.accuracy)
         self._whole, self._rises = frame, energies(group.objective, frame)
         self.limit = not self._rises.any()
         self.constrained, self.pinning = bool(group.limits.terms), group.role == "constraints"
@@ -59,7 +61,6 @@ class ConicBlock(Block):
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
 
     def _cones(self, sub: Subproblem) -> Any:
-        self.clock.check()
         compiled = sub.compiled(self.kind.dialect)
         if compiled is None or not self.kind.supports(compiled.program.cone_dims):
             raise ModelError(

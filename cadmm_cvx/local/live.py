@@ -35,8 +35,11 @@ class LiveSubproblem:
     def __init__(self, sub: Subproblem, kind: type[Workspace], clock: Clock) -> None:
         self.sub, self.kind, self.clock = sub, kind, clock
         self._workspace: Workspace | None = None
-        self._step = -1.0
-        compiled = sub.compiled(kind.dialect)
+        self._step = -1.0  # until the first solve
+
+    def _prepare(self) -> None:
+        sub = self.sub
+        compiled = sub.compiled(self.kind.dialect)
         assert compiled is not None
         self._program = compiled.program
         top, size = self._program.var_id_to_col[sub.variable.id], self._program.x.size
@@ -73,6 +76,8 @@ class LiveSubproblem:
     def solve(self, v: Array, mu: float, slope: Array) -> Array:
         """(u, w), where `slope` is the gradient of the part that is linearised."""
         self.clock.check()
+        if self._step == -1.0:
+            self._prepare()
         alpha = self.sub.alpha
         if (step := 1 / (mu - alpha)) != self._step:
             self._evaluate(step)

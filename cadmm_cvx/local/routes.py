@@ -111,10 +111,7 @@ class Router:
                     kernel.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
-                subproblems = []
-                for k in range(len(group.agents)):
-                    clock.check()
-                    subproblems.append(self.subproblem(settled, k, copies))
-                block = ConicBlock(group, frame, subproblems, kind, clock)
+                subs = [self.subproblem(settled, k, copies) for k in range(len(group.agents))]
+                block = ConicBlock(group, frame, subs, kind, clock)
                 routes.append(Route(settled, group, [block], False))
         return routes
