@@ -179,7 +179,8 @@ class Orchestrator:
             self.checkpoint.save(head, arrays | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
-        if not self.checkpoint or (saved := self.checkpoint.load()) is None:
+        former = self.plan.model.version_1_fingerprint
+        if not self.checkpoint or (saved := self.checkpoint.load(former)) is None:
             return None
         plan, (head, arrays) = self.plan, saved
         self.number, self.nudged = head["start"], head.get("nudged", False)

@@ -5,6 +5,7 @@ import os
 import time
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +36,13 @@ class Checkpoint:
         self.identity, self.team = identity | {"number of ranks": team.size}, team
         self.serial, self.next_save = 0, time.perf_counter() + INTERVAL
 
-    def load(self) -> Saved | None:
-        """The newest save that all ranks have, or None if the run starts afresh."""
+    def load(self, former: Callable[[], str]) -> Saved | None:
+        """The newest save that all ranks have, or None if the run starts afresh.
+
+        `former` gives the problem's hash as version 1 made it.
+        """
         paths = [self.path, self.older] if self.team.size > 1 else [self.path]
-        saves = self.team.together(lambda: {p: self._read(p) for p in paths if p.exists()})
+        saves = self.team.together(lambda: {p: self._read(p, former) for p in paths if p.exists()})
         serials = {save[0]["serial"]: path for path, save in saves.items()}
         everyone = self.team.gather(set(serials))
         common = set.intersection(*everyone)
@@ -52,7 +56,7 @@ class Checkpoint:
             self.older.replace(self.path)
         return saves[serials[self.serial]]
 
-    def _read(self, path: Path) -> Saved:
+    def _read(self, path: Path, former: Callable[[], str]) -> Saved:
         advice = "Delete it, or name another file."
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -80,7 +84,8 @@ class Checkpoint:
                 f"{path} has format version {head['version']}; this release reads up to {VERSION}."
             )
         for key in sorted(self.identity, key=lambda key: key == "problem"):
-            if head["identity"].get(key) != self.identity[key]:
+            old = key == "problem" and head["version"] == 1
+            if head["identity"].get(key) != (former() if old else self.identity[key]):
                 raise CheckpointError(f"{path} is from another run: its {key} differs. {advice}")
         return head, arrays
 

@@ -1,22 +1,22 @@
 """Read a cvxpy expression or constraint into a form."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from cadmm_cvx.common.matrices import Array, dense, row_squares
+from cadmm_cvx.common.matrices import Array, row_squares
 from cadmm_cvx.declare.atoms import PenaltyAtom
 from cadmm_cvx.declare.errors import ModelError, quote
 from cadmm_cvx.declare.losses import BELOW, HUBER, LOGISTIC, ZERO
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import algebra, calculus, linear
+from cadmm_cvx.split import algebra, calculus, linear, quadratic
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.form import Form, Term, constant, stack, weave
 from cadmm_cvx.split.functions import Foreign, Slot
@@ -39,8 +39,8 @@ def _refusal(node: Any, reason: str) -> ModelError:
 class Lowering:
     """Lowers expressions over one space. `domains` gathers the constraints that atoms imply."""
 
-    def __init__(self, space: Space, locate: bool = False) -> None:
-        self.space = space
+    def __init__(self, space: Space, locate: bool = False, version_1: bool = False) -> None:
+        self.space, self._rules = space, VERSION_1_RULES if version_1 else RULES
         self.locate = locate  # split every node, to find the smallest one that fails
         self.domains: list[Any] = []
         self._known: dict[int, tuple[Any, Form]] = {}
@@ -86,7 +86,7 @@ class Lowering:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
         forms = [self(arg) for arg in _unnegated(node)]
-        rule = RULES.get(type(node).__name__.removesuffix("Approx"))
+        rule = self._rules.get(type(node).__name__.removesuffix("Approx"))
         form = rule(node, forms) if rule else None
         if form is None:
             return self._foreign(node, forms)
@@ -247,22 +247,6 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
     return squares.sums(width) * (1 / forms[1].c[0])
 
 
-def _quad_form(node: Any, forms: list[Form]) -> Form | None:
-    P = node.args[1].value
-    if not node.args[1].is_constant() or (sp.issparse(P) and P.shape[0] > 2000 and node.is_dcp()):
-        return None
-    P = dense(P)
-    units = np.sqrt(np.abs(P).max(axis=1).clip(1e-300)) if node.is_dcp() else np.ones(len(P))
-    if not np.isfinite(P).all():
-        return constant(np.nan)
-    weights, directions = np.linalg.eigh((P + P.conj().T) / 2 / np.outer(units, units))
-    weights[np.abs(weights) <= len(P) * 1e-16 * np.abs(weights).max()] = 0.0
-    if node.is_dcp():
-        weights = np.maximum(weights, 0.0) if node.is_convex() else np.minimum(weights, 0.0)
-    rotated = linear.left(directions.conj().T * units, forms[0])
-    return (algebra.square_modulus(rotated) * weights).sums(len(P))
-
-
 def _huber(node: Any, forms: list[Form]) -> Form | None:
     form = algebra.absolute(forms[0]) if forms[0].is_complex else forms[0]
     return form.apply(HUBER, node.M.value) if len(forms) == 1 else None
@@ -287,6 +271,9 @@ RULES: dict[str, Callable[[Any, list[Form]], Form | None]] = {
     "norm_inf": _of_moduli(algebra.largest),
     "Pnorm": _pnorm,
     "quad_over_lin": _quad_over_lin,
-    "QuadForm": _quad_form,
+    "QuadForm": quadratic.lower,
     PenaltyAtom.__name__: _penalty,
 }
+
+# The rules as they were when version-1 checkpoints were written, which hold a hash of the forms.
+VERSION_1_RULES = RULES | {"QuadForm": partial(quadratic.lower, balance=False)}

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -105,9 +105,11 @@ def _checked(group: Group) -> Group:
 class Model:
     """The groups of a declaration, at the parameters' current values."""
 
-    def __init__(self, declaration: Declaration) -> None:
-        self.space = declaration.space
-        self._lowering, self.duals = Lowering(self.space), Duals()
+    def __init__(self, declaration: Declaration, version_1: bool = False) -> None:
+        self.space, self._declaration = declaration.space, declaration
+        self._share: slice | None = None
+        self._lowerer = partial(Lowering, version_1=version_1)
+        self._lowering, self.duals = self._lowerer(self.space), Duals()
         with np.errstate(all="ignore"):
             self.groups = list(self._agents(declaration.agents))
             self.common, self.first_common_dual = [], self.duals.size
@@ -153,7 +155,7 @@ class Model:
             lowering = self._lowering
             if member.private:
                 group.private = Space(member.private)
-                lowering = Lowering(Space(self.space.variables + member.private))
+                lowering = self._lowerer(Space(self.space.variables + member.private))
             lowering.domains = []
             group.objective = lowering(member.objective)
             if group.objective.is_complex:
@@ -187,6 +189,7 @@ class Model:
         """The model with these agents alone."""
         model = copy(self)
         vars(model).pop("fingerprint", None)
+        model._share = agents
         kept = [(g, (g.agents >= agents.start) & (g.agents < agents.stop)) for g in self.groups]
         model.groups = [group.take(np.flatnonzero(own)) for group, own in kept if own.any()]
         return model
@@ -221,6 +224,11 @@ class Model:
                 for top in range(0, len(array), 65536):
                     digest.update(np.ascontiguousarray(array[top : top + 65536]).data)
         return digest.hexdigest()
+
+    def version_1_fingerprint(self) -> str:
+        """The hash that a version-1 checkpoint of this problem holds."""
+        model = Model(self._declaration, version_1=True)
+        return (model if self._share is None else model.only(self._share)).fingerprint
 
 
 def _identity(fn: Any) -> tuple[str, list[str]]:

@@ -88,6 +88,16 @@ def one_large_column():
     return cadmm.Problem(x, cp.square((positive * [1e8, 1, 1]) @ x - b)), nnls(positive, b)[1] ** 2
 
 
+def quadratic_forms():
+    """The matrices are diagonal, so that their eigenvectors are exact."""
+    x = cp.Variable(3)
+    P, Q = np.diag([3.0, 2.0**-20, 5.0]), np.diag([1.0, -(2.0**-30), 2.0])
+    fit = cp.sum_squares(A @ x - B) + cp.quad_form(x, P)
+    least = central(fit + cp.quad_form(x, np.maximum(Q, 0)))
+    x.value = None
+    return cadmm.Problem(x, [fit, cp.quad_form(x, Q)]), least
+
+
 @dataclass(frozen=True)
 class Sample:
     """A run that was saved after `stop` iterations in all, or at its end if that is None."""
@@ -117,6 +127,7 @@ SAMPLES = {
     "admm": Sample(phases, 10, ADMM),
     "admm-scs": Sample(phases, 10, ADMM | {"solver": "scs"}),
     "wrongly-converged": Sample(one_large_column, None, {"x0": [0.0, 1.0, 1.0]}),
+    "quadratic": Sample(quadratic_forms, 2),
     "two-ranks": Sample(deviations, 9, ranks=2),
 }
 
