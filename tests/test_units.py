@@ -169,3 +169,11 @@ def test_what_double_precision_cannot_decide_is_stalled_and_named(jitter, status
     with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
         result = problem.solve(solver=solver)
     assert (result.status, "epoch" in result.message) == (status, status == "stalled")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_exact_fit_to_whole_numbers_some_of_them_0(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(6)
+    A, truth = (np.round(1.3 * rng.standard_normal(shape)) for shape in ((30, 6), 6))
+    result = cadmm.Problem(x, cp.abs(A @ x - A @ truth)).solve()
+    assert (result.status, result.x) == ("converged", pytest.approx(truth, abs=1e-9))

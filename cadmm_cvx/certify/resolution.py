@@ -48,7 +48,9 @@ def _coarsest(settled: Settled, point: Array, misfits_only: bool) -> tuple[float
     for B, c, _, level, *_ in leaves(group.objective, group.limits):
         spread = matrices.typical(c - np.median(c)) if np.ptp(c) else np.inf
         misfit, rounding = np.abs(B @ x + c), ROUNDING * np.sqrt(matrices.row_squares(B, x * x))
-        errors = np.nan_to_num(rounding / (misfit + level + np.minimum(np.abs(c), spread)))
+        naught = (np.abs(c) <= rounding) & (spread < np.inf)  # a datum of 0 is like the others
+        varying = np.where(naught, spread, np.minimum(np.abs(c), spread))
+        errors = np.nan_to_num(rounding / (misfit + level + varying))
         errors *= (misfit > rounding) | (not misfits_only)
         row = int(errors.argmax())
         if errors[row] > worst[0]:
