@@ -126,15 +126,22 @@ def row_counts(matrix: Matrix) -> Array:
     """How many entries of each row are not 0."""
     if sp.issparse(matrix) or matrix.size <= CACHED:
         return (matrix != 0).sum(axis=1)
-    return np.concatenate([np.count_nonzero(matrix[rows], axis=1) for rows in slabs(matrix)])
+    counts = np.full(len(matrix), matrix.shape[1])
+    for rows in slabs(matrix):
+        if not (filled := matrix[rows] != 0).all():
+            counts[rows] = filled.sum(axis=1)
+    return counts
 
 
 def leading(matrix: Matrix) -> Array:
     """For each row, the column of an entry that is not 0; or 0 if there is none."""
-    if not sp.issparse(matrix):
-        return np.concatenate([(matrix[rows] != 0).argmax(axis=1) for rows in slabs(matrix)])
-    columns, (rows, found) = np.zeros(matrix.shape[0], int), matrix.nonzero()
-    columns[rows] = found
+    columns = np.zeros(matrix.shape[0], int)
+    if sp.issparse(matrix):
+        rows, found = matrix.nonzero()
+        columns[rows] = found
+    elif not matrix[:, 0].all():
+        for slab in slabs(matrix):
+            columns[slab] = (matrix[slab] != 0).argmax(axis=1)
     return columns
 
 
@@ -148,7 +155,7 @@ def gram(matrix: Matrix, weights: Array) -> Matrix:
     if matrix.size <= SMALL:
         return (matrix.T * weights) @ matrix
     total: Any = None
-    height = max(1024, 1_000_000 // matrix.shape[1])
+    height = max(1024, 2 * CACHED // matrix.shape[1])
     for top in range(0, len(matrix), height):
         slab, w = matrix[top : top + height], weights[top : top + height]
         if w.min() >= 0:

@@ -13,6 +13,7 @@ from cadmm_cvx.loop.state import Report, State, Trial
 
 STALL = 3000  # iterations without progress, and half of the run
 PROGRESS = 0.9, 1e-8  # progress is this factor on the residuals, or this relative fall of f
+WAIT = 5  # iterations: the least that the residuals get to pass a stricter test
 LEAST = 1e-3  # times tol: a residual below this says nothing about the certificate's
 
 
@@ -52,6 +53,11 @@ class Gate(Part):
 
     def certify(self, claim: Claim, t: int, tol: float) -> stationary.Verdict | None:
         """The verdict, if it is that the claim holds."""
+        if not self.retry:
+            # The loop bounds a mean over rows, and the certificate the largest. So expect the
+            # excess that the largest of so many normal draws has.
+            excess = np.sqrt(1 + 2 * np.log(max(self.metric.height, 1)))
+            self.strictness, self.retry = np.array([1.0, excess]), t + WAIT
         if not (claim.residuals * (self.strictness if t < self.retry else 1.0)).max() <= tol:
             return None
         agents, team = self.metric.agents, self.metric.team
@@ -63,7 +69,7 @@ class Gate(Part):
             return verdict
         residuals = np.nan_to_num(residuals, nan=1.0, posinf=1.0)
         self.strictness = np.maximum(2 * residuals / np.maximum(claim.residuals, LEAST * tol), 1.0)
-        self.retry, self.worst = t + max(5, (t - self.since) // 5), verdict.worst
+        self.retry, self.worst = t + max(WAIT, (t - self.since) // 5), verdict.worst
         return None
 
     def resolve(self, claim: Claim, verdict: stationary.Verdict, tol: float) -> None:
