@@ -58,20 +58,21 @@ class LiveSubproblem:
     def _open(self, linear: Array, zoom: float) -> None:
         A, P, unit, cone = self._A, self._P, self._unit, self._program.cone_dims
         b = (self._b + A @ self._origin) / zoom
-        self._rows = np.ones(len(b))
+        rows = np.ones(len(b))
         signs = slice(cone.zero, cone.zero + cone.nonneg)
-        self._rows[signs] = 1 / np.maximum(b[signs] / ORDINARY, 1.0)  # far from binding
+        rows[signs] = 1 / np.maximum(b[signs] / ORDINARY, 1.0)  # far from binding
         self._gradient = self._c + P @ self._origin
         largest = np.abs((self._gradient + linear) * unit).max() / zoom
-        self._cost = max(float(np.mean(unit[self._u] ** 2)), largest / ORDINARY)
-        self._zoom, self._scale = zoom, unit / (zoom * self._cost)
+        cost = max(float(np.mean(unit[self._u] ** 2)), largest / ORDINARY)
+        self._zoom, self._span, self._scale = zoom, zoom * unit, unit / (zoom * cost)
 
         def scaled(matrix: sp.csc_array, rows: Array) -> sp.csc_array:
             data = matrix.data * rows[matrix.indices] * np.repeat(unit, np.diff(matrix.indptr))
             return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
-        upper = sp.csc_array(sp.triu(scaled(P, unit / self._cost)))
-        self._workspace = self.kind(upper, scaled(A, -self._rows), b * self._rows, cone, self.clock)
+        upper = sp.csc_array(sp.triu(scaled(P, unit / cost)))
+        self._workspace = self.kind(upper, scaled(A, -rows), b * rows, cone, self.clock)
+        self._opened = _Scaled(self._workspace, rows, zoom, cost)
 
     def solve(self, v: Array, mu: float, slope: Array) -> Array:
         """(u, w), where `slope` is the gradient of the part that is linearised."""
@@ -86,16 +87,16 @@ class LiveSubproblem:
         if self.sub.concave is not None:
             linear[self._answer] -= step * slope
 
-        zoom, coarse, failures = 1.0, None, list[str]()
+        failures: list[str] = []
+        zoom, coarse = 1.0, None
         for _ in range(ATTEMPTS):
             if self._workspace is None:
                 self._open(linear, zoom)
             assert self._workspace is not None
             answer = self._workspace.solve((self._gradient + linear) * self._scale)
             if answer.error <= USABLE:
-                self._last, self.error = answer, answer.error
-                x = self._origin + self._zoom * self._unit * answer.x
-                self._solved = _Scaled(self._workspace, self._rows, self._zoom, self._cost)
+                self._last, self._solved, self.error = answer, self._opened, answer.error
+                x = self._origin + self._span * answer.x
                 if self._zoom == 1 and np.abs(answer.x).max() <= ORDINARY:
                     break
                 coarse, self._origin, self._workspace, zoom = x, x, None, 1.0

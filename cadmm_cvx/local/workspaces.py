@@ -82,7 +82,8 @@ class Workspace:
 class Scs(Workspace):
     name = dialect = "SCS"
     KINDS = {-1: "unbounded", -2: "infeasible"}
-    TOLERANCES = {"eps_abs": 1e-10, "eps_rel": 1e-10, "eps_infeas": 1e-10}
+    # A third of `accuracy`. With any more, the noise in x keeps some runs from their certificate.
+    TOLERANCES = {"eps_abs": 3e-10, "eps_rel": 3e-10, "eps_infeas": 1e-10}
     ITERATIONS = 5000  # for one try. The next solve goes on from where this one ends.
     SLICE = 0.5  # seconds for one try under a time limit; SCS takes that only when it is set up
 
