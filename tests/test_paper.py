@@ -89,6 +89,16 @@ def test_the_default_rho_suits_an_answer_far_from_the_start(method, solver):
     assert problem.solve(method=method, solver=solver, max_iter=500).x == pytest.approx(2e7)
 
 
+def test_a_refused_certificate_leaves_no_mark_on_the_logged_residuals():
+    options = {"method": "cadmm-prox", "rho": 300, "x0": X0}
+    columns = ["primal_residual", "dual_residual"]
+    asked = retrieval().solve(tol=1e-7, **options).history[columns]
+    assert (asked[:-1].max(axis=1) <= 1e-7).any()
+    with pytest.warns(cadmm.ConvergenceWarning, match="max_iter"):
+        never = retrieval().solve(tol=0, max_iter=len(asked), **options).history[columns]
+    np.testing.assert_array_equal(asked, never)
+
+
 def test_the_papers_stop_is_not_convergence():
     with pytest.warns(cadmm.ConvergenceWarning, match="not stationary"):
         result = retrieval().solve(method="cadmm-prox", rho=1e5, x0=X0, eps=1e-3)

@@ -26,7 +26,7 @@ TOLERANCE = 1e-6
 class Plan:
     """How much to run. γ is left to its default, which is the paper's 3·max‖a_i‖²."""
 
-    curve_iterations: int = 3000
+    curve_iterations: int = 4000
     seeds: int = 20
     rhos: tuple[float, ...] = (100.0, 300.0, PAPER_RHO)
     study_iterations: int = 15_000

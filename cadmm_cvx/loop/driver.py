@@ -79,8 +79,7 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
         if not isfinite(report.imbalance):
             raise Halt(Status.solver_error, "The iterates overflowed. Try a larger rho.")
         _keep(run, state, trial, report, limits.tol)
-        run.gate.correct(report)
-        method.adjust(state, trial, report)
+        method.adjust(state, trial, run.gate.stricter(report))
         run.state, signs = state, outside.signs
         run.rows.append(_row(run, trial, report, earlier + limits.clock.elapsed(), signs.errors))
         if hooks.report:
@@ -123,8 +122,6 @@ def _conclude(run: Run, limits: Limits) -> None:
     if claim is None or not tol or not (verdict := run.gate.certify(claim, run.state.t, tol)):
         return
     run.best = Point(claim.point, run.method.agents.private(), verdict.value)
-    primal, dual = claim.residuals.tolist()  # no earlier refusal counts against them now
-    run.rows[-1] = run.rows[-1]._replace(primal_residual=primal, dual_residual=dual)
     run.gate.resolve(claim, verdict, tol)
     residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
     raise Halt(Status.converged, f"Stationary to within tol={tol:g}: {residuals}.")
@@ -141,10 +138,10 @@ def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
             f"{_residuals(run)}. Leave eps out to go on.",
         )
     if row.t >= limits.max_iter:
-        advice = " to go on."
-        if row.dual_residual > LOPSIDED * row.primal_residual:
+        advice, (primal, dual) = " to go on.", _expected(run)
+        if dual > LOPSIDED * primal:
             advice = ", or lower rho. If x keeps growing, there may be no minimiser."
-        elif row.primal_residual > LOPSIDED * row.dual_residual:
+        elif primal > LOPSIDED * dual:
             advice = ", or raise rho."
         raise Halt(
             Status.max_iter,
@@ -163,9 +160,14 @@ def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
         )
 
 
+def _expected(run: Run) -> Array:
+    """The primal and dual residuals that a certificate can be expected to find."""
+    return run.gate.strictness * (run.rows[-1].primal_residual, run.rows[-1].dual_residual)
+
+
 def _residuals(run: Run) -> str:
-    row = run.rows[-1]
-    text = f"residuals {row.primal_residual:.1e} (primal) and {row.dual_residual:.1e} (dual)"
+    row, (primal, dual) = run.rows[-1], _expected(run)
+    text = f"residuals {primal:.1e} (primal) and {dual:.1e} (dual)"
     if run.best.value == inf and row.violation > 0:
         text += f"; no feasible point yet, the violation is {row.violation:.1e}"
     return text

@@ -1,6 +1,6 @@
 """When to ask for a certificate of stationarity, and when to give up on one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +40,17 @@ class Gate(Part):
     least_value: float = np.inf
     progress_at: int = 0
 
-    def correct(self, report: Report) -> None:
+    def stricter(self, report: Report) -> Report:
+        """The report that the parts steer by."""
+        if not self.retry:
+            return report
         primal, dual = self.strictness.tolist()
-        report.primal, report.dual = report.primal * primal, report.dual * dual
-        report.disagreement *= primal
+        return replace(
+            report,
+            primal=report.primal * primal,
+            dual=report.dual * dual,
+            disagreement=report.disagreement * primal,
+        )
 
     def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
         if (residual := max(report.primal, report.dual)) < PROGRESS[0] * self.least_residual:
