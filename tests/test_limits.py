@@ -1,7 +1,9 @@
 """The time limit and Ctrl-C reach into the solvers. experiments/benchmarks times how soon."""
 
+import ctypes
 import os
 import signal
+import sys
 import threading
 
 import cvxpy as cp
@@ -54,3 +56,17 @@ def test_no_ctrl_c_is_lost_and_the_old_handler_returns(problem, solver):
         )
         assert result.status == "interrupted"
     assert signal.getsignal(signal.SIGINT) is before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="calls the C library")
+@pytest.mark.parametrize("platform", ["linux", "darwin"])
+def test_ctrl_c_is_heard_after_a_solver_has_kept_the_signal(monkeypatch, platform):
+    """ECOS does so when its multipliers leave the cone."""
+    if platform == "linux" != sys.platform:
+        pytest.skip("needs sigtimedwait")
+    monkeypatch.setattr(sys, "platform", platform)
+    limits, ignore = clock.Clock(), ctypes.c_void_p(int(signal.SIG_IGN))
+    with limits.listening(terminate=False, patient=True):
+        limits.guarded(lambda: ctypes.CDLL(None).signal(int(signal.SIGINT), ignore))
+        signal.raise_signal(signal.SIGINT)
+    assert limits.reason() == "interrupted"

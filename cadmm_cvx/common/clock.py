@@ -28,7 +28,7 @@ class Clock:
         self.started = time.perf_counter()
         self.deadline, self.signalled = self.started + (time_limit or inf), inf
         self._worker: ThreadPoolExecutor | None = None
-        self._forwarding = False
+        self._forwarding = self._listening = False
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
@@ -73,7 +73,8 @@ class Clock:
         if threading.current_thread() is not threading.main_thread():
             numbers = []
         before = {n: old for n in numbers if (old := signal.getsignal(n)) is not None}
-        if signal.SIGINT in before and sys.platform == "linux":
+        self._listening = signal.SIGINT in before
+        if self._listening and sys.platform == "linux":
             self._worker = ThreadPoolExecutor(1)  # its thread starts on first use
         try:
             for number in before:
@@ -82,7 +83,7 @@ class Clock:
         finally:
             if self._worker:
                 self._worker.shutdown()
-            self._worker = None
+            self._worker, self._listening = None, False
             for number, old in before.items():
                 signal.signal(number, old)
 
@@ -94,7 +95,10 @@ class Clock:
         this one waits for signals, which then pass no handler at all.
         """
         if self._worker is None:
-            return work()
+            try:
+                return work()
+            finally:
+                self._reclaim()
         main, done = threading.get_ident(), []
         awaited = {signal.SIGINT, signal.SIGURG}  # the second is the worker's, and harms no one
 
@@ -118,7 +122,13 @@ class Clock:
                 elif time.perf_counter() > self.signalled + GRACE:
                     self._stop_solver()
         finally:
+            self._reclaim()
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def _reclaim(self) -> None:
+        """Put our handler back. ECOS leaves its own in place after some of its failures."""
+        if self._listening:
+            signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
 
     def _stop_solver(self) -> None:
         """Pass a Ctrl-C on to the solver's handler. If ours gets it, it is no second one."""
