@@ -33,13 +33,14 @@ def solve(
     """
     from threadpoolctl import threadpool_limits
 
-    from cadmm_cvx.result.folder import FILES, write_result
+    from cadmm_cvx.result.folder import FILES, PICTURES, write_result
     from cadmm_cvx.result.writing import claim_folder
 
     options = {key: value for key in flags.SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     request = Request.from_flags(**rest)
     out = out or Path("out", request.file.path.stem)
     instance, origin = request.build(team)
+    draws = instance.draw is not None
     if checkpoint is not None:
         options["checkpoint"] = checkpoint = checkpoint.expanduser()
         origin["checkpoint"] = os.path.relpath(checkpoint.resolve(), out.resolve())
@@ -47,7 +48,7 @@ def solve(
         if checkpoint is not None and not force and _continues(out, checkpoint, origin):
             team.note(f"going on with the run in {out}, whose results will be replaced")
             force = True
-        claim_folder(out, FILES, overwrite=force, remedy=flags.FORCE)
+        claim_folder(out, FILES + PICTURES if draws else FILES, overwrite=force, remedy=flags.FORCE)
     team.meet()
 
     # Ranks that each take every core for BLAS slow each other down.
@@ -66,9 +67,16 @@ def solve(
         from cadmm_cvx.plots.convergence import convergence
         from cadmm_cvx.plots.style import save
 
-        write_result(result, out, overwrite=force, extra=origin | {"ranks": team.size})
+        extra = origin | {"ranks": team.size, "draws": draws}
+        write_result(result, out, overwrite=force, extra=extra)
         save(convergence(result), out / "convergence")
-        click.echo(f"{_summary(result)}\n\nThe solution, the tables and the figure are in {out}")
+        click.echo(_summary(result))
+        if instance.draw is not None:
+            from cadmm_cvx.command.drawing import save_drawing
+
+            save_drawing(instance.draw, result, request.file.path, out)
+        figures = "figures" if draws and (out / PICTURES[0]).exists() else "figure"
+        click.echo(f"\nThe solution, the tables and the {figures} are in {out}")
     return 0 if result.status == "converged" else 1
 
 

@@ -24,6 +24,7 @@ FILES = (
     "convergence.png",
     "convergence.pdf",
 )
+PICTURES = ("solution.png", "solution.pdf")  # ours only where run.json says "draws"
 
 
 def write_result(
@@ -60,12 +61,20 @@ def write_result(
         "variables": [{"shape": part.shape, "complex": np.iscomplexobj(part)} for part in arrays],
         "columns": {name: dict(table.dtypes) for name, table in tables.items()},
     }
-    for name in FILES:
+    for name in (*(PICTURES if _draws(folder) else ()), *FILES):
         (folder / name).unlink(missing_ok=True)
     for name, table in {"solution": solution, **tables}.items():
         write_csv(table, folder / f"{name}.csv")
     write_json(record, folder / "run.json")
     return folder
+
+
+def _draws(folder: Path) -> bool:
+    """Whether the pictures in `folder` belong to its result. Otherwise they are the user's."""
+    try:
+        return bool(read_record(folder).get("draws"))
+    except DataError:
+        return False
 
 
 def read_record(folder: Path) -> dict[str, Any]:
