@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
     *("common", "data", "declare", "split", "scale", "certify", "local", "loop", "tune"),
-    *("result", "plots", "api", "command"),
+    *("result", "plots", "api", "study", "command"),
 ]
 
 
@@ -33,6 +33,15 @@ def test_every_folder_has_its_place_in_the_flow():
 
 def test_what_is_common_does_not_wait_for_cvxpy():
     assert "cvxpy" not in {name.split(".")[0] for name in imports("common")}
+
+
+def test_only_the_command_needs_click():
+    users = [stage for stage in FLOW if "click" in {name.split(".")[0] for name in imports(stage)}]
+    assert users == ["command"]
+
+
+def test_a_problem_does_not_know_of_instances():
+    assert "cadmm_cvx.api.instance.Instance" not in imports("api")
 
 
 def test_the_loop_knows_no_cvxpy_no_files_and_no_terminal():

@@ -12,9 +12,9 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from cadmm_cvx.api.result import Result
-from cadmm_cvx.command.errors import blame
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.folder import PICTURES
+from cadmm_cvx.study.errors import blame
 
 
 def save_drawing(draw: Callable[[Result], Any], result: Result, path: Path, out: Path) -> None:

@@ -7,22 +7,10 @@ from typing import Any
 
 import click
 
+from cadmm_cvx.study.options import SOLVE_OPTIONS
+
 Decorator = Callable[[Any], Any]
 
-METHODS = ("auto", "cadmm-prox", "admm")
-SOLVERS = ("auto", "scs", "ecos", "clarabel")
-# The keywords of Problem.solve that flags and studies can set.
-SOLVE_OPTIONS = {
-    "method": (click.Choice(METHODS, case_sensitive=False), "The algorithm.  [default: auto]"),
-    "solver": (click.Choice(SOLVERS, case_sensitive=False), "For subproblems.  [default: auto]"),
-    "gamma": (float, "The proximal weight."),
-    "rho": (float, "The penalty on disagreement."),
-    "tol": (float, "Tolerance of the stationarity test; 0 switches it off."),
-    "eps": (float, "Also stop when an accepted step is shorter than this, as the paper does."),
-    "max_iter": (int, "Limit on inner iterations."),
-    "time_limit": (float, "Limit in seconds."),
-    "starts": (int, "Keep the best of this many starts."),
-}
 FORCE = "Choose another --out, or pass --force to replace them."
 
 
@@ -33,6 +21,10 @@ def _together(*decorators: Decorator) -> Decorator:
         return command
 
     return apply
+
+
+def _type(kind: type | tuple[str, ...]) -> Any:
+    return click.Choice(kind, case_sensitive=False) if isinstance(kind, tuple) else kind
 
 
 problem_flags = _together(
@@ -52,7 +44,7 @@ problem_flags = _together(
 
 solver_flags = _together(
     *(
-        click.option(f"--{name.replace('_', '-')}", type=kind, help=text)
+        click.option(f"--{name.replace('_', '-')}", type=_type(kind), help=text)
         for name, (kind, text) in SOLVE_OPTIONS.items()
     )
 )

@@ -5,7 +5,7 @@ import tomllib
 
 import click
 
-from cadmm_cvx.command.catalog import FILLED, catalog, shipped
+from cadmm_cvx.study.catalog import FILLED, catalog, shipped
 
 
 @click.command("list")

@@ -10,7 +10,6 @@ from pathlib import Path
 import click
 
 from cadmm_cvx import __version__
-from cadmm_cvx.command.errors import InputError
 from cadmm_cvx.command.explain import explain
 from cadmm_cvx.command.flags import output_flags, progress_flag
 from cadmm_cvx.command.listing import listing
@@ -18,6 +17,7 @@ from cadmm_cvx.command.plot import plot
 from cadmm_cvx.command.run import run
 from cadmm_cvx.command.solve import solve
 from cadmm_cvx.command.team import Team
+from cadmm_cvx.study.errors import InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
 

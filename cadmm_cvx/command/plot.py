@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from cadmm_cvx.command.errors import InputError
 from cadmm_cvx.command.flags import FORCE, output_flags
+from cadmm_cvx.study.errors import InputError
 
 
 @click.command()

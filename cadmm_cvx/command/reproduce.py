@@ -11,11 +11,11 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.command.catalog import load_problem
 from cadmm_cvx.plots.paper import METHODS, paper_figure
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.tables import rises
 from cadmm_cvx.result.writing import claim_folder, write_csv
+from cadmm_cvx.study.catalog import load_problem
 
 TABLES = ("history", "outer", "summary", "stability_runs", "stability")
 PAPER_RHO = 1000.0

@@ -1,21 +1,15 @@
 """From the flags that name a problem and its data to this rank's instance of it."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.command.catalog import ProblemFile, load_problem
-from cadmm_cvx.command.errors import InputError
 from cadmm_cvx.command.team import Team
+from cadmm_cvx.study.catalog import ProblemFile, file_hash, load_problem
+from cadmm_cvx.study.errors import InputError
 
 RANK = "{rank}"
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from cadmm_cvx.command.errors import InputError
-from cadmm_cvx.command.flags import output_flags, progress_flag
+from cadmm_cvx.command.flags import FORCE, output_flags, progress_flag
+from cadmm_cvx.study.errors import InputError
 
 
 @click.command()
@@ -24,17 +24,17 @@ def run(name: str, jobs: int | None, out: Path | None, force: bool, progress: bo
     from joblib import cpu_count
     from tqdm import tqdm
 
-    from cadmm_cvx.command.study_folder import keep_run, open_folder
-    from cadmm_cvx.command.study_plan import load_study
-    from cadmm_cvx.command.study_report import run_table, write_report
-    from cadmm_cvx.command.study_workers import perform_all
     from cadmm_cvx.result.writing import write_csv
+    from cadmm_cvx.study.folder import keep_run, open_folder
+    from cadmm_cvx.study.plan import load_study
+    from cadmm_cvx.study.report import run_table, write_report
+    from cadmm_cvx.study.workers import perform_all
 
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}. Leave it out to use all cores.")
     study = load_study(name)
     out = out or Path("out", "studies", study.path.stem)
-    done = open_folder(study, out, force)
+    done = open_folder(study, out, force, FORCE)
     total = len(study.runs)
     if done:
         click.echo(f"{len(done)} of {total} runs are already in {out}; the report is written anew.")

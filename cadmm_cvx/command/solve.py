@@ -1,8 +1,6 @@
 """`cadmm solve`: one problem, one result folder."""
 
 import os
-import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +8,10 @@ import click
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.command import flags
-from cadmm_cvx.command.errors import InputError, blame
 from cadmm_cvx.command.request import Request
 from cadmm_cvx.command.team import Team
+from cadmm_cvx.study.catalog import solve_instance
+from cadmm_cvx.study.options import SOLVE_OPTIONS
 
 SHOWN_ENTRIES = 20
 
@@ -36,7 +35,7 @@ def solve(
     from cadmm_cvx.result.folder import FILES, PICTURES, write_result
     from cadmm_cvx.result.writing import claim_folder
 
-    options = {key: value for key in flags.SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
+    options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     request = Request.from_flags(**rest)
     out = out or Path("out", request.file.path.stem)
     instance, origin = request.build(team)
@@ -78,24 +77,6 @@ def solve(
         figures = "figures" if draws and (out / PICTURES[0]).exists() else "figure"
         click.echo(f"\nThe solution, the tables and the {figures} are in {out}")
     return 0 if result.status == "converged" else 1
-
-
-def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "cadmm.Result":
-    """Solve what the problem file at `path` built. The caller reports the status."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
-            result = instance.problem.solve(x0=instance.x0, truth=instance.truth, **options)
-    except Exception as error:
-        if message := blame(error, path):  # a function of the user's, called by the solver
-            raise InputError(message) from None
-        raise
-    if instance.names is None:
-        return result
-    if len(instance.names) != len(result.names):  # no reason to lose a finished solve
-        counts = f"{len(instance.names)} names for {len(result.names)} entries"
-        warnings.warn(f"{path} gives {counts}, so they are not used", stacklevel=1)
-        return result
-    return replace(result, names=tuple(map(str, instance.names)))
 
 
 def _continues(out: Path, checkpoint: Path, origin: dict[str, Any]) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from cadmm_cvx.command.errors import InputError
 from cadmm_cvx.common import launcher
+from cadmm_cvx.study.errors import InputError
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others before it ends the job
 

@@ -1,4 +1,4 @@
-"""What the command says when the fault is the user's."""
+"""What is said when the fault is the user's."""
 
 import traceback
 from collections.abc import Iterable

@@ -4,15 +4,16 @@ import ast
 import hashlib
 import inspect
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.command.errors import InputError, blame, unknown
+from cadmm_cvx.study.errors import InputError, blame, unknown
 
 FILLED = ("seed", "data", "target", "part")  # parameters of build() that the command fills
 _SUFFIXES = {"problems": ".py", "experiments": ".toml"}
@@ -139,6 +140,29 @@ def load_problem(name: str, base: Path = Path()) -> ProblemFile:
     if not callable(getattr(module, "build", None)):
         raise InputError(f"{path} must define a function build(), which returns the problem")
     return ProblemFile(name, path, digest, module.build)
+
+
+def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "cadmm.Result":
+    """Solve what the problem file at `path` built. The caller reports the status."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
+            result = instance.problem.solve(x0=instance.x0, truth=instance.truth, **options)
+    except Exception as error:
+        if message := blame(error, path):  # a function of the user's, called by the solver
+            raise InputError(message) from None
+        raise
+    if instance.names is None:
+        return result
+    if len(instance.names) != len(result.names):  # no reason to lose a finished solve
+        counts = f"{len(instance.names)} names for {len(result.names)} entries"
+        warnings.warn(f"{path} gives {counts}, so they are not used", stacklevel=1)
+        return result
+    return replace(result, names=tuple(map(str, instance.names)))
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_shipped(path: Path) -> bool:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.command.errors import InputError
-from cadmm_cvx.command.flags import FORCE
-from cadmm_cvx.command.study_plan import MEASURES, Run, Study
 from cadmm_cvx.result.writing import claim_folder, plain, versions, write_json, write_text
+from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.plan import MEASURES, Run, Study
 
 FORMAT_VERSION = 1
 RUN_FILES = "runs/" + "[0-9a-f]" * 20 + ".json"
@@ -18,20 +17,20 @@ REPORTS = ("runs.csv", "summary.csv", "summary.tex")
 FIGURES = tuple(f"plot-[0-9]*.{kind}" for kind in ("png", "pdf", "csv"))
 
 
-def open_folder(study: Study, out: Path, force: bool) -> dict[str, dict[str, Any]]:
+def open_folder(study: Study, out: Path, force: bool, remedy: str) -> dict[str, dict[str, Any]]:
     """Make `out` ready for the study, and return the runs that it already holds, by key."""
     ours = (out / "study.json").is_file()
     figures = [path.name for pattern in FIGURES for path in out.glob(pattern)]
-    claim_folder(out, [*REPORTS, *figures], overwrite=force or ours, remedy=FORCE)
+    claim_folder(out, [*REPORTS, *figures], overwrite=force or ours, remedy=remedy)
     found = {path.stem: path for path in out.glob(RUN_FILES)}
     others = set(found) - {run.key for run in study.runs}
     if others and not force:
         raise InputError(
             f"{out} holds {len(others)} runs that are not of this study: the grid, a problem file, "
-            f"the data or a package's version differs. {FORCE}"
+            f"the data or a package's version differs. {remedy}"
         )
     if ours and not force and not found and _has_results(out):
-        raise InputError(f"{out} holds a study's results, without the runs to resume. {FORCE}")
+        raise InputError(f"{out} holds a study's results, without the runs to resume. {remedy}")
     records = {}
     for key, path in found.items():
         if force:

@@ -16,11 +16,10 @@ import numpy as np
 import pandas as pd
 from joblib.externals.loky import ProcessPoolExecutor
 
-from cadmm_cvx.command.catalog import load_problem
-from cadmm_cvx.command.solve import solve_instance
-from cadmm_cvx.command.study_plan import CURVES, Run
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.tables import rises
+from cadmm_cvx.study.catalog import load_problem, solve_instance
+from cadmm_cvx.study.plan import CURVES, Run
 
 Record = dict[str, Any]
 

@@ -10,14 +10,11 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import click
-
-from cadmm_cvx.command.catalog import ProblemFile, load_problem, locate
-from cadmm_cvx.command.errors import InputError, unknown
-from cadmm_cvx.command.flags import SOLVE_OPTIONS
-from cadmm_cvx.command.request import file_hash
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.writing import plain, versions
+from cadmm_cvx.study.catalog import ProblemFile, file_hash, load_problem, locate
+from cadmm_cvx.study.errors import InputError, unknown
+from cadmm_cvx.study.options import READ_KEYS, SOLVE_OPTIONS
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6
@@ -25,7 +22,6 @@ MAX_BYTES = 10**6
 GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
 STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
 SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
-READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding")
 PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
 
 CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")
@@ -183,8 +179,8 @@ def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:
 
 def _option(key: str, value: Any) -> Any:
     kind = SOLVE_OPTIONS[key][0] if key in SOLVE_OPTIONS else float
-    if isinstance(kind, click.Choice):
-        _check_choice(value, kind.choices, key)
+    if isinstance(kind, tuple):
+        _check_choice(value, kind, key)
         return value
     if type(value) not in (int, float) or (kind is int and value % 1 != 0):
         raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx.command.study_plan import MEASURES, RATES, Study
-from cadmm_cvx.command.study_workers import STEPS, Record
 from cadmm_cvx.plots.bands import band_figure
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.latex import tabular
 from cadmm_cvx.result.writing import write_csv, write_text
+from cadmm_cvx.study.plan import MEASURES, RATES, Study
+from cadmm_cvx.study.workers import STEPS, Record
 
 Z = 1.959964  # the normal quantile of a 95% interval
 

@@ -1,0 +1,1 @@
+"""Problem files, and studies that run them over a grid."""

@@ -1,0 +1,17 @@
+"""The keywords of `Problem.solve` and of `read_table` that flags and studies can set."""
+
+METHODS = ("auto", "cadmm-prox", "admm")
+SOLVERS = ("auto", "scs", "ecos", "clarabel")
+# Each one's type or choices, and what it means.
+SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
+    "method": (METHODS, "The algorithm.  [default: auto]"),
+    "solver": (SOLVERS, "For subproblems.  [default: auto]"),
+    "gamma": (float, "The proximal weight."),
+    "rho": (float, "The penalty on disagreement."),
+    "tol": (float, "Tolerance of the stationarity test; 0 switches it off."),
+    "eps": (float, "Also stop when an accepted step is shorter than this, as the paper does."),
+    "max_iter": (int, "Limit on inner iterations."),
+    "time_limit": (float, "Limit in seconds."),
+    "starts": (int, "Keep the best of this many starts."),
+}
+READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding")
