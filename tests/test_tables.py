@@ -26,14 +26,10 @@ def read(path, **options):
     return table, " ".join(str(warning.message) for warning in caught)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "table.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
+def write(folder, content):
+    path = folder / "table.txt"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
 
 
 def lines(*parts):
@@ -118,25 +114,25 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("form", SAME_IN_SILENCE)
-def test_another_spelling_gives_the_clean_table(form, saved):
-    table, notes = read(saved(SAME_IN_SILENCE[form]))
+def test_another_spelling_gives_the_clean_table(form, tmp_path):
+    table, notes = read(write(tmp_path, SAME_IN_SILENCE[form]))
     pd.testing.assert_frame_equal(table, CLEAN, check_exact=True)
     assert not notes
 
 
 @pytest.mark.parametrize("form", SAME_WITH_A_NOTE)
-def test_what_is_left_out_or_assumed_is_named(form, saved):
+def test_what_is_left_out_or_assumed_is_named(form, tmp_path):
     content, expected = SAME_WITH_A_NOTE[form]
-    table, notes = read(saved(content))
+    table, notes = read(write(tmp_path, content))
     pd.testing.assert_frame_equal(table, CLEAN, check_exact=True)
     assert expected in notes
 
 
 @pytest.mark.parametrize("form", REFUSED)
-def test_a_fault_is_refused_with_its_place(form, saved):
+def test_a_fault_is_refused_with_its_place(form, tmp_path):
     content, expected = REFUSED[form]
     with pytest.raises(DataError, match=f"table.txt.*{expected}"):
-        read(saved(content))
+        read(write(tmp_path, content))
 
 
 @pytest.mark.parametrize(
@@ -157,19 +153,19 @@ def test_a_fault_is_refused_with_its_place(form, saved):
         ("site,a,b\nEly,1,2\nRye,3,4\n", {"columns": ["B", "a"]}, {"b": [2, 4], "a": [1, 3]}),
     ],
 )
-def test_small_tables(content, options, expected, saved):
-    table, _ = read(saved(content), **options)
+def test_small_tables(content, options, expected, tmp_path):
+    table, _ = read(write(tmp_path, content), **options)
     pd.testing.assert_frame_equal(table, pd.DataFrame(expected, dtype=float), check_exact=True)
 
 
-def test_a_long_file_is_exact_and_checked_to_its_end(saved):
+def test_a_long_file_is_exact_and_checked_to_its_end(tmp_path):
     numbers = np.random.default_rng(0).standard_normal((3000, 3)) * [1e-300, 1, 1e300]
     numbers[:1000] = 1  # the decimal mark first shows far down
     text = pd.DataFrame(numbers, columns=list("abc")).to_csv(index=False, float_format="%.17g")
     german = text.replace(",", ";").replace(".", ",")
-    assert np.array_equal(read(saved(german))[0], numbers)
+    assert np.array_equal(read(write(tmp_path, german))[0], numbers)
     with pytest.raises(DataError, match="row 3002, column 'b'"):
-        read(saved(text + "1,,3\n"))
+        read(write(tmp_path, text + "1,,3\n"))
 
 
 def test_a_workbook_is_read_from_the_sheet_with_numbers(tmp_path):

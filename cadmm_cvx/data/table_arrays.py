@@ -3,7 +3,6 @@
 import math
 import zipfile
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +10,27 @@ import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
+from cadmm_cvx.data.reading import Reading
 from cadmm_cvx.data.table_cells import DataError, choose, listed, shown
 
 MAX_NUMBERS = 500_000_000
 
 
-def read_arrays(
-    path: Path, kind: str, columns: Sequence[str] | None, drop: Sequence[str], notes: list[str]
-) -> pd.DataFrame:
+def read_arrays(path: Path, kind: str, reading: Reading) -> pd.DataFrame:
     """Set the arrays side by side: a vector b as the column b, a matrix A as A1, A2 and so on.
 
     `columns` and `drop` name arrays if the file has several, and columns if it has one.
     """
-    arrays = _load(path, kind)
+    arrays, columns, drop = _load(path, kind), reading.columns, reading.drop
     several = len(arrays) > 1
     if several:
         keys = list(arrays)
         arrays = {keys[i]: arrays[keys[i]] for i in choose(keys, columns, drop, "array")}
     blocks = {name: _matrix(name, array) for name, array in arrays.items()}
-    if any(block.size > 1 for block in blocks.values()):
-        for name in [name for name, block in blocks.items() if block.size <= 1]:
-            notes.append(f"left out {shown(name)}, which is not a vector or a matrix")
-            del blocks[name]
+    scalars = [name for name, block in blocks.items() if block.size <= 1]
+    if 0 < len(scalars) < len(blocks):
+        reading.notes.append(f"left out {listed(scalars)}, as only vectors and matrices are read")
+        blocks = {name: block for name, block in blocks.items() if block.size > 1}
     if not any(block.size for block in blocks.values()):
         raise DataError("it holds no numbers")
     if len({len(block) for block in blocks.values()}) > 1:
@@ -49,14 +47,20 @@ def read_arrays(
         raise DataError(f"two columns would be named {shown(twice)}. Rename one of the arrays.")
     if not several and (columns is not None or drop):
         table = table.iloc[:, choose(names, columns, drop)]
-    finite = np.isfinite(table.to_numpy())
-    if not finite.all():
-        row, column = divmod(int(finite.argmin()), table.shape[1])
-        raise DataError(
-            f"row {row + 1}, column {shown(table.columns[column])}: "
-            f"{table.iat[row, column]} is not a finite number"
-        )
+    table.index += 1
+    if fault := _first(table, np.isinf(table.to_numpy())):
+        raise DataError(f"{fault} is not a finite number")
+    if fault := _first(table, np.isnan(table.to_numpy())):
+        reading.admit_gap(f"{fault} marks a missing value")
     return table
+
+
+def _first(table: pd.DataFrame, marked: np.ndarray) -> str:
+    """The place and the value of the first marked entry, if any."""
+    if not marked.any():
+        return ""
+    row, column = divmod(int(marked.argmax()), table.shape[1])
+    return f"row {row + 1}, column {shown(table.columns[column])}: {table.iat[row, column]}"
 
 
 def _load(path: Path, kind: str) -> dict[str, Any]:

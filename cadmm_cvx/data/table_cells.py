@@ -10,10 +10,13 @@ from cadmm_cvx.common.names import did_you_mean
 Cell = str | float
 Row = tuple[int, Sequence[Cell]]  # the row's number in the file, from 1, and its cells
 
-MISSING = frozenset(
-    ["na", "n/a", "nan", "null", "none", "?", ".", "inf", "-inf", "+inf", "infinity", "-infinity"]
-    + ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
+_MISSING = re.compile(
+    r"<?n[./]?a\.?>?|[-+]?nan(\(ind\))?|nat|null|none|nil|missing|\\n|\?|\.\.?"
+    # A spreadsheet's error values, also as its translations write them into text.
+    r"|#(n/?[abdv]|getting_data|[¡¿]?[^\W\d][\w/]*[!?])|err:\d+",
+    re.IGNORECASE,
 )
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 # 1.234 and 1,234 are each a fraction in some countries, and a whole number in others.
 TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -56,6 +59,17 @@ def number(cell: Cell, mark: str) -> float | None:
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number with either decimal mark."""
     return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell among the data is empty, or says that it has no value."""
+    text = tidy(cell)
+    return not text.strip("-–—") or bool(_MISSING.fullmatch(text))
+
+
+def is_gap(text: str) -> bool:
+    """Whether the text stands for a value, though it is no finite number. A dash may be a unit."""
+    return bool(_MISSING.fullmatch(text) or _INFINITE.fullmatch(text))
 
 
 def shown(text: object) -> str:

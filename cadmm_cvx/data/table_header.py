@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import median_high
 
-from cadmm_cvx.data.table_cells import MISSING, Cell, DataError, Row, is_number, shown, tidy
+from cadmm_cvx.data.reading import Reading
+from cadmm_cvx.data.table_cells import Cell, DataError, Row, is_gap, is_number, shown, tidy
 from cadmm_cvx.data.table_rows import SAMPLE_ROWS
 
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # as pandas and R's readr save it again
@@ -27,15 +28,14 @@ class Layout:
 def is_remark(cells: Sequence[Cell]) -> bool:
     """Whether a row is a comment or a code fence. #N/A and a cell of #### are neither."""
     first = tidy(cells[0])
-    if first.lower() in MISSING or (
-        first.startswith("##") and not first.strip("#") and len(cells) > 1
-    ):
+    if not first.startswith(("#", "```")) or is_gap(first):
         return False
-    return first.startswith(("#", "```"))
+    return not (first.startswith("##") and not first.strip("#") and len(cells) > 1)
 
 
-def find_layout(rows: Iterable[Row], header: int | None, notes: list[str]) -> Layout:
-    """Lay the table out from its first rows. `header` is the row of names, 0 for none."""
+def find_layout(rows: Iterable[Row], reading: Reading) -> Layout:
+    """Lay the table out from its first rows."""
+    header, notes = reading.header, reading.notes
     filled = (row for row in rows if row[0] >= (header or 0) and any(map(tidy, row[1])))
     sample = [(n, [_text(cell) for cell in cells]) for n, cells in islice(filled, SAMPLE_ROWS)]
     if not sample:
@@ -44,7 +44,7 @@ def find_layout(rows: Iterable[Row], header: int | None, notes: list[str]) -> La
         at, first = _find_header(sample)
         for i, (n, cells) in enumerate(sample[:first]):
             if i != at:
-                notes.append(f"skipped row {n}, {shown(' '.join(filter(None, cells)))}")
+                reading.skipped[n] = " ".join(filter(None, cells))
     elif header and sample[0][0] != header:
         raise DataError(f"row {header} is empty. {_SET_HEADER}")
     else:
@@ -85,7 +85,7 @@ def _find_header(sample: list[tuple[int, list[str]]]) -> tuple[int | None, int]:
         return 2 * filled[i] > width or (width == 2 and not sample[i][1][0])
 
     def has_gap(i: int) -> bool:
-        return 2 * sum(cell.lower() in MISSING for cell in sample[i][1]) > filled[i]
+        return 2 * sum(map(is_gap, sample[i][1])) > filled[i]
 
     wide = [i for i in range(whole) if is_wide(i)]
     worded = [i for i in wide if not numbers[i] and not has_gap(i)]
@@ -110,7 +110,7 @@ def _find_header(sample: list[tuple[int, list[str]]]) -> tuple[int | None, int]:
         if first < whole or any("." in cell for _, row in sample[first:] for cell in row):
             return first, first + 1
         raise DataError(f"row {n} could be names or numbers. {_SET_HEADER}")
-    words = [cell for cell in given if not is_number(cell) and cell.lower() not in MISSING]
+    words = [cell for cell in given if not is_number(cell) and not is_gap(cell)]
     if first < whole and words:
         raise DataError(
             f"row {n} could be names, or numbers with the text {shown(words[0])} in column "

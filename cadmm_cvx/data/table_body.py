@@ -1,0 +1,168 @@
+"""From the rows of a text file or a worksheet to their numbers."""
+
+import math
+from array import array
+from collections.abc import Iterator, Sequence
+from itertools import dropwhile
+
+import numpy as np
+import pandas as pd
+
+from cadmm_cvx.data.reading import OR_DROP, Reading
+from cadmm_cvx.data.table_cells import (
+    TWO_READINGS,
+    Cell,
+    DataError,
+    Row,
+    choose,
+    is_gap,
+    is_missing,
+    is_number,
+    number,
+    shown,
+    tidy,
+)
+from cadmm_cvx.data.table_header import Layout, find_layout, is_remark
+from cadmm_cvx.data.table_rows import Source
+
+_SET_DECIMAL = "Set 'decimal' to '.' or ','."
+
+
+def read_cells(source: Source, reading: Reading) -> pd.DataFrame:
+    """The table, with NaN in each admitted gap. If it has gaps, its index is the rows' numbers."""
+    layout = find_layout(source.rows(), reading)
+    named = list(layout.names)
+    kept = [named[i] for i in choose(list(layout.names.values()), reading.columns, reading.drop)]
+    # Between other separators than semicolons, a file of plain numbers has decimal points.
+    mark = reading.decimal or (
+        _find_decimal(source, layout, kept) if source.separator == ";" else "."
+    )
+    table = source.matrix(layout.start, mark) if len(layout.used) > 1 else None
+    if table is not None and layout.used == set(range(table.shape[1])) and np.isfinite(table).all():
+        table, rows = table if kept == sorted(layout.used) else table[:, kept], None
+    else:
+        table, rows = _read_rows(source, layout, kept, reading)
+    return pd.DataFrame(table, rows, [layout.names[i] for i in kept], copy=False)
+
+
+def _read_rows(
+    source: Source, layout: Layout, kept: list[int], reading: Reading
+) -> tuple[np.ndarray, list[int]]:
+    """Read row by row, to cope with untidy files and to say where a fault lies."""
+    mark = reading.decimal or _find_decimal(source, layout, kept)
+    other = "," if mark == "." else "."
+    width = max(layout.used) + 1
+    unused = [i for i in range(width) if i not in layout.used]
+    values = array("d")
+    rows: list[int] = []
+    grouped: dict[int, str] = {}  # by column, the first cell read as thousands with no proof
+    for n, cells in _body(source, layout):
+        # The common row is converted at once. Any doubt sends it to the careful code below.
+        if len(cells) >= width and not any(cells[width:]) and not any(cells[i] for i in unused):
+            try:
+                text = "\0".join([cells[i] for i in kept])  # type: ignore[misc]
+                row = list(map(float, text.replace(mark, ".").split("\0")))
+            except (TypeError, ValueError):
+                pass
+            else:
+                plain = other not in text and "_" not in text and len(row) == len(kept)
+                if plain and math.isfinite(sum(row)) and not is_remark(cells):
+                    values.fromlist(row)
+                    rows.append(n)
+                    continue
+        if not any(map(tidy, cells)):
+            continue
+        if is_remark(cells):
+            reading.skipped[n] = " ".join(map(tidy, cells)).strip()
+            continue
+        _check_named(n, cells, layout, source.separator)
+        if is_short := len(cells) < width:
+            if reading.missing != "drop":
+                short = _short(n, cells, layout, source.separator)
+                raise DataError(f"{short}. If a value is missing, {OR_DROP}")
+            cells = [*cells, *[""] * (width - len(cells))]
+        for i in kept:
+            value = number(cells[i], mark)
+            text = tidy(cells[i]) if isinstance(cells[i], str) else ""
+            if value is None:
+                if not is_missing(cells[i]):
+                    raise DataError(f"{_place(n, i, layout)} {_fault(cells[i], mark, not rows)}")
+                gap = f"{shown(text)} marks a missing value" if text else "the cell is empty"
+                reading.admit_gap(f"{_place(n, i, layout)} {gap}")
+                value = math.nan
+            elif not reading.decimal and other in text and TWO_READINGS.fullmatch(text):
+                grouped.setdefault(i, f"{_place(n, i, layout)} {shown(text)}")
+            values.append(math.nan if is_short else value)  # any cell may be the absent one
+        rows.append(n)
+    if len(layout.used) == 1:  # an empty row may then be a missing value
+        for n in set(range(layout.start, rows[-1])).difference(rows):
+            reading.skipped.setdefault(n, "")
+    table = np.frombuffer(values).reshape(-1, len(kept))
+    for i, cell in grouped.items():
+        if (table[:, kept.index(i)] % 1 > 0).any():
+            raise DataError(f"{cell} could be a fraction or thousands. {_SET_DECIMAL}")
+    if grouped:
+        cell = next(iter(grouped.values()))
+        reading.notes.append(
+            f"{cell} and its like are read as thousands, since others have the decimal {mark!r}"
+        )
+    return table, rows
+
+
+def _body(source: Source, layout: Layout) -> Iterator[Row]:
+    return dropwhile(lambda row: row[0] < layout.start, source.rows())
+
+
+def _find_decimal(source: Source, layout: Layout, kept: list[int]) -> str:
+    """The decimal mark of the first cell that has one reading only."""
+    customary = "," if source.separator == ";" else "."
+    doubt = ""
+    for n, cells in _body(source, layout):
+        whole = "".join(map(str, cells))
+        if ("." not in whole and "," not in whole) or is_remark(cells):
+            continue
+        for i in kept:
+            cell = cells[i] if i < len(cells) else ""
+            if not isinstance(cell, str):
+                continue
+            point, comma = number(cell, "."), number(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ","
+            if point != comma and customary not in cell and not doubt:
+                doubt = f"{_place(n, i, layout)} {shown(cell)}"
+    if doubt:
+        raise DataError(f"{doubt} could be a fraction or thousands. {_SET_DECIMAL}")
+    return customary
+
+
+def _check_named(n: int, cells: Sequence[Cell], layout: Layout, separator: str | None) -> None:
+    """Each cell must have a column."""
+    width = max(layout.used) + 1
+    for i, cell in enumerate(cells):
+        if i not in layout.used and tidy(cell):
+            hint = " Is a decimal comma taken for a separator?" if separator == "," else ""
+            raise DataError(
+                f"row {n}, column {i + 1}: {shown(cell)} is in a column that has no name."
+                + (hint if i >= width else "")
+            )
+
+
+def _short(n: int, cells: Sequence[Cell], layout: Layout, separator: str | None) -> str:
+    return (
+        f"row {n} has {len(cells)} cells and not {max(layout.used) + 1}, so nothing is left for "
+        f"column {shown(layout.names[max(layout.names)])}"
+        + (". Put names that hold spaces in quotes" if separator == " " else "")
+    )
+
+
+def _place(n: int, i: int, layout: Layout) -> str:
+    return f"row {n}, column {shown(layout.names[i])}:"
+
+
+def _fault(cell: Cell, mark: str, is_first_row: bool) -> str:
+    text = tidy(cell)
+    if is_number(cell):
+        return f"{shown(text)} does not have the decimal mark {mark!r} that the table uses"
+    if is_first_row and not is_gap(text):
+        return f"{shown(text)} is not a number. Correct it, or name the column in 'drop'."
+    return f"{shown(text)} is not a finite number. Correct it, or delete the row."
