@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.errors import ModelError as ModelError
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
+    from cadmm_cvx.study.engine import run_study as run_study
 
 # Names load on first use, so that `cadmm --help` does not wait for cvxpy.
 _HOMES = {
@@ -41,6 +42,7 @@ _HOMES = {
     "declare.errors": ("ModelError",),
     "declare.spectral": ("spectral_start",),
     "result.checkpoint": ("CheckpointError",),
+    "study.engine": ("run_study",),
     "common.status": ("Status",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -86,6 +86,14 @@ def test_another_form_of_the_table_gives_the_same_fit(name, command):
     np.testing.assert_allclose(cadmm.read_result("out/lad").x, PUBLISHED, atol=1e-4)
 
 
+def test_incomplete_rows_are_left_out_only_on_request(command):
+    Path("gaps.csv").write_text(STACKLOSS.to_csv(index=False) + "900,,20,80\n")
+    assert command("solve lad --data gaps.csv --target stackloss")[0] == 2
+    code, text = command("solve lad --data gaps.csv --target stackloss --missing drop")
+    assert code == 0 and text.count("Note: gaps.csv") == 1
+    np.testing.assert_allclose(cadmm.read_result("out/lad").x, PUBLISHED, atol=1e-4)
+
+
 def test_a_problem_file_takes_settings_and_explains_itself(command):
     assert command("solve median.py --set count=7 --set shift=0.5 --set label==1+1")[0] == 0
     result = cadmm.read_result("out/median")

@@ -1,5 +1,6 @@
 """Studies: the grid, failures as rows, resuming, and what the report says."""
 
+import re
 import subprocess
 import sys
 import time
@@ -121,7 +122,7 @@ def test_a_killed_study_on_two_cores_resumes_to_the_same_tables(finished, here, 
 
     Path("median.py").write_text(PROBLEM.replace("normal", "laplace"))
     assert command("run study.toml") == 2
-    assert "16 runs that are not of this study" in capsys.readouterr().err
+    assert "16 runs that are not of this study: median.py has" in capsys.readouterr().err
     assert Path("out/studies/study/summary.csv").exists()
 
 
@@ -154,10 +155,16 @@ def test_a_run_that_raises_or_crashes_is_a_row_with_its_reason(here):
         ("seeds = ", "line 2"),
     ],
 )
-def test_a_faulty_study_is_refused_before_any_run(text, expected, here, capsys):
+def test_a_faulty_study_is_refused_with_the_cause(text, expected, here):
     prepare(here, f'problem = "median.py"\n{text}\n')
+    with pytest.raises(ValueError, match=f"study.toml: .*{re.escape(expected)}"):
+        load_study("study.toml")
+
+
+def test_a_faulty_study_is_refused_before_any_run(here, capsys):
+    prepare(here, 'problem = "median.py"\nseedz = 3')
     assert command("run study.toml") == 2
-    assert expected in capsys.readouterr().err and not Path("out").exists()
+    assert "Did you mean 'seeds'" in capsys.readouterr().err and not Path("out").exists()
 
 
 def test_the_shipped_studies_load_with_their_grids():

@@ -40,6 +40,11 @@ problem_flags = _together(
     click.option("--separator", metavar="CHAR", help="What is between cells."),
     click.option("--decimal", metavar="CHAR", help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="Such as cp1251."),
+    click.option(
+        "--missing",
+        type=click.Choice(("refuse", "drop"), case_sensitive=False),
+        help="What to do with incomplete rows.  [default: refuse]",
+    ),
 )
 
 solver_flags = _together(

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx import __version__
+import cadmm_cvx
 
 PACKAGES = ("cvxpy", "numpy", "scipy", "pandas", "scs", "ecos", "clarabel")
 
@@ -99,7 +99,7 @@ def plain(value: Any) -> Any:
 
 def versions() -> dict[str, str]:
     """The versions of Python and of the installed packages that a result depends on."""
-    found = {"python": platform.python_version(), "cadmm_cvx": __version__}
+    found = {"python": platform.python_version(), "cadmm_cvx": cadmm_cvx.__version__}
     for package in PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)

@@ -1,7 +1,9 @@
-"""What is said when the fault is the user's."""
+"""What users are told: their faults, and notes."""
 
 import traceback
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from cadmm_cvx.common.names import did_you_mean
@@ -17,6 +19,21 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     guess = did_you_mean(str(name).lower(), known, cutoff=0.5)
     choices = f"The choices are: {', '.join(known)}." if known else "There are none."
     return InputError(f"unknown {kind} {name!r}.{guess} {choices}")
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect each text of a `UserWarning` once, and pass over other warnings."""
+    notes: list[str] = []
+
+    def note(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in notes:
+            notes.append(str(message))
+
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note
+        yield notes
 
 
 def blame(error: BaseException, path: Path) -> str | None:

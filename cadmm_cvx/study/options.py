@@ -14,4 +14,5 @@ SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "time_limit": (float, "Limit in seconds."),
     "starts": (int, "Keep the best of this many starts."),
 }
-READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding")
+SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
+READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding", "missing")

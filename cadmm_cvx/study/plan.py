@@ -3,21 +3,26 @@
 import hashlib
 import json
 import math
+import re
 import tomllib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from cadmm_cvx.data.tables import read_table
-from cadmm_cvx.result.writing import plain, versions
-from cadmm_cvx.study.catalog import ProblemFile, file_hash, load_problem, locate
-from cadmm_cvx.study.errors import InputError, unknown
+from cadmm_cvx.result.writing import plain
+from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
+from cadmm_cvx.study.errors import InputError, noting, unknown
 from cadmm_cvx.study.options import READ_KEYS, SOLVE_OPTIONS
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6
+KEY_DIGITS = 20
+
+Axes = dict[tuple[str, str], Any]
 
 GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
 STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
@@ -35,8 +40,10 @@ _TAKEN |= {"t", "measure", "low", "middle", "high"}
 class Run:
     """One solve. It holds plain values only, since it is sent to another process."""
 
-    key: str  # a hash of everything that the outcome depends on
+    key: str  # see `run_key`
     labels: dict[str, Any]  # its first columns in the table of runs
+    defaults: list[str]  # the labels that the study leaves to the problem file
+    sha256: dict[str, str | None]  # of the "problem" file and the "data"
     problem: str
     seed: int
     arguments: dict[str, Any]  # for build(), with the data still a path
@@ -46,42 +53,78 @@ class Run:
 
 @dataclass(frozen=True)
 class Study:
+    """A study's file, as plain values."""
+
     path: Path
     text: str
     title: str
     runs: list[Run]
-    factors: list[str]  # the labels that differ between runs
     hashes: dict[str, str]  # of the problem files and the data
+    gallery: dict[str, dict[str, Any]]  # the default labels of its problems from the gallery
     recovered_below: float | None
     summary: list[str]
     plots: list[dict[str, Any]]
+    notes: list[str] = field(default_factory=list)  # from reading its data and problem files
+
+    @cached_property
+    def factors(self) -> list[str]:
+        """The labels that differ between runs."""
+        labels = dict.fromkeys(key for run in self.runs for key in run.labels)
+        return [key for key in labels if len({run.labels.get(key) for run in self.runs}) > 1]
+
+
+def digest(value: Any) -> str:
+    identity = json.dumps(plain(value), sort_keys=True)
+    return hashlib.sha256(identity.encode()).hexdigest()[:KEY_DIGITS]
+
+
+def run_key(
+    labels: dict[str, Any], seed: int, reading: dict[str, Any], sha256: dict[str, Any], *, own: bool
+) -> str:
+    """A hash of what a study asks for. A problem file's text counts if it is the user's `own`."""
+    return digest([labels, seed, reading, sha256.get("data"), own and sha256.get("problem")])
+
+
+def label(key: str, value: Any) -> tuple[str, Any]:
+    """A setting's column in the table of runs, and a plain value that is the same in each run."""
+    if isinstance(value, int | float | str | None):
+        # No subclass, which only the problem file knows; and no NaN, which differs from itself.
+        value = json.loads(json.dumps(value)) if value == value else "nan"
+    else:
+        value = re.sub(r" at 0x[0-9a-fA-F]+(?=>)", "", str(plain(value)))  # a function's address
+    return f"set.{key}" if key in _TAKEN else key, value
 
 
 def load_study(name: str) -> Study:
-    """Read a shipped study by its name, or any other by its path."""
+    """Read a shipped study by its name, or any other by its path. This runs its problem files."""
     path = locate(name, "experiments", "study")
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"a study file may have {MAX_BYTES:,} bytes at most")
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return _study(path, text, tomllib.loads(text))
+        with noting() as notes:
+            study = _study(path, text, tomllib.loads(text))
+        return replace(study, notes=notes)
     except UnicodeError:
         raise InputError(f"{path}: it is not UTF-8 text") from None
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
     _check_keys(content, STUDY_KEYS, "at the top")
-    grids = [_grid(content, changes) for changes in _tables(content, "grid") or [{}]]
-    count = sum(math.prod(map(len, _axes(grid).values())) for grid in grids)
+    grids = grids_of(content)
+    count = sum(math.prod(map(len, axes_of(grid).values())) for grid in grids)
     if count > MAX_RUNS:
         raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
     hashes: dict[str, str] = {}
-    runs = list({run.key: run for grid in grids for run in _runs(grid, path, hashes)}.values())
-    labels = list(dict.fromkeys(label for run in runs for label in run.labels))
-    factors = [key for key in labels if len({run.labels.get(key) for run in runs}) > 1]
+    gallery: dict[str, dict[str, Any]] = {}
+    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery))
+    runs = list({run.key: run for run in every}.values())
+    labels = list(dict.fromkeys(key for run in runs for key in run.labels))
 
     threshold = content.get("recovered_below")
     if threshold is not None and not (type(threshold) in (int, float) and threshold > 0):
@@ -91,7 +134,11 @@ def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
         _check_choice(measure, MEASURES, "measure in summary")
     plots = [_plot(plot, labels, threshold) for plot in _tables(content, "plot")]
     title = str(content.get("title", ""))
-    return Study(path, text, title, runs, factors, hashes, threshold, summary, plots)
+    return Study(path, text, title, runs, hashes, gallery, threshold, summary, plots)
+
+
+def grids_of(content: dict[str, Any]) -> list[dict[str, Any]]:
+    return [_grid(content, changes) for changes in _tables(content, "grid") or [{}]]
 
 
 def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -112,9 +159,9 @@ def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return grid
 
 
-def _axes(grid: dict[str, Any]) -> dict[tuple[str, str], Any]:
+def axes_of(grid: dict[str, Any]) -> Axes:
     """The values to go through, by section and key."""
-    axes: dict[tuple[str, str], Any] = {}
+    axes: Axes = {}
     for key in ("problem", "data", "target"):
         if key in grid:
             axes["", key] = _values(grid[key], key)
@@ -132,8 +179,11 @@ def _axes(grid: dict[str, Any]) -> dict[tuple[str, str], Any]:
     return axes | {("", "seed"): seeds}
 
 
-def _runs(grid: dict[str, Any], study: Path, hashes: dict[str, str]) -> Iterable[Run]:
-    axes, installed = _axes(grid), versions()
+def _runs(
+    grid: dict[str, Any], study: Path, hashes: dict[str, str], gallery: dict[str, dict[str, Any]]
+) -> Iterable[Run]:
+    """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`."""
+    axes = axes_of(grid)
     files = {name: load_problem(name, study.parent) for name in axes["", "problem"]}
     hashes |= {name: file.sha256 for name, file in files.items()}
     for file in files.values():
@@ -147,7 +197,8 @@ def _runs(grid: dict[str, Any], study: Path, hashes: dict[str, str]) -> Iterable
         except TypeError:
             raise InputError("in [read], header takes a number, and the others text") from None
         hashes[name] = file_hash(path)
-    defaults = {name: file.defaults for name, file in files.items()}
+    defaults = {name: _labels(file.defaults) for name, file in files.items()}
+    gallery |= {name: defaults[name] for name in catalog("problems") if name in files}
 
     for values in product(*axes.values()):
         point: dict[str, dict[str, Any]] = {"": {}, "set": {}, "solve": {}}
@@ -156,18 +207,27 @@ def _runs(grid: dict[str, Any], study: Path, hashes: dict[str, str]) -> Iterable
         given, options = point[""], point["solve"]
         name, seed = given.pop("problem"), given.pop("seed")
         settings = _settings(files[name], point["set"])
+        chosen = _labels(settings)
         labels = {"problem": name, "method": options["method"], **given}
-        for key, value in (defaults[name] | settings).items():
-            value = value if isinstance(value, int | float | str | None) else str(plain(value))
-            labels[f"set.{key}" if key in _TAKEN else key] = value
-        labels |= options
-        sources = [hashes[name], hashes.get(given.get("data", "")), grid["read"], installed]
-        identity = json.dumps(plain([labels, seed, sources]), sort_keys=True)
+        labels |= defaults[name] | chosen | options
+        sha256 = {"problem": hashes[name], "data": hashes.get(given.get("data", ""))}
         if "data" in given:
             given["data"] = tables[given["data"]].resolve()
-        digest = hashlib.sha256(identity.encode()).hexdigest()[:20]
-        problem = str(files[name].path)
-        yield Run(digest, labels, problem, seed, given | settings, grid["read"], options)
+        yield Run(
+            key=run_key(labels, seed, grid["read"], sha256, own=name not in gallery),
+            labels=labels,
+            defaults=[key for key in defaults[name] if key not in chosen],
+            sha256=sha256,
+            problem=str(files[name].path),
+            seed=seed,
+            arguments=given | settings,
+            reading=grid["read"],
+            options=options,
+        )
+
+
+def _labels(settings: dict[str, Any]) -> dict[str, Any]:
+    return dict(label(key, value) for key, value in settings.items())
 
 
 def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.latex import tabular
 from cadmm_cvx.result.writing import write_csv, write_text
 from cadmm_cvx.study.plan import MEASURES, RATES, Study
-from cadmm_cvx.study.workers import STEPS, Record
+from cadmm_cvx.study.records import Record
+from cadmm_cvx.study.workers import STEPS
 
 Z = 1.959964  # the normal quantile of a 95% interval
 
@@ -32,6 +33,10 @@ def run_table(study: Study, records: list[Record]) -> pd.DataFrame:
     if study.recovered_below is not None and "eps1" in table:
         table["recovered"] = table["eps1"] < study.recovered_below
     table["message"] = [record["message"] for record in records]
+    # The dots keep these apart from any setting's name.
+    for package in dict.fromkeys(name for record in records for name in record["versions"]):
+        table[f"version.{package}"] = [record["versions"].get(package) for record in records]
+    table["sha256.problem"] = [record["sha256"].get("problem") for record in records]
     return table
 
 

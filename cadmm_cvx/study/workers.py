@@ -1,16 +1,20 @@
-"""A study's runs, each in a worker process, so that not even a crash ends the study."""
+"""The worker processes, in which a study's problem files are read and its runs are done.
 
+Not even a crash ends the study, and nothing that a problem file does reaches the caller's process.
+"""
+
+import json
 import os
 import signal
 import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +22,10 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.tables import rises
-from cadmm_cvx.study.catalog import load_problem, solve_instance
-from cadmm_cvx.study.plan import CURVES, Run
-
-Record = dict[str, Any]
+from cadmm_cvx.study.catalog import file_hash, load_problem, solve_instance
+from cadmm_cvx.study.errors import InputError, noting
+from cadmm_cvx.study.plan import CURVES, Run, Study, load_study
+from cadmm_cvx.study.records import Record
 
 # The iterations at which curves are kept: 30 to a decade.
 STEPS = np.unique(np.round(10 ** (np.arange(271) / 30)).astype(int))
@@ -31,15 +35,27 @@ _ONE_THREAD = {
 } | {"VECLIB_MAXIMUM_THREADS": "1"}
 
 
+def read_study(name: str) -> Study:
+    """`load_study`, in a process of its own."""
+    try:
+        with _pool(1) as pool:
+            return pool.submit(load_study, name).result()
+    except BrokenExecutor:
+        raise InputError(
+            f"{name}: the process that read its problem files and data crashed, or was killed "
+            "for lack of memory"
+        ) from None
+    except InputError as error:
+        raise InputError(str(error)) from None  # without the worker's traceback
+
+
 def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], None, None]:
-    """Each run with its record, in the order in which they end."""
+    """Each run with its outcome, in the order in which they end."""
     waiting = deque(runs)
     while waiting:
         active: dict[Future[Record], Run] = {}
-        pool = ProcessPoolExecutor(
-            min(jobs, len(waiting)), initializer=_prepare, initargs=(os.getpid(),), env=_ONE_THREAD
-        )
-        try:
+        # If a worker dies, `active` has the runs that may have caused it.
+        with suppress(BrokenExecutor), _pool(min(jobs, len(waiting))) as pool:
             while waiting or active:
                 while waiting and len(active) < jobs:
                     future = pool.submit(perform, waiting[0])
@@ -47,10 +63,6 @@ def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], Non
                 for future in wait(active, return_when=FIRST_COMPLETED).done:
                     yield active[future], future.result()
                     del active[future]
-        except BrokenExecutor:
-            pass  # a worker died, and `active` has the runs that may have caused it
-        finally:
-            pool.shutdown(kill_workers=True)
         for run in active.values():
             if jobs == 1:
                 yield run, _failure("its process crashed, or was killed for lack of memory")
@@ -60,20 +72,26 @@ def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], Non
 
 def perform(run: Run) -> Record:
     """Build and solve. Whatever goes wrong is the run's outcome."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return _measure(run)
-    except Exception as error:
-        kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
-        return _failure(kind + " ".join(str(error).split()))
+    with noting() as notes:
+        try:
+            outcome = _measure(run)
+        except Exception as error:
+            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+            outcome = _failure(kind + " ".join(str(error).split()))
+    return outcome | {"notes": notes}
 
 
 def _measure(run: Run) -> Record:
     arguments, options = dict(run.arguments), dict(run.options)
-    if "data" in arguments:
-        reading = tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in run.reading.items())
-        arguments["data"] = _table(arguments["data"], reading).copy()
-    file = _problem(run.problem)
+    with warnings.catch_warnings(action="ignore"):  # `load_study` has made these notes
+        file = _problem(run.problem)
+        found = {"problem": file.sha256}
+        if "data" in arguments:
+            table, found["data"] = _table(arguments["data"], json.dumps(run.reading))
+            arguments["data"] = table.copy()
+    for kind, sha256 in found.items():
+        if sha256 != run.sha256[kind]:
+            raise InputError(f"{run.labels[kind]} has changed since the study was started")
     instance = file.build(seed=run.seed, **arguments)
     if "gamma_over_alpha" in options:
         options["gamma"] = options.pop("gamma_over_alpha") * float(np.max(instance.problem.alpha))
@@ -100,15 +118,26 @@ def _measure(run: Run) -> Record:
 
 
 def _failure(reason: str) -> Record:
-    return {"status": "failed", "message": reason, "curves": {}}
+    return {"status": "failed", "message": reason, "curves": {}, "notes": []}
 
 
 _problem = cache(load_problem)
 
 
 @lru_cache(maxsize=1)
-def _table(path: Path, reading: tuple[tuple[str, Any], ...]) -> pd.DataFrame:
-    return read_table(path, **dict(reading))
+def _table(path: Path, reading: str) -> tuple[pd.DataFrame, str]:
+    return read_table(path, **json.loads(reading)), file_hash(path)
+
+
+@contextmanager
+def _pool(size: int) -> Iterator[ProcessPoolExecutor]:
+    """Fresh workers. Those of loky do not run the caller's script, as multiprocessing's would."""
+    env = _ONE_THREAD | {"PYTHONUNBUFFERED": "1"}  # or killing them loses what they have printed
+    pool = ProcessPoolExecutor(size, initializer=_prepare, initargs=(os.getpid(),), env=env)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 def _prepare(parent: int) -> None:

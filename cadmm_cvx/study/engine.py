@@ -1,0 +1,134 @@
+"""A study from its file to its report. `run_study` and `cadmm run` are both layers on this."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from joblib import cpu_count
+
+from cadmm_cvx.result.writing import versions, write_csv
+from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.folder import Folder
+from cadmm_cvx.study.matching import former_defaults
+from cadmm_cvx.study.plan import Study
+from cadmm_cvx.study.records import stamp
+from cadmm_cvx.study.report import run_table, write_report
+from cadmm_cvx.study.workers import perform_all, read_study
+
+MAX_JOBS_PER_CORE = 4  # more processes only take memory
+MAX_NOTES = 20  # a problem file's warning may have another text in every run
+
+
+@dataclass(frozen=True)
+class Report:
+    table: pd.DataFrame
+    summary: str
+    failures: str  # how many runs failed and why, if any did
+
+
+def run_study(
+    study: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    jobs: int | None = None,
+    *,
+    set_aside: bool = False,
+) -> pd.DataFrame:
+    """Run or resume a study as `cadmm run` does, and return the table of runs.
+
+    Problem files run in other processes only. The command's notes are warnings here.
+
+    Args:
+        study: A name from `cadmm list`, or the path of a TOML file.
+        out: The folder for the runs, the tables and the figures.
+        jobs: How many runs to do at a time. The default is one for each core.
+        set_aside: Whether to move runs that the study does not ask for to a folder inside `out`.
+            Otherwise they are a reason to refuse `out`.
+
+    Raises:
+        ValueError: The study or the folder is at fault, or every run failed.
+    """
+    for name, value in (("study", study), ("out", out)):
+        if not isinstance(value, str | os.PathLike):
+            raise InputError(f"{name} must be text or a path, not {type(value).__name__}")
+    workers = count_jobs(jobs, "jobs")
+    folder = Folder(
+        Path(out).expanduser(),
+        taken="Choose another folder.",
+        foreign="Choose another folder, or pass set_aside=True to move them out of the way.",
+        set_aside=set_aside,
+    )
+    warn = partial(warnings.warn, category=UserWarning)
+    # The frames below the user's: Folder.open or `_news`, `conduct`, and this one.
+    report = conduct(read_study(os.fspath(study)), folder, workers, partial(warn, stacklevel=4))
+    if report.failures:
+        warn(report.failures, stacklevel=2)
+    return report.table.infer_objects()
+
+
+def count_jobs(jobs: Any, name: str) -> int:
+    """How many worker processes to use, for the argument or flag `name`."""
+    if jobs is None:
+        return cpu_count()
+    if not isinstance(jobs, Integral) or isinstance(jobs, bool) or jobs < 1:
+        raise InputError(
+            f"{name} must be a whole number, at least 1, not {jobs!r}. "
+            "Leave it out to use all cores."
+        )
+    return min(int(jobs), MAX_JOBS_PER_CORE * cpu_count())
+
+
+def conduct(
+    study: Study,
+    folder: Folder,
+    jobs: int,
+    tell: Callable[[str], None],
+    watch: Callable[[Iterator[Any], int], Iterable[Any]] = lambda ended, done: ended,
+) -> Report:
+    """Do the runs that `folder` lacks, and write the report.
+
+    `tell` hears each note once. `watch` is given the runs as they end, to pass on, and the number
+    of those that were done before.
+    """
+    installed = versions()
+    try:
+        done = folder.open(study, installed, tell)
+    except OSError as error:
+        raise InputError(str(error)) from None
+    told: set[str] = set()
+    _news([*study.notes, *(note for old in done.values() for note in old["notes"])], told, tell)
+
+    pending = [run for run in study.runs if run.key not in done]
+    with closing(perform_all(pending, jobs)) as ended:
+        for run, outcome in watch(ended, len(done)):
+            done[run.key] = stamp(run, outcome, installed)
+            folder.keep(run, done[run.key])
+            _news(outcome["notes"], told, tell)
+
+    records = [done[run.key] for run in study.runs]
+    as_run = [
+        replace(run, labels=run.labels | former_defaults(run, record))
+        for run, record in zip(study.runs, records, strict=True)
+    ]
+    study = replace(study, runs=as_run)
+    table = run_table(study, records)
+    write_csv(table, folder.path / "runs.csv")
+    reasons = list(table.loc[table["status"] == "failed", "message"])
+    if len(reasons) == len(table):
+        raise InputError(f"every run failed. The first: {reasons[0]}")
+    failures = reasons and f"{len(reasons)} of {len(table)} runs failed. The first: {reasons[0]}"
+    return Report(table, write_report(study, table, records, folder.path), failures or "")
+
+
+def _news(notes: list[str], told: set[str], tell: Callable[[str], None]) -> None:
+    """Tell the notes that have not been told."""
+    for note in notes:
+        if note not in told and len(told) <= MAX_NOTES:
+            told.add(note)
+            tell(note if len(told) <= MAX_NOTES else "there are more notes, in the files of runs/")
