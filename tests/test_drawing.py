@@ -97,3 +97,11 @@ def test_one_rank_draws(ranks):
     code, text = ranks("mine.py")
     assert code == 0 and text.count("drawing") == 1
     assert pictures("fit") == ["solution.pdf", "solution.png"]
+
+
+@pytest.mark.skipif(not (BIN / "mpiexec").exists(), reason="needs the mpich wheel")
+def test_a_sum_over_the_ranks_in_a_drawing_does_not_hang(ranks):
+    source = DRAWN.replace("build()", "build(part)")
+    Path("mine.py").write_text(source.replace("draw=draw", "draw=lambda result: part.sum(1)"))
+    code, text = ranks("mine.py")
+    assert code == 0 and "not drawn. mine.py, line 13" in text

@@ -46,7 +46,7 @@ class Request:
         file.check_given(given | set(values))
         return cls(file, values, seed, data, target, reading)
 
-    def build(self, team: Team) -> tuple["cadmm.Instance", dict[str, Any]]:
+    def build(self, team: Team, comm: Any = None) -> tuple["cadmm.Instance", dict[str, Any]]:
         """This rank's share of the problem, and where the whole came from, for run.json."""
         arguments = dict(self.settings)
         origin: dict[str, Any] = {
@@ -58,7 +58,7 @@ class Request:
             arguments["data"], files = self._read(self.data, team)
             origin["data"] = {"files": files, "read": self.reading}
         presplit = RANK in (self.data or "")
-        part = cadmm.Part(team.rank, team.size, team.comm, presplit)
+        part = cadmm.Part(team.rank, team.size, comm, presplit)
         instance = self.file.build(seed=self.seed, part=part, **arguments)
         if team.size > 1 and not presplit and "part" not in self.file.parameters:
             instance = replace(instance, problem=instance.problem.share(team.rank, team.size))

@@ -39,6 +39,11 @@ def run(
     STUDY is a name from `cadmm list`, or the path of a TOML file. The same command resumes an
     interrupted study.
     """
+    # A scheduler's SIGTERM stops the workers in good order, as Ctrl-C does.
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    context = click.get_current_context()
+    context.call_on_close(lambda: signal.signal(signal.SIGTERM, handler))
+
     from tqdm import tqdm
 
     from cadmm_cvx.study.engine import conduct, count_jobs
@@ -48,10 +53,6 @@ def run(
     jobs = count_jobs(jobs, "--jobs")
     if force and set_aside:
         raise InputError("--force deletes the runs and --set-aside keeps them. Give only one.")
-    # A scheduler's SIGTERM stops the workers in good order, as Ctrl-C does.
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    context = click.get_current_context()
-    context.call_on_close(lambda: signal.signal(signal.SIGTERM, handler))
     study = read_study(name)
     out = out or Path("out", "studies", study.path.stem)
     total = len(study.runs)

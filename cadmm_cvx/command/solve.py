@@ -38,7 +38,9 @@ def solve(
     options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     request = Request.from_flags(**rest)
     out = out or Path("out", request.file.path.stem)
-    instance, origin = request.build(team)
+    team.meet()
+    comm = None if team.comm is None else team.comm.Dup()  # the problem file's own
+    instance, origin = request.build(team, comm)
     draws = instance.draw is not None
     if checkpoint is not None:
         options["checkpoint"] = checkpoint = checkpoint.expanduser()
@@ -61,13 +63,16 @@ def solve(
             progress=progress,
             **options,
         )
+    if comm is not None:
+        comm.Free()  # so that a sum in `draw` fails, and does not wait for the other ranks
 
     if team.rank == 0:
+        extra = origin | {"ranks": team.size, "draws": draws}
+        write_result(result, out, overwrite=force, extra=extra)
+        # Only now, as matplotlib is slow to import, and a SIGKILL may follow a SIGTERM closely.
         from cadmm_cvx.plots.convergence import convergence
         from cadmm_cvx.plots.style import save
 
-        extra = origin | {"ranks": team.size, "draws": draws}
-        write_result(result, out, overwrite=force, extra=extra)
         save(convergence(result), out / "convergence")
         click.echo(_summary(result))
         if instance.draw is not None:

@@ -1,44 +1,37 @@
-"""The worker processes, in which a study's problem files are read and its runs are done.
+"""A study's problem files are read, and its runs are done, in worker processes.
 
 Not even a crash ends the study, and nothing that a problem file does reaches the caller's process.
 """
 
 import json
-import os
-import signal
-import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib.externals.loky import ProcessPoolExecutor
 
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.tables import rises
 from cadmm_cvx.study.catalog import file_hash, load_problem, solve_instance
 from cadmm_cvx.study.errors import InputError, noting
 from cadmm_cvx.study.plan import CURVES, Run, Study, load_study
+from cadmm_cvx.study.pool import worker_pool
 from cadmm_cvx.study.records import Record
 
 # The iterations at which curves are kept: 30 to a decade.
 STEPS = np.unique(np.round(10 ** (np.arange(271) / 30)).astype(int))
-# The order of a threaded sum depends on the number of threads, and so would the results.
-_ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
-} | {"VECLIB_MAXIMUM_THREADS": "1"}
 
 
 def read_study(name: str) -> Study:
     """`load_study`, in a process of its own."""
     try:
-        with _pool(1) as pool:
+        with worker_pool(1) as pool:
             return pool.submit(load_study, name).result()
     except BrokenExecutor:
         raise InputError(
@@ -55,7 +48,7 @@ def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], Non
     while waiting:
         active: dict[Future[Record], Run] = {}
         # If a worker dies, `active` has the runs that may have caused it.
-        with suppress(BrokenExecutor), _pool(min(jobs, len(waiting))) as pool:
+        with suppress(BrokenExecutor), worker_pool(min(jobs, len(waiting))) as pool:
             while waiting or active:
                 while waiting and len(active) < jobs:
                     future = pool.submit(perform, waiting[0])
@@ -127,27 +120,3 @@ _problem = cache(load_problem)
 @lru_cache(maxsize=1)
 def _table(path: Path, reading: str) -> tuple[pd.DataFrame, str]:
     return read_table(path, **json.loads(reading)), file_hash(path)
-
-
-@contextmanager
-def _pool(size: int) -> Iterator[ProcessPoolExecutor]:
-    """Fresh workers. Those of loky do not run the caller's script, as multiprocessing's would."""
-    env = _ONE_THREAD | {"PYTHONUNBUFFERED": "1"}  # or killing them loses what they have printed
-    pool = ProcessPoolExecutor(size, initializer=_prepare, initargs=(os.getpid(),), env=env)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
-def _prepare(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
