@@ -1,5 +1,8 @@
 """The table reader gives the clean file's numbers, or says where the file is at fault."""
 
+import bz2
+import gzip
+import lzma
 import warnings
 import zipfile
 
@@ -36,6 +39,28 @@ def lines(*parts):
     return "\n".join(parts) + "\n"
 
 
+PROSE = """Bureau of Weights, sheet 4
+Contents:   Estimates   (lines 17 to 18)
+            Readings    (lines 23 to 25)
+
+About:      Three loads, each weighed once; the
+            scale (type "B") was last checked
+            in 1974, by the maker.
+
+Source:     Annual Report, Vol. 3, pp. 10-12.
+Data:       1 Response (y)
+            2 Predictors
+            3 Observations
+Model:      y = c1*größe + c2*b
+            Linear, without a constant
+
+            Guess    Estimate
+  c1 =      1        2.5E-03
+  c2 =      0.5      1.9E-01
+Sum of Squares:      1.2E+01
+Degrees of Freedom:  1
+
+"""
 SAME_IN_SILENCE = {
     "clean": TEXT,
     "byte-order mark": TEXT.encode("utf-8-sig"),
@@ -51,6 +76,13 @@ SAME_IN_SILENCE = {
     "thousands with a space": GERMAN.replace("1234", "1\u00a0234"),
     "spaces": SPACED,
     "aligned with tabs": lines("größe\tb\ty", "1.5\t\t10\t0.1", "-2\t\t20 7", "1234.25\t30\t9"),
+    "tabs among spaces": lines("größe  b\ty", "1.5   10\t0.1", "-2  20\t7", "1234.25 30\t9"),
+    "one row with spaces": TEXT.replace(",", "\t").replace("-2\t", "-2 "),
+    "spaces under tabs": lines("größe\tb\ty", *SPACED.splitlines()[1:]),
+    "tabs padded with spaces": TEXT.replace(",", "  \t "),
+    "gzip": gzip.compress(TEXT.encode()),
+    "bzip2": bz2.compress(GERMAN.encode("utf-16")),
+    "xz": lzma.compress(SPACED.encode()),
     "stray spaces": TEXT.replace(",", " , ").replace("\n", " \n "),
     "empty rows": lines("", HEAD, "", ROWS[0], ",,", "  ", *ROWS[1:], ",,", ""),
     "empty columns around": lines(*(f",{line}," for line in TEXT.splitlines())),
@@ -65,6 +97,16 @@ SAME_WITH_A_NOTE = {
     "padded title": ("Report;;\n;;\n" + GERMAN, "skipped row 1, 'Report'"),
     "title as wide as the table": ("Stack loss data\n" + SPACED, "skipped row 1"),
     "details": ("Rows,3\nSource,plant\n" + TEXT, "skipped row 2"),
+    "prose and a caption": (PROSE + "Data:  " + SPACED, "skipped 17 rows that are no data"),
+    "prose and windows lines": ((PROSE + "Data: " + SPACED).replace("\n", "\r\n"), "17 rows"),
+    "prose above commas": (PROSE + TEXT, "17 rows"),
+    "prose above semicolons": (PROSE + GERMAN, "17 rows"),
+    "prose and units": (PROSE + lines(HEAD, "[m],[s],[kg]", *ROWS), "18 rows"),
+    "many comments": (
+        TEXT.replace("\n", "\n#\n# ok\n# so\n"),
+        "12 rows that are no data (rows 2-4,",
+    ),
+    "title, tabs and spaces": ("Plant 7\n" + SPACED.replace("  ", "\t", 7), "skipped row 1"),
     "comments": (lines("# a, b, c", HEAD, ROWS[0], "# 4,5,6", *ROWS[1:]), "skipped row 4"),
     "units": (lines(HEAD, "[m],[s],[kg]", *ROWS), "skipped row 2"),
     "repeated units": (lines(HEAD, "m,m,kg", *ROWS), "skipped row 2"),
@@ -104,6 +146,10 @@ REFUSED = {
     "same name twice": ("a,b,a\n1,2,3\n", "columns 1 and 3 are both named 'a'"),
     "unnamed fractions": (",b,y\n0.5,2,3\n1.5,2,3\n", "column 1 has no name"),
     "open quote": (TEXT.replace("20", '"20'), "row 3 has a quotation mark"),
+    "words among the rows": (lines(HEAD, *ROWS * 3, "a,b,c", ROWS[0]), "row 11, column 'größe'"),
+    "a second table": (lines(HEAD, *ROWS, "mean,sd", "1,2"), "row 5"),
+    "an empty cell between tabs": ("a b\tc\ty\n1\t\t3\n4\t5\t6\n", "row 2, column 'c'"),
+    "cut gzip": (gzip.compress(TEXT.encode())[:-9], "damaged"),
     "names only": (HEAD, "no rows of numbers"),
     "nothing": ("", "it is empty"),
     "binary": (bytes(range(256)), "not text"),
@@ -147,6 +193,18 @@ def test_a_fault_is_refused_with_its_place(form, tmp_path):
         ("a;b\n1.234;5\n", {"decimal": ","}, {"a": [1234], "b": [5]}),
         ("a;b\n1.234;5\n", {"decimal": "."}, {"a": [1.234], "b": [5]}),
         ("y,400\n1,2\n", {"header": 1}, {"y": [1], "400": [2]}),
+        ("air flow\ty\n5\t2\n", {}, {"air flow": [5], "y": [2]}),
+        ("air flow\ty\n1 200\t2\n", {}, {"air flow": [1200], "y": [2]}),
+        ("air flow\tb\ty\n5 6\t2\n7\t8  9\n", {}, {"air flow": [5, 7], "b": [6, 8], "y": [2, 9]}),
+        ("air flow   y\n5   2\n", {}, {"air flow": [5], "y": [2]}),
+        ("day\ty\n2020 01 05\t2\n2020 01 06\t3\n", {"drop": "day"}, {"y": [2, 3]}),
+        ("car\ty\nfiat 128\t2\nsaab 99\t3\n", {"drop": "car"}, {"y": [2, 3]}),
+        ("n\tat\n5\t12:30\n7\t13:30\n", {"drop": "at"}, {"n": [5, 7]}),
+        (
+            '18.0   8\t"ford torino"\n25.0   ?\t"vw"\n15.0   6\t"amc rebel sst"\n',
+            {"drop": "column3", "missing": "drop"},
+            {"column1": [18, 15], "column2": [8, 6]},
+        ),
         ("a:b\n1:2\n", {"separator": ":"}, {"a": [1], "b": [2]}),
         ("ж,b\n1,2\n".encode("cp1251"), {"encoding": "cp1251"}, {"ж": [1], "b": [2]}),
         ('site,a,b\n"Ely, UK",1,2\nRye,3,4\n', {"drop": "Site"}, {"a": [1, 3], "b": [2, 4]}),
@@ -156,6 +214,30 @@ def test_a_fault_is_refused_with_its_place(form, tmp_path):
 def test_small_tables(content, options, expected, tmp_path):
     table, _ = read(write(tmp_path, content), **options)
     pd.testing.assert_frame_equal(table, pd.DataFrame(expected, dtype=float), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("0,1\n0.5,2\n", {}, "took row 1 for the names"),
+        ("# 1,2\n5,6\n", {"header": 0}, "skipped row 1"),
+        ("x\n5\n\n\n7\n", {}, "row 3, which is empty; skipped row 4"),
+        ("a b\ty\n18 100\t2\n", {}, "read '18 100' as one number"),
+        ("id,y\nA,2\nB,3\nTotal,5\n", {}, "read row 4 as data"),
+    ],
+)
+def test_a_doubtful_reading_is_named(content, options, expected, tmp_path):
+    assert expected in read(write(tmp_path, content), **options)[1]
+
+
+def test_any_mixture_of_tabs_and_spaces_separates(tmp_path):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        table = pd.DataFrame(rng.integers(-99, 99, (5, 3)) / 4, columns=list("aby"))
+        rows = [table.columns, *table.to_numpy().astype(str)]
+        gaps = rng.choice([" ", "   ", "\t", "\t", " \t", "\t\t"], (6, 2))
+        text = lines(*(a + g + b + h + y for (a, b, y), (g, h) in zip(rows, gaps, strict=True)))
+        pd.testing.assert_frame_equal(read(write(tmp_path, text))[0], table)
 
 
 def test_a_long_file_is_exact_and_checked_to_its_end(tmp_path):
@@ -234,6 +316,8 @@ def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
     assert zipfile.is_zipfile(tmp_path / "a.npz") and (tmp_path / "a.npz").stat().st_size < 1000
     with pytest.raises(DataError, match="the limit is"):
         read(tmp_path / "a.npz")
+    with pytest.raises(DataError, match="the limit is"):
+        read(write(tmp_path, gzip.compress(b"1,2\n" * 10_000)))
 
 
 def test_a_path_that_is_no_file_is_refused(tmp_path):

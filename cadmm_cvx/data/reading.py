@@ -79,6 +79,7 @@ def row_list(rows: Sequence[int]) -> str:
             runs[-1][1] = n
         else:
             runs.append([n, n])
-    words = [str(a) if a == b else f"{a}-{b}" for a, b in runs[:_LISTED_RUNS]]
-    more = " and others" if len(runs) > _LISTED_RUNS else ""
-    return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(words)}{more}"
+    words = [str(a) if a == b else f"{a}-{b}" for a, b in runs]
+    if len(words) > _LISTED_RUNS:
+        words[_LISTED_RUNS - 1 : -1] = ["..."]
+    return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(words)}"

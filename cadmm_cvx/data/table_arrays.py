@@ -1,8 +1,6 @@
 """A table from the arrays of an npy, npz or mat file. Nothing is ever unpickled."""
 
 import math
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
+from cadmm_cvx.data.mat_tags import check_tags
 from cadmm_cvx.data.reading import Reading
-from cadmm_cvx.data.table_cells import DataError, choose, listed, shown
+from cadmm_cvx.data.table_cells import DataError, choose, listed, refusing_damage, shown
 
 MAX_NUMBERS = 500_000_000
 
@@ -64,28 +63,8 @@ def _first(table: pd.DataFrame, marked: np.ndarray) -> str:
 
 
 def _load(path: Path, kind: str) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            if kind == "mat":
-                _check_size(sum(math.prod(shape) for _, shape, _ in io.whosmat(file)))
-                file.seek(0)
-                found = io.loadmat(file, simplify_cells=True)
-                found = {key: value for key, value in found.items() if not key.startswith("__")}
-            elif kind == "npz":
-                found = dict(np.load(file, allow_pickle=False))
-            else:
-                found = {"": np.load(path, allow_pickle=False, mmap_mode="r")}
-    except DataError:
-        raise
-    except NotImplementedError:
-        raise DataError("it is a version 7.3 mat file. Save it with save(..., '-v7').") from None
-    except (
-        *(ValueError, TypeError, IndexError, OSError, EOFError, MemoryError),
-        *(zipfile.BadZipFile, zlib.error, io.matlab.MatReadError),
-    ) as error:
-        if "pickle" in str(error) or "Python objects" in str(error):
-            raise DataError("it holds Python objects. Save arrays of numbers instead.") from None
-        raise DataError(f"the {kind} file is damaged: {error}") from None
+    with refusing_damage(f"{kind} file"):
+        found = _load_mat(path) if kind == "mat" else _load_numpy(path, kind)
     arrays: dict[str, Any] = {}
     for name, value in found.items():
         if isinstance(value, io.matlab.MatlabOpaque):
@@ -98,10 +77,40 @@ def _load(path: Path, kind: str) -> dict[str, Any]:
     return arrays
 
 
+def _load_numpy(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        if kind == "npy":
+            return {"": np.load(path, allow_pickle=False, mmap_mode="r")}
+        with path.open("rb") as file:
+            return dict(np.load(file, allow_pickle=False))
+    except ValueError as error:
+        if "pickle" in str(error) or "Python objects" in str(error):
+            raise DataError("it holds Python objects. Save arrays of numbers instead.") from None
+        raise
+
+
+def _load_mat(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        version, _ = io.matlab.matfile_version(file)
+        if version == 2:
+            raise DataError("it is a version 7.3 mat file. Save it with save(..., '-v7').")
+        _check_size(sum(math.prod(shape) for _, shape, _ in io.whosmat(file)))
+        if version == 1:
+            check_tags(path.read_bytes(), MAX_NUMBERS * np.dtype(complex).itemsize)
+        file.seek(0)
+        found = io.loadmat(file, simplify_cells=True, spmatrix=False)
+    return {key: value for key, value in found.items() if not key.startswith("__")}
+
+
 def _matrix(name: str, array: Any) -> np.ndarray:
     if sparse.issparse(array):
         _check_size(math.prod(array.shape))
-        array = array.toarray()
+        with refusing_damage("mat file"):
+            if array.format == "csc":  # scipy would write wherever a wrong index points
+                array.check_format(full_check=True)
+                if (np.diff(array.indptr) < 0).any():
+                    raise ValueError("the columns of a sparse matrix overlap")
+            array = array.toarray()
     array = np.asarray(array, dtype=object if isinstance(array, list) else None)
     what = f"the array {shown(name)}" if name else "the array"
     if array.dtype.kind not in "biuf":

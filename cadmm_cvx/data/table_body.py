@@ -1,6 +1,7 @@
 """From the rows of a text file or a worksheet to their numbers."""
 
 import math
+import re
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import dropwhile
@@ -8,9 +9,10 @@ from itertools import dropwhile
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx.data.reading import OR_DROP, Reading
+from cadmm_cvx.data.reading import OR_DROP, Reading, row_list
 from cadmm_cvx.data.table_cells import (
     TWO_READINGS,
+    UNSEEN,
     Cell,
     DataError,
     Row,
@@ -25,24 +27,39 @@ from cadmm_cvx.data.table_cells import (
 from cadmm_cvx.data.table_header import Layout, find_layout, is_remark
 from cadmm_cvx.data.table_rows import Source
 
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 _SET_DECIMAL = "Set 'decimal' to '.' or ','."
 
 
 def read_cells(source: Source, reading: Reading) -> pd.DataFrame:
     """The table, with NaN in each admitted gap. If it has gaps, its index is the rows' numbers."""
     layout = find_layout(source.rows(), reading)
-    named = list(layout.names)
-    kept = [named[i] for i in choose(list(layout.names.values()), reading.columns, reading.drop)]
+    names, kept = list(layout.names), _choose(layout, reading)
     # Between other separators than semicolons, a file of plain numbers has decimal points.
     mark = reading.decimal or (
         _find_decimal(source, layout, kept) if source.separator == ";" else "."
     )
-    table = source.matrix(layout.start, mark) if len(layout.used) > 1 else None
-    if table is not None and layout.used == set(range(table.shape[1])) and np.isfinite(table).all():
-        table, rows = table if kept == sorted(layout.used) else table[:, kept], None
+    table = source.matrix(layout.start, mark) if len(layout.names) > 1 else None
+    if table is not None and names == list(range(table.shape[1])) and np.isfinite(table).all():
+        table, rows = table if kept == names else table[:, kept], None
     else:
         table, rows = _read_rows(source, layout, kept, reading)
     return pd.DataFrame(table, rows, [layout.names[i] for i in kept], copy=False)
+
+
+def _choose(layout: Layout, reading: Reading) -> list[int]:
+    """The positions of the columns to read. Row labels are among them only if asked for."""
+    positions = list(layout.names)
+    chosen = choose(list(layout.names.values()), reading.columns, reading.drop)
+    kept = [positions[k] for k in chosen]
+    if reading.columns is not None:
+        return kept
+    for i in sorted(layout.labels.intersection(kept)):
+        name = shown(layout.names[i]) if layout.names[i] else "which has no name"
+        reading.notes.append(f"left out column {i + 1}, {name}, as row labels")
+    if layout.labels.issuperset(kept):
+        raise DataError("no column is left to read, as row labels are no numbers")
+    return [i for i in kept if i not in layout.labels]
 
 
 def _read_rows(
@@ -51,12 +68,15 @@ def _read_rows(
     """Read row by row, to cope with untidy files and to say where a fault lies."""
     mark = reading.decimal or _find_decimal(source, layout, kept)
     other = "," if mark == "." else "."
-    width = max(layout.used) + 1
-    unused = [i for i in range(width) if i not in layout.used]
+    width = max(layout.names) + 1
+    unused = [i for i in range(width) if i not in layout.names]
     values = array("d")
     rows: list[int] = []
     grouped: dict[int, str] = {}  # by column, the first cell read as thousands with no proof
+    first, summaries = min(layout.names), []
     for n, cells in _body(source, layout):
+        if first < len(cells) and _SUMMARY.fullmatch(str(cells[first]).strip()):
+            summaries.append(n)
         # The common row is converted at once. Any doubt sends it to the careful code below.
         if len(cells) >= width and not any(cells[width:]) and not any(cells[i] for i in unused):
             try:
@@ -94,7 +114,9 @@ def _read_rows(
                 grouped.setdefault(i, f"{_place(n, i, layout)} {shown(text)}")
             values.append(math.nan if is_short else value)  # any cell may be the absent one
         rows.append(n)
-    if len(layout.used) == 1:  # an empty row may then be a missing value
+    if summaries:
+        reading.notes.append(f"read {row_list(summaries)} as data, though labelled as a summary")
+    if len(layout.names) == 1:  # an empty row may then be a missing value
         for n in set(range(layout.start, rows[-1])).difference(rows):
             reading.skipped.setdefault(n, "")
     table = np.frombuffer(values).reshape(-1, len(kept))
@@ -137,9 +159,9 @@ def _find_decimal(source: Source, layout: Layout, kept: list[int]) -> str:
 
 def _check_named(n: int, cells: Sequence[Cell], layout: Layout, separator: str | None) -> None:
     """Each cell must have a column."""
-    width = max(layout.used) + 1
+    width = max(layout.names) + 1
     for i, cell in enumerate(cells):
-        if i not in layout.used and tidy(cell):
+        if i not in layout.names and tidy(cell):
             hint = " Is a decimal comma taken for a separator?" if separator == "," else ""
             raise DataError(
                 f"row {n}, column {i + 1}: {shown(cell)} is in a column that has no name."
@@ -149,7 +171,7 @@ def _check_named(n: int, cells: Sequence[Cell], layout: Layout, separator: str |
 
 def _short(n: int, cells: Sequence[Cell], layout: Layout, separator: str | None) -> str:
     return (
-        f"row {n} has {len(cells)} cells and not {max(layout.used) + 1}, so nothing is left for "
+        f"row {n} has {len(cells)} cells and not {max(layout.names) + 1}, so nothing is left for "
         f"column {shown(layout.names[max(layout.names)])}"
         + (". Put names that hold spaces in quotes" if separator == " " else "")
     )
@@ -161,6 +183,8 @@ def _place(n: int, i: int, layout: Layout) -> str:
 
 def _fault(cell: Cell, mark: str, is_first_row: bool) -> str:
     text = tidy(cell)
+    if text in UNSEEN:
+        return UNSEEN[text]
     if is_number(cell):
         return f"{shown(text)} does not have the decimal mark {mark!r} that the table uses"
     if is_first_row and not is_gap(text):

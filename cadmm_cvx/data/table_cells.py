@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 from cadmm_cvx.common.names import did_you_mean
 
@@ -17,6 +18,12 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+# What stands for a workbook's cell that has a value, but not one that we can see.
+UNSAVED, MERGED = "<formula>", "<merged>"
+UNSEEN = {
+    UNSAVED: "the formula has no saved value. Open the workbook in a spreadsheet, and save it.",
+    MERGED: "the cell is merged with the one above. Unmerge them, and give each row its value.",
+}
 # 1.234 and 1,234 are each a fraction in some countries, and a whole number in others.
 TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -34,6 +41,24 @@ _TO_PYTHON = {
 
 class DataError(ValueError):
     """A file cannot be read as it stands. The message says where, and what to change."""
+
+
+class Content(str):
+    """A row's first cell that opens no comment, even if it starts with #."""
+
+
+@contextmanager
+def refusing_damage(what: str) -> Iterator[None]:
+    """Blame the file for whatever a library raises while it decodes it, which may be anything."""
+    try:
+        yield
+    except DataError:
+        raise
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise DataError(
+            f"the {what} is damaged, or was cut short ({type(cause).__name__}: {str(cause)[:100]})"
+        ) from error
 
 
 def tidy(cell: Cell) -> str:
@@ -69,7 +94,7 @@ def is_missing(cell: Cell) -> bool:
 
 def is_gap(text: str) -> bool:
     """Whether the text stands for a value, though it is no finite number. A dash may be a unit."""
-    return bool(_MISSING.fullmatch(text) or _INFINITE.fullmatch(text))
+    return text in UNSEEN or bool(_MISSING.fullmatch(text) or _INFINITE.fullmatch(text))
 
 
 def shown(text: object) -> str:
@@ -86,7 +111,8 @@ def listed(names: Iterable[object]) -> str:
 def find_name(wanted: str, names: Sequence[object], kind: str = "column") -> int:
     """The position of `wanted` in `names`: as spelled, or else whatever the case and spaces."""
     for fold in (str, _caseless, _letters):
-        hits = [i for i, name in enumerate(names) if fold(name) == fold(wanted) != ""]
+        folded = fold(wanted)
+        hits = [i for i, name in enumerate(names) if fold(name) == folded != ""]
         if len(hits) == 1:
             return hits[0]
         if hits:
@@ -101,8 +127,13 @@ def choose(
     names: Sequence[str], columns: Sequence[str] | None, drop: Sequence[str], kind: str = "column"
 ) -> list[int]:
     """The positions of `columns` (all, if None) in `names`, less those of `drop`."""
-    kept = range(len(names)) if columns is None else [find_name(c, names, kind) for c in columns]
-    dropped = {find_name(name, names, kind) for name in drop}
+    spelled = {name: i for i, name in enumerate(names)}
+
+    def find(name: str) -> int:
+        return spelled[name] if name in spelled else find_name(name, names, kind)
+
+    kept = range(len(names)) if columns is None else map(find, columns)
+    dropped = set(map(find, drop))
     chosen = [i for i in dict.fromkeys(kept) if i not in dropped]
     if not chosen:
         raise DataError(f"no {kind} is left to read")

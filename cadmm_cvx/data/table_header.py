@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from statistics import median_high
+from statistics import median_high, mode
 
 from cadmm_cvx.data.reading import Reading
-from cadmm_cvx.data.table_cells import Cell, DataError, Row, is_gap, is_number, shown, tidy
-from cadmm_cvx.data.table_rows import SAMPLE_ROWS
+from cadmm_cvx.data.row_numbers import text_labels
+from cadmm_cvx.data.table_cells import Cell, Content, DataError, Row, is_gap, is_number, shown, tidy
 
+SAMPLE_ROWS = 200
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # as pandas and R's readr save it again
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]")
 _SET_HEADER = "Set 'header' to the number of the row of names, or to 0 if there is none."
@@ -18,33 +19,30 @@ _SET_HEADER = "Set 'header' to the number of the row of names, or to 0 if there 
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions count from 0. `used` has the named columns and the row labels."""
+    """Positions count from 0."""
 
-    names: dict[int, str]
-    used: frozenset[int]
+    names: dict[int, str]  # "" for row labels that have none
+    labels: frozenset[int]  # the columns of row labels, which are read only if asked for
     start: int  # rows with a smaller number are not data
 
 
 def is_remark(cells: Sequence[Cell]) -> bool:
     """Whether a row is a comment or a code fence. #N/A and a cell of #### are neither."""
     first = tidy(cells[0])
-    if not first.startswith(("#", "```")) or is_gap(first):
+    if not first.startswith(("#", "```")) or is_gap(first) or isinstance(cells[0], Content):
         return False
     return not (first.startswith("##") and not first.strip("#") and len(cells) > 1)
 
 
 def find_layout(rows: Iterable[Row], reading: Reading) -> Layout:
     """Lay the table out from its first rows."""
-    header, notes = reading.header, reading.notes
+    header = reading.header
     filled = (row for row in rows if row[0] >= (header or 0) and any(map(tidy, row[1])))
     sample = [(n, [_text(cell) for cell in cells]) for n, cells in islice(filled, SAMPLE_ROWS)]
     if not sample:
         raise DataError(f"it has nothing from row {header} on" if header else "it is empty")
     if header is None:
         at, first = _find_header(sample)
-        for i, (n, cells) in enumerate(sample[:first]):
-            if i != at:
-                reading.skipped[n] = " ".join(filter(None, cells))
     elif header and sample[0][0] != header:
         raise DataError(f"row {header} is empty. {_SET_HEADER}")
     else:
@@ -52,26 +50,58 @@ def find_layout(rows: Iterable[Row], reading: Reading) -> Layout:
     body = [row for row in sample[first:] if not is_remark(row[1])]
     if not body:
         raise DataError("it has no rows of numbers")
+    for i, (n, cells) in enumerate(sample):
+        if i != at and n < body[0][0]:
+            reading.skipped[n] = " ".join(filter(None, cells))
     counts = Counter(i for _, cells in body for i, cell in enumerate(cells) if cell)
     if at is None:
         positions = range(min(counts), max(counts) + 1)
-        names = {i: f"column{k}" for k, i in enumerate(positions, 1)}
         if header is None:
-            notes.append("found no row of names, so the columns are column1, column2 and so on")
-        return Layout(names, frozenset(names), body[0][0])
-    names, labels = _name_columns(sample[at], body, counts, notes)
-    return Layout(names, frozenset(names) | labels, sample[first][0])
+            reading.notes.append(
+                "found no row of names, so the columns are column1, column2 and so on"
+            )
+        return Layout(
+            {i: f"column{k}" for k, i in enumerate(positions, 1)}, frozenset(), body[0][0]
+        )
+    if header is None and all(map(is_number, filter(None, sample[at][1]))):
+        reading.notes.append(
+            f"took row {sample[at][0]} for the names that pandas gives (if it is data, set "
+            "'header' to 0)"
+        )
+    return Layout(*_name_columns(sample[at], body, counts), body[0][0])
+
+
+def prose_length(rows: list[list[str]]) -> int:
+    """How many of a file's first rows describe the table, if they are prose; otherwise 0.
+
+    Prose ends at the last row of words, below which there are only numbers. It may hold numbers
+    and small tables, but no row like those below, and no one length prevails among its rows.
+    """
+    given = [[] if not row or is_remark(row) else list(filter(None, row)) for row in rows]
+    numbers = [sum(is_number(cell) or is_gap(cell) for cell in row) for row in given]
+    worded = [i for i, row in enumerate(given) if row and not numbers[i]]
+    end = worded[-1] if worded else 0
+    below = [i for i in range(end + 1, len(rows)) if given[i]]
+    if not end or not below or 2 * sum(numbers[i] == len(given[i]) for i in below) <= len(below):
+        return 0
+    width = mode(numbers[i] for i in below)
+    above = [i for i in range(end) if numbers[i]]
+    if any(numbers[i] == len(given[i]) == width for i in above):
+        return 0
+    lengths = Counter(max(k for k, cell in enumerate(rows[i]) if cell) for i in above)
+    return end if above and 2 * max(lengths.values()) < end else 0
 
 
 def _text(cell: Cell) -> str:
-    return tidy(cell) if isinstance(cell, str) else repr(cell).removesuffix(".0")
+    return type(cell)(tidy(cell)) if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
 def _find_header(sample: list[tuple[int, list[str]]]) -> tuple[int | None, int]:
     """The positions in the sample of the row of names, if any, and of the first row of data."""
     filled = [sum(map(bool, cells)) for _, cells in sample]
     numbers = [0 if is_remark(cells) else sum(map(is_number, cells)) for _, cells in sample]
-    numeric = [i for i, count in enumerate(numbers) if count]
+    prose = prose_length([cells for _, cells in sample])
+    numeric = [i for i, count in enumerate(numbers) if count and i >= prose]
     if not numeric:
         if len(sample) == 1:
             raise DataError("it has no rows of numbers")
@@ -136,13 +166,14 @@ def _name_columns(
     header: tuple[int, list[str]],
     body: list[tuple[int, list[str]]],
     counts: Counter[int],
-    notes: list[str],
 ) -> tuple[dict[int, str], frozenset[int]]:
     """The name at each position, and the positions of row labels."""
     n, cells = header
     length = median_high(len(row) for _, row in body)
     if is_remark(cells) and (cells[0] != "#" or len(cells) > length):
         cells = _uncommented(cells)
+    if len(cells) > length and cells[-length - 1].endswith(":"):
+        cells = cells[-length:]  # a caption before the names, as in "Columns: y x"
     if length == len(cells) + 1 and 2 * counts[length - 1] > len(body):
         # Between spaces, R and pandas give the row labels no place in the header.
         first = [row[0] for _, row in body]
@@ -164,11 +195,12 @@ def _name_columns(
                 f"row {n}, column {i + 1} has no name, and the column holds fractions, unlike "
                 "row labels. Name it, or delete it."
             )
-        notes.append(f"left out column {i + 1}, which has no name, as row labels")
     seen: dict[str, int] = {}
     for i, name in names.items():
         if seen.setdefault(name, i) != i:
             raise DataError(
                 f"row {n}: columns {seen[name] + 1} and {i + 1} are both named {shown(name)}"
             )
-    return names, labels
+    columns = [[row[i] for _, row in body if i < len(row)] for i in names]
+    worded = {list(names)[k] for k in text_labels(list(names.values()), columns)}
+    return {i: cells[i] for i in sorted(labels)} | names, labels | worded

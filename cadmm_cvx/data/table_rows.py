@@ -1,21 +1,20 @@
-"""Numbered rows of cells, from delimited text or from a workbook."""
+"""Numbered rows of cells, from delimited text."""
 
 import codecs
 import csv
 import re
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from statistics import mode
 
 import numpy as np
 
-from cadmm_cvx.data.table_cells import Cell, DataError, Row, find_name, is_number, listed, shown
+from cadmm_cvx.data.reading import Reading
+from cadmm_cvx.data.table_cells import DataError, Row, is_gap, is_number, shown
+from cadmm_cvx.data.table_header import SAMPLE_ROWS, prose_length
 
-SAMPLE_ROWS = 200
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,19 +37,21 @@ class Source:
     matrix: Callable[[int, str], np.ndarray | None]
 
 
-def text_source(
-    path: Path, encoding: str | None, separator: str | None, notes: list[str]
-) -> Source:
+def text_source(path: Path, encoding: str, reading: Reading) -> Source:
     """The rows of a text file. The separator " " stands for any run of spaces and tabs."""
-    encoding = encoding or _find_encoding(path, notes)
     with path.open(encoding=encoding, errors="replace") as file:
         lines = list(islice(filter(str.strip, file), SAMPLE_ROWS))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
-    delimiter = separator or (declared[1] if declared else _find_separator(lines))
+    lines = lines[prose_length([re.findall(r"[^\s,;|]+", line) for line in lines]) :]
+    delimiter = reading.separator or (declared[1] if declared else _find_separator(lines, reading))
+    quoted = _quote_names(lines) if delimiter == " " else {}
+
+    def spaced(line: str) -> str:
+        return quoted.get(line) or line.replace("\t", " ").strip()
 
     def rows() -> Iterator[Row]:
         with path.open(encoding=encoding, errors="replace") as file:
-            lines = (x.replace("\t", " ").strip() for x in file) if delimiter == " " else file
+            lines = map(spaced, file) if delimiter == " " else file
             reader = csv.reader(chain(lines, [""]), delimiter=delimiter, skipinitialspace=True)
             start, line, cells = 1, 1, []
             try:
@@ -83,7 +84,8 @@ def text_source(
     return Source(rows, delimiter, matrix)
 
 
-def _find_encoding(path: Path, notes: list[str]) -> str:
+def find_encoding(path: Path, notes: list[str]) -> str:
+    """The encoding of a file that should be text."""
     with path.open("rb") as file:
         head = file.read(1 << 20)
     for mark, encoding in _MARKS:
@@ -102,7 +104,7 @@ def _find_encoding(path: Path, notes: list[str]) -> str:
     return "utf-8"
 
 
-def _find_separator(lines: list[str]) -> str:
+def _find_separator(lines: list[str], reading: Reading) -> str:
     """Judge by the later lines of the sample, which are data and not titles."""
     lines = [line for line in lines if not line.startswith(("# ", "```"))]
     filled = [line.strip(" \n") for line in lines if line.strip(" \n\t,;|")]
@@ -117,8 +119,7 @@ def _find_separator(lines: list[str]) -> str:
     if mostly(lambda line: "|" in line):
         return "|"
     if mostly(lambda line: "\t" in line.strip()) and not mostly(lambda line: ",\t" in line):
-        uneven_tabs = len({line.count("\t") for line in filled}) > 1
-        return " " if uneven_tabs and len({len(line.split()) for line in filled}) == 1 else "\t"
+        return _tabs_or_spaces(filled, reading)
     if mostly(lambda line: re.fullmatch(r"[-+]?\d+(,\d+)?", line)):
         names = [line for line in filled if not re.match(r"[-+]?\d", line)]
         if names and not any("," in line for line in names):
@@ -128,54 +129,59 @@ def _find_separator(lines: list[str]) -> str:
     return " " if mostly(lambda line: " " in line) else ","
 
 
+def _words(line: str) -> list[str]:
+    return re.findall(r'"[^"]*"|[^ \t\n]+', line)
+
+
+def _is_values(words: list[str]) -> bool:
+    return all(is_number(word) or is_gap(word) for word in words)
+
+
+def _first_of_data(lines: list[str]) -> int:
+    """The position of the first line with a number and as many words as is usual."""
+    counts = [len(words) * any(map(is_number, words)) for words in map(_words, lines)]
+    return counts.index(mode(filter(None, counts))) if any(counts) else 0
+
+
+def _tabs_or_spaces(lines: list[str], reading: Reading) -> str:
+    """Spaces separate too if that, and not the tabs alone, makes the lines equally long."""
+    first = _first_of_data(lines)
+    table, data = lines[max(first - 1, 0) :], lines[first:]
+    even_tabs = len({line.count("\t") for line in table}) == 1
+    even_words = len({len(_words(line)) for line in table}) == 1
+    if even_words and not even_tabs:
+        return " "
+    width = len(_words(data[0]))
+    crowded = [
+        cell.strip()
+        for line in data
+        if len(_words(line)) == width
+        for cell in line.split("\t")
+        if len(words := _words(cell)) > 1 and _is_values(words)
+    ]
+    if even_tabs and first and len(_words(table[0])) < width:
+        return "\t"  # one name stands above those numbers, as above a date or a telephone number
+    if not all(map(is_number, crowded)):
+        return " "
+    if crowded and even_words:
+        reading.notes.append(
+            f"read {shown(crowded[0])} as one number (if it is two, set 'separator' to a space)"
+        )
+    return "\t"
+
+
+def _quote_names(lines: list[str]) -> dict[str, str]:
+    """Names that hold single spaces, in quotes, where tabs or wider gaps set them apart."""
+    first = _first_of_data(lines)
+    quoted = {}
+    for line in lines[:first]:
+        names = re.split(r" *\t[ \t]*| {2,}", line.strip())
+        is_plain = '"' not in line and not re.match(r"\s*(#|\S+:\s)", line)
+        if is_plain and len(_words(line)) > len(names) == len(_words(lines[first])):
+            quoted[line] = " ".join(f'"{name}"' for name in names)
+    return quoted
+
+
 def _has_decimal_commas_and_spaces(line: str) -> bool:
     cells = re.split(" +", line)
     return len(cells) > 1 and not re.search(r" ,|, ", line) and all(map(is_number, cells))
-
-
-def workbook_source(path: Path, sheet: str | None, notes: list[str]) -> Source:
-    """The rows of the sheet named, or of the only sheet that holds numbers."""
-    import openpyxl
-
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and other parts that hold no data
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            rows = list(_sheet_rows(_find_sheet(book.worksheets, sheet, notes)))
-    except DataError:
-        raise
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, SyntaxError, OSError) as error:
-        raise DataError(f"the workbook is damaged: {error}") from None
-    width = max((len(cells) for _, cells in rows), default=0)
-    rows = [(n, [*cells, *[""] * (width - len(cells))]) for n, cells in rows]
-    return Source(lambda: iter(rows), None, lambda start, mark: None)
-
-
-def _find_sheet(sheets: list[Any], wanted: str | None, notes: list[str]) -> Any:
-    if wanted is not None:
-        return sheets[find_name(wanted, [sheet.title for sheet in sheets], "sheet")]
-    tables = [
-        sheet
-        for sheet in sheets
-        if sum(any(map(is_number, row)) for _, row in islice(_sheet_rows(sheet), SAMPLE_ROWS)) > 1
-    ]
-    if len(tables) > 1:
-        titles = listed(sheet.title for sheet in tables)
-        raise DataError(f"several sheets hold numbers: {titles}. Set 'sheet' to one of them.")
-    chosen = (tables or sheets)[0]
-    if len(sheets) > 1:
-        notes.append(f"read the sheet {shown(chosen.title)}, and no other")
-    return chosen
-
-
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some programs write a wrong extent, which would cut the table short
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        if any(cell is not None for cell in row):
-            yield number, [_cell(value) for value in row]
-
-
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value)
