@@ -26,7 +26,7 @@ def build(data, shift=0):
         raise RuntimeError("no shift to the left")
     warnings.warn("a note from every run")
     x = cp.Variable()
-    return cadmm.Problem(x, cp.abs(x - data["y"].to_numpy() - shift))
+    return cadmm.Problem(x, cp.abs(x - cadmm.split_target(data, "y")[1].to_numpy() - shift))
 """
 STUDY = """
 problem = "median.py"
@@ -61,7 +61,7 @@ def mine(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("mine").mkdir()
-    rows = "x,y\n7,1\n3,\n5,2\n4,9\n"
+    rows = "rownames,y\n1,1\n2,\n3,2\n4,9\n"
     for name, text in {"median.py": PROBLEM, "beside.py": "", "study.toml": STUDY}.items():
         Path("mine", name).write_text(text)
     Path("mine/y.csv").write_text(rows)
@@ -76,7 +76,7 @@ def test_a_thread_of_a_script_with_no_guard_gets_the_table_and_each_note_once():
     assert list(table["shift"]) == [0, 0, 1, 1, -1, -1] and table["shift"].dtype == int
     assert list(table) == list(pd.read_csv("out/runs.csv"))
     reading, running, failing = json.loads(Path("notes.json").read_text())
-    assert "y.csv" in reading and running == "a note from every run"
+    assert "rownames" in reading and running == "a note from every run"
     assert failing.startswith("2 of 6 runs failed") and "no shift to the left" in failing
 
 

@@ -65,6 +65,8 @@ class Request:
         return instance, origin
 
     def _read(self, pattern: str, team: Team) -> tuple[Any, dict[str, str]]:
+        from cadmm_cvx.command.shards import agree
+
         def path_of(rank: int) -> Path:
             return Path(pattern.replace(RANK, str(rank))).expanduser()
 
@@ -74,15 +76,10 @@ class Request:
                 f"no rank would read {path_of(team.size)}. Start one rank for each file."
             )
         table = cadmm.read_table(path, **self.reading)
-        names = ["".join(name.casefold().split()) for name in table]
-        reports = team.meet((str(path), file_hash(path), names))
-        first_path, first_hash, first_names = reports[0]
-        if names != first_names:
-            raise InputError(
-                f"{path} must have the columns of {first_path}, in the same order: "
-                f"{', '.join(first_names)}"
-            )
-        if RANK not in pattern and reports[team.rank][1] != first_hash:
+        files = team.meet((str(path), file_hash(path)))
+        if RANK not in pattern and files[team.rank][1] != files[0][1]:
             raise InputError(f"{path} differs from the copy that rank 0 reads")
+        if RANK in pattern:
+            table = agree(table, [name for name, _ in files], team)
         team.meet()
-        return table, {name: digest for name, digest, _ in reports}
+        return table, dict(files)
