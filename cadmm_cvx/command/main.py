@@ -17,6 +17,7 @@ from cadmm_cvx.command.plot import plot
 from cadmm_cvx.command.run import run
 from cadmm_cvx.command.solve import solve
 from cadmm_cvx.command.team import Team
+from cadmm_cvx.common import launcher
 from cadmm_cvx.study.errors import InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
@@ -41,10 +42,14 @@ def reproduce(out: Path | None, force: bool, progress: bool) -> None:
 @click.pass_context
 def cadmm(context: click.Context) -> None:
     """Distributed non-smooth, non-convex optimisation with CADMM-Prox."""
-    if context.obj.size > 1 and context.invoked_subcommand != "solve":
-        raise InputError(
-            f"only solve uses several ranks. Start {context.invoked_subcommand} alone."
-        )
+    team, command = context.obj, context.invoked_subcommand
+    if command in ("list", "explain"):  # they write nothing, so copies of them do no harm
+        return
+    team.join()
+    if team.size > 1 and command != "solve":
+        raise InputError(f"only solve uses several ranks. Start {command} alone.")
+    if command == "solve" and launcher.in_step_shell():
+        team.note("solving in one process. For one on each SLURM task, use srun --overlap.")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -53,7 +58,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that have no ρ
     team = Team()
     try:
-        team = Team.join()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: team.note(str(message))
             code = cadmm.main(arguments, "cadmm", standalone_mode=False, obj=team)

@@ -22,12 +22,11 @@ class Team:
     _private: Any = None  # a communicator on which no problem file or solver talks
     _notes: list[str] = field(default_factory=list)
 
-    @classmethod
-    def join(cls) -> "Team":
+    def join(self) -> None:
         """Start MPI if, and only if, a launcher started several processes."""
-        size = launcher.size()
-        if size == 1 or (size is None and not launcher.launched()):
-            return cls()
+        started = launcher.launch()
+        if started is None or started.size == 1:
+            return
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
@@ -35,12 +34,10 @@ class Team:
                 f"several ranks need mpi4py ({error}). Install it: pip install 'cadmm_cvx[mpi]'"
             ) from None
         world = MPI.COMM_WORLD
-        if size is not None and world.size != size:
-            raise InputError(
-                f"the launcher started {size} processes, and MPI sees {world.size}. "
-                "Use the launcher of the MPI library that mpi4py loads."
-            )
-        return cls(world, world.rank, world.size, world.Dup()) if world.size > 1 else cls()
+        launcher.check(world)
+        if world.size > 1:
+            self.comm, self._private = world, world.Dup()
+            self.rank, self.size = world.rank, world.size
 
     def note(self, text: str) -> None:
         if self.size == 1:

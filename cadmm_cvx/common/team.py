@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.common import launcher
 from cadmm_cvx.common.status import Halt
 
 
@@ -68,6 +69,7 @@ class MpiTeam(Team):
     """
 
     def __init__(self, comm: Any) -> None:
+        launcher.check(comm)
         self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
         self.trouble: Exception | None = None
         self.agreed: BaseException | None = None  # an exception that all ranks are raising
