@@ -127,7 +127,22 @@ def resume(die=False):
     return {"resumed": resumed, "from": times[0], "alone": outcome(retrieval())}
 
 
+def terminated():
+    """SIGTERM reaches one rank, and SIGKILL all, before the slow end of the next iteration."""
+    checkpoint.Checkpoint.due = lambda self: False
+
+    def callback(record):
+        if record["t"] == 4 and RANK == 1:
+            os.kill(os.getpid(), signal.SIGTERM)
+        if record["t"] == 5:
+            COMM.Barrier()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    outcome(retrieval(), checkpoint="run.npz", callback=callback)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cadmm.ConvergenceWarning)
     jobs = {"methods": methods, "faults": faults, "resume": resume, "die": lambda: resume(True)}
+    jobs["terminated"] = terminated
     Path(f"{RANK}.json").write_text(json.dumps(jobs[sys.argv[1]]()))

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -82,6 +83,23 @@ def test_sigterm_saves_and_the_cvxpy_path_resumes(solver, tmp_path):
     result = retrieval(agents=3).solve(callback=lambda record: seen.append(record["t"]), **options)
     assert (result.status, seen[0]) == ("converged", 27)
     np.testing.assert_allclose(result.x, retrieval(agents=3).solve(solver=solver).x, atol=1e-6)
+
+
+@pytest.mark.parametrize(("seconds", "kept"), [(0.001, 0), (0.3, 5)])
+def test_iterations_too_slow_to_end_after_a_signal_are_all_saved(
+    seconds, kept, tmp_path, monkeypatch
+):
+    now, file = [0.0], tmp_path / "run.npz"
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+
+    def callback(record):
+        now[0] += seconds
+        crash_at(5)(record)
+
+    with pytest.raises(Crash):
+        retrieval().solve(checkpoint=file, callback=callback)
+    with np.load(file) as saved:
+        assert len(saved["rows"]) == kept
 
 
 def test_a_higher_limit_continues_a_run(tmp_path):

@@ -70,3 +70,10 @@ def test_a_rank_killed_in_the_middle_of_a_save_resumes_to_the_same_answer(tmp_pa
     found = reports("resume", 2, tmp_path)
     assert found["from"] > 10
     assert found["resumed"] == found["alone"]
+
+
+def test_after_sigterm_all_ranks_save_before_anything_slow(tmp_path):
+    assert launch("terminated", 2, tmp_path).returncode != 0
+    for name in ("run.npz", "run.npz.rank1"):
+        with np.load(tmp_path / name) as saved:
+            assert len(saved["rows"]) == 5

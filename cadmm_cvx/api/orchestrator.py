@@ -20,7 +20,8 @@ from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
-FINAL = (Status.interrupted, Status.time_limit, Status.infeasible, Status.unbounded)
+CUT_SHORT = (Status.interrupted, Status.time_limit)
+FINAL = (*CUT_SHORT, Status.infeasible, Status.unbounded)
 
 
 class Orchestrator:
@@ -46,6 +47,7 @@ class Orchestrator:
         self.number, self.nudged = 0, False  # which start, and whether it is on its second try
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
+        self.saved_at: int | None = None  # the iteration of this start that was saved last
 
     def run(self) -> Finish:
         options, team = self.plan.options, self.plan.team
@@ -93,7 +95,8 @@ class Orchestrator:
                 raise
         except Halt as halt:
             status, message = halt.status, halt.message
-            team.together(lambda: self._save(run))
+            if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
+                team.together(lambda: self._save(run))
         except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
             if team.size > 1:
                 raise
@@ -173,6 +176,7 @@ class Orchestrator:
         return run
 
     def _save(self, run: Run) -> None:
+        self.saved_at = run.state.t
         if self.checkpoint:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged}

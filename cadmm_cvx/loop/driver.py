@@ -82,14 +82,14 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
         method.adjust(state, trial, run.gate.stricter(report))
         run.state, signs = state, outside.signs
         run.rows.append(_row(run, trial, report, earlier + limits.clock.elapsed(), signs.errors))
+        if signs.save or signs.stop:  # first: a kill may come before a callback or a proof ends
+            method.team.attempt(None, hooks.save, run)
         if hooks.report:
             method.team.attempt(None, hooks.report, run.rows[-1])
         _conclude(run, limits)
         run.watch.judge()
         if signs.stop:
             outside.halt()
-        if signs.save:
-            method.team.attempt(None, hooks.save, run)
 
 
 def _keep(run: Run, state: State, trial: Trial, report: Report, tol: float) -> None:

@@ -15,7 +15,9 @@ from cadmm_cvx.common.team import Team
 from cadmm_cvx.result.writing import replacing
 
 FORMAT, VERSION = "cadmm_cvx checkpoint", 2
-INTERVAL = 2.0  # seconds between saves, unless saving would take over a twentieth of the time
+INTERVAL = 2.0  # seconds between saves
+SLOW = 0.1  # seconds. Open MPI 5 kills 0.25 s after SIGTERM: too soon to end a longer iteration.
+THRIFT = 20  # the run gets this many times as long as a save took, before the next
 Saved = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
@@ -34,7 +36,8 @@ class Checkpoint:
         self.path = Path(f"{os.fspath(path)}.rank{team.rank}" if team.rank else path)
         self.older = self.path.with_name(f"{self.path.name}.older")
         self.identity, self.team = identity | {"number of ranks": team.size}, team
-        self.serial, self.next_save = 0, time.perf_counter() + INTERVAL
+        self.serial, self.cost = 0, 0.0  # of the last save, in seconds
+        self.saved = self.asked = time.perf_counter()
 
     def load(self, former: Callable[[], str]) -> Saved | None:
         """The newest save that all ranks have, or None if the run starts afresh.
@@ -90,7 +93,10 @@ class Checkpoint:
         return head, arrays
 
     def due(self) -> bool:
-        return time.perf_counter() >= self.next_save
+        """Asked once an iteration. Slow ones are all saved, as a signal would come too late."""
+        now = time.perf_counter()
+        slow, self.asked = now - self.asked > SLOW, now
+        return now - self.saved >= max(0.0 if slow else INTERVAL, THRIFT * self.cost)
 
     def save(self, head: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         started = time.perf_counter()
@@ -108,8 +114,8 @@ class Checkpoint:
                     self.path.replace(self.older)
         except OSError as error:
             raise CheckpointError(f"cannot write {self.path}: {error.strerror}") from error
-        now = time.perf_counter()
-        self.next_save = now + max(INTERVAL, 20 * (now - started))
+        self.saved = self.asked = time.perf_counter()
+        self.cost = self.saved - started
 
 
 def _crc(arrays: dict[str, np.ndarray]) -> int:
