@@ -1,9 +1,12 @@
 """Blind deconvolution, two signals from their products: minimise Σ |(l_iᵀu)(r_iᵀv) − b_i|."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -19,11 +22,15 @@ def build(
     u, v = cp.Variable(unknowns, name="u"), cp.Variable(unknowns, name="v")
     problem = cadmm.Problem([u, v], cp.abs(cp.multiply(L @ u, R @ v) - b), symmetry=rescaled)
 
+    def draw(result: cadmm.Result) -> Any:
+        u, v = rescaled(result.x, truth)
+        return pictures.signals(u=(truth[0], u), v=(truth[1], v))
+
     # The mean of b_i·l_i r_iᵀ tends to u vᵀ; clipping keeps the outliers out of it.
     limit = np.quantile(np.abs(b), 0.8)
     left, size, right = np.linalg.svd(L.T * np.clip(b, -limit, limit) @ R / rows)
     x0 = [left[:, 0] * np.sqrt(size[0]), right[0] * np.sqrt(size[0])]
-    return cadmm.Instance(problem, x0=x0, truth=truth)
+    return cadmm.Instance(problem, x0=x0, truth=truth, draw=draw)
 
 
 def rescaled(truth: list[np.ndarray], y: list[np.ndarray]) -> list[np.ndarray]:

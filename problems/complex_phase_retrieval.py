@@ -1,9 +1,12 @@
 """Phase retrieval of a complex signal: minimise Σ ||a_iᴴx|² − b_i|."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -19,4 +22,8 @@ def build(
     x = cp.Variable(unknowns, complex=True, name="x")
     problem = cadmm.Problem(x, cp.abs(cp.square(cp.abs(A @ x)) - b), symmetry="phase")
 
-    return cadmm.Instance(problem, x0=cadmm.spectral_start(A, b), truth=truth)
+    def draw(result: cadmm.Result) -> Any:
+        phase = np.exp(1j * np.angle(np.vdot(result.x, truth)))
+        return pictures.signals(x=(truth, phase * result.x))
+
+    return cadmm.Instance(problem, x0=cadmm.spectral_start(A, b), truth=truth, draw=draw)

@@ -1,10 +1,10 @@
 """Least absolute deviations regression: minimise Σ |y_i − b₀ − a_iᵀβ|."""
 
 import cvxpy as cp
-import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -15,10 +15,9 @@ def build(
         from statsmodels.datasets import stackloss
 
         data, target = stackloss.load_pandas().data, target or "STACKLOSS"
-    features, y = cadmm.split_target(data.iloc[part.rows(len(data))], target)
-    A = np.column_stack([np.ones(len(y)), features])
+    design = part.design(data, target)
+    A, y, beta = design.A, design.y, design.beta
 
-    beta = cp.Variable(A.shape[1], name="beta")
-    problem = cadmm.Problem(beta, cp.abs(y.to_numpy() - A @ beta))
+    problem = cadmm.Problem(beta, cp.abs(y - A @ beta))
 
-    return cadmm.Instance(problem, names=["intercept", *features.columns])
+    return cadmm.Instance(problem, names=design.names, draw=lambda r: pictures.fit(design, r.x))

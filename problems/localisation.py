@@ -1,10 +1,13 @@
 """Range localisation, a position from its distances: minimise Σ |‖x − p_i‖² − r_i²|."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -33,4 +36,7 @@ def build(
     x = cp.Variable(points.shape[1], name="x")
     agents = [cp.abs(cp.sum_squares(x - p) - r**2) for p, r in zip(points, ranges, strict=True)]
 
-    return cadmm.Instance(cadmm.Problem(x, agents), points.mean(axis=0), truth, names)
+    def draw(result: cadmm.Result) -> Any:
+        return pictures.position(result.x, points, ranges, names, truth)
+
+    return cadmm.Instance(cadmm.Problem(x, agents), points.mean(axis=0), truth, names, draw)

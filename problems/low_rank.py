@@ -1,9 +1,12 @@
 """Robust low-rank recovery, a matrix with corrupted entries: minimise Σ |U Vᵀ − M|."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -18,10 +21,14 @@ def build(
     U, V = cp.Variable((rows, rank), name="U"), cp.Variable((columns, rank), name="V")
     problem = cadmm.Problem([U, V], cp.vec(cp.abs(U @ V.T - M), order="C"), symmetry=rebased)
 
+    def draw(result: cadmm.Result) -> Any:
+        U, V = result.x
+        return pictures.images(true=truth[0] @ truth[1].T, measured=M, recovered=U @ V.T)
+
     limit = np.quantile(np.abs(M), 0.8)
     left, sizes, right = np.linalg.svd(np.clip(M, -limit, limit), full_matrices=False)
     x0 = [factor[:, :rank] * np.sqrt(sizes[:rank]) for factor in (left, right.T)]
-    return cadmm.Instance(problem, x0=x0, truth=truth)
+    return cadmm.Instance(problem, x0=x0, truth=truth, draw=draw)
 
 
 def rebased(truth: list[np.ndarray], y: list[np.ndarray]) -> list[np.ndarray]:

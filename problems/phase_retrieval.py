@@ -1,9 +1,12 @@
 """Phase retrieval, the paper's experiment: minimise Σ |(a_iᵀx)² − b_i|."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 BLOCK = 4096  # rows drawn from one random stream, so that a rank draws only the blocks it needs
 
@@ -25,8 +28,11 @@ def build(
     x = cp.Variable(unknowns, name="x")
     problem = cadmm.Problem(x, cp.abs(cp.square(A @ x) - b), symmetry="sign")
 
+    def draw(result: cadmm.Result) -> Any:
+        return pictures.signals(x=(truth, result.x * np.copysign(1, truth @ result.x)))
+
     x0 = cadmm.spectral_start(A, b, part=part) if start == "spectral" else None
-    return cadmm.Instance(problem, x0=x0, truth=truth)
+    return cadmm.Instance(problem, x0=x0, truth=truth, draw=draw)
 
 
 def generate(

@@ -5,6 +5,7 @@ import numpy as np
 import scipy.fft
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(seed: int = 0, side: int = 32, masks: int = 6, outliers: float = 0.05) -> cadmm.Instance:
@@ -22,5 +23,15 @@ def build(seed: int = 0, side: int = 32, masks: int = 6, outliers: float = 0.05)
     misfit = cp.abs(cp.square(A @ cp.vec(image, order="C")) - b)
     problem = cadmm.Problem(image, misfit, symmetry="sign")
 
-    x0 = cadmm.spectral_start(A, b).reshape(side, side)
-    return cadmm.Instance(problem, x0=x0 if x0.sum() > 0 else -x0, truth=truth)
+    x0 = upright(cadmm.spectral_start(A, b).reshape(side, side))
+    return cadmm.Instance(
+        problem,
+        x0=x0,
+        truth=truth,
+        draw=lambda r: pictures.images(true=truth, start=x0, recovered=upright(r.x)),
+    )
+
+
+def upright(image: np.ndarray) -> np.ndarray:
+    """−image fits as well as image. Light is positive."""
+    return image if image.sum() > 0 else -image

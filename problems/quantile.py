@@ -1,10 +1,10 @@
 """Quantile regression: minimise Σ τ·pos(r_i) + (1 − τ)·pos(−r_i), r_i = y_i − b₀ − a_iᵀβ."""
 
 import cvxpy as cp
-import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -20,11 +20,9 @@ def build(
         from statsmodels.datasets import engel
 
         data, target = engel.load_pandas().data, target or "foodexp"
-    features, y = cadmm.split_target(data.iloc[part.rows(len(data))], target)
-    A = np.column_stack([np.ones(len(y)), features])
+    design = part.design(data, target)
 
-    beta = cp.Variable(A.shape[1], name="beta")
-    r = y.to_numpy() - A @ beta
-    problem = cadmm.Problem(beta, tau * cp.pos(r) + (1 - tau) * cp.pos(-r))
+    r = design.y - design.A @ design.beta
+    problem = cadmm.Problem(design.beta, tau * cp.pos(r) + (1 - tau) * cp.pos(-r))
 
-    return cadmm.Instance(problem, names=["intercept", *features.columns])
+    return cadmm.Instance(problem, names=design.names, draw=lambda q: pictures.fit(design, q.x))

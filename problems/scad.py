@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -23,17 +24,12 @@ def build(
         from sklearn.datasets import load_diabetes
 
         data, target = load_diabetes(as_frame=True, scaled=False).frame, target or "target"
-    features, y = cadmm.split_target(data.iloc[part.rows(len(data))], target)
-    table = np.column_stack([y, features])
-    m = part.sum(np.ones(len(y)).sum())
-    mean = part.sum(table.sum(axis=0)) / m
-    s = np.sqrt(part.sum(np.sum((table - mean) ** 2, axis=0)) / m)
-    A = np.column_stack([np.ones(len(y)), features])
+    design = part.design(data, target)
+    A, y, beta, m, s = design.A, design.y, design.beta, design.rows, design.std
 
-    beta = cp.Variable(A.shape[1], name="beta")
-    loss = cp.square(y.to_numpy() - A @ beta) / (2 * m)
-    penalty = cadmm.scad(cp.multiply(s[1:], beta[1:]), s[0] / 10 if lam is None else lam, a)
+    loss = cp.square(y - A @ beta) / (2 * m)
+    penalty = cadmm.scad(cp.multiply(s, beta[1:]), design.y_std / 10 if lam is None else lam, a)
     problem = cadmm.Problem(beta, loss, regularizer=cp.sum(penalty))
 
-    x0 = np.append(mean[0], np.zeros(features.shape[1]))
-    return cadmm.Instance(problem, x0=x0, names=["intercept", *features.columns])
+    x0 = np.append(design.y_mean, np.zeros(len(s)))
+    return cadmm.Instance(problem, x0, names=design.names, draw=lambda r: pictures.fit(design, r.x))

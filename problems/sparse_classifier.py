@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -23,16 +24,18 @@ def build(
         from sklearn.datasets import load_breast_cancer
 
         data, target = load_breast_cancer(as_frame=True).frame, target or "target"
-    features, y = cadmm.split_target(data.iloc[part.rows(len(data))], target)
-    if part.sum(np.sum(~y.isin([-1, 0, 1]).to_numpy(), dtype=float)):
-        raise ValueError(f"The column {y.name!r} must hold class labels: 1, and 0 or -1.")
-    A = np.column_stack([np.ones(len(y)), features])
-    m = part.sum(A[:, 0].sum())
-    s = np.sqrt(part.sum(np.sum((A - part.sum(A.sum(axis=0)) / m) ** 2, axis=0)) / m)
+    design = part.design(data, target)
+    A, y, beta, m, s = design.A, design.y, design.beta, design.rows, design.std
+    if part.sum(np.sum(~np.isin(y, [-1, 0, 1]))):
+        raise ValueError(f"The column {design.target!r} must hold class labels: 1, and 0 or -1.")
 
-    beta = cp.Variable(A.shape[1], name="beta")
     margin = cp.multiply(np.where(y == 1, 1.0, -1.0), A @ beta)
-    penalty = lam * theta * cadmm.log_sum(cp.multiply(s[1:], beta[1:]), theta)
+    penalty = lam * theta * cadmm.log_sum(cp.multiply(s, beta[1:]), theta)
     problem = cadmm.Problem(beta, cp.logistic(-margin) / m, regularizer=cp.sum(penalty))
 
-    return cadmm.Instance(problem, x0=np.zeros(A.shape[1]), names=["intercept", *features.columns])
+    return cadmm.Instance(
+        problem,
+        np.zeros(beta.size),
+        names=design.names,
+        draw=lambda r: pictures.classes(design, r.x),
+    )

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from statsmodels.datasets import stackloss
@@ -42,6 +43,19 @@ def test_ranks_share_a_table_or_read_one_each(data, ranks):
     result = cadmm.read_result("fit")
     np.testing.assert_allclose(result.x, PUBLISHED, atol=1e-4)
     assert result.value == pytest.approx(42.08115942, rel=1e-6)
+
+
+def test_a_column_is_constant_only_if_it_is_so_on_all_ranks(ranks):
+    table = STACKLOSS.assign(tenth=0.1, site=np.arange(21) >= 6).astype(float)
+    table[:6].to_csv("rows-0.csv", index=False)
+    table[6:].to_csv("rows-1.csv", index=False)
+    code, text = ranks("lad --data rows-{rank}.csv --target stackloss")
+    assert code == 0 and text.count("is constant") == 1 and Path("fit/solution.png").exists()
+    A = np.column_stack([np.ones(21), table.drop(columns=["STACKLOSS", "tenth"])])
+    misfit = cp.norm1(A @ cp.Variable(5) - table.STACKLOSS.to_numpy())
+    result = cadmm.read_result("fit")
+    assert result.value == pytest.approx(cp.Problem(cp.Minimize(misfit)).solve("CLARABEL"), 1e-6)
+    assert result.x[result.names.index("tenth")] == 0
 
 
 def test_a_problem_declared_whole_counts_each_agent_once(ranks):
