@@ -126,6 +126,18 @@ def test_a_checkpoint_does_not_license_replacing_another_run(command):
     assert code == 2 and "c.npz" in text
 
 
+@pytest.mark.parametrize(("problem", "code"), [("phase_retrieval", 0), ("median.py", 2)])
+def test_a_run_goes_on_past_a_change_to_the_gallery_but_not_to_the_users_file(
+    problem, code, command
+):
+    line = f"solve {problem} --checkpoint c.npz --out fit"
+    assert command(f"{line} --max-iter 2")[0] == 1
+    record = json.loads(Path("fit/run.json").read_text())
+    record["problem"]["sha256"] = "that of the file as it was"
+    Path("fit/run.json").write_text(json.dumps(record))
+    assert command(line)[0] == code
+
+
 @pytest.mark.parametrize(
     ("line", "expected"),
     [

@@ -14,7 +14,7 @@ import pytest
 import cadmm_cvx as cadmm
 from cadmm_cvx.command.main import main
 from cadmm_cvx.result.writing import versions
-from cadmm_cvx.study import catalog
+from cadmm_cvx.study import catalog, engine, report
 from cadmm_cvx.study.folder import Folder
 from cadmm_cvx.study.plan import load_study
 from cadmm_cvx.study.records import stamp
@@ -128,6 +128,17 @@ def test_a_release_may_change_a_gallery_problem_and_its_settings(old, new, expec
     for _ in ("migrating", "migrated"):
         kept, notes = resume()
         assert seconds(kept) == ALL and expected in notes and "package" not in notes
+
+
+def test_runs_show_the_default_that_they_had_and_are_summarised_apart(gallery, monkeypatch):
+    monkeypatch.setattr(engine, "perform_all", lambda runs, _: ((r, perform(r)) for r in runs))
+    monkeypatch.setattr(report, "save", lambda *_: None)
+    edit(gallery, "noise=1.0", "noise=2.0")
+    edit("study.toml", "seeds = 2", "seeds = 3")
+    table = engine.conduct(load_study("study.toml"), Folder(Path("out"), "", ""), 1, print).table
+    assert list(table["noise"][:3]) == [1.0, 1.0, 2.0]
+    summary = pd.read_csv("out/summary.csv")
+    assert summary[["noise", "runs"]][:2].to_numpy().tolist() == [[1, 2], [2, 1]]
 
 
 def test_a_run_with_a_former_default_never_passes_for_one_with_the_new_value(gallery):

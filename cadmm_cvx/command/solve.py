@@ -10,7 +10,7 @@ import cadmm_cvx as cadmm
 from cadmm_cvx.command import flags
 from cadmm_cvx.command.request import Request
 from cadmm_cvx.command.team import Team
-from cadmm_cvx.study.catalog import solve_instance
+from cadmm_cvx.study.catalog import catalog, solve_instance
 from cadmm_cvx.study.options import SOLVE_OPTIONS
 
 SHOWN_ENTRIES = 20
@@ -92,6 +92,9 @@ def _continues(out: Path, checkpoint: Path, origin: dict[str, Any]) -> bool:
     if not (out / "run.json").exists():  # a kill can come between the tables and the record
         return checkpoint.exists() and (out / "solution.csv").exists()
     record = read_record(out)
+    # A release may change a gallery file. Whether the problem is the same, the checkpoint knows.
+    if origin["problem"]["name"] in catalog("problems") and isinstance(record.get("problem"), dict):
+        record["problem"]["sha256"] = origin["problem"]["sha256"]
     same = all(record.get(key) == value for key, value in plain(origin).items())
     return same and (checkpoint.exists() or record.get("status") == "interrupted")
 
