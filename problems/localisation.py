@@ -1,10 +1,12 @@
 """Range localisation, a position from its distances: minimise Σ |‖x − p_i‖² − r_i²|."""
 
+import warnings
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.linalg
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.plots import pictures
@@ -39,4 +41,18 @@ def build(
     def draw(result: cadmm.Result) -> Any:
         return pictures.position(result.x, points, ranges, names, truth)
 
-    return cadmm.Instance(cadmm.Problem(x, agents), points.mean(axis=0), truth, names, draw)
+    return cadmm.Instance(cadmm.Problem(x, agents), start(points, ranges), truth, names, draw)
+
+
+def start(points: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """The centroid; but off the sensors' plane if they have one, since a run would stay in it."""
+    offsets = points - points[0]
+    normals = scipy.linalg.null_space(offsets.T @ offsets)
+    if not normals.size:
+        return points.mean(axis=0)
+    warnings.warn(
+        "the sensors lie in a plane or on a line, as with a constant column, so the position's "
+        "mirror image fits as well",
+        stacklevel=2,
+    )
+    return points.mean(axis=0) + normals[:, 0] * np.median(ranges)

@@ -63,6 +63,16 @@ def test_a_column_that_is_constant_in_one_ranks_rows_alone_is_kept():
     assert (design.A.tolist(), design.y.tolist()) == ([[1, 1], [1, 1]], [3, 4])
 
 
+@pytest.mark.parametrize("tilt", [0, 0.5])
+def test_a_position_is_found_off_the_plane_of_its_sensors(tilt):
+    points = np.random.default_rng(0).uniform(0, 9, (20, 3))
+    points[:, 2] = 0.1 + tilt * points[:, 0]
+    ranges = np.linalg.norm(points - [3, 3, 5], axis=1)
+    with pytest.warns(UserWarning, match="mirror image"):
+        x = coefficients("localisation", pd.DataFrame(points, columns=list("abc")).assign(y=ranges))
+    np.testing.assert_allclose(np.linalg.norm(points - x.to_numpy(), axis=1), ranges, atol=1e-4)
+
+
 @pytest.mark.parametrize("dense", [[], ["1"]])
 def test_sparse_columns_have_numpys_moments(dense):
     table = table_for("mcp")

@@ -26,7 +26,7 @@ def signals(**pairs: tuple[Array, Array]) -> "Figure":
             parts[name] = pair
     figure, panels = _panels(len(parts))
     for axes, (name, (true, recovered)) in zip(panels, parts.items(), strict=True):
-        size = np.clip(300 / np.size(true), 3, 8)
+        size = np.clip(300 / np.size(true), 4.5, 8)
         axes.plot(np.ravel(true), "o", color="0.6", fillstyle="none", markersize=size, label="true")
         axes.plot(np.ravel(recovered), ".", markersize=size, label="recovered")
         axes.set(xlabel="Entry", ylabel=_label(name))
