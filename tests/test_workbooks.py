@@ -162,7 +162,7 @@ FILES = CHECKSUMMED | {
 
 @pytest.mark.parametrize("form", FILES)
 def test_random_damage_is_a_data_error_or_leaves_a_table(form, tmp_path):
-    rng, path, refused = np.random.default_rng(0), tmp_path / "table.mat", 0
+    rng, path, refused = np.random.default_rng(0), tmp_path / f"table.{form[-3:]}", 0
     for _ in range(200):
         path.write_bytes(damage(FILES[form], rng))
         try:
@@ -172,6 +172,17 @@ def test_random_damage_is_a_data_error_or_leaves_a_table(form, tmp_path):
         else:
             assert np.isfinite(table.to_numpy()).all()
             assert form not in CHECKSUMMED or np.array_equal(table, CLEAN)
+    assert 30 < refused < 200
+
+
+@pytest.mark.parametrize("value", [0, 14, 10**9])
+def test_no_word_of_a_mat_file_can_crash_scipy(value, tmp_path):
+    content, refused = FILES["mat"], 0
+    for at in range(128, len(content), 4):
+        try:
+            read(write(tmp_path, content[:at] + value.to_bytes(4, "little") + content[at + 4 :]))
+        except DataError:
+            refused += 1
     assert refused > 30
 
 

@@ -1,14 +1,16 @@
 """A check of a mat file's structure. scipy trusts it, and crashes Python on a wrong tag."""
 
+import math
 import struct
 import zlib
 
 # The numbers of the MAT-File Format, level 5.
-_HEADER_BYTES, _TAG_BYTES, _FLAGS_BYTES = 128, 8, 16
+_HEADER_BYTES, _TAG_BYTES, _FLAGS_BYTES, _INDEX_BYTES = 128, 8, 16, 4
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CHARACTERS, _SPARSE, _NUMERIC = 4, 5, range(6, 16)
+_CHARACTERS, _SPARSE, _NUMERIC, _SHAPED = 4, 5, range(6, 16), range(1, 16)
 _COMPLEX_FLAG = 0x800
+_MAX_DIMENSIONS = 32  # scipy refuses more
 
 
 def check_tags(content: bytes, max_bytes: int) -> None:
@@ -41,8 +43,20 @@ def _check_variable(content: memoryview, order: str) -> None:
             (flags,) = struct.unpack_from(f"{order}I", content, at + _TAG_BYTES)
             at += _FLAGS_BYTES
             owed = _parts(flags)
+            if flags & 0xFF in _SHAPED:
+                _check_shape(content, at, order, is_sparse=flags & 0xFF == _SPARSE)
     if owed or at > len(content):
         raise ValueError("an array is cut short")
+
+
+def _check_shape(content: memoryview, at: int, order: str, is_sparse: bool) -> None:
+    """scipy makes room for every entry before it finds that they are not there."""
+    kind, size = struct.unpack_from(f"{order}II", content, at)
+    size, at = (kind >> 16, at + _TAG_BYTES // 2) if kind >> 16 else (size, at + _TAG_BYTES)
+    count = min(size // _INDEX_BYTES, _MAX_DIMENSIONS)
+    shape = struct.unpack_from(f"{order}{count}I", content, at)
+    if not shape or (not is_sparse and math.prod(shape) > len(content)):
+        raise ValueError(f"an array cannot have the shape {shape}")
 
 
 def _parts(flags: int) -> int:

@@ -26,21 +26,22 @@ def read_arrays(path: Path, kind: str, reading: Reading) -> pd.DataFrame:
         keys = list(arrays)
         arrays = {keys[i]: arrays[keys[i]] for i in choose(keys, columns, drop, "array")}
     blocks = {name: _matrix(name, array) for name, array in arrays.items()}
-    scalars = [name for name, block in blocks.items() if block.size <= 1]
+    scalars = [name for name, block in blocks.items() if math.prod(block.shape) <= 1]
     if 0 < len(scalars) < len(blocks):
         reading.notes.append(f"left out {listed(scalars)}, as only vectors and matrices are read")
-        blocks = {name: block for name, block in blocks.items() if block.size > 1}
-    if not any(block.size for block in blocks.values()):
+        blocks = {name: block for name, block in blocks.items() if name not in scalars}
+    if not any(math.prod(block.shape) for block in blocks.values()):
         raise DataError("it holds no numbers")
-    if len({len(block) for block in blocks.values()}) > 1:
-        shapes = listed(f"{name}: {len(block)}" for name, block in blocks.items())
+    if len({block.shape[0] for block in blocks.values()}) > 1:
+        shapes = listed(f"{name}: {block.shape[0]}" for name, block in blocks.items())
         raise DataError(f"its arrays differ in their rows ({shapes}). Set 'columns' or 'drop'.")
     names = [
         name if block.shape[1] == 1 and name else f"{name or 'column'}{i + 1}"
         for name, block in blocks.items()
         for i in range(block.shape[1])
     ]
-    table = pd.DataFrame(np.hstack(list(blocks.values()), dtype=float), columns=names, copy=False)
+    dense = [block.toarray() if sparse.issparse(block) else block for block in blocks.values()]
+    table = pd.DataFrame(np.hstack(dense, dtype=float), columns=names, copy=False)
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"two columns would be named {shown(twice)}. Rename one of the arrays.")
@@ -102,16 +103,14 @@ def _load_mat(path: Path) -> dict[str, Any]:
     return {key: value for key, value in found.items() if not key.startswith("__")}
 
 
-def _matrix(name: str, array: Any) -> np.ndarray:
-    if sparse.issparse(array):
-        _check_size(math.prod(array.shape))
-        with refusing_damage("mat file"):
-            if array.format == "csc":  # scipy would write wherever a wrong index points
-                array.check_format(full_check=True)
-                if (np.diff(array.indptr) < 0).any():
-                    raise ValueError("the columns of a sparse matrix overlap")
-            array = array.toarray()
-    array = np.asarray(array, dtype=object if isinstance(array, list) else None)
+def _matrix(name: str, array: Any) -> Any:
+    if not sparse.issparse(array):
+        array = np.asarray(array, dtype=object if isinstance(array, list) else None)
+    elif array.format == "csc":
+        with refusing_damage("mat file"):  # scipy would write wherever a wrong index points
+            array.check_format(full_check=True)
+            if (np.diff(array.indptr) < 0).any():
+                raise ValueError("the columns of a sparse matrix overlap")
     what = f"the array {shown(name)}" if name else "the array"
     if array.dtype.kind not in "biuf":
         if array.ndim == 0:
@@ -121,7 +120,7 @@ def _matrix(name: str, array: Any) -> np.ndarray:
         raise DataError(f"{what} holds {content}, and a table holds real numbers.{hint}")
     if array.ndim > 2:
         raise DataError(f"{what} has the shape {array.shape}, and a table has two dimensions")
-    _check_size(array.size)
+    _check_size(math.prod(array.shape))
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 

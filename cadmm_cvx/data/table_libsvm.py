@@ -83,7 +83,7 @@ def read_libsvm(path: Path, encoding: str, reading: Reading) -> pd.DataFrame:
 def sparse_table(matrix: sparse.csc_array, names: list[str]) -> pd.DataFrame:
     """The matrix as sparse columns, whose absent entries are 0."""
     table = pd.DataFrame.sparse.from_spmatrix(matrix, columns=names)
-    if names and table.dtypes.iloc[0] != _ZERO_FILLED:  # pandas 3.0 makes them NaN
+    if names and table.dtypes.iloc[0].fill_value != 0:  # pandas 3.0 makes them NaN
         columns = {
             name: pd.arrays.SparseArray(x.array.sp_values, x.array.sp_index, dtype=_ZERO_FILLED)
             for name, x in table.items()

@@ -174,8 +174,6 @@ def _find_format(path: Path) -> str:
             raise DataError(f"it is {what}.")
     if head.startswith(b"\x93NUMPY"):
         kind = "npy"
-    elif b"\0" in head and (head.startswith(b"MATLAB") or path.suffix.lower() == ".mat"):
-        kind = "mat"
     elif head.startswith(b"PK\x03\x04"):
         with refusing_damage("archive"), zipfile.ZipFile(path) as archive:
             members = {member.filename: member.file_size for member in archive.infolist()}
@@ -186,6 +184,8 @@ def _find_format(path: Path) -> str:
             kind = "npz"
         else:
             raise DataError("it is an archive, but not xlsx or npz. Save the table as xlsx or CSV.")
+    elif b"\0" in head and (head.startswith(b"MATLAB") or path.suffix.lower() == ".mat"):
+        kind = "mat"
     _check_size(size, limit)
     return kind
 
