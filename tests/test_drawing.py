@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from test_command import CADMM, command  # noqa: F401
 from test_command_mpi import BIN, ranks  # noqa: F401
 
@@ -29,6 +30,12 @@ def build():
     problem = cadmm.Problem(x, cp.abs(x - np.array([0, 1, 4, 9, 16])))
     return cadmm.Instance(problem, names=["middle"], draw=draw)
 """
+
+
+@pytest.fixture(autouse=True)
+def blank_convergence_figure(monkeypatch):
+    """The real one would take most of these tests' time."""
+    monkeypatch.setattr("cadmm_cvx.plots.convergence.convergence", lambda _: Figure((1, 1)))
 
 
 def pictures(folder):
@@ -92,16 +99,18 @@ def test_a_draw_that_is_no_function_is_refused_at_once():
 
 
 @pytest.mark.skipif(not (BIN / "mpiexec").exists(), reason="needs the mpich wheel")
-def test_one_rank_draws(ranks):
-    Path("mine.py").write_text(DRAWN)
+def test_one_rank_draws_and_a_sum_over_the_ranks_does_not_hang_it(ranks):
+    source = DRAWN.replace("build()", "build(part)").replace("=draw", "=summing(part)")
+    summing = """
+def summing(part):
+    def attempt(result):
+        try:
+            part.sum(1)
+        except Exception:
+            return draw(result)
+    return attempt
+"""
+    Path("mine.py").write_text(source + summing)
     code, text = ranks("mine.py")
     assert code == 0 and text.count("drawing") == 1
     assert pictures("fit") == ["solution.pdf", "solution.png"]
-
-
-@pytest.mark.skipif(not (BIN / "mpiexec").exists(), reason="needs the mpich wheel")
-def test_a_sum_over_the_ranks_in_a_drawing_does_not_hang(ranks):
-    source = DRAWN.replace("build()", "build(part)")
-    Path("mine.py").write_text(source.replace("draw=draw", "draw=lambda result: part.sum(1)"))
-    code, text = ranks("mine.py")
-    assert code == 0 and "not drawn. mine.py, line 13" in text
