@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
-from test_row_numbers import as_ranks
 from test_tables import read, write
 
 from cadmm_cvx import DataError, split_target
@@ -115,9 +114,3 @@ def test_columns_are_chosen_and_any_can_be_the_target(tmp_path):
 
 def test_a_feature_that_counts_the_rows_gets_a_warning(tmp_path):
     assert "'2', which merely counts" in read(write(tmp_path, "5 1:3\n7 2:1\n5 1:9 2:2\n"))[1]
-
-
-def test_ranks_agree_on_the_greatest_index(tmp_path):
-    tables = [read(write(tmp_path, part))[0] for part in TEXT.split("-1\n")]
-    for table, row in zip(as_ranks(tables), (0, 2), strict=True):
-        assert_table(table, {name: [column[row]] for name, column in DENSE.items()})

@@ -59,6 +59,11 @@ def test_a_short_row_is_incomplete(tmp_path):
     assert "1 incomplete row of 4 (row 5;" in notes
 
 
+def test_a_header_that_makes_every_row_short_is_blamed(tmp_path):
+    with pytest.raises(DataError, match="Put names that hold spaces in quotes"):
+        read(write(tmp_path, "air flow y\n5 2\n7 3\n"), missing="drop")
+
+
 def test_the_column_that_empties_the_table_is_named(tmp_path):
     with pytest.raises(DataError, match="no row is complete.*column 'b'"):
         read(write(tmp_path, "a,b,y\n5,,1\n7,NA,\n"), missing="drop")

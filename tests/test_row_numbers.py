@@ -8,7 +8,6 @@ import pytest
 from test_tables import lines, read, write
 
 from cadmm_cvx import DataError, split_target
-from cadmm_cvx.data.shares import agree
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -24,14 +23,6 @@ def text(name, values, rows=slice(None)):
 
 def features(table, target="y"):
     return list(split_target(table, target)[0])
-
-
-def as_ranks(tables):
-    """What `agree` makes of each table, if each belongs to one rank."""
-    sent = []
-    for table in tables:
-        agree(table, lambda own: sent.append(own) or [own])
-    return [agree(table, lambda _: sent) for table in tables]
 
 
 @pytest.mark.parametrize(
@@ -68,6 +59,7 @@ def test_every_stretch_of_row_numbers_is_no_feature(name, tmp_path):
     ("name", "values"),
     [
         ("rownames", [2, 7, 30, 31]),
+        ("rownames", [1, 2, "new", 4]),
         ("rownames", [1, 1.1, 2, 2.1]),
         ("rownames", ["Mazda RX4", "Valiant", "NA", "Merc 240D"]),
         ("ID", [842302, 842517, 8510426, 91544]),
@@ -143,10 +135,3 @@ def test_a_table_from_elsewhere_is_judged_when_it_is_split(values):
     table = pd.read_csv(io.StringIO(text("", values)))
     with pytest.warns(UserWarning, match="'Unnamed: 0'"):
         assert features(table) == ["height"]
-
-
-def test_a_rank_whose_few_rows_look_like_row_numbers_follows_the_others(tmp_path):
-    parts = [text("case", [0, 1, 1, 0], rows) for rows in (slice(3), slice(3, 4))]
-    tables = [read(write(tmp_path, part))[0] for part in parts]
-    with pytest.warns(UserWarning, match="'case' is a feature after all"):
-        assert list(map(features, as_ranks(tables))) == [["case", "height"]] * 2

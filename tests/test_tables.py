@@ -220,6 +220,7 @@ def test_small_tables(content, options, expected, tmp_path):
     ("content", "options", "expected"),
     [
         ("0,1\n0.5,2\n", {}, "took row 1 for the names"),
+        ("a,y\nlow,high\n5,6\n", {}, "skipped row 1, 'a y'; took row 2 for the names"),
         ("# 1,2\n5,6\n", {"header": 0}, "skipped row 1"),
         ("x\n5\n\n\n7\n", {}, "row 3, which is empty; skipped row 4"),
         ("a b\ty\n18 100\t2\n", {}, "read '18 100' as one number"),

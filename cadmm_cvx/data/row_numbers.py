@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cadmm_cvx.data.reading import Reading
-from cadmm_cvx.data.table_cells import is_gap, is_number, listed, shown
+from cadmm_cvx.data.table_cells import is_value, listed, shown
 
 KEY = "row_numbers"  # of a table's `attrs`, which pandas passes on to each slice of it
 _OR_DROP = "(name it in 'drop' if it is no feature)"
@@ -71,11 +71,12 @@ def text_labels(names: Sequence[str], columns: Sequence[Sequence[str]]) -> list[
     """The positions of the columns that label the rows with text, judged by their first cells."""
     found = []
     for i, kind in _suspects(names).items():
-        words = [cell for cell in columns[i] if cell and not (is_gap(cell) or is_number(cell))]
+        words = [cell for cell in columns[i] if cell and not is_value(cell)]
         # One word among numbers, such as "Total", is a fault to be shown. Repeats are categories.
         is_text = 2 * len(words) > len(columns[i])
         is_placed = i == 0 or kind is Name.IDENTIFIER
-        if is_text and (kind is Name.ROW_NAMES or (is_placed and len(set(words)) == len(words))):
+        is_label = is_text and is_placed and len(set(words)) == len(words)
+        if is_label or (words and kind is Name.ROW_NAMES):
             found.append(i)
     return found
 

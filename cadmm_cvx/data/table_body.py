@@ -73,7 +73,7 @@ def _read_rows(
     values = array("d")
     rows: list[int] = []
     grouped: dict[int, str] = {}  # by column, the first cell read as thousands with no proof
-    first, summaries = min(layout.names), []
+    first, summaries, shorts = min(layout.names), [], []
     for n, cells in _body(source, layout):
         if first < len(cells) and _SUMMARY.fullmatch(str(cells[first]).strip()):
             summaries.append(n)
@@ -97,9 +97,9 @@ def _read_rows(
             continue
         _check_named(n, cells, layout, source.separator)
         if is_short := len(cells) < width:
+            shorts.append(_short(n, cells, layout, source.separator))
             if reading.missing != "drop":
-                short = _short(n, cells, layout, source.separator)
-                raise DataError(f"{short}. If a value is missing, {OR_DROP}")
+                raise DataError(f"{shorts[0]}. If a value is missing, {OR_DROP}")
             cells = [*cells, *[""] * (width - len(cells))]
         for i in kept:
             value = number(cells[i], mark)
@@ -114,6 +114,8 @@ def _read_rows(
                 grouped.setdefault(i, f"{_place(n, i, layout)} {shown(text)}")
             values.append(math.nan if is_short else value)  # any cell may be the absent one
         rows.append(n)
+    if len(shorts) == len(rows):  # the fault is then the header's
+        raise DataError(f"{shorts[0]}.")
     if summaries:
         reading.notes.append(f"read {row_list(summaries)} as data, though labelled as a summary")
     if len(layout.names) == 1:  # an empty row may then be a missing value

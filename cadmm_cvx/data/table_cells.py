@@ -97,6 +97,11 @@ def is_gap(text: str) -> bool:
     return text in UNSEEN or bool(_MISSING.fullmatch(text) or _INFINITE.fullmatch(text))
 
 
+def is_value(text: str) -> bool:
+    """Whether the text is a number or stands for one, and so is no word."""
+    return is_number(text) or is_gap(text)
+
+
 def shown(text: object) -> str:
     """Text from a file, quoted and cut to fit in a message."""
     text = str(text)

@@ -9,7 +9,17 @@ from statistics import median_high, mode
 
 from cadmm_cvx.data.reading import Reading
 from cadmm_cvx.data.row_numbers import text_labels
-from cadmm_cvx.data.table_cells import Cell, Content, DataError, Row, is_gap, is_number, shown, tidy
+from cadmm_cvx.data.table_cells import (
+    Cell,
+    Content,
+    DataError,
+    Row,
+    is_gap,
+    is_number,
+    is_value,
+    shown,
+    tidy,
+)
 
 SAMPLE_ROWS = 200
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")  # as pandas and R's readr save it again
@@ -68,6 +78,8 @@ def find_layout(rows: Iterable[Row], reading: Reading) -> Layout:
             f"took row {sample[at][0]} for the names that pandas gives (if it is data, set "
             "'header' to 0)"
         )
+    if at and sum(map(bool, sample[at - 1][1])) >= len(counts) and not is_remark(sample[at - 1][1]):
+        reading.notes.append(f"took row {sample[at][0]} for the names (if not, set 'header')")
     return Layout(*_name_columns(sample[at], body, counts), body[0][0])
 
 
@@ -78,11 +90,12 @@ def prose_length(rows: list[list[str]]) -> int:
     and small tables, but no row like those below, and no one length prevails among its rows.
     """
     given = [[] if not row or is_remark(row) else list(filter(None, row)) for row in rows]
-    numbers = [sum(is_number(cell) or is_gap(cell) for cell in row) for row in given]
-    worded = [i for i, row in enumerate(given) if row and not numbers[i]]
-    end = worded[-1] if worded else 0
+    worded = [i for i, row in enumerate(given) if row and not any(map(is_value, row))]
+    if not (end := max(worded, default=0)):
+        return 0
+    numbers = [sum(map(is_value, row)) for row in given]
     below = [i for i in range(end + 1, len(rows)) if given[i]]
-    if not end or not below or 2 * sum(numbers[i] == len(given[i]) for i in below) <= len(below):
+    if 2 * sum(numbers[i] == len(given[i]) for i in below) <= len(below):
         return 0
     width = mode(numbers[i] for i in below)
     above = [i for i in range(end) if numbers[i]]

@@ -12,7 +12,7 @@ from statistics import mode
 import numpy as np
 
 from cadmm_cvx.data.reading import Reading
-from cadmm_cvx.data.table_cells import DataError, Row, is_gap, is_number, shown
+from cadmm_cvx.data.table_cells import DataError, Row, is_number, is_value, shown
 from cadmm_cvx.data.table_header import SAMPLE_ROWS, prose_length
 
 _MARKS = (
@@ -133,10 +133,6 @@ def _words(line: str) -> list[str]:
     return re.findall(r'"[^"]*"|[^ \t\n]+', line)
 
 
-def _is_values(words: list[str]) -> bool:
-    return all(is_number(word) or is_gap(word) for word in words)
-
-
 def _first_of_data(lines: list[str]) -> int:
     """The position of the first line with a number and as many words as is usual."""
     counts = [len(words) * any(map(is_number, words)) for words in map(_words, lines)]
@@ -155,9 +151,9 @@ def _tabs_or_spaces(lines: list[str], reading: Reading) -> str:
     crowded = [
         cell.strip()
         for line in data
-        if len(_words(line)) == width
+        if " " in line and len(_words(line)) == width
         for cell in line.split("\t")
-        if len(words := _words(cell)) > 1 and _is_values(words)
+        if len(words := _words(cell)) > 1 and all(map(is_value, words))
     ]
     if even_tabs and first and len(_words(table[0])) < width:
         return "\t"  # one name stands above those numbers, as above a date or a telephone number
