@@ -7,12 +7,14 @@ from numbers import Real
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.vstack import Vstack
 
 from cadmm_cvx.declare.custom import ProxTerm
-from cadmm_cvx.declare.errors import ModelError, quote
-from cadmm_cvx.declare.space import Space
-
-MAX_DEPTH = 100
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.space import Space, domain
+from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.declare.trees import leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Member:
     constraints: list[Any]
     first: int = -1  # the number of its first agent; -1 for what all agents share
     private: list[cp.Variable] = field(default_factory=list)
+    implicit: bool = False  # whether it has a function that cvxpy defines by a problem
 
     @property
     def count(self) -> int:
@@ -46,26 +49,6 @@ def blame(label: str) -> Iterator[None]:
         yield
     except ModelError as error:
         raise ModelError(f"{label}: {error}") from None
-
-
-def _leaves(roots: Iterable[Any]) -> list[Any]:
-    """The variables and parameters, found without recursion so that depth can be refused."""
-    found, level = {}, list(roots)
-    for _ in range(MAX_DEPTH + 1):
-        below = {}
-        for node in level:
-            if isinstance(node, cp.Variable | cp.Parameter):
-                found[node.id] = node
-            below.update({id(arg): arg for arg in node.args})
-            if isinstance(node, cp.atoms.atom.Atom):  # huber's M and power's p are not arguments
-                data = node.get_data() or ()
-                below.update({id(item): item for item in data if isinstance(item, cp.Expression)})
-        if not (level := list(below.values())):
-            return list(found.values())
-    raise ModelError(
-        f"the expression is nested more than {MAX_DEPTH} levels deep. "
-        "Use vector operations; a long sum counts as one level"
-    )
 
 
 def _constraints(given: Any) -> list[Any]:
@@ -98,6 +81,12 @@ def _member(label: str, given: Any, first: int) -> Member:
     return Member(label, objective, constraints, first)
 
 
+def _entries(vector: Any) -> list[Any]:
+    if type(vector) in (Hstack, Vstack):
+        return [entry for arg in vector.args for entry in _entries(arg)]
+    return [vector] if vector.size == 1 else list(cp.vec(vector, order="C"))
+
+
 def _agents(agents: Any) -> list[Member]:
     if isinstance(agents, cp.Expression) and not agents.size:
         return []
@@ -105,9 +94,12 @@ def _agents(agents: Any) -> list[Member]:
         if agents.size != max(agents.shape):
             raise ModelError(
                 f"agents has shape {agents.shape}, but must be a vector with an entry per agent; "
-                "use cp.sum(..., axis=1) or cp.vec"
+                "use cp.sum(..., axis=1) or cp.vec(..., order='C')"
             )
-        return [Member("agents", agents, [], 0)]
+        with blame("agents"):
+            if not leaves([agents])[1]:
+                return [Member("agents", agents, [], 0)]
+        agents = _entries(agents)  # each is to get private variables of its own
     if isinstance(agents, cp.Expression) or not isinstance(agents, Iterable):
         agents = [agents]
     return [_member(f"agent {i}", agent, i) for i, agent in enumerate(agents)]
@@ -127,7 +119,7 @@ class Declaration:
         self.agents = _agents(agents)
         self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)
         with blame("constraints"):
-            limits = _constraints(constraints) + [c for v in variables for c in v.domain]
+            limits = _constraints(constraints) + [c for v in variables for c in domain(v)]
         self.constraints = Member("constraints", cp.Constant(0.0), limits) if limits else None
         self.parameters: dict[int, tuple[cp.Parameter, str]] = {}
         owners: dict[int, str] = {}
@@ -137,7 +129,8 @@ class Declaration:
                     self._sort_leaves(member, owners)
 
     def _sort_leaves(self, member: Member, owners: dict[int, str]) -> None:
-        for leaf in _leaves([member.objective, *member.constraints]):
+        found, member.implicit = leaves([member.objective, *member.constraints])
+        for leaf in found:
             if isinstance(leaf, cp.Parameter):
                 self.parameters.setdefault(leaf.id, (leaf, member.label))
             elif leaf.id not in self.space.columns:
@@ -151,7 +144,10 @@ class Declaration:
                     )
                 owners[leaf.id] = member.label
                 member.private.append(leaf)
-                member.constraints += leaf.domain
+                member.constraints += (own := domain(leaf))
+                self.parameters |= {
+                    p.id: (p, member.label) for p in leaves(own)[0] if p is not leaf
+                }
 
     def parameter_values(self) -> list[Any]:
         """The current value of every parameter."""

@@ -10,24 +10,50 @@ import scipy.sparse as sp
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.declare.errors import ModelError
 
+HERMITIAN = ("hermitian", "PSD", "NSD")
+SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")
+ATTRIBUTES = {*HERMITIAN, *SIGNS, "symmetric", "diag", "sparsity", "complex", "imag"}
+
+
+def domain(variable: cp.Variable) -> list[Any]:
+    """The constraints that its attributes stand for. Any attribute without a rule is refused."""
+    given = [name for name, value in variable.attributes.items() if value]
+    for name in given:
+        if name in ("boolean", "integer"):
+            raise ModelError(f"{variable.name()} is an integer variable; all must be continuous")
+        if name not in ATTRIBUTES:
+            raise ModelError(f"no rule covers the attribute {name} of {variable.name()}")
+        if name in SIGNS and variable.is_complex():
+            raise ModelError(
+                f"{variable.name()} is complex, so the attribute {name} has no meaning. "
+                "Put a constraint on its cp.real instead"
+            )
+    return variable.domain
+
 
 def _basis(variable: cp.Variable) -> sp.csr_array | None:
-    """Orthonormal columns that span the variable's entries, or None if all are free and real."""
+    """Orthonormal columns that span the variable's entries, or None if all are free and real.
+
+    In more than two dimensions, the matrices lie along the last two.
+    """
     has = variable.attributes
     size, shape = variable.size, variable.shape
-    mirrored = any(has[key] for key in ("symmetric", "PSD", "NSD", "hermitian"))
-    if not (mirrored or has["diag"] or has["sparsity"] or variable.is_complex()):
+    hermitian = any(has[key] for key in HERMITIAN)
+    if not (
+        hermitian or has["symmetric"] or has["diag"] or has["sparsity"] or variable.is_complex()
+    ):
         return None
     real = imaginary = eye = sp.eye_array(size, format="csc")
+    places = np.arange(size).reshape(shape)
     if has["diag"]:
-        real = imaginary = eye[:, :: shape[0] + 1]
+        real = imaginary = eye[:, places.diagonal(0, -2, -1).ravel()]
     elif has["sparsity"]:
-        real = imaginary = eye[:, np.ravel_multi_index(variable.sparse_idx, shape)]
-    elif mirrored:
-        i, j = np.triu_indices(shape[0])
-        upper, lower = eye[:, i * shape[0] + j], eye[:, j * shape[0] + i]
-        real = (upper + lower) @ sp.diags_array(np.where(i == j, 0.5, np.sqrt(0.5)))
-        imaginary = (upper - lower)[:, i != j] * np.sqrt(0.5)
+        real = imaginary = eye[:, places[variable.sparse_idx]]
+    elif hermitian or has["symmetric"]:
+        i, j = np.triu_indices(shape[-1])
+        i, j = places[..., i, j].ravel(), places[..., j, i].ravel()
+        real = (eye[:, i] + eye[:, j]) @ sp.diags_array(np.where(i == j, 0.5, np.sqrt(0.5)))
+        imaginary = (eye[:, i] - eye[:, j])[:, i != j] * np.sqrt(0.5) if hermitian else real
     parts = [] if has["imag"] else [real]
     return sp.hstack([*parts, 1j * imaginary] if variable.is_complex() else parts, format="csr")
 
@@ -46,10 +72,6 @@ class Space:
         self.columns: dict[int, slice] = {}
         self.size = 0
         for variable in variables:
-            if variable.attributes["boolean"] or variable.attributes["integer"]:
-                raise ModelError(
-                    f"{variable.name()} is an integer variable; all must be continuous"
-                )
             basis = self.bases[variable.id] = _basis(variable)
             width = variable.size if basis is None else basis.shape[1]
             self.columns[variable.id] = slice(self.size, self.size + width)
@@ -87,9 +109,13 @@ class Space:
                 raise ModelError(f"{what} has shape {value.shape}; expected {variable.shape}")
             if value.imag.any() and not variable.is_complex():
                 raise ModelError(f"{what} is complex, but {variable.name()} is real")
-            basis = self.bases[variable.id]
-            pieces.append((value.ravel() if basis is None else basis.conj().T @ value.ravel()).real)
+            pieces.append(self.coordinates(variable, value[None])[0])
         return np.concatenate(pieces).astype(float)
+
+    def coordinates(self, variable: cp.Variable, values: Array) -> Array:
+        """A row of the variable's own coordinates for each of these values."""
+        basis, rows = self.bases[variable.id], values.reshape(len(values), variable.size)
+        return (rows if basis is None else rows @ basis.conj()).real
 
     def assign(self, point: Array) -> None:
         """Set each variable's `.value`, without cvxpy's check against its attributes."""

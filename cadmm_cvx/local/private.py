@@ -66,13 +66,14 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
         return form.map(lambda B: matrices.tidy(B * unit))
 
     convex, concave = map(scaled, calculus.pair(group.objective))
-    convex, limits = normalised(convex, own), scaled(normalised(group.limits, frame))
+    convex, concave = normalised(convex, own), normalised(concave, own)
+    limits = scaled(normalised(group.limits, frame))
     sizes = [np.abs(t.weight).sum() for t in convex.terms]
     size = sum(sizes, 0.0 if convex.B is None else abs(convex.B).sum()) or 1.0
     w, slope, point = cp.Variable(len(unit)), cp.Parameter(len(unit)), (v[n:] - centre) / unit
-    objective = cp.Minimize((cp.sum(statement.expression(convex - convex.c, w)) - slope @ w) / size)
+    total, constraints = statement.stated(convex - convex.c, limits, w)
+    objective = cp.Minimize((total - slope @ w) / size)
     for slack in (0.0, 0.5 * SLACK):
-        constraints = statement.constraints(limits, w)
         problem = cp.Problem(objective, [_loosened(c, slack) for c in constraints])
         for left in reversed(range(TANGENTS)):
             slope.value = np.nan_to_num(concave.gradient(point, np.ones(1)) + 0 * point)

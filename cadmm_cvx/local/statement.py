@@ -1,4 +1,4 @@
-"""State a convex form in cvxpy again, over one new variable. Its rows should be normalised."""
+"""State convex forms in cvxpy again, over one new variable. Their rows should be normalised."""
 
 from typing import Any
 
@@ -8,54 +8,68 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from cadmm_cvx.declare.losses import SQUARE
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.functions import Foreign
+from cadmm_cvx.split.restating import restated
 
 
-def expression(form: Form, x: cp.Variable) -> cp.Expression:
-    """The form, as a vector expression that cvxpy's rules prove convex."""
-    parts = [] if form.B is None else [cp.Constant(form.B) @ x]
-    for term in form.terms:
-        count = len(term.owner)
-        weights = sp.csr_array((term.weight, (term.owner, np.arange(count))), (form.size, count))
-        if term.fn is not SQUARE:
-            parts.append(weights @ _pieces(term, x))
-            continue
-        t, total = _argument(term, x), term.weight.sum()
-        if form.size == 1:  # one cone, or none at all, instead of many
-            parts.append(total * cp.sum_squares(cp.multiply(np.sqrt(term.weight / total), t)))
-        else:
-            parts.append(weights @ cp.square(t))
-    return sum(parts, cp.Constant(form.c))
+def stated(objective: Form, limits: Form, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
+    """The sum of the objective; a constraint for each term of `limits`, and then any others."""
+    statement = _Statement(x)
+    total = cp.sum(statement.expression(objective))
+    return total, [statement.pieces(term) for term in limits.terms] + statement.auxiliary
 
 
-def constraints(limits: Form, x: cp.Variable) -> list[cp.Constraint]:
-    return [_pieces(term, x) for term in limits.terms]
+def backend(problem: cp.Problem) -> str | None:
+    """cvxpy's choice, made here so that it does not warn of a problem that the user never saw."""
+    return None if problem._supports_cpp() and problem._max_ndim() <= 2 else cp.SCIPY_CANON_BACKEND
 
 
-def _argument(term: Term, x: cp.Variable) -> cp.Expression:
-    arg = expression(term.arg, x)
-    if term.width > 1:
-        return cp.reshape(arg, (len(term.owner), term.width), order="C")
-    # The calculus has checked that a convex argument of an even loss is not negative.
-    return nonneg_wrap(arg) if term.arg.terms and term.fn.even else arg
+class _Statement:
+    def __init__(self, x: cp.Variable) -> None:
+        self.x = x
+        self.auxiliary: list[cp.Constraint] = []
 
+    def expression(self, form: Form) -> cp.Expression:
+        """The form, as a vector expression that cvxpy's rules prove convex."""
+        parts = [] if form.B is None else [cp.Constant(form.B) @ self.x]
+        for term in form.terms:
+            count = len(term.owner)
+            places = term.owner, np.arange(count)
+            weights = sp.csr_array((term.weight, places), (form.size, count))
+            if term.fn is not SQUARE:
+                parts.append(weights @ self.pieces(term))
+                continue
+            t, total = self._argument(term), term.weight.sum()
+            if form.size == 1:  # one cone, or none at all, instead of many
+                parts.append(total * cp.sum_squares(cp.multiply(np.sqrt(term.weight / total), t)))
+            else:
+                parts.append(weights @ cp.square(t))
+        return sum(parts, cp.Constant(form.c))
 
-def _pieces(term: Term, x: cp.Variable) -> Any:
-    fn = term.fn
-    if not isinstance(fn, Foreign):
-        return fn.cvxpy(_argument(term, x), *term.params)
-    args = []
-    for slot, rows in zip(fn.slots, fn.rows(term.arg.size), strict=True):
-        form = term.arg.take(rows)
-        if slot.constant:
-            args.append(cp.Constant(slot.fill(form.c)))
-        elif form.terms and form.terms[0].weight[0] < 0:  # a concave argument
-            args.append(slot.fill(-expression(-form, x)))
-        else:
-            args.append(slot.fill(expression(form, x)))
-    atom = fn.atom.copy(args)
-    if isinstance(atom, cp.Constraint):
-        return atom
-    flat = cp.vec(atom if fn.sign > 0 else -atom, order="C")
-    return flat[term.params[0]] if term.params else flat
+    def _argument(self, term: Term) -> cp.Expression:
+        arg = self.expression(term.arg)
+        if term.width > 1:
+            return cp.reshape(arg, (len(term.owner), term.width), order="C")
+        # The calculus has checked that a convex argument of an even loss is not negative.
+        return nonneg_wrap(arg) if term.arg.terms and term.fn.even else arg
+
+    def pieces(self, term: Term) -> Any:
+        fn = term.fn
+        if not isinstance(fn, Foreign):
+            return fn.cvxpy(self._argument(term), *term.params)
+        args = []
+        for slot, rows in zip(fn.slots, fn.rows(term.arg.size), strict=True):
+            form = term.arg.take(rows)
+            if slot.constant:
+                args.append(cp.Constant(slot.fill(form.c)))
+            elif form.terms and form.terms[0].weight[0] < 0:  # a concave argument
+                args.append(slot.fill(-self.expression(-form)))
+            else:
+                args.append(slot.fill(self.expression(form)))
+        atom, auxiliary = restated(fn.atom, args)
+        self.auxiliary += auxiliary
+        if isinstance(atom, cp.Constraint):
+            return atom
+        flat = cp.vec(atom if fn.sign > 0 else -atom, order="C")
+        return flat[term.params[0]] if term.params else flat

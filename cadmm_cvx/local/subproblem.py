@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
@@ -15,8 +16,8 @@ from cadmm_cvx.local import statement, view
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import congruence, normalised
 from cadmm_cvx.split import calculus
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, stack
-from cadmm_cvx.split.functions import Foreign
 from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.wording import calls, formula
 
@@ -27,6 +28,15 @@ class Compiled(NamedTuple):
     program: Any
     chain: Any
     inverse: list[Any]
+
+
+class _Clarabel(CLARABEL):
+    """cvxpy then builds `PowConeND` from cones of three dimensions. Clarabel's own can panic."""
+
+    SUPPORTED_CONSTRAINTS = [c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c is not cp.PowConeND]
+
+    def name(self) -> str:
+        return "Clarabel with power cones of three dimensions"
 
 
 class Formula(cp.Problem):
@@ -51,6 +61,7 @@ class Subproblem:
         parts, shared = agent.split, frame.head(n)
         self._convex, self.limits = normalised(parts.convex, frame), normalised(agent.limits, frame)
         whole = self._convex + normalised(parts.squares + parts.tangent, frame)
+        concave = normalised(parts.tangent, frame)
         self.round = view.whitened(whole, self.limits, frame, n)
         self.view = self.round if whiten else view.orthonormal(self.round, shared)
         self.rank, self._change = self.view.V.shape[0], self.view.inverse
@@ -60,7 +71,7 @@ class Subproblem:
         self.centre = np.append(self.view.V @ shared.centre, frame.centre[n:])
         lengths = np.ones(self.rank) if whiten else shared.lengths(self.view.V)
         self.unit = np.append(lengths, frame.spans[n:])
-        self.concave = changed(parts.tangent, self._change) if parts.tangent.terms else None
+        self.concave = changed(concave, self._change) if concave.terms else None
         self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
         self._compiled: dict[str, Compiled] = {}
 
@@ -84,16 +95,14 @@ class Subproblem:
         self.variable = x = cp.Variable(size, name="u")
         self.step = cp.Parameter(nonneg=True, name="step", value=1.0)
         self.q = cp.Parameter(size, name="q", value=np.zeros(size))
-        g = cp.sum(statement.expression(changed(self._convex - self._convex.c, self._change), x))
+        convex = changed(self._convex - self._convex.c, self._change)
+        g, constraints = statement.stated(convex, changed(self.limits, self._change), x)
         if self._rest is not None:
             g += self._rest[1] @ x
             if np.abs(matrices.stored(self._rest[0])).max(initial=0.0) > 64 * EPSILON * self.alpha:
                 g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
         square = cp.sum_squares(x) if size == self.rank else cp.quad_form(x, self._mask, True)
-        problem = Formula(
-            cp.Minimize(self.step * g + square / 2 + self.q @ x),
-            statement.constraints(changed(self.limits, self._change), x),
-        )
+        problem = Formula(cp.Minimize(self.step * g + square / 2 + self.q @ x), constraints)
         problem.text = "\n".join(self._lines())
         return problem
 
@@ -117,7 +126,10 @@ class Subproblem:
         if dialect not in self._compiled:
             try:
                 data, chain, inverse = self.problem.get_problem_data(
-                    dialect, enforce_dpp=True, solver_opts={}
+                    _Clarabel() if dialect == cp.CLARABEL else dialect,
+                    enforce_dpp=True,
+                    canon_backend=statement.backend(self.problem),
+                    solver_opts={},
                 )
             except cp.SolverError:
                 return None
@@ -135,7 +147,7 @@ class Subproblem:
             )
         found = chain.invert(raw, inverse).dual_vars
         terms = self.agent.limits.terms, self.limits.terms, self.problem.constraints
-        for declared, term, constraint in zip(*terms, strict=True):
+        for declared, term, constraint in zip(*terms, strict=False):
             places, values = term.places, np.zeros(len(term.owner))
             if constraint.id in found:
                 constraint.save_dual_value(found[constraint.id])

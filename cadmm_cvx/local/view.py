@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form
-from cadmm_cvx.split.functions import Foreign, Remainder
+from cadmm_cvx.split.functions import Remainder
 
 ROTATION_LIMIT = 200  # beyond this many coordinates, a rotation would fill sparse data in
 SMALL_ROTATION = 1e5  # entries; so few may as well be dense

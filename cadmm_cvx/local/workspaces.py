@@ -73,7 +73,7 @@ class Workspace:
 
         So they do with `powers`, whose cones cvxpy builds from second-order ones.
         """
-        return ASYMMETRIC if powers or cone.exp or cone.p3d or cone.pnd else cls.accuracy
+        return ASYMMETRIC if powers or cone.exp or cone.p3d else cls.accuracy
 
     def solve(self, c: Array) -> Answer:
         raise NotImplementedError
@@ -180,7 +180,7 @@ class Clarabel(Workspace):
         if self.live is None:
             # Short steps stay near the central path. On curved cones that gains two digits in x.
             cone = self.cone
-            curved = len(cone.soc) + len(cone.p3d) + len(cone.pnd) + cone.exp + sum(cone.psd)
+            curved = len(cone.soc) + len(cone.p3d) + cone.exp + sum(cone.psd)
             fraction = (0.99, 0.9, 0.8)[min(curved, 2)]
             self.live = self._open(
                 c, 1e-12, max_step_fraction=fraction, static_regularization_constant=1e-12
@@ -209,7 +209,7 @@ class Ecos(Workspace):
 
     @staticmethod
     def supports(cone: Any) -> bool:
-        return not (cone.psd or cone.p3d or cone.pnd)
+        return not (cone.psd or cone.p3d)
 
     def _open(self) -> None:
         P, A, cone = self.P + sp.triu(self.P, 1).T, sp.csr_array(self.A), self.cone

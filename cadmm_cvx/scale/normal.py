@@ -8,8 +8,8 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.foreign import LOG
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.functions import LOG
 
 EXPONENT = 300.0  # the largest whose exponential can be squared
 

@@ -12,8 +12,8 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.functions import Foreign
 
 NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
 RESIDUE = 4 * EPSILON  # what is left of a row from which its like was subtracted
@@ -109,8 +109,8 @@ def _by_row(term: Term, by_piece: Array) -> Array:
 def _kinds(term: Term, kind: Kind, degree: float) -> Array:
     kinds, fn = np.full(term.arg.size, float(kind)), term.fn
     if isinstance(fn, Foreign) and not degree > 1:
-        for slot, rows in zip(fn.slots, fn.rows(term.arg.size), strict=True):
-            if slot.clipped or fn.sign < 0:
+        for k, rows in enumerate(fn.rows(term.arg.size)):
+            if fn.is_floored(k) or fn.sign < 0:
                 kinds[rows] = Kind.barrier
     return kinds
 

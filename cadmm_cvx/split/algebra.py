@@ -7,8 +7,9 @@ import numpy as np
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.declare.losses import ABS, POS, SQUARE, Loss
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, weave
-from cadmm_cvx.split.functions import MAX, NORM, Foreign
+from cadmm_cvx.split.functions import MAX, NORM
 
 
 def real(form: Form) -> Form:

@@ -13,8 +13,9 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, POS, SQUARE
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.algebra import is_nonneg, maximum, place, square
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, spread, stack, total, weave
-from cadmm_cvx.split.functions import BUNDLE, MAX, NORM, Foreign, Remainder
+from cadmm_cvx.split.functions import BUNDLE, MAX, NORM, Remainder
 
 Pair = tuple[Form, Form]  # (g, c) stands for g − c, with both convex and c without affine part
 

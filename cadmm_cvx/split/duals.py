@@ -41,11 +41,11 @@ class Duals:
         totals: dict[int, Array] = {}
         for source in self.sources:
             size = sum(dual.size for dual in source.constraint.dual_variables)
-            total = totals.setdefault(id(source.constraint), np.zeros(size, complex))
+            total = totals.setdefault(id(source.constraint.dual_variables), np.zeros(size, complex))
             own = np.nan if multipliers is None else multipliers[source.places]
             np.add.at(total, source.entries, own * source.factors)
         for source in self.sources:
-            total, top = totals[id(source.constraint)], 0
+            total, top = totals[id(source.constraint.dual_variables)], 0
             known = multipliers is not None and not np.isnan(total).any()
             if not any(arg.is_complex() for arg in source.constraint.args):
                 total = total.real.copy()

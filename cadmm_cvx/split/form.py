@@ -127,7 +127,9 @@ class Form:
         total = self.c if self.B is None else self.B @ x + self.c
         for term in self.terms:
             pieces = term.weight * term.fn.value(term.argument(x), *term.params)
-            total = total + np.bincount(term.owner, pieces, self.size)
+            total = total + np.bincount(term.owner, pieces.real, self.size)
+            if np.iscomplexobj(pieces):
+                total = total + 1j * np.bincount(term.owner, pieces.imag, self.size)
         return total
 
     def gradient(self, x: Array, weights: Array) -> Array:
@@ -135,8 +137,10 @@ class Form:
         total = np.zeros(len(x)) if self.B is None else weights @ self.B
         for term in self.terms:
             outer = weights[term.owner] * term.weight
-            slope = term.fn.slope(term.argument(x), *term.params)
-            inner = (slope.T * outer).T.ravel() if term.width else outer @ slope
+            if term.width:
+                inner = (term.fn.slope(term.argument(x), *term.params).T * outer).T.ravel()
+            else:
+                inner = term.fn.gradient(term.argument(x), outer, *term.params)
             total = total + term.arg.gradient(x, inner)
         return total
 

@@ -6,6 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine import diag, index, wraps
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix, dense, tidy
@@ -13,14 +23,16 @@ from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, constant, stack, total
 
+INDICES = {index.index, index.special_index}
 MOVERS = {
-    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),
-    *("Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri"),
+    *(*INDICES, cp.transpose, cp.reshape, Promote, cp.broadcast_to, Hstack, Vstack, Concatenate),
+    *(diag.diag_vec, diag.diag_mat, cp.upper_tri),
 }
-
-
-def is_index(node: Any) -> bool:
-    return type(node).__name__ in ("index", "special_index")
+WRAPS = {
+    *(wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.psd_wrap, wraps.nsd_wrap),
+    *(wraps.symmetric_wrap, wraps.hermitian_wrap, wraps.skew_symmetric_wrap),
+}
+PROBED = {cp.cumsum, cp.conv, cp.convolve, cp.kron}  # linear in one argument, if the rest are fixed
 
 
 def variable(node: cp.Variable, space: Space) -> Form:
@@ -105,7 +117,7 @@ def _move(node: Any, forms: list[Form]) -> Form:
 
 
 def _probe(node: Any, lower: Callable[[Any], Form]) -> Form | None:
-    """The matrix of any other linear atom, from its value at each unit vector."""
+    """The matrix of a linear atom, from its value at each unit vector."""
     free = [k for k, arg in enumerate(node.args) if not arg.is_constant()]
     if len(free) > 1:
         return None
@@ -118,17 +130,17 @@ def _probe(node: Any, lower: Callable[[Any], Form]) -> Form | None:
 
 
 def lower(node: Any, lower: Callable[[Any], Form], space: Space) -> Form | None:
-    """The form of an affine atom, or None where it is not linear and no rule applies."""
-    name = type(node).__name__
-    if name == "MulExpression":
+    """The form of one of the `ATOMS`, or None where it is not linear and no rule applies."""
+    kind = type(node)
+    if kind is MulExpression:
         return _matmul(node, lower, space)
-    if name in MOVERS:
+    if kind in MOVERS:
         return _move(node, [lower(arg) for arg in node.args])
-    if name.endswith("_wrap"):
+    if kind in WRAPS:
         return lower(node.args[0])
-    if name not in RULES:
+    if kind in PROBED:
         return _probe(node, lower)
-    return RULES[name](node, [lower(arg) for arg in node.args])
+    return RULES[kind](node, [lower(arg) for arg in node.args])
 
 
 def _divide(node: Any, forms: list[Form]) -> Form | None:
@@ -136,13 +148,22 @@ def _divide(node: Any, forms: list[Form]) -> Form | None:
     return top * (1 / bottom.c) if node.args[1].is_constant() else None
 
 
-RULES: dict[str, Callable[[Any, list[Form]], Form | None]] = {
-    "AddExpression": lambda node, forms: total(algebra.fold_hinges(broadcast(node, forms))),
-    "NegExpression": lambda node, forms: -forms[0],
-    "multiply": lambda node, forms: algebra.product(*broadcast(node, forms)),
-    "DivExpression": _divide,
-    "Sum": lambda node, forms: Form.sums(*groups(node, forms[0])),
-    "real": lambda node, forms: algebra.real(forms[0]),
-    "imag": lambda node, forms: algebra.imag(forms[0]),
-    "conj": lambda node, forms: forms[0].part(lambda a: a.conj()),
+def _trace(node: Any, forms: list[Form]) -> Form:
+    diagonals = _numbers(node.args[0].shape).diagonal(0, -2, -1)
+    places = np.repeat(np.arange(node.size), diagonals.shape[-1]), diagonals.ravel()
+    matrix = sp.csr_array((np.ones(diagonals.size), places), shape=(node.size, forms[0].size))
+    return left(tidy(matrix), forms[0])
+
+
+RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
+    AddExpression: lambda node, forms: total(algebra.fold_hinges(broadcast(node, forms))),
+    NegExpression: lambda node, forms: -forms[0],
+    cp.multiply: lambda node, forms: algebra.product(*broadcast(node, forms)),
+    DivExpression: _divide,
+    Sum: lambda node, forms: Form.sums(*groups(node, forms[0])),
+    Trace: _trace,
+    cp.real: lambda node, forms: algebra.real(forms[0]),
+    cp.imag: lambda node, forms: algebra.imag(forms[0]),
+    cp.conj: lambda node, forms: forms[0].part(lambda a: a.conj()),
 }
+ATOMS = {MulExpression, *MOVERS, *WRAPS, *PROBED, *RULES}

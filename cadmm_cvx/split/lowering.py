@@ -7,42 +7,41 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.quad_form import QuadForm
 
 from cadmm_cvx.common.matrices import Array, row_squares
 from cadmm_cvx.declare.atoms import PenaltyAtom
-from cadmm_cvx.declare.errors import ModelError, quote
-from cadmm_cvx.declare.losses import BELOW, HUBER, LOGISTIC, ZERO
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, LOGISTIC, ZERO
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import algebra, calculus, linear, quadratic
+from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.split import algebra, calculus, known, linear, quadratic
+from cadmm_cvx.split.advice import refusal
+from cadmm_cvx.split.cones import CONES, QUADRATURES
 from cadmm_cvx.split.duals import Duals
+from cadmm_cvx.split.foreign import Foreign, Slot
 from cadmm_cvx.split.form import Form, Term, constant, stack, weave
-from cadmm_cvx.split.functions import Foreign, Slot
 
-HINTS = {
-    "log": "For log(1 + |e|/θ) write cadmm.log_sum(e, θ); for log(1 + (e/c)²), cadmm.cauchy(e, c).",
-    "exp": "For 1 − exp(−(e/c)²) write cadmm.welsch(e, c).",
-    "Power": "For sqrt(sum_squares(e)) write cp.norm(e); for a root of |e|, try cadmm.log_sum.",
-    "Pnorm": "cp.sum_squares, cp.norm1 and cp.norm_inf accept a non-convex argument.",
-    "Div": "Divide by constants only, or use cp.inv_pos or cp.quad_over_lin.",
-}
-
-
-def _refusal(node: Any, reason: str) -> ModelError:
-    hints = [hint for name, hint in HINTS.items() if type(node).__name__.startswith(name)]
-    advice = hints[0] if hints else "Write it as convex minus convex, or give a cadmm.ProxTerm."
-    return ModelError(f"no rule covers {quote(node)}: {reason}. {advice}")
+EQUALITIES = (cp.constraints.Equality, cp.Zero)
+INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}  # expr·sign ≤ 0
+POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
 
 
 class Lowering:
-    """Lowers expressions over one space. `domains` gathers the constraints that atoms imply."""
+    """Lowers expressions over one space.
+
+    `domains` gathers the constraints that atoms imply, and `roots` each whole expression that was
+    lowered, with its form.
+    """
 
     def __init__(self, space: Space, locate: bool = False, version_1: bool = False) -> None:
         self.space, self._rules = space, VERSION_1_RULES if version_1 else RULES
+        self._domain = (lambda atom: atom._domain()) if version_1 else known.domain
         self.locate = locate  # split every node, to find the smallest one that fails
         self.domains: list[Any] = []
+        self.roots: list[tuple[Any, Form]] = []
         self._known: dict[int, tuple[Any, Form]] = {}
 
     def __call__(self, node: Any) -> Form:
@@ -50,17 +49,29 @@ class Lowering:
             return self._remembered(node, lambda: linear.variable(node, self.space))
         if node.is_constant():
             return constant(node.value)
-        if isinstance(node, AffAtom):
-            form = linear.lower(node, self._argument if linear.is_index(node) else self, self.space)
+        if type(node) in linear.ATOMS:
+            lower = self._argument if type(node) in linear.INDICES else self
+            form = linear.lower(node, lower, self.space)
+        elif type(node) in RULES or type(node) in known.ATOMS:
+            form = self._nonlinear(_frozen(node))
         else:
-            form = self._nonlinear(node)
+            raise refusal(node, "there is none for this function")
         if form is None:
-            raise _refusal(node, "it is not linear in its variables")
+            raise refusal(node, "it is not linear in its variables")
         if self.locate:
             try:
                 calculus.pair(algebra.real(form))
             except ModelError as error:
-                raise _refusal(node, str(error)) from None
+                raise refusal(node, str(error)) from None
+        return form
+
+    def _typed(self, node: Any) -> Form:
+        """Real, if cvxpy knows it to be, as it does of a Hermitian matrix's trace."""
+        form = self(node)
+        return algebra.real(form) if form.is_complex and node.is_real() else form
+
+    def root(self, node: Any) -> Form:
+        self.roots.append((node, form := self._typed(node)))
         return form
 
     def _argument(self, node: Any) -> Form:
@@ -77,16 +88,11 @@ class Lowering:
         return form
 
     def _nonlinear(self, node: Any) -> Form:
-        if type(node).__name__ in ("perspective", "SuppFuncAtom", "indicator"):
-            raise ModelError(
-                f"cvxpy's {type(node).__name__} is not supported. "
-                "Write it with constraints and private variables"
-            )
         if (inner := _squared_norm(node)) is not None:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
-        forms = [self(arg) for arg in _unnegated(node)]
-        rule = self._rules.get(type(node).__name__.removesuffix("Approx"))
+        forms = [self._typed(arg) for arg in _unnegated(node)]
+        rule = self._rules.get(type(node))
         form = rule(node, forms) if rule else None
         if form is None:
             return self._foreign(node, forms)
@@ -98,28 +104,36 @@ class Lowering:
         """An atom without a rule of ours is kept whole, if cvxpy's composition rules hold."""
         sign = 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
         if not sign:
-            raise _refusal(node, "the function is neither convex nor concave")
+            raise refusal(node, "the function is neither convex nor concave")
+        domain = [c for c in self._domain(node) if c.variables()]
         for k, form in enumerate(forms):
             if form.terms:
-                way = sign if node.is_incr(k) else -sign if node.is_decr(k) else 0
+                way = sign * known.direction(node, k)
                 convex = calculus.as_convex(form * way) if way and not form.is_complex else None
                 if convex is None:
-                    raise _refusal(node, "the composition is neither convex nor concave")
+                    raise refusal(node, "the composition is neither convex nor concave")
                 forms[k] = convex * way
-        domain = [c for c in node._domain() if c.variables()]
-        self.domains += [c for c in domain if c.is_dcp()]  # the rest follow from signs
-        floors = [c.args[1] for c in domain if _is_floor(c)]
-        return _whole(node, forms, sign, floors) * sign
+                if way > 0 and k in known.known(node).bounded:
+                    if not (node.is_dcp() or algebra.is_nonneg(convex)):
+                        raise refusal(node, "its argument must not be negative, and may be")
+                    domain = []  # it is not convex, and cvxpy takes the argument's positive part
+        self.domains += domain
+        return _whole(node, forms, sign) * sign
 
     def constraint(self, constraint: Any, duals: Duals | None = None) -> Form:
         """A form with one entry, whose value is the violation. `duals` notes where it came from."""
-        name = type(constraint).__name__
+        kind = type(constraint)
 
         def noted(form: Form, entries: Array, factors: Array) -> Form:
             return duals.noted(form, constraint, entries, factors) if duals else form
 
-        if name in ("Equality", "Zero"):
+        if kind not in (*EQUALITIES, *INEQUALITIES, *CONES):
+            raise ModelError(f"no rule covers the constraint {quote(constraint)}")
+        if not all(dual.size for dual in constraint.dual_variables[:1]):
+            return noted(constant(0.0), np.zeros(0, int), np.zeros(0))
+        if kind in EQUALITIES:
             form = self(constraint.expr)
+            self.roots.append((constraint.expr, form))
             entries, parts = np.arange(form.size), np.ones(form.size)
             if form.is_complex:
                 form = stack([algebra.real(form), algebra.imag(form)])
@@ -128,8 +142,8 @@ class Lowering:
                 factors = _legible(form)
                 rows = (form * factors).apply(ZERO).sums(form.size)
                 return noted(rows, entries, factors * parts)
-        elif name in ("Inequality", "NonPos", "NonNeg"):
-            form = self(constraint.expr) * (-1.0 if name == "NonNeg" else 1.0)
+        elif kind in INEQUALITIES:
+            form = self.root(constraint.expr) * INEQUALITIES[kind]
             bounded = np.flatnonzero(form.c != -np.inf)
             if not len(bounded):
                 return noted(constant(0.0), bounded, np.zeros(0))
@@ -137,16 +151,39 @@ class Lowering:
                 factors = _legible(convex)
                 rows = (convex * factors).apply(BELOW).sums(convex.size)
                 return noted(rows, bounded, factors)
-        elif name != "FiniteSet":
-            forms = [self(arg) for arg in constraint.args]
+        else:
+            forms = [self.root(arg) for arg in constraint.args]
             if not any(form.terms for form in forms):
                 entries = np.arange(sum(dual.size for dual in constraint.dual_variables))
-                cone = _whole(constraint, forms, 1, [])
-                return noted(cone, entries, np.ones(len(entries)))
+                cone = _whole(_frozen(constraint), forms, 1)
+                return cone if kind in QUADRATURES else noted(cone, entries, np.ones(len(entries)))
+            raise ModelError(f"the constraint {quote(constraint)} must have affine arguments")
         raise ModelError(
-            f"the constraint {quote(constraint)} is not convex. Write convex <= concave or "
-            "affine == affine, or move it into the objective as a penalty"
+            f"the constraint {quote(constraint)} is not convex: an equality must be affine, and an "
+            f"inequality convex <= concave.{_as_penalty(constraint, form)}"
         )
+
+
+def _as_penalty(constraint: Any, form: Form) -> str:
+    """The advice to penalise a constraint, if the rules cover that."""
+    kind, expr = type(constraint), constraint.expr
+    try:
+        calculus.pair(form.apply(ABS))
+    except ModelError:
+        return ""
+    if expr.is_complex():
+        return ""
+    excess = cp.abs(expr) if kind in EQUALITIES else cp.pos(-expr if kind is cp.NonNeg else expr)
+    penalty = quote(excess if excess.size == 1 else cp.sum(excess))
+    return f" To penalise it instead, add a multiple of {penalty} to the objective."
+
+
+def _frozen(node: Any) -> Any:
+    """With numbers for any parameters among its settings, such as a power's p."""
+    data = node.get_data() or []
+    if not any(isinstance(item, cp.Expression) and item.parameters() for item in data):
+        return node
+    return type(node)(*node.args, *(getattr(item, "value", item) for item in data))
 
 
 def _legible(form: Form) -> Array:
@@ -160,9 +197,9 @@ def _legible(form: Form) -> Array:
 def _unnegated(node: Any) -> list[Any]:
     """The node's arguments, with |b − A·x| as |A·x − b|, which needs no negated copy of A."""
     first = node.args[0]
-    if type(node).__name__ in ("abs", "norm1", "huber") and isinstance(first, AddExpression):
+    if type(node) in (cp.abs, cp.norm1, cp.huber) and type(first) is AddExpression:
         b, *rest = first.args
-        negated = len(rest) == 1 and isinstance(rest[0], NegExpression)
+        negated = len(rest) == 1 and type(rest[0]) is NegExpression
         if negated and b.is_constant() and first.is_affine():
             return [rest[0].args[0] - b, *node.args[1:]]
     return node.args
@@ -170,19 +207,14 @@ def _unnegated(node: Any) -> list[Any]:
 
 def _squared_norm(node: Any) -> Any:
     """The norm in norm(e)**2, where cvxpy does not know that norm to be convex; or None."""
-    if type(node).__name__.startswith("Power") and node.p.value == 2:
+    if type(node) in POWERS and node.p.value == 2:
         inner = node.args[0]
-        if type(inner).__name__.startswith("Pnorm") and inner.p == 2 and not inner.is_convex():
+        if type(inner) in NORMS and inner.p == 2 and not inner.is_convex():
             return inner
     return None
 
 
-def _is_floor(constraint: Any) -> bool:
-    low = constraint.args[0]
-    return type(constraint).__name__ == "Inequality" and low.is_constant() and not low.value.any()
-
-
-def _whole(node: Any, forms: list[Form], sign: int, floors: list[Any]) -> Form:
+def _whole(node: Any, forms: list[Form], sign: int) -> Form:
     elementwise = isinstance(node, Elementwise) and not any(f.is_complex for f in forms)
     slots = tuple(
         Slot(
@@ -190,7 +222,10 @@ def _whole(node: Any, forms: list[Form], sign: int, floors: list[Any]) -> Form:
             arg.is_constant(),
             1 if arg.is_nonneg() else -1 if arg.is_nonpos() else 0,
             form.is_complex,
-            any(arg is floor for floor in floors),
+            not elementwise
+            and arg.ndim == 2
+            and arg.shape[0] == arg.shape[1]
+            and arg.is_hermitian(),
         )
         for arg, form in zip(node.args, forms, strict=True)
     )
@@ -210,7 +245,7 @@ def _power(node: Any, forms: list[Form]) -> Form | None:
         for _ in range(int(np.log2(p))):
             forms = [algebra.square(forms[0])]
         return forms[0]
-    return forms[0] if p == 1 else None
+    return forms[0] if p == 1 else constant(np.ones(node.size)) if p == 0 else None
 
 
 def _abs(node: Any, forms: list[Form]) -> Form | None:
@@ -242,7 +277,7 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
     if not node.args[1].is_constant():
         return None
     if not forms[1].c[0] > 0:
-        raise _refusal(node, "the denominator is not positive")
+        raise refusal(node, "the denominator is not positive")
     squares, width = linear.groups(node, algebra.square_modulus(forms[0]))
     return squares.sums(width) * (1 / forms[1].c[0])
 
@@ -258,22 +293,22 @@ def _penalty(node: Any, forms: list[Form]) -> Form:
     return form.apply(node.penalty, *(p.c for p in params))
 
 
-RULES: dict[str, Callable[[Any, list[Form]], Form | None]] = {
-    "abs": _abs,
-    "Power": _power,
-    "huber": _huber,
-    "logistic": lambda node, forms: forms[0].apply(LOGISTIC),
-    "maximum": lambda node, forms: algebra.maximum(linear.broadcast(node, forms)),
-    "minimum": lambda node, forms: -algebra.maximum([-f for f in linear.broadcast(node, forms)]),
-    "max": _reduce(algebra.largest),
-    "min": _reduce(lambda form, width: -algebra.largest(-form, width)),
-    "norm1": _of_moduli(Form.sums),
-    "norm_inf": _of_moduli(algebra.largest),
-    "Pnorm": _pnorm,
-    "quad_over_lin": _quad_over_lin,
-    "QuadForm": quadratic.lower,
-    PenaltyAtom.__name__: _penalty,
+RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
+    cp.abs: _abs,
+    **dict.fromkeys(POWERS, _power),
+    cp.huber: _huber,
+    cp.logistic: lambda node, forms: forms[0].apply(LOGISTIC),
+    cp.maximum: lambda node, forms: algebra.maximum(linear.broadcast(node, forms)),
+    cp.minimum: lambda node, forms: -algebra.maximum([-f for f in linear.broadcast(node, forms)]),
+    cp.max: _reduce(algebra.largest),
+    cp.min: _reduce(lambda form, width: -algebra.largest(-form, width)),
+    cp.norm1: _of_moduli(Form.sums),
+    cp.norm_inf: _of_moduli(algebra.largest),
+    **dict.fromkeys(NORMS, _pnorm),
+    cp.quad_over_lin: _quad_over_lin,
+    QuadForm: quadratic.lower,
+    PenaltyAtom: _penalty,
 }
 
 # The rules as they were when version-1 checkpoints were written, which hold a hash of the forms.
-VERSION_1_RULES = RULES | {"QuadForm": partial(quadratic.lower, balance=False)}
+VERSION_1_RULES = RULES | {QuadForm: partial(quadratic.lower, balance=False)}

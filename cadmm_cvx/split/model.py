@@ -16,10 +16,14 @@ from cadmm_cvx.declare.agents import Declaration, Member, blame
 from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import algebra, calculus
+from cadmm_cvx.split import calculus
+from cadmm_cvx.split.audit import Audit
 from cadmm_cvx.split.duals import Duals
+from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lowering import Lowering
+
+AUDITED = 8  # agents, evenly spread. So is the first of each kind.
 
 
 @dataclass(eq=False)
@@ -110,11 +114,13 @@ class Model:
         self._share: slice | None = None
         self._lowerer = partial(Lowering, version_1=version_1)
         self._lowering, self.duals = self._lowerer(self.space), Duals()
+        self._audited: set[Any] = set()
         with np.errstate(all="ignore"):
             self.groups = list(self._agents(declaration.agents))
             self.common, self.first_common_dual = [], self.duals.size
             for role in ("regularizer", "constraints"):
                 if member := getattr(declaration, role):
+                    member = self._written(member)
                     self.common.append(self._proved(self._group(member, role), [member]))
         del self._lowering
 
@@ -124,7 +130,7 @@ class Model:
 
     def _agents(self, members: list[Member]) -> Iterator[Group]:
         kinds: dict[Any, list[tuple[Group, Member]]] = {}
-        for member in members:
+        for member in map(self._written, members):
             group = self._group(member, "agents")
             apart = member.private or group.custom
             key = member.first if apart else (group.objective.kind, group.limits.kind)
@@ -142,6 +148,19 @@ class Model:
                 )
             yield self._proved(group, [member for _, member in like])
 
+    def _written(self, member: Member) -> Member:
+        with blame(member.label):
+            return written_out(member, self.space) if member.implicit else member
+
+    def _audit(self, lowering: Lowering, number: int) -> None:
+        kind = tuple(form.kind for _, form in lowering.roots)
+        sampled = number < 0 or not number % (len(self._declaration.agents) // AUDITED + 1)
+        if sampled or kind not in self._audited:
+            self._audited.add(kind)
+            audit = Audit(lowering.space, Lowering(lowering.space))
+            for node, form in lowering.roots:
+                audit.check(node, form)
+
     def _group(self, member: Member, role: str) -> Group:
         count = member.count
         agents, zero = member.first + np.arange(count), constant(np.zeros(count))
@@ -156,14 +175,13 @@ class Model:
             if member.private:
                 group.private = Space(member.private)
                 lowering = self._lowerer(Space(self.space.variables + member.private))
-            lowering.domains = []
-            group.objective = lowering(member.objective)
+            lowering.domains, lowering.roots = [], []
+            group.objective = lowering.root(member.objective)
             if group.objective.is_complex:
-                if not member.objective.is_real():
-                    raise ModelError("the objective is complex; take cp.real or cp.abs of it")
-                group.objective = algebra.real(group.objective)
+                raise ModelError("the objective is complex; take cp.real or cp.abs of it")
             limits = [lowering.constraint(each, self.duals) for each in member.constraints]
             limits = [_to_agents(form, count) for form in limits]
+            self._audit(lowering, member.first)
             while lowering.domains:
                 domain = lowering.domains.pop()
                 limits.append(_to_agents(lowering.constraint(domain), count))

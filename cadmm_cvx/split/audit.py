@@ -1,0 +1,139 @@
+"""The net under the rules: at a few points, a form must have cvxpy's own value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array, dense, row_squares
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.space import Space
+from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.split import known
+from cadmm_cvx.split.form import Form
+
+# The ranges of the entries at each point: inside most domains, of either sign, and past most kinks.
+RANGES = np.array([[0.5, 1.5], [-1.0, 1.0], [-20.0, 20.0]])
+EQUAL = 1e-9  # values this close, beside their own size, need no closer look
+APART = 1e-5  # of the size of its terms. Rules may drop what is rounding in the data, up to 1e-6.
+JOLT = 1e-9  # a relative change of the arguments, far above rounding, which shows any cancellation
+
+
+class Audit:
+    """Compares forms over one space with cvxpy's values. The user's variables keep theirs."""
+
+    def __init__(self, space: Space, lower: Callable[[Any], Form]) -> None:
+        self._lower, self._rng = lower, np.random.default_rng(0)
+        self._variables = {v.id: self._drawn(v) for v in space.variables}
+        flat = (space.coordinates(v, self._variables[v.id]) for v in space.variables)
+        self._points = np.hstack(list(flat))
+
+    def _drawn(self, variable: cp.Variable) -> Array:
+        """A value for each point. cvxpy gives it its structure, so our bases are checked too."""
+        low, high = RANGES.T[..., None]
+        values = low + (high - low) * self._rng.random((len(RANGES), variable.size))
+        if variable.is_complex():
+            values = values * np.exp(1j * self._rng.random(values.shape))
+        values = values.reshape(len(RANGES), *variable.shape)
+        return _structured(variable, values) if variable.num_attributes else values
+
+    def check(self, node: Any, form: Form) -> None:
+        """Raise `ModelError` with the smallest part of the node that is misread."""
+        self._checked(node, form, {})
+
+    def _checked(self, node: Any, form: Form, memo: dict[int, Any]) -> Array:
+        """Our values. Rounding grows through a tree, so a misfit is judged one atom at a time."""
+        ours = np.array([form.value(point) for point in self._points])
+        theirs = np.reshape(self._theirs(node, memo), ours.shape)
+        seen, error = np.isfinite(theirs), np.abs(ours - theirs)
+        if seen.any(axis=0).all() and np.all(error <= EQUAL * np.abs(theirs), where=seen):
+            return ours
+        if isinstance(node, cp.Variable):
+            expected, spread = theirs, 0 * error
+        else:
+            expected, spread = self._one_step(node, [self._argument(a, memo) for a in node.args])
+        sizes = np.array([_size_of_terms(form, point) for point in self._points])
+        if (wrong := np.abs(ours - expected) > APART * sizes + spread).any():
+            raise ModelError(
+                f"{quote(node)} would be misread: at a test point its value here is "
+                f"{ours[wrong][0]:.6g}, and cvxpy's is {expected[wrong][0]:.6g}"
+            )
+        return ours
+
+    def _argument(self, arg: Any, memo: dict[int, Any]) -> Any:
+        """Our values, which are NaN where they lack the sign that the rules rely on."""
+        if arg.is_constant():
+            return self._theirs(arg, memo)
+        try:
+            form = self._lower(arg)
+        except ModelError:  # it is read only together with the atom around it
+            return self._theirs(arg, memo)
+        values = self._checked(arg, form, memo).reshape(len(RANGES), *arg.shape)
+        return _signed(arg, values if arg.is_complex() else values.real)
+
+    def _one_step(self, node: Any, args: list[Any]) -> tuple[Array, Array]:
+        """The atom's values at these arguments, and how much a `JOLT` moves them."""
+
+        def jolted(value: Any) -> Any:
+            if not isinstance(value, np.ndarray | np.number):
+                return value
+            return value * (1 + JOLT * self._rng.standard_normal(value.shape))
+
+        points = list(zip(*args, strict=True))
+        plain = np.array([_numeric(node, list(values)).ravel() for values in points])
+        moved = np.array([_numeric(node, list(map(jolted, values))).ravel() for values in points])
+        return plain, np.abs(moved - plain)
+
+    def _theirs(self, node: Any, memo: dict[int, Any]) -> Any:
+        if isinstance(node, cp.Variable):
+            return self._variables[node.id]
+        if id(node) not in memo:
+            if node.is_constant():
+                memo[id(node)] = [node.value] * len(RANGES)
+            else:
+                points = zip(*(self._theirs(arg, memo) for arg in node.args), strict=True)
+                memo[id(node)] = [_numeric(node, list(values)) for values in points]
+        return memo[id(node)]
+
+
+def _structured(variable: cp.Variable, values: Array) -> Array:
+    has = variable.attributes
+    if has["imag"]:
+        values = 1j * values.imag
+    if has["symmetric"]:
+        values = (values + np.swapaxes(values, -1, -2)) / 2
+    elif has["hermitian"] or has["PSD"] or has["NSD"]:
+        values = cp.Variable(values.shape, hermitian=True).project(values)
+    elif has["diag"]:
+        values = values * np.eye(variable.shape[-1])
+    elif has["sparsity"]:
+        pattern = np.zeros(variable.shape)
+        pattern[variable.sparse_idx] = 1.0
+        values = values * pattern
+    return -np.abs(values) if variable.is_nonpos() else values
+
+
+def _signed(node: Any, values: Array) -> Array:
+    wrong = (values.real < 0) & bool(node.is_nonneg()) | (values.real > 0) & bool(node.is_nonpos())
+    return np.where(wrong, np.nan, values)
+
+
+def _numeric(node: Any, values: list[Any]) -> Array:
+    """NaN where cvxpy has no value."""
+    try:
+        if type(node) in known.ATOMS and type(node) is not known.QuadForm:
+            return np.reshape(known.value(node, list(map(dense, values))), node.shape).real
+        return dense(node.numeric(values)).reshape(node.shape)
+    except (ValueError, TypeError):
+        return np.full(node.shape, np.nan)
+
+
+def _size_of_terms(form: Form, x: Array) -> Array:
+    size = np.abs(form.c)
+    if form.B is not None:
+        size = size + np.sqrt(sum(row_squares(B, x * x) for B in (form.B.real, form.B.imag)))
+    for term in form.terms:
+        pieces = term.weight * term.fn.value(term.argument(x), *term.params)
+        size = size + np.bincount(term.owner, np.abs(pieces), form.size)
+    return size

@@ -1,0 +1,148 @@
+"""The convex and concave atoms of cvxpy that a form can hold whole, and what is known of each.
+
+An atom is looked up by its very class. A subclass is another atom.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.split import slopes
+from cadmm_cvx.split.optimum import Optimum
+from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, spectral, top
+
+
+class Known(NamedTuple):
+    """`degree` is that of homogeneity, with all arguments scaled together.
+
+    The arguments listed in `hermitian` count by their Hermitian part. Those in `bounded` are at
+    least `floor`: in their eigenvalues if they are `hermitian`, and else in each entry.
+    """
+
+    slope: slopes.Slope
+    degree: float | None = None
+    smooth: bool = True
+    bounded: tuple[int, ...] = ()
+    hermitian: tuple[int, ...] = ()
+    floor: float = 0.0
+
+
+def _kinked(slope: slopes.Slope, hermitian: tuple[int, ...] = ()) -> Known:
+    """Norms, maxima and their kin."""
+    return Known(slope, 1, False, hermitian=hermitian)
+
+
+def _power(atom: Any) -> Known:
+    p = float(atom.p.value)
+    return Known(slopes.power, p, bounded=() if is_even(atom) or p in (0, 1) else (0,))
+
+
+def _pnorm(atom: Any) -> Known:
+    return Known(along_axis(slopes.pnorm), 1, atom.p < 1, (0,) if atom.p < 1 else ())
+
+
+def is_even(atom: Any) -> bool:
+    """Whether this is a power that cvxpy's solvers take for either sign of its base."""
+    if type(atom) not in (cp.Power, cp.PowerApprox):
+        return False
+    p = float(atom.p_used or atom.p.value)
+    # The tree of second-order cones for any other p has the base on both sides.
+    return p > 1 and (np.log2(p) % 1 == 0 if type(atom) is cp.PowerApprox else p % 2 == 0)
+
+
+FIRST, SECOND, BOTH = (0,), (1,), (0, 1)
+GEO_MEAN = Known(along_axis(slopes.geo_mean), 1, bounded=FIRST)
+ATOMS: dict[type, Known | Callable[[Any], Known]] = {
+    cp.abs: _kinked(entrywise(np.sign)),
+    cp.maximum: _kinked(slopes.extreme(np.argmax)),
+    cp.minimum: _kinked(slopes.extreme(np.argmin)),
+    cp.huber: Known(slopes.huber),
+    cp.logistic: Known(slopes.logistic),
+    cp.exp: Known(entrywise(np.exp)),
+    cp.xexp: Known(entrywise(lambda x: (1 + x) * np.exp(x)), bounded=FIRST),
+    cp.log: Known(entrywise(np.reciprocal), bounded=FIRST),
+    cp.log1p: Known(entrywise(lambda x: 1 / (1 + x)), bounded=FIRST, floor=-1.0),
+    cp.entr: Known(entrywise(lambda x: -1 - np.log(x)), bounded=FIRST),
+    cp.kl_div: Known(entrywise(lambda x, y: np.log(x / y), lambda x, y: 1 - x / y), 1, True, BOTH),
+    cp.rel_entr: Known(
+        entrywise(lambda x, y: 1 + np.log(x / y), lambda x, y: -x / y), 1, True, BOTH
+    ),
+    cp.Power: _power,
+    cp.PowerApprox: _power,
+    cp.Pnorm: _pnorm,
+    cp.PnormApprox: _pnorm,
+    cp.GeoMean: GEO_MEAN,
+    cp.GeoMeanApprox: GEO_MEAN,
+    cp.max: _kinked(along_axis(lambda atom, rows: top(rows, 1))),
+    cp.min: _kinked(along_axis(lambda atom, rows: top(-rows, 1))),
+    cp.sum_largest: _kinked(along_axis(lambda atom, rows: top(rows, atom.k))),
+    cp.norm1: _kinked(along_axis(lambda atom, rows: np.sign(rows))),
+    cp.norm_inf: _kinked(along_axis(lambda atom, rows: np.sign(rows) * top(np.abs(rows), 1))),
+    cp.cummax: _kinked(slopes.cummax),
+    cp.dotsort: Known(slopes.dotsort, smooth=False),
+    cp.log_sum_exp: Known(slopes.log_sum_exp),
+    cp.quad_over_lin: Known(slopes.quad_over_lin, 1, bounded=SECOND),
+    QuadForm: Known(slopes.quad_form),
+    cp.MatrixFrac: Known(slopes.matrix_frac, 1, True, SECOND, SECOND),
+    cp.sigma_max: _kinked(slopes.singular(1)),
+    cp.normNuc: _kinked(slopes.singular(None)),
+    cp.lambda_max: _kinked(spectral(lambda atom, values: top(values, 1)), FIRST),
+    cp.lambda_sum_largest: _kinked(spectral(lambda atom, values: top(values, atom.k)), FIRST),
+    cp.log_det: Known(spectral(lambda atom, values: 1 / values), None, True, FIRST, FIRST),
+    cp.tr_inv: Known(spectral(lambda atom, values: -(values**-2.0)), -1, True, FIRST, FIRST),
+    cp.von_neumann_entr: Known(
+        spectral(lambda atom, values: -1 - np.log(values)), None, True, FIRST, FIRST
+    ),
+    cp.quantum_rel_entr: Known(slopes.quantum_rel_entr, 1, True, BOTH, BOTH),
+    Optimum: Known(Optimum.slopes, smooth=False),
+}
+
+
+def known(atom: Any) -> Known:
+    entry = ATOMS[type(atom)]
+    return entry if isinstance(entry, Known) else entry(atom)
+
+
+def domain(atom: Any) -> list[Any]:
+    """The constraints that cvxpy's solvers put on the arguments. Its own list differs twice."""
+    if is_even(atom):
+        return []
+    if type(atom) is cp.MatrixFrac and not (P := atom.args[1]).is_hermitian():
+        return [*atom._domain(), P == P.H]
+    return atom._domain()
+
+
+def direction(atom: Any, k: int) -> int:
+    """1 if the atom rises with this argument, −1 if it falls, else 0. cvxpy errs on even powers."""
+    if is_even(atom):
+        return 1 if atom.args[0].is_nonneg() else -1 if atom.args[0].is_nonpos() else 0
+    return 1 if atom.is_incr(k) else -1 if atom.is_decr(k) else 0
+
+
+def inside(atom: Any, values: list[Array], margin: float = 0.0) -> list[Array]:
+    """The nearest arguments that lie within the atom's domain by this margin.
+
+    A constraint holds them there, but only to the accuracy of the iteration.
+    """
+    facts, values = known(atom), list(values)
+    for k in facts.hermitian:
+        values[k] = (values[k] + adjoint(values[k])) / 2
+    for k in facts.bounded:
+        if k not in facts.hermitian:
+            values[k] = np.maximum(values[k], facts.floor + margin)
+        elif (spectrum := np.linalg.eigh(values[k])).eigenvalues.min() < margin:
+            sizes, vectors = spectrum
+            values[k] = (vectors * np.maximum(sizes, margin)) @ adjoint(vectors)
+    return values
+
+
+def value(atom: Any, values: list[Array]) -> Array:
+    """cvxpy's value at the nearest arguments in the domain."""
+    values = inside(atom, values)
+    if type(atom) is cp.von_neumann_entr:  # a zero eigenvalue may come out just below 0
+        return cp.entr(np.linalg.eigvalsh(values[0]).clip(0)).value.sum()
+    return atom.numeric([np.abs(values[0])] if is_even(atom) else values)
