@@ -42,8 +42,10 @@ class ConicBlock(Block):
         self.precision = max((kind.precision(c, powers) for c in cones), default=kind.accuracy)
         self._whole, self._rises = frame, energies(group.objective, frame)
         self.limit = not self._rises.any()
-        self.constrained, self.pinning = bool(group.limits.terms), group.role == "constraints"
+        self.constrained = bool(group.limits.terms)
+        self.pinning = group.role == "constraints" or any(s.edges and s.edges.pinning for s in subs)
         self.family = f"{'limit' if self.limit else 'loss'}: cvxpy {group.role}"
+        self._objective = normalised(group.objective, frame)
         self._limits = normalised(group.limits, frame).terms
         ranks = [sub.rank for sub in subs]
         tops = np.cumsum([0, *ranks])
@@ -97,7 +99,7 @@ class ConicBlock(Block):
             if term.fn.name == "psd" and pieces.any():  # its rows have scales of their own
                 term, pieces = declared, declared.fn.value(declared.argument(x), *declared.params)
             violation += term.weight @ pieces
-        return Measure(float(self.group.objective.value(x).sum()), violation, relative)
+        return Measure(float(self._objective.value(x).sum()), violation, relative)
 
     def locally(self, x: Array) -> Local:
         point = np.append(x, self.private)
@@ -121,14 +123,12 @@ class ConicBlock(Block):
         return found if max(s.error for s in self._checkers) <= error else found * np.nan
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
-        slope = self._tangents(np.append(t, self.private))[1] if self.linearised else self.slope
-        found = self._aside(v, mu, slope, ACCURATE)
-        u, private = found[: len(t)], found[len(t) :]
-        there = [
-            sub.agent.objective.value(np.append(x + sub.view.inverse @ (u[r] - t[r]), private))[0]
-            for sub, r in zip(self.subproblems, self.rows, strict=True)
-        ]
-        return Probe(u, self.group.objective.value(np.append(x, self.private)), np.array(there))
+        point, own = np.append(x, self.private), np.append(t, self.private)
+        slope = self._tangents(own) if self.linearised else self.slope
+        found = self._aside(v, mu, slope, ACCURATE) if np.isfinite(slope).all() else own * np.nan
+        pieces = zip(self.subproblems, self.extended, strict=True)
+        values = np.array([sub.values(point, own[e], found[e], slope[e]) for sub, e in pieces])
+        return Probe(found[: len(t)], *values.T)
 
     def cut(self, v: Array) -> Cut:
         u = self._aside(v, np.full(len(v), np.inf), self.slope, USABLE)[: len(v)]
@@ -177,27 +177,31 @@ class ConicBlock(Block):
         return np.concatenate(self._each(lambda sub, pull: pull @ sub.view.inverse, pulls))
 
     def pins(self, u: Array, y: Array) -> Pins:
+        if self.linearised:
+            point, pieces = (
+                np.append(u, self.private),
+                zip(self.subproblems, self.extended, strict=True),
+            )
+            found = [pins for sub, e in pieces if sub.edges for pins in sub.edges.pins(point[e])]
+            columns, places = zip(*found, strict=True)
+            return np.concatenate(columns), np.concatenate(places)
         view = self.subproblems[0].view
         columns = np.flatnonzero(matrices.row_squares(view.inverse))
         return columns, (y + view.inverse @ (u - view.V @ y))[columns]
 
-    def _tangents(self, wanted: Array) -> tuple[Array, Array]:
-        """Points, and the slopes there. Outside the domain, the last solution is next best."""
-        base, slope = self.base.copy(), np.zeros_like(self.slope)
+    def _tangents(self, point: Array) -> Array:
+        """The slopes of the concave parts. They are NaN where one has no value."""
+        slope = np.zeros_like(self.slope)
         for sub, own in zip(self.subproblems, self.extended, strict=True):
-            if sub.concave is None:
-                base[own] = wanted[own]
-                continue
-            for point in (wanted[own], self.last[own], self.base[own], np.abs(wanted[own]) + 1.0):
-                gradient = sub.concave.gradient(point, np.ones(1))
-                if np.isfinite(gradient).all():
-                    break
-            base[own], slope[own] = point, np.nan_to_num(gradient)
-        return base, slope
+            if sub.concave is not None:
+                slope[own] = sub.concave.gradient(point[own], np.ones(1))
+        return slope
 
     def anchor(self, z: Array) -> None:
         if self.linearised:
-            self.base[:], self.slope[:] = self._tangents(np.append(self.B @ z, self.private))
+            point = np.append(self.B @ z, self.private)
+            if np.isfinite(slope := self._tangents(point)).all():  # else the last ones stand
+                self.base[:], self.slope[:] = point, slope
 
     def drift(self) -> float:
         if not self.linearised:

@@ -37,7 +37,7 @@ def value(settled: Settled, x: Array) -> float:
         if best is None or not np.isfinite(best).all():
             return np.inf if best is None else -np.inf
         x = np.append(x, best)
-    total = float(group.objective.value(x).sum())
+    total = float(normalised(group.objective, frame.kept()).value(x).sum())
     violated = not group.limits.value(x).max() <= SLACK
     if violated and not _violation(normalised(group.limits, frame.kept()), x) <= SLACK:
         return np.inf

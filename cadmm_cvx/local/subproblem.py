@@ -13,6 +13,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.local import statement, view
+from cadmm_cvx.local.edges import Edges
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import congruence, normalised
 from cadmm_cvx.split import calculus
@@ -60,8 +61,8 @@ class Subproblem:
         self.agent, self.frame, self.label, n = agent, frame, agent.label(0), agent.shared
         parts, shared = agent.split, frame.head(n)
         self._convex, self.limits = normalised(parts.convex, frame), normalised(agent.limits, frame)
-        whole = self._convex + normalised(parts.squares + parts.tangent, frame)
-        concave = normalised(parts.tangent, frame)
+        squares, concave = normalised(parts.squares, frame), normalised(parts.tangent, frame)
+        whole, self._kept = self._convex + squares + concave, self._convex - squares
         self.round = view.whitened(whole, self.limits, frame, n)
         self.view = self.round if whiten else view.orthonormal(self.round, shared)
         self.rank, self._change = self.view.V.shape[0], self.view.inverse
@@ -71,7 +72,9 @@ class Subproblem:
         self.centre = np.append(self.view.V @ shared.centre, frame.centre[n:])
         lengths = np.ones(self.rank) if whiten else shared.lengths(self.view.V)
         self.unit = np.append(lengths, frame.spans[n:])
+        self._tangent = concave
         self.concave = changed(concave, self._change) if concave.terms else None
+        self.edges = self.concave and Edges(self.concave, concave, n)
         self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
         self._compiled: dict[str, Compiled] = {}
 
@@ -83,6 +86,15 @@ class Subproblem:
         alpha = calculus.top_curvature(rows.matrix[:, : self.rank])
         rest = matrices.tidy(self._mask * alpha - rows.matrix.T @ rows.B)
         return alpha, ((rest + rest.T) / 2, -(rows.c @ rows.B))
+
+    def values(self, x: Array, own: Array, found: Array, slope: Array) -> tuple[float, float]:
+        """The objective at (x, w), whose (u, w) is `own`, and the convexified one at `found`."""
+        concave = self._tangent.value(x)[0]
+        here = self._kept.value(x)[0] - concave
+        there = self._kept.value(x + self._change @ (found - own))[0] - concave
+        if self.edges:
+            there -= slope @ (found - own) + self.edges.gain(own)
+        return here, there
 
     @property
     def _mask(self) -> Matrix:

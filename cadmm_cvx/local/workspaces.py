@@ -179,11 +179,16 @@ class Clarabel(Workspace):
     def solve(self, c: Array) -> Answer:
         if self.live is None:
             # Short steps stay near the central path. On curved cones that gains two digits in x.
+            # On asymmetric ones, so does Clarabel's dual scaling, from the first step cut short.
             cone = self.cone
             curved = len(cone.soc) + len(cone.p3d) + cone.exp + sum(cone.psd)
             fraction = (0.99, 0.9, 0.8)[min(curved, 2)]
             self.live = self._open(
-                c, 1e-12, max_step_fraction=fraction, static_regularization_constant=1e-12
+                c,
+                1e-12,
+                max_step_fraction=fraction,
+                min_switch_step_length=0.99 * fraction,
+                static_regularization_constant=1e-12,
             )
         else:
             self.live.update(q=c)

@@ -81,11 +81,13 @@ def report(metric: Metric, sums: Sums, rho: Array, tol: float) -> Report:
         s += n * (idle * a + e / tol)
         force += s * s / r
     scale = min(sqrt(length), abs(value) / sqrt(slope) if slope else inf) + sqrt(error) / tol
+    # An objective of −∞ counts only where the constraints hold exactly.
+    feasible = infeasibility <= FEASIBLE and (value > -inf or (value == -inf and not violation))
     return Report(
         value=value,
         violation=violation,
         infeasibility=infeasibility,
-        merit=value if infeasibility <= FEASIBLE and value == value else inf,
+        merit=value if feasible else inf,
         proximal=float(sums.proximal) / 2,
         outer_step=sqrt(outer),
         primal=_ratio(sqrt(gap + drift), scale),

@@ -28,7 +28,7 @@ class Watch(Part):
     infeasibility: float = np.inf
 
     def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
-        self._evidence = None
+        self._evidence, self._at_pole = None, report.merit == -np.inf
         if state.t < self.since + self.due:
             return
         stuck = report.infeasibility > max(FEASIBLE, self.infeasibility / 2)
@@ -59,6 +59,12 @@ class Watch(Part):
 
     def judge(self) -> None:
         """Raise `Halt` if the last evidence is a proof. `unbounded` also needs a feasible point."""
+        if self._at_pole:
+            raise Halt(
+                Status.unbounded,
+                "The objective has no lower bound: it is -inf at a feasible point, as log(x) is at "
+                "0. Check the signs, or keep such an argument away from 0.",
+            )
         if self._evidence is None:
             return
         y, private, trial = self._evidence

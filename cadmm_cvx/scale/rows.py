@@ -109,9 +109,7 @@ def _by_row(term: Term, by_piece: Array) -> Array:
 def _kinds(term: Term, kind: Kind, degree: float) -> Array:
     kinds, fn = np.full(term.arg.size, float(kind)), term.fn
     if isinstance(fn, Foreign) and not degree > 1:
-        for k, rows in enumerate(fn.rows(term.arg.size)):
-            if fn.is_floored(k) or fn.sign < 0:
-                kinds[rows] = Kind.barrier
+        kinds[fn.floored(term.arg.size) | (fn.sign < 0)] = Kind.barrier
     return kinds
 
 

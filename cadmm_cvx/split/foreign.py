@@ -11,9 +11,9 @@ from cvxpy.atoms.affine.wraps import hermitian_wrap, nonneg_wrap, nonpos_wrap, s
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.split import cones, known
 
-# At the edge of its domain an atom's slope may be infinite, as a root's is at 0. Any steep slope
-# serves as a subgradient there. So slopes are taken at least this far inside, in rows of size 1.
-MARGIN = 1e-8
+# Both are for rows of size 1, and the edge of an atom's domain.
+MARGIN = 1e-8  # a row this close to the edge is on it, as far as the iteration can tell
+STEEP = 1e3  # stands for an infinite slope there, as a root has. Any steep one is a subgradient.
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ class Foreign:
     """A convex cvxpy atom, or a concave one with `sign` −1, or a cone constraint.
 
     An elementwise atom has one slot of shape (−1,) for each column of its argument. Any other
-    sees its whole argument, and its one parameter picks the entries of its result.
+    sees its whole argument, and its one parameter picks the entries of its result. What the atom
+    divides by counts as at least `least_divisor`.
     """
 
     key: Any
@@ -61,6 +62,7 @@ class Foreign:
     sign: int
     elementwise: bool
     atom: Any = field(compare=False)
+    least_divisor: float = known.TINY
 
     @property
     def name(self) -> str:
@@ -79,10 +81,13 @@ class Foreign:
         """As for a `Loss`, with all arguments scaled together. Every cone has degree 1."""
         return self._facts.degree if self._facts else 1
 
-    def is_floored(self, k: int) -> bool:
-        """Whether the atom needs each entry of this slot to be 0 or more."""
-        facts = self._facts
-        return facts is not None and k in facts.bounded and k not in facts.hermitian
+    def floored(self, size: int) -> Array:
+        """Which entries of an argument of this size the atom needs to be 0 or more."""
+        floored = np.zeros(size, bool)
+        if self._facts and not self._facts.floor:
+            for k in set(self._facts.bounded) - set(self._facts.hermitian):
+                floored[self.rows(size)[k]] = True
+        return floored
 
     def rows(self, size: int) -> list[Array]:
         """For each slot, its entries in an argument of this size."""
@@ -98,20 +103,24 @@ class Foreign:
             return np.full(len(pick[0]), np.inf)
         if self._facts is None:
             return np.full(len(pick[0]), cones.violation(self.atom, self._values(t)))
-        try:
-            result = self.sign * dense(known.value(self.atom, self._values(t))).real.ravel()
-        except np.linalg.LinAlgError:  # singular, on the edge of the domain
-            result = np.full(self.atom.size, np.inf)
+        found = known.value(self.atom, self._values(t), self.least_divisor)
+        result = self.sign * dense(found).real.ravel()
         return result[pick[0]] if pick else result
 
     def _pulled(self, t: Array, weights: Array) -> list[Array]:
         assert self._facts is not None
-        values = known.inside(self.atom, self._values(t), MARGIN)
+        values = known.inside(self.atom, self._values(t), known.TINY, self.least_divisor)
         return self._facts.slope(self.atom, self.sign * weights, *values)
+
+    def _finite(self, t: Array, slope: Array, weight: float) -> Array:
+        on_edge = self.floored(t.size).reshape(t.shape) & (t < MARGIN)
+        return np.where(on_edge, np.clip(slope, -STEEP * weight, STEEP * weight), slope)
 
     def slope(self, t: Array) -> Array:
         """Of an elementwise atom."""
-        return np.column_stack(self._pulled(t, np.ones(len(t)))).reshape(t.shape)
+        return self._finite(
+            t, np.column_stack(self._pulled(t, np.ones(len(t)))).reshape(t.shape), 1
+        )
 
     def gradient(self, t: Array, weights: Array, pick: Array) -> Array:
         """Of the weighted sum of the picked entries."""
@@ -119,7 +128,8 @@ class Foreign:
             return t * np.nan
         weights = np.bincount(pick, weights, self.atom.size).reshape(self.atom.shape)
         pulled = zip(self.slots, self._pulled(t, weights), strict=True)
-        return np.concatenate([slot.flat(slope) for slot, slope in pulled])
+        slope = np.concatenate([slot.flat(each) for slot, each in pulled])
+        return self._finite(t, slope, np.abs(weights).max())
 
 
 LOG = Foreign((cp.log, ()), (Slot((-1,)),), -1, True, cp.log(cp.Variable()))

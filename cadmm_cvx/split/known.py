@@ -9,18 +9,22 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
+from scipy.special import entr
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.split import slopes
 from cadmm_cvx.split.optimum import Optimum
 from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, spectral, top
+
+TINY = 1e-100  # stands for a 0 that is divided by, or whose logarithm is taken
 
 
 class Known(NamedTuple):
     """`degree` is that of homogeneity, with all arguments scaled together.
 
     The arguments listed in `hermitian` count by their Hermitian part. Those in `bounded` are at
-    least `floor`: in their eigenvalues if they are `hermitian`, and else in each entry.
+    least `floor`: in their eigenvalues if they are `hermitian`, and else in each entry. An atom
+    with two arguments and a bound on the second divides by that.
     """
 
     slope: slopes.Slope
@@ -123,7 +127,7 @@ def direction(atom: Any, k: int) -> int:
     return 1 if atom.is_incr(k) else -1 if atom.is_decr(k) else 0
 
 
-def inside(atom: Any, values: list[Array], margin: float = 0.0) -> list[Array]:
+def inside(atom: Any, values: list[Array], margin: float, least_divisor: float) -> list[Array]:
     """The nearest arguments that lie within the atom's domain by this margin.
 
     A constraint holds them there, but only to the accuracy of the iteration.
@@ -132,17 +136,23 @@ def inside(atom: Any, values: list[Array], margin: float = 0.0) -> list[Array]:
     for k in facts.hermitian:
         values[k] = (values[k] + adjoint(values[k])) / 2
     for k in facts.bounded:
+        least = least_divisor if k else margin
         if k not in facts.hermitian:
-            values[k] = np.maximum(values[k], facts.floor + margin)
-        elif (spectrum := np.linalg.eigh(values[k])).eigenvalues.min() < margin:
-            sizes, vectors = spectrum
-            values[k] = (vectors * np.maximum(sizes, margin)) @ adjoint(vectors)
+            values[k] = np.maximum(values[k], facts.floor + least)
+            continue
+        sizes, vectors = np.linalg.eigh(values[k])
+        if least:  # it must outlast the rounding of the product below
+            least = max(least, len(sizes) ** 2 * EPSILON * sizes.max())
+        if sizes.min() < least:
+            values[k] = (vectors * np.maximum(sizes, least)) @ adjoint(vectors)
     return values
 
 
-def value(atom: Any, values: list[Array]) -> Array:
+def value(atom: Any, values: list[Array], least_divisor: float = TINY) -> Array:
     """cvxpy's value at the nearest arguments in the domain."""
-    values = inside(atom, values)
-    if type(atom) is cp.von_neumann_entr:  # a zero eigenvalue may come out just below 0
-        return cp.entr(np.linalg.eigvalsh(values[0]).clip(0)).value.sum()
+    if type(atom) is cp.von_neumann_entr:  # cvxpy has −∞ if rounding makes a 0 negative
+        return entr(np.linalg.eigvalsh(values[0]).clip(0)).sum()
+    if type(atom) in (cp.log_det, cp.tr_inv):  # their own value is infinite outside
+        return atom.numeric([(values[0] + adjoint(values[0])) / 2])
+    values = inside(atom, values, 0.0, least_divisor)
     return atom.numeric([np.abs(values[0])] if is_even(atom) else values)
