@@ -35,7 +35,7 @@ class Member:
     constraints: list[Any]
     first: int = -1  # the number of its first agent; -1 for what all agents share
     private: list[cp.Variable] = field(default_factory=list)
-    implicit: bool = False  # whether it has a function that cvxpy defines by a problem
+    implicit: bool = False  # whether it must be written out before it can be lowered
 
     @property
     def count(self) -> int:
@@ -133,7 +133,7 @@ class Declaration:
         for leaf in found:
             if isinstance(leaf, cp.Parameter):
                 self.parameters.setdefault(leaf.id, (leaf, member.label))
-            elif leaf.id not in self.space.columns:
+            elif leaf.size and leaf.id not in self.space.columns:
                 if member.first < 0:
                     raise ModelError(f"{leaf.name()} is not a shared variable")
                 if leaf.id in owners or member.count > 1:

@@ -27,7 +27,7 @@ def _below(node: Any) -> list[Any]:
 
 
 def leaves(roots: Iterable[Any]) -> tuple[list[Any], bool]:
-    """The variables and parameters, and whether any node is `IMPLICIT`.
+    """The variables and parameters, and whether any node is `IMPLICIT` or a leaf without entries.
 
     It does not recurse, so that depth can be refused.
     """
@@ -37,6 +37,7 @@ def leaves(roots: Iterable[Any]) -> tuple[list[Any], bool]:
         for node in level:
             if isinstance(node, cp.Variable | cp.Parameter):
                 found[node.id] = node
+                implicit |= not node.size
             implicit |= type(node) in IMPLICIT
             below.update({id(item): item for item in _below(node)})
         if not (level := list(below.values())):

@@ -25,7 +25,7 @@ def normalised(form: Form, frame: Frame) -> Form:
         if term.fn.name == "psd":
             term = replace(term, arg=term.arg * congruence(term, frame))
         if isinstance(term.fn, Foreign):  # x²/y is 0 where both are, but rounding leaves an x
-            term = replace(term, fn=replace(term.fn, least_divisor=MARGIN))
+            term = replace(term, fn=replace(term.fn, divisor=MARGIN))
         if term.fn.degree is not None:
             size = _sizes(term, frame)
             params = (term.params[0] / size,) if term.fn is HUBER else term.params

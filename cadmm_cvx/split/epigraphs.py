@@ -51,7 +51,9 @@ def _rebuilt(node: Any, args: list[Any]) -> Any:
 
 
 def _valued(node: Any) -> Any:
-    """With constants for the parameters, so that their signs are known."""
+    """With constants for the parameters, so that their signs are known, and for empty leaves."""
+    if isinstance(node, cp.Variable) and not node.size:
+        return cp.Constant(np.zeros(node.shape))
     if isinstance(node, cp.Parameter):
         return cp.Constant(node.value)
     if type(node) in IMPLICIT:

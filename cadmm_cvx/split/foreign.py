@@ -53,8 +53,8 @@ class Foreign:
     """A convex cvxpy atom, or a concave one with `sign` −1, or a cone constraint.
 
     An elementwise atom has one slot of shape (−1,) for each column of its argument. Any other
-    sees its whole argument, and its one parameter picks the entries of its result. What the atom
-    divides by counts as at least `least_divisor`.
+    sees its whole argument, and its one parameter picks the entries of its result. Where the
+    atom would divide by 0, it divides by `divisor`.
     """
 
     key: Any
@@ -62,7 +62,7 @@ class Foreign:
     sign: int
     elementwise: bool
     atom: Any = field(compare=False)
-    least_divisor: float = known.TINY
+    divisor: float = known.TINY
 
     @property
     def name(self) -> str:
@@ -103,13 +103,13 @@ class Foreign:
             return np.full(len(pick[0]), np.inf)
         if self._facts is None:
             return np.full(len(pick[0]), cones.violation(self.atom, self._values(t)))
-        found = known.value(self.atom, self._values(t), self.least_divisor)
+        found = known.value(self.atom, self._values(t), self.divisor)
         result = self.sign * dense(found).real.ravel()
         return result[pick[0]] if pick else result
 
     def _pulled(self, t: Array, weights: Array) -> list[Array]:
         assert self._facts is not None
-        values = known.inside(self.atom, self._values(t), known.TINY, self.least_divisor)
+        values = known.inside(self.atom, self._values(t), known.TINY, self.divisor)
         return self._facts.slope(self.atom, self.sign * weights, *values)
 
     def _finite(self, t: Array, slope: Array, weight: float) -> Array:

@@ -127,32 +127,41 @@ def direction(atom: Any, k: int) -> int:
     return 1 if atom.is_incr(k) else -1 if atom.is_decr(k) else 0
 
 
-def inside(atom: Any, values: list[Array], margin: float, least_divisor: float) -> list[Array]:
-    """The nearest arguments that lie within the atom's domain by this margin.
+def inside(atom: Any, values: list[Array], margin: float, divisor: float) -> list[Array]:
+    """The arguments, with `margin` or `divisor` in place of what lies on or beyond the edge.
 
-    A constraint holds them there, but only to the accuracy of the iteration.
+    A constraint holds them within the domain, but only to the accuracy of the iteration.
     """
     facts, values = known(atom), list(values)
     for k in facts.hermitian:
         values[k] = (values[k] + adjoint(values[k])) / 2
     for k in facts.bounded:
-        least = least_divisor if k else margin
+        least = divisor if k else margin
         if k not in facts.hermitian:
-            values[k] = np.maximum(values[k], facts.floor + least)
-            continue
-        sizes, vectors = np.linalg.eigh(values[k])
-        if least:  # it must outlast the rounding of the product below
-            least = max(least, len(sizes) ** 2 * EPSILON * sizes.max())
-        if sizes.min() < least:
-            values[k] = (vectors * np.maximum(sizes, least)) @ adjoint(vectors)
+            values[k] = np.where(values[k] <= facts.floor, facts.floor + least, values[k])
+        elif not _is_definite(values[k]):
+            sizes, vectors = np.linalg.eigh(values[k])
+            rounding = 4 * len(sizes) ** 2 * EPSILON * sizes.max() * bool(least)
+            values[k] = (vectors * np.maximum(sizes, max(least, rounding))) @ adjoint(vectors)
     return values
 
 
-def value(atom: Any, values: list[Array], least_divisor: float = TINY) -> Array:
-    """cvxpy's value at the nearest arguments in the domain."""
-    if type(atom) is cp.von_neumann_entr:  # cvxpy has −∞ if rounding makes a 0 negative
+def _is_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def value(atom: Any, values: list[Array], divisor: float = TINY) -> Array:
+    """cvxpy's value, at arguments that are moved into the domain."""
+    kind = type(atom)
+    if kind is cp.von_neumann_entr:  # cvxpy has −∞ if rounding makes a 0 negative
         return entr(np.linalg.eigvalsh(values[0]).clip(0)).sum()
-    if type(atom) in (cp.log_det, cp.tr_inv):  # their own value is infinite outside
+    if kind in (cp.log_det, cp.tr_inv):  # they are infinite on the edge
         return atom.numeric([(values[0] + adjoint(values[0])) / 2])
-    values = inside(atom, values, 0.0, least_divisor)
+    values = inside(atom, values, 0.0, divisor)
+    if kind is cp.MatrixFrac:  # with an inverse, rounding can make it negative
+        return np.square(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(values[1]), values[0])))
     return atom.numeric([np.abs(values[0])] if is_even(atom) else values)

@@ -241,7 +241,7 @@ def _whole(node: Any, forms: list[Form], sign: int) -> Form:
 
 def _power(node: Any, forms: list[Form]) -> Form | None:
     p = float(node.p.value)
-    if p in (2, 4, 8) and (p == 2 or not node.is_convex()):
+    if p == 2 or (p in (4, 8) and not node.is_convex()):
         for _ in range(int(np.log2(p))):
             forms = [algebra.square(forms[0])]
         return forms[0]

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import psd_wrap
+from cvxpy.atoms.quad_form import decomp_quad
 
-from cadmm_cvx.common.matrices import Array, dense
+from cadmm_cvx.common.matrices import Array, dense, tidy
 from cadmm_cvx.split import algebra, linear
-from cadmm_cvx.split.form import Form, constant
+from cadmm_cvx.split.form import Form, constant, stack, total
 
+LARGE = 2000  # rows of a sparse matrix, beyond which an eigendecomposition is too slow
 ALIKE = 1e3  # units this close cost a plain eigendecomposition no more than six digits
 SLIGHT = 1e-6  # a wrong-signed eigenvalue this small beside the largest is the data's rounding
 RESIDUE = 1e-12  # so is a whole row this small, if it alone has the wrong sign
@@ -19,13 +21,36 @@ ROUNDS = 20  # of balancing; each halves the logarithm of what is out of balance
 def lower(node: Any, forms: list[Form], balance: bool = True) -> Form | None:
     """Without `balance`, it is the form whose hash version-1 checkpoints hold."""
     P = node.args[1].value
-    if not node.args[1].is_constant() or (sp.issparse(P) and P.shape[0] > 2000 and node.is_dcp()):
+    if not node.args[1].is_constant():
         return None
+    if sp.issparse(P) and P.shape[0] > LARGE and node.is_dcp():
+        return _sparse(P, forms[0]) if balance else None
     P = dense(P)
     if not np.isfinite(P).all():
         return constant(np.nan)
     weights, rows = _in_own_units(node, P) if balance else _as_cvxpy_reads(node, P)
     return (algebra.square_modulus(linear.left(rows, forms[0])) * weights).sums(len(P))
+
+
+def _sparse(P: Any, form: Form) -> Form:
+    """By cvxpy's sparse Cholesky factor, in units that give P a diagonal of ones."""
+    units = np.sqrt(np.abs(P.diagonal()))
+    inverse = sp.diags_array(1 / np.where(units > 0, units, 1.0))
+    P = sp.csc_array(inverse @ P @ inverse)
+    if np.iscomplexobj(P):
+        P, units = (
+            sp.block_array([[P.real, -P.imag], [P.imag, P.real]], format="csc"),
+            np.tile(units, 2),
+        )
+        form = stack([algebra.real(form), algebra.imag(form)])
+    scale, *factors = decomp_quad(P)
+    sides = (
+        algebra.square_modulus(linear.left(tidy(sp.csr_array(factor.T) * units), form))
+        * (sign * scale)
+        for sign, factor in zip((1, -1), factors, strict=True)
+        if factor.size
+    )
+    return total([constant(0.0), *(side.sums(side.size) for side in sides)])
 
 
 def _in_own_units(node: Any, P: Array) -> tuple[Array, Array]:
