@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 from cvxpy.constraints.psd import SvecPSD
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 
@@ -60,15 +62,18 @@ AFFINE = [
     A @ v; v @ a; M @ A.T; A.T @ M; E @ v; v @ E.T; C @ z; C.T @ M; D @ T; T @ D; A @ T; T @ A
     a @ T; matmul(D, v); outer(v, a); outer(a, z); vdot(a, v); vdot(C, Z); scalar_product(A, M)
     einsum("ij,kj->ik", A, M); einsum("ijk,j->ki", T, a); einsum("ii", Q)
-    v[1]; v[::-1]; M[:, 1:]; M[[1, 0, 1]]; M[A > 0]; T[1, ..., 0]; T[:, [2, 0]]; v[None]; M[1, [0, 2]]
+    v[1]; v[::-1]; M[:, 1:]; M[[1, 0, 1]]
+    M[A > 0]; T[1, ..., 0]; T[:, [2, 0]]; v[None]; M[1, [0, 2]]
     M.T; Z.H; T.T; transpose(T, (1, 0, 2)); permute_dims(T, (2, 0, 1)); swapaxes(T, 0, 1)
     moveaxis(T, [0], [2]); reshape(M, (3, 2), "C"); reshape(T, (4, 3), "F"); vec(M, "F")
     squeeze(M[:1]); deep_flatten([M, v]); promote(s, (2, 2)); broadcast_to(v, (2, 2, 3))
-    hstack([v, s, 1]); hstack([M, A]); hstack([T, T]); vstack([M, v]); vstack([s, 1]); vstack([T, T])
+    hstack([v, s, 1]); hstack([M, A]); hstack([T, T])
+    vstack([M, v]); vstack([s, 1]); vstack([T, T])
     concatenate([T, 2 * T], axis=2); concatenate([M, N], axis=None); stack([M, N], axis=1)
     bmat([[M, A], [N, M]]); hstack([v[:0], v]); sum(v[:0]) + s
     diag(v); diag(v, 1); diag(Q); diag(Q, -1); diag(z); upper_tri(Q); upper_tri(B)
-    vec_to_upper_tri(v); vec_to_upper_tri(v, strict=True); trace(Q); trace(B); trace(H); trace(A.T @ M)
+    vec_to_upper_tri(v); vec_to_upper_tri(v, strict=True); trace(Q)
+    trace(B); trace(H); trace(A.T @ M)
     cumsum(v); cumsum(M, axis=1); cumsum(T, axis=1); cumsum(Z); diff(v); diff(M, 2, axis=1)
     convolve(a, v); convolve(C[0], z); conv(a, v); kron(A, M); kron(M, A); kron(C, H); kron(E, X)
     partial_trace(kron(A[:, :2], X), (2, 2), 0); partial_transpose(kron(C[:, :2], H), (2, 2), 1)
@@ -96,16 +101,20 @@ CURVED = [
     sum_largest(T, 3, axis=(0, 2), keepdims=True); sum_smallest(M, 2); cvar(v, 0.5)
     dotsort(M, a); dotsort(abs(v), [3, 2, 1]); geo_mean(v, [1, 2, 3]); geo_mean(v, [1, 0, 2])
     geo_mean(v, [1, 2, 3], approx=False); geo_mean(T, [1, 2, 3, 4], axis=(0, 2)); geo_mean(sqrt(v))
-    harmonic_mean(v); inv_prod(v); mixed_norm(M, 2, 1); norm2(M, axis=0); tv(v); tv(Q); std(M); var(v)
-    pnorm(abs(T), axis=1); norm(M, 1); norm(M, "inf"); norm(M, "fro"); norm(abs(v) + exp(u)); norm(exp(v), 3)
+    harmonic_mean(v); inv_prod(v); mixed_norm(M, 2, 1); norm2(M, axis=0)
+    tv(v); tv(Q); std(M); var(v)
+    pnorm(abs(T), axis=1); norm(M, 1); norm(M, "inf")
+    norm(M, "fro"); norm(abs(v) + exp(u)); norm(exp(v), 3)
     quad_over_lin(v, s); quad_over_lin(M, s, axis=0); quad_over_lin(z, s); quad_over_lin(v, 2)
     quad_over_lin(exp(v), sqrt(s)); quad_over_lin(T, s, axis=(0, 2), keepdims=True)
     quad_form(v, P); quad_form(v, -P); quad_form(z, C.conj().T @ C); quad_form(abs(v), P)
-    matrix_frac(v, P); matrix_frac(v, S); matrix_frac(a, S); matrix_frac(M.T, Q); matrix_frac(z[:2], H)
+    matrix_frac(v, P); matrix_frac(v, S)
+    matrix_frac(a, S); matrix_frac(M.T, Q); matrix_frac(z[:2], H)
     matrix_frac(Z, H); sigma_max(M); sigma_max(Z); normNuc(M); normNuc(Z); norm(S, "nuc")
     lambda_max(S); lambda_max(Q); lambda_max(H); lambda_max(B); lambda_min(S); lambda_min(H)
     lambda_sum_largest(S, 2); lambda_sum_largest(S, 1.5); lambda_sum_largest(H, 1)
-    lambda_sum_largest(Q, 2); lambda_sum_largest(B, 1); lambda_sum_smallest(S, 2)
+    lambda_max(stack([H, G])); lambda_sum_largest(Q, 2)
+    lambda_sum_largest(B, 1); lambda_sum_smallest(S, 2)
     log_det(S); log_det(Q); log_det(H); log_det(A @ diag(v) @ A.T); tr_inv(S); tr_inv(Q)
     von_neumann_entr(S); von_neumann_entr(H); von_neumann_entr(X, (3, 3))
     quantum_rel_entr(X, Y); quantum_rel_entr(H, G); quantum_rel_entr(X, np.eye(2))
@@ -123,7 +132,7 @@ CURVED = [
 
 # Convex, and infinite outside a set. These cannot be subtracted.
 RESTRICTED = lines("""
-    indicator([v <= 0.5, sum(v) == 1]); 2 * indicator([norm(v) <= s, S >> 1]) + s
+    indicator([v <= 0.5, sum(v) == 1]); 2 * indicator([norm(v) <= s, exp(u) <= 1]) + s
     maximum(indicator([v >= u + 1]), s); support(v, lambda y: [y <= 1])
     least(lambda y: (sum_squares(y), [y >= v, y <= 0.6]))
 """)
@@ -146,10 +155,12 @@ CONSTRAINTS = lines("""
     v <= [0, np.inf, 0]; v[:0] >= s; NonNeg(M - 1); NonPos(T); Zero(M - A); abs(z) <= v
     S >> 2 * np.eye(3); Q << P / 9; H >> 2 * G; B >> 1; PSD(reshape(T[:, :2], (2, 2, 2), "C") - 1)
     SOC(s, v); SOC(v, M); SOC(v[:2], M, axis=1); SOC(s, z); SOC(v, Z); SOC(s, 2 * v[0])
-    ExpCone(s, v[0], v[1]); ExpCone(v, u, n); ExpCone(M, np.ones((2, 3)), N); ExpCone(T, 2 * T, T + 1)
+    ExpCone(s, v[0], v[1]); ExpCone(v, u, n)
+    ExpCone(M, np.ones((2, 3)), N); ExpCone(T, 2 * T, T + 1)
     PowCone3D(s, v[0], 3 * v[1], 0.3); PowCone3D(v, u, 3 * n, [0.2, 0.5, 0.7])
     PowCone3D(M, N, 1 + A, np.abs(A) / 3); PowCone3DApprox(v, u, 3 * n, 0.25)
-    PowConeND(v, 3 * s, np.array([0.2, 0.3, 0.5])); PowConeND(M, 3 * v, np.abs(A) / np.abs(A).sum(0))
+    PowConeND(v, 3 * s, np.array([0.2, 0.3, 0.5]))
+    PowConeND(M, 3 * v, np.abs(A) / np.abs(A).sum(0))
     PowConeND(M, 3 * v[:2], np.full((2, 3), 1 / 3), axis=1)
     RelEntrConeQuad(v, u, n - 1, 3, 3); OpRelEntrConeQuad(X, Y, -W, 2, 2)
     OpRelEntrConeQuad(H, G, -K, 2, 1); perspective(sum_squares(v), p) <= 0.5
@@ -157,6 +168,26 @@ CONSTRAINTS = lines("""
     lambda_max(H) <= 0.5; von_neumann_entr(X) >= 0.5; log_det(S) >= 3; geo_mean(v) >= 2
 """)
 REFUSED_CONSTRAINTS = ["FiniteSet(s, [1, 2])", "SvecPSD(v, 2)"]
+
+# Where cvxpy's solvers fail on a formula, or forget its domain, they solve this one in its place.
+TWINS = {
+    "imag(v) + v": "v",
+    "geo_mean(s)": "s + indicator([s >= 0])",
+    "lambda_max(stack([H, G]))": "hstack([lambda_max(H), lambda_max(G)])",
+    "pnorm(T, axis=1)": "pnorm(reshape(swapaxes(T, 1, 2), (4, 3), 'C'), axis=1)",
+    "pnorm(abs(T), axis=1)": "pnorm(reshape(swapaxes(T, 1, 2), (4, 3), 'C'), axis=1)",
+    "pnorm(T, axis=-1, keepdims=True)": "pnorm(reshape(T, (6, 2), 'C'), axis=1)",
+    "kl_div(a ** 2, M)": "kl_div(np.tile(a ** 2, (2, 1)), M)",
+    "sum_largest(v, 5)": "sum(v)",
+    "quad_form(abs(v), P)": "sum_squares(np.linalg.cholesky(P).T @ abs(v))",
+    "least(lambda y: (norm1(v - y) + sum_squares(y), [y <= 0.2]))": (
+        "norm1(v - u) + sum_squares(u) + indicator([u <= 0.2])"
+    ),
+    "least(lambda y: (sum_squares(y), [y >= v, y <= 0.6]))": (
+        "sum_squares(u) + indicator([u >= v, u <= 0.6])"
+    ),
+    "PowCone3DApprox(v, u, 3 * n, 0.25)": "PowCone3D(v, u, 3 * n, 0.25)",
+}
 
 
 def support(e, constraints):
@@ -170,16 +201,16 @@ def least(pose):
 
 
 def build(formula):
-    """The expression or constraint, and its variables."""
+    """The expression or constraint, its twin, and its variables."""
     variables = {name: cp.Variable(name=name, **spec) for name, spec in VARIABLES.items()}
     variables["flag"] = cp.Variable(name="flag", boolean=True)
     variables["positive"] = cp.Variable(3, name="positive", pos=True)
-    helpers = (support, least, indicator, SvecPSD)
-    names = vars(cp) | DATA | variables | {f.__name__: f for f in helpers}
+    helpers = {f.__name__: f for f in (support, least, indicator, SvecPSD)}
+    names = vars(cp) | DATA | variables | helpers | {"np": np, "wraps": wraps}
     with warnings.catch_warnings(action="ignore"):
-        built = eval(formula, names | {"np": np, "wraps": wraps})
+        built, twin = eval(formula, names), eval(TWINS.get(formula, formula), names)
     used = {v.id for v in built.variables()}
-    return built, [v for v in variables.values() if v.id in used]
+    return built, twin, [v for v in variables.values() if v.id in used]
 
 
 def target(variable, rng, inside):
@@ -198,8 +229,10 @@ def distance(variables, targets):
 
 
 def centralised(objective, constraints=()):
-    """cvxpy's least value. It works on stacks of matrices with a warning."""
+    """cvxpy's least value, from its conic form. It reduces quadratures only when asked."""
     with warnings.catch_warnings(action="ignore"):
         problem = cp.Problem(cp.Minimize(objective), list(constraints))
-        problem.solve(solver=cp.CLARABEL)
-    return problem.solution.opt_val
+        if any(isinstance(c, cp.OpRelEntrConeQuad) for c in constraints):
+            problem = ApproxCone2Cone().apply(Complex2Real().apply(problem)[0])[0]
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        return chain.invert(chain.solve_via_data(problem, data), inverse).opt_val

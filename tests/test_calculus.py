@@ -24,7 +24,7 @@ def test_the_split_of_a_random_tree(seed, tangent):
     x, e, rng = objective(seed, tangent)
     problem = cadmm.Problem(x, e)
     parts, alpha = problem._router().model.groups[0].split, problem.alpha
-    convex = statement.expression(parts.convex, x)
+    convex = statement.Statement(x).expression(parts.convex)
     assert convex.is_convex()
     assert problem.subproblem(seed % WIDTH).is_dcp(dpp=True)
     assert tangent or (np.isfinite(alpha).all() and not parts.tangent.terms)

@@ -1,5 +1,6 @@
 """The Python examples of the README and the docs run, page by page."""
 
+import io
 import re
 import sys
 from pathlib import Path
@@ -22,6 +23,8 @@ def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "example", ModuleType("example"))
     monkeypatch.setitem(METHODS, "doubling", None)  # so that the example's entry goes again
+    # What Windows gives to a pipe. It has no Greek, and raises on anything that it lacks.
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
     names = {"__name__": "example"}
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), names)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cadmm_cvx.common.printing import printable
 from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.local.routes import closed_form
 from cadmm_cvx.split.model import Group, Model
@@ -85,7 +86,7 @@ def explain(model: Model) -> str:
         ]
     if len(kinds) > MAX_KINDS:
         text += ["", f"And {len(kinds) - MAX_KINDS} more kinds of agent."]
-    return "\n".join(text)
+    return printable("\n".join(text)).replace("alpha (alpha)", "alpha")
 
 
 def summary(declaration: Declaration, rank: int, size: int) -> str:
@@ -107,4 +108,4 @@ def summary(declaration: Declaration, rank: int, size: int) -> str:
     facts += ["a regularizer"] * (declaration.regularizer is not None)
     facts += [counted(count, noun) for noun, count in counts.items() if count]
     facts += [f"share {rank} of {size}"] * (size > 1)
-    return f"<Problem: {'; '.join(facts)}>"
+    return printable(f"<Problem: {'; '.join(facts)}>")

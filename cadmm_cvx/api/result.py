@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cadmm_cvx.common.printing import printable
 from cadmm_cvx.result.folder import read_outcome, write_result
 from cadmm_cvx.result.outcome import Outcome
 
@@ -45,7 +46,7 @@ class Result(Outcome):
         }
 
     def __repr__(self) -> str:
-        return "\n".join(f"{key:<11}{text}" for key, text in self._summary().items())
+        return printable("\n".join(f"{key:<11}{text}" for key, text in self._summary().items()))
 
     def _repr_html_(self) -> str:
         cells = ((key, html.escape(text)) for key, text in self._summary().items())

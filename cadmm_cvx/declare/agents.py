@@ -14,7 +14,7 @@ from cadmm_cvx.declare.custom import ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space, domain
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.declare.trees import leaves
+from cadmm_cvx.declare.trees import contents
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,8 @@ class Member:
     constraints: list[Any]
     first: int = -1  # the number of its first agent; -1 for what all agents share
     private: list[cp.Variable] = field(default_factory=list)
-    implicit: bool = False  # whether it must be written out before it can be lowered
+    classes: frozenset[type] = frozenset()  # of its nodes
+    plain: bool = True  # whether it can be lowered as it stands
 
     @property
     def count(self) -> int:
@@ -97,7 +98,7 @@ def _agents(agents: Any) -> list[Member]:
                 "use cp.sum(..., axis=1) or cp.vec(..., order='C')"
             )
         with blame("agents"):
-            if not leaves([agents])[1]:
+            if contents([agents]).plain:
                 return [Member("agents", agents, [], 0)]
         agents = _entries(agents)  # each is to get private variables of its own
     if isinstance(agents, cp.Expression) or not isinstance(agents, Iterable):
@@ -129,7 +130,7 @@ class Declaration:
                     self._sort_leaves(member, owners)
 
     def _sort_leaves(self, member: Member, owners: dict[int, str]) -> None:
-        found, member.implicit = leaves([member.objective, *member.constraints])
+        found, member.classes, member.plain = contents([member.objective, *member.constraints])
         for leaf in found:
             if isinstance(leaf, cp.Parameter):
                 self.parameters.setdefault(leaf.id, (leaf, member.label))
@@ -144,10 +145,9 @@ class Declaration:
                     )
                 owners[leaf.id] = member.label
                 member.private.append(leaf)
-                member.constraints += (own := domain(leaf))
-                self.parameters |= {
-                    p.id: (p, member.label) for p in leaves(own)[0] if p is not leaf
-                }
+                member.constraints += domain(leaf)
+                for bound in leaf.parameters():
+                    self.parameters.setdefault(bound.id, (bound, member.label))
 
     def parameter_values(self) -> list[Any]:
         """The current value of every parameter."""

@@ -17,7 +17,7 @@ class ProxTerm:
     """An objective f that stands in for a cvxpy expression, as an agent or as the regulariser.
 
     `value(x)` is f(x), and may be inf. `prox(v, step)` minimises step·f(x) + ‖x − v‖²/2, and is
-    called with step < 1/alpha only. f + alpha·‖x‖²/2 must be convex. Points are shaped like
+    called with step < 1/alpha only. f + alpha*||x||^2/2 must be convex. Points are shaped like
     `shared`.
     """
 
@@ -64,7 +64,7 @@ class FlatTerm:
         if bulge > self.term.alpha * room * (1 + 1e-7) + 1e-11 * sum(map(abs, ends)):
             raise ModelError(
                 f"alpha={self.term.alpha:g} is understated: f + alpha·‖x‖²/2 is not convex. "
-                f"Two sampled points need alpha ≥ {bulge / room:.4g}"
+                f"Two sampled points need alpha >= {bulge / room:.4g}"
             )
 
     def _check_prox(self, v: Array, step: float, directions: list[Array]) -> None:
@@ -79,6 +79,6 @@ class FlatTerm:
         best = min(cost(u + move) for move in [v - u, *moves])
         if not np.isfinite(least) or best < least - 1e-10 * (abs(least) + u @ u):
             raise ModelError(
-                f"prox is wrong: with step={step:.3g} its answer gives step·f(x) + ‖x − v‖²/2 = "
+                f"prox is wrong: with step={step:.3g} its answer gives step*f(x) + ||x - v||^2/2 = "
                 f"{least:.9g}, and a point close by gives {best:.9g}"
             )

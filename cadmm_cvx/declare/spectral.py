@@ -39,7 +39,7 @@ def spectral_start(A: Any, b: ArrayLike, *, part: Summing | None = None) -> np.n
     b = np.asarray(b)
     if A.ndim != 2 or b.shape != A.shape[:1] or np.iscomplexobj(b):
         raise ValueError(
-            "spectral_start needs an m×n matrix A and m real numbers b, but A has shape "
+            "spectral_start needs an m by n matrix A and m real numbers b, but A has shape "
             f"{A.shape} and b has shape {b.shape} and type {b.dtype}."
         )
     data = [np.isfinite(b).all(), *(np.isfinite(block.sum()) for _, block in _blocks(A))]

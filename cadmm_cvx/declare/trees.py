@@ -1,7 +1,7 @@
 """Walk cvxpy's trees, some of whose nodes hold more than their arguments."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 from cvxpy.atoms.suppfunc import SuppFuncAtom
@@ -26,22 +26,35 @@ def _below(node: Any) -> list[Any]:
     return [*node.args, *(item for item in data if isinstance(item, cp.Expression))]
 
 
-def leaves(roots: Iterable[Any]) -> tuple[list[Any], bool]:
-    """The variables and parameters, and whether any node is `IMPLICIT` or a leaf without entries.
+def is_hollow(node: Any) -> bool:
+    """Whether it is a constant that has no value until its variable has one."""
+    if isinstance(node, cp.Power):
+        return isinstance(node.p, cp.Constant) and node.p.value == 0
+    return isinstance(node, cp.Variable) and not node.size
 
-    It does not recurse, so that depth can be refused.
-    """
-    found, level, implicit = {}, list(roots), False
+
+class Contents(NamedTuple):
+    """`leaves` are the variables and parameters. `plain` is without `IMPLICIT` or hollow nodes."""
+
+    leaves: list[Any]
+    classes: frozenset[type]
+    plain: bool
+
+
+def contents(roots: Iterable[Any]) -> Contents:
+    """Found without recursion, so that depth can be refused."""
+    found, level, classes, hollow = {}, list(roots), set(), False
     for _ in range(MAX_DEPTH + 1):
         below = {}
         for node in level:
             if isinstance(node, cp.Variable | cp.Parameter):
                 found[node.id] = node
-                implicit |= not node.size
-            implicit |= type(node) in IMPLICIT
+            classes.add(type(node))
+            hollow = hollow or is_hollow(node)
             below.update({id(item): item for item in _below(node)})
         if not (level := list(below.values())):
-            return list(found.values()), implicit
+            plain = not (hollow or classes & IMPLICIT)
+            return Contents(list(found.values()), frozenset(classes), plain)
     raise ModelError(
         f"the expression is nested more than {MAX_DEPTH} levels deep. "
         "Use vector operations; a long sum counts as one level"

@@ -183,8 +183,7 @@ class ConicBlock(Block):
                 zip(self.subproblems, self.extended, strict=True),
             )
             found = [pins for sub, e in pieces if sub.edges for pins in sub.edges.pins(point[e])]
-            columns, places = zip(*found, strict=True)
-            return np.concatenate(columns), np.concatenate(places)
+            return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
         view = self.subproblems[0].view
         columns = np.flatnonzero(matrices.row_squares(view.inverse))
         return columns, (y + view.inverse @ (u - view.V @ y))[columns]

@@ -74,6 +74,7 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
     total, constraints = statement.stated(convex - convex.c, limits, w)
     objective = cp.Minimize((total - slope @ w) / size)
     for slack in (0.0, 0.5 * SLACK):
+        w.value = None  # cvxpy's sum_largest can fail to compile with one
         problem = cp.Problem(objective, [_loosened(c, slack) for c in constraints])
         for left in reversed(range(TANGENTS)):
             slope.value = np.nan_to_num(concave.gradient(point, np.ones(1)) + 0 * point)

@@ -15,7 +15,7 @@ from cadmm_cvx.split.restating import restated
 
 def stated(objective: Form, limits: Form, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
     """The sum of the objective; a constraint for each term of `limits`, and then any others."""
-    statement = _Statement(x)
+    statement = Statement(x)
     total = cp.sum(statement.expression(objective))
     return total, [statement.pieces(term) for term in limits.terms] + statement.auxiliary
 
@@ -25,7 +25,9 @@ def backend(problem: cp.Problem) -> str | None:
     return None if problem._supports_cpp() and problem._max_ndim() <= 2 else cp.SCIPY_CANON_BACKEND
 
 
-class _Statement:
+class Statement:
+    """`auxiliary` gathers the constraints that some atoms and cones bring with them."""
+
     def __init__(self, x: cp.Variable) -> None:
         self.x = x
         self.auxiliary: list[cp.Constraint] = []

@@ -12,6 +12,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.common.printing import printable
 from cadmm_cvx.local import statement, view
 from cadmm_cvx.local.edges import Edges
 from cadmm_cvx.scale.frame import Frame, changed
@@ -46,7 +47,7 @@ class Formula(cp.Problem):
     text = ""
 
     def __str__(self) -> str:
-        return self.text
+        return printable(self.text)
 
 
 class Subproblem:

@@ -134,7 +134,7 @@ def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
     if limits.eps is not None and row.step < limits.eps:
         raise Halt(
             Status.small_step,
-            f"‖z⁺ − z‖ fell below eps={limits.eps:g} at a point that is not stationary: "
+            f"The step of z fell below eps={limits.eps:g} at a point that is not stationary: "
             f"{_residuals(run)}. Leave eps out to go on.",
         )
     if row.t >= limits.max_iter:

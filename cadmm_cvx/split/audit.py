@@ -15,7 +15,7 @@ from cadmm_cvx.split.form import Form
 
 # The ranges of the entries at each point: inside most domains, of either sign, and past most kinks.
 RANGES = np.array([[0.5, 1.5], [-1.0, 1.0], [-20.0, 20.0]])
-EQUAL = 1e-9  # values this close, beside their own size, need no closer look
+EQUAL = 1e-12  # values this close, beside their own size, need no closer look
 APART = 1e-5  # of the size of its terms. Rules may drop what is rounding in the data, up to 1e-6.
 JOLT = 1e-9  # a relative change of the arguments, far above rounding, which shows any cancellation
 
@@ -47,7 +47,8 @@ class Audit:
         ours = np.array([form.value(point) for point in self._points])
         theirs = np.reshape(self._theirs(node, memo), ours.shape)
         seen, error = np.isfinite(theirs), np.abs(ours - theirs)
-        if seen.any(axis=0).all() and np.all(error <= EQUAL * np.abs(theirs), where=seen):
+        largest = np.max(np.abs(theirs), axis=0, where=seen, initial=-1.0)  # −1 if unseen
+        if np.all(np.max(error, axis=0, where=seen, initial=0.0) <= EQUAL * largest):
             return ours
         if isinstance(node, cp.Variable):
             expected, spread = theirs, 0 * error

@@ -17,7 +17,7 @@ from cadmm_cvx.declare.agents import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.declare.trees import IMPLICIT, PartialProblem, indicator, leaves
+from cadmm_cvx.declare.trees import IMPLICIT, PartialProblem, contents, indicator, is_hollow
 from cadmm_cvx.split.advice import refusal
 from cadmm_cvx.split.known import direction
 from cadmm_cvx.split.optimum import Optimum, Program
@@ -33,7 +33,7 @@ def written_out(member: Member, shared: Space) -> Member:
     for constraint in member.constraints:
         writer.constraint(constraint)
     known = {*shared.columns, *(v.id for v in member.private)}
-    found = leaves([objective, *writer.constraints])[0]
+    found = contents([objective, *writer.constraints]).leaves
     new = [v for v in found if isinstance(v, cp.Variable) and v.id not in known]
     constraints = writer.constraints + [c for v in new for c in v.domain]
     return replace(
@@ -51,9 +51,9 @@ def _rebuilt(node: Any, args: list[Any]) -> Any:
 
 
 def _valued(node: Any) -> Any:
-    """With constants for the parameters, so that their signs are known, and for empty leaves."""
-    if isinstance(node, cp.Variable) and not node.size:
-        return cp.Constant(np.zeros(node.shape))
+    """With constants for the parameters, so that their signs are known, and for hollow nodes."""
+    if is_hollow(node):
+        return cp.Constant(np.ones(node.shape))
     if isinstance(node, cp.Parameter):
         return cp.Constant(node.value)
     if type(node) in IMPLICIT:
@@ -100,7 +100,7 @@ def _program(node: Any) -> Program:
     if not (node.is_convex() or node.is_concave()):
         raise refusal(node, "it is neither convex nor concave")
     sign, writer = 1 if node.is_convex() else -1, _Writer()
-    inputs = [v for v in leaves([node])[0] if isinstance(v, cp.Variable)]
+    inputs = [v for v in contents([node]).leaves if isinstance(v, cp.Variable)]
     if type(node) is indicator:
         bound = cp.Constant(0.0)
         for constraint in node.args:

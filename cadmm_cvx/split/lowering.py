@@ -1,6 +1,6 @@
 """Read a cvxpy expression or constraint into a form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from cadmm_cvx.split.advice import refusal
 from cadmm_cvx.split.cones import CONES, QUADRATURES
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.foreign import Foreign, Slot
-from cadmm_cvx.split.form import Form, Term, constant, stack, weave
+from cadmm_cvx.split.form import Form, Term, constant, stack, total, weave
 
 EQUALITIES = (cp.constraints.Equality, cp.Zero)
 INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}  # expr·sign ≤ 0
@@ -153,15 +153,27 @@ class Lowering:
                 return noted(rows, bounded, factors)
         else:
             forms = [self.root(arg) for arg in constraint.args]
-            if not any(form.terms for form in forms):
-                entries = np.arange(sum(dual.size for dual in constraint.dual_variables))
-                cone = _whole(_frozen(constraint), forms, 1)
-                return cone if kind in QUADRATURES else noted(cone, entries, np.ones(len(entries)))
-            raise ModelError(f"the constraint {quote(constraint)} must have affine arguments")
+            if any(form.terms for form in forms):
+                raise ModelError(f"the constraint {quote(constraint)} must have affine arguments")
+            if kind in QUADRATURES:
+                return _whole(constraint, forms, 1)
+            cones = _cones(_frozen(constraint), forms)
+            return total([noted(cone, entries, np.ones(len(entries))) for cone, entries in cones])
         raise ModelError(
             f"the constraint {quote(constraint)} is not convex: an equality must be affine, and an "
             f"inequality convex <= concave.{_as_penalty(constraint, form)}"
         )
+
+
+def _cones(cone: Any, forms: list[Form]) -> Iterator[tuple[Form, Array]]:
+    """Each with the entries of its multiplier. cvxpy takes complex matrices one at a time."""
+    entries, first = np.arange(sum(dual.size for dual in cone.dual_variables)), cone.args[0]
+    if type(cone) is cp.PSD and first.ndim > 2 and forms[0].is_complex:
+        for k in np.ndindex(first.shape[:-2]):
+            own = entries.reshape(first.shape)[k].ravel()
+            yield _whole(cp.PSD(first[k]), [forms[0].take(own)], 1), own
+    else:
+        yield _whole(cone, forms, 1), entries
 
 
 def _as_penalty(constraint: Any, form: Form) -> str:

@@ -150,10 +150,10 @@ class Model:
 
     def _written(self, member: Member) -> Member:
         with blame(member.label):
-            return written_out(member, self.space) if member.implicit else member
+            return member if member.plain else written_out(member, self.space)
 
-    def _audit(self, lowering: Lowering, number: int) -> None:
-        kind = tuple(form.kind for _, form in lowering.roots)
+    def _audit(self, lowering: Lowering, member: Member) -> None:
+        number, kind = member.first, (member.classes, *(form.kind for _, form in lowering.roots))
         sampled = number < 0 or not number % (len(self._declaration.agents) // AUDITED + 1)
         if sampled or kind not in self._audited:
             self._audited.add(kind)
@@ -181,7 +181,7 @@ class Model:
                 raise ModelError("the objective is complex; take cp.real or cp.abs of it")
             limits = [lowering.constraint(each, self.duals) for each in member.constraints]
             limits = [_to_agents(form, count) for form in limits]
-            self._audit(lowering, member.first)
+            self._audit(lowering, member)
             while lowering.domains:
                 domain = lowering.domains.pop()
                 limits.append(_to_agents(lowering.constraint(domain), count))

@@ -24,6 +24,8 @@ def restated(atom: Any, args: list[Any]) -> tuple[Any, list[Any]]:
         atom.k = min(atom.k, args[0].size // atom.size)
     elif type(atom) is cp.lambda_sum_largest:
         atom.k = min(atom.k, args[0].shape[-1])
+    if isinstance(atom, cp.lambda_max) and args[0].ndim > 2:  # a complex stack would fail
+        return cp.hstack([atom.copy([args[0][k]]) for k in np.ndindex(atom.shape)]), []
     if isinstance(atom, AxisAtom) and type(atom) is not cp.cummax:
         args = [_in_rows(atom, args[0]), *args[1:]]
     return atom.copy(args), []

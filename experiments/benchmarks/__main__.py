@@ -9,7 +9,16 @@ from threadpoolctl import threadpool_limits
 
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.writing import write_csv, write_text
-from experiments.benchmarks import census, limits, race, ranks, reliability, scale, sweep
+from experiments.benchmarks import (
+    census,
+    conformance,
+    limits,
+    race,
+    ranks,
+    reliability,
+    scale,
+    sweep,
+)
 from experiments.benchmarks.report import markdown, race_figure, with_table
 
 Summarise = Callable[[pd.DataFrame], pd.DataFrame]
@@ -21,6 +30,7 @@ BENCHMARKS: dict[str, tuple[Callable[[bool], pd.DataFrame], Summarise]] = {
     "scale": (scale.run, scale.summarise),
     "reliability": (reliability.run, reliability.summarise),
     "census": (census.run, census.summarise),
+    "conformance": (conformance.run, conformance.summarise),
     "limits": (limits.run, limits.summarise),
     "mpi": (ranks.run, ranks.summarise),
 }

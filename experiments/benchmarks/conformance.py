@@ -14,7 +14,8 @@ from cvxpy.tests import solver_test_helpers as helpers
 import cadmm_cvx as cadmm
 
 SECONDS = 10.0
-PLACES = 1e-4  # what cvxpy's tests ask of a solver; some expected values have no more digits
+ACCURACY = 1e-5  # of the value and of the constraints
+PRINTED = 0.005  # some of the tests' own values have two decimals, so Clarabel gives the rest
 PLAIN = [
     *(f"lp_{k}" for k in range(8)),
     *("lp_bound_attr", "qp_bound_attr", "qp_0", "socp_0", "socp_1", "socp_2", "socp_4"),
@@ -44,17 +45,19 @@ def attempt(name: str, agents: int) -> dict[str, Any]:
     test, start = TESTS[name](), time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         result = posed(test, agents).solve(time_limit=SECONDS)
-        seconds, expected = time.perf_counter() - start, _sign(test) * float(test.expect_val)
-        status = {np.inf: "infeasible", -np.inf: "unbounded"}.get(expected, "converged")
-        error = violation = 0.0
+        seconds, printed = time.perf_counter() - start, _sign(test) * float(test.expect_val)
+        status = {np.inf: "infeasible", -np.inf: "unbounded"}.get(printed, "converged")
+        right, error, violation = result.status == status, 0.0, 0.0
         if status == "converged":
-            error = abs(result.value - expected) / max(abs(expected), 1.0)
             violation = max((np.max(c.violation()) for c in test.constraints), default=0.0)
+            expected = _sign(test) * test.prob.solve(solver=cp.CLARABEL)
+            error = abs(result.value - expected) / max(abs(expected), 1.0)
+            right &= max(error, violation) <= ACCURACY and abs(result.value - printed) <= PRINTED
     return {
         "test": name,
         "agents": agents,
         "status": str(result.status),
-        "right": result.status == status and max(error, violation) <= PLACES,
+        "right": bool(right),
         "error": error,
         "violation": violation,
         "iterations": result.iterations,

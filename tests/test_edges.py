@@ -1,0 +1,74 @@
+"""Answers on the edge of an atom's domain, where its slope is infinite or it divides by 0."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from catalogue import centralised
+
+import cadmm_cvx as cadmm
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::cadmm_cvx.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:.*is being approximated"),
+]
+B = np.array([2, -1, 0.01])
+
+
+@pytest.mark.parametrize("p", [0.1, 0.5, 0.8])
+@pytest.mark.parametrize("nonneg", [False, True])
+@pytest.mark.parametrize("place", ["regularizer", "agents"])
+@pytest.mark.parametrize("start", [np.ones(3), np.array([1.0, 0, 0])], ids=["ones", "edge"])
+def test_a_root_ends_exactly_on_its_edge(p, nonneg, place, start):
+    x, grid = cp.Variable(3, nonneg=nonneg), np.linspace(0, 3, 300_001)
+    fit, root = cp.square(x - B), 0.3 * cp.power(x, p)
+    if place == "agents":
+        result = cadmm.Problem(x, fit + root).solve(x0=start)
+    else:
+        result = cadmm.Problem(x, fit, regularizer=cp.sum(root)).solve(x0=start)
+    assert result.value == pytest.approx(sum(((grid - b) ** 2 + 0.3 * grid**p).min() for b in B))
+    assert not result.x[1:].any()
+
+
+@pytest.mark.parametrize("solver", ["scs", "clarabel"])
+@pytest.mark.parametrize("method", ["auto", "cadmm-prox"])
+def test_a_root_on_every_route(method, solver):
+    x = cp.Variable(3, nonneg=True)
+    problem = cadmm.Problem(x, [cp.sum_squares(x - B)], regularizer=0.05 * cp.sum(cp.sqrt(x)))
+    result = problem.solve(x0=np.ones(3), method=method, solver=solver)
+    assert result.value == pytest.approx(1.0707324)
+
+
+def test_a_mean_on_its_edge_pulls_no_other_entry():
+    x = cp.Variable(3)
+    result = cadmm.Problem(x, [cp.sum_squares(x - B), 0.05 * cp.geo_mean(x)]).solve(x0=np.ones(3))
+    np.testing.assert_allclose(result.x, [2, 0, 0.01], atol=1e-6)
+
+
+def test_a_pole_is_unbounded():
+    x = cp.Variable(3)
+    with pytest.warns(cadmm.ConvergenceWarning):
+        assert (
+            cadmm.Problem(x, [cp.sum_squares(x - B), cp.sum(cp.log(x))]).solve().status
+            == "unbounded"
+        )
+
+
+@pytest.mark.parametrize("attribute", [False, True])
+@pytest.mark.parametrize("atom", ["quad_over_lin", "rel_entr", "matrix_frac"])
+def test_a_quotient_of_zeros(atom, attribute):
+    x, y = cp.Variable(3), cp.Variable(3, nonneg=attribute)
+    if atom == "matrix_frac":
+        y = cp.Variable((3, 3), **{"PSD" if attribute else "symmetric": True})
+        terms = [cp.matrix_frac(x, y) + cp.trace(y), cp.sum_squares(x - 2 * B)]
+    elif atom == "rel_entr":
+        terms = [cp.sum(cp.rel_entr(x, y)), cp.sum_squares(x + B) + cp.sum_squares(y + 2 * B)]
+    else:
+        terms = [sum(map(cp.quad_over_lin, x, y)), cp.sum(y), cp.sum_squares(x - 2 * B)]
+    assert cadmm.Problem([x, y], terms).solve().value == pytest.approx(centralised(sum(terms)))
+
+
+def test_a_small_divisor_is_taken_as_it_is():
+    x, y = cp.Variable(), cp.Variable()
+    assert cadmm.Problem([x, y], [cp.quad_over_lin(x, y), cp.abs(x - 1e6)]).value(
+        [1e6, 1e-9]
+    ) == pytest.approx(1e21)

@@ -1,0 +1,70 @@
+"""Formulas whose meaning in cvxpy is easy to mistake."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from catalogue import centralised
+from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import spsolve
+
+import cadmm_cvx as cadmm
+
+pytestmark = pytest.mark.filterwarnings("error::cadmm_cvx.ConvergenceWarning")
+
+
+def test_a_stack_of_symmetric_matrices():
+    X, A = cp.Variable((2, 2, 2), symmetric=True), np.array([[[1, 2], [2, 3]], [[4, 5], [5, 6]]])
+    np.testing.assert_allclose(cadmm.Problem(X, [cp.sum_squares(X - A)]).solve().x, A)
+
+
+def test_cumprod_is_not_linear():
+    x = cp.Variable(3, name="x")
+    with pytest.raises(cadmm.ModelError, match=r"no rule covers cumprod\(x"):
+        cadmm.Problem(x, [cp.sum_squares(cp.cumprod(x) - np.array([1, 2, 6]))])
+
+
+@pytest.mark.parametrize("p", [4, 4.0, 6, 10.0])
+def test_an_even_power_has_no_domain(p):
+    x, least = cp.Variable(), minimize_scalar(lambda t: (t + 2) ** 2 + t**p).fun
+    agents = [cp.square(x + 2), cp.power(x, p, approx=False)]
+    assert cadmm.Problem(x, agents).solve().value == pytest.approx(least)
+
+
+@pytest.mark.parametrize("formula", ["power(square(x) - 1, 6, approx=False)", "(x * x - 1) ** 3"])
+def test_a_power_of_a_base_that_may_be_negative_is_not_cut_off(formula):
+    x = cp.Variable()
+    with pytest.raises(cadmm.ModelError, match="no rule covers"):
+        cadmm.Problem(x, [eval(formula, vars(cp) | {"x": x})])
+
+
+def test_an_atom_that_needs_symmetry():
+    X = cp.Variable((2, 2), symmetric=True)
+    terms = [-cp.von_neumann_entr(X), cp.sum_squares(X - np.array([[1, 0.3], [0.3, 2]]))]
+    assert cadmm.Problem(X, terms).solve().value == pytest.approx(centralised(sum(terms)))
+
+
+def test_a_cones_exponent_may_be_a_parameter():
+    x, alpha = cp.Variable(3), cp.Parameter(value=0.3)
+    near = cp.sum_squares(x - np.array([2, -1, 1]))
+    problem = cadmm.Problem(x, [near], constraints=[cp.PowCone3D(*x, alpha)])
+    for alpha.value in (0.3, 0.6):
+        assert problem.solve().value == pytest.approx(
+            centralised(near, [cp.PowCone3D(*x, alpha.value)])
+        )
+
+
+def test_each_matrix_of_a_complex_stack_has_its_multiplier():
+    A = np.random.default_rng(0).standard_normal((3, 2, 2, 2)) @ [1, 1j]
+    A, X = A + A.swapaxes(1, 2).conj(), cp.Variable((3, 2, 2), hermitian=True)
+    result = cadmm.Problem(X, [cp.sum_squares(X - A)], constraints=[cone := X >> 0]).solve()
+    np.testing.assert_allclose(cone.dual_value, 2 * (result.x - A), atol=1e-4)
+
+
+@pytest.mark.parametrize("entry", [-1, -1j])
+def test_a_large_sparse_quadratic_form(entry):
+    n = 2500
+    P = sp.diags_array([entry, 2.5, np.conj(entry)], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    x = cp.Variable(n, complex=bool(entry.imag))
+    result = cadmm.Problem(x, [cp.quad_form(x, P, assume_PSD=True), cp.sum_squares(x - 1)]).solve()
+    np.testing.assert_allclose(result.x, spsolve(P + sp.eye_array(n), np.ones(n)), atol=1e-5)
