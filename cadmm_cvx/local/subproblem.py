@@ -75,7 +75,7 @@ class Subproblem:
         self.unit = np.append(lengths, frame.spans[n:])
         self._tangent = concave
         self.concave = changed(concave, self._change) if concave.terms else None
-        self.edges = self.concave and Edges(self.concave, concave, n)
+        self.edges = Edges(self.concave, concave, n) if self.concave else None
         self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
         self._compiled: dict[str, Compiled] = {}
 

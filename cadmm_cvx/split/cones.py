@@ -54,7 +54,7 @@ def _power_nd(cone: Any, W: Array, z: Array) -> float:
 
 
 def _entropy(cone: Any, X: Array, Y: Array, Z: Array) -> float:
-    """Z + L·r(L⁻¹·Y·L⁻ᴴ)·Lᴴ ⪰ 0, where X = L·Lᴴ, and r is the cone's quadrature of the logarithm."""
+    """Z + L·r(L⁻¹·Y·L⁻ᴴ)·Lᴴ ⪰ 0, with X = L·Lᴴ and the cone's quadrature r of the logarithm."""
     (weights, nodes), eye = gauss_legendre(cone.m), np.eye(X.shape[-1])
 
     def holds(step: float) -> bool:

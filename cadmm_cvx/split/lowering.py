@@ -38,7 +38,7 @@ class Lowering:
 
     def __init__(self, space: Space, locate: bool = False, version_1: bool = False) -> None:
         self.space, self._rules = space, VERSION_1_RULES if version_1 else RULES
-        self._domain = (lambda atom: atom._domain()) if version_1 else known.domain
+        self._version_1 = version_1
         self.locate = locate  # split every node, to find the smallest one that fails
         self.domains: list[Any] = []
         self.roots: list[tuple[Any, Form]] = []
@@ -68,7 +68,8 @@ class Lowering:
     def _typed(self, node: Any) -> Form:
         """Real, if cvxpy knows it to be, as it does of a Hermitian matrix's trace."""
         form = self(node)
-        return algebra.real(form) if form.is_complex and node.is_real() else form
+        real = form.is_complex and node.is_real() and not self._version_1
+        return algebra.real(form) if real else form
 
     def root(self, node: Any) -> Form:
         self.roots.append((node, form := self._typed(node)))
@@ -105,7 +106,9 @@ class Lowering:
         sign = 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
         if not sign:
             raise refusal(node, "the function is neither convex nor concave")
-        domain = [c for c in self._domain(node) if c.variables()]
+        domain = (
+            [c for c in node._domain() if c.is_dcp()] if self._version_1 else known.domain(node)
+        )
         for k, form in enumerate(forms):
             if form.terms:
                 way = sign * known.direction(node, k)
@@ -117,7 +120,7 @@ class Lowering:
                     if not (node.is_dcp() or algebra.is_nonneg(convex)):
                         raise refusal(node, "its argument must not be negative, and may be")
                     domain = []  # it is not convex, and cvxpy takes the argument's positive part
-        self.domains += domain
+        self.domains += [c for c in domain if c.variables()]
         return _whole(node, forms, sign) * sign
 
     def constraint(self, constraint: Any, duals: Duals | None = None) -> Form:

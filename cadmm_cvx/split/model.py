@@ -16,7 +16,7 @@ from cadmm_cvx.declare.agents import Declaration, Member, blame
 from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import calculus
+from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.audit import Audit
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
@@ -178,7 +178,9 @@ class Model:
             lowering.domains, lowering.roots = [], []
             group.objective = lowering.root(member.objective)
             if group.objective.is_complex:
-                raise ModelError("the objective is complex; take cp.real or cp.abs of it")
+                if not member.objective.is_real():
+                    raise ModelError("the objective is complex; take cp.real or cp.abs of it")
+                group.objective = algebra.real(group.objective)
             limits = [lowering.constraint(each, self.duals) for each in member.constraints]
             limits = [_to_agents(form, count) for form in limits]
             self._audit(lowering, member)
