@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments.benchmarks import peers, race, report
+from experiments.benchmarks import conformance, peers, race, report
 from problems.phase_retrieval import generate
 
 
@@ -36,3 +36,9 @@ def test_only_the_marked_table_of_a_page_is_replaced():
     assert report.with_table(page, "a", "new") == "before\n<!-- a -->\n\nnew\n\n<!-- /a -->\nafter"
     with pytest.raises(ValueError, match="<!-- b -->"):
         report.with_table(page, "b", "new")
+
+
+@pytest.mark.parametrize("name", conformance.TESTS)
+def test_a_solver_test_of_cvxpy_with_two_agents(name, monkeypatch):
+    monkeypatch.setattr(conformance, "SECONDS", None)
+    assert conformance.attempt(name, 2)["right"]

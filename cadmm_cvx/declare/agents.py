@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,7 @@ from cadmm_cvx.declare.custom import ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space, domain
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.declare.trees import contents
+from cadmm_cvx.declare.trees import Contents, contents
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,10 @@ class Member:
     constraints: list[Any]
     first: int = -1  # the number of its first agent; -1 for what all agents share
     private: list[cp.Variable] = field(default_factory=list)
-    classes: frozenset[type] = frozenset()  # of its nodes
-    plain: bool = True  # whether it can be lowered as it stands
+
+    @cached_property
+    def contents(self) -> Contents:
+        return contents([self.objective, *self.constraints])
 
     @property
     def count(self) -> int:
@@ -98,8 +101,8 @@ def _agents(agents: Any) -> list[Member]:
                 "use cp.sum(..., axis=1) or cp.vec(..., order='C')"
             )
         with blame("agents"):
-            if contents([agents]).plain:
-                return [Member("agents", agents, [], 0)]
+            if (whole := Member("agents", agents, [], 0)).contents.plain:
+                return [whole]
         agents = _entries(agents)  # each is to get private variables of its own
     if isinstance(agents, cp.Expression) or not isinstance(agents, Iterable):
         agents = [agents]
@@ -130,8 +133,7 @@ class Declaration:
                     self._sort_leaves(member, owners)
 
     def _sort_leaves(self, member: Member, owners: dict[int, str]) -> None:
-        found, member.classes, member.plain = contents([member.objective, *member.constraints])
-        for leaf in found:
+        for leaf in member.contents.leaves:
             if isinstance(leaf, cp.Parameter):
                 self.parameters.setdefault(leaf.id, (leaf, member.label))
             elif leaf.size and leaf.id not in self.space.columns:

@@ -149,13 +149,15 @@ class Model:
             yield self._proved(group, [member for _, member in like])
 
     def _written(self, member: Member) -> Member:
+        if isinstance(member.objective, ProxTerm) or member.contents.plain:
+            return member
         with blame(member.label):
-            return member if member.plain else written_out(member, self.space)
+            return written_out(member, self.space)
 
     def _audit(self, lowering: Lowering, member: Member) -> None:
-        number, kind = member.first, (member.classes, *(form.kind for _, form in lowering.roots))
-        sampled = number < 0 or not number % (len(self._declaration.agents) // AUDITED + 1)
-        if sampled or kind not in self._audited:
+        kind = member.contents.classes, *(form.kind for _, form in lowering.roots)
+        stride = len(self._declaration.agents) // AUDITED + 1
+        if member.first < 0 or not member.first % stride or kind not in self._audited:
             self._audited.add(kind)
             audit = Audit(lowering.space, Lowering(lowering.space))
             for node, form in lowering.roots:
