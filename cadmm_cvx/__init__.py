@@ -1,6 +1,5 @@
 """Distributed non-smooth, non-convex optimisation with CADMM-Prox, declared in cvxpy."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.custom import ProxTerm as ProxTerm
     from cadmm_cvx.declare.errors import ModelError as ModelError
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
+    from cadmm_cvx.plots import pictures as pictures
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
     from cadmm_cvx.study.engine import run_study as run_study
 
@@ -41,6 +41,7 @@ _HOMES = {
     "declare.custom": ("ProxTerm",),
     "declare.errors": ("ModelError",),
     "declare.spectral": ("spectral_start",),
+    "plots": ("pictures",),
     "result.checkpoint": ("CheckpointError",),
     "study.engine": ("run_study",),
     "common.status": ("Status",),
@@ -51,7 +52,7 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+            return getattr(__import__(f"{__name__}.{home}", fromlist=[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

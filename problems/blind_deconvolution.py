@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -24,7 +23,7 @@ def build(
 
     def draw(result: cadmm.Result) -> Any:
         u, v = rescaled(result.x, truth)
-        return pictures.signals(u=(truth[0], u), v=(truth[1], v))
+        return cadmm.pictures.signals(u=(truth[0], u), v=(truth[1], v))
 
     # The mean of b_i·l_i r_iᵀ tends to u vᵀ; clipping keeps the outliers out of it.
     limit = np.quantile(np.abs(b), 0.8)

@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -24,6 +23,6 @@ def build(
 
     def draw(result: cadmm.Result) -> Any:
         phase = np.exp(1j * np.angle(np.vdot(result.x, truth)))
-        return pictures.signals(x=(truth, phase * result.x))
+        return cadmm.pictures.signals(x=(truth, phase * result.x))
 
     return cadmm.Instance(problem, x0=cadmm.spectral_start(A, b), truth=truth, draw=draw)

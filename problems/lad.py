@@ -4,7 +4,6 @@ import cvxpy as cp
 import pandas as pd
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -20,4 +19,6 @@ def build(
 
     problem = cadmm.Problem(beta, cp.abs(y - A @ beta))
 
-    return cadmm.Instance(problem, names=design.names, draw=lambda r: pictures.fit(design, r.x))
+    return cadmm.Instance(
+        problem, names=design.names, draw=lambda r: cadmm.pictures.fit(design, r.x)
+    )

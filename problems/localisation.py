@@ -9,7 +9,6 @@ import pandas as pd
 import scipy.linalg
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -39,7 +38,7 @@ def build(
     agents = [cp.abs(cp.sum_squares(x - p) - r**2) for p, r in zip(points, ranges, strict=True)]
 
     def draw(result: cadmm.Result) -> Any:
-        return pictures.position(result.x, points, ranges, names, truth)
+        return cadmm.pictures.position(result.x, points, ranges, names, truth)
 
     return cadmm.Instance(cadmm.Problem(x, agents), start(points, ranges), truth, names, draw)
 

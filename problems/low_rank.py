@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -23,7 +22,7 @@ def build(
 
     def draw(result: cadmm.Result) -> Any:
         U, V = result.x
-        return pictures.images(true=truth[0] @ truth[1].T, measured=M, recovered=U @ V.T)
+        return cadmm.pictures.images(true=truth[0] @ truth[1].T, measured=M, recovered=U @ V.T)
 
     limit = np.quantile(np.abs(M), 0.8)
     left, sizes, right = np.linalg.svd(np.clip(M, -limit, limit), full_matrices=False)

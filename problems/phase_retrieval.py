@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 BLOCK = 4096  # rows drawn from one random stream, so that a rank draws only the blocks it needs
 
@@ -29,7 +28,7 @@ def build(
     problem = cadmm.Problem(x, cp.abs(cp.square(A @ x) - b), symmetry="sign")
 
     def draw(result: cadmm.Result) -> Any:
-        return pictures.signals(x=(truth, result.x * np.copysign(1, truth @ result.x)))
+        return cadmm.pictures.signals(x=(truth, result.x * np.copysign(1, truth @ result.x)))
 
     x0 = cadmm.spectral_start(A, b, part=part) if start == "spectral" else None
     return cadmm.Instance(problem, x0=x0, truth=truth, draw=draw)

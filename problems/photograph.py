@@ -5,7 +5,6 @@ import numpy as np
 import scipy.fft
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(seed: int = 0, side: int = 32, masks: int = 6, outliers: float = 0.05) -> cadmm.Instance:
@@ -28,7 +27,7 @@ def build(seed: int = 0, side: int = 32, masks: int = 6, outliers: float = 0.05)
         problem,
         x0=x0,
         truth=truth,
-        draw=lambda r: pictures.images(true=truth, start=x0, recovered=upright(r.x)),
+        draw=lambda r: cadmm.pictures.images(true=truth, start=x0, recovered=upright(r.x)),
     )
 
 

@@ -4,7 +4,6 @@ import cvxpy as cp
 import pandas as pd
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -25,4 +24,6 @@ def build(
     r = design.y - design.A @ design.beta
     problem = cadmm.Problem(design.beta, tau * cp.pos(r) + (1 - tau) * cp.pos(-r))
 
-    return cadmm.Instance(problem, names=design.names, draw=lambda q: pictures.fit(design, q.x))
+    return cadmm.Instance(
+        problem, names=design.names, draw=lambda q: cadmm.pictures.fit(design, q.x)
+    )

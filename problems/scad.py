@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -32,4 +31,6 @@ def build(
     problem = cadmm.Problem(beta, loss, regularizer=cp.sum(penalty))
 
     x0 = np.append(design.y_mean, np.zeros(len(s)))
-    return cadmm.Instance(problem, x0, names=design.names, draw=lambda r: pictures.fit(design, r.x))
+    return cadmm.Instance(
+        problem, x0, names=design.names, draw=lambda r: cadmm.pictures.fit(design, r.x)
+    )

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.plots import pictures
 
 
 def build(
@@ -37,5 +36,5 @@ def build(
         problem,
         np.zeros(beta.size),
         names=design.names,
-        draw=lambda r: pictures.classes(design, r.x),
+        draw=lambda r: cadmm.pictures.classes(design, r.x),
     )
