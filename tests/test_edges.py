@@ -67,8 +67,17 @@ def test_a_quotient_of_zeros(atom, attribute):
     assert cadmm.Problem([x, y], terms).solve().value == pytest.approx(centralised(sum(terms)))
 
 
-def test_a_small_divisor_is_taken_as_it_is():
+@pytest.mark.parametrize(
+    ("point", "value"), [([1e6, 1e-9], 1e21), ([1e6, 0], np.inf), ([0, 0], 1e6)]
+)
+def test_only_a_quotient_of_zeros_is_mended(point, value):
     x, y = cp.Variable(), cp.Variable()
-    assert cadmm.Problem([x, y], [cp.quad_over_lin(x, y), cp.abs(x - 1e6)]).value(
-        [1e6, 1e-9]
-    ) == pytest.approx(1e21)
+    problem = cadmm.Problem([x, y], [cp.quad_over_lin(x, y), cp.abs(x - 1e6)])
+    assert problem.value(point) == pytest.approx(value)
+
+
+def test_a_quotient_under_the_papers_method():
+    x, y = cp.Variable(3), cp.Variable()
+    terms = [cp.quad_over_lin(x, y), cp.sum_squares(x - B) + cp.square(y + 0.5)]
+    result = cadmm.Problem([x, y], terms).solve(method="cadmm-prox")
+    assert result.value == pytest.approx(centralised(sum(terms)))

@@ -8,7 +8,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.split.foreign import LOG, MARGIN, Foreign
+from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term
 
 EXPONENT = 300.0  # the largest whose exponential can be squared
@@ -24,8 +24,8 @@ def normalised(form: Form, frame: Frame) -> Form:
         term = replace(term, arg=normalised(term.arg, frame))
         if term.fn.name == "psd":
             term = replace(term, arg=term.arg * congruence(term, frame))
-        if isinstance(term.fn, Foreign):  # x²/y is 0 where both are, but rounding leaves an x
-            term = replace(term, fn=replace(term.fn, divisor=MARGIN))
+        if isinstance(term.fn, Foreign):
+            term = replace(term, fn=replace(term.fn, normalised=True))
         if term.fn.degree is not None:
             size = _sizes(term, frame)
             params = (term.params[0] / size,) if term.fn is HUBER else term.params

@@ -11,8 +11,9 @@ from cvxpy.atoms.affine.wraps import hermitian_wrap, nonneg_wrap, nonpos_wrap, s
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.split import cones, known
 
-# Both are for rows of size 1, and the edge of an atom's domain.
+# These are for rows of size 1, and the edge of an atom's domain.
 MARGIN = 1e-8  # a row this close to the edge is on it, as far as the iteration can tell
+TINY = 1e-100  # stands for 0 when a slope is taken
 STEEP = 1e3  # stands for an infinite slope there, as a root has. Any steep one is a subgradient.
 
 
@@ -53,8 +54,8 @@ class Foreign:
     """A convex cvxpy atom, or a concave one with `sign` −1, or a cone constraint.
 
     An elementwise atom has one slot of shape (−1,) for each column of its argument. Any other
-    sees its whole argument, and its one parameter picks the entries of its result. Where the
-    atom would divide by 0, it divides by `divisor`.
+    sees its whole argument, and its one parameter picks the entries of its result. `normalised`
+    says that its rows have a size of 1.
     """
 
     key: Any
@@ -62,7 +63,7 @@ class Foreign:
     sign: int
     elementwise: bool
     atom: Any = field(compare=False)
-    divisor: float = known.TINY
+    normalised: bool = False
 
     @property
     def name(self) -> str:
@@ -103,13 +104,22 @@ class Foreign:
             return np.full(len(pick[0]), np.inf)
         if self._facts is None:
             return np.full(len(pick[0]), cones.violation(self.atom, self._values(t)))
-        found = known.value(self.atom, self._values(t), self.divisor)
-        result = self.sign * dense(found).real.ravel()
+        values = self._values(t)
+        result = self._divided_by(values, 0.0)
+        if self.normalised and self._facts.divides and not np.isfinite(result).all():
+            # x²/y is 0 where both are, but rounding leaves an x. Then any small y gives that value.
+            near, far = (self._divided_by(values, y) for y in (MARGIN, 2 * MARGIN))
+            limit = np.where(np.abs(near - far) <= np.sqrt(MARGIN), near, np.inf)
+            result = np.where(np.isfinite(result), result, limit)
         return result[pick[0]] if pick else result
+
+    def _divided_by(self, values: list[Array], divisor: float) -> Array:
+        """The value, with this in place of a divisor of 0."""
+        return self.sign * dense(known.value(self.atom, values, divisor)).real.ravel()
 
     def _pulled(self, t: Array, weights: Array) -> list[Array]:
         assert self._facts is not None
-        values = known.inside(self.atom, self._values(t), known.TINY, self.divisor)
+        values = known.inside(self.atom, self._values(t), TINY, MARGIN)
         return self._facts.slope(self.atom, self.sign * weights, *values)
 
     def _finite(self, t: Array, slope: Array, weight: float) -> Array:

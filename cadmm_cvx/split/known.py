@@ -16,15 +16,12 @@ from cadmm_cvx.split import slopes
 from cadmm_cvx.split.optimum import Optimum
 from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, spectral, top
 
-TINY = 1e-100  # stands for a 0 that is divided by, or whose logarithm is taken
-
 
 class Known(NamedTuple):
     """`degree` is that of homogeneity, with all arguments scaled together.
 
     The arguments listed in `hermitian` count by their Hermitian part. Those in `bounded` are at
-    least `floor`: in their eigenvalues if they are `hermitian`, and else in each entry. An atom
-    with two arguments and a bound on the second divides by that.
+    least `floor`: in their eigenvalues if they are `hermitian`, and else in each entry.
     """
 
     slope: slopes.Slope
@@ -33,6 +30,11 @@ class Known(NamedTuple):
     bounded: tuple[int, ...] = ()
     hermitian: tuple[int, ...] = ()
     floor: float = 0.0
+
+    @property
+    def divides(self) -> bool:
+        """Whether it is a quotient, whose divisor is its second argument."""
+        return 1 in self.bounded
 
 
 def _kinked(slope: slopes.Slope, hermitian: tuple[int, ...] = ()) -> Known:
@@ -154,7 +156,7 @@ def _is_definite(matrix: Array) -> bool:
     return True
 
 
-def value(atom: Any, values: list[Array], divisor: float = TINY) -> Array:
+def value(atom: Any, values: list[Array], divisor: float = 0.0) -> Array:
     """cvxpy's value, at arguments that are moved into the domain."""
     kind = type(atom)
     if kind is cp.von_neumann_entr:  # cvxpy has −∞ if rounding makes a 0 negative
@@ -163,5 +165,7 @@ def value(atom: Any, values: list[Array], divisor: float = TINY) -> Array:
         return atom.numeric([(values[0] + adjoint(values[0])) / 2])
     values = inside(atom, values, 0.0, divisor)
     if kind is cp.MatrixFrac:  # with an inverse, rounding can make it negative
+        if not _is_definite(values[1]):
+            return np.array(np.inf)
         return np.square(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(values[1]), values[0])))
     return atom.numeric([np.abs(values[0])] if is_even(atom) else values)
