@@ -96,6 +96,9 @@ CURVED = [
     abs(trace(H)); pos(trace(H) - 1); power(abs(v), 6, approx=False); power(abs(v), 3); 2 ** v
     maximum(v, M); maximum(s, v, 0.3); minimum(v, u); minimum(M, a, s); scalene(v, 2, 3)
     kl_div(v, u); kl_div(a ** 2, M); rel_entr(v, s); rel_entr(M, 2); rel_entr(v, sqrt(u)); xexp(n)
+    maximum(v, np.array([-np.inf, 0, 1])); minimum(M, np.array([0, np.inf, 0]), s); inv_prod(v[:1])
+    geo_mean(v, [0, 1, 0]); log(geo_mean(min(v) + 3)); power(v, np.pi); power(v, 2.7, max_denom=4)
+    norm(exp(v), 2, keepdims=True); power(v, 0.0004); quantum_rel_entr(H, P[:2, :2])
     log_normcdf(v); loggamma(v); cummax(v); cummax(M, axis=1); cummax(T, axis=2)
     sum_largest(M, 2); sum_largest(v, 1.5); sum_largest(M, 2, axis=1); sum_largest(v, 5)
     sum_largest(T, 3, axis=(0, 2), keepdims=True); sum_smallest(M, 2); cvar(v, 0.5)
@@ -169,16 +172,19 @@ CONSTRAINTS = lines("""
 """)
 REFUSED_CONSTRAINTS = ["FiniteSet(s, [1, 2])", "SvecPSD(v, 2)"]
 
-# Where cvxpy's solvers fail on a formula, or forget its domain, they solve this one in its place.
+# Where cvxpy's solvers fail on a formula, they solve this one in its place.
 TWINS = {
     "imag(v) + v": "v",
-    "geo_mean(s)": "s + indicator([s >= 0])",
     "lambda_max(stack([H, G]))": "hstack([lambda_max(H), lambda_max(G)])",
     "pnorm(T, axis=1)": "pnorm(reshape(swapaxes(T, 1, 2), (4, 3), 'C'), axis=1)",
     "pnorm(abs(T), axis=1)": "pnorm(reshape(swapaxes(T, 1, 2), (4, 3), 'C'), axis=1)",
     "pnorm(T, axis=-1, keepdims=True)": "pnorm(reshape(T, (6, 2), 'C'), axis=1)",
     "kl_div(a ** 2, M)": "kl_div(np.tile(a ** 2, (2, 1)), M)",
     "sum_largest(v, 5)": "sum(v)",
+    "maximum(indicator([v >= u + 1]), s)": "pos(s) + indicator([v >= u + 1])",
+    "power(v, 2.7, max_denom=4)": "power(v, 2.7)",
+    "power(v, 0.0004)": "power(v, 0.0004, approx=False)",
+    "norm(exp(v), 2, keepdims=True)": "norm(exp(v))",
     "quad_form(abs(v), P)": "sum_squares(np.linalg.cholesky(P).T @ abs(v))",
     "least(lambda y: (norm1(v - y) + sum_squares(y), [y <= 0.2]))": (
         "norm1(v - u) + sum_squares(u) + indicator([u <= 0.2])"

@@ -92,3 +92,9 @@ def test_a_variable_may_have_no_entries():
     x, shared, private = cp.Variable(), cp.Variable(0), cp.Variable(0, nonneg=True)
     agent = cadmm.Agent(cp.abs(x - 1) + cp.sum(shared) + cp.sum_squares(private), [private <= x])
     assert cadmm.Problem([x, shared], [agent]).solve().x[0] == pytest.approx(1)
+
+
+def test_a_sparse_variable_starts_warm():
+    x = cp.Variable((2, 2), sparsity=([0, 1], [1, 1]))
+    problem = cadmm.Problem(x, [cp.sum_squares(x - 1)])
+    assert problem.solve().iterations > problem.solve(warm_start=True).iterations

@@ -81,3 +81,35 @@ def test_a_quotient_under_the_papers_method():
     terms = [cp.quad_over_lin(x, y), cp.sum_squares(x - B) + cp.square(y + 0.5)]
     result = cadmm.Problem([x, y], terms).solve(method="cadmm-prox")
     assert result.value == pytest.approx(centralised(sum(terms)))
+
+
+@pytest.mark.parametrize("mean", [cp.geo_mean, cp.harmonic_mean])
+@pytest.mark.parametrize("target", [[2, 1, -1], [2, 1.5, 1]])
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_heavy_mean_gives_up_one_entry_only(mean, target, apart):
+    x = cp.Variable(3)
+    terms = [cp.sum_squares(x - np.array(target)), 100 * mean(x)]
+    result = cadmm.Problem(x, terms if apart else [sum(terms)]).solve(x0=np.zeros(3))
+    assert np.count_nonzero(result.x) == 2
+    np.testing.assert_allclose(result.x, np.where(result.x, target, 0), atol=1e-5)
+
+
+def test_a_private_root_ends_on_its_edge():
+    x, y = cp.Variable(3), cp.Variable(3)
+    agents = [cp.sum_squares(x - y) + cp.sum(cp.sqrt(y)), cp.sum_squares(x - B)]
+    cadmm.Problem(x, agents).solve()
+    assert not y.value[1:].any()
+
+
+def test_a_constant_outside_the_domain_is_infeasible():
+    x = cp.Variable(2)
+    problem = cadmm.Problem(x, [cp.sum_squares(x), cp.sum(cp.kl_div(x, np.array([1.0, -1])))])
+    with pytest.warns(cadmm.ConvergenceWarning):
+        assert problem.solve().status == "infeasible"
+
+
+@pytest.mark.parametrize("beyond", [0, 1e-8, 1e-7, 5e-7])
+def test_the_value_just_outside_a_constraint_of_an_agent_with_private_variables(beyond):
+    x, y = cp.Variable(), cp.Variable(bounds=[-1, 1])
+    problem = cadmm.Problem(x, [cadmm.Agent(cp.square(x) + cp.square(y - 2), [x >= 0.5])])
+    assert problem.value(0.5 - beyond) == pytest.approx(1.25)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from catalogue import centralised
 from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import cadmm_cvx as cadmm
 
@@ -86,3 +87,12 @@ def test_a_checkpoint_resumes_with_the_variables_that_the_user_never_saw(tmp_pat
         problem().solve(x0=B, max_iter=3, checkpoint=tmp_path / "run.npz")
     result = problem().solve(x0=B, checkpoint=tmp_path / "run.npz")
     np.testing.assert_allclose(result.x, B * (1 - 0.25 / LENGTH), atol=1e-5)
+
+
+@pytest.mark.parametrize(("weights", "answer"), [([1], 3), ([0.5, 0.5], 3), ([-1], 6)])
+def test_a_partial_minimum_inside_another(weights, answer):
+    x, y, z = (cp.Variable() for _ in range(3))
+    inner = partial_optimize(cp.Problem(cp.Minimize((z - y) ** 2 + y**2)), [y])
+    third = partial_optimize(cp.Problem(cp.Minimize(inner + (x - z) ** 2)), [z])  # x²/3
+    agents = [(x - 4) ** 2, *(weight * third for weight in weights)]
+    assert cadmm.Problem(x, agents).solve().x == pytest.approx(answer)

@@ -71,6 +71,12 @@ def test_advice_gives_the_same_function_and_solves(formula, advice, names):
     assert result.value == pytest.approx((typed + near).value)
 
 
+def test_xexp_needs_a_sign():
+    assert "declared with nonneg=True" in refusal(cp.xexp(y))
+    n = cp.Variable(nonneg=True)
+    assert cadmm.Problem(n, [cp.xexp(n) - n]).solve().value < 1e-6
+
+
 def test_the_root_of_a_sum_of_squares_is_a_norm():
     typed = cp.sqrt(cp.sum_squares(x) + cp.square(y - 1))
     assert "cp.norm(cp.hstack([...]))" in refusal(typed)

@@ -50,6 +50,8 @@ def nested(depth):
         (lambda: cadmm.Problem(x, [FINE + cp.logistic(x[0] * x[1])]), r"covers logistic\("),
         (lambda: cadmm.Problem(x, [FINE - cadmm.cauchy(x[0], 1)]), r"covers -cauchy\("),
         (lambda: cadmm.Problem(x, [-cp.transforms.indicator([x >= 0])]), "can only be added"),
+        (lambda: cadmm.Problem(x, [cp.normNuc(x)]), "must be a matrix"),
+        (lambda: cadmm.Problem(cp.Variable(0), [0]), "no entries"),
         (lambda: cadmm.Problem(x, [FINE], symmetry="mirror"), "symmetry must be"),
         (lambda: cadmm.scad(x, 1.0, 0.5), "scad: a must be"),
     ],

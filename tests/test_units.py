@@ -177,3 +177,22 @@ def test_an_exact_fit_to_whole_numbers_some_of_them_0(seed):
     A, truth = (np.round(1.3 * rng.standard_normal(shape)) for shape in ((30, 6), 6))
     result = cadmm.Problem(x, cp.abs(A @ x - A @ truth)).solve()
     assert (result.status, result.x) == ("converged", pytest.approx(truth, abs=1e-9))
+
+
+STEEP = ["sum(exp(x)) + x[0] <= 5", "power(x, 16) <= 5", "exp(square(x)) <= 5", "max(exp(x)) <= 3"]
+
+
+@pytest.mark.parametrize("formula", STEEP)
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_steep_constraint_far_from_the_data(formula, shared):
+    x = cp.Variable(3)
+    limit, near = eval(formula, vars(cp) | {"x": x}), cp.sum_squares(x - 100)
+    agents = [near] if shared else [near, cadmm.Agent(0, [limit])]
+    assert_least(cadmm.Problem(x, agents, constraints=[limit] * shared), centralised(near, [limit]))
+
+
+def test_an_exact_fit_beside_a_kink_or_an_idle_constraint():
+    x = cp.Variable(3)
+    near = cp.sum_squares(x - 1)
+    assert_least(cadmm.Problem(x, [cp.std(x) + near]), 0.0)
+    assert_least(cadmm.Problem(x, [near], constraints=[cp.square(cp.huber(x)) <= 5]), 0.0)

@@ -66,10 +66,17 @@ class Plan:
             "x0": self.x0,
             "truth": self.truth,
         }
-        probes = np.outer([0.1, -1.0, 1e3], np.cos(np.arange(space.size)))
         for role in ("regularizer", "constraints"):
-            forms = [g.objective + g.limits for g in self.model.common if g.role == role]
-            own[f"the {role}"] = np.nan_to_num([f.value(p) for f in forms for p in probes])
+            own[f"the {role}"] = np.nan_to_num(
+                [
+                    (g.objective + g.limits).value(
+                        size * np.cos(np.arange(g.shared + g.private.size))
+                    )
+                    for g in self.model.common
+                    if g.role == role
+                    for size in (0.1, -1.0, 1e3)
+                ]
+            )
         first, *others = self.team.gather(own)
         for rank, other in enumerate(others, 1):
             for key, a in first.items():

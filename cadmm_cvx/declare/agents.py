@@ -120,6 +120,8 @@ class Declaration:
         if len({v.id for v in variables}) < len(variables):
             raise ModelError("shared lists a variable twice")
         self.space = Space(variables, listed)
+        if not self.space.size:
+            raise ModelError("shared has no entries that can vary")
         self.agents = _agents(agents)
         self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)
         with blame("constraints"):

@@ -60,7 +60,7 @@ def _basis(variable: cp.Variable) -> sp.csr_array | None:
 
 def _value(variable: cp.Variable) -> Array:
     """As `.value`, which warns for a variable with a sparsity pattern."""
-    return dense(variable._value)
+    return dense(variable.value if variable.sparse_idx is None else variable.value_sparse)
 
 
 class Space:

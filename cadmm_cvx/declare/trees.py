@@ -17,9 +17,9 @@ IMPLICIT = {cp.perspective, SuppFuncAtom, indicator, PartialProblem}
 
 def _below(node: Any) -> list[Any]:
     if type(node) is PartialProblem:
-        problem = node.args[0]
-        free = {v.id for v in node.dont_opt_vars}
-        return [v for v in problem.variables() if v.id in free] + problem.parameters()
+        problem, free = node.args[0], {v.id for v in node.dont_opt_vars}
+        found = contents([problem.objective.expr, *problem.constraints]).leaves
+        return [leaf for leaf in found if leaf.id in free or isinstance(leaf, cp.Parameter)]
     if type(node) is cp.perspective:
         return [node.f, node.args[0]]
     data = node.get_data() or ()  # huber's M and power's p are not arguments

@@ -78,6 +78,7 @@ class ConicBlock(Block):
         self.last = np.append(self.B @ z, private)
         self.private = self.last[len(self.c) :]
         self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
+        self._pull = np.zeros(len(self.c))
 
     def _sweep(self, solvers: list[LiveSubproblem], v: Array, mu: Array, slope: Array) -> Array:
         def work() -> Any:
@@ -88,6 +89,11 @@ class ConicBlock(Block):
 
     def prox(self, v: Array, mu: Array) -> Array:
         self.last[:] = found = self._sweep(self.live, v, mu, self.slope)
+        if len(self.private) and (edges := self.subproblems[0].edges):
+            columns, places = edges.pins(found)
+            own = columns >= self.group.shared
+            self.private[columns[own] - self.group.shared] = places[own]
+        self._pull = mu * (v - found[: len(v)])
         return found[: len(v)]
 
     def measure(self, x: Array, t: Array) -> Measure:
@@ -124,7 +130,7 @@ class ConicBlock(Block):
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
         point, own = np.append(x, self.private), np.append(t, self.private)
-        slope = self._tangents(own) if self.linearised else self.slope
+        slope = self._tangents(own, mu * (v - t)) if self.linearised else self.slope
         found = self._aside(v, mu, slope, ACCURATE) if np.isfinite(slope).all() else own * np.nan
         pieces = zip(self.subproblems, self.extended, strict=True)
         values = np.array([sub.values(point, own[e], found[e], slope[e]) for sub, e in pieces])
@@ -178,28 +184,31 @@ class ConicBlock(Block):
 
     def pins(self, u: Array, y: Array) -> Pins:
         if self.linearised:
-            point, pieces = (
+            point, subs = (
                 np.append(u, self.private),
                 zip(self.subproblems, self.extended, strict=True),
             )
-            found = [pins for sub, e in pieces if sub.edges for pins in sub.edges.pins(point[e])]
-            return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
+            found = [sub.edges.pins(point[own]) for sub, own in subs if sub.edges]
+            columns, places = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+            return columns[columns < len(y)], places[columns < len(y)]
         view = self.subproblems[0].view
         columns = np.flatnonzero(matrices.row_squares(view.inverse))
         return columns, (y + view.inverse @ (u - view.V @ y))[columns]
 
-    def _tangents(self, point: Array) -> Array:
+    def _tangents(self, point: Array, pull: Array) -> Array:
         """The slopes of the concave parts. They are NaN where one has no value."""
         slope = np.zeros_like(self.slope)
-        for sub, own in zip(self.subproblems, self.extended, strict=True):
+        for sub, rows, own in zip(self.subproblems, self.rows, self.extended, strict=True):
             if sub.concave is not None:
-                slope[own] = sub.concave.gradient(point[own], np.ones(1))
+                slope[own] = sub.tangent(point[own], pull[rows])
         return slope
 
     def anchor(self, z: Array) -> None:
         if self.linearised:
             point = np.append(self.B @ z, self.private)
-            if np.isfinite(slope := self._tangents(point)).all():  # else the last ones stand
+            if np.isfinite(
+                slope := self._tangents(point, self._pull)
+            ).all():  # else the last ones stand
                 self.base[:], self.slope[:] = point, slope
 
     def drift(self) -> float:

@@ -9,14 +9,15 @@ import numpy as np
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.block import Pins
-from cadmm_cvx.split.foreign import MARGIN, Foreign
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.slopes import MARGIN
 
 
 class Edges:
     """Of one agent's normalised concave part: `own` on its (u, w), and `settled` on (x, w)."""
 
-    def __init__(self, own: Form, settled: Form, shared: int) -> None:
+    def __init__(self, own: Form, settled: Form) -> None:
         self._terms: list[tuple[Term, Array]] = []
         self._bounds: list[tuple[Form, Array, Array]] = []
         for term, like in zip(own.terms, settled.terms, strict=True):
@@ -28,7 +29,7 @@ class Edges:
             self._terms.append((term, floored))
             if (B := like.arg.B) is not None and not like.arg.terms:
                 columns = matrices.leading(B)
-                rows = np.flatnonzero(floored & (matrices.row_counts(B) == 1) & (columns < shared))
+                rows = np.flatnonzero(floored & (matrices.row_counts(B) == 1))
                 places = -like.arg.c[rows] / (B @ np.ones(B.shape[1]))[rows]
                 self._bounds.append((term.arg.take(rows), columns[rows], places + 0.0))
 
@@ -36,13 +37,18 @@ class Edges:
     def pinning(self) -> bool:
         return bool(self._bounds)
 
-    def pins(self, point: Array) -> list[Pins]:
-        """The shared coordinates that are next to an edge, and where that edge is."""
-        found = []
-        for rows, columns, places in self._bounds:
+    def pins(self, point: Array) -> Pins:
+        """The coordinates of (x, w) that are next to an edge, and where that edge is."""
+        columns, places = np.zeros(0, int), np.zeros(0)
+        for rows, own, edges in self._bounds:
             near = rows.value(point) < MARGIN
-            found.append((columns[near], places[near]))
-        return found
+            columns, places = np.append(columns, own[near]), np.append(places, edges[near])
+        return columns, places
+
+    def in_corner(self, point: Array) -> bool:
+        """Whether several entries of one mean are on their edge, where it has a kink."""
+        whole = (pair for pair in self._terms if not pair[0].width)
+        return any(np.sum(term.argument(point)[floored] < MARGIN) > 1 for term, floored in whole)
 
     def gain(self, point: Array) -> float:
         """What the objective would fall by, if all that is next to an edge were on it."""

@@ -13,7 +13,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split import calculus
-from cadmm_cvx.split.form import Form
+from cadmm_cvx.split.form import Form, Term
 
 SLACK = 1e-6  # a converged point violates no constraint by more, as declared or over its scale
 TANGENTS = 200  # how often a concave part is linearised, at most
@@ -25,6 +25,17 @@ def _fixed(form: Form, x: Array) -> Form:
     if form.B is None:
         return Form(None, form.c, terms)
     return Form(form.B[:, len(x) :], form.c + form.B[:, : len(x)] @ x, terms)
+
+
+def _varies(term: Term) -> Array:
+    """Which pieces depend on any variable."""
+    arg = term.arg
+    rows = np.zeros(arg.size, bool) if arg.B is None else matrices.row_counts(arg.B) > 0
+    for inner in arg.terms:
+        rows[inner.owner[_varies(inner)]] = True
+    if not term.width:
+        return np.full(len(term.owner), rows.any())
+    return np.asarray(rows.reshape(-1, term.width).any(axis=1))
 
 
 def value(settled: Settled, x: Array) -> float:
@@ -68,12 +79,14 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
     convex, concave = map(scaled, calculus.pair(group.objective))
     convex, concave = normalised(convex, own), normalised(concave, own)
     limits = scaled(normalised(group.limits, frame))
+    own_rows = (term.pieces(np.flatnonzero(_varies(term))) for term in limits.terms)
+    limits = replace(limits, terms=tuple(term for term in own_rows if len(term.owner)))
     sizes = [np.abs(t.weight).sum() for t in convex.terms]
     size = sum(sizes, 0.0 if convex.B is None else abs(convex.B).sum()) or 1.0
     w, slope, point = cp.Variable(len(unit)), cp.Parameter(len(unit)), (v[n:] - centre) / unit
     total, constraints = statement.stated(convex - convex.c, limits, w)
     objective = cp.Minimize((total - slope @ w) / size)
-    for slack in (0.0, 0.5 * SLACK):
+    for slack in (0.0, SLACK):
         w.value = None  # cvxpy's sum_largest can fail to compile with one
         problem = cp.Problem(objective, [_loosened(c, slack) for c in constraints])
         for left in reversed(range(TANGENTS)):
@@ -85,7 +98,8 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
                 break
             if problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
                 return point + np.inf
-            if w.value is None or _violation(limits, w.value) > SLACK:
+            solved = problem.status == cp.OPTIMAL or (slack and w.value is not None)
+            if not solved or _violation(limits, w.value) > SLACK:
                 break
             if not (concave.terms and left) or np.allclose(w.value, point, rtol=1e-7, atol=1e-9):
                 return frame.to_user(np.append(v[:n], centre + unit * w.value))[n:]

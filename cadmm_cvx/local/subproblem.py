@@ -21,7 +21,10 @@ from cadmm_cvx.split import calculus
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, stack
 from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.slopes import MARGIN
 from cadmm_cvx.split.wording import calls, formula
+
+BESIDE = MARGIN / 100  # units: still on the edge, and clear of a solver's last digits
 
 
 class Compiled(NamedTuple):
@@ -75,7 +78,7 @@ class Subproblem:
         self.unit = np.append(lengths, frame.spans[n:])
         self._tangent = concave
         self.concave = changed(concave, self._change) if concave.terms else None
-        self.edges = Edges(self.concave, concave, n) if self.concave else None
+        self.edges = Edges(self.concave, concave) if self.concave else None
         self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
         self._compiled: dict[str, Compiled] = {}
 
@@ -87,6 +90,21 @@ class Subproblem:
         alpha = calculus.top_curvature(rows.matrix[:, : self.rank])
         rest = matrices.tidy(self._mask * alpha - rows.matrix.T @ rows.B)
         return alpha, ((rest + rest.T) / 2, -(rows.c @ rows.B))
+
+    def tangent(self, own: Array, pull: Array) -> Array:
+        """A slope of the concave part at (u, w), which the other agents `pull` in u.
+
+        In a corner, it is the slope just beside, in the direction that all else would go in.
+        """
+        assert self.concave is not None and self.edges is not None
+        one, n = np.ones(1), self.agent.shared
+        if self.edges.in_corner(own):
+            force = -self._kept.gradient(self._change @ own, one)
+            force[:n] += pull @ self.view.V
+            way = force * self.frame.spans**2
+            way *= BESIDE / (np.abs(way / self.frame.spans).max() or 1.0)
+            own = own + np.append(self.view.V @ way[:n], way[n:])
+        return self.concave.gradient(own, one)
 
     def values(self, x: Array, own: Array, found: Array, slope: Array) -> tuple[float, float]:
         """The objective at (x, w), whose (u, w) is `own`, and the convexified one at `found`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, HUBER, POS
+from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term
@@ -14,20 +14,25 @@ from cadmm_cvx.split.form import Form, Term
 EXPONENT = 300.0  # the largest whose exponential can be squared
 
 
-def normalised(form: Form, frame: Frame) -> Form:
+def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
     """The same function, with the sizes of its terms in their weights alone.
 
-    For constraints, the pieces without their weights are then the relative violations.
+    For constraints, the pieces without their weights are then the relative violations. Inside an
+    inequality, `room` is how large each entry's terms can be while it holds. A steep term is sized
+    for that, since at an infeasible centre it may be larger by any factor.
     """
     terms, B, c = [], form.B, form.c
     for term in form.terms:
-        term = replace(term, arg=normalised(term.arg, frame))
+        reach = None if room is None else _reach(term, room[term.owner] / np.abs(term.weight))
+        term = replace(term, arg=normalised(term.arg, frame, _room(term, frame, reach)))
         if term.fn.name == "psd":
             term = replace(term, arg=term.arg * congruence(term, frame))
         if isinstance(term.fn, Foreign):
             term = replace(term, fn=replace(term.fn, normalised=True))
         if term.fn.degree is not None:
-            size = _sizes(term, frame)
+            size = _sizes(term, frame, outliers=room is None)
+            if reach is not None and term.fn.degree > (1 if term.arg.terms else 2) and term.width:
+                size = size if term.fn is HUBER else np.minimum(size, reach)
             params = (term.params[0] / size,) if term.fn is HUBER else term.params
             weight = term.weight * size**term.fn.degree
             term = replace(_divided(term, size), params=params, weight=weight)
@@ -45,6 +50,7 @@ def normalised(form: Form, frame: Frame) -> Form:
             term = replace(term, arg=term.arg * factors)
         elif term.fn.name == "exp":
             shift = np.clip(term.arg.value(frame.centre), -EXPONENT, EXPONENT)
+            shift = shift if reach is None else np.minimum(shift, reach)
             term = replace(term, arg=term.arg - shift, weight=term.weight * np.exp(shift))
         elif term.fn.name == "entr":  # t·log t is k·(t/k)·log(t/k) + t·log k
             size = _sizes(term, frame)
@@ -53,6 +59,26 @@ def normalised(form: Form, frame: Frame) -> Form:
             term = replace(_divided(term, size), weight=term.weight * size)
         terms.append(term)
     return Form(B, c, tuple(terms))
+
+
+def _reach(term: Term, room: Array) -> Array:
+    """How large each piece's argument can be, if the piece is to be no larger than `room`."""
+    if term.fn.name == "exp":
+        return np.log(room)
+    degree = term.fn.degree or 0
+    return room ** (1 / degree) if degree >= 1 else np.full(len(room), np.inf)
+
+
+def _room(term: Term, frame: Frame, reach: Array | None) -> Array | None:
+    """For the terms in an argument: what its affine and concave parts leave, beyond `reach`."""
+    arg = term.arg
+    if not arg.terms or (reach is None and term.fn is not BELOW):
+        return None
+    concave = tuple(t for t in arg.terms if isinstance(t.fn, Foreign) and t.fn.sign < 0)
+    room = energies(Form(arg.B, arg.c, concave), frame) + np.abs(arg.affine.value(frame.centre))
+    if reach is not None:
+        room = room + np.abs(np.repeat(reach, term.width) if term.width else reach.max())
+    return np.where(room > 0, room, np.inf)
 
 
 def energies(form: Form, frame: Frame) -> Array:
@@ -81,13 +107,14 @@ def _divided(term: Term, size: Array) -> Term:
     )
 
 
-def _sizes(term: Term, frame: Frame) -> Array:
+def _sizes(term: Term, frame: Frame, outliers: bool = True) -> Array:
     """How large each piece's argument is, around the centre. Its inner terms are normalised."""
     arg, constant = term.arg, term.arg.c
     size = sum((np.bincount(t.owner, np.abs(t.weight), arg.size) for t in arg.terms), 0 * constant)
     if arg.B is not None:
         size, constant = size + frame.lengths(arg.B), arg.B @ frame.centre + constant
-    if arg.terms or term.fn not in (ABS, POS, HUBER):  # in these, an outlier is as any other row
+    # As losses, these take an outlier as any other row.
+    if arg.terms or not outliers or term.fn not in (ABS, POS, HUBER):
         size = np.hypot(size, constant)
     if term.width != 1:
         size = np.sqrt(np.square(size).reshape(-1, term.width or arg.size).mean(axis=1))

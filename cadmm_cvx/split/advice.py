@@ -27,6 +27,8 @@ def _hint(node: Any) -> str | None:
         return "To add 1 - exp(-(e/c)**2), write 2/c**2 * cadmm.welsch(e, c)."
     if isinstance(node, cp.Power) and is_number(node.p, 0.5) and _is_sum_of_squares(node.args[0]):
         return "For the root of a sum of squares, write cp.norm(cp.hstack([...])) of their bases."
+    if isinstance(node, cp.xexp) and isinstance(node.args[0], cp.Variable):
+        return f"It is convex if {quote(node.args[0])} is declared with nonneg=True."
     if isinstance(node, DivExpression):
         return _for_quotient(*map(bare, node.args))
     return None

@@ -62,9 +62,13 @@ def _valued(node: Any) -> Any:
 
 
 class _Writer:
-    """Gathers constraints. A `way` is 1 where less is better, −1 where more is, and else 0."""
+    """Gathers constraints. A `way` is 1 where less is better, −1 where more is, and else 0.
 
-    def __init__(self) -> None:
+    A `partial_optimize` that is `nested` in another no longer knows which variables are its own.
+    """
+
+    def __init__(self, nested: bool = False) -> None:
+        self.nested = nested
         self.constraints: list[Any] = []
 
     def expression(self, node: Any, way: int) -> Any:
@@ -82,7 +86,9 @@ class _Writer:
         self.constraints.append(_rebuilt(given, list(map(self.expression, given.args, ways))))
 
     def _implicit(self, node: Any, way: int) -> Any:
-        program = _program(node)
+        program = _program(node, self.nested)
+        if type(node) is PartialProblem and not self.nested:
+            program = program.copy()
         if way == program.sign:
             self.constraints += program.constraints
             return cp.reshape(program.bound, node.shape, order="C")
@@ -96,10 +102,10 @@ class _Writer:
         return Optimum(*program.inputs, program)
 
 
-def _program(node: Any) -> Program:
+def _program(node: Any, nested: bool) -> Program:
     if not (node.is_convex() or node.is_concave()):
         raise refusal(node, "it is neither convex nor concave")
-    sign, writer = 1 if node.is_convex() else -1, _Writer()
+    sign, writer = 1 if node.is_convex() else -1, _Writer(nested or type(node) is PartialProblem)
     inputs = [v for v in contents([node]).leaves if isinstance(v, cp.Variable)]
     if type(node) is indicator:
         bound = cp.Constant(0.0)
@@ -109,7 +115,6 @@ def _program(node: Any) -> Program:
         bound = writer.expression(_valued(node.args[0].objective.expr), sign)
         for constraint in node.args[0].constraints:
             writer.constraint(constraint)
-        return Program(node, bound, writer.constraints, sign, inputs).copy()
     elif type(node) is cp.perspective:
         bound, writer.constraints = _perspective(node, sign)
     else:

@@ -10,11 +10,10 @@ from cvxpy.atoms.affine.wraps import hermitian_wrap, nonneg_wrap, nonpos_wrap, s
 
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.split import cones, known
+from cadmm_cvx.split.slopes import MARGIN, TINY
 
-# These are for rows of size 1, and the edge of an atom's domain.
-MARGIN = 1e-8  # a row this close to the edge is on it, as far as the iteration can tell
-TINY = 1e-100  # stands for 0 when a slope is taken
-STEEP = 1e3  # stands for an infinite slope there, as a root has. Any steep one is a subgradient.
+# Stands for an infinite slope on the edge of a domain, as a root has at 0, in rows of size 1.
+STEEP = 1e3
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,12 @@ def _power(atom: Any) -> Known:
 
 
 def _pnorm(atom: Any) -> Known:
-    return Known(along_axis(slopes.pnorm), 1, atom.p < 1, (0,) if atom.p < 1 else ())
+    return Known(along_axis(slopes.pnorm), 1, False, (0,) if atom.p < 1 else ())
+
+
+def _geo_mean(atom: Any) -> Known:
+    """Like a norm, it has a kink where its entries are 0."""
+    return Known(along_axis(slopes.geo_mean), 1, False, (0,) if len(atom.w) > 1 else ())
 
 
 def is_even(atom: Any) -> bool:
@@ -61,7 +66,6 @@ def is_even(atom: Any) -> bool:
 
 
 FIRST, SECOND, BOTH = (0,), (1,), (0, 1)
-GEO_MEAN = Known(along_axis(slopes.geo_mean), 1, bounded=FIRST)
 ATOMS: dict[type, Known | Callable[[Any], Known]] = {
     cp.abs: _kinked(entrywise(np.sign)),
     cp.maximum: _kinked(slopes.extreme(np.argmax)),
@@ -81,8 +85,8 @@ ATOMS: dict[type, Known | Callable[[Any], Known]] = {
     cp.PowerApprox: _power,
     cp.Pnorm: _pnorm,
     cp.PnormApprox: _pnorm,
-    cp.GeoMean: GEO_MEAN,
-    cp.GeoMeanApprox: GEO_MEAN,
+    cp.GeoMean: _geo_mean,
+    cp.GeoMeanApprox: _geo_mean,
     cp.max: _kinked(along_axis(lambda atom, rows: top(rows, 1))),
     cp.min: _kinked(along_axis(lambda atom, rows: top(-rows, 1))),
     cp.sum_largest: _kinked(along_axis(lambda atom, rows: top(rows, atom.k))),

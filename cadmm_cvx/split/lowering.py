@@ -27,6 +27,7 @@ from cadmm_cvx.split.form import Form, Term, constant, stack, total, weave
 EQUALITIES = (cp.constraints.Equality, cp.Zero)
 INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}  # expr·sign ≤ 0
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
+MEANS = (cp.GeoMean, cp.GeoMeanApprox)
 
 
 class Lowering:
@@ -120,7 +121,7 @@ class Lowering:
                     if not (node.is_dcp() or algebra.is_nonneg(convex)):
                         raise refusal(node, "its argument must not be negative, and may be")
                     domain = []  # it is not convex, and cvxpy takes the argument's positive part
-        self.domains += [c for c in domain if c.variables()]
+        self.domains += [c for c in domain if c.variables() or not c.value()]
         return _whole(node, forms, sign) * sign
 
     def constraint(self, constraint: Any, duals: Duals | None = None) -> Form:
@@ -297,6 +298,28 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
     return squares.sums(width) * (1 / forms[1].c[0])
 
 
+def _maximum(forms: list[Form]) -> Form:
+    """An entry of −∞ stands for no bound, so another argument's entry takes its place."""
+    for k, form in enumerate(forms):
+        if (absent := form.c == -np.inf).any():
+            other = min(forms, key=lambda f: np.isinf(f.c).any())
+            forms[k] = stack([form, other]).take(np.arange(form.size) + form.size * absent)
+    return algebra.maximum(forms)
+
+
+def _geo_mean(node: Any, forms: list[Form]) -> Form | None:
+    """To cvxpy, the mean of one entry is that entry, of either sign."""
+    if len(node.w) > 1:
+        return None
+    places = np.arange(forms[0].size, dtype=float).reshape(node.args[0].shape)
+    return forms[0].take(np.ravel(node.numeric([places])).astype(int))
+
+
+def _nuclear(node: Any, forms: list[Form]) -> None:
+    if node.args[0].ndim != 2:
+        raise ModelError(f"the argument of {quote(node)} must be a matrix")
+
+
 def _huber(node: Any, forms: list[Form]) -> Form | None:
     form = algebra.absolute(forms[0]) if forms[0].is_complex else forms[0]
     return form.apply(HUBER, node.M.value) if len(forms) == 1 else None
@@ -313,8 +336,8 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     **dict.fromkeys(POWERS, _power),
     cp.huber: _huber,
     cp.logistic: lambda node, forms: forms[0].apply(LOGISTIC),
-    cp.maximum: lambda node, forms: algebra.maximum(linear.broadcast(node, forms)),
-    cp.minimum: lambda node, forms: -algebra.maximum([-f for f in linear.broadcast(node, forms)]),
+    cp.maximum: lambda node, forms: _maximum(linear.broadcast(node, forms)),
+    cp.minimum: lambda node, forms: -_maximum([-f for f in linear.broadcast(node, forms)]),
     cp.max: _reduce(algebra.largest),
     cp.min: _reduce(lambda form, width: -algebra.largest(-form, width)),
     cp.norm1: _of_moduli(Form.sums),
@@ -322,8 +345,11 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     **dict.fromkeys(NORMS, _pnorm),
     cp.quad_over_lin: _quad_over_lin,
     QuadForm: quadratic.lower,
+    cp.normNuc: _nuclear,
+    **dict.fromkeys(MEANS, _geo_mean),
     PenaltyAtom: _penalty,
 }
 
 # The rules as they were when version-1 checkpoints were written, which hold a hash of the forms.
-VERSION_1_RULES = RULES | {QuadForm: partial(quadratic.lower, balance=False)}
+VERSION_1_RULES = {kind: rule for kind, rule in RULES.items() if kind not in MEANS}
+VERSION_1_RULES[QuadForm] = partial(quadratic.lower, balance=False)

@@ -9,7 +9,10 @@ from cvxpy.atoms.affine.wraps import symmetric_wrap
 from cvxpy.atoms.axis_atom import AxisAtom
 from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon, RelEntrConeQuad_canon
 
+from cadmm_cvx.split.known import is_even
 from cadmm_cvx.split.optimum import Optimum, renewed
+
+FINE = 2**16  # the denominator of an exponent that is to be right to the accuracy of a solve
 
 
 def restated(atom: Any, args: list[Any]) -> tuple[Any, list[Any]]:
@@ -19,6 +22,17 @@ def restated(atom: Any, args: list[Any]) -> tuple[Any, list[Any]]:
     if type(atom) is Optimum:
         problem = atom.program.at(args)
         return problem.objective.expr, problem.constraints
+    if type(atom) is cp.PowerApprox and atom.approx_error > FINE**-2:
+        return cp.power(
+            cp.abs(args[0]) if is_even(atom) else args[0], float(atom.p.value), FINE
+        ), []
+    if type(atom) is cp.quantum_rel_entr and args[1].is_constant():
+        sizes, vectors = np.linalg.eigh(args[1].value)
+        if sizes.min() > 0:  # then the entropy alone is left, whose cones are few and exact
+            linear = cp.vdot((vectors * np.log(sizes)) @ vectors.conj().T, args[0])
+            return -cp.von_neumann_entr(args[0]) - (
+                cp.real(linear) if linear.is_complex() else linear
+            ), []
     atom = copy(atom)
     if type(atom) is cp.sum_largest:  # cvxpy's own is unbounded for any larger k
         atom.k = min(atom.k, args[0].size // atom.size)
@@ -32,12 +46,13 @@ def restated(atom: Any, args: list[Any]) -> tuple[Any, list[Any]]:
 
 
 def _in_rows(atom: Any, arg: Any) -> Any:
-    """Some atoms fail along an axis of a stack. So turn the atom to the rows of a matrix."""
+    """Some atoms fail with `keepdims`, or on a stack. So turn the atom to the rows of a matrix."""
+    atom.keepdims = False
     if arg.ndim <= 2 or atom.axis is None:
         return arg
     axes = np.atleast_1d(atom.axis).tolist()[::-1]  # as geo_mean orders its weights
     order = np.moveaxis(np.arange(arg.size).reshape(arg.shape), axes, range(-len(axes), 0))
-    atom.axis, atom.keepdims = 1, False
+    atom.axis = 1
     return cp.reshape(cp.vec(arg, order="C")[order.ravel()], (atom.size, -1), order="C")
 
 

@@ -13,6 +13,8 @@ from scipy.special import expit, softmax
 from cadmm_cvx.common.matrices import Array
 
 Slope = Callable[..., list[Array]]
+MARGIN = 1e-8  # a row of size 1 that is this close to the edge of a domain is on it
+TINY = 1e-100  # stands for the 0 at that edge
 
 
 def adjoint(matrix: Array) -> Array:
@@ -67,14 +69,29 @@ def extreme(pick: Callable[..., Array]) -> Slope:
     return lambda atom, w, *values: [w * (pick(values, axis=0) == k) for k in range(len(values))]
 
 
+def _cornered(rows: Array, p: float) -> Array:
+    """Where a concave mean of order p has a kink, a point beside it with an extreme slope.
+
+    A mean with p ≤ 0 stays 0 while one entry does, so it holds back only the least. Any other
+    rises least when only the greatest leaves 0.
+    """
+    edge = rows < MARGIN
+    corner = edge.sum(axis=1, keepdims=True) >= (2 if p <= 0 else rows.shape[1])
+    held = top(-rows, 1) if p <= 0 else 1 - top(rows, 1)
+    return np.where(edge & corner, np.where(held, TINY, MARGIN), rows)
+
+
 def pnorm(atom: Any, rows: Array) -> Array:
-    p, sizes = float(atom.p), np.abs(rows)
+    p = float(atom.p)
+    sizes = np.abs(rows) if p > 1 else _cornered(rows, p)
+    sizes = sizes / (sizes.min(axis=1) if p < 0 else sizes.max(axis=1).clip(TINY))[:, None]
     norms = np.linalg.norm(sizes, p, axis=1, keepdims=True)
     return np.sign(rows) * (sizes / np.where(norms > 0, norms, 1.0)) ** (p - 1)
 
 
 def geo_mean(atom: Any, rows: Array) -> Array:
-    weights, slopes, kept = np.array(atom.w, float), np.zeros(rows.shape), rows[:, atom._keep]
+    weights, slopes = np.array(atom.w, float), np.zeros(rows.shape)
+    kept = _cornered(rows[:, atom._keep], 0)
     slopes[:, atom._keep] = weights / kept * np.prod(kept**weights, axis=1, keepdims=True)
     return slopes
 
