@@ -50,7 +50,15 @@ def methods():
             del options["max_iter"]
         found[f"{method} on kernels"] = outcome(single_rows(), **options)
         found[f"{method} on cvxpy"] = outcome(retrieval(), solver="clarabel", **options)
+    found["private unknowns in the constraints"] = in_a_ball()
     return found | {"regularised kernels": outcome(retrieval(), starts=2), "units": in_units()}
+
+
+def in_a_ball():
+    x, y = cp.Variable(4), cp.Variable(4)
+    inside = cp.suppfunc(y, [cp.norm(y) <= 1])(x) <= 1
+    problem = cadmm.Problem(x, cp.square(x - np.arange(4)), constraints=[inside])
+    return outcome(problem.share(RANK, SIZE)) | {"first": round(float(inside.dual_value), 3)}
 
 
 def in_units():

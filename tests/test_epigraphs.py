@@ -37,7 +37,8 @@ def test_a_perspective_in_each_place(place):
 def test_a_perspective_at_zero_needs_no_recession_function():
     x, s = cp.Variable(3), cp.Variable(nonneg=True)
     agents = [cp.perspective(cp.sum_squares(x), s) + s, cp.sum_squares(x - B / 10)]
-    assert cadmm.Problem([x, s], agents).solve().value == pytest.approx(B @ B / 100)
+    result = (problem := cadmm.Problem([x, s], agents)).solve()
+    assert [result.value, problem.value(result.x)] == pytest.approx([B @ B / 100] * 2)
 
 
 def test_a_perspective_follows_its_parameters():
