@@ -113,3 +113,4 @@ def test_the_value_just_outside_a_constraint_of_an_agent_with_private_variables(
     x, y = cp.Variable(), cp.Variable(bounds=[-1, 1])
     problem = cadmm.Problem(x, [cadmm.Agent(cp.square(x) + cp.square(y - 2), [x >= 0.5])])
     assert problem.value(0.5 - beyond) == pytest.approx(1.25)
+    assert cadmm.Problem(x, [x**3 + cp.square(y - 2)]).value(-beyond) == pytest.approx(1)

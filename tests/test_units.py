@@ -196,3 +196,29 @@ def test_an_exact_fit_beside_a_kink_or_an_idle_constraint():
     near = cp.sum_squares(x - 1)
     assert_least(cadmm.Problem(x, [cp.std(x) + near]), 0.0)
     assert_least(cadmm.Problem(x, [near], constraints=[cp.square(cp.huber(x)) <= 5]), 0.0)
+
+
+def test_pulls_that_cancel_in_the_fit_leave_no_tiny_unit():
+    x = cp.Variable()
+    terms = [cp.maximum(x, 2, 0.2), cp.maximum(x, 3, 0.2), cp.square(x - 0.4), cp.square(x + 0.2)]
+    assert_least(cadmm.Problem(x, terms), 5.18)
+
+
+def test_an_exact_fit_beside_a_term_that_pushes():
+    x, y = cp.Variable(), cp.Variable(nonneg=True)
+    terms = [-cp.entr(x + 3) + cp.square(y - 1), cp.square(x - 1)]
+    assert_least(cadmm.Problem(x, terms), centralised(sum(terms)))
+
+
+def test_an_agent_that_sees_no_shared_variable_holds_none_back():
+    x, y = cp.Variable(3), cp.Variable(3)
+    assert_least(cadmm.Problem(x, [cp.std(y) + cp.sum_squares(y - 1), cp.sum_squares(x - 2)]), 0.0)
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_a_row_without_variables_may_be_off_by_rounding(solver):
+    x = cp.Variable()
+    rows = cp.hstack([x, 0.1 + 0.2])
+    for limit in (rows <= 0.3, rows == 0.3):
+        agents = [cadmm.Agent(cp.square(x - 1), [limit])]
+        assert_least(cadmm.Problem(x, agents), 0.49, solver=solver)

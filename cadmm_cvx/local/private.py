@@ -38,6 +38,12 @@ def _varies(term: Term) -> Array:
     return np.asarray(rows.reshape(-1, term.width).any(axis=1))
 
 
+def _varying(form: Form) -> Form:
+    """Without its constant pieces, which a solver would refuse for the least violation."""
+    terms = (term.pieces(np.flatnonzero(_varies(term))) for term in form.terms)
+    return replace(form, terms=tuple(term for term in terms if len(term.owner)))
+
+
 def value(settled: Settled, x: Array) -> float:
     """The sum of a group's objectives at x, or inf if x is infeasible for any of them."""
     group, frame = settled.declared, settled.frame
@@ -77,10 +83,8 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
         return form.map(lambda B: matrices.tidy(B * unit))
 
     convex, concave = map(scaled, calculus.pair(group.objective))
-    convex, concave = normalised(convex, own), normalised(concave, own)
-    limits = scaled(normalised(group.limits, frame))
-    own_rows = (term.pieces(np.flatnonzero(_varies(term))) for term in limits.terms)
-    limits = replace(limits, terms=tuple(term for term in own_rows if len(term.owner)))
+    convex, concave = normalised(_varying(convex), own), normalised(_varying(concave), own)
+    limits = _varying(scaled(normalised(group.limits, frame)))
     sizes = [np.abs(t.weight).sum() for t in convex.terms]
     size = sum(sizes, 0.0 if convex.B is None else abs(convex.B).sum()) or 1.0
     w, slope, point = cp.Variable(len(unit)), cp.Parameter(len(unit)), (v[n:] - centre) / unit

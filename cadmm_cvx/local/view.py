@@ -74,8 +74,8 @@ def whitened(objective: Form, limits: Form, frame: Frame, shared: int) -> View:
     root, unit = _stiffness_root(objective, limits, frame, shared), frame.unit[:shared]
     sizes = np.sqrt(matrices.row_squares(root.T))
     columns = np.flatnonzero(sizes)
-    if not len(columns):  # a constant agent still needs a variable
-        return View(np.eye(1, shared) / unit[0], np.eye(shared, 1) * unit[0], 0.0)
+    if not len(columns):  # a constant agent still needs a variable, but must not hold x back
+        return View(np.zeros((1, shared)), np.zeros((shared, 1)), 0.0)
     sizes = sizes[columns]
     root = root[:, columns] * (1 / sizes)
     height, width = root.shape
@@ -97,7 +97,7 @@ def orthonormal(round_view: View, frame: Frame) -> View:
     """The same directions, with an orthonormal V in the user's coordinates, as the paper has."""
     rows = round_view.V if frame.mix is None else matrices.tidy(round_view.V @ frame.inverse)
     columns = np.flatnonzero(matrices.row_squares(rows.T))
-    V = sp.eye_array(rows.shape[1], format="csr")[columns]
+    V = sp.eye_array(rows.shape[1], format="csr")[columns if len(columns) else [0]]
     if rows.shape[0] < len(columns):
         V = np.linalg.qr(matrices.dense(rows[:, columns]).T)[0].T @ V
     V = matrices.tidy(V)

@@ -169,7 +169,8 @@ class Sizes:
         like = np.exp(logs / max(known, 1) - lengths / np.maximum(rows, 1))
         # A centre that fits all losses, and that nothing pushes, is the answer. Bounds are idle.
         exact = (losses > 0) & (pushed == 0)
-        own = np.where(exact & (not known), EXACT * magnitude, np.minimum(like, magnitude))
+        solved = everywhere(not pushed.any(), self.team) and not known  # and so is all the rest
+        own = np.where(exact & solved, EXACT * magnitude, np.minimum(like, magnitude))
         return np.where(
             ~exact & (count > 0), np.sqrt(count / squares), np.where(magnitude, own, like)
         )

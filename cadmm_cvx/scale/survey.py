@@ -40,7 +40,7 @@ class Survey:
             if everywhere(not (weights * residual).any(), self.team):
                 break
             centre = self._fitted(centre, weights)
-            residual = self._residual(centre)
+            residual = self._residual(centre, size)
             before, size = size, sizes.typical(residual, fitted=binding)
             if number:
                 size = np.fmax(size, np.minimum(before, sizes.room(residual)))
@@ -51,13 +51,13 @@ class Survey:
             held = held | crossed if steady else held
         return centre, usable(sizes.ratio * size[sizes.component])
 
-    def _residual(self, centre: Array) -> Array:
-        """With 0 for what is only rounding."""
+    def _residual(self, centre: Array, size: Array) -> Array:
+        """With 0 for what is only rounding: of the point, or of the fit at this size."""
         table, sizes = self.table, self.sizes
         reach = np.sqrt(sizes.over_columns(np.square(centre / sizes.ratio))[0])
         sizes.magnitude = np.maximum(sizes.magnitude, reach)
         residual = table.times(centre) + table.c
-        terms = sizes.magnitude[sizes.home] * sizes.length + np.abs(table.c)
+        terms = np.fmax(sizes.magnitude, size)[sizes.home] * sizes.length + np.abs(table.c)
         residual[np.abs(residual) <= NOISE * terms] = 0.0
         return residual
 

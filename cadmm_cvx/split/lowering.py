@@ -1,6 +1,7 @@
 """Read a cvxpy expression or constraint into a form."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.common.matrices import Array, row_squares
+from cadmm_cvx.common.matrices import Array, row_counts, row_squares
 from cadmm_cvx.declare.atoms import PenaltyAtom
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, LOGISTIC, ZERO
@@ -27,6 +28,7 @@ from cadmm_cvx.split.form import Form, Term, constant, stack, total, weave
 EQUALITIES = (cp.constraints.Equality, cp.Zero)
 INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}  # expr·sign ≤ 0
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
+ROUNDED = 1e-13  # of the largest constant in a constraint: what sums of many numbers may lose
 MEANS = (cp.GeoMean, cp.GeoMeanApprox)
 
 
@@ -124,6 +126,19 @@ class Lowering:
         self.domains += [c for c in domain if c.variables() or not c.value()]
         return _whole(node, forms, sign) * sign
 
+    def _rounded(self, form: Form, constraint: Any) -> Form:
+        """A row without variables, such as 0.1 + 0.2 <= 0.3, may be off by rounding."""
+        if form.B is not None and row_counts(form.B).all() or self._version_1:
+            return form
+        fixed = np.ones(form.size, bool) if form.B is None else row_counts(form.B) == 0
+        for term in form.terms:
+            fixed[term.owner] = False
+        if not form.c[fixed].any():
+            return form
+        sides = np.abs(np.concatenate([Lowering(self.space)(arg).c for arg in constraint.args]))
+        slight = np.abs(form.c) <= ROUNDED * sides[np.isfinite(sides)].max(initial=0.0)
+        return replace(form, c=np.where(fixed & slight, 0, form.c))
+
     def constraint(self, constraint: Any, duals: Duals | None = None) -> Form:
         """A form with one entry, whose value is the violation. `duals` notes where it came from."""
         kind = type(constraint)
@@ -138,6 +153,7 @@ class Lowering:
         if kind in EQUALITIES:
             form = self(constraint.expr)
             self.roots.append((constraint.expr, form))
+            form = self._rounded(form, constraint)
             entries, parts = np.arange(form.size), np.ones(form.size)
             if form.is_complex:
                 form = stack([algebra.real(form), algebra.imag(form)])
@@ -147,7 +163,7 @@ class Lowering:
                 rows = (form * factors).apply(ZERO).sums(form.size)
                 return noted(rows, entries, factors * parts)
         elif kind in INEQUALITIES:
-            form = self.root(constraint.expr) * INEQUALITIES[kind]
+            form = self._rounded(self.root(constraint.expr), constraint) * INEQUALITIES[kind]
             bounded = np.flatnonzero(form.c != -np.inf)
             if not len(bounded):
                 return noted(constant(0.0), bounded, np.zeros(0))
