@@ -21,6 +21,7 @@ from cadmm_cvx.split.audit import Audit
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.form import Form, constant, stack, total
+from cadmm_cvx.split.limits import limit
 from cadmm_cvx.split.lowering import Lowering
 
 AUDITED = 8  # agents, evenly spread. So is the first of each kind.
@@ -183,12 +184,12 @@ class Model:
                 if not member.objective.is_real():
                     raise ModelError("the objective is complex; take cp.real or cp.abs of it")
                 group.objective = algebra.real(group.objective)
-            limits = [lowering.constraint(each, self.duals) for each in member.constraints]
+            limits = [limit(each, lowering, self.duals) for each in member.constraints]
             limits = [_to_agents(form, count) for form in limits]
             self._audit(lowering, member)
             while lowering.domains:
                 domain = lowering.domains.pop()
-                limits.append(_to_agents(lowering.constraint(domain), count))
+                limits.append(_to_agents(limit(domain, lowering), count))
             if limits:
                 group.limits = total(limits)
         return group
@@ -259,8 +260,8 @@ def _identity(fn: Any) -> tuple[str, list[str]]:
     return fn.name, [str(getattr(item, "value", item)) for item in data or ()]
 
 
-def _to_agents(limit: Form, count: int) -> Form:
+def _to_agents(form: Form, count: int) -> Form:
     """Give each agent of a vector expression the domain of its own entry, or else all of it."""
-    if count > 1 and [(term.width, term.arg.size) for term in limit.terms] == [(1, count)]:
-        return limit.terms[0].arg.apply(limit.terms[0].fn)
-    return limit.take(np.zeros(count, int))
+    if count > 1 and [(term.width, term.arg.size) for term in form.terms] == [(1, count)]:
+        return form.terms[0].arg.apply(form.terms[0].fn)
+    return form.take(np.zeros(count, int))
