@@ -67,13 +67,11 @@ class Plan:
             "truth": self.truth,
         }
         for role in ("regularizer", "constraints"):
+            forms = [(g.objective + g.limits, g) for g in self.model.common if g.role == role]
             own[f"the {role}"] = np.nan_to_num(
                 [
-                    (g.objective + g.limits).value(
-                        size * np.cos(np.arange(g.shared + g.private.size))
-                    )
-                    for g in self.model.common
-                    if g.role == role
+                    form.value(size * np.cos(np.arange(g.shared + g.private.size)))
+                    for form, g in forms
                     for size in (0.1, -1.0, 1e3)
                 ]
             )

@@ -51,9 +51,8 @@ def _coarsest(settled: Settled, point: Array, misfits_only: bool) -> tuple[float
         naught = (np.abs(c) <= rounding) & (spread < np.inf)  # a datum of 0 is like the others
         varying = np.where(naught, spread, np.minimum(np.abs(c), spread))
         errors = np.nan_to_num(rounding / (misfit + level + varying))
-        errors *= (misfit > rounding) | (
-            c.any() and not misfits_only
-        )  # x₁ − x₂ has no data to lose
+        has_data = c.any()  # x₁ − x₂ has none to lose
+        errors *= (misfit > rounding) | (has_data and not misfits_only)
         row = int(errors.argmax())
         if errors[row] > worst[0]:
             column = int(np.abs(matrices.dense(B[[row]]).ravel() * x).argmax())

@@ -17,7 +17,7 @@ class ProxTerm:
     """An objective f that stands in for a cvxpy expression, as an agent or as the regulariser.
 
     `value(x)` is f(x), and may be inf. `prox(v, step)` minimises step·f(x) + ‖x − v‖²/2, and is
-    called with step < 1/alpha only. f + alpha*||x||^2/2 must be convex. Points are shaped like
+    called with step < 1/alpha only. f + alpha·‖x‖²/2 must be convex. Points are shaped like
     `shared`.
     """
 

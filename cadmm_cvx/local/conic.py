@@ -184,10 +184,8 @@ class ConicBlock(Block):
 
     def pins(self, u: Array, y: Array) -> Pins:
         if self.linearised:
-            point, subs = (
-                np.append(u, self.private),
-                zip(self.subproblems, self.extended, strict=True),
-            )
+            point = np.append(u, self.private)
+            subs = zip(self.subproblems, self.extended, strict=True)
             found = [sub.edges.pins(point[own]) for sub, own in subs if sub.edges]
             columns, places = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
             return columns[columns < len(y)], places[columns < len(y)]
@@ -206,9 +204,8 @@ class ConicBlock(Block):
     def anchor(self, z: Array) -> None:
         if self.linearised:
             point = np.append(self.B @ z, self.private)
-            if np.isfinite(
-                slope := self._tangents(point, self._pull)
-            ).all():  # else the last ones stand
+            slope = self._tangents(point, self._pull)
+            if np.isfinite(slope).all():  # else the last ones stand
                 self.base[:], self.slope[:] = point, slope
 
     def drift(self) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
 
 from cadmm_cvx.common.matrices import Array, dense, row_squares
 from cadmm_cvx.declare.errors import ModelError
@@ -123,7 +124,7 @@ def _signed(node: Any, values: Array) -> Array:
 def _numeric(node: Any, values: list[Any]) -> Array:
     """NaN where cvxpy has no value."""
     try:
-        if type(node) in known.ATOMS and type(node) is not known.QuadForm:
+        if type(node) in known.ATOMS and type(node) is not QuadForm:
             return np.reshape(known.value(node, list(map(dense, values))), node.shape).real
         return dense(node.numeric(values)).reshape(node.shape)
     except (ValueError, TypeError):

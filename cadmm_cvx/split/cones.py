@@ -13,13 +13,13 @@ from cvxpy.reductions.cone2cone.approx import gauss_legendre
 from scipy.special import rel_entr
 
 from cadmm_cvx.common.matrices import EPSILON, Array
-from cadmm_cvx.split.slopes import adjoint
+from cadmm_cvx.split.slopes import adjoint, hermitian_part
 
 HALVINGS = 16  # of the logarithm of the step's range, which leaves three digits
 
 
 def _semidefinite(cone: Any, X: Array) -> float:
-    return -np.linalg.eigvalsh((X + adjoint(X)) / 2).min()
+    return -np.linalg.eigvalsh(hermitian_part(X)).min()
 
 
 def _second_order(cone: Any, t: Array, X: Array) -> float:

@@ -64,7 +64,7 @@ def _valued(node: Any) -> Any:
 class _Writer:
     """Gathers constraints. A `way` is 1 where less is better, −1 where more is, and else 0.
 
-    A `partial_optimize` that is `nested` in another no longer knows which variables are its own.
+    A `partial_optimize` that is `nested` in another cannot tell which variables are its own.
     """
 
     def __init__(self, nested: bool = False) -> None:

@@ -14,7 +14,9 @@ from scipy.special import entr
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.split import slopes
 from cadmm_cvx.split.optimum import Optimum
-from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, spectral, top
+from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, hermitian_part, spectral, top
+
+FIRST, SECOND, BOTH = (0,), (1,), (0, 1)
 
 
 class Known(NamedTuple):
@@ -44,16 +46,16 @@ def _kinked(slope: slopes.Slope, hermitian: tuple[int, ...] = ()) -> Known:
 
 def _power(atom: Any) -> Known:
     p = float(atom.p.value)
-    return Known(slopes.power, p, bounded=() if is_even(atom) or p in (0, 1) else (0,))
+    return Known(slopes.power, p, bounded=() if is_even(atom) or p in (0, 1) else FIRST)
 
 
 def _pnorm(atom: Any) -> Known:
-    return Known(along_axis(slopes.pnorm), 1, False, (0,) if atom.p < 1 else ())
+    return Known(along_axis(slopes.pnorm), 1, False, FIRST if atom.p < 1 else ())
 
 
 def _geo_mean(atom: Any) -> Known:
     """Like a norm, it has a kink where its entries are 0."""
-    return Known(along_axis(slopes.geo_mean), 1, False, (0,) if len(atom.w) > 1 else ())
+    return Known(along_axis(slopes.geo_mean), 1, False, FIRST if len(atom.w) > 1 else ())
 
 
 def is_even(atom: Any) -> bool:
@@ -65,7 +67,6 @@ def is_even(atom: Any) -> bool:
     return p > 1 and (np.log2(p) % 1 == 0 if type(atom) is cp.PowerApprox else p % 2 == 0)
 
 
-FIRST, SECOND, BOTH = (0,), (1,), (0, 1)
 ATOMS: dict[type, Known | Callable[[Any], Known]] = {
     cp.abs: _kinked(entrywise(np.sign)),
     cp.maximum: _kinked(slopes.extreme(np.argmax)),
@@ -140,24 +141,24 @@ def inside(atom: Any, values: list[Array], margin: float, divisor: float) -> lis
     """
     facts, values = known(atom), list(values)
     for k in facts.hermitian:
-        values[k] = (values[k] + adjoint(values[k])) / 2
+        values[k] = hermitian_part(values[k])
     for k in facts.bounded:
         least = divisor if k else margin
         if k not in facts.hermitian:
             values[k] = np.where(values[k] <= facts.floor, facts.floor + least, values[k])
-        elif not _is_definite(values[k]):
+        elif _cholesky(values[k]) is None:
             sizes, vectors = np.linalg.eigh(values[k])
             rounding = 4 * len(sizes) ** 2 * EPSILON * sizes.max() * bool(least)
             values[k] = (vectors * np.maximum(sizes, max(least, rounding))) @ adjoint(vectors)
     return values
 
 
-def _is_definite(matrix: Array) -> bool:
+def _cholesky(matrix: Array) -> Array | None:
+    """None unless the matrix is definite."""
     try:
-        np.linalg.cholesky(matrix)
+        return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        return False
-    return True
+        return None
 
 
 def value(atom: Any, values: list[Array], divisor: float = 0.0) -> Array:
@@ -166,10 +167,10 @@ def value(atom: Any, values: list[Array], divisor: float = 0.0) -> Array:
     if kind is cp.von_neumann_entr:  # cvxpy has −∞ if rounding makes a 0 negative
         return entr(np.linalg.eigvalsh(values[0]).clip(0)).sum()
     if kind in (cp.log_det, cp.tr_inv):  # they are infinite on the edge
-        return atom.numeric([(values[0] + adjoint(values[0])) / 2])
+        return atom.numeric([hermitian_part(values[0])])
     values = inside(atom, values, 0.0, divisor)
     if kind is cp.MatrixFrac:  # with an inverse, rounding can make it negative
-        if not _is_definite(values[1]):
+        if (factor := _cholesky(values[1])) is None:
             return np.array(np.inf)
-        return np.square(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(values[1]), values[0])))
+        return np.square(np.linalg.norm(np.linalg.solve(factor, values[0])))
     return atom.numeric([np.abs(values[0])] if is_even(atom) else values)

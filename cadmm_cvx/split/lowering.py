@@ -24,8 +24,7 @@ class Lowering:
     """
 
     def __init__(self, space: Space, locate: bool = False, version_1: bool = False) -> None:
-        self.space, self._rules = space, VERSION_1_RULES if version_1 else RULES
-        self.version_1 = version_1
+        self.space, self.version_1 = space, version_1
         self.locate = locate  # split every node, to find the smallest one that fails
         self.domains: list[Any] = []
         self.roots: list[tuple[Any, Form]] = []
@@ -80,7 +79,7 @@ class Lowering:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
         forms = [self._typed(arg) for arg in _unnegated(node)]
-        rule = self._rules.get(type(node))
+        rule = (VERSION_1_RULES if self.version_1 else RULES).get(type(node))
         form = rule(node, forms) if rule else None
         if form is None:
             return self._foreign(node, forms)

@@ -10,6 +10,7 @@ from cvxpy.atoms.quad_form import decomp_quad
 from cadmm_cvx.common.matrices import Array, dense, tidy
 from cadmm_cvx.split import algebra, linear
 from cadmm_cvx.split.form import Form, constant, stack, total
+from cadmm_cvx.split.slopes import hermitian_part
 
 LARGE = 2000  # rows of a sparse matrix, beyond which an eigendecomposition is too slow
 ALIKE = 1e3  # units this close cost a plain eigendecomposition no more than six digits
@@ -91,7 +92,7 @@ def _balanced(P: Array) -> Array:
 
 def _squares(P: Array, units: Array) -> tuple[Array, Array]:
     """Weights w and rows R with P = Rᴴ·diag(w)·R."""
-    weights, directions = np.linalg.eigh((P + P.conj().T) / 2 / np.outer(units, units))
+    weights, directions = np.linalg.eigh(hermitian_part(P) / np.outer(units, units))
     weights[np.abs(weights) <= len(P) * 1e-16 * np.abs(weights).max()] = 0.0
     return weights, directions.conj().T * units
 

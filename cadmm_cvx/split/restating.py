@@ -11,6 +11,7 @@ from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon, RelEntrCo
 
 from cadmm_cvx.split.known import is_even
 from cadmm_cvx.split.optimum import Optimum, renewed
+from cadmm_cvx.split.slopes import axes_to_rows
 
 FINE = 2**16  # the denominator of an exponent that is to be right to the accuracy of a solve
 
@@ -23,16 +24,14 @@ def restated(atom: Any, args: list[Any]) -> tuple[Any, list[Any]]:
         problem = atom.program.at(args)
         return problem.objective.expr, problem.constraints
     if type(atom) is cp.PowerApprox and atom.approx_error > FINE**-2:
-        return cp.power(
-            cp.abs(args[0]) if is_even(atom) else args[0], float(atom.p.value), FINE
-        ), []
+        base = cp.abs(args[0]) if is_even(atom) else args[0]
+        return cp.power(base, float(atom.p.value), FINE), []
     if type(atom) is cp.quantum_rel_entr and args[1].is_constant():
         sizes, vectors = np.linalg.eigh(args[1].value)
         if sizes.min() > 0:  # then the entropy alone is left, whose cones are few and exact
             linear = cp.vdot((vectors * np.log(sizes)) @ vectors.conj().T, args[0])
-            return -cp.von_neumann_entr(args[0]) - (
-                cp.real(linear) if linear.is_complex() else linear
-            ), []
+            linear = cp.real(linear) if linear.is_complex() else linear
+            return -cp.von_neumann_entr(args[0]) - linear, []
     atom = copy(atom)
     if type(atom) is cp.sum_largest:  # cvxpy's own is unbounded for any larger k
         atom.k = min(atom.k, args[0].size // atom.size)
@@ -50,8 +49,7 @@ def _in_rows(atom: Any, arg: Any) -> Any:
     atom.keepdims = False
     if arg.ndim <= 2 or atom.axis is None:
         return arg
-    axes = np.atleast_1d(atom.axis).tolist()[::-1]  # as geo_mean orders its weights
-    order = np.moveaxis(np.arange(arg.size).reshape(arg.shape), axes, range(-len(axes), 0))
+    order = np.moveaxis(np.arange(arg.size).reshape(arg.shape), *axes_to_rows(atom, arg.ndim))
     atom.axis = 1
     return cp.reshape(cp.vec(arg, order="C")[order.ravel()], (atom.size, -1), order="C")
 

@@ -21,17 +21,26 @@ def adjoint(matrix: Array) -> Array:
     return np.swapaxes(matrix, -1, -2).conj()
 
 
+def hermitian_part(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) / 2
+
+
 def entrywise(*partials: Callable[..., Array]) -> Slope:
     """From the partial derivatives of one entry."""
     return lambda atom, w, *values: [w * partial(*values) for partial in partials]
+
+
+def axes_to_rows(atom: Any, ndim: int) -> tuple[list[int], range]:
+    """For `np.moveaxis`: the atom's axes go last, reversed, as `geo_mean` orders its weights."""
+    axes = np.atleast_1d(range(ndim) if atom.axis is None else atom.axis).tolist()[::-1]
+    return axes, range(-len(axes), 0)
 
 
 def along_axis(slope: Callable[[Any, Array], Array]) -> Slope:
     """From the slopes of a matrix with a row for each result, in Fortran order as in cvxpy."""
 
     def pulled(atom: Any, w: Array, x: Array) -> list[Array]:
-        axes = np.atleast_1d(range(x.ndim) if atom.axis is None else atom.axis).tolist()[::-1]
-        last = range(-len(axes), 0)
+        axes, last = axes_to_rows(atom, x.ndim)
         moved = np.moveaxis(x, axes, last)
         rows = slope(atom, moved.reshape(w.size, -1)) * w.reshape(-1, 1)
         return [np.moveaxis(rows.reshape(moved.shape), last, axes)]

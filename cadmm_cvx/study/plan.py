@@ -16,7 +16,7 @@ from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.writing import plain
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
 from cadmm_cvx.study.errors import InputError, noting, unknown
-from cadmm_cvx.study.options import READ_KEYS, SOLVE_OPTIONS
+from cadmm_cvx.study.options import READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6
@@ -26,7 +26,6 @@ Axes = dict[tuple[str, str], Any]
 
 GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
 STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
-SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
 PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
 
 CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.result.writing import plain, write_text
-from cadmm_cvx.study.plan import MEASURES, SOLVE_KEYS, Axes, Run, axes_of, digest, grids_of, label
+from cadmm_cvx.study.options import SOLVE_KEYS
+from cadmm_cvx.study.plan import MEASURES, Axes, Run, axes_of, digest, grids_of, label
 
 Record = dict[str, Any]
 
