@@ -63,7 +63,7 @@ class FlatTerm:
         bulge, room = middle - sum(ends) / 2, float((a - b) @ (a - b)) / 8
         if bulge > self.term.alpha * room * (1 + 1e-7) + 1e-11 * sum(map(abs, ends)):
             raise ModelError(
-                f"alpha={self.term.alpha:g} is understated: f + alpha·‖x‖²/2 is not convex. "
+                f"alpha={self.term.alpha:g} is understated: f + alpha*||x||^2/2 is not convex. "
                 f"Two sampled points need alpha >= {bulge / room:.4g}"
             )
 
