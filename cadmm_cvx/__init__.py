@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.atoms import welsch as welsch
     from cadmm_cvx.declare.custom import ProxTerm as ProxTerm
     from cadmm_cvx.declare.errors import ModelError as ModelError
+    from cadmm_cvx.declare.smooth import smooth as smooth
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
     from cadmm_cvx.plots import pictures as pictures
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
@@ -40,6 +41,7 @@ _HOMES = {
     "declare.atoms": ("cauchy", "log_sum", "mcp", "scad", "welsch"),
     "declare.custom": ("ProxTerm",),
     "declare.errors": ("ModelError",),
+    "declare.smooth": ("smooth",),
     "declare.spectral": ("spectral_start",),
     "plots": ("pictures",),
     "result.checkpoint": ("CheckpointError",),

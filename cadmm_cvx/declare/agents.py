@@ -20,7 +20,7 @@ from cadmm_cvx.declare.trees import Contents, contents
 
 @dataclass(frozen=True, eq=False)
 class Agent:
-    """One agent: a scalar objective, convex constraints of its own, and a name for messages."""
+    """One agent: a scalar objective, constraints of its own, and a name for messages."""
 
     objective: Any
     constraints: Any = ()
@@ -52,7 +52,7 @@ def blame(label: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{label}: {error}") from None
+        raise type(error)(f"{label}: {error}") from None
 
 
 def _constraints(given: Any) -> list[Any]:

@@ -190,6 +190,9 @@ class Shifted(Loss):
     def value(self, t: Array, far: Array, *params: Array) -> Array:
         return self.loss.value(t + far, *params)
 
+    def slope(self, t: Array, far: Array, *params: Array) -> Array:
+        return self.loss.slope(t + far, *params)
+
     def prox(self, v: Array, step: Array, far: Array, *params: Array) -> Array:
         u = self.loss.prox(v + far, step, *params)
         return np.where(

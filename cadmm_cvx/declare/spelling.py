@@ -19,6 +19,7 @@ FUNCTIONS = {
     "GeoMean": "geo_mean",
     "MatrixFrac": "matrix_frac",
     "QuadForm": "quad_form",
+    "SmoothAtom": "smooth",
     "SuppFuncAtom": "suppfunc",
     "PartialProblem": "partial_optimize",
     "diag_vec": "diag",

@@ -10,6 +10,7 @@ from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.maps import Map
 
 EXPONENT = 300.0  # the largest whose exponential can be squared
 
@@ -29,7 +30,9 @@ def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
             term = replace(term, arg=term.arg * congruence(term, frame))
         if isinstance(term.fn, Foreign):
             term = replace(term, fn=replace(term.fn, normalised=True))
-        if term.fn.degree is not None:
+        if isinstance(term.fn, Map):
+            pass
+        elif term.fn.degree is not None:
             size = _sizes(term, frame, outliers=room is None)
             if reach is not None and term.fn.degree > (1 if term.arg.terms else 2) and term.width:
                 size = size if term.fn is HUBER else np.minimum(size, reach)

@@ -14,6 +14,7 @@ from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL
 
 NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
 RESIDUE = 4 * EPSILON  # what is left of a row from which its like was subtracted
@@ -110,6 +111,8 @@ def _kinds(term: Term, kind: Kind, degree: float) -> Array:
     kinds, fn = np.full(term.arg.size, float(kind)), term.fn
     if isinstance(fn, Foreign) and not degree > 1:
         kinds[fn.floored(term.arg.size) | (fn.sign < 0)] = Kind.barrier
+    if fn is RECIPROCAL or getattr(fn, "domain", None) == POSITIVE:
+        kinds[:] = Kind.barrier
     return kinds
 
 
@@ -118,7 +121,7 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
     arg, degree, epigraph = _without_residue(term), _degree(term.fn), term.fn is BELOW
     c = arg.c - np.log(np.where(level > 0, level, 1.0)) if term.fn.name == "exp" else arg.c
     level = _by_row(term, level ** (1 / degree) if degree > 0 else 0 * level)
-    zeros, power = np.zeros(arg.size), degree * outer.degree
+    zeros, power = np.zeros(arg.size), np.nan if term.fn is PRODUCT else degree * outer.degree
     weight = zeros if outer.weight is None else _by_row(term, outer.weight)
     if arg.B is not None:
         kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight

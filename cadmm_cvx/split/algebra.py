@@ -1,6 +1,6 @@
 """Build forms so that the usual spellings of one function give one form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from cadmm_cvx.declare.losses import ABS, POS, SQUARE, Loss
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, weave
 from cadmm_cvx.split.functions import MAX, NORM
+from cadmm_cvx.split.maps import LOG1P, PRODUCT, RECIPROCAL, Map
 
 
 def real(form: Form) -> Form:
@@ -24,7 +25,13 @@ def is_nonneg(form: Form) -> bool:
     """Whether the form is a sum of pieces that cannot be negative."""
 
     def piece(term: Term) -> bool:
+        if isinstance(term.fn, Map):
+            return term.fn.nonneg or (
+                term.fn in (PRODUCT, RECIPROCAL, LOG1P) and is_nonneg(term.arg)
+            )
         if isinstance(term.fn, Foreign):
+            if not term.fn.composed:  # cvxpy takes a cube to be positive
+                return False
             return term.fn.atom.is_nonneg() if term.fn.sign > 0 else term.fn.atom.is_nonpos()
         if term.fn is MAX:
             columns = np.arange(term.arg.size).reshape(-1, term.width).T
@@ -49,7 +56,7 @@ def single(form: Form, *fns: object) -> Term | None:
 
 
 def norm(form: Form, width: int) -> Form:
-    """The Euclidean norm of each `width` neighbours of an affine form."""
+    """The Euclidean norm of each `width` neighbours."""
     if form.is_complex:
         form, width = weave([real(form), imag(form)]), 2 * width
     return form.apply(NORM, width=width) if width > 1 else form.apply(ABS)
@@ -73,23 +80,32 @@ def square_modulus(form: Form) -> Form:
     return square(real(form)) + square(imag(form)) if form.is_complex else square(form)
 
 
-def product(a: Form, b: Form) -> Form:
+def quarter_squares(a: Form, b: Form) -> Form:
     """a·b = ((a + b)² − (a − b)²)/4, with the factors first brought to one length."""
-    if a.is_complex or b.is_complex:
-        (p, q), (r, s) = (real(a), imag(a)), (real(b), imag(b))
-        return product(p, r) - product(q, s) + (product(p, s) + product(q, r)) * 1j
-    for left, right in ((a, b), (b, a)):
-        if not left.terms and (left.B is None or not matrices.stored(left.B).any()):
-            return right * left.c
-    for sign in (1.0, -1.0):
-        if _same(a, b * sign):
-            return square(a) * sign
     if not a.terms and not b.terms:
         size_a, size_b = matrices.row_squares(a.B), matrices.row_squares(b.B)
         both = (size_a > 0) & (size_b > 0)
         ratio = np.divide(size_b, size_a, out=np.ones(a.size), where=both) ** 0.25
         a, b = a * ratio, b * (1 / ratio)
     return ((a + b).apply(SQUARE) - (a - b).apply(SQUARE)) * 0.25
+
+
+def product(a: Form, b: Form, rule: Callable[[Form, Form], Form] = quarter_squares) -> Form:
+    """`rule` is for real factors that vary, and differ."""
+    if a.is_complex or b.is_complex:
+        pr, ps, qr, qs = (product(p(a), r(b), rule) for p in (real, imag) for r in (real, imag))
+        return pr - qs + (ps + qr) * 1j
+    for left, right in ((a, b), (b, a)):
+        if not left.terms and (left.B is None or not matrices.stored(left.B).any()):
+            return right * left.c
+    for sign in (1.0, -1.0):
+        if _same(a, b * sign):
+            return square(a) * sign
+    return rule(a, b)
+
+
+def is_smooth(form: Form) -> bool:
+    return all(term.fn.smooth for inner in form.walk() for term in inner.terms)
 
 
 def _same(a: Form, b: Form) -> bool:

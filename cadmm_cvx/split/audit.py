@@ -11,7 +11,7 @@ from cadmm_cvx.common.matrices import Array, dense, row_squares
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.split import known
+from cadmm_cvx.split import known, literal
 from cadmm_cvx.split.form import Form
 
 # The ranges of the entries at each point: inside most domains, of either sign, and past most kinks.
@@ -124,6 +124,8 @@ def _signed(node: Any, values: Array) -> Array:
 def _numeric(node: Any, values: list[Any]) -> Array:
     """NaN where cvxpy has no value."""
     try:
+        if literal.is_polynomial(node):  # what it means below 0 depends on the formula around it
+            return np.where(values[0] >= 0, node.numeric(values), np.nan)
         if type(node) in known.ATOMS and type(node) is not QuadForm:
             return np.reshape(known.value(node, list(map(dense, values))), node.shape).real
         return dense(node.numeric(values)).reshape(node.shape)

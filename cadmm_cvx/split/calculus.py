@@ -10,12 +10,13 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.atoms import Enveloped, Penalty
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, POS, SQUARE
+from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, POS, SQUARE, Loss
 from cadmm_cvx.split import algebra
-from cadmm_cvx.split.algebra import is_nonneg, maximum, place, square
+from cadmm_cvx.split.algebra import is_nonneg, is_smooth, maximum, place, square
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, spread, stack, total, weave
 from cadmm_cvx.split.functions import BUNDLE, MAX, NORM, Remainder
+from cadmm_cvx.split.maps import Map
 
 Pair = tuple[Form, Form]  # (g, c) stands for g − c, with both convex and c without affine part
 
@@ -62,6 +63,26 @@ def needs_proof(form: Form) -> bool:
     )
 
 
+def is_loose(form: Form, shared: int) -> bool:
+    """Whether a loss has a smooth argument, and a split that subtracts powers of it.
+
+    Their curvature can dwarf that of the loss, so the argument is better linearised. A loss of a
+    quadratic in the shared variables is exempt where it may have a closed form.
+    """
+    terms = [term for inner in form.walk() for term in inner.terms]
+    plain = all(isinstance(t.fn, Loss) or t.fn is NORM for t in terms)
+    for term in terms:
+        arg = term.arg
+        if term.fn not in (SQUARE, HUBER, ABS, POS, MAX) or not arg.terms or not is_smooth(arg):
+            continue
+        quadratic = all(t.fn is SQUARE and _is_shared_affine(t.arg, shared) for t in arg.terms)
+        if quadratic and (plain or term.fn in (ABS, POS, MAX)):
+            continue
+        if _piece(term)[1].terms:
+            return True
+    return False
+
+
 def is_one_sided(form: Form) -> bool:
     return as_convex(form) is not None or as_convex(-form) is not None
 
@@ -69,6 +90,8 @@ def is_one_sided(form: Form) -> bool:
 def _piece(term: Term) -> Pair:
     """The pair for the term's function values, before weights."""
     fn, arg, params, count = term.fn, term.arg, term.params, len(term.owner)
+    if isinstance(fn, Map) or not getattr(fn, "composed", True):
+        raise ModelError(f"{fn.name} of this argument has no split")
     if isinstance(fn, Enveloped):
         return _enveloped(fn, arg, params[0])
     if isinstance(fn, Penalty):
@@ -76,6 +99,8 @@ def _piece(term: Term) -> Pair:
     same = replace(term, owner=np.arange(count), weight=np.ones(count))
     if not arg.terms or isinstance(fn, Foreign):
         return same.alone(count), _zero(count)
+    if fn is NORM:
+        raise ModelError("the norm of this argument has no split")
     if fn is SQUARE and not arg.c.any() and algebra.single(arg, ABS, NORM):
         return pair(square(arg))
     g, c = pair(arg)

@@ -33,6 +33,15 @@ class Duals:
         terms = (replace(term, source=top + np.arange(len(term.owner))) for term in form.terms)
         return replace(form, terms=tuple(terms))
 
+    def forget(self, places: slice) -> None:
+        """For constraints that are to be lowered again."""
+        self.sources = [s for s in self.sources if not places.start <= s.places.start < places.stop]
+
+    def constraint(self, place: int) -> tuple[Any, int]:
+        """The constraint that has this place, and the entry of it."""
+        source = next(s for s in self.sources if s.places.start <= place < s.places.stop)
+        return source.constraint, int(source.entries[place - source.places.start])
+
     def assign(self, multipliers: Array | None) -> None:
         """Set every `dual_value`. It is None without multipliers, or where they are NaN.
 

@@ -54,7 +54,7 @@ class Foreign:
 
     An elementwise atom has one slot of shape (−1,) for each column of its argument. Any other
     sees its whole argument, and its one parameter picks the entries of its result. `normalised`
-    says that its rows have a size of 1.
+    says that its rows have a size of 1, and `composed` that its arguments leave it convex.
     """
 
     key: Any
@@ -63,6 +63,7 @@ class Foreign:
     elementwise: bool
     atom: Any = field(compare=False)
     normalised: bool = False
+    composed: bool = True
 
     @property
     def name(self) -> str:

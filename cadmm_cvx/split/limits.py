@@ -9,7 +9,7 @@ import numpy as np
 
 from cadmm_cvx.common.matrices import Array, row_counts, row_squares
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.declare.losses import ABS, BELOW, ZERO
+from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.cones import CONES, QUADRATURES
@@ -34,39 +34,36 @@ def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
         raise ModelError(f"no rule covers the constraint {quote(constraint)}")
     if not all(dual.size for dual in constraint.dual_variables[:1]):
         return noted(constant(0.0), np.zeros(0, int), np.zeros(0))
+    lower.conic = constraint.is_dcp
     if kind in EQUALITIES:
-        form = lower(constraint.expr)
-        lower.roots.append((constraint.expr, form))
-        form = _rounded(form, constraint, lower)
+        form = _rounded(lower.root(constraint.expr, typed=False), constraint, lower)
         entries, parts = np.arange(form.size), np.ones(form.size)
         if form.is_complex:
             form = stack([algebra.real(form), algebra.imag(form)])
             entries, parts = np.tile(entries, 2), np.append(parts, 1j * parts)
-        if not form.terms:
-            factors = _legible(form)
-            rows = (form * factors).apply(ZERO).sums(form.size)
-            return noted(rows, entries, factors * parts)
-    elif kind in INEQUALITIES:
+        if form.terms:
+            lower.no_split()
+        factors = _legible(form)
+        return noted((form * factors).apply(ZERO).sums(form.size), entries, factors * parts)
+    if kind in INEQUALITIES:
         form = _rounded(lower.root(constraint.expr), constraint, lower) * INEQUALITIES[kind]
         bounded = np.flatnonzero(form.c != -np.inf)
         if not len(bounded):
             return noted(constant(0.0), bounded, np.zeros(0))
-        if (convex := calculus.as_convex(form.take(bounded))) is not None:
-            factors = _legible(convex)
-            rows = (convex * factors).apply(BELOW).sums(convex.size)
-            return noted(rows, bounded, factors)
-    else:
-        forms = [lower.root(arg) for arg in constraint.args]
-        if any(form.terms for form in forms):
+        if (rows := calculus.as_convex(form := form.take(bounded))) is None:
+            lower.no_split()
+            rows = form
+        factors = _legible(rows)
+        return noted((rows * factors).apply(BELOW).sums(rows.size), bounded, factors)
+    forms = [lower.root(arg) for arg in constraint.args]
+    if any(form.terms for form in forms):
+        if kind not in (cp.PSD, cp.SOC):
             raise ModelError(f"the constraint {quote(constraint)} must have affine arguments")
-        if kind in QUADRATURES:
-            return whole(constraint, forms, 1)
-        cones = _cones(frozen(constraint), forms)
-        return total([noted(cone, entries, np.ones(len(entries))) for cone, entries in cones])
-    raise ModelError(
-        f"the constraint {quote(constraint)} is not convex: an equality must be affine, and an "
-        f"inequality convex <= concave.{_as_penalty(constraint, form)}"
-    )
+        lower.no_split()
+    if kind in QUADRATURES:
+        return whole(constraint, forms, 1)
+    cones = _cones(frozen(constraint), forms)
+    return total([noted(cone, entries, np.ones(len(entries))) for cone, entries in cones])
 
 
 def _rounded(form: Form, constraint: Any, lower: Lowering) -> Form:
@@ -76,7 +73,7 @@ def _rounded(form: Form, constraint: Any, lower: Lowering) -> Form:
         fixed[term.owner] = False
     if lower.version_1 or not form.c[fixed].any():
         return form
-    sides = (Lowering(lower.space)(arg).c.reshape(arg.shape) for arg in constraint.args)
+    sides = (lower.fresh()(arg).c.reshape(arg.shape) for arg in constraint.args)
     sizes = np.ravel(sum(map(np.abs, sides)))
     slight = np.isfinite(sizes) & (np.abs(form.c) <= ROUNDED * sizes)
     return replace(form, c=np.where(fixed & slight, 0, form.c))
@@ -91,20 +88,6 @@ def _cones(cone: Any, forms: list[Form]) -> Iterator[tuple[Form, Array]]:
             yield whole(cp.PSD(first[k]), [forms[0].take(own)], 1), own
     else:
         yield whole(cone, forms, 1), entries
-
-
-def _as_penalty(constraint: Any, form: Form) -> str:
-    """The advice to penalise a constraint, if the rules cover that."""
-    kind, expr = type(constraint), constraint.expr
-    try:
-        calculus.pair(form.apply(ABS))
-    except ModelError:
-        return ""
-    if expr.is_complex():
-        return ""
-    excess = cp.abs(expr) if kind in EQUALITIES else cp.pos(-expr if kind is cp.NonNeg else expr)
-    penalty = quote(excess if excess.size == 1 else cp.sum(excess))
-    return f" To penalise it instead, add a multiple of {penalty} to the objective."
 
 
 def _legible(form: Form) -> Array:

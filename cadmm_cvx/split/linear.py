@@ -1,7 +1,7 @@
 """Lower cvxpy's affine atoms: sums, products, and everything that moves entries about."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -33,6 +33,15 @@ WRAPS = {
     *(wraps.symmetric_wrap, wraps.hermitian_wrap, wraps.skew_symmetric_wrap),
 }
 PROBED = {cp.cumsum, cp.conv, cp.convolve, cp.kron}  # linear in one argument, if the rest are fixed
+
+
+class Lower(Protocol):
+    """See `Lowering`."""
+
+    def __call__(self, node: Any) -> Form: ...
+    def once(self, node: Any) -> Form: ...
+    def product(self, a: Form, b: Form) -> Form: ...
+    def quotient(self, a: Form, b: Form) -> Form: ...
 
 
 def variable(node: cp.Variable, space: Space) -> Form:
@@ -86,7 +95,7 @@ def _matrix(node: Any, shape: tuple[int, int]) -> Matrix:
     return tidy(value) if sp.issparse(value) else np.asarray(value)
 
 
-def _matmul(node: Any, lower: Callable[[Any], Form], space: Space) -> Form:
+def _matmul(node: Any, lower: Lower, space: Space) -> Form:
     a, b = node.args
     inner = a.shape[-1] if a.shape else 1
     rows, columns = a.size // inner, b.size // inner
@@ -103,7 +112,7 @@ def _matmul(node: Any, lower: Callable[[Any], Form], space: Space) -> Form:
     i = _numbers(a.shape if a.ndim > 1 else (1, inner))[..., :, None, :]
     j = _numbers(b.shape if b.ndim > 1 else (inner, 1)).swapaxes(-1, -2)[..., None, :, :]
     i, j = np.broadcast_arrays(i, j)
-    return algebra.product(lower(a).take(i.ravel()), lower(b).take(j.ravel())).sums(inner)
+    return lower.product(lower(a).take(i.ravel()), lower(b).take(j.ravel())).sums(inner)
 
 
 def _move(node: Any, forms: list[Form]) -> Form:
@@ -129,23 +138,23 @@ def _probe(node: Any, lower: Callable[[Any], Form]) -> Form | None:
     return left(tidy(sp.vstack(columns).T), lower(arg))
 
 
-def lower(node: Any, lower: Callable[[Any], Form], space: Space) -> Form | None:
+def lower(node: Any, lower: Lower, space: Space) -> Form | None:
     """The form of one of the `ATOMS`, or None where it is not linear and no rule applies."""
     kind = type(node)
     if kind is MulExpression:
         return _matmul(node, lower, space)
     if kind in MOVERS:
-        return _move(node, [lower(arg) for arg in node.args])
+        return _move(node, list(map(lower.once if kind in INDICES else lower, node.args)))
+    if kind in (cp.multiply, DivExpression):
+        a, b = broadcast(node, [lower(arg) for arg in node.args])
+        if kind is cp.multiply:
+            return lower.product(a, b)
+        return a * (1 / b.c) if node.args[1].is_constant() else lower.quotient(a, b)
     if kind in WRAPS:
         return lower(node.args[0])
     if kind in PROBED:
         return _probe(node, lower)
     return RULES[kind](node, [lower(arg) for arg in node.args])
-
-
-def _divide(node: Any, forms: list[Form]) -> Form | None:
-    top, bottom = broadcast(node, forms)
-    return top * (1 / bottom.c) if node.args[1].is_constant() else None
 
 
 def _trace(node: Any, forms: list[Form]) -> Form:
@@ -158,12 +167,10 @@ def _trace(node: Any, forms: list[Form]) -> Form:
 RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     AddExpression: lambda node, forms: total(algebra.fold_hinges(broadcast(node, forms))),
     NegExpression: lambda node, forms: -forms[0],
-    cp.multiply: lambda node, forms: algebra.product(*broadcast(node, forms)),
-    DivExpression: _divide,
     Sum: lambda node, forms: Form.sums(*groups(node, forms[0])),
     Trace: _trace,
     cp.real: lambda node, forms: algebra.real(forms[0]),
     cp.imag: lambda node, forms: algebra.imag(forms[0]),
     cp.conj: lambda node, forms: forms[0].part(lambda a: a.conj()),
 }
-ATOMS = {MulExpression, *MOVERS, *WRAPS, *PROBED, *RULES}
+ATOMS = {MulExpression, cp.multiply, DivExpression, *MOVERS, *WRAPS, *PROBED, *RULES}

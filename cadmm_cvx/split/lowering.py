@@ -9,47 +9,68 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.split import algebra, calculus, known, linear
+from cadmm_cvx.split import algebra, calculus, known, linear, literal
 from cadmm_cvx.split.advice import refusal
-from cadmm_cvx.split.form import Form, constant
+from cadmm_cvx.split.form import Form, constant, stack
 from cadmm_cvx.split.rules import NORMS, POWERS, RULES, VERSION_1_RULES
 from cadmm_cvx.split.whole import frozen, whole
 
 
+class NoSplit(ModelError):
+    """The formula has no tight split, and is to be read literally."""
+
+
 class Lowering:
-    """Lowers expressions over one space.
+    """Lowers expressions over one space: into forms with a split, or else `literally`.
 
     `domains` gathers the constraints that atoms imply, and `roots` each whole expression that was
-    lowered, with its form.
+    lowered, with its form. While `conic` is set, x**3 has the domain that cvxpy's conic solvers
+    give it, and otherwise it is the polynomial that its nonlinear solvers see.
     """
 
-    def __init__(self, space: Space, locate: bool = False, version_1: bool = False) -> None:
-        self.space, self.version_1 = space, version_1
-        self.locate = locate  # split every node, to find the smallest one that fails
+    def __init__(self, space: Space, literally: bool = False, version_1: bool = False) -> None:
+        self.space, self.literally, self.version_1 = space, literally, version_1
+        self.conic: Callable[[], bool] = lambda: True
         self.domains: list[Any] = []
-        self.roots: list[tuple[Any, Form]] = []
+        self.roots: list[tuple[Any, Form, Callable[[], bool]]] = []
         self._known: dict[int, tuple[Any, Form]] = {}
+        self._polynomials = 0
 
     def __call__(self, node: Any) -> Form:
+        kind = type(node)
         if isinstance(node, cp.Variable):
             return self._remembered(node, lambda: linear.variable(node, self.space))
         if node.is_constant():
             return constant(node.value)
-        if type(node) in linear.ATOMS:
-            lower = self._argument if type(node) in linear.INDICES else self
-            form = linear.lower(node, lower, self.space)
-        elif type(node) in RULES or type(node) in known.ATOMS:
-            form = self._nonlinear(frozen(node))
-        else:
-            raise refusal(node, "there is none for this function")
-        if form is None:
-            raise refusal(node, "it is not linear in its variables")
-        if self.locate:
-            try:
-                calculus.pair(algebra.real(form))
-            except ModelError as error:
-                raise refusal(node, str(error)) from None
-        return form
+        if kind in linear.ATOMS:
+            if (form := linear.lower(node, self, self.space)) is None:
+                raise refusal(node, "it is not linear in its variables")
+            return form
+        if kind in RULES or kind in known.ATOMS or kind in literal.RULES:
+            return self._nonlinear(frozen(node))
+        raise refusal(node, "there is none for this function")
+
+    def fresh(self) -> "Lowering":
+        """One that reads alike, and leaves this one's records alone."""
+        other = Lowering(self.space, self.literally)
+        other.conic = self.conic
+        return other
+
+    def no_split(self) -> None:
+        if not self.literally:
+            raise NoSplit("it has no split")
+
+    def product(self, a: Form, b: Form) -> Form:
+        def tight(p: Form, q: Form) -> Form:
+            if (p.terms or q.terms) and algebra.is_smooth(stack([p, q])) and not self.version_1:
+                self.no_split()
+            return algebra.quarter_squares(p, q)
+
+        return literal.product(a, b) if self.literally else algebra.product(a, b, tight)
+
+    def quotient(self, a: Form, b: Form) -> Form:
+        self.no_split()
+        return literal.product(a, literal.reciprocal(b))
 
     def _typed(self, node: Any) -> Form:
         """Real, if cvxpy knows it to be, as it does of a Hermitian matrix's trace."""
@@ -57,20 +78,20 @@ class Lowering:
         real = form.is_complex and node.is_real() and not self.version_1
         return algebra.real(form) if real else form
 
-    def root(self, node: Any) -> Form:
-        self.roots.append((node, form := self._typed(node)))
+    def root(self, node: Any, typed: bool = True) -> Form:
+        self.roots.append((node, form := (self._typed if typed else self)(node), self.conic))
         return form
 
-    def _argument(self, node: Any) -> Form:
+    def once(self, node: Any) -> Form:
         """Agents that are entries of one vector expression lower it once."""
         return self._remembered(node, lambda: self(node))
 
     def _remembered(self, node: Any, make: Callable[[], Form]) -> Form:
         if id(node) in self._known:
             return self._known[id(node)][1]
-        before = len(self.domains)
+        before = len(self.domains), self._polynomials
         form = make()
-        if len(self.domains) == before:
+        if (len(self.domains), self._polynomials) == before:
             self._known[id(node)] = node, form
         return form
 
@@ -79,33 +100,54 @@ class Lowering:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
         forms = [self._typed(arg) for arg in _unnegated(node)]
+        if literal.is_polynomial(node) and not self.version_1:
+            self._polynomials += 1
+            if not self.conic():
+                self.no_split()
+                return literal.power(node, forms)
         rule = (VERSION_1_RULES if self.version_1 else RULES).get(type(node))
         form = rule(node, forms) if rule else None
-        if form is None:
-            return self._foreign(node, forms)
-        if any(f.terms for f in forms) and node.is_dcp() and not calculus.is_one_sided(form):
-            return self._foreign(node, forms)  # cvxpy knows a sign that the form has lost
-        return form
+        if form is not None:
+            nested = any(f.terms for f in forms)
+            if not (nested and node.is_dcp()) or calculus.is_one_sided(form):
+                return form
+        # No rule applies, or cvxpy knows a sign that the form has lost.
+        if type(node) in known.ATOMS and (kept := self._foreign(node, list(forms))) is not None:
+            return kept
+        self.no_split()
+        return self._literal(node, forms) if form is None else form
 
-    def _foreign(self, node: Any, forms: list[Form]) -> Form:
-        """An atom without a rule of ours is kept whole, if cvxpy's composition rules hold."""
-        sign = 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
-        if not sign:
+    def _literal(self, node: Any, forms: list[Form]) -> Form:
+        rule = literal.RULES.get(type(node))
+        if rule and (form := rule(node, forms)) is not None:
+            return form
+        if not (sign := _sign(node)):
             raise refusal(node, "the function is neither convex nor concave")
+        self.domains += [c for c in known.domain(node) if c.variables()]
+        return whole(node, forms, sign, composed=False) * sign
+
+    def _foreign(self, node: Any, forms: list[Form]) -> Form | None:
+        """An atom without a rule of ours is kept whole, if cvxpy's composition rules hold."""
+        if not (sign := _sign(node)):
+            return None
         domain = [c for c in node._domain() if c.is_dcp()] if self.version_1 else known.domain(node)
         for k, form in enumerate(forms):
             if form.terms:
                 way = sign * known.direction(node, k)
                 convex = calculus.as_convex(form * way) if way and not form.is_complex else None
                 if convex is None:
-                    raise refusal(node, "the composition is neither convex nor concave")
+                    return None
                 forms[k] = convex * way
                 if way > 0 and k in known.known(node).bounded:
                     if not (node.is_dcp() or algebra.is_nonneg(convex)):
-                        raise refusal(node, "its argument must not be negative, and may be")
+                        return None
                     domain = []  # it is not convex, and cvxpy takes the argument's positive part
         self.domains += [c for c in domain if c.variables() or not c.value()]
         return whole(node, forms, sign) * sign
+
+
+def _sign(node: Any) -> int:
+    return 1 if node.is_atom_convex() else -1 if node.is_atom_concave() else 0
 
 
 def _unnegated(node: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,10 @@ from cadmm_cvx.split.audit import Audit
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.form import Form, constant, stack, total
+from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.limits import limit
-from cadmm_cvx.split.lowering import Lowering
+from cadmm_cvx.split.lowering import Lowering, NoSplit
+from cadmm_cvx.split.maps import Numpy
 
 AUDITED = 8  # agents, evenly spread. So is the first of each kind.
 
@@ -33,6 +35,7 @@ class Group:
 
     `role` is "agents", "regularizer" or "constraints". The columns of the forms are the shared
     variables, then those of `private`. The value of `limits` is the constraints' violation.
+    A `curved` group has no split as it stands. Its `split` is that of its `lifted` objective.
     """
 
     role: str
@@ -43,6 +46,7 @@ class Group:
     private: Space = field(default_factory=lambda: Space([]))
     custom: FlatTerm | None = None
     labels: list[str] | None = None
+    curved: bool = False
 
     @property
     def shared(self) -> int:
@@ -58,15 +62,20 @@ class Group:
         return self.labels[k] if self.labels else f"agent {self.agents[k]}"
 
     @cached_property
+    def lifted(self) -> Lifted:
+        return lift(self.objective, self.limits, self.shared + self.private.size)
+
+    @cached_property
     def split(self) -> calculus.Split:
-        return calculus.split(self.objective, self.shared)
+        return calculus.split(self.lifted.objective if self.curved else self.objective, self.shared)
 
     @cached_property
     def moduli(self) -> tuple[Array, Array]:
         """The α that γ must exceed, and which agents also have terms without a modulus."""
         if self.custom:
             return np.array([float(self.custom.term.alpha)]), np.array([False])
-        return calculus.moduli(self.split, self.shared)
+        alpha, unbounded = calculus.moduli(self.split, self.shared)
+        return alpha, unbounded | self.curved
 
     @property
     def alpha(self) -> Array:
@@ -76,14 +85,12 @@ class Group:
     def convex(self) -> bool:
         if self.custom:
             return not self.custom.term.alpha
-        return not self.split.squares.terms and not self.split.tangent.terms
+        return not (self.curved or self.split.squares.terms or self.split.tangent.terms)
 
     def take(self, rows: Array) -> "Group":
         labels = [self.labels[k] for k in rows] if self.labels else None
-        forms = self.objective.take(rows), self.limits.take(rows)
-        return Group(
-            self.role, self.agents[rows], *forms, self.space, self.private, self.custom, labels
-        )
+        forms = {"objective": self.objective.take(rows), "limits": self.limits.take(rows)}
+        return replace(self, agents=self.agents[rows], labels=labels, **forms)  # type: ignore[arg-type]
 
 
 def _faulty(form: Form) -> Array:
@@ -113,41 +120,63 @@ class Model:
     def __init__(self, declaration: Declaration, version_1: bool = False) -> None:
         self.space, self._declaration = declaration.space, declaration
         self._share: slice | None = None
-        self._lowerer = partial(Lowering, version_1=version_1)
-        self._lowering, self.duals = self._lowerer(self.space), Duals()
+        self._version_1, self.duals = version_1, Duals()
+        self._lowerings = [Lowering(self.space, way, version_1) for way in (False, True)]
         self._audited: set[Any] = set()
         with np.errstate(all="ignore"):
-            self.groups = list(self._agents(declaration.agents))
-            self.common, self.first_common_dual = [], self.duals.size
+            self.groups = list(self._merged(list(map(self._written, declaration.agents)), "agents"))
+            self.common, self.first_common_dual = list[Group](), self.duals.size
             for role in ("regularizer", "constraints"):
                 if member := getattr(declaration, role):
-                    member = self._written(member)
-                    self.common.append(self._proved(self._group(member, role), [member]))
-        del self._lowering
+                    self.common += self._merged([self._written(member)], role)
+        del self._lowerings
 
     @property
     def count(self) -> int:
         return sum(len(group.agents) for group in self.groups)
 
-    def _agents(self, members: list[Member]) -> Iterator[Group]:
-        kinds: dict[Any, list[tuple[Group, Member]]] = {}
-        for member in map(self._written, members):
-            group = self._group(member, "agents")
+    def _merged(self, members: list[Member], role: str, literally: bool = False) -> Iterator[Group]:
+        """A group for each kind of member. Those without a tight split are read literally."""
+        kinds: dict[Any, list[tuple[Group, Member, slice]]] = {}
+        curved = []
+        for member in members:
+            first = self.duals.size
+            try:
+                group = self._group(member, role, literally)
+            except NoSplit:
+                self.duals.forget(slice(first, self.duals.size))
+                curved.append(member)
+                continue
             apart = member.private or group.custom
             key = member.first if apart else (group.objective.kind, group.limits.kind)
-            kinds.setdefault(key, []).append((group, member))
+            kinds.setdefault(key, []).append((group, member, slice(first, self.duals.size)))
         for like in kinds.values():
-            group = like[0][0]
+            groups, own, places = zip(*like, strict=True)
+            group = groups[0]
             if len(like) > 1:
-                group = Group(
-                    "agents",
-                    np.concatenate([g.agents for g, _ in like]),
-                    stack([g.objective for g, _ in like]),
-                    stack([g.limits for g, _ in like]),
-                    self.space,
-                    labels=[member.label for _, member in like],
+                group = replace(
+                    group,
+                    agents=np.concatenate([g.agents for g in groups]),
+                    objective=stack([g.objective for g in groups]),
+                    limits=stack([g.limits for g in groups]),
+                    labels=[member.label for member in own],
                 )
-            yield self._proved(group, [member for _, member in like])
+            if _checked(group).curved or self._is_tight(group):
+                yield group
+            else:
+                curved += own
+                for each in places:
+                    self.duals.forget(each)
+        if curved:
+            yield from self._merged(curved, role, literally=True)
+
+    def _is_tight(self, group: Group) -> bool:
+        try:
+            if calculus.needs_proof(group.objective):
+                _ = group.split
+            return self._version_1 or not calculus.is_loose(group.objective, group.shared)
+        except ModelError:
+            return False
 
     def _written(self, member: Member) -> Member:
         if isinstance(member.objective, ProxTerm) or member.contents.plain:
@@ -156,29 +185,30 @@ class Model:
             return written_out(member, self.space)
 
     def _audit(self, lowering: Lowering, member: Member) -> None:
-        kind = member.contents.classes, *(form.kind for _, form in lowering.roots)
+        kind = member.contents.classes, *(form.kind for _, form, _ in lowering.roots)
         stride = len(self._declaration.agents) // AUDITED + 1
         if member.first < 0 or not member.first % stride or kind not in self._audited:
             self._audited.add(kind)
-            audit = Audit(lowering.space, Lowering(lowering.space))
-            for node, form in lowering.roots:
+            audit = Audit(lowering.space, fresh := lowering.fresh())
+            for node, form, fresh.conic in lowering.roots:
                 audit.check(node, form)
 
-    def _group(self, member: Member, role: str) -> Group:
+    def _group(self, member: Member, role: str, literally: bool) -> Group:
         count = member.count
         agents, zero = member.first + np.arange(count), constant(np.zeros(count))
         labels = [member.label] if count == 1 else None
-        group = Group(role, agents, zero, zero, self.space, labels=labels)
+        group = Group(role, agents, zero, zero, self.space, labels=labels, curved=literally)
         with blame(member.label):
             if isinstance(member.objective, ProxTerm):
                 group.custom = FlatTerm(member.objective, self.space)
                 group.custom.check()
                 return group
-            lowering = self._lowering
+            lowering = self._lowerings[literally]
             if member.private:
                 group.private = Space(member.private)
-                lowering = self._lowerer(Space(self.space.variables + member.private))
-            lowering.domains, lowering.roots = [], []
+                space = Space(self.space.variables + member.private)
+                lowering = Lowering(space, literally, self._version_1)
+            lowering.domains, lowering.roots, lowering.conic = [], [], member.objective.is_convex
             group.objective = lowering.root(member.objective)
             if group.objective.is_complex:
                 if not member.objective.is_real():
@@ -192,20 +222,6 @@ class Model:
                 limits.append(_to_agents(limit(domain, lowering), count))
             if limits:
                 group.limits = total(limits)
-        return group
-
-    def _proved(self, group: Group, members: list[Member]) -> Group:
-        """The group, once its data is finite and the rules cover it."""
-        if not calculus.needs_proof(_checked(group).objective):
-            return group
-        try:
-            _ = group.split
-        except ModelError:
-            for member in members:
-                with blame(member.label):
-                    space = Space(self.space.variables + member.private)
-                    Lowering(space, locate=True)(member.objective)
-            raise
         return group
 
     def only(self, agents: slice) -> "Model":
@@ -255,6 +271,8 @@ class Model:
 
 
 def _identity(fn: Any) -> tuple[str, list[str]]:
+    if isinstance(fn, Numpy):  # its code cannot be hashed, so an answer is
+        return fn.name, [fn.function.digest]
     atom: Any = getattr(fn, "atom", None)
     data = atom.get_data() if hasattr(atom, "numeric") else None
     return fn.name, [str(getattr(item, "value", item)) for item in data or ()]

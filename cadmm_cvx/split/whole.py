@@ -19,7 +19,7 @@ def frozen(node: Any) -> Any:
     return type(node)(*node.args, *(getattr(item, "value", item) for item in data))
 
 
-def whole(node: Any, forms: list[Form], sign: int) -> Form:
+def whole(node: Any, forms: list[Form], sign: int, composed: bool = True) -> Form:
     """The form of an atom or a cone, from those of its arguments."""
     elementwise = isinstance(node, Elementwise) and not any(f.is_complex for f in forms)
     slots = tuple(
@@ -37,9 +37,9 @@ def whole(node: Any, forms: list[Form], sign: int) -> Form:
     )
     if elementwise:
         data = tuple(str(getattr(item, "value", item)) for item in node.get_data() or ())
-        fn = Foreign((type(node), data), slots, sign, True, node)
+        fn = Foreign((type(node), data), slots, sign, True, node, composed=composed)
         return weave(linear.broadcast(node, forms)).apply(fn, width=len(forms))
     parts = [stack([algebra.real(f), algebra.imag(f)]) if f.is_complex else f for f in forms]
     size = 1 if isinstance(node, cp.Constraint) else node.size
-    fn, entries = Foreign(id(node), slots, sign, False, node), np.arange(size)
+    fn, entries = Foreign(id(node), slots, sign, False, node, composed=composed), np.arange(size)
     return Term(fn, stack(parts), (entries,), entries, np.ones(size), 0).alone(size)

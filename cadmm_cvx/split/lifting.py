@@ -1,0 +1,238 @@
+"""Write a form as h(x, w) with w = c(x), where h has a split and c is linearised.
+
+A convex function with kinks stays in h wherever it can, since answers lie on its kinks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.declare.atoms import Penalty
+from cadmm_cvx.declare.losses import ABS, BELOW, LOGISTIC, POS, Loss
+from cadmm_cvx.split import algebra, calculus, literal
+from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split.form import Form, Term, constant, stack, total
+from cadmm_cvx.split.functions import MAX, NORM
+from cadmm_cvx.split.maps import PRODUCT, Kink, Map
+
+Fits = Callable[[Term], bool]
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """The columns of all forms but `maps` are x, then w.
+
+    `limits` has the convex constraints, and `elastic` those that see w. Some entries of w are
+    only added, to the objective or in an inequality. Each entry of `kinks` is a convex function
+    inside entry `kink_rows` of such a w.
+    """
+
+    objective: Form
+    limits: Form
+    elastic: Form
+    maps: Form
+    kinks: Form
+    kink_rows: Array
+
+
+def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) -> Lifted:
+    """With `fits`, a smooth term stays in h only if it passes that test."""
+    forms = [form for whole in (objective, limits) for form in whole.walk()]
+    depth = max(_depth(objective), _depth(limits)) + 2  # an entry can be lifted at each level
+    lifter = _Lifter(columns, columns + depth * sum(form.size for form in forms), fits)
+    objective = lifter.added(objective, objective=True)
+    terms = [lifter.limit(term) for term in limits.terms]
+    maps, kinks = (stack(f or [constant(np.zeros(0))]) for f in (lifter.maps, lifter.kinks))
+
+    def cut(form: Form) -> Form:
+        return form.map(lambda B: matrices.tidy(B[:, : columns + maps.size]))
+
+    hard, soft = (
+        Form(None, limits.c, tuple(t for t in terms if sees(t.arg, columns) == elastic))
+        for elastic in (False, True)
+    )
+    rows = np.concatenate([np.zeros(0, int), *lifter.kink_rows])
+    return Lifted(cut(objective), cut(hard), cut(soft), maps, cut(kinks), rows)
+
+
+def _depth(form: Form) -> int:
+    return max((1 + _depth(term.arg) for term in form.terms), default=0)
+
+
+def sees(form: Form, first: int) -> bool:
+    """Whether the form depends on any column from `first` on."""
+    return any(f.B is not None and matrices.stored(f.B[:, first:]).any() for f in form.walk())
+
+
+def _signed(term: Term) -> list[Term]:
+    return [t if up else replace(t, weight=-t.weight) for t, up in algebra.by_sign(term)]
+
+
+def _pieces(term: Term) -> Form:
+    count = len(term.owner)
+    return replace(term, owner=np.arange(count), weight=np.ones(count), source=None).alone(count)
+
+
+def _is_convex(fn: Any) -> bool:
+    return not isinstance(fn, Map | Penalty)
+
+
+def _with_own_derivatives(form: Form) -> Form:
+    parts = [form.affine]
+    for term in form.terms:
+        pieces = literal.as_map(term := replace(term, arg=_with_own_derivatives(term.arg)))
+        parts.append(
+            term.alone(form.size) if pieces is None else algebra.place(term, pieces, form.size)
+        )
+    return total(parts)
+
+
+def _trend(term: Term) -> Array:
+    """For each row of the argument: 1 if the piece rises with it, −1 if it falls, and else 0."""
+    fn, arg = term.fn, term.arg
+    if fn is PRODUCT:
+        return np.tile(
+            [algebra.is_nonneg(arg.take(np.arange(k, arg.size, 2))) for k in (1, 0)],
+            len(term.owner),
+        )
+    rises = fn in (POS, MAX, LOGISTIC) or (
+        (isinstance(fn, Loss) or fn.name == "polynomial") and algebra.is_nonneg(arg)
+    )
+    return np.full(arg.size, 1 if rises else getattr(fn, "trend", 0))
+
+
+class _Lifter:
+    """Its forms have `width` columns, of which the maps take as many as they need."""
+
+    def __init__(self, columns: int, width: int, fits: Fits | None) -> None:
+        self.columns, self.width, self.fits = columns, width, fits
+        self.maps: list[Form] = []
+        self.kinks: list[Form] = []
+        self.kink_rows: list[Array] = []
+
+    def _wide(self, form: Form) -> Form:
+        def widened(B: Matrix) -> Matrix:
+            rows = sp.csr_array(B)
+            return sp.csr_array((rows.data, rows.indices, rows.indptr), (B.shape[0], self.width))
+
+        return form.map(widened)
+
+    def _tried(self, make: Callable[[], Any]) -> Any:
+        """What `make` returns. If that is None, it leaves no trace."""
+        before = len(self.maps), len(self.kinks)
+        if (found := make()) is None:
+            del self.maps[before[0] :], self.kinks[before[1] :], self.kink_rows[before[1] :]
+        return found
+
+    def _linearised(self, form: Form, added: bool = False) -> Form:
+        """The form, with a new w for each entry that is not affine."""
+        curved = np.zeros(form.size, bool)
+        for term in form.terms:
+            curved[term.owner] = True
+        if not len(rows := np.flatnonzero(curved)):
+            return self._wide(form)
+        place, top = len(self.maps), sum(own.size for own in self.maps)
+        self.maps.append(own := _with_own_derivatives(form.take(rows)))
+        if added:
+            self.maps[place] = self._marked(own, np.ones(own.size), top + np.arange(own.size))
+        places = rows, self.columns + top + np.arange(len(rows))
+        w = Form(sp.csr_array((np.ones(len(rows)), places), (form.size, self.width)), 0 * form.c)
+        return w if curved.all() else w + self._wide(form.affine * ~curved)
+
+    def _marked(self, form: Form, signs: Array, rows: Array) -> Form:
+        """With a `Kink` wherever w may rise with one. `signs` is 0 where that is not known."""
+        terms = []
+        for term in form.terms:
+            if not term.width and term.fn.smooth:
+                terms.append(term)
+                continue
+            sign, own = signs[term.owner] * np.sign(term.weight), rows[term.owner]
+            if term.width:
+                inner = np.repeat(sign, term.width) * _trend(term), np.repeat(own, term.width)
+            # A distance from which something is taken away is not meant to reach 0.
+            distance = term.fn is NORM and not any(map(algebra.is_nonneg, (form, -form)))
+            kinked = not term.fn.smooth and _is_convex(term.fn) and not distance
+            new = replace(term, arg=self._marked(term.arg, *inner)) if term.width else term
+            if kinked and sign.max() >= 0:
+                first = sum(kink.size for kink in self.kinks)
+                self.kinks.append(self._outer(_pieces(term).terms[0]).alone(len(own)))
+                self.kink_rows.append(own)
+                new = replace(
+                    new, fn=Kink(term.fn), params=(*term.params, first + np.arange(len(own)))
+                )
+            terms.append(new)
+        return replace(form, terms=tuple(terms))
+
+    def _outer(self, term: Term) -> Term:
+        """A convex function, or a penalty, of an argument that leaves it so."""
+        fn = replace(term.fn, composed=True) if isinstance(term.fn, Foreign) else term.fn
+        if calculus.as_convex(_pieces(term)) is not None:
+            return replace(term, arg=self._wide(term.arg))
+
+        def with_kinks() -> Term | None:
+            arg = term.arg
+            kinked = [t for t in arg.terms if not t.fn.smooth and _is_convex(t.fn)]
+            if not kinked or (isinstance(fn, Foreign) and not term.fn.composed):
+                return None
+            rest = replace(arg, terms=tuple(t for t in arg.terms if t not in kinked))
+            inner = [self._outer(t).alone(arg.size) for t in kinked]
+            new = replace(term, arg=total([self._linearised(rest), *inner]))
+            if isinstance(fn, Penalty):
+                return new if not arg.c.any() and algebra.single(new.arg, NORM, ABS) else None
+            convex = not isinstance(fn, Foreign) and calculus.as_convex(_pieces(new)) is not None
+            return new if convex else None
+
+        return self._tried(with_kinks) or replace(term, fn=fn, arg=self._linearised(term.arg))
+
+    def _kept(self, term: Term, objective: bool, fits: Fits | None) -> Term | None:
+        kinked_penalty = objective and isinstance(term.fn, Penalty) and not term.fn.smooth
+        if term.weight.min() < 0 or not (_is_convex(term.fn) or kinked_penalty):
+            return None
+        if not term.fn.smooth:
+            return self._outer(term)
+        if isinstance(term.fn, Foreign) and not term.fn.composed and term.fn.elementwise:
+            return None
+        new = self._outer(term)
+        return new if fits is None or fits(new) else None
+
+    def added(self, form: Form, objective: bool, fits: Fits | None = None) -> Form:
+        """A form that is to be small, as convex terms and one w for all the others."""
+        kept, rest = [], []
+        for term in (part for whole in form.terms for part in _signed(whole)):
+            test = self.fits if objective else fits
+            if new := self._tried(lambda term=term, test=test: self._kept(term, objective, test)):  # type: ignore[misc]
+                kept.append(new.alone(form.size))
+            else:
+                rest.append(term.alone(form.size))
+        if objective:  # its affine part needs no derivative, and its constant would cost digits
+            return total(
+                [
+                    self._wide(form.affine),
+                    *kept,
+                    self._linearised(total([constant(0 * form.c), *rest]), True),
+                ]
+            )
+        return total([*kept, self._linearised(total([form.affine, *rest]), True)])
+
+    def limit(self, term: Term) -> Term:
+        if term.fn is not BELOW:
+            return replace(term, arg=self._linearised(term.arg))
+
+        def with_convex_terms() -> Term | None:
+            convex = calculus.as_convex(term.arg)
+            arg = (
+                calculus.as_convex(self.added(term.arg, False))
+                if convex is None
+                else self._wide(convex)
+            )
+            new = replace(term, arg=arg)
+            return new if self.fits is None or self.fits(new) else None
+
+        if new := self._tried(with_convex_terms):
+            return new
+        return replace(term, arg=calculus.as_convex(self.added(term.arg, False, lambda _: False)))

@@ -1,0 +1,163 @@
+"""The smooth functions of a form that are linearised. Each is NaN outside its domain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import entr, expit, logsumexp, ndtr, softmax
+
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.declare.smooth import Function
+
+
+class Map:
+    """`trend` is 1 if it rises with its argument, −1 if it falls, and else 0."""
+
+    name: str
+    smooth, even, nonneg, trend = True, False, False, 0
+    degree: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Map):
+    """A function of one number, with its first two derivatives.
+
+    Its argument must lie in the range `domain`. If it is `steep`, its slope is infinite at 0.
+    """
+
+    name: str
+    formula: Callable[..., Array]
+    slope: Callable[..., Array]
+    curvature: Callable[..., Array]
+    trend: int = 0
+    nonneg: bool = False
+    domain: tuple[float, float] | None = None
+    steep: bool = False
+
+    def value(self, t: Array, *params: Array) -> Array:
+        if self.domain is None:
+            return self.formula(t, *params)
+        inside = (t >= self.domain[0]) & (t <= self.domain[1])
+        return np.where(inside, self.formula(t, *params), np.nan)
+
+
+def _power(name: str, **facts: Any) -> Curve:
+    return Curve(
+        name,
+        np.power,
+        lambda t, p: p * t ** (p - 1),
+        lambda t, p: p * (p - 1) * t ** (p - 2),
+        **facts,
+    )
+
+
+def _bell(t: Array) -> Array:
+    return np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+
+
+def _hump(t: Array) -> Array:
+    return expit(t) * expit(-t)
+
+
+POSITIVE = 0.0, np.inf
+POLYNOMIAL = _power("polynomial")
+POWER = _power("power", trend=1, nonneg=True, domain=POSITIVE)
+ROOT = _power("root", trend=1, nonneg=True, domain=POSITIVE, steep=True)
+POLE = _power("inverse power", trend=-1, nonneg=True, domain=POSITIVE)
+RECIPROCAL = Curve("reciprocal", lambda t: 1 / t, lambda t: -(t**-2.0), lambda t: 2 * t**-3.0, -1)
+EXP = Curve("exp", np.exp, np.exp, np.exp, 1, True)
+LOG = Curve("log", np.log, lambda t: 1 / t, lambda t: -(t**-2.0), 1, domain=POSITIVE)
+LOG1P = Curve(
+    "log1p", np.log1p, lambda t: 1 / (1 + t), lambda t: -((1 + t) ** -2.0), 1, domain=(-1, np.inf)
+)
+ENTR = Curve("entr", entr, lambda t: -1 - np.log(t), lambda t: -1 / t, domain=POSITIVE, steep=True)
+SIGMOID = Curve("sigmoid", expit, _hump, lambda t: -_hump(t) * np.tanh(t / 2), 1, True)
+SIN = Curve("sin", np.sin, np.cos, lambda t: -np.sin(t))
+COS = Curve("cos", np.cos, lambda t: -np.sin(t), lambda t: -np.cos(t))
+TAN = Curve(
+    "tan",
+    np.tan,
+    lambda t: np.cos(t) ** -2,
+    lambda t: 2 * np.tan(t) / np.cos(t) ** 2,
+    1,
+    domain=(-np.pi / 2, np.pi / 2),
+)
+SINH = Curve("sinh", np.sinh, np.cosh, np.sinh, 1)
+TANH = Curve(
+    "tanh", np.tanh, lambda t: 4 * _hump(2 * t), lambda t: -8 * _hump(2 * t) * np.tanh(t), 1
+)
+ASINH = Curve(
+    "asinh", np.arcsinh, lambda t: 1 / np.hypot(1, t), lambda t: -t / np.hypot(1, t) ** 3, 1
+)
+ATANH = Curve(
+    "atanh",
+    np.arctanh,
+    lambda t: 1 / (1 - t * t),
+    lambda t: 2 * t / (1 - t * t) ** 2,
+    1,
+    domain=(-1, 1),
+)
+NORMCDF = Curve("normcdf", ndtr, _bell, lambda t: -t * _bell(t), 1, True)
+
+
+class Product(Map):
+    """Of each two neighbours."""
+
+    name, degree = "product", 2
+
+    def value(self, t: Array) -> Array:
+        return t[:, 0] * t[:, 1]
+
+    def slope(self, t: Array) -> Array:
+        return t[:, ::-1]
+
+
+class LogSumExp(Map):
+    """Of each group."""
+
+    name, trend = "log_sum_exp", 1
+
+    def value(self, t: Array) -> Array:
+        return logsumexp(t, axis=1)
+
+    def slope(self, t: Array) -> Array:
+        return softmax(t, axis=1)
+
+
+PRODUCT, LOG_SUM_EXP = Product(), LogSumExp()
+
+
+@dataclass(frozen=True)
+class Numpy(Map):
+    """From `cadmm.smooth`. It sees its whole argument, and its parameter picks from its value."""
+
+    function: Function
+    name: str = field(default="smooth", compare=False)
+
+    def value(self, t: Array, pick: Array) -> Array:
+        return self.function.value(t)[pick]
+
+    def jacobian(self, t: Array, pick: Array) -> Matrix:
+        return self.function.jacobian(t)[pick]
+
+    def gradient(self, t: Array, weights: Array, pick: Array) -> Array:
+        return np.bincount(pick, weights, self.function.size) @ self.function.jacobian(t)
+
+
+@dataclass(frozen=True)
+class Kink:
+    """A convex function inside a map, which the model can keep whole.
+
+    The last parameter of its term is each piece's place among all such pieces.
+    """
+
+    fn: Any
+    smooth, degree = False, None
+
+    @property
+    def name(self) -> str:
+        return self.fn.name
+
+    def value(self, t: Array, *params: Array) -> Array:
+        return self.fn.value(t, *params[:-1])
