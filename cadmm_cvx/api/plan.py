@@ -11,12 +11,13 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.routes import Router
+from cadmm_cvx.local.routes import Router, newton_forms
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.loop.method import Gamma, Method
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.loop.state import State
+from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.tune.recipes import METHODS
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
@@ -45,13 +46,27 @@ class Plan:
         copies = self.recipe.copies
         self.alpha = self._check_penalties() if copies or options.gamma is not None else 0.0
         units = router.units(team, copies)
+        models = None
+        if not copies and team.sum(float(any(s.group.curved for s in units.groups))):
+            models = team.together(lambda: newton_forms(units.groups, options.solver))
+            models = None if team.sum(float(models is None)) else models
+        near = self._near if options.warm_start or self.x0 is not None else None
         self.agents: Terms = team.together(
             lambda: (Copies if copies else Terms)(
-                router.routes(units, options.solver, copies, clock), units.frame
+                router.routes(units, options.solver, copies, clock, models or {}, near), units.frame
             )
         )
         self.metric = Metric(self.agents, team)
         self.least_rho = 0.0 if self.recipe.proximal else MARGIN * self.alpha
+
+    def _near(self, settled: Settled) -> Array:
+        """What the user has said of a group's start."""
+        frame, group = settled.frame, settled.group
+        x, private = np.split(frame.to_user(frame.at(0.5 + 0 * frame.unit)), [group.shared])
+        if self.options.warm_start:
+            x = group.space.current(x)
+            private = group.private.current(private) if len(private) else private
+        return frame.from_user(np.append(x if self.x0 is None else self.x0, private))
 
     def _agree(self) -> None:
         """Refuse ranks that differ in what must be common, and take rank 0's points."""
@@ -114,6 +129,8 @@ class Plan:
                 else natural
             )
         least = RHO_OVER_GAMMA * MARGIN * self.alpha
+        if metric.traits.curved:
+            return np.array([given or max(least, metric.natural[0])])
         return np.array([given or max(least, slope_over_distance(self.agents, y, self.team))])
 
     def method(self, state: State) -> Method:
@@ -127,6 +144,8 @@ class Plan:
         else:
             gamma = Gamma(0.0, given / self.alpha if given and self.alpha else MARGIN, LEAST_GAMMA)
         parts = [kind(self.metric, state.t) for kind in recipe.parts]
+        for part in parts:
+            part.begin(state)
         return Method(self.metric, gamma, recipe.test, parts, self.options.tol)
 
     def identity(self, fingerprint: str) -> dict[str, Any]:

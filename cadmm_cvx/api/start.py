@@ -14,6 +14,7 @@ from cadmm_cvx.scale.survey import FAR
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
+FIRST_PRICE = 0.1
 UNMOVED = 1e-6  # units
 
 
@@ -93,7 +94,7 @@ def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> R
     agents, frame = plan.agents, plan.agents.frame
     y, z = frame.from_user(position.y), frame.from_user(position.z)
     private = agents.private_from_user(position.y, position.private)
-    plan.team.together(lambda: agents.start(z, private))
+    _place(plan, z, private)
     By = agents.rows(y)
     state = State(y, z, 0 * By, plan.first_rho(z), By, agents.rows(z), merit, t, k)
     _adopt(plan, state, position, resuming=True)
@@ -125,12 +126,24 @@ def nudged(plan: Plan, point: Point, number: int) -> Run:
     return _begun(plan, point.shared + NUDGE * (y - agents.frame.centre), private, pull_in=False)
 
 
+def _place(plan: Plan, z: Array, private: Array) -> None:
+    """Let the agents forget any earlier run, and take their tangents at z."""
+    agents, metric = plan.agents, plan.metric
+    plan.team.together(lambda: agents.start(z, private))
+    if metric.traits.curved:
+        agents.soften(True)
+        metric.rescale(z)
+        count = plan.team.sum(float(sum(len(model.weights) for model in agents.models)))
+        for model in agents.models:
+            model.price(FIRST_PRICE * metric.energy / max(count, 1))
+
+
 def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     agents, team = plan.agents, plan.team
-    team.together(lambda: agents.start(y, private))
+    _place(plan, y, private)
     if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
         y = nearer
-        team.together(lambda: agents.start(y, private))
+        _place(plan, y, private)
     By = agents.rows(y)
     value, _, infeasibility = team.sum(team.attempt(Measure(), agents.measure, y, By))
     merit = float(value) if infeasibility <= FEASIBLE and value == value else np.inf

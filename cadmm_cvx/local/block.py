@@ -34,6 +34,9 @@ class Block:
     linearised = False  # whether `prox` has a tangent in place of a concave part
     limit = False  # whether it holds constraints alone, whose stiffness is then 1/length²
     constrained = False  # whether it holds any
+    elastic = False  # whether it holds only constraints that see maps, and may give way
+    damped = False  # whether its rows carry the γ of a linearisation
+    exact = False  # whether φ is smooth, and `slope` gives its gradient
     pinning = False  # whether `pins` can find any
     pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
     accuracy = 1e-13  # the relative error of `prox`, in the value that it reaches
@@ -67,6 +70,10 @@ class Block:
     def prox(self, v: Array, mu: Array) -> Array:
         """argmin φ(u) + Σ mu/2·(u − v)²."""
         raise NotImplementedError
+
+    def slope(self, t: Array) -> Array | None:
+        """The gradient of φ, if it is `exact`."""
+        return None
 
     def measure(self, x: Array, t: Array) -> Measure:
         """At x, where t = B·x + c."""

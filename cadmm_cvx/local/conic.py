@@ -189,6 +189,9 @@ class ConicBlock(Block):
             found = [sub.edges.pins(point[own]) for sub, own in subs if sub.edges]
             columns, places = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
             return columns[columns < len(y)], places[columns < len(y)]
+        return self._projected(u, y)
+
+    def _projected(self, u: Array, y: Array) -> Pins:
         view = self.subproblems[0].view
         columns = np.flatnonzero(matrices.row_squares(view.inverse))
         return columns, (y + view.inverse @ (u - view.V @ y))[columns]

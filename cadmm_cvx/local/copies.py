@@ -9,6 +9,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.terms import Terms, spans
 from cadmm_cvx.scale.frame import Frame
@@ -24,7 +25,16 @@ class Copies(Terms):
         counts, size = [len(route.group.agents) for route in routes], self.size
         self.count = sum(counts)
         self.copies = dict(zip(map(id, routes), spans([n * size for n in counts]), strict=True))
-        self.lifts = []
+        self.moved()
+        self.ones = np.ones(self.count)
+        self.families = {FAMILY: slice(0, self.count * size)}
+        self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
+        self.linear = np.zeros(size)
+        self.pinning = [k for k in self.pinning if self.homes[k].group.role != "agents"]
+        self.found: list[Array] = []
+
+    def moved(self) -> None:
+        size, self.lifts = self.size, []
         for block, route in zip(self.blocks, self.homes, strict=True):
             first = self.copies[id(route)].start // size
             lifted = matching.lift(block.B, block.owner + first, self.count)
@@ -32,16 +42,12 @@ class Copies(Terms):
             back = matrices.scale(lifted, shares).T
             self.lifts.append((matrices.tidy(lifted), matrices.tidy(back), shares))
         self.shift = np.zeros(self.count * size)
-        for route in routes:
-            if route.closed and route.group.objective.B is not None:
-                self.shift[self.copies[id(route)]] = matrices.dense(route.group.objective.B).ravel()
-        self.ones = np.ones(self.count)
+        for route in (route for route in self.routes if route.closed):
+            slopes = [m.added @ m.J for m in route.models if isinstance(m, CurvedKernels)]
+            for B in (route.group.objective.B, *slopes):
+                if B is not None:
+                    self.shift[self.copies[id(route)]] += matrices.dense(B).ravel()
         self.shifted = bool(self.shift.any())
-        self.families = {FAMILY: slice(0, self.count * size)}
-        self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
-        self.linear = np.zeros(size)
-        self.pinning = [k for k in self.pinning if self.homes[k].group.role != "agents"]
-        self.found: list[Array] = []
 
     def rows(self, y: Array) -> Array:
         return y[None].repeat(self.count, axis=0).ravel()
@@ -54,7 +60,7 @@ class Copies(Terms):
         self.found = []
         for block, (lifted, back, shares) in zip(self.blocks, self.lifts, strict=True):
             t = lifted @ v + block.c
-            self.found.append(block.prox(t, mu[0] * shares))
+            self.found.append(t if isinstance(block, Tangent) else block.prox(t, mu[0] * shares))
             x = x + back @ (self.found[-1] - t)
         return x
 
@@ -73,8 +79,24 @@ class Copies(Terms):
         return {FAMILY: [(eye, np.full(self.size, float(self.count)))]}
 
     def energies(self) -> dict[str, float]:
-        rises = sum(b.stiffness @ b.length**2 for b in self.blocks if not b.limit)
-        return {FAMILY: rises + np.abs(self.slope) @ self.frame.spans}
+        pairs = zip(self.blocks, self.homes, strict=True)
+        rises = sum(b.stiffness @ b.length**2 for b, h in pairs if not b.limit and not h.models)
+        rises += sum(model.energy for model in self.models)
+        return {FAMILY: rises + np.abs(self.slope) @ self.local.spans}
+
+    def traces(self) -> None:
+        return None
+
+    def unprice(self) -> None:
+        """Its weights are all 1."""
+
+    def damping(self, natural: Array) -> Array:
+        """The paper has one γ for all."""
+        return natural
+
+    def damp(self, gamma: Array) -> None:
+        for model in self.models:
+            model.damp([gamma[:1]])
 
     def price_constraints(self, price: float) -> None:
         """The paper has one ρ for all."""

@@ -51,6 +51,8 @@ class Kernel(Block):
         self.alpha = self._rows(term.weight * self.loss.modulus(*self.params))
         self.convex = not self.alpha.any()
         self.dual_scale: Array | float = 1.0  # the declared constraint's multiplier, over ‖s‖
+        self.ceiling: Array | None = None  # on each piece's multiplier
+        self.exact = self.loss.smooth and type(self) is Kernel
         self._cache: dict[str, Array] = {}
         on = "coordinates" if self.on_coordinates else "rows"
         self.family = f"{'limit' if self.limit else 'loss'}: {self.name} on {on}"
@@ -77,11 +79,22 @@ class Kernel(Block):
         rows = np.flatnonzero(matrices.row_counts(self.B) == 1)
         return rows, matrices.leading(self.B)[rows], (self.B @ np.ones(self.B.shape[1]))[rows]
 
+    def follow_maps(self) -> None:
+        """Its rows will `move` with a linearisation."""
+        none = np.zeros(0, int)
+        self.on_coordinates, self.selects, self.elastic = False, (none, none, none), self.limit
+        self.family = f"{self.family.rpartition(' on ')[0]} on maps"
+
+    def move(self, B: Matrix, c: Array) -> None:
+        self.B, self.c, self._cache = B, c, {}
+        for name in ("squares", "transpose"):
+            vars(self).pop(name, None)
+
     def settle(self, frame: Frame) -> None:
         """Give each piece its scale. A constraint that is far from binding has a large one."""
-        self.frame, length = frame, np.abs(self._norms(frame.lengths(self.B)))
+        self.frame, length = frame, np.abs(self.norms(frame.lengths(self.B)))
         if isinstance(self.loss, Limit):
-            at_centre = self._norms(self.B @ frame.centre + self.c)
+            at_centre = self.norms(self.B @ frame.centre + self.c)
             length = np.hypot(length, self.loss.slack(at_centre, *self.params))
         if not length.all():  # a constant piece is like the others
             length = np.where(
@@ -101,15 +114,19 @@ class Kernel(Block):
             return np.full(len(length), float(self.width))
         return self.term.weight * slabwise(self.loss.rise, length, *self.params)
 
-    def _norms(self, u: Array) -> Array:
+    def norms(self, u: Array) -> Array:
         """Each piece's row, or the norm of its rows."""
         return u if self.width == 1 else np.sqrt(matrices.row_squares(u.reshape(-1, self.width)))
 
     def _argument(self, u: Array) -> Array:
-        return self._norms(u)
+        return self.norms(u)
 
     def prox(self, v: Array, mu: Array) -> Array:
-        return slabwise(self._prox, v, mu, self.term.weight, *self.params)
+        u = slabwise(self._prox, v, mu, self.term.weight, *self.params)
+        return u if self.ceiling is None else np.clip(u, v - self.ceiling / mu, v + self.ceiling / mu)
+
+    def slope(self, t: Array) -> Array | None:
+        return self.term.weight * self.loss.slope(t, *self.params) if self.exact else None
 
     def _prox(self, v: Array, mu: Array, weight: Array, *params: Array) -> Array:
         return self.loss.prox(v, weight / mu, *params)
@@ -127,12 +144,12 @@ class Kernel(Block):
         return Probe(u, weight * self.values(t), weight * self.values(u))
 
     def cut(self, v: Array) -> Cut:
-        u = self.prox(v, self.stiffness)
+        u = v if self.elastic else self.prox(v, self.stiffness)
         return Cut(u, v - u)
 
     def report(self, s: Array, duals: Array) -> None:
         if self.limit:
-            places, sizes = self.term.places, self._norms(s)
+            places, sizes = self.term.places, self.norms(s)
             sizes = np.abs(sizes) if self.loss is BALL else sizes
             duals[places[places >= 0]] = np.nan_to_num(sizes * self.dual_scale)[places >= 0]
 
@@ -218,7 +235,7 @@ class RadialKernel(Kernel):
 
     def _shrink(self, v: Array, mu: Array) -> tuple[Array, Array]:
         """The length of each group's prox, and its ratio to the length of v."""
-        length = np.maximum(self._norms(v), TINY)
+        length = np.maximum(self.norms(v), TINY)
         size = super().prox(length, mu[:: self.width])
         return size, size / length
 
@@ -227,7 +244,7 @@ class RadialKernel(Kernel):
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
         size, ratio = self._shrink(v, mu)
-        length, mu = np.maximum(self._norms(v), TINY), mu[:: self.width]
+        length, mu = np.maximum(self.norms(v), TINY), mu[:: self.width]
         across, along = mu * (1 - ratio), self._damped(length, size, mu, stride)
         directions = v.reshape(-1, self.width) / length[:, None]
         return self._rows(across), directions, along - across
@@ -235,4 +252,4 @@ class RadialKernel(Kernel):
     def _pinned(self, u: Array) -> Array:
         if self.limit:
             return np.full(len(u), self.role == "constraints")
-        return self._rows(super()._pinned(self._norms(u)))
+        return self._rows(super()._pinned(self.norms(u)))

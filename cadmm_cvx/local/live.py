@@ -36,6 +36,14 @@ class LiveSubproblem:
         self.sub, self.kind, self.clock = sub, kind, clock
         self._workspace: Workspace | None = None
         self._step = -1.0  # until the first solve
+        self._settings: dict[str, Array] = {}
+        self._damping = 0.0
+
+    def set(self, settings: dict[str, Array], damping: float) -> None:
+        """A curved subproblem's parameters, by name."""
+        if settings is not self._settings or damping != self._damping:
+            self._settings, self._damping = settings, damping
+            self._step = self._step if self._step == -1.0 else np.nan
 
     def _prepare(self) -> None:
         sub = self.sub
@@ -49,7 +57,9 @@ class LiveSubproblem:
 
     def _evaluate(self, step: float) -> None:
         """cvxpy's data for a new step, with its columns in units."""
-        values = {self.sub.step.id: np.array(step), self.sub.q.id: np.zeros(self.sub.q.shape)}
+        named = {"step": step, "q": np.zeros(self.sub.q.shape), "damping": step * self._damping}
+        named |= self._settings
+        values = {p.id: np.asarray(named[p.name()]) for p in self._program.parameters}
         quadratic = self._program.P is not None
         *P, self._c, _, A, self._b = self._program.apply_parameters(values, quad_obj=quadratic)
         self._P = sp.csc_array(P[0] if P else (len(self._unit),) * 2)
@@ -84,7 +94,7 @@ class LiveSubproblem:
             self._evaluate(step)
         linear = np.zeros(len(self._unit))  # q adds to c at the variable's columns
         linear[self._u] = v * -(1 + alpha * step)
-        if self.sub.concave is not None:
+        if self.sub.concave is not None or self.sub.curved:
             linear[self._answer] -= step * slope
 
         failures: list[str] = []
@@ -96,6 +106,7 @@ class LiveSubproblem:
             answer = self._workspace.solve((self._gradient + linear) * self._scale)
             if answer.error <= USABLE:
                 self._last, self._solved, self.error = answer, self._opened, answer.error
+                self._solved_step = step
                 x = self._origin + self._span * answer.x
                 if self._zoom == 1 and np.abs(answer.x).max() <= ORDINARY:
                     break
@@ -129,7 +140,7 @@ class LiveSubproblem:
         if answer.kind == "infeasible" and self._zoom == 1:
             if infeasible.refutes(space.A, space.b, np.asarray(answer.y), self.kind.accuracy):
                 raise Halt(Status.infeasible, f"{sub.label}: its constraints cannot hold together.")
-        elif sub.agent.private.size:
+        elif sub.agent.private.size and not sub.curved:
             free = (np.diff(space.A.indptr) == 0) & (space.P.diagonal() == 0)
             ray = answer.x if answer.kind == "unbounded" else -np.sign(self._c) * free
             frame, way = sub.frame, np.zeros(len(sub.frame.unit))
@@ -147,6 +158,12 @@ class LiveSubproblem:
         _, rows, zoom, cost = self._solved
         y = np.asarray(self._last.y) * rows * (zoom * cost / self._step)
         self.sub.report(self.kind.dialect, self._last.x, y, duals)
+
+    def forces(self, slacks: slice) -> Array:
+        """How hard the last solve's constraints push on these unknowns, their own bounds aside."""
+        (space, _, zoom, cost), y = self._solved, np.asarray(self._last.y)
+        shared = np.bincount(space.A.indices, minlength=len(y)) > 1
+        return np.abs((y * shared) @ space.A)[self._answer][slacks] * (zoom * cost / self._solved_step)
 
     def cut(self) -> tuple[Array, float, float]:
         """The normal, slack and leak of a `Cut`, from the multipliers y of the last solve.

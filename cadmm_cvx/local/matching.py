@@ -1,5 +1,6 @@
 """Pick closed-form kernels from the structure of a group's forms."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -30,12 +31,16 @@ WILD = 1e4  # times the typical constant: an outlier that would cost the loop di
 
 def kernels(group: Group) -> list[Kernel] | None:
     """A kernel for every term of the group, or None if any term lacks one."""
-    if group.private.size or group.custom:
+    if group.private.size or group.custom or group.curved:
         return None
+    return matched((*group.objective.terms, *group.limits.terms), group.shared, group.role)
+
+
+def matched(terms: Iterable[Term], columns: int, role: str) -> list[Kernel] | None:
     found = []
-    for whole in (*group.objective.terms, *group.limits.terms):
+    for whole in terms:
         for term in _uniform(whole):
-            kernel = _match(term, group) if term.weight.min() > 0 else None
+            kernel = _match(term, columns, role) if term.weight.min() > 0 else None
             if kernel is None:
                 return None
             found.append(kernel)
@@ -53,15 +58,15 @@ def _uniform(term: Term) -> list[Term]:
     return [term.pieces(np.flatnonzero(counts == count)) for count in np.unique(counts)]
 
 
-def _match(term: Term, group: Group) -> Kernel | None:
+def _match(term: Term, columns: int, role: str) -> Kernel | None:
     fn, arg = term.fn, term.arg
 
     def kernel(**changes: Any) -> Kernel:
         new = replace(term, **changes)
-        return (RadialKernel if new.width > 1 else Kernel)(new, group.shared, group.role)
+        return (RadialKernel if new.width > 1 else Kernel)(new, columns, role)
 
     if fn is NORM:
-        return kernel(fn=ABS)
+        return None if arg.terms else kernel(fn=ABS)
     if not isinstance(fn, Loss):
         return None
     if not arg.terms:
@@ -94,7 +99,7 @@ def _match(term: Term, group: Group) -> Kernel | None:
         b = -signs[0] * arg.c
         return kernel(fn=SQUARE_GAP, arg=rows, width=width, params=(b, np.sqrt(np.maximum(b, 0))))
     quadric = replace(term, arg=rows, width=width)
-    return QuadricKernel(quadric, group.shared, group.role, signs, -arg.c)
+    return QuadricKernel(quadric, columns, role, signs, -arg.c)
 
 
 def _squares(form: Form) -> tuple[Form, Array] | None:

@@ -1,18 +1,26 @@
 """Choose each group's route, and keep compiled subproblems for later solves."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
+from cadmm_cvx.local.curved_conic import CurvedAgent
+from cadmm_cvx.local.curved_kernels import CurvedKernels, curved_kernels, is_separable
+from cadmm_cvx.local.curved_subproblem import CurvedSubproblem
 from cadmm_cvx.local.custom import CustomBlock
 from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
+from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled, Units, settle
 from cadmm_cvx.split.model import Group, Model
 
@@ -28,6 +36,7 @@ class Route:
     group: Group
     blocks: list[Block]
     closed: bool
+    models: Sequence[Linearisation] = ()
 
 
 def closed_form(group: Group, solver: str, copies: bool) -> tuple[Group, list[Kernel]] | None:
@@ -51,6 +60,29 @@ def closed_form(group: Group, solver: str, copies: bool) -> tuple[Group, list[Ke
         group = _layered(group, found)
         return (group, found) if matching.separable(found, group) else None
     return None
+
+
+def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> CurvedKernels | None:
+    """The same for a curved group."""
+    if solver != "auto" and group.role == "agents":
+        return None
+    model = curved_kernels(group, frame, eager=False)
+    return model if model and (not copies or model.is_separable(group)) else None
+
+
+def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKernels] | None:
+    """Models that give every group a closed form with convex rows, if there are such."""
+    models = {}
+    for settled in groups:
+        group = settled.group
+        if solver != "auto" and group.role == "agents":
+            return None
+        found = matching.kernels(group)
+        if found is None or not all(map(is_separable, found)):
+            if (model := curved_kernels(group, settled.frame, eager=True)) is None:
+                return None
+            models[settled] = model
+    return models
 
 
 def _layered(group: Group, found: list[Kernel]) -> Group:
@@ -93,16 +125,48 @@ class Router:
         return self._units[alone, copies]
 
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
+        agent = settled.group.take(np.array([k]))
+        if agent.curved:
+            x = _reference(settled, None)
+            model = Linearisation(agent.lifted, settled.frame, x)
+            model.rescale(x)
+            return self._curved_subproblem(settled, k, agent, copies, model)
         if (settled, k) not in self._subproblems:
-            agent = settled.group.take(np.array([k]))
             self._subproblems[settled, k] = Subproblem(agent, settled.frame, whiten=not copies)
         return self._subproblems[settled, k]
 
-    def routes(self, units: Units, solver: str, copies: bool, clock: Clock) -> list[Route]:
+    def _curved_subproblem(
+        self, settled: Settled, k: int, agent: Group, copies: bool, model: Linearisation
+    ) -> CurvedSubproblem:
+        known = self._subproblems.get((settled, k))
+        if not isinstance(known, CurvedSubproblem) or (known.scaled_at != model.scaled_at).any():
+            known = self._subproblems[settled, k] = CurvedSubproblem(agent, model, not copies)
+        return known
+
+    def routes(
+        self,
+        units: Units,
+        solver: str,
+        copies: bool,
+        clock: Clock,
+        models: dict[Settled, CurvedKernels],
+        near: Callable[[Settled], Array] | None,
+    ) -> list[Route]:
+        """Some groups' `models` may be chosen already. `near` gives a group's start, if known."""
         kind, routes = workspace_for(solver), []
         for settled in units.groups:
             group, frame = settled.group, settled.frame
-            if group.custom:
+            model = models.get(settled)
+            if model or (group.curved and (model := curved_form(group, frame, solver, copies))):
+                routes.append(Route(settled, group, model.blocks, True, [model]))
+            elif group.curved:
+                x, agents = _reference(settled, None if copies else near), []
+                for k in range(len(group.agents)):
+                    agent = group.take(np.array([k]))
+                    make = partial(self._curved_subproblem, settled, k, agent, copies)
+                    agents.append(CurvedAgent(agent, k, frame, x, make, kind, clock))
+                routes.append(Route(settled, group, [a.block for a in agents], False, agents))
+            elif group.custom:
                 routes.append(
                     Route(settled, group, [CustomBlock(group, frame, group.custom)], False)
                 )
@@ -115,3 +179,9 @@ class Router:
                 block = ConicBlock(group, frame, subs, kind, clock)
                 routes.append(Route(settled, group, [block], False))
         return routes
+
+
+def _reference(settled: Settled, near: Callable[[Settled], Array] | None) -> Array:
+    """The point that a curved subproblem is scaled for: the start, or one in general position."""
+    frame = settled.frame
+    return near(settled) if near else frame.at(0.5 + np.cos(np.arange(len(frame.unit))) / 4)

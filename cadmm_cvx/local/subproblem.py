@@ -61,13 +61,15 @@ class Subproblem:
     `centre` and `unit` are those of (u, w).
     """
 
+    curved = False
+
     def __init__(self, agent: Group, frame: Frame, whiten: bool) -> None:
         self.agent, self.frame, self.label, n = agent, frame, agent.label(0), agent.shared
         parts, shared = agent.split, frame.head(n)
         self._convex, self.limits = normalised(parts.convex, frame), normalised(agent.limits, frame)
         squares, concave = normalised(parts.squares, frame), normalised(parts.tangent, frame)
         whole, self._kept = self._convex + squares + concave, self._convex - squares
-        self.round = view.whitened(whole, self.limits, frame, n)
+        self.round = self._round(whole, frame)
         self.view = self.round if whiten else view.orthonormal(self.round, shared)
         self.rank, self._change = self.view.V.shape[0], self.view.inverse
         if agent.private.size:
@@ -81,6 +83,13 @@ class Subproblem:
         self.edges = Edges(self.concave, concave) if self.concave else None
         self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
         self._compiled: dict[str, Compiled] = {}
+
+    def _round(self, whole: Form, frame: Frame) -> view.View:
+        return view.whitened(whole, self.limits, frame, self.agent.shared)
+
+    def _more(self, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
+        """What a subclass adds to the objective and to the constraints."""
+        return 0.0, []
 
     def _curvature(self, squares: Form) -> tuple[float, tuple[Matrix, Array] | None]:
         """α, and the matrix αI − Q and the linear term that remain of −squares + α/2‖u‖²."""
@@ -133,7 +142,8 @@ class Subproblem:
             if np.abs(matrices.stored(self._rest[0])).max(initial=0.0) > 64 * EPSILON * self.alpha:
                 g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
         square = cp.sum_squares(x) if size == self.rank else cp.quad_form(x, self._mask, True)
-        problem = Formula(cp.Minimize(self.step * g + square / 2 + self.q @ x), constraints)
+        objective, (more, ties) = self.step * g + square / 2 + self.q @ x, self._more(x)
+        problem = Formula(cp.Minimize(objective + more if self.curved else objective), constraints + ties)
         problem.text = "\n".join(self._lines())
         return problem
 

@@ -1,6 +1,8 @@
 """This process's agents as the loop sees them: one vector u = B·y + c, and one prox on it."""
 
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +12,9 @@ from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.curved_kernels import CurvedKernels
 from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.linearisation import Fit, Linearisation
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled
@@ -31,6 +35,19 @@ class Traits(NamedTuple):
     linearised: bool
     nonconvex: bool
     pinning: bool
+    curved: bool  # some maps are linearised
+    moving: bool  # and rows move with them
+    elastic: bool  # some constraint sees one
+
+
+@dataclass
+class Snapshot:
+    """What a certificate reads."""
+
+    frame: Frame
+    constant: float
+    slope: Array
+    blocks: list[Block]
 
 
 def join(pieces: list[Array]) -> Array:
@@ -64,6 +81,8 @@ class Terms:
         self.constant = float(sum(form.c.sum() for form in closed))
         self.slope = sum((f.B.sum(axis=0) for f in closed if f.B is not None), np.zeros(self.size))
         self.linear = self.slope
+        self.models = [model for route in routes for model in route.models]
+        self.local = frame  # if any maps are linearised, it follows them
         pinning = (k for k, block in enumerate(self.blocks) if block.pinning)
         self.pinning = sorted(pinning, key=lambda k: not self.blocks[k].pins_exactly)
 
@@ -80,6 +99,9 @@ class Terms:
             linearised=any(block.linearised for block in blocks),
             nonconvex=not all(block.convex for block in blocks),
             pinning=bool(self.pinning),
+            curved=bool(self.models),
+            moving=any(route.closed for route in self.routes if route.models),
+            elastic=any(len(model.weights) for model in self.models),
         )
 
     def rows(self, y: Array) -> Array:
@@ -99,8 +121,9 @@ class Terms:
 
     def measure(self, y: Array, By: Array) -> Measure:
         value, violation, relative = self.constant + float(self.slope @ y), 0.0, 0.0
-        for block, t in zip(self.blocks, self._arguments(y, By), strict=True):
-            more = block.measure(y, t)
+        pieces = zip(self.blocks, self.homes, self._arguments(y, By), strict=True)
+        plain = [block.measure(y, t) for block, home, t in pieces if not home.models]
+        for more in plain + [model.measure(y) for model in self.models]:
             value, violation, relative = value + more[0], violation + more[1], relative + more[2]
         return Measure(value, violation, relative)
 
@@ -128,6 +151,13 @@ class Terms:
         return self.by_family(
             0.0 if b.limit else self.weight[r] @ b.length**2 for b, r in self.parts
         )
+
+    def traces(self) -> dict[str, float] | None:
+        """Each family's Σ weight·length², which B understates where a map is flat."""
+        return self.by_family(self.weight[r] @ b.length**2 for b, r in self.parts)
+
+    def unprice(self) -> None:
+        self.weight = join([block.stiffness for block in self.blocks])
 
     def price_constraints(self, price: float) -> None:
         """However light an agent's objective is, its constraints must stand up to the others."""
@@ -197,8 +227,73 @@ class Terms:
         for block in self.blocks:
             block.anchor(z)
 
+    def of(self, model: Linearisation, s: Array) -> list[Array]:
+        """A model's blocks' parts of a vector of rows."""
+        return [s[self._rows_of[block]] for block in model.blocks]
+
+    @cached_property
+    def _rows_of(self) -> dict[Block, slice]:
+        return dict(self.parts)
+
+    def linearise(self, y: Array) -> bool:
+        """True if the sizes should be taken anew."""
+        for model in self.models:
+            model.linearise(model.point(y))
+        self.moved()
+        return any(model.outgrown() for model in self.models)
+
+    def rescale(self, y: Array) -> None:
+        for model in self.models:
+            model.rescale(model.point(y))
+        self.settle(y)
+
+    def settle(self, y: Array) -> None:
+        """Give the other kernels the sizes at y too."""
+        self.local = self.frame.around(y)
+        for block, home in zip(self.blocks, self.homes, strict=True):
+            if isinstance(block, Kernel) and not home.models:
+                block.settle(self.local)
+        self.moved()
+
+    def moved(self) -> None:
+        """The blocks have new rows."""
+
+    def soften(self, soft: bool) -> None:
+        for model in self.models:
+            if isinstance(model, CurvedKernels):
+                model.soften(soft)
+
+    def damping(self, natural: Array) -> Array:
+        """Each row's γ for a linearisation, given its natural ρ."""
+        return natural * join([np.full(len(b.c), b.damped) for b in self.blocks])
+
+    def damp(self, gamma: Array) -> None:
+        for model in self.models:
+            model.damp(self.of(model, gamma))
+
+    def fit(self, y: Array) -> Fit:
+        return Fit._make(np.sum([Fit(), *(model.fit(y) for model in self.models)], axis=0))
+
+    def reweigh(self, s: Array) -> bool:
+        own = dict(zip(self.blocks, self.by_block(s), strict=True))
+        return any([model.reweigh([own[b] for b in model.blocks]) for model in self.models])  # noqa: C419
+
+    def snapshot(self, y: Array, s: Array) -> tuple["Snapshot", list[Array]]:
+        """For the certificate: the data and the multipliers, with models and sizes taken at y."""
+        own = {b: (b, part) for b, part in zip(self.blocks, self.by_block(s), strict=True)}
+        frame = self.frame if self.local is self.frame else self.frame.around(y)
+        for block, home in zip(self.blocks, self.homes, strict=True):
+            if isinstance(block, Kernel) and not home.models and frame is not self.frame:
+                own[block] = (kernel := copy(block)), own[block][1]
+                kernel.settle(frame)
+        for model in self.models:
+            fresh = model.snapshot(y, [own[block][1] for block in model.blocks])
+            own.update(zip(model.blocks, zip(*fresh, strict=True), strict=True))
+        blocks = [block for block, _ in own.values()]
+        return Snapshot(frame, self.constant, self.slope, blocks), [s for _, s in own.values()]
+
     def memory(self) -> dict[str, Array]:
-        pieces = enumerate(self.blocks)
+        pieces = enumerate([*self.blocks, *self.models])
         return {f"{k}.{key}": a for k, block in pieces for key, a in block.memory().items()}
 
     def portable(self, lam: Array) -> dict[str, Array]:

@@ -62,7 +62,7 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
     bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size), frame)]
     price = sum(w.sum() for _, w in rows) / max(1, sum(B.shape[0] for B in bounds)) or 1.0
     rows += [(B, np.full(B.shape[0], price)) for B in bounds]
-    parts = [matrices.scale(frame.unmixed(B)[:, :shared] * unit, np.sqrt(w)) for B, w in rows]
+    parts = [matrices.scale(matrices.tidy(frame.unmixed(B)[:, :shared] * unit), np.sqrt(w)) for B, w in rows]
     if not parts:
         return np.zeros((0, shared))
     root = matrices.stack([matrices.tidy(p) for p in parts], [part.shape[0] for part in parts])

@@ -68,9 +68,8 @@ class Gate(Part):
         if not (claim.residuals * (self.strictness if t < self.retry else 1.0)).max() <= tol:
             return None
         agents, team = self.metric.agents, self.metric.team
-        verdict = stationary.check(
-            agents, claim.point, agents.by_block(claim.subgradients), team, tol
-        )
+        data, multipliers = team.together(lambda: agents.snapshot(claim.point, claim.subgradients))
+        verdict = stationary.check(data, claim.point, multipliers, team, tol)
         residuals = team.sum(team.once(np.array(verdict[:2])))
         if residuals.max() <= tol:
             return verdict

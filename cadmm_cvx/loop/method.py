@@ -8,6 +8,7 @@ import numpy as np
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop import residuals
 from cadmm_cvx.loop.acceptance import Test
+from cadmm_cvx.loop.damping import Damping
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.loop.penalty import Metric, Penalty
 from cadmm_cvx.loop.state import GlobalStep, LocalStep, Report, State, Trial
@@ -28,7 +29,8 @@ class Method:
         self, metric: Metric, gamma: Gamma, test: Test, tuners: Sequence[Part], tol: float
     ) -> None:
         self.metric, self.agents, self.team = metric, metric.agents, metric.team
-        self.gamma, self.test, self.tuners, self.tol = gamma, test, list(tuners), tol
+        self.gamma, self._test, self.tuners, self.tol = gamma, test, list(tuners), tol
+        self.damping = Damping(metric) if metric.traits.curved else None
         self.observers: list[Part] = []
         self.leader: Part | None = None
         self._known: tuple[Array, Part | None, Penalty] | None = None
@@ -42,7 +44,13 @@ class Method:
             rule, rows = Gamma() if self.leader else self.gamma, self.metric.rows(rho)
             gamma = np.maximum(rule.over_alpha * self.agents.alpha, rule.over_rho * rows)
             gamma = np.maximum(gamma, rule.constant)
-            penalty = Penalty(rows, gamma, rows + gamma, any(rule), self.metric.solver(rho))
+            if damping := None if self.leader else self.damping:
+                self.metric.damping = damping.factor
+                more = damping.factor * self.agents.damping(self.metric.rows(self.metric.natural))
+                gamma = gamma + more
+                self.agents.damp(more)
+            proximal = any(rule) or bool(damping)
+            penalty = Penalty(rows, gamma, rows + gamma, proximal, self.metric.solver(rho))
             self._known = rho, self.leader, penalty
         return self._known[2]
 
@@ -53,7 +61,7 @@ class Method:
             (
                 agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear,
                 agents.pins(u, state.y) if self.metric.traits.pinning else None,
-                leader.curvature(local) if leader else None,
+                leader.curvature(state, local) if leader else None,
             )
         )
         plain = penalty.solve(force)
@@ -64,11 +72,21 @@ class Method:
 
     def survey(self, trial: Trial) -> Report:
         """Step 4's sum, which also carries the residuals and the parts' shares."""
-        parts = ([self.leader] if self.leader else self.tuners) + self.observers
+        plain = [self.damping, *self.tuners] if self.damping else self.tuners
+        parts = ([self.leader] if self.leader else plain) + self.observers
         shares = (residuals.share(self.metric, trial), *[part.share(trial) for part in parts])
         sums, *totals = self.team.sum(shares)
         self._totals = list(zip(parts, totals, strict=True))
         return residuals.report(self.metric, sums, trial.before.rho, self.tol)
+
+    def test(self, state: State, report: Report) -> tuple[bool, bool]:
+        """Step 4: whether the step is accepted, and whether z moves."""
+        if self.damping is None:
+            return self._test(state, report)
+        if self.leader:
+            self.damping.value = np.nan
+            return (report.merit < state.merit,) * 2
+        return self.damping.test(state, report, self._totals[0][1], self._test)
 
     def adjust(self, state: State, trial: Trial, report: Report) -> None:
         """Give each part its sum."""

@@ -25,6 +25,9 @@ class Part:
     metric: Metric
     since: int = 0
 
+    def begin(self, state: State) -> None:
+        """Change the state that a run starts from."""
+
     def share(self, trial: Trial) -> Any:
         """This rank's share of a sum over all ranks: a number, an array, a record, or None."""
 
@@ -42,7 +45,12 @@ class Part:
         """While a part leads, it chooses step 2, γ is 0, and the other tuning parts rest."""
         return False
 
-    def curvature(self, local: LocalStep) -> Any:
+    @property
+    def settled(self) -> bool:
+        """While it leads, whether it has no objection to the run's ending here."""
+        return True
+
+    def curvature(self, state: State, local: LocalStep) -> Any:
         """While it leads, its share of step 2's sum."""
 
     def step(self, state: State, force: Array, plain: Array, curvature: Any) -> Array:

@@ -38,16 +38,20 @@ class Metric:
         self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
         self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
         self._counts = [span.stop - span.start for span in self.spans]
+        self.elastic = team.sum(self.listed(agents.by_family(b.elastic for b in agents.blocks))) > 0
+        self.damped = team.sum(self.listed(agents.by_family(b.damped for b in agents.blocks))) > 0
+        self.damping = 0.0  # the γ of a linearisation, over the natural ρ
+        self.scaled_at = np.zeros(self.size)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        agents, team, frame = self.agents, self.team, self.agents.local
+        agents.unprice()
         own = self.listed(agents.energies()), agents.linear, len(agents.weight)
         energies, linear, self.height = team.sum(own)
-        self.energy = float(energies.sum() + np.abs(linear) @ self.frame.spans) or 1.0
+        self.energy = float(energies.sum() + np.abs(linear) @ frame.spans) or 1.0
         agents.price_constraints(self.energy / max(self.height, 1))
-        factors = agents.factors()
-        self.grams = [
-            team.total(systems.gram(factors.get(name, []), self.size, team.size == 1))
-            for name in self.names
-        ]
-        self.diagonals = np.reshape([gram.diagonal() for gram in self.grams], (-1, self.size))
+        self._multiply()
         self._weight = None if (agents.weight == 1).all() else agents.weight
         ratio = agents.alpha / agents.weight
         self.alpha = np.max(team.gather([ratio[s].max(initial=0.0) for s in self.spans]), axis=0)
@@ -57,15 +61,57 @@ class Metric:
         priced = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
         energies, bilinear, logs, counts = team.sum(priced)
         self.bilinear = bilinear > 0
-        traces = self.diagonals @ self.frame.spans**2
+        traces = self.diagonals @ frame.spans**2
+        if self.traits.curved and (lengths := agents.traces()) is not None:
+            traces = team.sum(self.listed(lengths))
         natural = np.where(
             energies * traces > 0, energies / traces, self.energy / np.maximum(traces, 1)
         )
         self.natural, self.scale = team.sum(team.once(natural)), np.exp(logs / counts)
         # The sizes of y are |y − anchors| + floors: from the data's centre, and from the user's 0.
-        self.anchors = np.array([self.frame.centre, 0 * self.frame.centre])
-        self.floors = np.array([self.frame.spans, np.abs(self.frame.origin)])
+        self.anchors = np.array([frame.centre, 0 * frame.centre])
+        self.floors = np.array([frame.spans, np.abs(frame.origin)])
+
+    def _multiply(self) -> None:
+        factors, team = self.agents.factors(), self.team
+        self.grams = [
+            team.total(systems.gram(factors.get(name, []), self.size, team.size == 1))
+            for name in self.names
+        ]
+        self.diagonals = np.reshape([gram.diagonal() for gram in self.grams], (-1, self.size))
         self._factorised: tuple[bytes, systems.Solver] | None = None
+
+    def rescale(self, y: Array) -> None:
+        """Linearise the maps at y, and take all sizes there."""
+        self.team.together(lambda: self.agents.rescale(y))
+        self.scaled_at[:] = y
+        self._weigh()
+
+    def recall(self) -> None:
+        """After `scaled_at` and the agents' memory have been written to."""
+        for model in self.agents.models:
+            model.recall()
+        self.agents.settle(self.scaled_at)
+        self._weigh()
+
+    def relinearise(self, y: Array) -> None:
+        self._outgrown = self.team.attempt(False, self.agents.linearise, y)
+        self._at = y
+
+    def linearise(self, state: Any, y: Array | None) -> None:
+        """Bring the state's rows up to date with a new linearisation at y, or with the last."""
+        if y is not None:
+            self.relinearise(y)
+        if self.team.sum(float(self._outgrown)):
+            natural = self.natural
+            self.rescale(self._at)
+            if self.agents.traces() is not None:
+                state.rho = state.rho * self.natural / natural
+        elif self.traits.moving and self.agents.traces() is not None:
+            self._multiply()
+        state.rho = state.rho.copy()  # it is another penalty
+        state.By = self.agents.rows(state.y)
+        state.Bz = state.By if state.z is state.y else self.agents.rows(state.z)
 
     def listed(self, by_name: dict[str, Any]) -> Array:
         return np.array([by_name.get(name, 0.0) for name in self.names])

@@ -59,7 +59,8 @@ class Run:
 
     @property
     def parts(self) -> dict[str, Part]:
-        return {type(part).__name__: part for part in (*self.method.tuners, self.gate, self.watch)}
+        parts = *self.method.tuners, self.method.damping, self.gate, self.watch
+        return {type(part).__name__: part for part in parts if part}
 
     def table(self) -> Array:
         return np.array(self.rows, float).reshape(-1, len(COLUMNS))

@@ -1,6 +1,6 @@
 """The coordinates that the loop works in, and how far a typical move goes in each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,10 @@ class Frame:
             return self
         change, mix = (None if m is None else m[:size, :size] for m in (self.change, self.mix))
         return Frame(self.origin[:size], change, self.centre[:size], self.unit[:size], mix)
+
+    def around(self, v: Array) -> "Frame":
+        """Centred at v, with moves that reach back to the data."""
+        return replace(self, centre=v.copy(), unit=self.unit + np.abs(self.offset(v)))
 
     def at(self, steps: Array) -> Array:
         """The point that lies these numbers of units from the centre."""

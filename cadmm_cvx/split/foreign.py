@@ -82,6 +82,11 @@ class Foreign:
         """As for a `Loss`, with all arguments scaled together. Every cone has degree 1."""
         return self._facts.degree if self._facts else 1
 
+    @property
+    def bounded(self) -> bool:
+        """Whether it is an atom with a domain."""
+        return bool(self._facts and self._facts.bounded)
+
     def floored(self, size: int) -> Array:
         """Which entries of an argument of this size the atom needs to be 0 or more."""
         floored = np.zeros(size, bool)

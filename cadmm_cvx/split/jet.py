@@ -77,6 +77,18 @@ class Jet:
                     yield from node.arg.hessians(node.pulled(adjoint))
 
     @cached_property
+    def terms(self) -> Array:
+        """The size of what each entry is made of, which sets its rounding error."""
+        form = self.form
+        total = np.abs(form.c)
+        for node in self.nodes:
+            term, inner = node.term, node.arg.terms
+            carried = (np.abs(node.slope) * inner).reshape(-1, term.width).sum(axis=1) if term.width else abs(node.slope) @ inner
+            own = np.abs(term.weight) * (np.abs(node.pieces) + _finite(carried))
+            total = total + np.bincount(term.owner, own, form.size)
+        return total
+
+    @cached_property
     def spread(self) -> Array:
         """How far a typical move takes each entry, if its terms do not cancel."""
         form = self.form

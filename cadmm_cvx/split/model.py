@@ -161,7 +161,9 @@ class Model:
                     limits=stack([g.limits for g in groups]),
                     labels=[member.label for member in own],
                 )
-            if _checked(group).curved or self._is_tight(group):
+            if _checked(group).curved:
+                yield group if group.lifted.maps.size else replace(group, curved=False)
+            elif self._is_tight(group):
                 yield group
             else:
                 curved += own

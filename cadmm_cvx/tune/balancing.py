@@ -72,7 +72,7 @@ class Balancing(Part):
         if report.infeasibility > max(FEASIBLE, SHRINKING * self.infeasibility):
             factor = np.maximum(factor, 1.0)  # y is outrunning the sets
         rho = np.clip(state.rho * factor, natural / RANGE, natural * RANGE)
-        rho = np.maximum(rho, OVER_ALPHA * self.metric.alpha)
+        rho = np.maximum(rho, OVER_ALPHA * (self.metric.alpha + self.metric.damping * self.metric.damped * natural))
         rho = np.maximum(rho, IDLE * (rho / natural).max(initial=0.0) * natural)
         if (np.maximum(rho / state.rho, state.rho / rho) > WORTH).any():
             state.rho = rho

@@ -76,7 +76,7 @@ class Newton(Part):
         products = any(isinstance(gram, systems.Products) for gram in metric.grams)
         fits = metric.size <= systems.DENSE_LIMIT or (metric.team.size == 1 and not products)
         self._wait = PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
-        if fits and metric.names and not metric.traits.conic:
+        if fits and metric.names and not (metric.traits.conic or metric.traits.curved):
             self.due = self.since + self._wait
 
     @property
@@ -99,7 +99,7 @@ class Newton(Part):
         self.damping, self.radius, self.held = FIRST_DAMPING, np.inf, 0
         self.least_residual, self.until = np.inf, state.t + PATIENCE
 
-    def curvature(self, local: LocalStep) -> Any:
+    def curvature(self, state: State, local: LocalStep) -> Any:
         pieces = self.metric.agents.hessian(local.centre, local.u, local.penalty.mu, self.move)
         return systems.add(pieces, self.metric.size)
 

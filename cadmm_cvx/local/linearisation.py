@@ -1,0 +1,217 @@
+"""A curved group's model: its maps, linearised at an anchor. Both routes build on this."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.certify.claim import Measure
+from cadmm_cvx.certify.stationary import ROUNDING
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.normal import energies, normalised
+from cadmm_cvx.split.form import Form
+from cadmm_cvx.split.jet import Jet
+from cadmm_cvx.split.lifting import Lifted
+from cadmm_cvx.split.maps import Numpy
+
+FAINT = 1e-3  # of a loss's rise: what stands for its maps' curvature before any is seen
+OUTGROWN = 0.5, 4.0  # the sizes are taken anew after this many units, or this factor on the maps'
+GROWTH, DECAY = 1.5, 0.9  # of a penalty weight, at a step that needs all of it, and at any other
+SUFFICES = 2.0  # a weight need not be more than this many times its multiplier
+HEAVIEST = 1e9  # times the first weight; beyond it the objective is lost in rounding
+
+
+class Fit(NamedTuple):
+    """How the model holds at a point. The merit is the objective plus `penalty`."""
+
+    error: float = 0.0  # the merit, less the model's
+    rounding: float = 0.0  # in that
+    penalty: float = 0.0
+    anchor_penalty: float = 0.0
+    infeasibility: float = 0.0  # of the constraints that are penalised
+    proximal: float = 0.0  # of the private variables, which no row sees
+
+
+def relative_violation(limits: Form, x: Array) -> float:
+    """Of normalised constraints."""
+    return float(sum(t.fn.value(t.argument(x), *t.params).sum() for t in limits.terms))
+
+
+def extended(frame: Frame, centre: Array, unit: Array) -> Frame:
+    """With more coordinates, which nothing mixes."""
+    mix = frame.mix
+    if mix is not None and len(unit):
+        mix = matrices.tidy(sp.block_diag([mix, sp.eye_array(len(unit))], format="csr"))
+    centre, unit = np.append(frame.centre, centre), np.append(frame.unit, unit)
+    return Frame(0 * unit, None, centre, unit, mix)
+
+
+class Linearisation:
+    """The sizes are those around `scaled_at`, since a map has none that hold everywhere.
+
+    A constraint that sees a map may be violated, at the price of its entry of `weights`.
+    """
+
+    blocks: list[Block]
+    weights: Array
+    first_weights: Array
+
+    def __init__(self, lifted: Lifted, data: Frame, x: Array) -> None:
+        self.lifted, self.data, self.columns = lifted, data, len(x)
+        self.anchor, self.scaled_at = x.copy(), x.copy()
+        self._objective = lifted.objective
+
+    def point(self, y: Array) -> Array:
+        """With the private variables."""
+        return y
+
+    def _lengths(self, B: Matrix) -> Array:
+        if id(B) not in self._known:
+            self._known[id(B)] = self.frame.lengths(B)
+        return self._known[id(B)]
+
+    def _jet(self, x: Array) -> tuple[Jet, Array, Array]:
+        """With the weight and the value of each kink that it holds."""
+        jet = Jet(self.lifted.maps, x, self._lengths)
+        weights, values = np.zeros((2, self.lifted.kinks.size))
+        if len(weights):
+            jet.hold(np.ones(len(jet.value)), weights, values)
+        return jet, weights, values
+
+    def rescale(self, x: Array) -> None:
+        """Take the sizes at x, and linearise there."""
+        self.scaled_at[:], self.frame, self._known = x, self.data.around(x), dict[int, Array]()
+        jet = self._jet(x)[0]
+        w, self.spread = (np.where(np.isfinite(a), a, 0.0) for a in (jet.value, jet.spread))
+        unit = np.maximum(self.spread, FAINT * np.abs(w))
+        unit = np.maximum(unit, FAINT**2 * matrices.typical(unit))
+        self.whole = extended(self.frame, w, unit)
+        self.energy = float(energies(self.lifted.objective, self.whole).sum())
+        self._limits = [normalised(f, self.whole) for f in (self.lifted.limits, self.lifted.elastic)]
+        self._rescaled()
+        self.linearise(x)
+
+    def _rescaled(self) -> None:
+        """Pass the sizes on to the blocks."""
+
+    def linearise(self, x: Array) -> None:
+        self.anchor[:] = x
+        self.jet, self.kink_weights, self._kinks = self._jet(x.copy())
+        J, size = self.jet.jacobian, self.lifted.maps.size
+        self.J = sp.csr_array((size, self.columns)) if J is None else J
+        self._linearised()
+
+    def _linearised(self) -> None:
+        """Pass the model on to the blocks."""
+
+    def outgrown(self) -> bool:
+        moved = np.abs(self.frame.offset(self.anchor) / self.frame.unit).max()
+        now, then = np.linalg.norm(self.jet.spread), np.linalg.norm(self.spread)
+        return bool(moved > OUTGROWN[0] or max(now, then) > OUTGROWN[1] * min(now, then))
+
+    def kink_sums(self, values: Array) -> Array:
+        """What the held kinks add to each w, at these values."""
+        return np.bincount(self.lifted.kink_rows, self.kink_weights * values, len(self.jet.value))
+
+    @property
+    def intercept(self) -> Array:
+        """The model's w is this, plus J·x, plus the `kink_sums`."""
+        return self.jet.value - self.J @ self.anchor - self.kink_sums(self._kinks)
+
+    def _modelled(self, x: Array) -> Array:
+        w = self.jet.value + self.J @ (x - self.anchor)
+        if len(self._kinks):
+            w = w + self.kink_sums(self.lifted.kinks.value(np.append(x, w)) - self._kinks)
+        return np.append(x, w)
+
+    def measure(self, y: Array) -> Measure:
+        """Of the group as it was declared. The value is NaN outside a domain."""
+        x, lifted = self.point(y), self.lifted
+        w = self.jet.value if np.array_equal(x, self.anchor) else lifted.maps.value(x)
+        if not np.isfinite(w).all():
+            return Measure(np.nan)
+        x = np.append(x, w)
+        return Measure(
+            float(self._objective.value(x).sum()),
+            float(lifted.limits.value(x).sum() + lifted.elastic.value(x).sum()),
+            sum(relative_violation(limits, x) for limits in self._limits),
+        )
+
+    def excess(self, x: Array) -> Array:
+        """At (x, w), the violations that `weights` price."""
+        raise NotImplementedError
+
+    def fit(self, y: Array) -> Fit:
+        x, objective = self.point(y), self._objective
+        true, model = np.append(x, self.jet.at(x)), self._modelled(x)
+        here = np.append(self.anchor, self.jet.value)
+        blurred = np.append(x, true[len(x) :] + ROUNDING * self.terms(x))
+        values = [objective.value(p) for p in (true, model, blurred)]
+        penalties = [self.weights * self.excess(p) for p in (true, model, blurred, here)]
+        rounding = (np.abs(a[2] - a[0]).sum() + ROUNDING * np.abs(a[0]).sum() for a in (values, penalties))
+        return Fit(
+            float((values[0] - values[1]).sum() + (penalties[0] - penalties[1]).sum()),
+            float(sum(rounding)),
+            float(penalties[0].sum()),
+            float(penalties[3].sum()),
+            relative_violation(self._limits[1], true),
+        )
+
+    def terms(self, x: Array) -> Array:
+        """The size of what each w is the sum of."""
+        return self.jet.terms + abs(self.J) @ np.abs(x)
+
+    def price(self, price: float) -> None:
+        """Begin with this price for a violation of a constraint's own size."""
+        self.first_weights[:] = self.weights[:] = price / self._sizes()
+
+    def _sizes(self) -> Array:
+        raise NotImplementedError
+
+    def multipliers(self, s: list[Array]) -> Array:
+        """Their sizes at the last prox, which left the blocks with the subgradients s."""
+        raise NotImplementedError
+
+    def reweigh(self, s: list[Array]) -> bool:
+        """Keep each weight above its multiplier. True if one can grow no further."""
+        weights, sizes = self.weights, self.multipliers(s)
+        short = sizes > DECAY * weights
+        enough = np.clip(SUFFICES * sizes, DECAY * weights, GROWTH * weights)
+        heaviest = HEAVIEST * self.first_weights
+        weights[:] = np.clip(enough, self.first_weights, heaviest)
+        return bool((short & (weights == heaviest)).any())
+
+    def damp(self, stiffness: list[Array]) -> None:
+        """Hold the private variables as firmly as the blocks' rows are."""
+
+    def snapshot(self, y: Array, s: list[Array]) -> tuple[list[Block], list[Array]]:
+        """For the certificate: blocks that are linearised at y, and their multipliers."""
+        raise NotImplementedError
+
+    def check_jacobians(self) -> None:
+        """A certificate rests on the user's Jacobians at the anchor, which no earlier check saw."""
+        for node in self.jet.walk():
+            if isinstance(node.fn, Numpy):
+                node.fn.function.check(node.t)
+
+    def memory(self) -> dict[str, Array]:
+        """As for a block. After writing to them, call `recall`."""
+        names = "anchor", "scaled_at", "weights", "first_weights"
+        return {name: getattr(self, name) for name in names}
+
+    def recall(self) -> None:
+        anchor = self.anchor.copy()
+        self.rescale(self.scaled_at.copy())
+        self.linearise(anchor)
+
+
+def without_affine_part(objective: Form, columns: int) -> Form:
+    """Of a lifted objective; what is linear in w stays."""
+    B = objective.B
+    if B is not None:
+        B = matrices.tidy(B * (np.arange(B.shape[1]) >= columns))
+    return replace(objective, B=B, c=0 * objective.c)

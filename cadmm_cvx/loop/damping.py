@@ -1,0 +1,102 @@
+"""Step 4 where maps are linearised: it also finds γ, and the weights of their constraints.
+
+A model is sound at y if it errs there by no more than γ/2‖y − z‖². Then the inner problem's
+solution lowers the merit, which is f plus the weighted violations, and Lemma 2 holds for it.
+"""
+
+from dataclasses import dataclass
+from math import inf, isfinite, isnan
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.local.linearisation import Fit
+from cadmm_cvx.loop.acceptance import NEARLY_SOLVED, Test, always
+from cadmm_cvx.loop.part import Part
+from cadmm_cvx.loop.state import Report, State, Trial
+
+FIRST = 0.1  # γ over the natural ρ, at the start
+RANGE = 1e-9, 1e18  # of the same
+RAISE = 2.0, 10.0  # the least and the largest factor on γ, after a model that was not sound
+EASE = 0.5  # the factor after a step at which the model would have been sound with EASE² of γ
+PATIENCE = 30  # steps under the heaviest weights, in which the violation must fall
+SHRINKING = 0.99  # by this factor
+
+
+class Trapped(Halt):
+    """The violation is at a local minimum, which proves nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(Status.stalled, "No step from here lessens the violation.")
+
+
+class _Sums(NamedTuple):
+    fit: Fit
+    anchor: Measure | None  # at z, if that is not known
+
+
+@dataclass(eq=False)
+class Damping(Part):
+    """`value` is f at z, or inf if z violates a convex constraint, or NaN if it is not known."""
+
+    factor: float = FIRST
+    value: float = np.nan
+    least_violation: float = np.inf
+    waited: int = 0
+
+    def share(self, trial: Trial) -> _Sums:
+        agents, team, before = self.metric.agents, self.metric.team, trial.before
+        anchor = None
+        if isnan(self.value):
+            anchor = team.attempt(Measure(), agents.measure, before.z, before.Bz)
+            own = team.attempt(Fit(), agents.fit, before.z).infeasibility
+            anchor = anchor._replace(relative=anchor.relative - own)
+        return _Sums(team.attempt(Fit(), agents.fit, trial.coordinated.proposal), anchor)
+
+    def test(self, state: State, report: Report, total: _Sums, plain: Test) -> tuple[bool, bool]:
+        """As a `Test`, for a method whose own is `plain`."""
+        fit, anchor = total
+        if anchor is not None:
+            self.value = anchor.value if anchor.relative <= FEASIBLE else inf
+        proximal, rounding = report.proximal + fit.proximal, fit.rounding
+        self._allowed, self._moves = proximal + rounding, False
+        if not isfinite(fit.error + report.value):
+            return False, False
+        sound = fit.error <= self._allowed
+        if plain is always:
+            self._moves = sound
+            return sound, sound
+        value = report.value if report.infeasibility - fit.infeasibility <= FEASIBLE else inf
+        falls = value + fit.penalty + proximal < self.value + fit.anchor_penalty < inf
+        moved = report.inner_move + 2 * fit.proximal
+        self._moves = falls or (sound and report.inner_error <= NEARLY_SOLVED * moved)
+        return self._moves and report.merit + proximal < state.merit, self._moves
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: _Sums) -> None:
+        fit, before = total.fit, self.factor
+        excess = fit.error / self._allowed if self._allowed else np.sign(fit.error) * inf
+        if not self._moves and not excess <= 1 and self._allowed:
+            self.factor *= RAISE[1] if isnan(excess) else float(np.clip(excess, *RAISE))
+        elif self._moves and fit.error + fit.rounding < EASE**2 * (self._allowed - fit.rounding):
+            self.factor *= EASE
+        self.factor = float(np.clip(self.factor, *RANGE))
+        if self._moves:
+            hard = report.infeasibility - fit.infeasibility
+            self.value = report.value if hard <= FEASIBLE else inf
+            self._reweigh(trial, fit)
+            self.metric.linearise(state, state.z)
+        if self.factor != before:
+            state.rho = state.rho.copy()  # it is another penalty
+
+    def _reweigh(self, trial: Trial, fit: Fit) -> None:
+        metric, (penalty, centre, u) = self.metric, trial.local
+        if not metric.traits.elastic:
+            return
+        capped = metric.team.attempt(False, metric.agents.reweigh, penalty.mu * (centre - u))
+        self.waited += 1
+        if not metric.team.sum(float(capped)) or fit.infeasibility < SHRINKING * self.least_violation:
+            self.least_violation, self.waited = fit.infeasibility, 0
+        elif self.waited > PATIENCE and fit.infeasibility > FEASIBLE:
+            raise Trapped
