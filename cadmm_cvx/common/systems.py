@@ -16,6 +16,7 @@ from cadmm_cvx.common.matrices import Array, Matrix
 
 Solver = Callable[[Array], Array]
 DENSE_LIMIT = 1500  # up to this many unknowns, every system is dense
+SPARSE_FROM, FILLED = 250, 20  # unknowns; and entries for each that is not 0, in a sparse matrix
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
 
 
@@ -99,6 +100,25 @@ def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver |
     operator = LinearOperator((size, size), lambda x: sum((p @ x for p in parts), extra * x))
     jacobi = sp.diags_array(1 / (diagonal + extra))
     return lambda r: cg(operator, r, rtol=1e-6, maxiter=1000, M=jacobi)[0]
+
+
+def gathered(parts: Sequence[Matrix], size: int, alone: bool) -> Matrix:
+    """The sum, which one process keeps sparse wherever that is quicker to factorise."""
+    if alone and size > SPARSE_FROM and all(map(sp.issparse, parts)):
+        return sum(parts, sp.csr_array((size, size)))
+    return _dense_sum(parts, size)
+
+
+def definite(parts: Sequence[Matrix], size: int) -> Solver | None:
+    """A direct solver for the sum, or None if that is not positive definite."""
+    total = gathered(parts, size, alone=True)
+    if not sp.issparse(total) or total.nnz > size * size / FILLED:
+        return factorise([matrices.dense(total)], size, matrices.EPSILON)
+    try:
+        lu = splu(sp.csc_array(total), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # singular
+        return None
+    return lu.solve if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all() else None
 
 
 def solver(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver:

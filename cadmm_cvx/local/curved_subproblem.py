@@ -23,6 +23,7 @@ from cadmm_cvx.split.jet import pattern
 from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.wording import formula
 
+BATCH = 500  # entries of the Jacobian in one parameter; cvxpy's time grows with the square
 ROUNDNESS = 1e-2  # of an agent's rise, spread over all that its maps see: they will turn
 
 
@@ -57,7 +58,7 @@ def round_view(model: Linearisation, shared: int) -> view.View:
     rise = (added + ROUNDNESS * model.energy or 1.0) / max(len(seen), 1)
     turning = (rows.apply(SQUARE) * rise).collect(0 * seen, 1)
     limits = changed(limits, chain)
-    return view.whitened(changed(objective, chain) + turning, limits, frame, shared)
+    return view.whitened(changed(objective, chain) + turning, limits, frame, shared, fill=False)
 
 
 class CurvedSubproblem(Subproblem):
@@ -90,6 +91,8 @@ class CurvedSubproblem(Subproblem):
         self.slacks_at = slice(own + count, None)
         self.to_own = self._change[: self.columns, :own]
         self._places = (pattern(lifted.maps, self.columns) @ abs(sp.csr_array(self.to_own))).nonzero()
+        entries = np.arange(len(self._places[0]))
+        self._batches = {f"jacobian{top // BATCH or ''}": entries[top : top + BATCH] for top in entries[::BATCH]}
         self._kinks = normalised(_padded(lifted.kinks, self.slacks), frame)
         self._kink_sizes = np.ones(lifted.kinks.size)
         for term in self._kinks.terms:
@@ -111,7 +114,6 @@ class CurvedSubproblem(Subproblem):
     def _more(self, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
         count, (rows, columns) = self.lifted.maps.size, self._places
         self.intercept = cp.Parameter(count, name="intercept", value=np.zeros(count))
-        self.jacobian = cp.Parameter(len(rows), name="jacobian", value=np.zeros(len(rows)))
         self.damping = cp.Parameter(nonneg=True, name="damping", value=0.0)
         self.kink_weights = cp.Parameter(self._kinks.size, nonneg=True, name="kink_weights")
         self.kink_weights.value = np.zeros(self._kinks.size)
@@ -121,8 +123,9 @@ class CurvedSubproblem(Subproblem):
             return sp.csr_array((np.ones(len(rows)), places), (count, len(rows)))
 
         model, constraints = self.intercept, []
-        if len(rows):
-            model = model + by_row(rows) @ cp.multiply(self.jacobian, x[columns])
+        for name, part in self._batches.items():
+            slopes = cp.Parameter(len(part), name=name, value=np.zeros(len(part)))
+            model = model + by_row(rows[part]) @ cp.multiply(slopes, x[columns[part]])
         if self._kinks.size:
             statement, held = Statement(x), cp.Variable(self._kinks.size, name="kinks")
             kinks = statement.expression(changed(self._kinks * (1 / self._kink_sizes), self._change))
@@ -140,10 +143,10 @@ class CurvedSubproblem(Subproblem):
     def settings(self, model: Linearisation) -> dict[str, Array]:
         """The values of the parameters for this linearisation."""
         unit, (rows, columns) = self.unit[self.values_at], self._places
-        J = model.J @ self.to_own
+        slopes = matrices.dense((model.J @ self.to_own)[rows, columns]).ravel() / unit[rows]
         return {
             "intercept": model.intercept / unit,
-            "jacobian": matrices.dense(J[rows, columns]).ravel() / unit[rows] if len(rows) else rows,
+            **{name: slopes[part] for name, part in self._batches.items()},
             "kink_weights": model.kink_weights * self._kink_sizes / unit[self.lifted.kink_rows],
         }
 

@@ -186,18 +186,23 @@ class Kernel(Block):
         pinned = self._pinned(u)[rows]
         return columns[pinned], (u - self.c)[rows[pinned]] / coefficients[pinned]
 
+    def gram(self, bend: Bend) -> Matrix:
+        """Bᵀ·bend·B."""
+        diagonal, directions, coefficients = bend
+        if directions is None or coefficients is None:
+            return matrices.gram(self.B, diagonal)
+        along = matrices.collect(self.B, self.piece, len(coefficients), directions.ravel())
+        return matrices.gram(self.B, diagonal) + matrices.gram(along, coefficients)
+
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
         stride = 0.0
         if self.B.shape[1] > CROWDED:
             relative = move / self.length
             stride = STRIDE * (relative @ relative / len(v)) ** 0.5
-        diagonal, directions, coefficients = self.bend(v, u, mu, stride)
-        if directions is not None and coefficients is not None:
-            along = matrices.collect(self.B, self.piece, len(coefficients), directions.ravel())
-            return matrices.gram(self.B, diagonal) + matrices.gram(along, coefficients)
-        if not self._cache:
-            return matrices.gram(self.B, diagonal)
+        diagonal, directions, _ = bend = self.bend(v, u, mu, stride)
+        if directions is not None or not self._cache:
+            return self.gram(bend)
         known, total = self._cache["bend"], self._cache["hessian"]
         factor = diagonal[0] / known[0] if self.loss.smooth and known[0] else 1.0
         if factor != 1 and np.allclose(diagonal, factor * known, rtol=UNCHANGED, atol=0):

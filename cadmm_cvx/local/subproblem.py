@@ -169,7 +169,7 @@ class Subproblem:
                 data, chain, inverse = self.problem.get_problem_data(
                     _Clarabel() if dialect == cp.CLARABEL else dialect,
                     enforce_dpp=True,
-                    canon_backend=statement.backend(self.problem),
+                    canon_backend=statement.backend(self.problem) or (cp.COO_CANON_BACKEND if self.curved else None),
                     solver_opts={},
                 )
             except cp.SolverError:

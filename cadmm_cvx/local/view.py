@@ -15,6 +15,7 @@ from cadmm_cvx.split.functions import Remainder
 
 ROTATION_LIMIT = 200  # beyond this many coordinates, a rotation would fill sparse data in
 SMALL_ROTATION = 1e5  # entries; so few may as well be dense
+FEW_ENTRIES, SPARSE = 1000, 4  # rows are sparse if they have more, and so many for each that is not 0
 RANK = 1e-13  # a smaller share of the largest singular value is rounding
 ROUND = 2.0  # a condition number that no rotation would improve on by enough to matter
 
@@ -69,8 +70,11 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
     return root[np.flatnonzero(matrices.row_squares(root))]
 
 
-def whitened(objective: Form, limits: Form, frame: Frame, shared: int) -> View:
-    """A view of the settled coordinates in which the agent is round, and moves are of size 1."""
+def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: bool = True) -> View:
+    """A view of the settled coordinates in which the agent is round, and moves are of size 1.
+
+    Without `fill`, sparse rows are only scaled.
+    """
     root, unit = _stiffness_root(objective, limits, frame, shared), frame.unit[:shared]
     sizes = np.sqrt(matrices.row_squares(root.T))
     columns = np.flatnonzero(sizes)
@@ -80,7 +84,8 @@ def whitened(objective: Form, limits: Form, frame: Frame, shared: int) -> View:
     root = root[:, columns] * (1 / sizes)
     height, width = root.shape
     V = inverse = sp.eye_array(width, format="csr")
-    if width <= ROTATION_LIMIT or not sp.issparse(root) or height * width <= SMALL_ROTATION:
+    small = width <= ROTATION_LIMIT or not sp.issparse(root) or height * width <= SMALL_ROTATION
+    if small and (fill or height * width <= max(FEW_ENTRIES, SPARSE * matrices.row_counts(root).sum())):
         _, values, directions = np.linalg.svd(matrices.dense(root), full_matrices=False)
         rank = int((values > RANK * values[0]).sum())
         values, directions = values[:rank], directions[:rank]

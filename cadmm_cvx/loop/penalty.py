@@ -40,6 +40,8 @@ class Metric:
         self._counts = [span.stop - span.start for span in self.spans]
         self.elastic = team.sum(self.listed(agents.by_family(b.elastic for b in agents.blocks))) > 0
         self.damped = team.sum(self.listed(agents.by_family(b.damped for b in agents.blocks))) > 0
+        self.limits = np.array([name.startswith("limit") for name in self.names], bool)
+        self.kinked = team.sum(self.listed(agents.by_family(not b.exact for b in agents.blocks))) > 0
         self.damping = 0.0  # the γ of a linearisation, over the natural ρ
         self.scaled_at = np.zeros(self.size)
         self._weigh()
@@ -98,7 +100,7 @@ class Metric:
         self._outgrown = self.team.attempt(False, self.agents.linearise, y)
         self._at = y
 
-    def linearise(self, state: Any, y: Array | None) -> None:
+    def linearise(self, state: Any, y: Array | None, exactly: bool = True) -> None:
         """Bring the state's rows up to date with a new linearisation at y, or with the last."""
         if y is not None:
             self.relinearise(y)
@@ -107,7 +109,7 @@ class Metric:
             self.rescale(self._at)
             if self.agents.traces() is not None:
                 state.rho = state.rho * self.natural / natural
-        elif self.traits.moving and self.agents.traces() is not None:
+        elif exactly and self.traits.moving and self.agents.traces() is not None:
             self._multiply()
         state.rho = state.rho.copy()  # it is another penalty
         state.By = self.agents.rows(state.y)

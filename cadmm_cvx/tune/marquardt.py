@@ -1,13 +1,7 @@
-"""Newton steps where maps are linearised, and every outer function has a closed form.
+"""Newton steps where maps are linearised, and every outer function has a closed form."""
 
-It is a method of multipliers. Between updates of λ it lowers the augmented Lagrangian ψ, with the
-true maps in it, by Levenberg–Marquardt steps that bend with the maps. For a sum of squares, that
-is all there is. The maps are linearised anew at every y.
-"""
-
-import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,28 +9,36 @@ import scipy.sparse as sp
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.common import systems
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.loop.damping import Trapped
+from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
-from cadmm_cvx.tune.lagrangian import Derivatives, Lagrangian
+from cadmm_cvx.tune.barriers import Duals, Hinge, is_equality
+from cadmm_cvx.tune.merit import Derivatives, Merit
 
-
+import os
 def E(n, d): return float(os.environ.get(n, d))
 FIRST_DAMPING, DAMPING = E("D0",1e-2), (1e-20, 1e20)
 EASING, STIFFENING = E("EASE",0.2), 4.0
-HALVINGS = int(E("HALV",12))
+HALVINGS = 30
 ENOUGH = 1e-3
 BENDING = E("BEND",0.75)
-KAPPA = E("KAPPA",0.1)
-QUICK = 3
-SHRINKS = E("SHR",0.25)
-GROWTH = E("GROW",5.0)
-STIFFEST = 1e9
-SOFTEST = E("SOFT",1e-2)
+LONGEST = E("CAP",3)
+CENTRED = E("KAPPA",0.3)
+SHRINK = E("SHR",0.1)
+FIRST_TAU = E("TAU",0.1)
+FIRST_PRICE = E("PRICE",1)
+GROWTH = E("GROW",4.0)
+FIRM = E("FIRM",1e3)
+STIFFEST = E("STIFF",1e10)
 POLISHED = 1e-4 * FEASIBLE
 PATIENCE = 200
 PROGRESS = 0.7, 1e-7
-RUNAWAY = 1e2
+
+
+class Standing(NamedTuple):
+    size: float
+    saturated: float
+    violation: float
 
 
 @dataclass(eq=False)
@@ -44,16 +46,18 @@ class Marquardt(Part):
     """It leads while `damping` is above 0."""
 
     due: int = -1
+    spells: int = 0
     damping: float = 0.0
     newton: bool = False  # whether the losses' maps count with their curvature
-    metric_diagonal: Array = empty()
-    move: Array = empty()
-    gaps: Array = empty()
-    held: int = 0
+    tau: float = 0.0
+    size: float = 0.0
+    count: float = 0.0
+    price: float = 0.0
+    violation: float = 0.0
+    duals: Array = empty()
     least_residual: float = np.inf
-    least_value: float = np.inf
     until: int = 0
-    polishing: bool = False
+    polishing: int = 0
 
     def begin(self, state: State) -> None:
         metric = self.metric
@@ -68,53 +72,69 @@ class Marquardt(Part):
 
     @property
     def settled(self) -> bool:
-        return not self.polishing
+        return not 0 < self.polishing < 10
 
     def _lead(self, state: State) -> None:
-        metric = self.metric
-        metric.agents.soften(False)
-        metric.linearise(state, state.y)
-        self.damping, self.move, self.held = FIRST_DAMPING, 0 * state.By, 0
-        self.gaps, self.metric_diagonal = np.full(len(state.rho), np.inf), np.zeros(metric.size)
-        self.least_residual = self.least_value = np.inf
-        self.until = state.t + PATIENCE
-        if state.merit == np.inf and not state.lam.any():
-            state.rho = state.rho * np.where(metric.elastic, SOFTEST, 1.0)
-        self._settle(state)
-
-    def _settle(self, state: State) -> None:
-        """Each smooth term's multiplier is its slope, and no kernel is left concave."""
-        state.lam = state.lam.copy()
-        for block, rows in self.metric.agents.parts:
-            if (slope := block.slope(state.By[rows])) is not None:
-                state.lam[rows] = -slope
+        self.metric.agents.soften(False)
+        self.metric.linearise(state, state.y)
+        self.damping, self.tau, self.polishing = FIRST_DAMPING, 0.0, 0
+        self.least_residual, self.until = np.inf, state.t + PATIENCE
         state.rho = np.maximum(state.rho, 2 * self.metric.alpha)
 
     def restore(self, arrays: dict[str, Array]) -> None:
         super().restore(arrays)
         self.metric.agents.soften(not self.leads)
 
+    def _merit(self, state: State) -> Merit:
+        return Merit(self.metric.agents, state.y, state.By, self.duals, self.tau)
+
+    def _size(self, By: Array) -> float:
+        agents = self.metric.agents
+        size = np.abs(agents.slope) @ agents.local.spans
+        for block, rows in agents.parts:
+            if isinstance(block, Kernel) and not block.limit:
+                size += block.term.weight @ np.abs(block.values(By[rows]))
+        return size + sum(np.abs(m.added_sum) @ m.spread for m in agents.models)
+
+    def _open(self, state: State) -> None:
+        metric = self.metric
+        self.duals = np.zeros((len(Duals._fields), len(state.By)))
+        count = sum(barrier.count for barrier, _ in self._merit(state).barriers)
+        size, self.count = metric.team.sum((self._size(state.By), count))
+        self.size = size or metric.energy
+        self.tau = FIRST_TAU * self.size / max(self.count, 1) * 1e-3**self.spells
+        self.price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",1) * 1e2**self.spells
+        self.violation = np.inf
+        self._price(state)
+        for barrier, rows in self._merit(state).barriers:
+            barrier.begin(state.By[rows], -state.lam[rows])
+
+    def _price(self, state: State) -> None:
+        duals = Duals(*self.duals)
+        for block, rows in self.metric.agents.parts:
+            if isinstance(block, Kernel) and block.limit:
+                duals.ceiling[rows] = self.price * (1.0 if block.elastic else FIRM) / block.length
+                if is_equality(block):
+                    stiffest = STIFFEST * self.size / max(self.count, 1) / block.length**2
+                    duals.floor[rows] = duals.ceiling[rows] ** 2 / (2 * stiffest)
+
     def curvature(self, state: State, local: LocalStep) -> Any:
-        self._psi = Lagrangian(self.metric.agents, state.y, state.By, state.lam, local.penalty.rho)
-        return self._psi.derivatives(self.move)
+        if not self.tau:
+            self._open(state)
+        self._psi = self._merit(state)
+        return self._psi.derivatives(self.metric.team.size == 1)
 
     def _agreed(self, value: Any) -> Any:
         return self.metric.team.sum(self.metric.team.once(value))
 
     def _direction(self, at: Derivatives) -> tuple[Array, systems.Solver]:
-        metric, size = self.metric, self.metric.size
-        mode = E("MET", 0)
-        own = metric.natural @ metric.diagonals
-        rel = metric.energy / size / metric.agents.local.spans**2
-        if mode == 0: diagonal = own
-        elif mode == 1: diagonal = np.maximum(own, self.metric_diagonal * E("MDEC",1))
-        else: diagonal = rel
-        self.metric_diagonal = diagonal
-        ridge = sp.diags_array(diagonal, format="csr") if size > systems.DENSE_LIMIT else np.diag(diagonal)
+        size, spans = self.metric.size, self.metric.agents.local.spans
+        self._diagonal = diagonal = self.size / size / spans**2
+        ridge = sp.diags_array(diagonal, format="csr") if size > systems.SPARSE_FROM else np.diag(diagonal)
         while self.damping < DAMPING[1]:
             for extra in ([at.residual], []) if self.newton else ([],):
-                solve = systems.factorise([at.outer, at.inner, *extra, ridge * self.damping], size, 1e-15)
-                if solve and (step := solve(-at.gradient)) @ at.gradient <= 0:
+                solve = systems.definite([at.outer, at.inner, *extra, ridge * self.damping], size)
+                if solve and np.abs((step := solve(-at.gradient)) / spans).max() <= LONGEST:
                     return step, solve
             self.damping *= STIFFENING
         return np.zeros(size), lambda r: 0 * r
@@ -122,77 +142,95 @@ class Marquardt(Part):
     def step(self, state: State, force: Array, plain: Array, at: Derivatives) -> Array:
         team, psi = self.metric.team, self._psi
         step, solve = self._direction(at)
-        known = [self.damping, at.gradient @ step, step @ (at.outer @ step + at.inner @ step), step @ (at.residual @ step)]
+        known = [self.damping, at.gradient @ step, step @ (at.inner @ step), step @ (at.residual @ step)]
         step, (self.damping, slope, bend, more) = self._agreed(step), self._agreed(np.array(known)).tolist()
-        fraction, turn, fall = 1.0, None, -np.inf
+        psi.aim(step)
+
+        def enough(fall: float, fraction: float) -> bool:
+            return fall >= -ENOUGH * fraction * slope - at.rounding
+
+        longest, turn, fraction, move, fall = 0.0, None, 2.0, 0 * step, 0.0
         for _ in range(HALVINGS):
-            if turn is None:
-                turn = self._agreed(-solve(team.sum(team.attempt(force, psi.turn, fraction * step))))
-                lengths = self._agreed(self.metric_diagonal @ np.transpose([turn, fraction * step]) ** 2)
-                turn = turn / fraction**2 if lengths[0] <= BENDING**2 * lengths[1] else None
-            blurred = -slope * fraction <= at.rounding
-            if turn is not None or blurred:
-                move = fraction * step + (0.0 if turn is None else fraction**2 * turn)
-                fall = at.value - team.sum(team.attempt(np.inf, psi.value, state.y + move))
-                if fall >= -ENOUGH * fraction * slope - at.rounding:
-                    break
             fraction /= 2
-        else:
-            move, fraction, fall = 0 * step, 2.0**-HALVINGS, 0.0
-        expected = -fraction * slope - fraction**2 * np.array([bend, bend + more]) / 2
+            expected = at.value - team.sum(psi.modelled(fraction)) - fraction**2 * np.array([bend, bend + more]) / 2
+            if not enough(expected.max(), fraction):
+                continue
+            longest = longest or fraction
+            if turn is None:
+                turn = self._agreed(-solve(team.sum(team.attempt(force, psi.turn, step, fraction))))
+                lengths = self._agreed(self._diagonal @ np.transpose([turn, fraction * step]) ** 2)
+                turn = turn / fraction**2 if lengths[0] <= BENDING**2 * lengths[1] else None
+            if turn is not None or -slope * fraction <= at.rounding:
+                tried = fraction * step + (0.0 if turn is None else fraction**2 * turn)
+                fall = at.value - team.sum(team.attempt(np.inf, psi.value, tried))
+                if enough(fall, fraction):
+                    move = tried
+                    break
+        quality = 1.0
         if expected[0] > at.rounding:
             quality = fall / expected[int(self.newton and expected[1] > 0)]
             self.newton = bool(np.argmin(np.abs(fall - expected)))
+        damped = self.damping * self._agreed(self._diagonal @ step**2)
+        self._centred = -slope <= at.rounding or -slope * (1 if damped < -slope/2 else E("DM",10)) <= CENTRED * self.count * self.tau
+        self._decrement, self._fall, self._rounding, self._fraction = -slope, fall, at.rounding, (longest, fraction)
+        if fraction < longest:
+            self.damping *= min(longest / fraction, 100)
         else:
-            quality = 1.0
-        self.damping *= 1 / fraction if fraction < 1 else EASING if quality > 0.5 else 1.0 if quality > 0.25 else 2.0
+            self.damping *= (EASING if fraction >= E("FE",0.2) else E("FS",1)) if quality > 0.5 else 1.0 if quality > 0.25 else 2.0
         self.damping = float(np.clip(self.damping, *DAMPING))
-        self._decrement, self._fall = (-slope if -slope > at.rounding else 0.0), fall
-        self._before = state.By
+        psi.update(fraction if E("DF",0) else 1.0)
         self.metric.relinearise(state.y + move)
         return move
 
-    def share(self, trial: Trial) -> Array | None:
-        """The squared gap u − By of each family, at the new y."""
+    def share(self, trial: Trial) -> Standing | None:
         if not self.leads:
             return None
-        agents, rho, lam = self.metric.agents, trial.local.penalty.rho, trial.before.lam
-        self._gap = agents.prox(trial.By - lam / rho, rho) - trial.By
-        for block, rows in agents.parts:
-            self._gap[rows] *= not block.exact
-        return self.metric.squares(self._gap)
+        saturated = violation = 0.0
+        for barrier, rows in self._psi.barriers:
+            if isinstance(barrier, Hinge) and barrier.kernel.limit:
+                _, _, centre, ceiling, _ = barrier.duals
+                saturated += np.sum(np.abs(barrier.multiplier - centre) > E("SAT",0.8) * ceiling)
+                violation += ceiling @ barrier.kernel.values(trial.By[rows]) / self.price / (1 if barrier.kernel.elastic else FIRM)
+        return Standing(self._size(trial.By), saturated, violation)
 
-    def adjust(self, state: State, trial: Trial, report: Report, gaps: Array | None) -> None:
-        if gaps is None:
+    def adjust(self, state: State, trial: Trial, report: Report, total: Standing | None) -> None:
+        if total is None:
             if 0 <= self.due <= state.t:
                 self._lead(state)
             return
-        metric, before = self.metric, trial.before
-        state.lam, self.move, self.held = before.lam, state.By - before.By, self.held + 1
-        gap = float(state.rho @ gaps)
-        self.polishing = POLISHED < report.infeasibility and metric.traits.elastic and gap < 0.5 * state.rho @ self.gaps
-        if gap and self._decrement <= KAPPA**2 * gap:
-            state.lam = before.lam + trial.local.penalty.rho * self._gap
-            slow = gaps > (SHRINKS if self.held > QUICK or report.infeasibility > 1e-3 else 0.01) ** 2 * self.gaps
-            slow &= gaps * metric.natural > (1e-14) ** 2 * metric.energy
-            rho = np.where(slow, GROWTH * state.rho, state.rho)
-            trapped = (metric.elastic & (rho > STIFFEST * metric.natural) & (gaps > 0.9 * self.gaps)).any()
-            if trapped and report.infeasibility > FEASIBLE:
-                raise Trapped
-            state.rho = np.minimum(rho, STIFFEST * metric.natural)
-            self.gaps, self.held = gaps, 0
-        metric.linearise(state, None)
-        self._settle(state)
+        metric = self.metric
+        metric.linearise(state, None, exactly=False)
+        self.size = max(total.size, self.count * self.tau) or self.size
+        self.violation = min(self.violation, max(total.violation, 0.1))
+        runaway = total.saturated and total.violation > 2 * self.violation
+        if self.count and (self._centred or runaway):
+            old = [(b, b.multiplier) for b, _ in self._merit(state).barriers if isinstance(b, Hinge) and b.kernel.limit]
+            if total.saturated:
+                self.price *= GROWTH
+            else:
+                self.tau = max(self.tau * SHRINK, min(self.tau, 0.01 * self._rounding / self.count), 1e-100)
+                for barrier, multiplier in old:
+                    barrier.duals.centre[:] = multiplier * is_equality(barrier.kernel)
+            self._price(state)
+            new = [b for b, _ in self._merit(state).barriers if isinstance(b, Hinge) and b.kernel.limit]
+            for barrier, (_, multiplier) in zip(new, old, strict=True):
+                barrier.aim(multiplier)
+            self.violation = np.inf
+        state.lam = -self._merit(state).multipliers()
+        state.rho = np.maximum(metric.natural * np.where(metric.limits, 1.0, np.clip(metric.energy / self.size, 1, 1e6) ** metric.kinked), 2 * metric.alpha)
         residual = max(report.primal, report.dual)
-        if residual < PROGRESS[0] * self.least_residual or self._fall > PROGRESS[1] * abs(report.value):
+        rough = report.infeasibility > POLISHED or self.count * self.tau > max(1e-10 * self.size, self._rounding)
+        self.polishing = self.polishing + (residual < 1e-7) or 1 if rough else 0
+        if residual < PROGRESS[0] * self.least_residual or self._fall > PROGRESS[1] * self.size:
             self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
-        if state.t >= self.until:
+        if state.t >= self.until or self.price > 1e12 * self.size:
             self._hand_back(state)
 
     def _hand_back(self, state: State) -> None:
         metric = self.metric
         state.y = state.z = state.y if state.merit == np.inf else state.z
-        state.rho, self.damping, self.polishing = metric.natural, 0.0, False
-        self.due = 2 * state.t - self.since
+        state.rho, self.damping, self.polishing = metric.natural, 0.0, 0
+        self.due, self.spells = 2 * state.t - self.since, self.spells + 1
+        state.lam = 0 * state.lam
         metric.agents.soften(True)
         metric.linearise(state, state.z)

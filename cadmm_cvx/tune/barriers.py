@@ -1,0 +1,226 @@
+"""A kernel with its kinks rounded by a barrier of weight τ, and its primal-dual Newton model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import BALL, BELOW, POS, ZERO, Shifted
+from cadmm_cvx.local.kernels import TINY, Bend, Kernel
+
+BOUNDARY = 0.005  # a multiplier keeps this share of its way to the end of its range
+INSIDE = 1e-2  # of a row's length: the slack that the first step aims for, at least
+
+
+class Duals(NamedTuple):
+    """For each row; a piece with one multiplier repeats it. The arrays are written to.
+
+    A multiplier lies `down` above the lower end of its range, and `up` below the upper. That of a
+    norm is `down` itself, over its weight. A constraint's range reaches `ceiling` beyond its
+    `centre`, and it has at least the barrier weight `floor`.
+    """
+
+    up: Array
+    down: Array
+    centre: Array
+    ceiling: Array
+    floor: Array
+
+
+class Model(NamedTuple):
+    """At the rows t: the gradient, and the second derivative that Newton's step uses."""
+
+    gradient: Array
+    bend: Bend
+
+
+def times(bend: Bend, move: Array) -> Array:
+    diagonal, directions, factors = bend
+    if directions is None or factors is None:
+        return diagonal * move
+    along = (directions * move.reshape(directions.shape)).sum(axis=1) * factors
+    return diagonal * move + matrices.scale(directions, along).ravel()
+
+
+class Barrier:
+    """The base class is for a smooth loss, and for what a penalty adds to its kink."""
+
+    count = 0  # of the barrier's terms, each of which costs about τ
+
+    def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
+        self.kernel, self.width, self.weight = kernel, kernel.width, kernel.term.weight
+        self.loss, self.params, self.far = kernel.loss, kernel.params, 0.0
+        if isinstance(self.loss, Shifted):
+            self.loss, self.far, self.params = self.loss.loss, self.params[0], self.params[1:]
+        self.duals, self.tau = duals, tau
+        self.kink: Array | float = 0.0  # the slope just beside it
+        if not (self.loss.smooth or kernel.limit):
+            self.kink = self.loss.slope(np.full(len(self.weight), TINY), *self.params)
+        self.rest = self.loss.smooth or not self.loss.convex
+
+    def _rows(self, by_piece: Array) -> Array:
+        return by_piece if self.width == 1 else np.repeat(by_piece, self.width)
+
+    def value(self, t: Array) -> float:
+        if not self.rest:
+            return 0.0
+        size = self.kernel.norms(t) + self.far
+        return float(self.weight @ (self.loss.value(size, *self.params) - self.kink * np.abs(size)))
+
+    def model(self, t: Array) -> Model:
+        if not self.rest:
+            return Model(0 * t, (0 * t, None, None))
+        size = self.kernel.norms(t) + self.far
+        size = np.where(size == 0, TINY, size)
+        slope = self.weight * (self.loss.slope(size, *self.params) - self.kink * np.sign(size))
+        curvature = self.weight * self.loss.curvature(size, *self.params)
+        if self.width == 1:
+            return Model(slope, (curvature, None, None))
+        across, directions = slope / size, t.reshape(-1, self.width) / size[:, None]
+        return Model(self._rows(across) * t, (self._rows(across), directions, curvature - across))
+
+    def multipliers(self, t: Array) -> Array:
+        return Barrier.model(self, t).gradient
+
+    def begin(self, t: Array, s: Array) -> None:
+        """Choose the first multipliers, near the guess s if that is not 0."""
+
+    def update(self, t: Array, move: Array) -> None:
+        """Change the multipliers, for a Newton step that would move the rows so."""
+
+
+class Hinge(Barrier):
+    """max(low·g, high·g), written as high·p − low·n with g = p − n, and a barrier on p and n.
+
+    g is the row itself, or for a ball about ‖t‖ − radius. So a constraint is an exact penalty.
+    """
+
+    def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
+        super().__init__(kernel, duals, tau)
+        self.count, self.duals = len(self.weight), Duals(*(a[:: self.width] for a in duals))
+        _, _, centre, ceiling, floor = self.duals
+        self.high = centre + ceiling if kernel.limit else np.maximum(self.weight * self.kink, TINY)
+        one_sided = self.loss in (POS, BELOW, BALL)
+        self.low = 0 * self.high if one_sided else centre - ceiling if kernel.limit else -self.high
+        self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
+        if self.loss is BALL:
+            self.radius = np.maximum(self.params[0], INSIDE**2 * kernel.length[:: self.width])
+
+    def _g(self, t: Array) -> Array:
+        if self.loss is not BALL:
+            return t + self.far
+        size = np.abs(self.kernel.norms(t))
+        return (size - self.params[0]) * (size + self.params[0]) / (2 * self.radius)
+
+    def _slacks(self, g: Array) -> tuple[Array, Array]:
+        """The p and n that cost least."""
+        a = self.taus / self.span
+        least = a + 2 * a * (a / (np.hypot(g, 2 * a) + np.abs(g)))
+        return least + np.maximum(g, 0.0), least + np.maximum(-g, 0.0)
+
+    def _sides(self) -> tuple[Array, Array]:
+        """A kink's weight may have changed since."""
+        up, down, *_ = self.duals
+        return up / (up + down) * self.span, down / (up + down) * self.span
+
+    def _stiffness(self, p: Array, n: Array) -> Array:
+        up, down = self._sides()
+        return 1 / (p / up + n / down)
+
+    def _spread(self, by_piece: Array, t: Array) -> Array:
+        """A multiplier of g, as those of the rows."""
+        return self._rows(by_piece / self.radius) * t if self.loss is BALL else by_piece
+
+    @property
+    def multiplier(self) -> Array:
+        up, down = self._sides()
+        return np.where(down < up, self.low + down, self.high - up)
+
+    def value(self, t: Array) -> float:
+        p, n = self._slacks(g := self._g(t))
+        a, exact = self.taus / self.span, np.maximum(self.high * g, self.low * g)
+        rounded = self.span * np.minimum(p, n) - self.taus * np.log(p / a * (n / a))
+        return float((exact + rounded).sum()) + super().value(t)
+
+    def model(self, t: Array) -> Model:
+        p, n = self._slacks(self._g(t))
+        slope = np.where(n > p, self.low + self.taus / n, self.high - self.taus / p)
+        stiffness = self._stiffness(p, n)
+        if self.loss is not BALL:
+            rest = super().model(t)
+            return Model(slope + rest.gradient, (stiffness + rest.bend[0], None, None))
+        directions = t.reshape(-1, self.width) / self.radius[:, None]
+        bend = self._rows(self.multiplier / self.radius), directions, stiffness
+        return Model(self._spread(slope, t), bend)
+
+    def multipliers(self, t: Array) -> Array:
+        return self._spread(self.multiplier, t) + super().multipliers(t)
+
+    def aim(self, multiplier: Array) -> None:
+        """Put the multipliers here, or as near as their range allows."""
+        least = np.minimum(self.taus / self.kernel.length[:: self.width], self.span / 2) * BOUNDARY
+        self.duals.down[:] = np.clip(multiplier - self.low, least * (self.low < 0) + TINY, self.span - least)
+        self.duals.up[:] = np.maximum(self.span - self.duals.down, least)
+
+    def begin(self, t: Array, s: Array) -> None:
+        s = np.abs(self.kernel.norms(s)) if self.loss is BALL else s - super().multipliers(t)
+        if self.loss in (BELOW, BALL):
+            slack = np.maximum(-self._g(t), INSIDE * self.kernel.length[:: self.width])
+            s = np.minimum(np.maximum(s, self.taus / slack), self.span / 2)
+        self.aim(np.where(s == 0, (self.low + self.high) / 2, s))
+
+    def update(self, t: Array, move: Array) -> None:
+        (p, n), (up, down) = self._slacks(self._g(t)), self._sides()
+        if self.loss is BALL:
+            move = (t * move).reshape(-1, self.width).sum(axis=1) / self.radius
+        change = self._stiffness(p, n) * move
+        self.duals.up[:] = np.clip(self.taus / p - change, BOUNDARY * up, self.span)
+        self.duals.down[:] = np.clip(self.taus / n + change, BOUNDARY * down, self.span)
+
+
+class Cone(Barrier):
+    """weight·√(‖t‖² + ε²) with ε = τ/weight, in the primal-dual form of Chan, Golub and Mulet."""
+
+    def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
+        super().__init__(kernel, duals, tau)
+        self.count, self.high = len(self.weight), np.maximum(self.weight * self.kink, TINY)
+
+    def _rounded(self, t: Array) -> Array:
+        return np.hypot(self.kernel.norms(t), self.tau / self.high)
+
+    def value(self, t: Array) -> float:
+        return float(self.high @ self._rounded(t)) + super().value(t)
+
+    def _own(self, t: Array) -> Model:
+        size, length = self._rounded(t), np.maximum(self.kernel.norms(t), TINY)
+        outwards = (self.duals.down * t).reshape(-1, self.width).sum(axis=1) / size
+        across, directions = self.high / size, t.reshape(-1, self.width) / length[:, None]
+        return Model(self._rows(across) * t, (self._rows(across), directions, -across * outwards))
+
+    def model(self, t: Array) -> Model:
+        (gradient, (diagonal, directions, factors)), rest = self._own(t), super().model(t)
+        factors = factors if rest.bend[2] is None else factors + rest.bend[2]
+        return Model(gradient + rest.gradient, (diagonal + rest.bend[0], directions, factors))
+
+    def multipliers(self, t: Array) -> Array:
+        return self._rows(self.high) * self.duals.down + super().multipliers(t)
+
+    def _put(self, s: Array) -> None:
+        self.duals.down[:] = s / self._rows(np.maximum(self.kernel.norms(s), self.high))
+
+    def begin(self, t: Array, s: Array) -> None:
+        self._put(s)
+
+    def update(self, t: Array, move: Array) -> None:
+        gradient, bend = self._own(t)
+        self._put(gradient + times(bend, move))
+
+
+def barrier(kernel: Kernel, duals: Duals, tau: float) -> Barrier:
+    kind = Barrier if kernel.loss.smooth else Hinge if kernel.limit or kernel.width == 1 else Cone
+    return kind(kernel, duals, tau)
+
+
+def is_equality(kernel: Kernel) -> bool:
+    return kernel.loss is ZERO

@@ -1,0 +1,107 @@
+"""This rank's share of ψ: the objective with its true maps, and barriers on kinks and constraints."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify.stationary import ROUNDING
+from cadmm_cvx.common import matrices, systems
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.terms import Terms, join
+from cadmm_cvx.tune import barriers
+from cadmm_cvx.tune.barriers import Duals
+
+
+class Derivatives(NamedTuple):
+    """ψ's Hessian is `outer` + `inner` + `residual`. The last is what Gauss–Newton leaves out."""
+
+    value: float
+    rounding: float
+    gradient: Array
+    outer: Any
+    inner: Any
+    residual: Any
+
+
+class Merit:
+    """Around y, where the agents are linearised and have the rows By. All blocks are closed."""
+
+    def __init__(self, agents: Terms, y: Array, By: Array, duals: Array, tau: float) -> None:
+        self.agents, self.y, self.By = agents, y, By
+        self.models = [m for m in agents.models if isinstance(m, CurvedKernels)]
+        self.barriers = [
+            (barriers.barrier(block, Duals(*duals[:, rows]), tau), rows)
+            for block, rows in agents.parts
+            if isinstance(block, Kernel)
+        ]
+        self._linear = np.zeros(len(By))
+        for block, rows in agents.parts:
+            if isinstance(block, Tangent):
+                self._linear[rows] = block.gradient
+
+    def _rows(self, x: Array) -> tuple[Array, float]:
+        """The true rows at x, and the change of the terms that no kernel has."""
+        true, rest = {}, float(self.agents.slope @ (x - self.y))
+        for model in self.models:
+            w = model.jet.at(x, frozen=True)
+            rest += model.added_sum @ (w - model.jet.value)  # NaN if any w is not finite
+            true |= {k: rows.at(x, w) for k, rows in zip(model.kernels, model.rows, strict=True)}
+        return join([true[b] if b in true else b.B @ x + b.c for b in self.agents.blocks]), rest
+
+    def _outer(self, t: Array) -> float:
+        return sum((barrier.value(t[rows]) for barrier, rows in self.barriers), 0.0)
+
+    def value(self, step: Array) -> float:
+        t, rest = self._rows(self.y + step)
+        return self._outer(t) + rest
+
+    def aim(self, step: Array) -> None:
+        self.move = join([block.B @ step for block in self.agents.blocks])
+        self._slope = self._linear @ self.move + self.agents.slope @ step
+
+    def modelled(self, fraction: float) -> float:
+        """ψ at this fraction of the step that it was aimed along, with the maps linearised."""
+        return self._outer(self.By + fraction * self.move) + fraction * self._slope
+
+    def multipliers(self) -> Array:
+        s = self._linear.copy()
+        for barrier, rows in self.barriers:
+            s[rows] = barrier.multipliers(self.By[rows])
+        return s
+
+    def derivatives(self, alone: bool) -> Derivatives:
+        agents, By, s = self.agents, self.By, self.multipliers()
+        gradient, outer, self._bends = self._linear.copy(), [], []
+        for barrier, rows in self.barriers:
+            gradient[rows], bend = barrier.model(By[rows])
+            outer.append(barrier.kernel.gram(bend))
+            self._bends.append(bend)
+        sizes = np.maximum(np.abs(s), np.abs(gradient))
+        inner, residual, blur = [], [], sizes @ np.abs(By)
+        for model in self.models:
+            own = list(zip(model.kernels, agents.of(model, s), strict=False))
+            limits, losses = (model.pulled([a * (k.limit == side) for k, a in own]) for side in (1, 0))
+            inner += model.jet.hessians(limits + model.added_sum)
+            residual += model.jet.hessians(losses)
+            blur += np.abs(model.added_sum) @ model.jet.terms
+            blur += np.abs(model.pulled(agents.of(model, sizes))) @ model.jet.terms
+        for block, rows in agents.parts:
+            blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
+        value = self._outer(By)
+        blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
+        parts = (systems.gathered(pieces, len(self.y), alone) for pieces in (outer, inner, residual))
+        return Derivatives(value, ROUNDING * blur, agents.adjoint(gradient) + agents.slope, *parts)
+
+    def turn(self, step: Array, fraction: float) -> Array:
+        """The gradient that the rows' second-order change adds, along a fraction of the step."""
+        error = self._rows(self.y + fraction * step)[0] - self.By - fraction * self.move
+        force = np.zeros(len(error))
+        for (_, rows), bend in zip(self.barriers, self._bends, strict=True):
+            force[rows] = barriers.times(bend, error[rows])
+        return self.agents.adjoint(force)
+
+    def update(self, fraction: float) -> None:
+        for barrier, rows in self.barriers:
+            barrier.update(self.By[rows], fraction * self.move[rows])
