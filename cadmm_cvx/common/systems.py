@@ -114,6 +114,7 @@ def definite(parts: Sequence[Matrix], size: int) -> Solver | None:
     total = gathered(parts, size, alone=True)
     if not sp.issparse(total) or total.nnz > size * size / FILLED:
         return factorise([matrices.dense(total)], size, matrices.EPSILON)
+    total = total + sp.diags_array(matrices.EPSILON * total.diagonal())
     try:
         lu = splu(sp.csc_array(total), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # singular

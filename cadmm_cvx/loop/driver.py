@@ -101,9 +101,8 @@ def _keep(run: Run, state: State, trial: Trial, report: Report, tol: float) -> N
     strayed = leader and metric.traits.nonconvex and report.exceeds(state.merit)
     run.claim = None
     if tol and max(report.primal, report.dual) <= tol and not strayed:
-        penalty, centre, u = trial.local
         residuals = np.array([report.primal, report.dual])
-        run.claim = Claim(proposal, penalty.mu * (centre - u), residuals)
+        run.claim = Claim(proposal, run.method.subgradients(trial.local), residuals)
 
 
 def _row(run: Run, trial: Trial, report: Report, seconds: float, errors: Any) -> Row:
@@ -120,8 +119,6 @@ def _row(run: Run, trial: Trial, report: Report, seconds: float, errors: Any) ->
 def _conclude(run: Run, limits: Limits) -> None:
     """Raise `Halt` if the last proposal is certified."""
     claim, tol = run.claim, limits.tol
-    if (leader := run.method.leader) and not leader.settled:
-        return
     if claim is None or not tol or not (verdict := run.gate.certify(claim, run.state.t, tol)):
         return
     run.best = Point(claim.point, run.method.agents.private(), verdict.value)

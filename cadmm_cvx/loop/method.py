@@ -77,7 +77,16 @@ class Method:
         shares = (residuals.share(self.metric, trial), *[part.share(trial) for part in parts])
         sums, *totals = self.team.sum(shares)
         self._totals = list(zip(parts, totals, strict=True))
-        return residuals.report(self.metric, sums, trial.before.rho, self.tol)
+        report = residuals.report(self.metric, sums, trial.before.rho, self.tol)
+        self._subgradients = None
+        if self.leader and (own := self.leader.residuals(report, totals[0])):
+            report.primal, report.dual, self._subgradients = own
+        return report
+
+    def subgradients(self, local: LocalStep) -> Array:
+        """Those that the last report is about."""
+        own = self._subgradients
+        return local.penalty.mu * (local.centre - local.u) if own is None else own
 
     def test(self, state: State, report: Report) -> tuple[bool, bool]:
         """Step 4: whether the step is accepted, and whether z moves."""

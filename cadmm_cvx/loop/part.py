@@ -45,10 +45,9 @@ class Part:
         """While a part leads, it chooses step 2, γ is 0, and the other tuning parts rest."""
         return False
 
-    @property
-    def settled(self) -> bool:
-        """While it leads, whether it has no objection to the run's ending here."""
-        return True
+    def residuals(self, report: Report, total: Any) -> tuple[float, float, Array] | None:
+        """While it leads: its own primal and dual residuals, and its subgradients, if it has any."""
+        return None
 
     def curvature(self, state: State, local: LocalStep) -> Any:
         """While it leads, its share of step 2's sum."""

@@ -40,8 +40,6 @@ class Metric:
         self._counts = [span.stop - span.start for span in self.spans]
         self.elastic = team.sum(self.listed(agents.by_family(b.elastic for b in agents.blocks))) > 0
         self.damped = team.sum(self.listed(agents.by_family(b.damped for b in agents.blocks))) > 0
-        self.limits = np.array([name.startswith("limit") for name in self.names], bool)
-        self.kinked = team.sum(self.listed(agents.by_family(not b.exact for b in agents.blocks))) > 0
         self.damping = 0.0  # the γ of a linearisation, over the natural ρ
         self.scaled_at = np.zeros(self.size)
         self._weigh()

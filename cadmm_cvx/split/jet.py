@@ -14,6 +14,7 @@ from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.maps import LOG_SUM_EXP, PRODUCT, Kink, Numpy
 
 Lengths = Callable[[Matrix], Array]  # how far a typical move takes each row
+NEAR = 0.1  # of a typical move: a norm that is this small may be on its way to 0
 DIFFERENCE = EPSILON ** (1 / 3)  # the relative step of a central difference
 
 
@@ -52,6 +53,8 @@ class Jet:
             term = node.term
             if isinstance(term.fn, Kink):
                 outer = _finite(adjoint[term.owner] * term.weight)
+                if node.fn is NORM:  # it is smooth elsewhere, and Newton's step wants its curvature
+                    outer *= node.pieces < NEAR * node.spread()
                 node.held, places = outer > 0, term.params[-1]
                 weights[places], values[places] = np.maximum(outer, 0.0), node.pieces
             node.arg.hold(node.pulled(adjoint), weights, values)

@@ -101,8 +101,9 @@ class Hinge(Barrier):
         self.count, self.duals = len(self.weight), Duals(*(a[:: self.width] for a in duals))
         _, _, centre, ceiling, floor = self.duals
         self.high = centre + ceiling if kernel.limit else np.maximum(self.weight * self.kink, TINY)
-        one_sided = self.loss in (POS, BELOW, BALL)
-        self.low = 0 * self.high if one_sided else centre - ceiling if kernel.limit else -self.high
+        self.low = 0 * self.high if self.loss is POS else -self.high
+        if kernel.limit:
+            self.low = centre - ceiling * (self.loss is ZERO)
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
         if self.loss is BALL:
             self.radius = np.maximum(self.params[0], INSIDE**2 * kernel.length[:: self.width])
@@ -160,14 +161,18 @@ class Hinge(Barrier):
     def aim(self, multiplier: Array) -> None:
         """Put the multipliers here, or as near as their range allows."""
         least = np.minimum(self.taus / self.kernel.length[:: self.width], self.span / 2) * BOUNDARY
-        self.duals.down[:] = np.clip(multiplier - self.low, least * (self.low < 0) + TINY, self.span - least)
+        self.duals.down[:] = np.clip(multiplier - self.low, least * (self.loss not in (BELOW, BALL)) + TINY, self.span - least)
         self.duals.up[:] = np.maximum(self.span - self.duals.down, least)
+
+    def slack(self, t: Array) -> Array:
+        """Of an inequality, or else `INSIDE` its length."""
+        return np.maximum(-self._g(t), INSIDE * self.kernel.length[:: self.width])
 
     def begin(self, t: Array, s: Array) -> None:
         s = np.abs(self.kernel.norms(s)) if self.loss is BALL else s - super().multipliers(t)
         if self.loss in (BELOW, BALL):
-            slack = np.maximum(-self._g(t), INSIDE * self.kernel.length[:: self.width])
-            s = np.minimum(np.maximum(s, self.taus / slack), self.span / 2)
+            self.aim(np.minimum(self.low + np.maximum(s, self.taus / self.slack(t)), self.high / 2))
+            return
         self.aim(np.where(s == 0, (self.low + self.high) / 2, s))
 
     def update(self, t: Array, move: Array) -> None:

@@ -17,7 +17,7 @@ from cadmm_cvx.tune.merit import Derivatives, Merit
 
 import os
 def E(n, d): return float(os.environ.get(n, d))
-FIRST_DAMPING, DAMPING = E("D0",1e-2), (1e-20, 1e20)
+FIRST_DAMPING, DAMPING = E("D0",1e-2), (1e-10, 1e20)
 EASING, STIFFENING = E("EASE",0.2), 4.0
 HALVINGS = 30
 ENOUGH = 1e-3
@@ -39,6 +39,8 @@ class Standing(NamedTuple):
     size: float
     saturated: float
     violation: float
+    penalty: float
+    work: float
 
 
 @dataclass(eq=False)
@@ -52,12 +54,11 @@ class Marquardt(Part):
     tau: float = 0.0
     size: float = 0.0
     count: float = 0.0
-    price: float = 0.0
     violation: float = 0.0
     duals: Array = empty()
     least_residual: float = np.inf
     until: int = 0
-    polishing: int = 0
+    stuck: int = 0
 
     def begin(self, state: State) -> None:
         metric = self.metric
@@ -70,14 +71,10 @@ class Marquardt(Part):
     def leads(self) -> bool:
         return self.damping > 0
 
-    @property
-    def settled(self) -> bool:
-        return not 0 < self.polishing < 10
-
     def _lead(self, state: State) -> None:
         self.metric.agents.soften(False)
         self.metric.linearise(state, state.y)
-        self.damping, self.tau, self.polishing = FIRST_DAMPING, 0.0, 0
+        self.damping, self.tau = FIRST_DAMPING, 0.0
         self.least_residual, self.until = np.inf, state.t + PATIENCE
         state.rho = np.maximum(state.rho, 2 * self.metric.alpha)
 
@@ -103,20 +100,37 @@ class Marquardt(Part):
         size, self.count = metric.team.sum((self._size(state.By), count))
         self.size = size or metric.energy
         self.tau = FIRST_TAU * self.size / max(self.count, 1) * 1e-3**self.spells
-        self.price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",1) * 1e2**self.spells
-        self.violation = np.inf
-        self._price(state)
+        price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",0.5) * 1e2**self.spells
+        self.violation, self.stuck = np.inf, 0
+        for block, rows in metric.agents.parts:
+            if block.limit:
+                Duals(*self.duals).ceiling[rows] = price * (1.0 if block.elastic else FIRM) / block.length
+        self._recentre(state, True)
         for barrier, rows in self._merit(state).barriers:
             barrier.begin(state.By[rows], -state.lam[rows])
 
-    def _price(self, state: State) -> None:
-        duals = Duals(*self.duals)
-        for block, rows in self.metric.agents.parts:
-            if isinstance(block, Kernel) and block.limit:
-                duals.ceiling[rows] = self.price * (1.0 if block.elastic else FIRM) / block.length
-                if is_equality(block):
-                    stiffest = STIFFEST * self.size / max(self.count, 1) / block.length**2
-                    duals.floor[rows] = duals.ceiling[rows] ** 2 / (2 * stiffest)
+    def _limits(self, state: State) -> list[tuple[Hinge, Array]]:
+        found = self._merit(state).barriers
+        return [(b, state.By[rows]) for b, rows in found if isinstance(b, Hinge) and b.kernel.limit]
+
+    def _recentre(self, state: State, first: bool = False, price: float = 0.0, factor: float = 1.0) -> None:
+        old = self._limits(state)
+        multipliers = [0.0 if first else barrier.multiplier for barrier, _ in old]
+        for (barrier, t), multiplier in zip(old, multipliers, strict=True):
+            _, _, centre, ceiling, floor = barrier.duals
+            kernel = barrier.kernel
+            length = kernel.length[:: kernel.width]
+            ceiling *= factor
+            if price:
+                ceiling[:] = np.clip(price * (1.0 if kernel.elastic else FIRM) / length, ceiling / GROWTH, ceiling)
+            if is_equality(kernel):
+                centre[:] = centre if factor > 1 else multiplier
+                floor[:] = (ceiling * length) ** 2 * max(self.count, 1) / (2 * STIFFEST * self.size)
+            else:
+                centre[:] = -self.tau / np.maximum(barrier.slack(t), E("REF",0.1) * length)
+        for (barrier, _), multiplier, (before, _) in zip(self._limits(state), multipliers, old, strict=True):
+            if not first:
+                barrier.aim(multiplier if is_equality(barrier.kernel) else multiplier - before.low + barrier.low)
 
     def curvature(self, state: State, local: LocalStep) -> Any:
         if not self.tau:
@@ -185,51 +199,55 @@ class Marquardt(Part):
     def share(self, trial: Trial) -> Standing | None:
         if not self.leads:
             return None
-        saturated = violation = 0.0
-        for barrier, rows in self._psi.barriers:
-            if isinstance(barrier, Hinge) and barrier.kernel.limit:
+        psi = Merit(self.metric.agents, trial.coordinated.y, trial.By, self.duals, self.tau)
+        self._multipliers, sums = psi.multipliers(), np.zeros(4)
+        for barrier, rows in psi.barriers:
+            if isinstance(barrier, Hinge) and (kernel := barrier.kernel).limit:
                 _, _, centre, ceiling, _ = barrier.duals
-                saturated += np.sum(np.abs(barrier.multiplier - centre) > E("SAT",0.8) * ceiling)
-                violation += ceiling @ barrier.kernel.values(trial.By[rows]) / self.price / (1 if barrier.kernel.elastic else FIRM)
-        return Standing(self._size(trial.By), saturated, violation)
+                multiplier, excess = barrier.multiplier, kernel.values(trial.By[rows])
+                saturated = np.abs(multiplier - centre) > E("SAT",0.5) * ceiling
+                work = multiplier * kernel.length[:: kernel.width]
+                sums += saturated.sum(), ceiling @ (excess * saturated), ceiling @ excess, work @ work
+        return Standing(self._size(trial.By), *sums)
+
+    def residuals(self, report: Report, total: Standing) -> tuple[float, float, Array] | None:
+        size, rounding = total.size or self.size, self._rounding
+        gap = max(self.count * self.tau - rounding, 0.0) / max(size, 1e-20 * self.metric.energy)
+        violation = max(report.infeasibility - 1e-15 * self.count, 0.0)
+        dual = (max(self._decrement - rounding, 0.0) / max(size, 1e-30 * self.metric.energy)) ** 0.5
+        return max(1e3 * gap, 1e4 * violation), dual, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Standing | None) -> None:
         if total is None:
             if 0 <= self.due <= state.t:
                 self._lead(state)
             return
-        metric = self.metric
+        metric, count = self.metric, max(self.count, 1)
         metric.linearise(state, None, exactly=False)
-        self.size = max(total.size, self.count * self.tau) or self.size
-        self.violation = min(self.violation, max(total.violation, 0.1))
-        runaway = total.saturated and total.violation > 2 * self.violation
-        if self.count and (self._centred or runaway):
-            old = [(b, b.multiplier) for b, _ in self._merit(state).barriers if isinstance(b, Hinge) and b.kernel.limit]
-            if total.saturated:
-                self.price *= GROWTH
-            else:
-                self.tau = max(self.tau * SHRINK, min(self.tau, 0.01 * self._rounding / self.count), 1e-100)
-                for barrier, multiplier in old:
-                    barrier.duals.centre[:] = multiplier * is_equality(barrier.kernel)
-            self._price(state)
-            new = [b for b, _ in self._merit(state).barriers if isinstance(b, Hinge) and b.kernel.limit]
-            for barrier, (_, multiplier) in zip(new, old, strict=True):
-                barrier.aim(multiplier)
-            self.violation = np.inf
-        state.lam = -self._merit(state).multipliers()
-        state.rho = np.maximum(metric.natural * np.where(metric.limits, 1.0, np.clip(metric.energy / self.size, 1, 1e6) ** metric.kinked), 2 * metric.alpha)
+        self.size = max(total.size, E("SMIN",1e-10) * metric.energy * metric.traits.constrained) if total.size else self.size
+        lagging = total.violation > E("LAG",0.9) * self.violation
+        self.violation = total.violation or np.inf
+        if total.saturated and (self._centred or lagging):
+            self.violation *= GROWTH
+            self.stuck = self.stuck + 1 if lagging else self.stuck
+            self.tau = max(self.tau, min(FIRST_TAU * self.size, E("RT",0.1) * GROWTH * total.penalty) / count)
+            self._recentre(state, factor=GROWTH)
+        elif self.count and self._centred:
+            least = min(self.tau, max(0.01 * self._rounding, 1e-32 * metric.energy) / count)
+            self.tau, self.stuck = max(min(self.tau, FIRST_TAU * self.size / count) * SHRINK, least), 0
+            self._recentre(state, price=E("KEEP",10) * max(total.work**0.5, self.size / count))
+        state.lam = -self._multipliers
+        state.rho = np.maximum(metric.natural, 2 * metric.alpha)
         residual = max(report.primal, report.dual)
-        rough = report.infeasibility > POLISHED or self.count * self.tau > max(1e-10 * self.size, self._rounding)
-        self.polishing = self.polishing + (residual < 1e-7) or 1 if rough else 0
         if residual < PROGRESS[0] * self.least_residual or self._fall > PROGRESS[1] * self.size:
             self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
-        if state.t >= self.until or self.price > 1e12 * self.size:
+        if state.t >= self.until or self.stuck > 25:
             self._hand_back(state)
 
     def _hand_back(self, state: State) -> None:
         metric = self.metric
         state.y = state.z = state.y if state.merit == np.inf else state.z
-        state.rho, self.damping, self.polishing = metric.natural, 0.0, 0
+        state.rho, self.damping = metric.natural, 0.0
         self.due, self.spells = 2 * state.t - self.since, self.spells + 1
         state.lam = 0 * state.lam
         metric.agents.soften(True)
