@@ -68,6 +68,7 @@ class Method:
         proposal = y = state.y + (leader.step(state, force, plain, curvature) if leader else plain)
         if pins is not None and np.count_nonzero(pins[0]):
             proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
+            proposal = leader.pinned(y, proposal) if leader else proposal
         return GlobalStep(y, proposal, force @ plain)
 
     def survey(self, trial: Trial) -> Report:

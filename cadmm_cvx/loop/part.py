@@ -45,6 +45,10 @@ class Part:
         """While a part leads, it chooses step 2, γ is 0, and the other tuning parts rest."""
         return False
 
+    def pinned(self, y: Array, proposal: Array) -> Array:
+        """While it leads: the proposal, given y with all that step 1 put on a kink or a bound."""
+        return proposal
+
     def residuals(self, report: Report, total: Any) -> tuple[float, float, Array] | None:
         """While it leads: its own primal and dual residuals, and its subgradients, if it has any."""
         return None

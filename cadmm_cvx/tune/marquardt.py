@@ -37,9 +37,8 @@ PROGRESS = 0.7, 1e-7
 
 class Standing(NamedTuple):
     size: float
-    saturated: float
-    violation: float
-    penalty: float
+    infeasibility: float
+    penalty: Array
     work: float
 
 
@@ -59,6 +58,7 @@ class Marquardt(Part):
     least_residual: float = np.inf
     until: int = 0
     stuck: int = 0
+    least: float = np.inf
 
     def begin(self, state: State) -> None:
         metric = self.metric
@@ -100,7 +100,7 @@ class Marquardt(Part):
         size, self.count = metric.team.sum((self._size(state.By), count))
         self.size = size or metric.energy
         self.tau = FIRST_TAU * self.size / max(self.count, 1) * 1e-3**self.spells
-        price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",0.5) * 1e2**self.spells
+        price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",1) * 1e2**self.spells
         self.violation, self.stuck = np.inf, 0
         for block, rows in metric.agents.parts:
             if block.limit:
@@ -113,13 +113,14 @@ class Marquardt(Part):
         found = self._merit(state).barriers
         return [(b, state.By[rows]) for b, rows in found if isinstance(b, Hinge) and b.kernel.limit]
 
-    def _recentre(self, state: State, first: bool = False, price: float = 0.0, factor: float = 1.0) -> None:
+    def _recentre(self, state: State, first: bool = False, price: float = 0.0, factors: Any = (1.0, 1.0)) -> None:
         old = self._limits(state)
         multipliers = [0.0 if first else barrier.multiplier for barrier, _ in old]
         for (barrier, t), multiplier in zip(old, multipliers, strict=True):
             _, _, centre, ceiling, floor = barrier.duals
             kernel = barrier.kernel
             length = kernel.length[:: kernel.width]
+            factor = factors[int(kernel.elastic)]
             ceiling *= factor
             if price:
                 ceiling[:] = np.clip(price * (1.0 if kernel.elastic else FIRM) / length, ceiling / GROWTH, ceiling)
@@ -131,6 +132,9 @@ class Marquardt(Part):
         for (barrier, _), multiplier, (before, _) in zip(self._limits(state), multipliers, old, strict=True):
             if not first:
                 barrier.aim(multiplier if is_equality(barrier.kernel) else multiplier - before.low + barrier.low)
+
+    def pinned(self, y: Array, proposal: Array) -> Array:
+        return np.where(np.abs(proposal - y) <= 1e-9 * self.metric.agents.local.spans, proposal, y)
 
     def curvature(self, state: State, local: LocalStep) -> Any:
         if not self.tau:
@@ -200,20 +204,22 @@ class Marquardt(Part):
         if not self.leads:
             return None
         psi = Merit(self.metric.agents, trial.coordinated.y, trial.By, self.duals, self.tau)
-        self._multipliers, sums = psi.multipliers(), np.zeros(4)
+        self._multipliers, infeasibility, penalty, work = psi.multipliers(), 0.0, np.zeros(2), 0.0
         for barrier, rows in psi.barriers:
             if isinstance(barrier, Hinge) and (kernel := barrier.kernel).limit:
                 _, _, centre, ceiling, _ = barrier.duals
                 multiplier, excess = barrier.multiplier, kernel.values(trial.By[rows])
-                saturated = np.abs(multiplier - centre) > E("SAT",0.5) * ceiling
-                work = multiplier * kernel.length[:: kernel.width]
-                sums += saturated.sum(), ceiling @ (excess * saturated), ceiling @ excess, work @ work
-        return Standing(self._size(trial.By), *sums)
+                saturated = np.abs(multiplier - centre) > E("SAT",0.8) * ceiling
+                length = kernel.length[:: kernel.width]
+                infeasibility += (excess / length).sum()
+                penalty[int(kernel.elastic)] += ceiling @ (excess * saturated)
+                work += kernel.elastic * (multiplier**2 @ length**2)
+        return Standing(self._size(trial.By), infeasibility, penalty, work)
 
     def residuals(self, report: Report, total: Standing) -> tuple[float, float, Array] | None:
         size, rounding = total.size or self.size, self._rounding
         gap = max(self.count * self.tau - rounding, 0.0) / max(size, 1e-20 * self.metric.energy)
-        violation = max(report.infeasibility - 1e-15 * self.count, 0.0)
+        violation = max(total.infeasibility - 1e-15 * self.count, 0.0)
         dual = (max(self._decrement - rounding, 0.0) / max(size, 1e-30 * self.metric.energy)) ** 0.5
         return max(1e3 * gap, 1e4 * violation), dual, self._multipliers
 
@@ -225,13 +231,15 @@ class Marquardt(Part):
         metric, count = self.metric, max(self.count, 1)
         metric.linearise(state, None, exactly=False)
         self.size = max(total.size, E("SMIN",1e-10) * metric.energy * metric.traits.constrained) if total.size else self.size
-        lagging = total.violation > E("LAG",0.9) * self.violation
-        self.violation = total.violation or np.inf
-        if total.saturated and (self._centred or lagging):
-            self.violation *= GROWTH
-            self.stuck = self.stuck + 1 if lagging else self.stuck
-            self.tau = max(self.tau, min(FIRST_TAU * self.size, E("RT",0.1) * GROWTH * total.penalty) / count)
-            self._recentre(state, factor=GROWTH)
+        penalty = total.penalty.sum()
+        self.least = min(self.least, max(penalty, self.count * self.tau))
+        if penalty and (self._centred or penalty > E("RUN",3) * self.least):
+            lagging = penalty > E("LAG",0.9) * self.violation
+            growth = E("G2",10) if lagging else E("G1",2)
+            self.violation = self.least = growth * penalty
+            self.stuck = self.stuck + 1 if lagging else 0
+            self.tau = max(self.tau, min(FIRST_TAU * self.size, E("RT",0.1) * growth * penalty) / count)
+            self._recentre(state, factors=np.where(total.penalty > 0, [10, growth], 1.0))
         elif self.count and self._centred:
             least = min(self.tau, max(0.01 * self._rounding, 1e-32 * metric.energy) / count)
             self.tau, self.stuck = max(min(self.tau, FIRST_TAU * self.size / count) * SHRINK, least), 0
@@ -241,7 +249,7 @@ class Marquardt(Part):
         residual = max(report.primal, report.dual)
         if residual < PROGRESS[0] * self.least_residual or self._fall > PROGRESS[1] * self.size:
             self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
-        if state.t >= self.until or self.stuck > 25:
+        if state.t >= self.until or self.stuck > 12:
             self._hand_back(state)
 
     def _hand_back(self, state: State) -> None:
