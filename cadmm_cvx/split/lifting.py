@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
-from cadmm_cvx.declare.losses import ABS, BELOW, LOGISTIC, POS, Loss
+from cadmm_cvx.declare.losses import ABS, BELOW, LOGISTIC, POS, ZERO, Loss
 from cadmm_cvx.split import algebra, calculus, literal
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, stack, total
@@ -29,7 +29,8 @@ class Lifted:
 
     `limits` has the convex constraints, and `elastic` those that see w. Some entries of w are
     only added, to the objective or in an inequality. Each entry of `kinks` is a convex function
-    inside entry `kink_rows` of such a w.
+    inside entry `kink_rows` of such a w. `bulges` is 1 for a w that is convex and must be 0, and −1
+    for a concave one.
     """
 
     objective: Form
@@ -38,6 +39,7 @@ class Lifted:
     maps: Form
     kinks: Form
     kink_rows: Array
+    bulges: Array
 
 
 def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) -> Lifted:
@@ -57,7 +59,9 @@ def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) 
         for elastic in (False, True)
     )
     rows = np.concatenate([np.zeros(0, int), *lifter.kink_rows])
-    return Lifted(cut(objective), cut(hard), cut(soft), maps, cut(kinks), rows)
+    signs = [lifter.bulges.get(k, 0) for k in range(len(lifter.maps))]
+    bulges = np.repeat(signs, [own.size for own in lifter.maps])
+    return Lifted(cut(objective), cut(hard), cut(soft), maps, cut(kinks), rows, bulges)
 
 
 def _depth(form: Form) -> int:
@@ -114,6 +118,7 @@ class _Lifter:
         self.maps: list[Form] = []
         self.kinks: list[Form] = []
         self.kink_rows: list[Array] = []
+        self.bulges: dict[int, int] = {}
 
     def _wide(self, form: Form) -> Form:
         def widened(B: Matrix) -> Matrix:
@@ -220,6 +225,9 @@ class _Lifter:
         return total([*kept, self._linearised(total([form.affine, *rest]), True)])
 
     def limit(self, term: Term) -> Term:
+        if term.fn is ZERO and term.arg.terms:
+            signs = (s for s in (1, -1) if calculus.as_convex(term.arg * s) is not None)
+            self.bulges[len(self.maps)] = next(signs, 0)
         if term.fn is not BELOW:
             return replace(term, arg=self._linearised(term.arg))
 

@@ -26,6 +26,7 @@ class Duals(NamedTuple):
     centre: Array
     ceiling: Array
     floor: Array
+    tilt: Array
 
 
 class Model(NamedTuple):
@@ -99,11 +100,11 @@ class Hinge(Barrier):
     def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
         super().__init__(kernel, duals, tau)
         self.count, self.duals = len(self.weight), Duals(*(a[:: self.width] for a in duals))
-        _, _, centre, ceiling, floor = self.duals
-        self.high = centre + ceiling if kernel.limit else np.maximum(self.weight * self.kink, TINY)
+        _, _, centre, ceiling, floor, tilt = self.duals
+        self.high = centre + ceiling * np.exp(np.maximum(tilt, 0)) if kernel.limit else np.maximum(self.weight * self.kink, TINY)
         self.low = 0 * self.high if self.loss is POS else -self.high
         if kernel.limit:
-            self.low = centre - ceiling * (self.loss is ZERO)
+            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0)) * (self.loss is ZERO)
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
         if self.loss is BALL:
             self.radius = np.maximum(self.params[0], INSIDE**2 * kernel.length[:: self.width])
@@ -137,6 +138,12 @@ class Hinge(Barrier):
     def multiplier(self) -> Array:
         up, down = self._sides()
         return np.where(down < up, self.low + down, self.high - up)
+
+    def saturated(self, share: float) -> Array:
+        """Which constraints' multipliers have gone this far from the centre to an end."""
+        up, down = self._sides()
+        centre, rest = self.duals.centre, 1 - share
+        return (up < rest * (self.high - centre)) | (down < rest * (centre - self.low))
 
     def value(self, t: Array) -> float:
         p, n = self._slacks(g := self._g(t))
@@ -173,7 +180,7 @@ class Hinge(Barrier):
         if self.loss in (BELOW, BALL):
             self.aim(np.minimum(self.low + np.maximum(s, self.taus / self.slack(t)), self.high / 2))
             return
-        self.aim(np.where(s == 0, (self.low + self.high) / 2, s))
+        self.aim(np.where(s == 0, self.high / 2 * (self.loss is POS), s))
 
     def update(self, t: Array, move: Array) -> None:
         (p, n), (up, down) = self._slacks(self._g(t)), self._sides()

@@ -23,12 +23,12 @@ HALVINGS = 30
 ENOUGH = 1e-3
 BENDING = E("BEND",0.75)
 LONGEST = E("CAP",3)
-CENTRED = E("KAPPA",0.3)
+CENTRED = E("KAPPA",1)
 SHRINK = E("SHR",0.1)
 FIRST_TAU = E("TAU",0.1)
 FIRST_PRICE = E("PRICE",1)
 GROWTH = E("GROW",4.0)
-FIRM = E("FIRM",1e3)
+FIRM = E("FIRM",1e2)
 STIFFEST = E("STIFF",1e10)
 POLISHED = 1e-4 * FEASIBLE
 PATIENCE = 200
@@ -105,6 +105,10 @@ class Marquardt(Part):
         for block, rows in metric.agents.parts:
             if block.limit:
                 Duals(*self.duals).ceiling[rows] = price * (1.0 if block.elastic else FIRM) / block.length
+        for model in metric.agents.models:
+            for rows, tilt in zip(model.rows, metric.agents.of(model, Duals(*self.duals).tilt), strict=False):
+                if rows.on_w is not None:
+                    tilt[:] = np.sign(rows.on_w @ model.lifted.bulges) * np.log(E("TILT",100))
         self._recentre(state, True)
         for barrier, rows in self._merit(state).barriers:
             barrier.begin(state.By[rows], -state.lam[rows])
@@ -117,11 +121,12 @@ class Marquardt(Part):
         old = self._limits(state)
         multipliers = [0.0 if first else barrier.multiplier for barrier, _ in old]
         for (barrier, t), multiplier in zip(old, multipliers, strict=True):
-            _, _, centre, ceiling, floor = barrier.duals
+            _, _, centre, ceiling, floor, tilt = barrier.duals
             kernel = barrier.kernel
             length = kernel.length[:: kernel.width]
             factor = factors[int(kernel.elastic)]
             ceiling *= factor
+            tilt[:] = np.sign(tilt) * np.maximum(np.abs(tilt) - np.log(E("TD",3) if price else factor), 0)
             if price:
                 ceiling[:] = np.clip(price * (1.0 if kernel.elastic else FIRM) / length, ceiling / GROWTH, ceiling)
             if is_equality(kernel):
@@ -145,45 +150,72 @@ class Marquardt(Part):
     def _agreed(self, value: Any) -> Any:
         return self.metric.team.sum(self.metric.team.once(value))
 
+    def _ridge(self, damping: float) -> Any:
+        diagonal = damping * self._diagonal
+        return sp.diags_array(diagonal, format="csr") if len(diagonal) > systems.SPARSE_FROM else np.diag(diagonal)
+
     def _direction(self, at: Derivatives) -> tuple[Array, systems.Solver]:
         size, spans = self.metric.size, self.metric.agents.local.spans
-        self._diagonal = diagonal = self.size / size / spans**2
-        ridge = sp.diags_array(diagonal, format="csr") if size > systems.SPARSE_FROM else np.diag(diagonal)
+        choices = [[at.inner, at.residual]] * self.newton + [[at.inner]]
+        if self.metric.traits.elastic and E("DROP",1):
+            choices.append([at.inner * E("DK",0)])
         while self.damping < DAMPING[1]:
-            for extra in ([at.residual], []) if self.newton else ([],):
-                solve = systems.definite([at.outer, at.inner, *extra, ridge * self.damping], size)
-                if solve and np.abs((step := solve(-at.gradient)) / spans).max() <= LONGEST:
-                    return step, solve
+            for extra in choices:
+                if solve := systems.definite([at.outer, at.added, *extra, self._ridge(self.damping)], size):
+                    if np.abs((step := solve(-at.gradient)) / spans).max() <= LONGEST:
+                        return step, solve
+                    break
             self.damping *= STIFFENING
         return np.zeros(size), lambda r: 0 * r
 
-    def step(self, state: State, force: Array, plain: Array, at: Derivatives) -> Array:
+    def _escape(self, at: Derivatives) -> tuple[Array, systems.Solver]:
+        """A direction of negative curvature, or 0 if there is none to speak of."""
+        size, spans = self.metric.size, self.metric.agents.local.spans
+        hessian, shift = at.outer + at.added + at.inner + at.residual, 1e-6
+        while not (solve := systems.definite([hessian, self._ridge(shift)], size)):
+            if (shift := shift * STIFFENING**2) > DAMPING[1]:
+                return 0 * spans, np.zeros_like
+        if shift == 1e-6:
+            return 0 * spans, solve
+        way = spans * np.cos(np.arange(size) ** 2)
+        for _ in range(30):
+            way = solve(self._diagonal * way)
+            way /= 2 * np.abs(way / spans).max()
+        return way * (way @ (hessian @ way) < 0) * (-1 if way @ at.gradient > 0 else 1), solve
+
+    def _search(self, at: Derivatives, step: Array, solve: systems.Solver, least: float = -np.inf) -> Any:
         team, psi = self.metric.team, self._psi
-        step, solve = self._direction(at)
-        known = [self.damping, at.gradient @ step, step @ (at.inner @ step), step @ (at.residual @ step)]
-        step, (self.damping, slope, bend, more) = self._agreed(step), self._agreed(np.array(known)).tolist()
+        known = [at.gradient @ step, step @ (at.inner @ step + at.added @ step), step @ (at.residual @ step)]
+        slope, bend, more = self._agreed(np.array(known)).tolist()
         psi.aim(step)
 
         def enough(fall: float, fraction: float) -> bool:
-            return fall >= -ENOUGH * fraction * slope - at.rounding
+            return fall >= max(-ENOUGH * fraction * slope - at.rounding, least)
 
-        longest, turn, fraction, move, fall = 0.0, None, 2.0, 0 * step, 0.0
-        for _ in range(HALVINGS):
+        longest, turn, fraction = 0.0, None, 2.0
+        for _ in range(HALVINGS if least < 0 else 10):
             fraction /= 2
             expected = at.value - team.sum(psi.modelled(fraction)) - fraction**2 * np.array([bend, bend + more]) / 2
             if not enough(expected.max(), fraction):
                 continue
             longest = longest or fraction
             if turn is None:
-                turn = self._agreed(-solve(team.sum(team.attempt(force, psi.turn, step, fraction))))
+                turn = self._agreed(-solve(team.sum(team.attempt(step, psi.turn, step, fraction))))
                 lengths = self._agreed(self._diagonal @ np.transpose([turn, fraction * step]) ** 2)
                 turn = turn / fraction**2 if lengths[0] <= BENDING**2 * lengths[1] else None
             if turn is not None or -slope * fraction <= at.rounding:
                 tried = fraction * step + (0.0 if turn is None else fraction**2 * turn)
                 fall = at.value - team.sum(team.attempt(np.inf, psi.value, tried))
                 if enough(fall, fraction):
-                    move = tried
-                    break
+                    return tried, slope, longest, fraction, fall, expected
+        return 0 * step, slope, longest, fraction, 0.0, expected
+
+    def step(self, state: State, force: Array, plain: Array, at: Derivatives) -> Array:
+        psi = self._psi
+        self._diagonal = self.size / self.metric.size / self.metric.agents.local.spans**2
+        step, solve = self._direction(at)
+        step, self.damping = self._agreed(step), float(self._agreed(self.damping))
+        move, slope, longest, fraction, fall, expected = self._search(at, step, solve)
         quality = 1.0
         if expected[0] > at.rounding:
             quality = fall / expected[int(self.newton and expected[1] > 0)]
@@ -196,7 +228,16 @@ class Marquardt(Part):
         else:
             self.damping *= (EASING if fraction >= E("FE",0.2) else E("FS",1)) if quality > 0.5 else 1.0 if quality > 0.25 else 2.0
         self.damping = float(np.clip(self.damping, *DAMPING))
-        psi.update(fraction if E("DF",0) else 1.0)
+        if -slope <= max(at.rounding, 1e-9 * self.size) and E("ESC",1):
+            way, solve = self._escape(at)
+            if (way := self._agreed(way)).any():
+                found = self._search(at, way, solve, max(1e2 * at.rounding, -10 * slope))
+                if found[4] > 0:
+                    self._centred, self._decrement, self._fall = False, found[4], found[4]
+                    self.metric.relinearise(state.y + found[0])
+                    return found[0]
+                psi.aim(step)
+        psi.update(1.0)
         self.metric.relinearise(state.y + move)
         return move
 
@@ -207,9 +248,9 @@ class Marquardt(Part):
         self._multipliers, infeasibility, penalty, work = psi.multipliers(), 0.0, np.zeros(2), 0.0
         for barrier, rows in psi.barriers:
             if isinstance(barrier, Hinge) and (kernel := barrier.kernel).limit:
-                _, _, centre, ceiling, _ = barrier.duals
+                ceiling = barrier.duals.ceiling
                 multiplier, excess = barrier.multiplier, kernel.values(trial.By[rows])
-                saturated = np.abs(multiplier - centre) > E("SAT",0.8) * ceiling
+                saturated = barrier.saturated(E("SAT",0.8))
                 length = kernel.length[:: kernel.width]
                 infeasibility += (excess / length).sum()
                 penalty[int(kernel.elastic)] += ceiling @ (excess * saturated)

@@ -21,6 +21,7 @@ class Derivatives(NamedTuple):
     rounding: float
     gradient: Array
     outer: Any
+    added: Any
     inner: Any
     residual: Any
 
@@ -79,11 +80,12 @@ class Merit:
             outer.append(barrier.kernel.gram(bend))
             self._bends.append(bend)
         sizes = np.maximum(np.abs(s), np.abs(gradient))
-        inner, residual, blur = [], [], sizes @ np.abs(By)
+        added, inner, residual, blur = [], [], [], sizes @ np.abs(By)
         for model in self.models:
             own = list(zip(model.kernels, agents.of(model, s), strict=False))
             limits, losses = (model.pulled([a * (k.limit == side) for k, a in own]) for side in (1, 0))
-            inner += model.jet.hessians(limits + model.added_sum)
+            added += model.jet.hessians(model.added_sum)
+            inner += model.jet.hessians(limits)
             residual += model.jet.hessians(losses)
             blur += np.abs(model.added_sum) @ model.jet.terms
             blur += np.abs(model.pulled(agents.of(model, sizes))) @ model.jet.terms
@@ -91,7 +93,7 @@ class Merit:
             blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
         value = self._outer(By)
         blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
-        parts = (systems.gathered(pieces, len(self.y), alone) for pieces in (outer, inner, residual))
+        parts = (systems.gathered(pieces, len(self.y), alone) for pieces in (outer, added, inner, residual))
         return Derivatives(value, ROUNDING * blur, agents.adjoint(gradient) + agents.slope, *parts)
 
     def turn(self, step: Array, fraction: float) -> Array:
