@@ -58,6 +58,7 @@ class Marquardt(Part):
     least_residual: float = np.inf
     until: int = 0
     stuck: int = 0
+    jams: int = 0
     least: float = np.inf
 
     def begin(self, state: State) -> None:
@@ -283,8 +284,11 @@ class Marquardt(Part):
             self._recentre(state, factors=np.where(total.penalty > 0, [10, growth], 1.0))
         elif self.count and self._centred:
             least = min(self.tau, max(0.01 * self._rounding, 1e-32 * metric.energy) / count)
-            self.tau, self.stuck = max(min(self.tau, FIRST_TAU * self.size / count) * SHRINK, least), 0
+            self.tau, self.stuck = max(min(self.tau, FIRST_TAU * self.size / count) * SHRINK ** (2 if self._decrement < 0.01 * count * self.tau else 1), least), 0
             self._recentre(state, price=E("KEEP",10) * max(total.work**0.5, self.size / count))
+        elif self._fraction[0] <= E("JAM",0.13) and self.count and 3 * count * self.tau < (most := min(self._decrement, self.size) * E("JD",0.3) * 0.9**self.jams):
+            self.tau, self.jams = 3 * self.tau, self.jams + 1
+            self._recentre(state)
         state.lam = -self._multipliers
         state.rho = np.maximum(metric.natural, 2 * metric.alpha)
         residual = max(report.primal, report.dual)
