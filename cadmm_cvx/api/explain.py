@@ -4,7 +4,10 @@ import numpy as np
 
 from cadmm_cvx.common.printing import printable
 from cadmm_cvx.declare.agents import Declaration
-from cadmm_cvx.local.routes import closed_form
+from cadmm_cvx.local.curved_kernels import curved_kernels
+from cadmm_cvx.local.routes import closed_form, curved_form
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.lifting import is_linearised_at_kinks
 from cadmm_cvx.split.model import Group, Model
 from cadmm_cvx.split.wording import calls, formula
 
@@ -15,6 +18,11 @@ def _guarantee(group: Group) -> str:
     if group.custom:
         return "a stationary point, given that the functions are right; they passed the checker"
     parts = group.split
+    if group.curved:
+        point = "a KKT point" if group.lifted.elastic.terms else "a stationary point"
+        if is_linearised_at_kinks(group.lifted):
+            return f"{point}; on a kink inside a map, only a critical point, which may not be reached"
+        return f"{point}, which need not be the global minimum; the descent test finds γ"
     if parts.kinked:
         return "a critical point only, which is weaker than stationary: the tangent part has kinks"
     if parts.tangent.terms:
@@ -27,7 +35,14 @@ def _guarantee(group: Group) -> str:
 def _route(group: Group, copies: bool) -> str:
     if group.custom:
         return "the numpy prox that was given"
-    if closed := closed_form(group, "auto", copies):
+    if group.curved:
+        size = group.shared
+        frame = Frame(np.zeros(size), None, np.ones(size), np.ones(size))
+        model = None if copies else curved_kernels(group, frame, eager=True)
+        if model := model or curved_form(group, frame, "auto", copies):
+            names = dict.fromkeys(kernel.name for kernel in model.kernels)
+            return f"closed-form kernel ({', '.join(names) or 'affine'})"
+    elif closed := closed_form(group, "auto", copies):
         names = dict.fromkeys(kernel.name for kernel in closed[1])
         return f"closed-form kernel ({', '.join(names) or 'affine'})"
     return "cvxpy subproblem on Clarabel"
@@ -38,7 +53,13 @@ def _lines(group: Group) -> tuple[str, ...]:
     if not group.custom:
         parts = group.split
         lines = [f"objective: {formula(group.objective)}"]
-        if not parts.squares.terms and not parts.tangent.terms:
+        if group.curved:
+            lines.append("split: none; its smooth maps are linearised at z")
+            lines.append(f"  maps: {formula(group.lifted.maps)}")
+            lines.append(f"  outer function, affine in the maps too: {formula(group.lifted.objective)}")
+            if group.lifted.kinks.size:
+                lines.append(f"  kept whole inside the maps: {formula(group.lifted.kinks)}")
+        elif not parts.squares.terms and not parts.tangent.terms:
             lines.append("split: none needed, it is convex")
         else:
             lines.append(f"split: {'tangent' if parts.tangent.terms else 'exact'}")
@@ -49,6 +70,8 @@ def _lines(group: Group) -> tuple[str, ...]:
                 lines.append(f"  minus, by its tangent at z: {formula(parts.tangent)}")
     if group.limits.terms:
         lines.append(f"constraints: {calls(group.limits)}")
+    if group.curved and group.lifted.elastic.terms:
+        lines.append("  those that are not convex get an exact penalty, whose weight is found")
     if group.private.size:
         lines.append(f"private unknowns: {group.private.size}")
     own, paper = _route(group, copies=False), _route(group, copies=True)

@@ -11,17 +11,21 @@ from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Errors, Symmetry
+from cadmm_cvx.api.violation import most_violated
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import driver
+from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
 from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
 CUT_SHORT = (Status.interrupted, Status.time_limit)
-FINAL = (*CUT_SHORT, Status.infeasible, Status.unbounded)
+PROVED = (Status.infeasible, Status.unbounded)
+FINAL = (*CUT_SHORT, *PROVED)
+RESCUES = 3
 
 
 class Orchestrator:
@@ -45,6 +49,7 @@ class Orchestrator:
             self.checkpoint = Checkpoint(options.checkpoint, identity, plan.team)
             self.hooks.save, self.hooks.save_due = self._save, self.checkpoint.due
         self.number, self.nudged = 0, False  # which start, and whether it is on its second try
+        self.rescues, self.trapped = 0, False  # new tries after a run found no feasible point
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
         self.saved_at: int | None = None  # the iteration of this start that was saved last
@@ -64,6 +69,8 @@ class Orchestrator:
                     return replace(self.best, status=finish.status, message=finish.message)
                 if finish.status is Status.converged and not self.nudged and self._doubts(run):
                     self.nudged, run = True, start.nudged(self.plan, run.best, self.number)
+                elif self.trapped and self.best.value == np.inf and self.rescues < RESCUES:
+                    run = self._rescued(run)
                 elif self.number + 1 < options.starts:
                     self.number, self.nudged = self.number + 1, False
                     run = start.cold(self.plan, self.number)
@@ -77,6 +84,14 @@ class Orchestrator:
     def _first(self) -> Run:
         plan = self.plan
         return start.warm(plan, self.last) if plan.options.warm_start else start.cold(plan, 0)
+
+    def _rescued(self, run: Run) -> Run:
+        """First from close by, since symmetry may have held the run; then from anywhere."""
+        self.rescues += 1
+        number = self.plan.options.starts + self.rescues
+        if self.rescues == 1:
+            return start.nudged(self.plan, run.best, number)
+        return start.cold(self.plan, number)
 
     def _doubts(self, run: Run) -> bool:
         """The paper's methods stay where the paper leaves them."""
@@ -94,7 +109,7 @@ class Orchestrator:
                 team.sum(None)  # hears of a failure in the last iteration, and parts two saves
                 raise
         except Halt as halt:
-            status, message = halt.status, halt.message
+            status, message, self.trapped = halt.status, halt.message, isinstance(halt, Trapped)
             if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
                 team.together(lambda: self._save(run))
         except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
@@ -109,6 +124,8 @@ class Orchestrator:
             status, message = self._if_feasible(message)
         if status is Status.converged and run.state.t == 1 and plan.recipe.copies:
             message += " The start was stationary already, and may be a saddle or a maximum."
+        if run.best.value == np.inf and plan.metric.traits.elastic and status not in PROVED:
+            message += most_violated(plan, run.best)
         shared, private, value = run.best
         point, value = team.sum(team.once(agents.frame.to_user(shared))), float(value)
         position = Position.of(run)
@@ -123,9 +140,7 @@ class Orchestrator:
             run.table(),
             self._duals(run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
-            None
-            if status in (Status.infeasible, Status.unbounded, Status.solver_error)
-            else position,
+            None if status in (*PROVED, Status.solver_error) else position,
         )
 
     def _if_feasible(self, message: str) -> tuple[Status, str]:
@@ -179,7 +194,7 @@ class Orchestrator:
         self.saved_at = run.state.t
         if self.checkpoint:
             head, arrays = saving.packed(self.plan, run, self.best)
-            head |= {"start": self.number, "nudged": self.nudged}
+            head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             self.checkpoint.save(head, arrays | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
@@ -188,6 +203,7 @@ class Orchestrator:
             return None
         plan, (head, arrays) = self.plan, saved
         self.number, self.nudged = head["start"], head.get("nudged", False)
+        self.rescues = head.get("rescues", 0)
         self.origin = arrays.get(
             "origin", plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
         )

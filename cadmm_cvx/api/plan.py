@@ -57,7 +57,16 @@ class Plan:
             )
         )
         self.metric = Metric(self.agents, team)
+        self.probe = self._probe() if options.checkpoint is not None else np.zeros(0)
         self.least_rho = 0.0 if self.recipe.proximal else MARGIN * self.alpha
+
+    def _probe(self) -> Array:
+        """Numbers that change with the loop's coordinates. A map may have none at its point."""
+        agents = self.agents
+        y = agents.frame.at(np.linspace(1, 2, agents.size))
+        ramp = np.linspace(1, 2, len(agents.weight))
+        sums = np.nan_to_num([ramp @ agents.weight, ramp @ agents.rows(y)])
+        return np.append(agents.frame.to_user(y), sums)
 
     def _near(self, settled: Settled) -> Array:
         """What the user has said of a group's start."""

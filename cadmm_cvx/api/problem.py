@@ -29,7 +29,7 @@ from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.result.checkpoint import CheckpointError
 from cadmm_cvx.result.tables import tables
-from cadmm_cvx.split.model import Model
+from cadmm_cvx.split.model import Group, Model
 
 
 class Problem:
@@ -41,7 +41,7 @@ class Problem:
         agents: A vector expression with an entry per agent, or a sequence of scalar expressions,
             `cp.Problem`s, `Agent`s and `ProxTerm`s.
         regularizer: A scalar expression in `shared`, or a `ProxTerm`, counted once.
-        constraints: Convex constraints on `shared` that everyone knows.
+        constraints: Constraints on `shared` that everyone knows.
         symmetry: "sign", "phase", or a function (truth, y) that returns the copy of the truth
             nearest to y. ε₁ and ε₂ measure to that copy.
 
@@ -105,12 +105,23 @@ class Problem:
         """The objective at x, with private variables at their best; inf if x is infeasible."""
         router = self._router()
         point = router.model.space.pack(x, "x")
+
+        def minimise(group: Group) -> Array | None:
+            options = Options(warm_start=True)
+            plan = Plan(Router(router.model.of(group)), options, Team(), Clock(None))
+            found = Orchestrator(plan).run()
+            if found.status is Status.unbounded:
+                return found.point + np.inf
+            return found.point if found.value < np.inf else None
+
         with np.errstate(all="ignore"):
-            return float(sum(private.value(s, point) for s in router.units(Team(), False).groups))
+            groups = router.units(Team(), False).groups
+            return float(sum(private.value(settled, point, minimise) for settled in groups))
 
     def explain(self) -> str:
         """For each kind of agent: its split, its α, the route that solves it, and the guarantee."""
-        return explain(self._router().model)
+        with np.errstate(all="ignore"):
+            return explain(self._router().model)
 
     def subproblem(self, i: int) -> cp.Problem:
         """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""

@@ -39,7 +39,8 @@ def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:
     cache |= _named("claim", run.claim._asdict() if run.claim else {})
     for name, part in run.parts.items():
         cache |= _named(name, part.saved())
-    cache["probe"] = _probe(plan)
+    cache["scaled_at"] = plan.metric.scaled_at
+    cache["probe"] = plan.probe
     return head | {"layout": _layout(run)}, arrays | _named("cache", cache)
 
 
@@ -55,7 +56,7 @@ def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
     own = agents.private_from_user(point, private)
     run.rows, run.best = rows, Point(agents.frame.from_user(point), own, float(value))
 
-    cache, probe = _part("cache", arrays), _probe(plan)
+    cache, probe = _part("cache", arrays), plan.probe
     fits = head.get("layout") == _layout(run) and cache["probe"].shape == probe.shape
     if all(plan.team.gather(fits and np.allclose(cache["probe"], probe, rtol=1e-9, atol=0))):
         _restore(run, cache)
@@ -81,6 +82,8 @@ def _restore(run: Run, cache: dict[str, Array]) -> None:
     run.claim = Claim(**claim) if (claim := _part("claim", cache)) else None
     for key, array in run.method.agents.memory().items():
         array[...] = cache[f"blocks/{key}"]
+    if run.method.metric.traits.curved:
+        run.method.metric.recall(cache["scaled_at"])
     for name, part in run.parts.items():
         part.restore(_part(name, cache))
 
@@ -89,14 +92,6 @@ def _layout(run: Run) -> list[Any]:
     """The names in the cache, which a later release may have changed."""
     parts = [[name, *part.saved()] for name, part in run.parts.items()]
     return [[f.name for f in fields(State)], list(run.method.agents.memory()), *parts]
-
-
-def _probe(plan: Plan) -> Array:
-    """Numbers that change with the loop's coordinates."""
-    agents = plan.agents
-    y = agents.frame.at(np.linspace(1, 2, agents.size))
-    ramp = np.linspace(1, 2, len(agents.weight))
-    return np.append(agents.frame.to_user(y), [ramp @ agents.weight, ramp @ agents.rows(y)])
 
 
 def _from_version_1(plan: Plan, saved: Saved) -> Saved:

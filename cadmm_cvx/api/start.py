@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.api import domain
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.loop.run import Point, Run
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.survey import FAR
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
-FIRST_PRICE = 0.1
+FIRST_PRICE = 0.1  # of a constraint's share of the objective's rise. Low weights find better minima.
+DRAWS = 10  # starts to try, for one inside the maps' domains
 UNMOVED = 1e-6  # units
 
 
@@ -123,7 +126,8 @@ def nudged(plan: Plan, point: Point, number: int) -> Run:
     agents, (y, private) = plan.agents, drawn(plan, number + 1)
     centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
     private = point.private + NUDGE * (private - np.concatenate([y[:0], *centres]))
-    return _begun(plan, point.shared + NUDGE * (y - agents.frame.centre), private, pull_in=False)
+    y = y - agents.frame.centre if not plan.recipe.copies else y
+    return _begun(plan, point.shared + NUDGE * y, private, pull_in=False)
 
 
 def _place(plan: Plan, z: Array, private: Array) -> None:
@@ -138,10 +142,26 @@ def _place(plan: Plan, z: Array, private: Array) -> None:
             model.price(FIRST_PRICE * metric.energy / max(count, 1))
 
 
+def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
+    """The start, or one near it or drawn anew, at which all maps are finite."""
+    for number in range(DRAWS):
+        if (found := domain.entered(plan, y, private)) is not None:
+            return found
+        y, private = drawn(plan, plan.options.starts + DRAWS + number)
+        if number % 2:  # what a numpy function asks for is not known, but is often that
+            y = plan.agents.frame.from_user(np.abs(plan.agents.frame.to_user(y)))
+    raise ModelError(
+        "the formula is not finite at the start, nor at any other point tried; give an x0 inside "
+        "the domains of its functions"
+    )
+
+
 def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     agents, team = plan.agents, plan.team
+    if plan.metric.traits.curved:
+        y, private = _inside(plan, y, private)
     _place(plan, y, private)
-    if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
+    if pull_in and not (plan.recipe.copies or plan.metric.traits.curved and plan.x0 is not None) and (nearer := _pulled_in(plan, y)) is not y:
         y = nearer
         _place(plan, y, private)
     By = agents.rows(y)

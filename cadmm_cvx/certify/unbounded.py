@@ -59,8 +59,11 @@ def straightened(groups: list[Group], frame: Frame, way: Array, share: float, te
     return way if frame.mix is None else frame.mix @ way
 
 
-def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:
-    """A group's share of the evidence. `direction` is in the settled coordinates."""
+def follow(group: Group, frame: Frame, x: Array, direction: Array, exact: bool = False) -> Ray:
+    """A group's share of the evidence. `direction` is in the settled coordinates.
+
+    Where there are maps, a ray says nothing of its neighbours, so it must be `exact`ly feasible.
+    """
     if group.custom:
         way = frame.at(direction / frame.unit) - frame.centre
         values = np.array([group.custom.value(frame.to_user(x + far * way)) for far in DISTANCES])
@@ -77,6 +80,8 @@ def follow(group: Group, frame: Frame, x: Array, direction: Array) -> Ray:
     for term in normalised(limits, line).terms:
         here, there = (term.fn.value(term.argument(points[k]), *term.params) for k in (0, -1))
         violation += np.maximum(there - here, 0.0).sum()
+    if exact and any(limits.value(point).any() for point in points[1:]):
+        violation = np.inf
     return Ray(
         np.array([objective.value(point).sum() for point in points]),
         float(sum(np.abs(part.value(points[-1])).sum() for part in parts)),

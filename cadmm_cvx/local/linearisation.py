@@ -15,7 +15,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies, normalised
 from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.jet import Jet
-from cadmm_cvx.split.lifting import Lifted
+from cadmm_cvx.split.lifting import Lifted, sees
 from cadmm_cvx.split.maps import Numpy
 
 FAINT = 1e-3  # of a loss's rise: what stands for its maps' curvature before any is seen
@@ -63,7 +63,9 @@ class Linearisation:
     def __init__(self, lifted: Lifted, data: Frame, x: Array) -> None:
         self.lifted, self.data, self.columns = lifted, data, len(x)
         self.anchor, self.scaled_at = x.copy(), x.copy()
-        self._objective = lifted.objective
+        self._objective = objective = lifted.objective
+        seen = tuple(term for term in objective.terms if sees(term.arg, self.columns))
+        self._seen = replace(without_affine_part(objective, self.columns), terms=seen)
 
     def point(self, y: Array) -> Array:
         """With the private variables."""
@@ -146,7 +148,7 @@ class Linearisation:
         raise NotImplementedError
 
     def fit(self, y: Array) -> Fit:
-        x, objective = self.point(y), self._objective
+        x, objective = self.point(y), self._seen
         true, model = np.append(x, self.jet.at(x)), self._modelled(x)
         here = np.append(self.anchor, self.jet.value)
         blurred = np.append(x, true[len(x) :] + ROUNDING * self.terms(x))

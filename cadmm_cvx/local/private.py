@@ -1,6 +1,7 @@
 """An agent's value at a given shared point, with its private variables at their best."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -8,12 +9,14 @@ import numpy as np
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.space import Space
 from cadmm_cvx.local import statement
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split import calculus
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.model import Group
 
 SLACK = 1e-6  # a converged point violates no constraint by more, as declared or over its scale
 TANGENTS = 200  # how often a concave part is linearised, at most
@@ -44,13 +47,22 @@ def _varying(form: Form) -> Form:
     return replace(form, terms=tuple(term for term in terms if len(term.owner)))
 
 
-def value(settled: Settled, x: Array) -> float:
-    """The sum of a group's objectives at x, or inf if x is infeasible for any of them."""
+def given(group: Group, x: Array) -> Group:
+    """The group at x, with its private variables in the place of the shared ones."""
+    objective, limits = _fixed(group.objective, x), _varying(_fixed(group.limits, x))
+    return replace(group, objective=objective, limits=limits, space=group.private, private=Space([]))
+
+
+def value(settled: Settled, x: Array, minimise: Callable[[Group], Array | None]) -> float:
+    """The sum of a group's objectives at x, or inf if x is infeasible for any of them.
+
+    `minimise` is for the private variables of a curved group.
+    """
     group, frame = settled.declared, settled.frame
     if group.custom:
         return group.custom.value(x)
     if group.private.size:
-        best = _minimiser(settled, x)
+        best = minimise(given(group, x)) if group.curved else _minimiser(settled, x)
         if best is None or not np.isfinite(best).all():
             return np.inf if best is None else -np.inf
         x = np.append(x, best)

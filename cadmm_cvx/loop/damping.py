@@ -29,7 +29,8 @@ class Trapped(Halt):
     """The violation is at a local minimum, which proves nothing."""
 
     def __init__(self) -> None:
-        super().__init__(Status.stalled, "No step from here lessens the violation.")
+        super().__init__(Status.stalled, "No feasible point was found: the violation is at a local minimum, which proves "
+            "nothing. Try another x0, or more starts.",)
 
 
 class _Sums(NamedTuple):
@@ -62,7 +63,7 @@ class Damping(Part):
             self.value = anchor.value if anchor.relative <= FEASIBLE else inf
         proximal, rounding = report.proximal + fit.proximal, fit.rounding
         self._allowed, self._moves = proximal + rounding, False
-        if not isfinite(fit.error + report.value):
+        if not isfinite(fit.error) or isnan(report.value):
             return False, False
         sound = fit.error <= self._allowed
         if plain is always:

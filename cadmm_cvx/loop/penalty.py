@@ -84,11 +84,12 @@ class Metric:
     def rescale(self, y: Array) -> None:
         """Linearise the maps at y, and take all sizes there."""
         self.team.together(lambda: self.agents.rescale(y))
-        self.scaled_at[:] = y
+        self.scaled_at = y
         self._weigh()
 
-    def recall(self) -> None:
-        """After `scaled_at` and the agents' memory have been written to."""
+    def recall(self, scaled_at: Array) -> None:
+        """After the agents' memory has been written to."""
+        self.scaled_at = scaled_at
         for model in self.agents.models:
             model.recall()
         self.agents.settle(self.scaled_at)

@@ -44,7 +44,7 @@ class Watch(Part):
         for (settled, x), (_, earlier) in zip(now, then, strict=True):
             own = settled.frame
             way = unbounded.cleaned(own.offset(x) - own.offset(earlier), own.unit, longest, share)
-            rays.append(unbounded.follow(settled.group, own, x, way))
+            rays.append(unbounded.follow(settled.group, own, x, way, self.metric.traits.curved))
         return Ray._make(map(sum, zip(*rays, strict=True)))
 
     def _falls(self, y: Array, private: Array) -> bool:

@@ -64,6 +64,14 @@ def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) 
     return Lifted(cut(objective), cut(hard), cut(soft), maps, cut(kinks), rows, bulges)
 
 
+def is_linearised_at_kinks(lifted: Lifted) -> bool:
+    terms = (term for form in lifted.maps.walk() for term in form.terms)
+    return any(
+        not term.fn.smooth and (not isinstance(term.fn, Kink) or term.weight.min() < 0)
+        for term in terms
+    )
+
+
 def _depth(form: Form) -> int:
     return max((1 + _depth(term.arg) for term in form.terms), default=0)
 

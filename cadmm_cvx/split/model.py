@@ -235,6 +235,12 @@ class Model:
         model.groups = [group.take(np.flatnonzero(own)) for group, own in kept if own.any()]
         return model
 
+    def of(self, group: Group) -> "Model":
+        """The model of this group alone."""
+        model = copy(self)
+        model.space, model.groups, model.common = group.space, [group], []
+        return model
+
     def without_objective(self) -> "Model":
         """The model whose solutions are the feasible points."""
         model = copy(self)

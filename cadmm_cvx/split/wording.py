@@ -23,6 +23,8 @@ def _call(term: Term, size: int) -> str:
     name = "" if term.fn is BUNDLE else term.fn.name
     if term.fn.name == "inequality" and isinstance(term.fn, Limit):
         return f"{formula(term.arg)} ≤ 0"
+    if term.fn.name == "equality" and term.arg.terms:
+        return f"{formula(term.arg)} = 0"
     return f"{'Σ ' if len(term.owner) > size else ''}{name}({formula(term.arg)})"
 
 

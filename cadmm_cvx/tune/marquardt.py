@@ -1,5 +1,6 @@
 """Newton steps where maps are linearised, and every outer function has a closed form."""
 
+import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,12 +11,13 @@ from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.common import systems
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 from cadmm_cvx.tune.barriers import Duals, Hinge, is_equality
 from cadmm_cvx.tune.merit import Derivatives, Merit
 
-import os
+
 def E(n, d): return float(os.environ.get(n, d))
 FIRST_DAMPING, DAMPING = E("D0",1e-2), (1e-10, 1e20)
 EASING, STIFFENING = E("EASE",0.2), 4.0
@@ -98,17 +100,18 @@ class Marquardt(Part):
         metric = self.metric
         self.duals = np.zeros((len(Duals._fields), len(state.By)))
         count = sum(barrier.count for barrier, _ in self._merit(state).barriers)
-        size, self.count = metric.team.sum((self._size(state.By), count))
+        size, self.count, warm = metric.team.sum((self._size(state.By), count, state.lam.any()))
+        warm = bool(warm)
         self.size = size or metric.energy
-        self.tau = FIRST_TAU * self.size / max(self.count, 1) * 1e-3**self.spells
+        self.tau = FIRST_TAU * self.size / max(self.count, 1) * 1e-3**max(self.spells, warm)
         price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",1) * 1e2**self.spells
-        self.violation, self.stuck = np.inf, 0
+        self.violation, self.least, self.stuck, self.jams = np.inf, np.inf, 0, 0
         for block, rows in metric.agents.parts:
             if block.limit:
-                Duals(*self.duals).ceiling[rows] = price * (1.0 if block.elastic else FIRM) / block.length
+                Duals(*self.duals).ceiling[rows] = price * (1.0 if block.elastic else FIRM) / block.length + 10 * np.abs(state.lam[rows]).max()
         for model in metric.agents.models:
             for rows, tilt in zip(model.rows, metric.agents.of(model, Duals(*self.duals).tilt), strict=False):
-                if rows.on_w is not None:
+                if rows.on_w is not None and not (warm or self.spells):
                     tilt[:] = np.sign(rows.on_w @ model.lifted.bulges) * np.log(E("TILT",100))
         self._recentre(state, True)
         for barrier, rows in self._merit(state).barriers:
@@ -294,7 +297,12 @@ class Marquardt(Part):
         residual = max(report.primal, report.dual)
         if residual < PROGRESS[0] * self.least_residual or self._fall > PROGRESS[1] * self.size:
             self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
-        if state.t >= self.until or self.stuck > 12:
+        if self.stuck > 10 and not total.penalty[0]:
+            raise Trapped
+        if residual < 1e-6 and report.exceeds(state.merit) and self.spells < 3:
+            self._hand_back(state)
+            self._lead(state)
+        elif state.t >= self.until or self.stuck > 10:
             self._hand_back(state)
 
     def _hand_back(self, state: State) -> None:

@@ -1,0 +1,52 @@
+"""Bring a start into the domains of the maps, where they can be linearised."""
+
+import numpy as np
+
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.local.linearisation import Linearisation
+from cadmm_cvx.split.jet import Jet
+
+PROJECTIONS = 200
+DEPTH, SHALLOWER = 0.1, 0.97  # of a typical move: how far in to aim, and the factor each time
+
+
+def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, bool]:
+    """The sum of the ways into the domains that x is outside, that of their squares, and if any is."""
+    frame = model.data.around(x)
+    jet = Jet(model.lifted.maps, x, frame.lengths)
+    way, squares = np.zeros(len(x)), 0.0
+    for node in jet.walk():
+        if (domain := getattr(node.fn, "domain", None)) and (J := node.arg.jacobian) is not None:
+            margin = np.minimum(depth * node.arg.spread, (domain[1] - domain[0]) / 4)
+            gap = np.clip(node.t, domain[0] + margin, domain[1] - margin) - node.t
+            lengths = matrices.row_squares(J, model.data.spans**2)
+            outside = ~np.isfinite(node.pieces) & np.isfinite(gap) & (lengths > 0)
+            shares = np.where(outside, gap / lengths, 0.0)
+            way, squares = way + np.nan_to_num(shares @ J), squares + shares[outside] @ gap[outside]
+    return way, squares, not np.isfinite(jet.value).all()
+
+
+def entered(plan: Plan, y: Array, private: Array) -> tuple[Array, Array] | None:
+    """By extrapolated projections; or towards the centre, from an overflow. None if both fail."""
+    agents, team, n = plan.agents, plan.team, len(y)
+    places = {settled: place for _, settled, place in agents.holders}
+    models = [(m, places.get(r.settled, slice(0))) for r in agents.routes for m in r.models]
+    frames = [settled.frame for _, settled, _ in agents.holders]
+    centre = np.concatenate([agents.frame.centre, *(frame.centre[n:] for frame in frames)])
+    spans = np.concatenate([agents.frame.spans, *(frame.spans[n:] for frame in frames)])
+    point = np.append(y, private)
+    for k in range(PROJECTIONS):
+        way, sums = np.zeros(len(point)), np.zeros(2)
+        for model, place in models:
+            x, depth = np.append(point[:n], point[n:][place]), DEPTH * SHALLOWER**k
+            own, *more = team.attempt((0 * x, 0.0, False), _pull, model, x, depth)
+            way[:n], way[n:][place], sums = way[:n] + own[:n], own[n:], sums + more
+        way[:n], (squares, outside), length = team.sum((way[:n], sums, way[n:] ** 2 @ spans[n:] ** 2))
+        if not outside:
+            return point[:n], point[n:]
+        if not (length := length + way[:n] ** 2 @ spans[:n] ** 2) and k > PROJECTIONS // 10:
+            break
+        point = point + way * spans**2 * (squares / length) if length else (point + centre) / 2
+    return None
