@@ -18,6 +18,7 @@ from cadmm_cvx.loop.method import Gamma, Method
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.units import Settled
+from cadmm_cvx.tune.balancing import Balancing
 from cadmm_cvx.tune.recipes import METHODS
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
@@ -144,15 +145,18 @@ class Plan:
 
     def method(self, state: State) -> Method:
         recipe, given = self.recipe, self.options.gamma
+        curved, kinds = self.metric.traits.curved, recipe.parts
+        if curved and not kinds and self.options.rho is None:  # no one ρ suits a γ that is found
+            kinds = (Balancing,)
         if not recipe.proximal:
-            gamma = Gamma()
+            gamma = Gamma(MARGIN * self.alpha * curved)
         elif recipe.copies:
             gamma = Gamma(
                 given or MARGIN * self.alpha, over_rho=CONVEX_GAMMA * (not given and not self.alpha)
             )
         else:
             gamma = Gamma(0.0, given / self.alpha if given and self.alpha else MARGIN, LEAST_GAMMA)
-        parts = [kind(self.metric, state.t) for kind in recipe.parts]
+        parts = [kind(self.metric, state.t) for kind in kinds]
         for part in parts:
             part.begin(state)
         return Method(self.metric, gamma, recipe.test, parts, self.options.tol)

@@ -30,7 +30,8 @@ class Copies(Terms):
         self.families = {FAMILY: slice(0, self.count * size)}
         self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
         self.linear = np.zeros(size)
-        self.pinning = [k for k in self.pinning if self.homes[k].group.role != "agents"]
+        homes = ((k, self.homes[k]) for k in self.pinning)
+        self.pinning = [k for k, home in homes if home.group.role != "agents" or home.models]
         self.found: list[Array] = []
 
     def moved(self) -> None:

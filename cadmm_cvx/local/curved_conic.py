@@ -6,8 +6,10 @@ from copy import copy
 import numpy as np
 
 from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
+from cadmm_cvx.common import matrices
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import ABS, POS
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.curved_subproblem import CurvedSubproblem, round_view
@@ -16,10 +18,24 @@ from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.workspaces import ACCURATE, Workspace
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split.form import Form
+from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.lifting import sees
 from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.slopes import MARGIN
 
 Make = Callable[[Linearisation], CurvedSubproblem]
+
+
+def _zeros(kinks: Form, columns: int) -> Pins:
+    """The coordinates at which a kink lies, and where."""
+    found = [(np.zeros(0, int), np.zeros(0))]
+    for term in kinks.terms:
+        if term.fn in (ABS, POS, NORM) and (B := term.arg.B) is not None and not term.arg.terms:
+            leading = matrices.leading(B)
+            rows = (matrices.row_counts(B) == 1) & (leading < columns)
+            found.append((leading[rows], 0.0 - (term.arg.c / (B @ np.ones(B.shape[1])))[rows]))
+    return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
 
 
 class CurvedAgent(Linearisation):
@@ -86,7 +102,8 @@ class CurvedBlock(ConicBlock):
         self.frame, self.owner = model.data.head(model.shared), self.owner + owner
         self.family = self.family.replace("cvxpy", "cvxpy, with maps,")
         self.convex, self.linearised = False, True
-        self.pinning = sub.agent.role == "constraints"
+        self._zeros = _zeros(model.lifted.kinks, model.columns)
+        self.pinning = sub.agent.role == "constraints" or bool(len(self._zeros[0]))
         self.private = model.anchor[model.shared :].copy()
 
     @property
@@ -119,7 +136,19 @@ class CurvedBlock(ConicBlock):
 
     def prox(self, v: Array, mu: Array) -> Array:
         self.last[:] = found = self._sweep(self.live, v, mu, self.last)
+        columns, places = self._on_kinks()
+        own = columns >= self.model.shared
+        self.private[columns[own] - self.model.shared] = places[own]
         return found[: len(v)]
+
+    def _on_kinks(self) -> Pins:
+        """Beside a root's kink, a solver's last digits would decide the value."""
+        (columns, places), sub = self._zeros, self.sub
+        if not len(columns):
+            return columns, places
+        x = (sub.to_own @ self.last[: sub.private.stop])[columns]
+        near = np.abs(x - places) < MARGIN * self.model.frame.spans[columns]
+        return columns[near], places[near]
 
     def anchor(self, z: Array) -> None:
         """Its tangents are taken with the maps'."""
@@ -159,7 +188,10 @@ class CurvedBlock(ConicBlock):
         return ConicBlock.cut(alone, v)
 
     def pins(self, u: Array, y: Array) -> Pins:
-        return self._projected(u, y)
+        if self.sub.agent.role == "constraints":
+            return self._projected(u, y)
+        columns, places = self._on_kinks()
+        return columns[columns < len(y)], places[columns < len(y)]
 
     def drift(self) -> float:
         moved = ((self.last - self._own()) / self.sub.unit)[self.sub.private]

@@ -76,7 +76,7 @@ class Damping(Part):
         return self._moves and report.merit + proximal < state.merit, self._moves
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums) -> None:
-        fit, before = total.fit, self.factor
+        fit = total.fit
         excess = fit.error / self._allowed if self._allowed else np.sign(fit.error) * inf
         if not self._moves and not excess <= 1 and self._allowed:
             self.factor *= RAISE[1] if isnan(excess) else float(np.clip(excess, *RAISE))
@@ -86,18 +86,17 @@ class Damping(Part):
         if self._moves:
             hard = report.infeasibility - fit.infeasibility
             self.value = report.value if hard <= FEASIBLE else inf
-            self._reweigh(trial, fit)
+            self._reweigh(trial, fit, bool(report.inner_move))
             self.metric.linearise(state, state.z)
-        if self.factor != before:
-            state.rho = state.rho.copy()  # it is another penalty
 
-    def _reweigh(self, trial: Trial, fit: Fit) -> None:
+    def _reweigh(self, trial: Trial, fit: Fit, moving: bool) -> None:
         metric, (penalty, centre, u) = self.metric, trial.local
         if not metric.traits.elastic:
             return
         capped = metric.team.attempt(False, metric.agents.reweigh, penalty.mu * (centre - u))
         self.waited += 1
-        if not metric.team.sum(float(capped)) or fit.infeasibility < SHRINKING * self.least_violation:
+        held = metric.team.sum(float(capped)) or not moving
+        if not held or fit.infeasibility < SHRINKING * self.least_violation:
             self.least_violation, self.waited = fit.infeasibility, 0
         elif self.waited > PATIENCE and fit.infeasibility > FEASIBLE:
             raise Trapped

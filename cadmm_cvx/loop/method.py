@@ -40,7 +40,8 @@ class Method:
         """The penalty of the iteration that is about to begin."""
         leaders = [part for part in self.tuners if part.leads]
         self.leader = leaders[0] if leaders else None
-        if self._known is None or self._known[0] is not rho or self._known[1] is not self.leader:
+        known = self._known and self._known[0] is rho and self._known[1] is self.leader
+        if not known or self.damping:  # a linearisation changes it all the time
             rule, rows = Gamma() if self.leader else self.gamma, self.metric.rows(rho)
             gamma = np.maximum(rule.over_alpha * self.agents.alpha, rule.over_rho * rows)
             gamma = np.maximum(gamma, rule.constant)
@@ -52,6 +53,7 @@ class Method:
             proximal = any(rule) or bool(damping)
             penalty = Penalty(rows, gamma, rows + gamma, proximal, self.metric.solver(rho))
             self._known = rho, self.leader, penalty
+        assert self._known
         return self._known[2]
 
     def coordinate(self, state: State, local: LocalStep) -> GlobalStep:

@@ -110,7 +110,6 @@ class Metric:
                 state.rho = state.rho * self.natural / natural
         elif exactly and self.traits.moving and self.agents.traces() is not None:
             self._multiply()
-        state.rho = state.rho.copy()  # it is another penalty
         state.By = self.agents.rows(state.y)
         state.Bz = state.By if state.z is state.y else self.agents.rows(state.z)
 

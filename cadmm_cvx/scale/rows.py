@@ -14,7 +14,7 @@ from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL
+from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL, Curve
 
 NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
 RESIDUE = 4 * EPSILON  # what is left of a row from which its like was subtracted
@@ -125,6 +125,10 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
     weight = zeros if outer.weight is None else _by_row(term, outer.weight)
     if arg.B is not None:
         kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight
+        if term.fn is PRODUCT:  # a bare factor says nothing of where the data is
+            kinds[(c == 0) & (level == 0)] = Kind.link
+        elif isinstance(term.fn, Curve) and not term.params and kinds[0] != Kind.barrier:
+            level = np.ones(arg.size)  # sin and its kin have a size of their own
         beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
         yield Leaf(arg.B, c, kinds, level, zeros + power, own, term.width or arg.size, beside)
     else:

@@ -18,6 +18,7 @@ SHRINKING = 0.99  # a violation that falls by less between reviews is not being 
 WORTH = 1.2  # a smaller change does not pay for a new factorisation
 IDLE = 1e-4  # no family falls further behind the stiffest, so that it can act when it is needed
 OVER_ALPHA = 0.05  # below this, γ sets the length of the steps and a smaller ρ only slows λ
+OVER_DAMPING = 0.5  # the same for the γ of a linearisation, which all rows do not share
 
 
 class Changes(NamedTuple):
@@ -72,7 +73,8 @@ class Balancing(Part):
         if report.infeasibility > max(FEASIBLE, SHRINKING * self.infeasibility):
             factor = np.maximum(factor, 1.0)  # y is outrunning the sets
         rho = np.clip(state.rho * factor, natural / RANGE, natural * RANGE)
-        rho = np.maximum(rho, OVER_ALPHA * (self.metric.alpha + self.metric.damping * self.metric.damped * natural))
+        rho = np.maximum(rho, OVER_ALPHA * self.metric.alpha)
+        rho = np.maximum(rho, OVER_DAMPING * self.metric.damping * self.metric.damped * natural)
         rho = np.maximum(rho, IDLE * (rho / natural).max(initial=0.0) * natural)
         if (np.maximum(rho / state.rho, state.rho / rho) > WORTH).any():
             state.rho = rho

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common import systems
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.kernels import Kernel
@@ -59,7 +59,8 @@ class Marquardt(Part):
     duals: Array = empty()
     least_residual: float = np.inf
     until: int = 0
-    stuck: int = 0
+    stuck: float = 0
+    least_infeasibility: float = np.inf
     jams: int = 0
     least: float = np.inf
 
@@ -102,7 +103,8 @@ class Marquardt(Part):
         count = sum(barrier.count for barrier, _ in self._merit(state).barriers)
         size, self.count, warm = metric.team.sum((self._size(state.By), count, state.lam.any()))
         warm = bool(warm)
-        self.size = size or metric.energy
+        infeasibility = metric.team.sum(metric.team.attempt(Measure(), metric.agents.measure, state.y, state.By)).relative
+        self.size = max(size, E("SI",0.1) * metric.energy * min(infeasibility, 1.0) ** 2) or metric.energy
         self.tau = FIRST_TAU * self.size / max(self.count, 1) * 1e-3**max(self.spells, warm)
         price = FIRST_PRICE * self.size / max(self.count, 1)**E("PW",1) * 1e2**self.spells
         self.violation, self.least, self.stuck, self.jams = np.inf, np.inf, 0, 0
@@ -275,21 +277,25 @@ class Marquardt(Part):
             return
         metric, count = self.metric, max(self.count, 1)
         metric.linearise(state, None, exactly=False)
-        self.size = max(total.size, E("SMIN",1e-10) * metric.energy * metric.traits.constrained) if total.size else self.size
+        floor = max(E("SMIN",1e-10) * metric.traits.constrained, E("SI",0.1) * min(total.infeasibility, 1.0) ** 2)
+        self.size = max(total.size, floor * metric.energy) if total.size else self.size
+        if total.infeasibility < 0.7 * self.least_infeasibility:
+            self.least_infeasibility, self.stuck = total.infeasibility, 0
         penalty = total.penalty.sum()
         self.least = min(self.least, max(penalty, self.count * self.tau))
         if penalty and (self._centred or penalty > E("RUN",3) * self.least):
             lagging = penalty > E("LAG",0.9) * self.violation
             growth = E("G2",10) if lagging else E("G1",2)
             self.violation = self.least = growth * penalty
-            self.stuck = self.stuck + 1 if lagging else 0
+            self.stuck += 1 if lagging else 0.3
+            self.least_infeasibility = total.infeasibility if self.stuck <= 1 else self.least_infeasibility
             self.tau = max(self.tau, min(FIRST_TAU * self.size, E("RT",0.1) * growth * penalty) / count)
             self._recentre(state, factors=np.where(total.penalty > 0, [10, growth], 1.0))
         elif self.count and self._centred:
             least = min(self.tau, max(0.01 * self._rounding, 1e-32 * metric.energy) / count)
-            self.tau, self.stuck = max(min(self.tau, FIRST_TAU * self.size / count) * SHRINK ** (2 if self._decrement < 0.01 * count * self.tau else 1), least), 0
+            self.tau = max(min(self.tau, FIRST_TAU * self.size / count) * SHRINK ** (2 if self._decrement < 0.01 * count * self.tau else 1), least)
             self._recentre(state, price=E("KEEP",10) * max(total.work**0.5, self.size / count))
-        elif self._fraction[0] <= E("JAM",0.13) and self.count and 3 * count * self.tau < (most := min(self._decrement, self.size) * E("JD",0.3) * 0.9**self.jams):
+        elif self._fraction[0] <= E("JAM",0.13) and self.count and 3 * count * self.tau < min(self._decrement, self.size) * E("JD",0.3) * 0.9**self.jams:
             self.tau, self.jams = 3 * self.tau, self.jams + 1
             self._recentre(state)
         state.lam = -self._multipliers
@@ -297,7 +303,7 @@ class Marquardt(Part):
         residual = max(report.primal, report.dual)
         if residual < PROGRESS[0] * self.least_residual or self._fall > PROGRESS[1] * self.size:
             self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
-        if self.stuck > 10 and not total.penalty[0]:
+        if self.stuck > 10 and (self.spells or not total.penalty[0]):
             raise Trapped
         if residual < 1e-6 and report.exceeds(state.merit) and self.spells < 3:
             self._hand_back(state)
