@@ -13,7 +13,7 @@ DEPTH, SHALLOWER = 0.1, 0.97  # of a typical move: how far in to aim, and the fa
 
 
 def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, bool]:
-    """The sum of the ways into the domains that x is outside, that of their squares, and if any is."""
+    """The sum of the ways from x into the domains; that of their squares; and whether x is out."""
     frame = model.data.around(x)
     jet = Jet(model.lifted.maps, x, frame.lengths)
     way, squares = np.zeros(len(x)), 0.0
@@ -43,7 +43,9 @@ def entered(plan: Plan, y: Array, private: Array) -> tuple[Array, Array] | None:
             x, depth = np.append(point[:n], point[n:][place]), DEPTH * SHALLOWER**k
             own, *more = team.attempt((0 * x, 0.0, False), _pull, model, x, depth)
             way[:n], way[n:][place], sums = way[:n] + own[:n], own[n:], sums + more
-        way[:n], (squares, outside), length = team.sum((way[:n], sums, way[n:] ** 2 @ spans[n:] ** 2))
+        way[:n], (squares, outside), length = team.sum(
+            (way[:n], sums, way[n:] ** 2 @ spans[n:] ** 2)
+        )
         if not outside:
             return point[:n], point[n:]
         if not (length := length + way[:n] ** 2 @ spans[:n] ** 2) and k > PROJECTIONS // 10:

@@ -21,7 +21,9 @@ def _guarantee(group: Group) -> str:
     if group.curved:
         point = "a KKT point" if group.lifted.elastic.terms else "a stationary point"
         if is_linearised_at_kinks(group.lifted):
-            return f"{point}; on a kink inside a map, only a critical point, which may not be reached"
+            return (
+                f"{point}; on a kink inside a map, only a critical point, which may not be reached"
+            )
         return f"{point}, which need not be the global minimum; the descent test finds γ"
     if parts.kinked:
         return "a critical point only, which is weaker than stationary: the tangent part has kinks"
@@ -56,7 +58,9 @@ def _lines(group: Group) -> tuple[str, ...]:
         if group.curved:
             lines.append("split: none; its smooth maps are linearised at z")
             lines.append(f"  maps: {formula(group.lifted.maps)}")
-            lines.append(f"  outer function, affine in the maps too: {formula(group.lifted.objective)}")
+            lines.append(
+                f"  outer function, affine in the maps too: {formula(group.lifted.objective)}"
+            )
             if group.lifted.kinks.size:
                 lines.append(f"  kept whole inside the maps: {formula(group.lifted.kinks)}")
         elif not parts.squares.terms and not parts.tangent.terms:

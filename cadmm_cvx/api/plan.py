@@ -54,7 +54,7 @@ class Plan:
         near = self._near if options.warm_start or self.x0 is not None else None
         self.agents: Terms = team.together(
             lambda: (Copies if copies else Terms)(
-                router.routes(units, options.solver, copies, clock, models or {}, near), units.frame
+                router.routes(units, options.solver, copies, clock, models, near), units.frame
             )
         )
         self.metric = Metric(self.agents, team)

@@ -16,7 +16,9 @@ from cadmm_cvx.scale.survey import FAR
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
-FIRST_PRICE = 0.1  # of a constraint's share of the objective's rise. Low weights find better minima.
+FIRST_PRICE = (
+    0.1  # of a constraint's share of the objective's rise. Low weights find better minima.
+)
 DRAWS = 10  # starts to try, for one inside the maps' domains
 UNMOVED = 1e-6  # units
 
@@ -161,7 +163,11 @@ def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     if plan.metric.traits.curved:
         y, private = _inside(plan, y, private)
     _place(plan, y, private)
-    if pull_in and not (plan.recipe.copies or plan.metric.traits.curved and plan.x0 is not None) and (nearer := _pulled_in(plan, y)) is not y:
+    if (
+        pull_in
+        and not (plan.recipe.copies or plan.metric.traits.curved and plan.x0 is not None)
+        and (nearer := _pulled_in(plan, y)) is not y
+    ):
         y = nearer
         _place(plan, y, private)
     By = agents.rows(y)

@@ -105,7 +105,7 @@ def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver |
 def gathered(parts: Sequence[Matrix], size: int, alone: bool) -> Matrix:
     """The sum, which one process keeps sparse wherever that is quicker to factorise."""
     if alone and size > SPARSE_FROM and all(map(sp.issparse, parts)):
-        return sum(parts, sp.csr_array((size, size)))
+        return sum(parts[1:], parts[0]) if parts else sp.csr_array((size, size))
     return _dense_sum(parts, size)
 
 

@@ -36,7 +36,6 @@ class Block:
     constrained = False  # whether it holds any
     elastic = False  # whether it holds only constraints that see maps, and may give way
     damped = False  # whether its rows carry the γ of a linearisation
-    exact = False  # whether φ is smooth, and `slope` gives its gradient
     pinning = False  # whether `pins` can find any
     pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
     accuracy = 1e-13  # the relative error of `prox`, in the value that it reaches
@@ -71,8 +70,8 @@ class Block:
         """argmin φ(u) + Σ mu/2·(u − v)²."""
         raise NotImplementedError
 
-    def slope(self, t: Array) -> Array | None:
-        """The gradient of φ, if it is `exact`."""
+    def derivative(self, t: Array) -> Array | None:
+        """The gradient of φ, where that is smooth and known."""
         return None
 
     def measure(self, x: Array, t: Array) -> Measure:

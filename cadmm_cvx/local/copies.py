@@ -85,9 +85,6 @@ class Copies(Terms):
         rises += sum(model.energy for model in self.models)
         return {FAMILY: rises + np.abs(self.slope) @ self.local.spans}
 
-    def traces(self) -> None:
-        return None
-
     def unprice(self) -> None:
         """Its weights are all 1."""
 

@@ -86,7 +86,9 @@ class CurvedAgent(Linearisation):
         other.rescale(self.point(y))
         other.check_jacobians()
         block.model, block.home = other, self.block
-        block.damping = FAINT * (other.energy or float(self.first_weights.sum())) / len(other.anchor)
+        block.damping = (
+            FAINT * (other.energy or float(self.first_weights.sum())) / len(other.anchor)
+        )
         return [block], s
 
 
@@ -130,7 +132,9 @@ class CurvedBlock(ConicBlock):
         model, sub, slope = self.model, self.sub, self._concave_slope()
         model.settings = model.settings or sub.settings(model)
         solvers[0].set(model.settings, self.damping if len(self.private) else 0.0)
-        slope[sub.private] += self.damping * model.anchor[model.shared :] / sub.unit[sub.private] ** 2
+        slope[sub.private] += (
+            self.damping * model.anchor[model.shared :] / sub.unit[sub.private] ** 2
+        )
         slope[sub.slacks_at] -= model.weights[sub.piece_of_slack]
         return super()._sweep(solvers, v, mu, slope)
 
@@ -174,7 +178,11 @@ class CurvedBlock(ConicBlock):
         moved = ((found - own) / sub.unit)[sub.private]
         here += model.weights @ model.excess(point[: len(point) - sub.slacks])
         there += model.weights[sub.piece_of_slack] @ found[sub.slacks_at]
-        return Probe(found[: len(t)], np.array([here]), np.array([there + self.damping * (moved @ moved) / 2]))
+        return Probe(
+            found[: len(t)],
+            np.array([here]),
+            np.array([there + self.damping * (moved @ moved) / 2]),
+        )
 
     def cut(self, v: Array) -> Cut:
         """Only the convex constraints count, unless a linearisation is held in an atom's domain."""
@@ -195,7 +203,10 @@ class CurvedBlock(ConicBlock):
 
     def drift(self) -> float:
         moved = ((self.last - self._own()) / self.sub.unit)[self.sub.private]
-        return float(max(self._energy[0], self.damping**2 / self._energy[0] * (not self.limit)) * (moved @ moved))
+        return float(
+            max(self._energy[0], self.damping**2 / self._energy[0] * (not self.limit))
+            * (moved @ moved)
+        )
 
     def memory(self) -> dict[str, Array]:
         return {"last": self.last}

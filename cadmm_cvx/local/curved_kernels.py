@@ -29,7 +29,7 @@ class Tangent(Block):
     It stands for the maps that are added as they are. Its rows also carry γ for all the others.
     """
 
-    family, convex, damped, exact = "maps: tangent", False, True, True
+    family, convex, damped = "maps: tangent", False, True
 
     def __init__(self, columns: Array, size: int) -> None:
         self.columns, self.B = columns, matrices.tidy(sp.eye_array(size, format="csr")[columns])
@@ -39,7 +39,7 @@ class Tangent(Block):
     def prox(self, v: Array, mu: Array) -> Array:
         return v - self.gradient / mu
 
-    def slope(self, t: Array) -> Array:
+    def derivative(self, t: Array) -> Array:
         return self.gradient
 
     def measure(self, x: Array, t: Array) -> Measure:
@@ -60,7 +60,9 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel, columns: int) -> "Rows":
-        parts = (matrices.tidy(kernel.B[:, part]) for part in (slice(columns), slice(columns, None)))
+        parts = (
+            matrices.tidy(kernel.B[:, part]) for part in (slice(columns), slice(columns, None))
+        )
         on_x, on_w = (part if matrices.stored(part).any() else None for part in parts)
         return cls(kernel.B, kernel.c, on_x, on_w if on_w is None else sp.csr_array(on_w))
 
@@ -74,7 +76,9 @@ class Rows(NamedTuple):
 
 
 def has_convex_kernel(term: Term) -> bool:
-    found = matching.matched([term], 0, "agents") if term.arg.kind or term.arg.B is not None else None
+    found = (
+        matching.matched([term], 0, "agents") if term.arg.kind or term.arg.B is not None else None
+    )
     return found is not None and all(map(is_separable, found))
 
 
@@ -101,7 +105,9 @@ def curved_kernels(group: Group, frame: Frame, eager: bool) -> "CurvedKernels | 
 class CurvedKernels(Linearisation):
     """`kernels` are those of the outer functions, and then those of the kinks."""
 
-    def __init__(self, lifted: Lifted, data: Frame, outer: list[Kernel], kinks: list[Kernel]) -> None:
+    def __init__(
+        self, lifted: Lifted, data: Frame, outer: list[Kernel], kinks: list[Kernel]
+    ) -> None:
         super().__init__(lifted, data, data.centre)
         n, objective = self.columns, lifted.objective
         self._objective = without_affine_part(objective, n)
@@ -130,7 +136,9 @@ class CurvedKernels(Linearisation):
 
     def _rescaled(self) -> None:
         lifted, tangent, rises = self.lifted, self.tangent, 0.0
-        shares = self.whole.unit[self.columns :] / np.bincount(lifted.kink_rows, None, len(self.spread))
+        shares = self.whole.unit[self.columns :] / np.bincount(
+            lifted.kink_rows, None, len(self.spread)
+        )
         for k, (kernel, rows) in enumerate(zip(self.kernels, self.rows, strict=True)):
             kernel.move(rows.B, rows.c)
             kernel.settle(self.whole)
@@ -145,7 +153,9 @@ class CurvedKernels(Linearisation):
         rise = np.abs(self.added_sum) @ self.spread + FAINT * rises
         tangent.frame, tangent.length = self.frame, self.frame.spans[tangent.columns]
         tangent.limit = not 0 < rise < np.inf
-        tangent.stiffness = (1.0 if tangent.limit else rise / max(len(tangent.c), 1)) / tangent.length**2
+        tangent.stiffness = (
+            1.0 if tangent.limit else rise / max(len(tangent.c), 1)
+        ) / tangent.length**2
 
     def _linearised(self) -> None:
         intercept, tangent = self.intercept, self.tangent
@@ -154,7 +164,9 @@ class CurvedKernels(Linearisation):
                 kernel.move(rows.matrix(self.J), rows.c + rows.on_w @ intercept)
             if k >= self._first_kink:
                 weight = self.kink_weights * self.added_sum[self.lifted.kink_rows]
-                kernel.term = replace(kernel.term, weight=np.maximum(weight[kernel.term.owner], TINY))
+                kernel.term = replace(
+                    kernel.term, weight=np.maximum(weight[kernel.term.owner], TINY)
+                )
         tangent.gradient = (self.added_sum @ self.J)[tangent.columns]
         tangent.base = self.anchor[tangent.columns]
         tangent.value = self.added_sum @ (self.jet.value - self.kink_sums(self._kinks))
@@ -179,12 +191,19 @@ class CurvedKernels(Linearisation):
         return self._of_elastic([kernel.length[:: kernel.width] for kernel in self.kernels])
 
     def multipliers(self, s: list[Array]) -> Array:
-        return self._of_elastic([np.abs(k.norms(own)) for k, own in zip(self.kernels, s, strict=False)])
+        return self._of_elastic(
+            [np.abs(k.norms(own)) for k, own in zip(self.kernels, s, strict=False)]
+        )
 
     def pulled(self, s: list[Array]) -> Array:
         """The multipliers of w that come from the kernels' own."""
         pairs = zip(self.rows, s, strict=False)
         return sum((own @ r.on_w for r, own in pairs if r.on_w is not None), 0 * self.added_sum)
+
+    def convex_sides(self) -> list[Array]:
+        """For each row of an equality: 1 if its map is convex, −1 if concave, and else 0."""
+        bulges = self.lifted.bulges
+        return [0 * r.c if r.on_w is None else np.sign(r.on_w @ bulges) for r in self.rows]
 
     def is_separable(self, group: Group) -> bool:
         """Whether, at any anchor, the kernels solve the paper's subproblem."""
@@ -203,7 +222,7 @@ class CurvedKernels(Linearisation):
         other.rescale(y)
         other.check_jacobians()
         pairs = zip(other.blocks, s, strict=True)
-        s = [own if (exact := b.slope(b.B @ y + b.c)) is None else exact for b, own in pairs]
+        s = [own if (exact := b.derivative(b.B @ y + b.c)) is None else exact for b, own in pairs]
         if not (tangent := other.tangent).limit:  # rounding y costs the gradient this much
             parts = other.jet.hessians(other.pulled(s) + self.added_sum)
             diagonal = sum((np.abs(part.diagonal()) for part in parts), 0 * y)

@@ -28,7 +28,7 @@ ROUNDNESS = 1e-2  # of an agent's rise, spread over all that its maps see: they 
 
 
 def _way_in(term: Term) -> sp.csr_array:
-    """For each slack of a constraint, the change of its argument that takes back a violation of 1."""
+    """For each slack of a constraint, the change of its argument that undoes a violation of 1."""
     size = term.arg.size
     if term.width:
         eye = sp.eye_array(size, format="csr")
@@ -80,7 +80,9 @@ class CurvedSubproblem(Subproblem):
             agent,
             objective=_padded(lifted.objective, self.slacks),
             limits=_padded(limits, self.slacks),
-            private=Space([*agent.private.variables, extra] if extra.size else agent.private.variables),
+            private=Space(
+                [*agent.private.variables, extra] if extra.size else agent.private.variables
+            ),
             curved=False,
         )
         frame = extended(model.whole, np.zeros(self.slacks), np.ones(self.slacks))
@@ -90,9 +92,13 @@ class CurvedSubproblem(Subproblem):
         self.private, self.values_at = slice(self.rank, own), slice(own, own + count)
         self.slacks_at = slice(own + count, None)
         self.to_own = self._change[: self.columns, :own]
-        self._places = (pattern(lifted.maps, self.columns) @ abs(sp.csr_array(self.to_own))).nonzero()
+        self._places = (
+            pattern(lifted.maps, self.columns) @ abs(sp.csr_array(self.to_own))
+        ).nonzero()
         entries = np.arange(len(self._places[0]))
-        self._batches = {f"jacobian{top // BATCH or ''}": entries[top : top + BATCH] for top in entries[::BATCH]}
+        self._batches = {
+            f"jacobian{top // BATCH or ''}": entries[top : top + BATCH] for top in entries[::BATCH]
+        }
         self._kinks = normalised(_padded(lifted.kinks, self.slacks), frame)
         self._kink_sizes = np.ones(lifted.kinks.size)
         for term in self._kinks.terms:
@@ -106,7 +112,10 @@ class CurvedSubproblem(Subproblem):
             terms.append(replace(term, arg=term.arg + Form(matrices.tidy(B), 0 * term.arg.c)))
             pieces.append(first + np.arange(way.shape[1]) % len(term.owner))
             top, first = top + way.shape[1], first + len(term.owner)
-        self.limits, self.piece_of_slack = replace(self.limits, terms=tuple(terms)), np.hstack(pieces)
+        self.limits, self.piece_of_slack = (
+            replace(self.limits, terms=tuple(terms)),
+            np.hstack(pieces),
+        )
 
     def _round(self, whole: Form, frame: Frame) -> view.View:
         return self._round_view
@@ -128,7 +137,9 @@ class CurvedSubproblem(Subproblem):
             model = model + by_row(rows[part]) @ cp.multiply(slopes, x[columns[part]])
         if self._kinks.size:
             statement, held = Statement(x), cp.Variable(self._kinks.size, name="kinks")
-            kinks = statement.expression(changed(self._kinks * (1 / self._kink_sizes), self._change))
+            kinks = statement.expression(
+                changed(self._kinks * (1 / self._kink_sizes), self._change)
+            )
             constraints += [cp.multiply(self.kink_weights, kinks) <= held, *statement.auxiliary]
             model = model + by_row(self.lifted.kink_rows) @ held
         if count:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cadmm_cvx.certify.claim import Cut, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.systems import DENSE_LIMIT
 from cadmm_cvx.declare.losses import BALL, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
@@ -23,6 +24,7 @@ STRIDE = 0.7  # the next step, over the last
 SIDES = np.array([[1.0], [-1.0]])
 UNCHANGED = 1e-3  # a relative change of curvature that Newton's method does not notice
 SAMPLE = 200  # rows for each unknown, which give a Gram matrix to about 10%
+FULL = 8  # with one entry in so many, a sparse matrix is quicker to square as a dense one
 CACHED_FROM = 32  # unknowns; with fewer, a new Gram matrix is quicker than an update
 
 
@@ -52,7 +54,6 @@ class Kernel(Block):
         self.convex = not self.alpha.any()
         self.dual_scale: Array | float = 1.0  # the declared constraint's multiplier, over ‖s‖
         self.ceiling: Array | None = None  # on each piece's multiplier
-        self.exact = self.loss.smooth and type(self) is Kernel
         self._cache: dict[str, Array] = {}
         on = "coordinates" if self.on_coordinates else "rows"
         self.family = f"{'limit' if self.limit else 'loss'}: {self.name} on {on}"
@@ -123,10 +124,13 @@ class Kernel(Block):
 
     def prox(self, v: Array, mu: Array) -> Array:
         u = slabwise(self._prox, v, mu, self.term.weight, *self.params)
-        return u if self.ceiling is None else np.clip(u, v - self.ceiling / mu, v + self.ceiling / mu)
+        return (
+            u if self.ceiling is None else np.clip(u, v - self.ceiling / mu, v + self.ceiling / mu)
+        )
 
-    def slope(self, t: Array) -> Array | None:
-        return self.term.weight * self.loss.slope(t, *self.params) if self.exact else None
+    def derivative(self, t: Array) -> Array | None:
+        smooth = self.loss.smooth and type(self) is Kernel
+        return self.term.weight * self.loss.slope(t, *self.params) if smooth else None
 
     def _prox(self, v: Array, mu: Array, weight: Array, *params: Array) -> Array:
         return self.loss.prox(v, weight / mu, *params)
@@ -188,11 +192,13 @@ class Kernel(Block):
 
     def gram(self, bend: Bend) -> Matrix:
         """Bᵀ·bend·B."""
-        diagonal, directions, coefficients = bend
+        (diagonal, directions, coefficients), B = bend, self.B
+        if sp.issparse(B) and B.shape[1] <= DENSE_LIMIT and FULL * B.nnz > np.prod(B.shape):
+            B = B.toarray()
         if directions is None or coefficients is None:
-            return matrices.gram(self.B, diagonal)
-        along = matrices.collect(self.B, self.piece, len(coefficients), directions.ravel())
-        return matrices.gram(self.B, diagonal) + matrices.gram(along, coefficients)
+            return matrices.gram(B, diagonal)
+        along = matrices.collect(B, self.piece, len(coefficients), directions.ravel())
+        return matrices.gram(B, diagonal) + matrices.gram(along, coefficients)
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""

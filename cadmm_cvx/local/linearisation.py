@@ -93,7 +93,9 @@ class Linearisation:
         unit = np.maximum(unit, FAINT**2 * matrices.typical(unit))
         self.whole = extended(self.frame, w, unit)
         self.energy = float(energies(self.lifted.objective, self.whole).sum())
-        self._limits = [normalised(f, self.whole) for f in (self.lifted.limits, self.lifted.elastic)]
+        self._limits = [
+            normalised(f, self.whole) for f in (self.lifted.limits, self.lifted.elastic)
+        ]
         self._rescaled()
         self.linearise(x)
 
@@ -154,7 +156,9 @@ class Linearisation:
         blurred = np.append(x, true[len(x) :] + ROUNDING * self.terms(x))
         values = [objective.value(p) for p in (true, model, blurred)]
         penalties = [self.weights * self.excess(p) for p in (true, model, blurred, here)]
-        rounding = (np.abs(a[2] - a[0]).sum() + ROUNDING * np.abs(a[0]).sum() for a in (values, penalties))
+        rounding = (
+            np.abs(a[2] - a[0]).sum() + ROUNDING * np.abs(a[0]).sum() for a in (values, penalties)
+        )
         return Fit(
             float((values[0] - values[1]).sum() + (penalties[0] - penalties[1]).sum()),
             float(sum(rounding)),
@@ -182,7 +186,9 @@ class Linearisation:
         """Keep each weight above its multiplier. True if one can grow no further."""
         weights, sizes = self.weights, self.multipliers(s)
         short = sizes > DECAY * weights
-        enough = np.clip(SUFFICES * sizes, DECAY * weights, GROWTH * weights)
+        enough = np.clip(
+            SUFFICES * sizes, (1.0 if short.any() else DECAY) * weights, GROWTH * weights
+        )
         heaviest = HEAVIEST * self.first_weights
         weights[:] = np.clip(enough, self.first_weights, heaviest)
         return bool((short & (weights == heaviest)).any())

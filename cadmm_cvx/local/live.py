@@ -163,7 +163,9 @@ class LiveSubproblem:
         """How hard the last solve's constraints push on these unknowns, their own bounds aside."""
         (space, _, zoom, cost), y = self._solved, np.asarray(self._last.y)
         shared = np.bincount(space.A.indices, minlength=len(y)) > 1
-        return np.abs((y * shared) @ space.A)[self._answer][slacks] * (zoom * cost / self._solved_step)
+        return np.abs((y * shared) @ space.A)[self._answer][slacks] * (
+            zoom * cost / self._solved_step
+        )
 
     def cut(self) -> tuple[Array, float, float]:
         """The normal, slack and leak of a `Cut`, from the multipliers y of the last solve.

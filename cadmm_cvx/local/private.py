@@ -50,7 +50,9 @@ def _varying(form: Form) -> Form:
 def given(group: Group, x: Array) -> Group:
     """The group at x, with its private variables in the place of the shared ones."""
     objective, limits = _fixed(group.objective, x), _varying(_fixed(group.limits, x))
-    return replace(group, objective=objective, limits=limits, space=group.private, private=Space([]))
+    return replace(
+        group, objective=objective, limits=limits, space=group.private, private=Space([])
+    )
 
 
 def value(settled: Settled, x: Array, minimise: Callable[[Group], Array | None]) -> float:

@@ -149,14 +149,14 @@ class Router:
         solver: str,
         copies: bool,
         clock: Clock,
-        models: dict[Settled, CurvedKernels],
-        near: Callable[[Settled], Array] | None,
+        models: dict[Settled, CurvedKernels] | None = None,
+        near: Callable[[Settled], Array] | None = None,
     ) -> list[Route]:
         """Some groups' `models` may be chosen already. `near` gives a group's start, if known."""
         kind, routes = workspace_for(solver), []
         for settled in units.groups:
             group, frame = settled.group, settled.frame
-            model = models.get(settled)
+            model = (models or {}).get(settled)
             if model or (group.curved and (model := curved_form(group, frame, solver, copies))):
                 routes.append(Route(settled, group, model.blocks, True, [model]))
             elif group.curved:

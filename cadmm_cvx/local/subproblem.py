@@ -143,7 +143,9 @@ class Subproblem:
                 g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
         square = cp.sum_squares(x) if size == self.rank else cp.quad_form(x, self._mask, True)
         objective, (more, ties) = self.step * g + square / 2 + self.q @ x, self._more(x)
-        problem = Formula(cp.Minimize(objective + more if self.curved else objective), constraints + ties)
+        problem = Formula(
+            cp.Minimize(objective + more if self.curved else objective), constraints + ties
+        )
         problem.text = "\n".join(self._lines())
         return problem
 
@@ -169,7 +171,8 @@ class Subproblem:
                 data, chain, inverse = self.problem.get_problem_data(
                     _Clarabel() if dialect == cp.CLARABEL else dialect,
                     enforce_dpp=True,
-                    canon_backend=statement.backend(self.problem) or (cp.COO_CANON_BACKEND if self.curved else None),
+                    canon_backend=statement.backend(self.problem)
+                    or (cp.COO_CANON_BACKEND if self.curved else None),
                     solver_opts={},
                 )
             except cp.SolverError:

@@ -82,6 +82,7 @@ class Terms:
         self.slope = sum((f.B.sum(axis=0) for f in closed if f.B is not None), np.zeros(self.size))
         self.linear = self.slope
         self.models = [model for route in routes for model in route.models]
+        self.closed_models = [model for model in self.models if isinstance(model, CurvedKernels)]
         self.local = frame  # if any maps are linearised, it follows them
         pinning = (k for k, block in enumerate(self.blocks) if block.pinning)
         self.pinning = sorted(pinning, key=lambda k: not self.blocks[k].pins_exactly)
@@ -100,7 +101,7 @@ class Terms:
             nonconvex=not all(block.convex for block in blocks),
             pinning=bool(self.pinning),
             curved=bool(self.models),
-            moving=any(route.closed for route in self.routes if route.models),
+            moving=bool(self.closed_models),
             elastic=any(len(model.weights) for model in self.models),
         )
 
@@ -152,7 +153,7 @@ class Terms:
             0.0 if b.limit else self.weight[r] @ b.length**2 for b, r in self.parts
         )
 
-    def traces(self) -> dict[str, float] | None:
+    def traces(self) -> dict[str, float]:
         """Each family's Σ weight·length², which B understates where a map is flat."""
         return self.by_family(self.weight[r] @ b.length**2 for b, r in self.parts)
 
@@ -259,9 +260,8 @@ class Terms:
         """The blocks have new rows."""
 
     def soften(self, soft: bool) -> None:
-        for model in self.models:
-            if isinstance(model, CurvedKernels):
-                model.soften(soft)
+        for model in self.closed_models:
+            model.soften(soft)
 
     def damping(self, natural: Array) -> Array:
         """Each row's γ for a linearisation, given its natural ρ."""
@@ -293,7 +293,7 @@ class Terms:
         return Snapshot(frame, self.constant, self.slope, blocks), [s for _, s in own.values()]
 
     def memory(self) -> dict[str, Array]:
-        pieces = enumerate([*self.blocks, *self.models])
+        pieces = enumerate[Block | Linearisation]([*self.blocks, *self.models])
         return {f"{k}.{key}": a for k, block in pieces for key, a in block.memory().items()}
 
     def portable(self, lam: Array) -> dict[str, Array]:

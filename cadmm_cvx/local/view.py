@@ -15,7 +15,7 @@ from cadmm_cvx.split.functions import Remainder
 
 ROTATION_LIMIT = 200  # beyond this many coordinates, a rotation would fill sparse data in
 SMALL_ROTATION = 1e5  # entries; so few may as well be dense
-FEW_ENTRIES, SPARSE = 1000, 4  # rows are sparse if they have more, and so many for each that is not 0
+NARROW = 40  # coordinates; so few cost a solver little, however dense
 RANK = 1e-13  # a smaller share of the largest singular value is rounding
 ROUND = 2.0  # a condition number that no rotation would improve on by enough to matter
 
@@ -63,7 +63,10 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
     bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size), frame)]
     price = sum(w.sum() for _, w in rows) / max(1, sum(B.shape[0] for B in bounds)) or 1.0
     rows += [(B, np.full(B.shape[0], price)) for B in bounds]
-    parts = [matrices.scale(matrices.tidy(frame.unmixed(B)[:, :shared] * unit), np.sqrt(w)) for B, w in rows]
+    parts = [
+        matrices.scale(matrices.tidy(frame.unmixed(B)[:, :shared] * unit), np.sqrt(w))
+        for B, w in rows
+    ]
     if not parts:
         return np.zeros((0, shared))
     root = matrices.stack([matrices.tidy(p) for p in parts], [part.shape[0] for part in parts])
@@ -73,7 +76,7 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
 def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: bool = True) -> View:
     """A view of the settled coordinates in which the agent is round, and moves are of size 1.
 
-    Without `fill`, sparse rows are only scaled.
+    Without `fill`, the coordinates are only scaled, unless they are few.
     """
     root, unit = _stiffness_root(objective, limits, frame, shared), frame.unit[:shared]
     sizes = np.sqrt(matrices.row_squares(root.T))
@@ -85,7 +88,7 @@ def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: boo
     height, width = root.shape
     V = inverse = sp.eye_array(width, format="csr")
     small = width <= ROTATION_LIMIT or not sp.issparse(root) or height * width <= SMALL_ROTATION
-    if small and (fill or height * width <= max(FEW_ENTRIES, SPARSE * matrices.row_counts(root).sum())):
+    if small and (fill or width <= NARROW):
         _, values, directions = np.linalg.svd(matrices.dense(root), full_matrices=False)
         rank = int((values > RANK * values[0]).sum())
         values, directions = values[:rank], directions[:rank]

@@ -29,8 +29,11 @@ class Trapped(Halt):
     """The violation is at a local minimum, which proves nothing."""
 
     def __init__(self) -> None:
-        super().__init__(Status.stalled, "No feasible point was found: the violation is at a local minimum, which proves "
-            "nothing. Try another x0, or more starts.",)
+        super().__init__(
+            Status.stalled,
+            "No feasible point was found: the violation is at a local minimum, which proves "
+            "nothing. Try another x0, or more starts.",
+        )
 
 
 class _Sums(NamedTuple):
@@ -87,7 +90,8 @@ class Damping(Part):
             hard = report.infeasibility - fit.infeasibility
             self.value = report.value if hard <= FEASIBLE else inf
             self._reweigh(trial, fit, bool(report.inner_move))
-            self.metric.linearise(state, state.z)
+            self.metric.relinearise(state.z)
+            self.metric.refresh(state)
 
     def _reweigh(self, trial: Trial, fit: Fit, moving: bool) -> None:
         metric, (penalty, centre, u) = self.metric, trial.local

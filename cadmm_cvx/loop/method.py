@@ -51,7 +51,9 @@ class Method:
                 gamma = gamma + more
                 self.agents.damp(more)
             proximal = any(rule) or bool(damping)
-            penalty = Penalty(rows, gamma, rows + gamma, proximal, self.metric.solver(rho))
+            plain = self.leader is None or self.leader.reads_plain_step
+            solve = self.metric.solver(rho) if plain else np.zeros_like
+            penalty = Penalty(rows, gamma, rows + gamma, proximal, solve)
             self._known = rho, self.leader, penalty
         assert self._known
         return self._known[2]

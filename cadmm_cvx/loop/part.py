@@ -25,6 +25,8 @@ class Part:
     metric: Metric
     since: int = 0
 
+    reads_plain_step = True  # while it leads
+
     def begin(self, state: State) -> None:
         """Change the state that a run starts from."""
 
@@ -50,7 +52,7 @@ class Part:
         return proposal
 
     def residuals(self, report: Report, total: Any) -> tuple[float, float, Array] | None:
-        """While it leads: its own primal and dual residuals, and its subgradients, if it has any."""
+        """While it leads: its own primal and dual residuals and subgradients, if it has any."""
         return None
 
     def curvature(self, state: State, local: LocalStep) -> Any:

@@ -1,13 +1,17 @@
 """The penalty Σ ρ_f·weight·(u − B·y − c)² over families f of rows, and its matrix H."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cadmm_cvx.common import systems
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
+from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.terms import Terms, Traits
+
+if TYPE_CHECKING:
+    from cadmm_cvx.loop.state import State
 
 RANGE = 1e12  # of ρ around the natural one; beyond it, u or the subgradients drown in rounding
 LOPSIDED = 1e3  # one residual over the other, at which another ρ would help
@@ -38,7 +42,6 @@ class Metric:
         self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
         self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
         self._counts = [span.stop - span.start for span in self.spans]
-        self.elastic = team.sum(self.listed(agents.by_family(b.elastic for b in agents.blocks))) > 0
         self.damped = team.sum(self.listed(agents.by_family(b.damped for b in agents.blocks))) > 0
         self.damping = 0.0  # the γ of a linearisation, over the natural ρ
         self.scaled_at = np.zeros(self.size)
@@ -62,8 +65,8 @@ class Metric:
         energies, bilinear, logs, counts = team.sum(priced)
         self.bilinear = bilinear > 0
         traces = self.diagonals @ frame.spans**2
-        if self.traits.curved and (lengths := agents.traces()) is not None:
-            traces = team.sum(self.listed(lengths))
+        if self.traits.curved and not isinstance(agents, Copies):
+            traces = team.sum(self.listed(agents.traces()))
         natural = np.where(
             energies * traces > 0, energies / traces, self.energy / np.maximum(traces, 1)
         )
@@ -96,22 +99,26 @@ class Metric:
         self._weigh()
 
     def relinearise(self, y: Array) -> None:
-        self._outgrown = self.team.attempt(False, self.agents.linearise, y)
-        self._at = y
+        """Linearise the maps at y. A `refresh` must follow."""
+        self._outgrown, self._anchor = self.team.attempt(False, self.agents.linearise, y), y
 
-    def linearise(self, state: Any, y: Array | None, exactly: bool = True) -> None:
-        """Bring the state's rows up to date with a new linearisation at y, or with the last."""
-        if y is not None:
-            self.relinearise(y)
+    def refresh(self, state: "State", products: bool = True) -> None:
+        """Bring the sizes, the state's rows and perhaps H's `products` up to date."""
+        rows = not isinstance(self.agents, Copies)  # or copies, whose H and ρ no map changes
         if self.team.sum(float(self._outgrown)):
             natural = self.natural
-            self.rescale(self._at)
-            if self.agents.traces() is not None:
-                state.rho = state.rho * self.natural / natural
-        elif exactly and self.traits.moving and self.agents.traces() is not None:
+            self.rescale(self._anchor)
+            state.rho = state.rho * self.natural / natural if rows else state.rho
+        elif products and rows and self.traits.moving:
             self._multiply()
         state.By = self.agents.rows(state.y)
         state.Bz = state.By if state.z is state.y else self.agents.rows(state.z)
+
+    @property
+    def fits_newton(self) -> bool:
+        """Newton's matrix must be small enough to send, or sparse and in one process."""
+        products = any(isinstance(gram, systems.Products) for gram in self.grams)
+        return self.size <= systems.DENSE_LIMIT or (self.team.size == 1 and not products)
 
     def listed(self, by_name: dict[str, Any]) -> Array:
         return np.array([by_name.get(name, 0.0) for name in self.names])

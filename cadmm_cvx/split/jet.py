@@ -86,7 +86,11 @@ class Jet:
         total = np.abs(form.c)
         for node in self.nodes:
             term, inner = node.term, node.arg.terms
-            carried = (np.abs(node.slope) * inner).reshape(-1, term.width).sum(axis=1) if term.width else abs(node.slope) @ inner
+            carried = (
+                (np.abs(node.slope) * inner).reshape(-1, term.width).sum(axis=1)
+                if term.width
+                else abs(node.slope) @ inner
+            )
             own = np.abs(term.weight) * (np.abs(node.pieces) + _finite(carried))
             total = total + np.bincount(term.owner, own, form.size)
         return total
@@ -109,7 +113,7 @@ class _Node:
         kink = isinstance(term.fn, Kink)
         self.fn, self.params = (term.fn.fn, term.params[:-1]) if kink else (term.fn, term.params)
         self.t = self._shaped(arg.value)
-        self.pieces = self.fn.value(self.t, *self.params)
+        self.pieces: Array = self.fn.value(self.t, *self.params)
 
     def _shaped(self, t: Array) -> Array:
         return t.reshape(-1, self.term.width) if self.term.width > 1 else t

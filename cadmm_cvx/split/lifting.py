@@ -239,16 +239,12 @@ class _Lifter:
         if term.fn is not BELOW:
             return replace(term, arg=self._linearised(term.arg))
 
+        def convex(fits: Fits | None) -> Term:
+            return replace(term, arg=calculus.pair(self.added(term.arg, False, fits))[0])
+
         def with_convex_terms() -> Term | None:
-            convex = calculus.as_convex(term.arg)
-            arg = (
-                calculus.as_convex(self.added(term.arg, False))
-                if convex is None
-                else self._wide(convex)
-            )
-            new = replace(term, arg=arg)
+            arg = calculus.as_convex(term.arg)
+            new = convex(None) if arg is None else replace(term, arg=self._wide(arg))
             return new if self.fits is None or self.fits(new) else None
 
-        if new := self._tried(with_convex_terms):
-            return new
-        return replace(term, arg=calculus.as_convex(self.added(term.arg, False, lambda _: False)))
+        return self._tried(with_convex_terms) or convex(lambda _: False)

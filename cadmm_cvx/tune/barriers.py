@@ -18,7 +18,8 @@ class Duals(NamedTuple):
 
     A multiplier lies `down` above the lower end of its range, and `up` below the upper. That of a
     norm is `down` itself, over its weight. A constraint's range reaches `ceiling` beyond its
-    `centre`, and it has at least the barrier weight `floor`.
+    `centre`, and it has at least the barrier weight `floor`. An equality's reaches
+    exp(|`tilt`|) times as far on the side where its set is convex.
     """
 
     up: Array
@@ -51,7 +52,8 @@ class Barrier:
 
     def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
         self.kernel, self.width, self.weight = kernel, kernel.width, kernel.term.weight
-        self.loss, self.params, self.far = kernel.loss, kernel.params, 0.0
+        self.loss, self.params = kernel.loss, kernel.params
+        self.far: Array | float = 0.0
         if isinstance(self.loss, Shifted):
             self.loss, self.far, self.params = self.loss.loss, self.params[0], self.params[1:]
         self.duals, self.tau = duals, tau
@@ -101,13 +103,18 @@ class Hinge(Barrier):
         super().__init__(kernel, duals, tau)
         self.count, self.duals = len(self.weight), Duals(*(a[:: self.width] for a in duals))
         _, _, centre, ceiling, floor, tilt = self.duals
-        self.high = centre + ceiling * np.exp(np.maximum(tilt, 0)) if kernel.limit else np.maximum(self.weight * self.kink, TINY)
+        self.high = (
+            centre + ceiling * np.exp(np.maximum(tilt, 0))
+            if kernel.limit
+            else np.maximum(self.weight * self.kink, TINY)
+        )
         self.low = 0 * self.high if self.loss is POS else -self.high
         if kernel.limit:
             self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0)) * (self.loss is ZERO)
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
+        self.length = kernel.length[:: self.width]
         if self.loss is BALL:
-            self.radius = np.maximum(self.params[0], INSIDE**2 * kernel.length[:: self.width])
+            self.radius = np.maximum(self.params[0], INSIDE**2 * self.length)
 
     def _g(self, t: Array) -> Array:
         if self.loss is not BALL:
@@ -139,6 +146,16 @@ class Hinge(Barrier):
         up, down = self._sides()
         return np.where(down < up, self.low + down, self.high - up)
 
+    def level(self, factor: float) -> None:
+        """Bring the far end of a tilted range in."""
+        tilt = self.duals.tilt
+        tilt[:] = np.sign(tilt) * np.maximum(np.abs(tilt) - np.log(factor), 0.0)
+
+    def widen(self, factor: float) -> None:
+        """Raise the ceiling, and leave the far end of a tilted range where it is."""
+        self.duals.ceiling[:] *= factor
+        self.level(factor)
+
     def saturated(self, share: float) -> Array:
         """Which constraints' multipliers have gone this far from the centre to an end."""
         up, down = self._sides()
@@ -167,13 +184,17 @@ class Hinge(Barrier):
 
     def aim(self, multiplier: Array) -> None:
         """Put the multipliers here, or as near as their range allows."""
-        least = np.minimum(self.taus / self.kernel.length[:: self.width], self.span / 2) * BOUNDARY
-        self.duals.down[:] = np.clip(multiplier - self.low, least * (self.loss not in (BELOW, BALL)) + TINY, self.span - least)
+        least = np.minimum(self.taus / self.length, self.span / 2) * BOUNDARY
+        self.duals.down[:] = np.clip(
+            multiplier - self.low,
+            least * (self.loss not in (BELOW, BALL)) + TINY,
+            self.span - least,
+        )
         self.duals.up[:] = np.maximum(self.span - self.duals.down, least)
 
     def slack(self, t: Array) -> Array:
         """Of an inequality, or else `INSIDE` its length."""
-        return np.maximum(-self._g(t), INSIDE * self.kernel.length[:: self.width])
+        return np.maximum(-self._g(t), INSIDE * self.length)
 
     def begin(self, t: Array, s: Array) -> None:
         s = np.abs(self.kernel.norms(s)) if self.loss is BALL else s - super().multipliers(t)
@@ -232,7 +253,3 @@ class Cone(Barrier):
 def barrier(kernel: Kernel, duals: Duals, tau: float) -> Barrier:
     kind = Barrier if kernel.loss.smooth else Hinge if kernel.limit or kernel.width == 1 else Cone
     return kind(kernel, duals, tau)
-
-
-def is_equality(kernel: Kernel) -> bool:
-    return kernel.loss is ZERO

@@ -1,4 +1,4 @@
-"""This rank's share of ψ: the objective with its true maps, and barriers on kinks and constraints."""
+"""This rank's share of ψ: f with its true maps, and with barriers on kinks and constraints."""
 
 from typing import Any, NamedTuple
 
@@ -7,23 +7,27 @@ import numpy as np
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common import matrices, systems
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.curved_kernels import Tangent
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.terms import Terms, join
 from cadmm_cvx.tune import barriers
-from cadmm_cvx.tune.barriers import Duals
+from cadmm_cvx.tune.barriers import Duals, Hinge
 
 
 class Derivatives(NamedTuple):
-    """ψ's Hessian is `outer` + `inner` + `residual`. The last is what Gauss–Newton leaves out."""
+    """ψ's Hessian is `outer`, of the kernels, plus the curvature of the maps.
+
+    Those are `added`, or lie in `limits` or in `losses`. Gauss and Newton leave out the last.
+    """
 
     value: float
     rounding: float
     gradient: Array
     outer: Any
     added: Any
-    inner: Any
-    residual: Any
+    limits: Any
+    losses: Any
 
 
 class Merit:
@@ -31,7 +35,7 @@ class Merit:
 
     def __init__(self, agents: Terms, y: Array, By: Array, duals: Array, tau: float) -> None:
         self.agents, self.y, self.By = agents, y, By
-        self.models = [m for m in agents.models if isinstance(m, CurvedKernels)]
+        self.models = agents.closed_models
         self.barriers = [
             (barriers.barrier(block, Duals(*duals[:, rows]), tau), rows)
             for block, rows in agents.parts
@@ -42,9 +46,14 @@ class Merit:
             if isinstance(block, Tangent):
                 self._linear[rows] = block.gradient
 
+    def limits(self) -> list[tuple[Hinge, Array]]:
+        """The constraints' barriers, each with its rows."""
+        found = ((barrier, self.By[rows]) for barrier, rows in self.barriers)
+        return [(b, t) for b, t in found if isinstance(b, Hinge) and b.kernel.limit]
+
     def _rows(self, x: Array) -> tuple[Array, float]:
         """The true rows at x, and the change of the terms that no kernel has."""
-        true, rest = {}, float(self.agents.slope @ (x - self.y))
+        true, rest = dict[Block, Array](), float(self.agents.slope @ (x - self.y))
         for model in self.models:
             w = model.jet.at(x, frozen=True)
             rest += model.added_sum @ (w - model.jet.value)  # NaN if any w is not finite
@@ -80,10 +89,13 @@ class Merit:
             outer.append(barrier.kernel.gram(bend))
             self._bends.append(bend)
         sizes = np.maximum(np.abs(s), np.abs(gradient))
-        added, inner, residual, blur = [], [], [], sizes @ np.abs(By)
+        added, inner, residual = (list[Any]() for _ in range(3))
+        blur = sizes @ np.abs(By)
         for model in self.models:
             own = list(zip(model.kernels, agents.of(model, s), strict=False))
-            limits, losses = (model.pulled([a * (k.limit == side) for k, a in own]) for side in (1, 0))
+            limits, losses = (
+                model.pulled([a * (k.limit == side) for k, a in own]) for side in (1, 0)
+            )
             added += model.jet.hessians(model.added_sum)
             inner += model.jet.hessians(limits)
             residual += model.jet.hessians(losses)
@@ -93,7 +105,10 @@ class Merit:
             blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
         value = self._outer(By)
         blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
-        parts = (systems.gathered(pieces, len(self.y), alone) for pieces in (outer, added, inner, residual))
+        parts = (
+            systems.gathered(pieces, len(self.y), alone)
+            for pieces in (outer, added, inner, residual)
+        )
         return Derivatives(value, ROUNDING * blur, agents.adjoint(gradient) + agents.slope, *parts)
 
     def turn(self, step: Array, fraction: float) -> Array:
@@ -104,6 +119,8 @@ class Merit:
             force[rows] = barriers.times(bend, error[rows])
         return self.agents.adjoint(force)
 
-    def update(self, fraction: float) -> None:
+    def update(self, step: Array) -> None:
+        """The multipliers take the whole Newton step, whatever y does."""
+        self.aim(step)
         for barrier, rows in self.barriers:
-            barrier.update(self.By[rows], fraction * self.move[rows])
+            barrier.update(self.By[rows], self.move[rows])

@@ -71,12 +71,13 @@ class Newton(Part):
     plain_lam: Array = empty()
 
     def __post_init__(self) -> None:
-        """Newton's matrix must be small enough to send, or sparse and in one process."""
         metric, self._plain, self._tethered = self.metric, None, self.metric.bilinear.any()
-        products = any(isinstance(gram, systems.Products) for gram in metric.grams)
-        fits = metric.size <= systems.DENSE_LIMIT or (metric.team.size == 1 and not products)
         self._wait = PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
-        if fits and metric.names and not (metric.traits.conic or metric.traits.curved):
+        if (
+            metric.fits_newton
+            and metric.names
+            and not (metric.traits.conic or metric.traits.curved)
+        ):
             self.due = self.since + self._wait
 
     @property

@@ -1,0 +1,197 @@
+"""How the barrier's weight τ falls, and how the constraints' weights are found.
+
+Weights start low, so that the run begins at the convex relaxation, which leads to better minima.
+Once the barrier problem is solved, they grow if a multiplier has reached its ceiling. Otherwise τ
+falls, and each equality's range is centred on its multiplier, as in a method of multipliers.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import ZERO
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.state import State
+from cadmm_cvx.tune.barriers import Duals, Hinge
+from cadmm_cvx.tune.merit import Merit
+
+# The gap is what all barrier terms cost, and is reckoned against the objective's size.
+FIRST_GAP, SHRINK = 0.1, 0.1
+WARM = 1e-3  # the factor on the first gap for known multipliers, and for each earlier spell
+EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
+JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
+SOFT, FIRM = 0.1, 1e2  # a violated map's first weight, and a convex constraint's, over a fair share
+GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
+ANSWERS = 0.9  # it has, if it fell by this factor
+SATURATED = 0.8  # of a multiplier's way to its ceiling
+RUNAWAY = 3.0  # a penalty that grows so much shows that ψ has no lower bound
+AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
+NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
+LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
+STIFFEST = 1e10  # times natural: the most that an equality may stiffen Newton's matrix
+SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
+PATIENCE, PROGRESS = 25, 0.7  # barrier problems, in which the infeasibility must fall so
+
+
+class Standing(NamedTuple):
+    """Sums at a new point. `penalty` is of saturated constraints: convex ones, and the others."""
+
+    size: float
+    infeasibility: float
+    penalty: Array
+    work: float  # Σ (multiplier·length)², of those that see maps
+
+
+@dataclass(eq=False)
+class Schedule(Part):
+    """`tau` is 0 until it is opened. `duals` has the rows of a `Duals`."""
+
+    tau: float = 0.0
+    count: float = 0.0  # of the barrier's terms
+    size: float = 0.0  # of the objective
+    duals: Array = empty()
+    raised_to: float = np.inf  # the penalty just after the weights last grew
+    least_penalty: float = np.inf  # since then
+    least_infeasibility: float = np.inf
+    waited: int = 0
+    jams: int = 0
+
+    @property
+    def gap(self) -> float:
+        return self.count * self.tau
+
+    @property
+    def trapped(self) -> bool:
+        return self.waited > PATIENCE
+
+    def merit(self, y: Array, By: Array) -> Merit:
+        return Merit(self.metric.agents, y, By, self.duals, self.tau)
+
+    def _size(self, By: Array) -> float:
+        """Losses count by their values, which far from a fit are a better guide than their rise."""
+        agents = self.metric.agents
+        size = np.abs(agents.slope) @ agents.local.spans
+        for block, rows in agents.parts:
+            if isinstance(block, Kernel) and not block.limit:
+                size += block.term.weight @ np.abs(block.values(By[rows]))
+        return size + sum(np.abs(m.added_sum) @ m.spread for m in agents.closed_models)
+
+    def _resize(self, size: float, infeasibility: float) -> None:
+        """It may have to rise, on the way to a feasible point."""
+        least = max(
+            SMALLEST * self.metric.traits.constrained, FIRST_GAP * min(infeasibility, 1) ** 2
+        )
+        self.size = max(size, least * self.metric.energy) if size else self.size
+
+    def open(self, state: State, spells: int) -> None:
+        """After `spells` that failed, it keeps closer to the start."""
+        agents, team = self.metric.agents, self.metric.team
+        self.duals = np.zeros((len(Duals._fields), len(state.By)))
+        duals, barriers = Duals(*self.duals), self.merit(state.y, state.By).barriers
+        here = team.attempt(Measure(), agents.measure, state.y, state.By)
+        own = (
+            self._size(state.By),
+            sum(b.count for b, _ in barriers),
+            state.lam.any(),
+            here.relative,
+        )
+        size, self.count, warm, infeasibility = team.sum(own)
+        self.size, cold = self.metric.energy, not (warm or spells)
+        self._resize(size, infeasibility)
+        share = self.size / max(self.count, 1)
+        self.tau = FIRST_GAP * share * WARM ** max(spells, not cold)
+        soft = SOFT if cold and infeasibility > FEASIBLE else FIRM**spells
+        for block, rows in agents.parts:
+            if block.limit:
+                price = share * (soft if block.elastic else FIRM * max(soft, 1))
+                duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
+        for model in agents.closed_models if cold else ():
+            for sides, tilt in zip(
+                model.convex_sides(), agents.of(model, duals.tilt), strict=False
+            ):
+                tilt[:] = sides * np.log(FIRM / soft)
+        for barrier, t in self._limits(state):
+            self._centre(barrier, t)
+        for each, rows in self.merit(state.y, state.By).barriers:
+            each.begin(state.By[rows], -state.lam[rows])
+
+    def _limits(self, state: State) -> list[tuple[Hinge, Array]]:
+        return self.merit(state.y, state.By).limits()
+
+    def _centre(self, barrier: Hinge, t: Array) -> None:
+        """An inequality's range starts just below 0, so that its barrier pushes only so far."""
+        duals, length = barrier.duals, barrier.length
+        if barrier.loss is ZERO:
+            duals.floor[:] = (duals.ceiling * length) ** 2 * self.count / (2 * STIFFEST * self.size)
+        else:
+            duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
+
+    def standing(self, psi: Merit) -> Standing:
+        infeasibility, penalty, work = 0.0, np.zeros(2), 0.0
+        for barrier, t in psi.limits():
+            excess, elastic = barrier.kernel.values(t), barrier.kernel.elastic
+            infeasibility += (excess / barrier.length).sum()
+            penalty[int(elastic)] += barrier.duals.ceiling @ (excess * barrier.saturated(SATURATED))
+            work += elastic * (barrier.multiplier**2 @ barrier.length**2)
+        return Standing(self._size(psi.By), infeasibility, penalty, work)
+
+    def advance(
+        self,
+        state: State,
+        now: Standing,
+        solved: bool,
+        decrement: float,
+        longest: float,
+        rounding: float,
+    ) -> None:
+        """After a step with this `decrement`, of which the kinks left the fraction `longest`."""
+        self._resize(now.size, now.infeasibility)
+        if not self.count:
+            return
+        if solved:
+            better = now.infeasibility < max(PROGRESS * self.least_infeasibility, FEASIBLE)
+            self.waited = 0 if better else self.waited + 1
+            if self.waited <= 1:
+                self.least_infeasibility = now.infeasibility
+        penalty = now.penalty.sum()
+        self.least_penalty = min(self.least_penalty, max(penalty, self.gap))
+        limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
+        if penalty and (solved or penalty > RUNAWAY * self.least_penalty):
+            self._raise(limits, now)
+        elif solved:
+            shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
+            least = min(self.gap, max(EASY * rounding, SMALLEST**3 * self.metric.energy))
+            self.tau = max(min(self.gap, FIRST_GAP * self.size) * shrink, least) / self.count
+            self._ease(limits, now)
+        elif longest <= JAM and UNJAM**2 * self.gap < min(decrement, self.size) * SELDOM**self.jams:
+            self.tau, self.jams = UNJAM * self.tau, self.jams + 1
+        else:
+            return
+        for barrier, t, _ in limits:
+            self._centre(barrier, t)
+        for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
+            new.aim(multiplier if new.loss is ZERO else multiplier - old.low + new.low)
+
+    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+        """There is a way to go again, so τ grows too."""
+        growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
+        self.raised_to = self.least_penalty = penalty = growth * now.penalty.sum()
+        self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
+        self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
+        for barrier, _, _ in limits:
+            if now.penalty[int(barrier.kernel.elastic)]:
+                barrier.widen(growth if barrier.kernel.elastic else GROWTH[1])
+
+    def _ease(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+        price = AMPLE * max(now.work**0.5, self.size / self.count)
+        for barrier, _, multiplier in limits:
+            ceiling = barrier.duals.ceiling
+            ample = price * (1.0 if barrier.kernel.elastic else FIRM) / barrier.length
+            ceiling[:] = np.clip(ample, ceiling / GROWTH[0] ** 2, ceiling)
+            if barrier.loss is ZERO and now.infeasibility <= NEARLY:
+                barrier.duals.centre[:] = multiplier
+                barrier.level(LEVELLING)
