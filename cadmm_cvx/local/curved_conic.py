@@ -80,10 +80,10 @@ class CurvedAgent(Linearisation):
     def damp(self, stiffness: list[Array]) -> None:
         self.block.damping = float(np.mean(stiffness[0] * self.block.length**2))
 
-    def snapshot(self, y: Array, s: list[Array]) -> tuple[list[Block], list[Array]]:
+    def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:
         other, block = copy(self), copy(self.block)
         other.anchor, other.scaled_at, other.block = self.anchor.copy(), self.anchor.copy(), block
-        other.rescale(self.point(y))
+        other.rescale(self.point(y), shrink)
         other.check_jacobians()
         block.model, block.home = other, self.block
         block.damping = (

@@ -215,11 +215,11 @@ class CurvedKernels(Linearisation):
                 kernel.move(abs(rows.B[:, : self.columns]) + abs(rows.on_w) @ self.pattern, rows.c)
         return matching.separable(shapes, group)
 
-    def snapshot(self, y: Array, s: list[Array]) -> tuple[list[Block], list[Array]]:
+    def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:
         other = copy(self)
         other.kernels, other.tangent = list(map(copy, self.kernels)), copy(self.tangent)
         other.anchor, other.scaled_at, other.soft = y.copy(), y.copy(), False
-        other.rescale(y)
+        other.rescale(y, shrink)
         other.check_jacobians()
         pairs = zip(other.blocks, s, strict=True)
         s = [own if (exact := b.derivative(b.B @ y + b.c)) is None else exact for b, own in pairs]

@@ -19,6 +19,7 @@ from cadmm_cvx.split.lifting import Lifted, sees
 from cadmm_cvx.split.maps import Numpy
 
 FAINT = 1e-3  # of a loss's rise: what stands for its maps' curvature before any is seen
+SENSITIVE = 10.0  # times its own terms: the most that a typical move may do to a map
 OUTGROWN = 0.5, 4.0  # the sizes are taken anew after this many units, or this factor on the maps'
 GROWTH, DECAY = 1.5, 0.9  # of a penalty weight, at a step that needs all of it, and at any other
 SUFFICES = 2.0  # a weight need not be more than this many times its multiplier
@@ -39,6 +40,15 @@ class Fit(NamedTuple):
 def relative_violation(limits: Form, x: Array) -> float:
     """Of normalised constraints."""
     return float(sum(t.fn.value(t.argument(x), *t.params).sum() for t in limits.terms))
+
+
+def general_position(frame: Frame) -> Array:
+    """A point near the data, at which no map is likely to be special."""
+    return frame.at(0.5 + np.cos(np.arange(len(frame.unit))) / 4)
+
+
+def shrinkage(sensitivity: Array) -> Array:
+    return np.maximum(sensitivity / SENSITIVE, 1.0)
 
 
 def extended(frame: Frame, centre: Array, unit: Array) -> Frame:
@@ -62,7 +72,7 @@ class Linearisation:
 
     def __init__(self, lifted: Lifted, data: Frame, x: Array) -> None:
         self.lifted, self.data, self.columns = lifted, data, len(x)
-        self.anchor, self.scaled_at = x.copy(), x.copy()
+        self.anchor, self.scaled_at, self.shrink = x.copy(), x.copy(), np.ones(len(x))
         self._objective = objective = lifted.objective
         seen = tuple(term for term in objective.terms if sees(term.arg, self.columns))
         self._seen = replace(without_affine_part(objective, self.columns), terms=seen)
@@ -84,9 +94,31 @@ class Linearisation:
             jet.hold(np.ones(len(jet.value)), weights, values)
         return jet, weights, values
 
-    def rescale(self, x: Array) -> None:
-        """Take the sizes at x, and linearise there."""
-        self.scaled_at[:], self.frame, self._known = x, self.data.around(x), dict[int, Array]()
+    def sensitivity(self, x: Array) -> Array:
+        """For each coordinate, what its move does to a map beside the map's own terms, at most.
+
+        The data's units can be far too long for a map, as for b in b·exp(c) once c is large. A map
+        without a constant may vanish, so it counts as no smaller than it is near the data.
+        """
+        frame, maps = self.data.around(x), self.lifted.maps
+        jet = Jet(maps, x, frame.lengths)
+        if jet.jacobian is None:
+            return 0 * x
+        size = jet.terms + np.abs(jet.value)
+        if not maps.c.all():
+            ordinary = Jet(maps, general_position(self.data), self.data.lengths).terms
+            size = np.fmax(size, np.where(maps.c == 0, ordinary, 0.0))
+        J = matrices.scale(frame.unmixed(jet.jacobian), 1 / (size + matrices.typical(size)))
+        return np.nan_to_num(matrices.dense(abs(J).max(axis=0)).ravel() * frame.unit, posinf=0.0)
+
+    def rescale(self, x: Array, shared: Array | None = None) -> None:
+        """Take the sizes at x, and linearise there. `shared` is the shrinkage that all agree on."""
+        if shared is None or len(shared) < len(x):
+            self.shrink = shrinkage(self.sensitivity(x))
+        if shared is not None:
+            self.shrink = np.append(shared, self.shrink[len(shared) : len(x)])
+        self.scaled_at[:], self._known = x, dict[int, Array]()
+        self.frame = self.data.around(x, self.shrink)
         jet = self._jet(x)[0]
         w, self.spread = (np.where(np.isfinite(a), a, 0.0) for a in (jet.value, jet.spread))
         unit = np.maximum(self.spread, FAINT * np.abs(w))
@@ -196,7 +228,7 @@ class Linearisation:
     def damp(self, stiffness: list[Array]) -> None:
         """Hold the private variables as firmly as the blocks' rows are."""
 
-    def snapshot(self, y: Array, s: list[Array]) -> tuple[list[Block], list[Array]]:
+    def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:
         """For the certificate: blocks that are linearised at y, and their multipliers."""
         raise NotImplementedError
 
@@ -211,9 +243,9 @@ class Linearisation:
         names = "anchor", "scaled_at", "weights", "first_weights"
         return {name: getattr(self, name) for name in names}
 
-    def recall(self) -> None:
+    def recall(self, shared: Array) -> None:
         anchor = self.anchor.copy()
-        self.rescale(self.scaled_at.copy())
+        self.rescale(self.scaled_at.copy(), shared)
         self.linearise(anchor)
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels
 from cadmm_cvx.local.kernels import TINY, Kernel
-from cadmm_cvx.local.linearisation import Fit, Linearisation
+from cadmm_cvx.local.linearisation import Fit, Linearisation, shrinkage
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled
@@ -243,14 +244,23 @@ class Terms:
         self.moved()
         return any(model.outgrown() for model in self.models)
 
-    def rescale(self, y: Array) -> None:
-        for model in self.models:
-            model.rescale(model.point(y))
-        self.settle(y)
+    def shrinkage(self, y: Array, team: Team) -> Array:
+        """What the shared units must be divided by at y, for the sake of the most sensitive map."""
 
-    def settle(self, y: Array) -> None:
+        def own() -> Array:
+            each = (model.sensitivity(model.point(y))[: self.size] for model in self.models)
+            return np.max([0 * y, *each], axis=0)
+
+        return shrinkage(np.max(team.gather(team.together(own)), axis=0))
+
+    def rescale(self, y: Array, shrink: Array) -> None:
+        for model in self.models:
+            model.rescale(model.point(y), shrink)
+        self.settle(y, shrink)
+
+    def settle(self, y: Array, shrink: Array) -> None:
         """Give the other kernels the sizes at y too."""
-        self.local = self.frame.around(y)
+        self.local = self.frame.around(y, shrink)
         for block, home in zip(self.blocks, self.homes, strict=True):
             if isinstance(block, Kernel) and not home.models:
                 block.settle(self.local)
@@ -278,16 +288,17 @@ class Terms:
         own = dict(zip(self.blocks, self.by_block(s), strict=True))
         return any([model.reweigh([own[b] for b in model.blocks]) for model in self.models])  # noqa: C419
 
-    def snapshot(self, y: Array, s: Array) -> tuple["Snapshot", list[Array]]:
+    def snapshot(self, y: Array, s: Array, shrink: Array | None) -> tuple["Snapshot", list[Array]]:
         """For the certificate: the data and the multipliers, with models and sizes taken at y."""
         own = {b: (b, part) for b, part in zip(self.blocks, self.by_block(s), strict=True)}
-        frame = self.frame if self.local is self.frame else self.frame.around(y)
+        frame = self.frame if shrink is None else self.frame.around(y, shrink)
         for block, home in zip(self.blocks, self.homes, strict=True):
             if isinstance(block, Kernel) and not home.models and frame is not self.frame:
                 own[block] = (kernel := copy(block)), own[block][1]
                 kernel.settle(frame)
         for model in self.models:
-            fresh = model.snapshot(y, [own[block][1] for block in model.blocks])
+            assert shrink is not None
+            fresh = model.snapshot(y, [own[block][1] for block in model.blocks], shrink)
             own.update(zip(model.blocks, zip(*fresh, strict=True), strict=True))
         blocks = [block for block, _ in own.values()]
         return Snapshot(frame, self.constant, self.slope, blocks), [s for _, s in own.values()]

@@ -68,8 +68,10 @@ class Gate(Part):
         if not (claim.residuals * (self.strictness if t < self.retry else 1.0)).max() <= tol:
             return None
         agents, team = self.metric.agents, self.metric.team
-        data, multipliers = team.together(lambda: agents.snapshot(claim.point, claim.subgradients))
-        verdict = stationary.check(data, claim.point, multipliers, team, tol)
+        y, s, _ = claim
+        shrink = agents.shrinkage(y, team) if self.metric.traits.curved else None
+        data, multipliers = team.together(lambda: agents.snapshot(y, s, shrink))
+        verdict = stationary.check(data, y, multipliers, team, tol)
         residuals = team.sum(team.once(np.array(verdict[:2])))
         if residuals.max() <= tol:
             return verdict

@@ -44,7 +44,7 @@ class Metric:
         self._counts = [span.stop - span.start for span in self.spans]
         self.damped = team.sum(self.listed(agents.by_family(b.damped for b in agents.blocks))) > 0
         self.damping = 0.0  # the γ of a linearisation, over the natural ρ
-        self.scaled_at = np.zeros(self.size)
+        self.scaled_at = np.zeros((2, 0))  # y where the sizes were taken, and the shrinkage there
         self._weigh()
 
     def _weigh(self) -> None:
@@ -86,16 +86,16 @@ class Metric:
 
     def rescale(self, y: Array) -> None:
         """Linearise the maps at y, and take all sizes there."""
-        self.team.together(lambda: self.agents.rescale(y))
-        self.scaled_at = y
+        self.scaled_at = np.array([y, self.agents.shrinkage(y, self.team)])
+        self.team.together(lambda: self.agents.rescale(*self.scaled_at))
         self._weigh()
 
     def recall(self, scaled_at: Array) -> None:
         """After the agents' memory has been written to."""
         self.scaled_at = scaled_at
         for model in self.agents.models:
-            model.recall()
-        self.agents.settle(self.scaled_at)
+            model.recall(scaled_at[1])
+        self.agents.settle(*scaled_at)
         self._weigh()
 
     def relinearise(self, y: Array) -> None:

@@ -59,9 +59,9 @@ class Frame:
         change, mix = (None if m is None else m[:size, :size] for m in (self.change, self.mix))
         return Frame(self.origin[:size], change, self.centre[:size], self.unit[:size], mix)
 
-    def around(self, v: Array) -> "Frame":
-        """Centred at v, with moves that reach back to the data."""
-        return replace(self, centre=v.copy(), unit=self.unit + np.abs(self.offset(v)))
+    def around(self, v: Array, shrink: Array | float = 1.0) -> "Frame":
+        """Centred at v, with moves that reach back to the data, over `shrink`."""
+        return replace(self, centre=v.copy(), unit=(self.unit + np.abs(self.offset(v))) / shrink)
 
     def at(self, steps: Array) -> Array:
         """The point that lies these numbers of units from the centre."""
