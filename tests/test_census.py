@@ -4,17 +4,26 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import eigh
+from scipy.optimize import minimize
 
 from experiments.benchmarks import census
 from experiments.benchmarks.census.hazards import Hazard
+from experiments.benchmarks.census.stationary import jacobian
 
 NAMES = [family.name for family in census.FAMILIES]
 NONCONVEX = [f.name for f in census.FAMILIES if f.build.__module__.endswith("nonconvex")]
+NONLINEAR = [family.name for family in census.NONLINEAR]
 SOLVABLE = [f.name for f in census.FAMILIES if f.status == "converged"]
 
 
+def seed_of(name, index=0):
+    first, names = (0, NAMES) if name in NAMES else (census.NONLINEAR_SEEDS, NONLINEAR)
+    return first + names.index(name) + index * len(names)
+
+
 def cases(name, count=4):
-    return [census.draw(NAMES.index(name) + i * len(NAMES)) for i in range(count)]
+    return [census.draw(seed_of(name, i)) for i in range(count)]
 
 
 def place(case, point):
@@ -42,7 +51,7 @@ def anywhere(case):
     return moved([np.zeros(v.shape) for v in case.judge.variables], 1.0)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", NAMES + NONLINEAR)
 def test_the_twin_has_the_posed_objective(name):
     for case in cases(name):
         point = anywhere(case)
@@ -56,7 +65,7 @@ def test_the_twins_answer_is_true_and_a_moved_one_is_false(name):
         assert verdict(case, moved(case.judge.answer, 0.3)) == "false"
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", NAMES + NONLINEAR)
 def test_the_twin_has_the_posed_constraints(name):
     def broken(statement, limits):
         own = [c for each in statement.own for c in each if c.id not in limits]
@@ -158,3 +167,57 @@ def test_a_share_of_the_census_is_true_and_finishes(first):
 def test_no_other_setting_gives_a_false_status(setting, seeds):
     rows = [census.trial(seed, max_iter=500, **census.OTHER_SETTINGS[setting]) for seed in seeds]
     assert [row for row in rows if row["verdict"] in ("false", "error")] == []
+
+
+@pytest.mark.parametrize("name", ["curve_fit", "bounded_loss", "saturating_penalty"])
+def test_scipys_minimum_of_a_smooth_model_is_true_and_a_moved_one_is_false(name):
+    case = census.draw(seed_of(name), hazards=())
+    start = np.ones(case.judge.variables[0].size)
+    point = [minimize(lambda v: case.judge.value([v]), start).x]
+    assert verdict(case, point) == "true"
+    assert verdict(case, moved(point, 0.03)) == "false"
+
+
+@pytest.mark.parametrize("name", ["robust_curve_fit", "minimax_curve_fit", "root_penalty"])
+def test_any_point_of_a_kinked_model_is_false(name):
+    for case in cases(name, 2):
+        assert verdict(case, [abs(v) for v in anywhere(case)]) == "false"
+
+
+def test_an_eigenvector_is_true_only_with_its_eigenvalue_for_multiplier():
+    case = census.draw(seed_of("eigenvector"), hazards=(Hazard.ROWS, Hazard.SCALED, Hazard.UNITS))
+    (v,), (surface,) = case.judge.variables, case.judge.constraints
+    slopes = []
+    for axis in np.eye(v.size):
+        v.value = axis
+        slopes.append(jacobian([sum(case.judge.parts), surface.expr], [v]) / 2)
+    costs, shape = np.swapaxes(slopes, 0, 1)
+    sign = np.sign(shape[0, 0])
+    values, vectors = eigh(costs, sign * shape)
+    (posed,) = [*case.posed.constraints, *(c for own in case.posed.own for c in own)]
+    right = -sign * values[0] * case.unit / case.posed.row_units[0][0]
+    for factor, length, expected in [
+        (1, 1, "true"),
+        (1.01, 1, "false"),
+        (-1, 1, "false"),
+        (np.nan, 1, "false"),
+        (1, 1.001, "false"),
+    ]:
+        posed.dual_variables[0].save_value(factor * right)
+        assert verdict(case, [length * vectors[:, 0]]) == expected
+
+
+def test_stalled_is_true_only_where_non_convex_constraints_cannot_be_met():
+    impossible, possible = (census.draw(seed_of(name)) for name in ("impossible", "keep_out"))
+    statuses = ("stalled", "infeasible", "converged", "time_limit")
+    verdicts = [impossible.verdict(status, 0.0)[0] for status in statuses]
+    assert verdicts == ["true", "true", "false", "unfinished"]
+    assert [possible.verdict(status, 0.0)[0] for status in statuses[:2]] == ["unfinished", "false"]
+
+
+def test_a_share_of_the_nonlinear_families_is_true_and_is_counted_by_family():
+    names = ["curve_fit", "root_penalty", "eigenvector", "keep_out"]
+    table = pd.DataFrame([census.trial(seed_of(name)) for name in names])
+    summary = census.summarise(table, by="family")
+    assert summary.family.tolist() == names
+    assert (summary.true == 1).all()

@@ -10,9 +10,9 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 from experiments.benchmarks.census.cases import Case, draw
-from experiments.benchmarks.census.families import FAMILIES
+from experiments.benchmarks.census.families import FAMILIES, NONLINEAR, NONLINEAR_SEEDS, family_of
 
-__all__ = ["FAMILIES", "Case", "draw", "run", "summarise", "trial"]
+__all__ = ["FAMILIES", "NONLINEAR", "NONLINEAR_SEEDS", "Case", "draw", "run", "summarise", "trial"]
 
 HELD_OUT = 1_000_000  # seeds from here up are for the full run, and not for tuning or tests
 OTHER_SETTINGS: dict[str, dict[str, Any]] = {
@@ -36,18 +36,18 @@ def trial(seed: int, **options: Any) -> dict[str, Any]:
             "iterations": np.nan,
             "seconds": np.nan,
             "error": np.nan,
+            "message": "",
             "exception": "",
         }
         solver = options.get("solver")
-        if solver in FAMILIES[seed % len(FAMILIES)].beyond or (
-            solver == "ecos" and find_spec("ecos") is None
-        ):
+        if solver in family_of(seed).beyond or (solver == "ecos" and find_spec("ecos") is None):
             return row
         start = time.perf_counter()
         try:
             result = case.problem.solve(**{"x0": case.x0, "max_iter": 4000, **options})
             row["seconds"] = time.perf_counter() - start
             row["status"], row["iterations"] = str(result.status), result.iterations
+            row["message"] = "" if result.status == "converged" else result.message
             row["verdict"], row["error"] = case.verdict(str(result.status), result.value)
         except Exception as error:  # an exception of any kind is a finding of the census
             row["verdict"], row["exception"] = "error", f"{type(error).__name__}: {error}"
@@ -55,21 +55,27 @@ def trial(seed: int, **options: Any) -> dict[str, Any]:
 
 
 def run(quick: bool) -> pd.DataFrame:
-    """5,000 problems with the default options, and 300 with each other setting."""
+    """5,000 problems with the default options, and 300 with each other setting.
+
+    The nonlinear families have rows of their own, with a fifth as many problems.
+    """
     first, many, few = (0, len(FAMILIES), 3) if quick else (HELD_OUT, 5000, 300)
     jobs: list[tuple[str, int, dict[str, Any]]] = [("default", i, {}) for i in range(many)]
     for name, options in OTHER_SETTINGS.items():
         jobs += [(name, i, {**options, "time_limit": 3}) for i in range(few)]
+    for name, options in {"default": {}, **OTHER_SETTINGS}.items():
+        seeds = range(NONLINEAR_SEEDS, NONLINEAR_SEEDS + (few if options else many) // 5)
+        jobs += [(f"nonlinear, {name}", i, {**options, "time_limit": 3}) for i in seeds]
     with parallel_config("loky", inner_max_num_threads=1):
         rows = Parallel(-1)(delayed(trial)(first + i, **options) for _, i, options in jobs)
     return pd.DataFrame({"setting": job[0], **row} for job, row in zip(jobs, rows, strict=True))
 
 
-def summarise(table: pd.DataFrame) -> pd.DataFrame:
-    """A row per setting, without the problems that it skipped."""
+def summarise(table: pd.DataFrame, by: str = "setting") -> pd.DataFrame:
+    """A row per setting, or per "family", without the problems that were skipped."""
     table = table[table.verdict != "skipped"]
     table = table.assign(**{v: table.verdict == v for v in ("true", "false", "unfinished")})
-    return table.groupby("setting", sort=False, as_index=False).agg(
+    return table.groupby(by, sort=False, as_index=False).agg(
         problems=("seed", "size"),
         true=("true", "sum"),
         false=("false", "sum"),

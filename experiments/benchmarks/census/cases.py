@@ -9,10 +9,11 @@ import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
-from experiments.benchmarks.census.families import FAMILIES
+from experiments.benchmarks.census.families import family_of
 from experiments.benchmarks.census.hazards import Hazard, choose
 from experiments.benchmarks.census.judge import TOLERANCE, InaccurateError, Judge
 from experiments.benchmarks.census.scene import Scene, Statement
+from experiments.benchmarks.census.stationary import MultiplierJudge
 
 ATTEMPTS = 50
 
@@ -57,6 +58,9 @@ class Case:
 
     def verdict(self, status: str, value: float) -> tuple[str, float]:
         """The verdict and the judge's error for a solve that has set the variables' values."""
+        if status == "stalled" and isinstance(self.judge, MultiplierJudge):
+            # Non-convex constraints that cannot be met need not have a proof.
+            return ("true", 0.0) if self.judge.status == "infeasible" else ("unfinished", np.nan)
         if status not in ("converged", "infeasible", "unbounded"):
             return "unfinished", np.nan
         if status != self.judge.status:
@@ -67,7 +71,17 @@ class Case:
         if not all(u.x.value is not None and np.isfinite(u.x.value).all() for u in unknowns):
             return "false", np.inf
         error = self.judge.error([u.to_twin(u.x.value) for u in unknowns], value / self.unit)
+        if isinstance(self.judge, MultiplierJudge):
+            error = float(np.max([error, self.judge.imbalance(self._multipliers())]))
         return "true" if error <= TOLERANCE else "false", error
+
+    def _multipliers(self) -> np.ndarray:
+        """The posed constraints' `dual_value`s in the twin's units; NaN where there is none."""
+        constraints = [*self.posed.constraints, *(c for own in self.posed.own for c in own)]
+        pairs = zip(constraints, self.posed.row_units, strict=True)
+        return np.concatenate(
+            [np.array(c.dual_value, float).ravel() * u / self.unit for c, u in pairs]
+        )
 
 
 def draw(seed: int, hazards: tuple[Hazard, ...] | None = None) -> Case:
@@ -75,7 +89,7 @@ def draw(seed: int, hazards: tuple[Hazard, ...] | None = None) -> Case:
 
     Where the judge cannot solve the twin accurately the data are drawn again, not the hazards.
     """
-    family = FAMILIES[seed % len(FAMILIES)]
+    family = family_of(seed)
     if hazards is None:
         hazards = choose(family.suited, np.random.default_rng(seed))
     for attempt in range(1, ATTEMPTS + 1):
@@ -83,13 +97,13 @@ def draw(seed: int, hazards: tuple[Hazard, ...] | None = None) -> Case:
             Scene(np.random.default_rng([seed, attempt]), hazards, twin) for twin in (True, False)
         )
         with suppress(InaccurateError):
-            judge = Judge(twin, family.build(twin), family.status)
+            judge = family.judge(twin, family.build(twin), family.status)
             posed = family.build(scene)
-            return Case(family.name, hazards, _start(scene), scene, posed, judge)
+            return Case(family.name, hazards, _start(scene, posed), scene, posed, judge)
     raise InaccurateError(f"No twin of seed {seed} was solved accurately in {ATTEMPTS} draws.")
 
 
-def _start(scene: Scene) -> Any:
+def _start(scene: Scene, posed: Statement) -> Any:
     if scene.has(Hazard.ZERO_START):
         return _alone([np.zeros(each.x.shape) for each in scene.shared])
     if scene.has(Hazard.FAR_START):
@@ -97,6 +111,8 @@ def _start(scene: Scene) -> Any:
         steps = [far * scene.rng.standard_normal(each.x.shape) for each in scene.shared]
         pairs = zip(scene.shared, steps, strict=True)
         return _alone([each.from_twin((step + step.T) / 2) for each, step in pairs])
+    if posed.guess is not None:
+        return _alone([u.from_twin(v) for u, v in zip(scene.shared, posed.guess, strict=True)])
     return None
 
 

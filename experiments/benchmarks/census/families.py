@@ -3,9 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from experiments.benchmarks.census import fits, nonconvex, programs
-from experiments.benchmarks.census.hazards import FIT, PLACE, PROGRAM, ROBUST, SIGNAL, TABLE, Hazard
+from experiments.benchmarks.census import fits, nonconvex, nonlinear, programs
+from experiments.benchmarks.census.hazards import (
+    CURVE,
+    FIT,
+    PLACE,
+    PROGRAM,
+    ROBUST,
+    SIGNAL,
+    TABLE,
+    Hazard,
+)
+from experiments.benchmarks.census.judge import Judge
 from experiments.benchmarks.census.scene import Scene, Statement
+from experiments.benchmarks.census.stationary import DescentJudge, MultiplierJudge
+
+NONLINEAR_SEEDS = 500_000  # the second half of every million
 
 # Without a shared intercept, nothing takes up a column's distance from zero.
 FAR_COLUMNS = {Hazard.YEARS, Hazard.TIMES, Hazard.COORDINATES}
@@ -19,6 +32,7 @@ class Family:
     suited: frozenset[Hazard]
     status: str = "converged"
     beyond: tuple[str, ...] = ()
+    judge: type[Judge] = Judge
 
     @property
     def name(self) -> str:
@@ -63,3 +77,21 @@ FAMILIES = (
     Family(programs.unbounded_lp, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
     Family(programs.unbounded_qp, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
 )
+
+NONLINEAR = (
+    Family(nonlinear.curve_fit, CURVE, judge=DescentJudge),
+    Family(nonlinear.robust_curve_fit, CURVE | {Hazard.OUTLIERS}, judge=DescentJudge),
+    Family(nonlinear.minimax_curve_fit, CURVE, judge=DescentJudge),
+    Family(nonlinear.bounded_loss, ROBUST - {Hazard.WIDE}, judge=DescentJudge),
+    Family(nonlinear.saturating_penalty, FIT, judge=DescentJudge),
+    Family(nonlinear.root_penalty, FIT, judge=DescentJudge),
+    Family(nonlinear.eigenvector, PROGRAM, judge=MultiplierJudge),
+    Family(nonlinear.keep_out, PLACE | {Hazard.ROWS}, judge=MultiplierJudge),
+    Family(nonlinear.dynamics, PROGRAM, judge=MultiplierJudge),
+    Family(nonlinear.impossible, PROGRAM, "infeasible", judge=MultiplierJudge),
+)
+
+
+def family_of(seed: int) -> Family:
+    families = NONLINEAR if seed // NONLINEAR_SEEDS % 2 else FAMILIES
+    return families[seed % len(families)]

@@ -38,6 +38,7 @@ ROBUST = FIT | {Hazard.OUTLIERS}
 PROGRAM = ANY | {Hazard.UNITS, Hazard.ORIGIN, Hazard.ROWS, Hazard.TIES}
 PLACE = ANY | {Hazard.ORIGIN, Hazard.RESPONSE, Hazard.TIES}
 SIGNAL = ANY | {Hazard.UNITS, Hazard.RESPONSE, Hazard.EXACT, Hazard.OUTLIERS}
+CURVE = PLACE | {Hazard.UNITS, Hazard.TIMES, Hazard.EXACT}
 
 CLASHES = (
     {Hazard.ZERO_START, Hazard.FAR_START},

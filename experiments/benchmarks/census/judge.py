@@ -47,7 +47,8 @@ class Judge:
             *(limit for unknown in scene.shared for limit in unknown.limits),
             *(constraint for own in twin.own for constraint in own),
         ]
-        self.weights = np.ones(sum(part.size for part in _parts(twin)))
+        self.parts = _parts(twin)
+        self.weights = np.ones(sum(part.size for part in self.parts))
         self.weights[: twin.costs[0].size] = scene.weight
         self.shares = np.ones(self.weights.size)
         self.shares[scene.outliers] = OUTLIERS_SHARE
@@ -68,7 +69,7 @@ class Judge:
         violation = self._violation()
         if not np.isfinite([*found, value, violation]).all():
             return np.inf
-        best = self._terms(self.answer) if self.twin.above is None else self._descend(found)
+        best = self._best(found)
         excess, light = self.weights @ (found - best), self.weights == 1
         return float(
             max(
@@ -82,13 +83,17 @@ class Judge:
         """The twin's objective."""
         return float(self.weights @ self._terms(point))
 
+    def _best(self, terms: np.ndarray) -> np.ndarray:
+        """The terms to compare with those at the variables' values."""
+        return self._terms(self.answer) if self.twin.above is None else self._descend(terms)
+
     def _size(self, terms: np.ndarray, weights: np.ndarray) -> float:
         return max(abs(weights @ (self.shares * terms)), FLOOR * weights.sum())
 
     def _terms(self, point: Sequence[np.ndarray]) -> np.ndarray:
         for variable, value in zip(self.variables, point, strict=True):
             variable.value = value
-        return np.concatenate([np.ravel(part.value) for part in _parts(self.twin)])
+        return np.concatenate([np.ravel(part.value) for part in self.parts])
 
     def _violation(self) -> float:
         return float(np.max([0.0, *(np.max(each.violation()) for each in self.constraints)]))

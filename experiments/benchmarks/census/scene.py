@@ -17,6 +17,8 @@ from experiments.benchmarks.census.hazards import Hazard
 FAR = ((1.7e9, 3600.0), (1.7e9, 86400.0), (1.7e12, 3.6e6), (5.4e6, 10.0), (48.137, 1e-3))
 NO_BOUND = 1e20
 
+Transform = Callable[[cp.Expression], cp.Expression]
+
 _exact = np.vectorize(Fraction, otypes=[object])
 
 
@@ -63,6 +65,11 @@ class Statement:
         above: For a non-convex twin, convex costs and regulariser that lie above the true ones
             and, up to a constant, touch them at the variables' values.
         reach: A twin whose answer has a larger entry is drawn again.
+        model: For a nonlinear twin, the statement with a function applied to each smooth map.
+            With tangents for the maps, it is convex.
+        row_units: Where multipliers are judged, each constraint over the twin's: the shared
+            ones, and then the agents' own.
+        guess: The user's start, in the twin's units, unless a hazard gives one.
     """
 
     costs: Sequence[cp.Expression]
@@ -72,6 +79,9 @@ class Statement:
     degree: int = 0
     above: Callable[[], "Statement"] | None = None
     reach: float = np.inf
+    model: Callable[[Transform], "Statement"] | None = None
+    row_units: Sequence[np.ndarray] = ()
+    guess: Sequence[np.ndarray] | None = None
 
 
 @dataclass
