@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import minimize
 
-from experiments.benchmarks.census.judge import FLOOR, InaccurateError, Judge
+from experiments.benchmarks.census.judge import FLOOR, Judge
 
 STEP = 1e-6
 DAMPINGS = (1e4, 1e2, 1.0, 1e-2, 1e-4)
@@ -27,15 +28,29 @@ class DescentJudge(Judge):
         model = self.twin.model(self._tangent)
         distance = sum(cp.sum_squares(x - x.value) for x in self.variables)
         penalty = 0 if model.regularizer is None else model.regularizer
-        size, reached = self._size(terms, self.weights), []
+        start, size, reached = self._point(), self._size(terms, self.weights), []
         for damping in DAMPINGS:
             damped = replace(model, regularizer=penalty + damping * size * distance)
             if self._minimise(damped)[0] == "converged":
                 reached.append(self._terms(self._point()))
         if not reached:
-            raise InaccurateError("None of the judge's local steps was solved.")
+            reached.append(self._search(start))
         finite = [each for each in reached if np.isfinite(each).all()]
         return min([terms, *finite], key=lambda each: self.weights @ each)
+
+    def _search(self, point: Sequence[np.ndarray]) -> np.ndarray:
+        """The terms after Nelder and Mead's search, for a point too far out for Clarabel."""
+        (start,) = point
+
+        def objective(v: np.ndarray) -> float:
+            value = self.value([v])
+            return value if np.isfinite(value) and self._violation() == 0 else np.inf
+
+        simplex = start + 1e-4 * np.eye(start.size + 1, start.size, -1)
+        found = minimize(
+            objective, start, method="Nelder-Mead", options={"initial_simplex": simplex}
+        )
+        return self._terms([found.x])
 
     def _tangent(self, smooth: cp.Expression) -> cp.Expression:
         move = cp.hstack([x - x.value for x in self.variables])
