@@ -9,6 +9,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+from curved import CASES
 from mpi4py import MPI
 from reference import measurements
 
@@ -18,6 +19,13 @@ from cadmm_cvx.result import checkpoint
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size
 EDGES = {1: [0, 4], 2: [0, 1, 4], 4: [0, 0, 1, 3, 4]}[SIZE]  # uneven, and none on rank 0 of 4
+CURVED = [
+    ("rise", "auto"),
+    ("roots", "auto"),
+    ("sphere", "auto"),
+    ("keep_out", "admm"),
+    ("pendulums", "auto"),
+]
 
 
 def retrieval(rows=24, extra=()):
@@ -50,6 +58,9 @@ def methods():
             del options["max_iter"]
         found[f"{method} on kernels"] = outcome(single_rows(), **options)
         found[f"{method} on cvxpy"] = outcome(retrieval(), solver="clarabel", **options)
+    for name, method in CURVED:
+        problem, x0, *_ = CASES[name]()
+        found[f"{name}, {method}"] = outcome(problem.share(RANK, SIZE), method=method, x0=x0)
     found["private unknowns in the constraints"] = in_a_ball()
     return found | {"regularised kernels": outcome(retrieval(), starts=2), "units": in_units()}
 

@@ -42,11 +42,6 @@ def relative_violation(limits: Form, x: Array) -> float:
     return float(sum(t.fn.value(t.argument(x), *t.params).sum() for t in limits.terms))
 
 
-def general_position(frame: Frame) -> Array:
-    """A point near the data, at which no map is likely to be special."""
-    return frame.at(0.5 + np.cos(np.arange(len(frame.unit))) / 4)
-
-
 def shrinkage(sensitivity: Array) -> Array:
     return np.maximum(sensitivity / SENSITIVE, 1.0)
 
@@ -106,7 +101,7 @@ class Linearisation:
             return 0 * x
         size = jet.terms + np.abs(jet.value)
         if not maps.c.all():
-            ordinary = Jet(maps, general_position(self.data), self.data.lengths).terms
+            ordinary = Jet(maps, self.data.general_position(), self.data.lengths).terms
             size = np.fmax(size, np.where(maps.c == 0, ordinary, 0.0))
         J = matrices.scale(frame.unmixed(jet.jacobian), 1 / (size + matrices.typical(size)))
         return np.nan_to_num(matrices.dense(abs(J).max(axis=0)).ravel() * frame.unit, posinf=0.0)

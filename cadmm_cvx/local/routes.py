@@ -17,7 +17,7 @@ from cadmm_cvx.local.curved_kernels import CurvedKernels, curved_kernels, is_sep
 from cadmm_cvx.local.curved_subproblem import CurvedSubproblem
 from cadmm_cvx.local.custom import CustomBlock
 from cadmm_cvx.local.kernels import Kernel
-from cadmm_cvx.local.linearisation import Linearisation, general_position
+from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
 from cadmm_cvx.scale.frame import Frame
@@ -127,7 +127,7 @@ class Router:
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
         agent = settled.group.take(np.array([k]))
         if agent.curved:
-            x = general_position(settled.frame)
+            x = settled.frame.general_position()
             model = Linearisation(agent.lifted, settled.frame, x)
             model.rescale(x)
             return self._curved_subproblem(settled, k, agent, copies, model)
@@ -160,7 +160,7 @@ class Router:
             if model or (group.curved and (model := curved_form(group, frame, solver, copies))):
                 routes.append(Route(settled, group, model.blocks, True, [model]))
             elif group.curved:
-                x, agents = near(settled) if near and not copies else general_position(frame), []
+                x, agents = near(settled) if near and not copies else frame.general_position(), []
                 for k in range(len(group.agents)):
                     agent = group.take(np.array([k]))
                     make = partial(self._curved_subproblem, settled, k, agent, copies)

@@ -68,6 +68,10 @@ class Frame:
         move = self.unit * steps
         return self.centre + (move if self.mix is None else self.mix @ move)
 
+    def general_position(self) -> Array:
+        """A point near the data, at which no map is likely to be special."""
+        return self.at(0.5 + np.cos(np.arange(len(self.unit))) / 4)
+
     def offset(self, v: Array) -> Array:
         """unit·ξ, at v."""
         return v - self.centre if self.mix is None else self.inverse @ (v - self.centre)

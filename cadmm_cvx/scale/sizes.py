@@ -22,9 +22,9 @@ HUGE = 1e100  # stands for 1/0, and can be squared
 class Sizes:
     """`home` is each row's component, and `magnitude` the farthest that the point has gone."""
 
-    def __init__(self, table: Table, ratio: Array, slope: Array, team: Team) -> None:
-        """`slope` is this rank's share of the objective's linear part."""
-        self.table, self.team, self.ratio = table, team, ratio
+    def __init__(self, table: Table, ratio: Array, slope: Array, team: Team, curved: bool) -> None:
+        """`slope` is this rank's share of the objective's linear part. If `curved`, maps push."""
+        self.table, self.team, self.ratio, self.curved = table, team, ratio, curved
         self.slope = summed(slope.copy(), table, team)
         self.length = np.sqrt(table.squared_lengths(ratio * ratio))
         self.seen = (table.counts > 0) & (table.kind != Kind.link) & (self.length > 0)
@@ -158,7 +158,7 @@ class Sizes:
         squares, count, losses, pushed = self.sums(
             self.home, nearness**2, nearness > 0, self.loss, natural | self.pushing
         )
-        pushed += self.sums(self.component, self.slope != 0)[0]
+        pushed += self.sums(self.component, self.slope != 0)[0] + self.curved
         matched = self._against_losses**2
         squares, count = squares + matched, count + (matched > 0)
 

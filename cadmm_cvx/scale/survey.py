@@ -25,9 +25,9 @@ RIDGE = 1e-10  # keeps the centre still in directions that no row sees
 class Survey:
     """Moves a centre until the sizes of the table's residuals there stop shrinking."""
 
-    def __init__(self, table: Table, ratio: Array, slope: Array, team: Team) -> None:
-        """`slope` is this rank's share of the objective's linear part."""
-        self.table, self.team, self.sizes = table, team, Sizes(table, ratio, slope, team)
+    def __init__(self, table: Table, ratio: Array, slope: Array, team: Team, curved: bool) -> None:
+        """As for `Sizes`."""
+        self.table, self.team, self.sizes = table, team, Sizes(table, ratio, slope, team, curved)
 
     def settle(self) -> tuple[Array, Array]:
         """The centre and the units."""

@@ -12,6 +12,7 @@ from cadmm_cvx.scale.collinear import decorrelation
 from cadmm_cvx.scale.equilibrate import everywhere, ratios
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies
+from cadmm_cvx.scale.reach import lengthened
 from cadmm_cvx.scale.rows import Leaf, Table, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.split.model import Group
@@ -101,7 +102,8 @@ def _slope(group: Group) -> Array:
 
 def settle(groups: list[Group], shared: int, team: Team) -> Units:
     """The units of this rank's groups. They depend on all ranks' data, and on nothing else."""
-    slope = team.sum(sum((_slope(group)[:shared] for group in groups), np.zeros(shared)))
+    own = sum((_slope(group)[:shared] for group in groups), np.zeros(shared))
+    slope, curved = team.sum((own, any(group.curved for group in groups)))
     parts, privates = [_Part.of(g, slope) for g in groups], [g.private.size for g in groups]
 
     def tabled() -> tuple[Table, Array]:
@@ -123,7 +125,7 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
 
     def surveyed(table: Table) -> list[Frame]:
         """The frame of the shared variables, and then each group's."""
-        centre, unit = Survey(table, ratio, slope, team).settle()
+        centre, unit = Survey(table, ratio, slope, team, curved).settle()
         centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
         origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
 
@@ -143,4 +145,6 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
         for part, frame in zip(parts, frames, strict=True):
             part.level(frame)
         common, *frames = surveyed(Table([part.rows for part in parts], privates, shared))
+    if curved:
+        common, *frames = lengthened(groups, [common, *frames], team)
     return Units(common, list(map(Settled.of, groups, frames)))

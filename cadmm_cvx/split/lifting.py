@@ -165,6 +165,8 @@ class _Lifter:
                 terms.append(term)
                 continue
             sign, own = signs[term.owner] * np.sign(term.weight), rows[term.owner]
+            if term.fn is literal.CONTINUED:  # a mirror image does not draw the point outside
+                term = replace(term, fn=ABS if sign.min() > 0 else POS)
             if term.width:
                 inner = np.repeat(sign, term.width) * _trend(term), np.repeat(own, term.width)
             # A distance from which something is taken away is not meant to reach 0.

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.declare.losses import LOGISTIC, POS, SQUARE
+from cadmm_cvx.declare.losses import LOGISTIC, SQUARE, Pos
 from cadmm_cvx.declare.smooth import SmoothAtom
 from cadmm_cvx.split import algebra, linear, maps
 from cadmm_cvx.split.foreign import Foreign
@@ -16,6 +16,7 @@ from cadmm_cvx.split.form import Form, Term, constant, stack, weave
 from cadmm_cvx.split.rules import NORMS, POWERS
 
 Rule = Callable[[Any, list[Form]], Form | None]
+CONTINUED = Pos()  # for an argument beyond its domain, where any other value would do as well
 
 
 def product(a: Form, b: Form) -> Form:
@@ -187,6 +188,6 @@ def as_map(term: Term) -> Form | None:
         return None
     finite = float(atom.p.value) > 0 if type(atom) in POWERS else type(atom) is not cp.log
     if fn.composed and finite and fn.floored(term.arg.size).any():
-        forms[0] = forms[0] if algebra.is_nonneg(forms[0]) else forms[0].apply(POS)
+        forms[0] = forms[0] if algebra.is_nonneg(forms[0]) else forms[0].apply(CONTINUED)
     pieces = ENTRYWISE[type(atom)](atom, forms)
     return None if pieces is None else pieces * fn.sign

@@ -28,7 +28,7 @@ SOFT, FIRM = 0.1, 1e2  # a violated map's first weight, and a convex constraint'
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
 ANSWERS = 0.9  # it has, if it fell by this factor
 SATURATED = 0.8  # of a multiplier's way to its ceiling
-RUNAWAY = 3.0  # a penalty that grows so much shows that ψ has no lower bound
+RUNAWAY = 3.0  # a penalty that grows so much, or a size by its square, shows ψ unbounded
 AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
 NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
 LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
@@ -56,6 +56,7 @@ class Schedule(Part):
     duals: Array = empty()
     raised_to: float = np.inf  # the penalty just after the weights last grew
     least_penalty: float = np.inf  # since then
+    least_size: float = np.inf  # while a multiplier has been at its ceiling
     least_infeasibility: float = np.inf
     waited: int = 0
     jams: int = 0
@@ -160,8 +161,11 @@ class Schedule(Part):
         penalty = now.penalty.sum()
         self.least_penalty = min(self.least_penalty, max(penalty, self.gap))
         limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
-        if penalty and (solved or penalty > RUNAWAY * self.least_penalty):
-            self._raise(limits, now)
+        self.least_size = min(self.least_size, self.size) if penalty else self.size
+        outrun = self.size > RUNAWAY**2 * self.least_size
+        if penalty and (solved or outrun or penalty > RUNAWAY * self.least_penalty):
+            self._raise(limits, now, (self.size / self.least_size) ** 2 if outrun else 1.0)
+            self.least_size = self.size
         elif solved:
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
             least = min(self.gap, max(EASY * rounding, SMALLEST**3 * self.metric.energy))
@@ -176,15 +180,15 @@ class Schedule(Part):
         for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
             new.aim(multiplier if new.loss is ZERO else multiplier - old.low + new.low)
 
-    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing, least: float) -> None:
         """There is a way to go again, so τ grows too."""
-        growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
+        growth = max(GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)], least)
         self.raised_to = self.least_penalty = penalty = growth * now.penalty.sum()
         self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
         self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
         for barrier, _, _ in limits:
             if now.penalty[int(barrier.kernel.elastic)]:
-                barrier.widen(growth if barrier.kernel.elastic else GROWTH[1])
+                barrier.widen(growth if barrier.kernel.elastic else max(growth, GROWTH[1]))
 
     def _ease(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
         price = AMPLE * max(now.work**0.5, self.size / self.count)

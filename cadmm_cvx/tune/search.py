@@ -63,7 +63,7 @@ class Search:
             step = self._solve(-at.gradient) if self._solve else None
             if step is None or not np.abs(step / self.spans).max() <= LONGEST:
                 step, damping = None, damping * STIFFENING
-        return self.agreed((0 * self.spans if step is None else step, damping))
+        return self.agreed(0 * self.spans if step is None else step), float(self.agreed(damping))
 
     def escape(self) -> Array:
         """A direction of negative curvature, or 0 if there is none to speak of."""
