@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.optimize import linprog, minimize
+from scipy.spatial.distance import pdist
+from scipy.special import expit
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import cadmm_cvx as cadmm
@@ -30,6 +33,7 @@ def fit(name, **settings):
         ("blind_deconvolution", {}),
         ("low_rank", {}),
         ("localisation", {"noise": 0.0}),
+        ("robust_curve", {"noise": 0.0}),
     ],
 )
 def test_recovers_the_planted_signal_despite_outliers(name, settings):
@@ -121,12 +125,61 @@ def test_the_classifier_solves_its_own_reweighted_lasso():
     assert np.mean((result.x[0] + A @ result.x[1:] > 0) == label) > 0.93
 
 
+def test_nonconvex_logistic_matches_scipy_on_standardised_columns():
+    A, label = load_breast_cancer(return_X_y=True)
+    Z = (A - A.mean(axis=0)) / A.std(axis=0)
+
+    def objective(b):
+        loss = np.logaddexp(0, (1 - 2 * label) * (b[0] + Z @ b[1:])).mean()
+        return loss + 0.1 * np.sum(b[1:] ** 2 / (1 + b[1:] ** 2))
+
+    expected, (_, result) = minimize(objective, np.zeros(31)), fit("nonconvex_logistic")
+    assert result.value == pytest.approx(expected.fun)
+    np.testing.assert_allclose(result.x[1:] * A.std(axis=0), expected.x[1:], atol=1e-3)
+
+
+def test_a_falling_curve_in_a_table_is_the_lad_fit_of_its_own_tangent():
+    rng, year = np.random.default_rng(0), np.arange(1970.0, 2020)
+    y = 900 - 700 * expit(0.3 * (year - 1990)) + rng.normal(0, 5, 50)
+    y[3::8] = 2000
+    _, result = fit("robust_curve", data=pd.DataFrame({"y": y, "year": year}), target="y")
+    np.testing.assert_allclose(result.x, [900, 200, 0.3, 1990], rtol=0.05)
+    a, b, k, m = result.x
+    s = expit(k * (year - m))
+    J = np.column_stack([1 - s, s, s * (1 - s) * (year - m), s * (1 - s)])
+    dual = linprog(a + (b - a) * s - y, A_eq=J.T, b_eq=np.zeros(4), bounds=(-1, 1))
+    assert result.value == pytest.approx(-dual.fun)
+
+
+@pytest.mark.parametrize(
+    ("circles", "radius"), [(2, 1 - 0.5**0.5), (3, 2 / (4 + 2**0.5 + 6**0.5)), (4, 1 / 4)]
+)
+def test_few_circles_are_packed_as_geometry_says(circles, radius):
+    centres, r = fit("circle_packing", circles=circles)[1].x
+    assert r == pytest.approx(radius)
+    assert min(pdist(centres).min() / 2, centres.min(), 1 - centres.max()) == pytest.approx(r)
+
+
+@pytest.mark.parametrize("north", [0.5, 0.0])
+def test_a_path_around_one_disc_is_two_tangents_and_an_arc(north):
+    table = pd.DataFrame({"r": [2.0], "east": 5.0, "north": north})
+    _, result = fit("path_planning", data=table, target="r")
+    far = np.hypot(5, north)
+    arc = 2 * (np.arcsin(2 / far) - np.arcsin(north / far))
+    assert result.value**0.5 == pytest.approx(2 * (far**2 - 4) ** 0.5 + 2 * arc, rel=1e-3)
+    assert np.linalg.norm(result.x - [5, north], axis=1).min() == pytest.approx(2)
+
+
 @pytest.mark.parametrize(
     ("name", "settings", "message"),
     [
         ("phase_retrieval", {"start": "zero"}, "start must be"),
         ("quantile", {"tau": 1.5}, "tau must lie"),
         ("sparse_classifier", {"target": "mean radius"}, "class labels"),
+        ("nonconvex_logistic", {"target": "mean radius"}, "class labels"),
+        ("robust_curve", {"data": pd.DataFrame({"t": [1, 2], "y": 0}), "target": "y"}, "4 or more"),
+        ("circle_packing", {"circles": 1}, "2 or more"),
+        ("path_planning", {"data": pd.DataFrame({"x": [1], "r": 1}), "target": "r"}, "two columns"),
     ],
 )
 def test_bad_settings_are_refused(name, settings, message):

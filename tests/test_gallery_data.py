@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 import cadmm_cvx as cadmm
 
-FITS = ["lad", "quantile", "mcp", "scad", "sparse_classifier"]
+CLASSIFIERS = ["sparse_classifier", "nonconvex_logistic"]
+FITS = ["lad", "quantile", "mcp", "scad", *CLASSIFIERS]
 ROOT = Path(__file__).parent.parent
 THIN = pd.SparseDtype(float, 0.0)
 
@@ -27,7 +28,7 @@ def table_for(name, rows=90, columns=4):
     X = rng.normal(2, 1, (rows, columns)) * (rng.random((rows, columns)) < 0.3)
     y = 3 * X[:, 0] - 2 * X[:, -1] + rng.standard_normal(rows)
     table = pd.DataFrame(X).rename(columns=str)
-    return table.assign(y=np.sign(y) if name == "sparse_classifier" else y)
+    return table.assign(y=np.sign(y) if name in CLASSIFIERS else y)
 
 
 def coefficients(name, table, **options):
@@ -145,6 +146,22 @@ def test_a_position_is_drawn_with_its_distances(dimensions):
     axes = drawn(build("localisation", data=table, target="y"), np.zeros(dimensions))[-1]
     expected = np.column_stack([np.linalg.norm(table.drop(columns="y"), axis=1), table.y])
     np.testing.assert_allclose(axes.lines[0].get_xydata(), expected)
+
+
+def test_a_curve_is_drawn_over_the_range_of_its_points():
+    table = pd.DataFrame({"dose": [3.0, -1, 0, 2], "y": [4.0, 1, 2, 3]})
+    (axes,) = drawn(build("robust_curve", data=table, target="y"), np.array([-1.0, 1, 2, 0]))
+    t, y = axes.lines[1].get_data()
+    assert (t[0], t[-1], axes.get_xlabel()) == (-1, 3, "dose")
+    np.testing.assert_allclose(y, np.tanh(t), atol=1e-12)
+
+
+def test_discs_are_drawn_where_they_are():
+    points = np.array([[0.25, 0.5], [0.75, 0.5]])
+    (axes,) = drawn(build("circle_packing", circles=2), [points, np.array(0.25)])
+    assert [(*d.center, d.radius) for d in axes.patches] == [(0.25, 0.5, 0.25), (0.75, 0.5, 0.25)]
+    (axes,) = drawn(build("path_planning", steps=1), points)
+    np.testing.assert_array_equal(axes.lines[0].get_xydata(), points)
 
 
 def test_the_gallery_page_shows_every_problem():

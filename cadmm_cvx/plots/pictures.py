@@ -1,6 +1,6 @@
 """Pictures of solutions, for `Instance(draw=)`. matplotlib is imported when one is drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["classes", "fit", "images", "position", "signals"]
+__all__ = ["classes", "curve", "discs", "fit", "images", "position", "signals"]
 
 POINTS, BARS, CIRCLES, LETTERS = 2000, 12, 60, 24  # more of each cannot be read
 
@@ -105,6 +105,43 @@ def position(
         if len(x) == 2:
             _circles(axes, points, ranges)
         _legend(axes)
+    return figure
+
+
+def curve(t: Array, y: Array, model: Callable[[Array], Array], names: Sequence[Any]) -> "Figure":
+    """The points (t, y), and the model over their range. `names` are those of t and y."""
+    figure, (axes,) = _panels(1)
+    shown, grid = _sample(len(t), POINTS), np.linspace(t.min(), t.max(), 400)
+    axes.plot(t[shown], y[shown], ".", alpha=0.6, label="measured")
+    axes.plot(grid, model(grid), label="fit")
+    axes.set(xlabel=_label(names[0]), ylabel=_label(names[1]))
+    _legend(axes)
+    return figure
+
+
+def discs(
+    centres: Array,
+    radii: Array | float,
+    *,
+    path: Array | None = None,
+    box: tuple[float, float] | None = None,
+) -> "Figure":
+    """Discs in the plane, with a path among them, or in the square box=(low, high)."""
+    from matplotlib.patches import Circle
+
+    figure, (axes,) = _panels(1)
+    for centre, radius in zip(centres, np.broadcast_to(radii, len(centres)), strict=True):
+        axes.add_patch(Circle(centre, radius, facecolor="0.85", edgecolor="0.4", linewidth=0.8))
+    axes.grid(False)
+    axes.autoscale()
+    axes.set_aspect("equal", "datalim" if box is None else "box")
+    if path is not None:
+        axes.plot(*path.T, ".-", markersize=4, linewidth=1, label="path")
+        axes.plot(*path[[0, -1]].T, "o", label="ends")
+        _legend(axes)
+    if box is not None:
+        axes.set(xlim=box, ylim=box)
+        axes.spines[:].set_visible(True)
     return figure
 
 
