@@ -140,13 +140,18 @@ RESTRICTED = lines("""
     least(lambda y: (sum_squares(y), [y >= v, y <= 0.6]))
 """)
 
+# Smooth, and neither convex nor concave.
+SMOOTH = lines("""
+    cumprod(v); cumprod(M, axis=1); cumprod(T, axis=1); prod(v); prod(M, axis=0); xexp(v)
+    nlp.sin(v); nlp.cos(v); nlp.tan(v); nlp.sinh(v); nlp.tanh(v); nlp.asinh(v); nlp.atanh(v / 2)
+    nlp.normcdf(v)
+""")
+
 # Neither convex nor concave, and without a rule of ours. The refusal names the first word.
 REFUSED = lines("""
-    cumprod(v); cumprod(M, axis=1); prod(v); ceil(v); floor(v); sign(v); length(v); xexp(v)
+    ceil(v); floor(v); sign(v); length(v); perspective(s * s * s, p)
     condition_number(S); gen_lambda_max(X, Y); dist_ratio(v, a, -a); pf_eigenvalue(Q)
     eye_minus_inv(Q); resolvent(Q, 2); gmatmul(A, positive); one_minus_pos(v); diff_pos(v, u)
-    nlp.sin(v); nlp.cos(v); nlp.tan(v); nlp.sinh(v); nlp.tanh(v); nlp.asinh(v); nlp.atanh(v)
-    nlp.normcdf(v); perspective(s * s * s, p)
 """)
 LOGIC = lines("""
     logic.Not(flag); logic.And(flag, flag); logic.Or(flag, flag); logic.Xor(flag, flag)

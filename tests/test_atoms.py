@@ -17,6 +17,7 @@ from catalogue import (
     REFUSED,
     REFUSED_CONSTRAINTS,
     RESTRICTED,
+    SMOOTH,
     build,
     centralised,
     distance,
@@ -26,12 +27,14 @@ from catalogue import (
 import cadmm_cvx as cadmm
 from cadmm_cvx.split import linear, lowering
 from cadmm_cvx.split.algebra import largest
+from cadmm_cvx.split.jet import Jet
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),
     pytest.mark.filterwarnings("ignore:.*is being approximated"),
 ]
-EVERY = AFFINE + CURVED + RESTRICTED + REFUSED + LOGIC + CONSTRAINTS + REFUSED_CONSTRAINTS
+EVERY = AFFINE + CURVED + RESTRICTED + SMOOTH + REFUSED + LOGIC
+EVERY += CONSTRAINTS + REFUSED_CONSTRAINTS
 SLOW = ["quantum_rel_entr(H, G)"]  # one conic solve takes many seconds
 
 
@@ -90,7 +93,7 @@ def test_a_convex_use_has_cvxpys_minimum(formula):
     assert result.value == pytest.approx(least, rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.parametrize("formula", AFFINE + CURVED)
+@pytest.mark.parametrize("formula", AFFINE + CURVED + SMOOTH)
 def test_a_subtracted_use_has_cvxpys_value_and_its_differences_as_slope(formula):
     rng, (e, _, variables) = np.random.default_rng(1), build(formula)
     subtracted, point = -weighted(e, rng)(e), [target(v, rng, True) for v in variables]
@@ -105,7 +108,11 @@ def test_a_subtracted_use_has_cvxpys_value_and_its_differences_as_slope(formula)
     way = 1e-3 * model.space.pack([target(v, rng, False) for v in variables], "way")
     assert form.value(x)[0] == pytest.approx(at(x), rel=1e-6, abs=1e-6)
     rise = (at(x + way) - at(x - way)) / 2
-    assert form.gradient(x, np.ones(1)) @ way == pytest.approx(rise, rel=1e-3, abs=1e-7)
+    if model.groups[0].curved:
+        slope = Jet(form, x, lambda B: np.ones(B.shape[0])).jacobian
+    else:
+        slope = form.gradient(x, np.ones(1))
+    assert slope @ way == pytest.approx(rise, rel=1e-3, abs=1e-7)
 
 
 @pytest.mark.parametrize("formula", CONSTRAINTS)

@@ -1,5 +1,7 @@
 """The split: properties over random trees, and moduli that are known in closed form."""
 
+from itertools import count
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -21,9 +23,15 @@ def at(x, e, point):
 @pytest.mark.parametrize("tangent", [False, True])
 @pytest.mark.parametrize("seed", range(60))
 def test_the_split_of_a_random_tree(seed, tangent):
-    x, e, rng = objective(seed, tangent)
-    problem = cadmm.Problem(x, e)
-    parts, alpha = problem._router().model.groups[0].split, problem.alpha
+    for attempt in count(seed, 60):
+        x, e, rng = objective(attempt, tangent)
+        problem = cadmm.Problem(x, e)
+        if not (group := problem._router().model.groups[0]).curved:
+            break
+        p = rng.standard_normal(SIZE)  # it has no split, and gives its place to another tree
+        assert problem.value(p) == pytest.approx(at(x, e, p).sum())
+        assert attempt < 600
+    parts, alpha = group.split, problem.alpha
     convex = statement.Statement(x).expression(parts.convex)
     assert convex.is_convex()
     assert problem.subproblem(seed % WIDTH).is_dcp(dpp=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from catalogue import centralised
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 from scipy.sparse.linalg import spsolve
 
 import cadmm_cvx as cadmm
@@ -20,8 +20,8 @@ def test_a_stack_of_symmetric_matrices():
 
 def test_cumprod_is_not_linear():
     x = cp.Variable(3, name="x")
-    with pytest.raises(cadmm.ModelError, match=r"no rule covers cumprod\(x"):
-        cadmm.Problem(x, [cp.sum_squares(cp.cumprod(x) - np.array([1, 2, 6]))])
+    problem = cadmm.Problem(x, [cp.sum_squares(cp.cumprod(x) - np.array([1, 2, 6]))])
+    np.testing.assert_allclose(problem.solve(x0=np.ones(3)).x, [1, 2, 3], rtol=1e-5)
 
 
 @pytest.mark.parametrize("p", [4, 4.0, 6, 10.0])
@@ -34,8 +34,65 @@ def test_an_even_power_has_no_domain(p):
 @pytest.mark.parametrize("formula", ["power(square(x) - 1, 6, approx=False)", "(x * x - 1) ** 3"])
 def test_a_power_of_a_base_that_may_be_negative_is_not_cut_off(formula):
     x = cp.Variable()
-    with pytest.raises(cadmm.ModelError, match="no rule covers"):
-        cadmm.Problem(x, [eval(formula, vars(cp) | {"x": x})])
+    e = eval(formula, vars(cp) | {"x": x}) + 10 * cp.square(x - 0.3)
+    result = cadmm.Problem(x, [e]).solve()
+    grid, p = np.linspace(-1, 1, 20_001), 6 if "6" in formula else 3
+    assert result.value == pytest.approx(np.min((grid**2 - 1) ** p + 10 * (grid - 0.3) ** 2))
+
+
+def test_a_cube_has_cvxpys_domain_only_in_a_formula_that_cvxpy_proves_convex():
+    x = cp.Variable()
+    convex = x**3 + 6 * cp.square(x + 1)
+    assert cadmm.Problem(x, [convex]).solve().value == pytest.approx(centralised(convex))
+    quartic = cadmm.Problem(x, [x**4 + x**3 - x**2]).solve(x0=-1.0)
+    assert quartic.x == pytest.approx(min(np.roots([4, 3, -2])), rel=1e-5)
+
+
+def evaluated(e, x, point):
+    x.value = point
+    return e.value
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *("log(1 + abs(x[0] - 1) / 2)", "log(1 + ((x[0] * x[1] - 1) / 2)**2)", "1 / (x[0] + 9)"),
+        *("1 - exp(-(x[0] / 3)**2)", "sum_squares(x - 1) / (x[0] + 9)", "logistic(x[0] * x[1])"),
+        *("sqrt(sum_squares(x) + square(x[0] - 1))", "log(exp(x[0]) + 1)", "exp(x[0] * x[1])"),
+        *("x[0] / x[1]", "1 / x[0]**2", "-cadmm.cauchy(x[0], 1)", "xexp(x[0] - 4)"),
+    ],
+)
+def test_a_formula_without_a_split_has_the_minimum_of_cvxpys_value(formula):
+    x, start = cp.Variable(2), np.array([2.0, 3.0])
+    e = eval(formula, vars(cp) | {"x": x, "cadmm": cadmm}) + cp.sum_squares(x - start)
+    least = minimize(lambda point: evaluated(e, x, point), start, method="SLSQP", tol=1e-10).fun
+    assert cadmm.Problem(x, [e]).solve(x0=start).value == pytest.approx(least)
+
+
+def test_xexp_of_a_nonnegative_variable():
+    n = cp.Variable(nonneg=True)
+    assert cadmm.Problem(n, [cp.xexp(n) - n]).solve().value < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("formula", "nearest"),
+    [
+        ("norm(x) >= 1", [0.6, 0.8]),
+        ("sum_squares(x) == 1", [0.6, 0.8]),
+        ("x**2 == 1", [1, 1]),
+        ("x[0] * (x[1] - 0.1) >= 1", [1, 1.1]),
+        ("SOC(x[0] ** 2, hstack([3, 4]))", [5**0.5, 0.4]),
+        ("bmat([[x[0] ** 2, 2], [2, 1]]) >> 0", [2, 0.4]),
+    ],
+)
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_constraint_that_is_not_convex_has_its_nearest_point(formula, nearest, shared):
+    x = cp.Variable(2)
+    limits, near = [eval(formula, vars(cp) | {"x": x})], cp.sum_squares(x - np.array([0.3, 0.4]))
+    problem = cadmm.Problem(
+        x, [cadmm.Agent(near, limits * (not shared))], constraints=limits * shared
+    )
+    np.testing.assert_allclose(problem.solve(x0=[2.0, 1.5]).x, nearest, atol=1e-5)
 
 
 def test_an_atom_that_needs_symmetry():
