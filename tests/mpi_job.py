@@ -60,7 +60,8 @@ def methods():
         found[f"{method} on cvxpy"] = outcome(retrieval(), solver="clarabel", **options)
     for name, method in CURVED:
         problem, x0, *_ = CASES[name]()
-        found[f"{name}, {method}"] = outcome(problem.share(RANK, SIZE), method=method, x0=x0)
+        own = outcome(problem.share(RANK, SIZE), method=method, x0=x0)
+        found[f"{name}, {method}"] = own | {"first": own["x"]}
     found["private unknowns in the constraints"] = in_a_ball()
     return found | {"regularised kernels": outcome(retrieval(), starts=2), "units": in_units()}
 

@@ -1,6 +1,7 @@
 """Where a run starts: at random, at a given point, or where another run stopped."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved 
 FIRST_PRICE = (
     0.1  # of a constraint's share of the objective's rise. Low weights find better minima.
 )
-DRAWS = 10  # starts to try, for one inside the maps' domains
+DRAWS = 10  # random points to try, for a good start or one inside the maps' domains
 UNMOVED = 1e-6  # units
 
 
@@ -70,7 +71,25 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
 
 def cold(plan: Plan, number: int) -> Run:
     """z = y and λ = 0."""
-    return _begun(plan, *drawn(plan, number))
+    y, private = drawn(plan, number)
+    if plan.metric.traits.curved and not number and plan.x0 is None:
+        y = _best_of_few(plan, y, private)
+    return _begun(plan, y, private)
+
+
+def _best_of_few(plan: Plan, y: Array, private: Array) -> Array:
+    """A map can make a random point very poor, as a rate of the wrong sign does."""
+    plan.team.together(lambda: plan.agents.start(y, private))
+    others = (drawn(plan, plan.options.starts + 2 * DRAWS + k)[0] for k in range(DRAWS))
+    return min((y, *others), key=partial(_cost, plan))
+
+
+def _cost(plan: Plan, point: Array) -> float:
+    agents, team = plan.agents, plan.team
+    value, _, infeasibility = team.sum(
+        team.attempt(Measure(), agents.measure, point, agents.rows(point))
+    )
+    return float(np.nan_to_num(value + FAR * plan.metric.energy * infeasibility, nan=np.inf))
 
 
 def warm(plan: Plan, last: Position | None) -> Run:
@@ -179,22 +198,16 @@ def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
 
 def _pulled_in(plan: Plan, y: Array) -> Array:
     """A far start, brought nearer to the data by powers of ten for as long as that is no worse."""
-    agents, team, frame = plan.agents, plan.team, plan.agents.frame
+    team, frame = plan.team, plan.agents.frame
     steps = frame.offset(y) / frame.unit
     farthest = float(team.sum(team.once(np.abs(steps).max())))
     if not farthest > (FAR if plan.metric.traits.nonconvex else ASTRAY):
         return y
 
-    def cost(point: Array) -> float:
-        value, _, infeasibility = team.sum(
-            team.attempt(Measure(), agents.measure, point, agents.rows(point))
-        )
-        return float(np.nan_to_num(value + FAR * plan.metric.energy * infeasibility, nan=np.inf))
-
-    least = cost(y)
+    least = _cost(plan, y)
     for radius in 10.0 ** np.arange(np.ceil(np.log10(farthest)) - 2, -1, -1):
         point = frame.at(np.clip(steps, -radius, radius))
-        if (found := cost(point)) > least:
+        if (found := _cost(plan, point)) > least:
             break
         y, least = point, found
     return y

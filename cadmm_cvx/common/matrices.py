@@ -9,6 +9,8 @@ import scipy.sparse as sp
 Array = np.ndarray
 Matrix = Any  # a 2-D ndarray or a scipy CSR array
 SMALL = 20_000  # up to this many entries, dense is faster whatever the pattern
+WIDE = 250  # columns, beyond which a sparse factorisation can beat a dense one
+FULL = 8  # with one entry in so many, a matrix counts as dense in products
 CACHED = 100_000  # entries that fit in the cache, with a temporary or two
 EPSILON = float(np.finfo(float).eps)
 
@@ -34,6 +36,20 @@ def tidy(matrix: Any) -> Matrix:
         return matrix
     size = matrix.shape[0] * matrix.shape[1]
     return matrix.toarray() if size <= SMALL or matrix.nnz > size / 2 else sp.csr_array(matrix)
+
+
+def for_products(matrix: Matrix) -> Matrix:
+    """In the format whose Gram matrix is the quicker to make and to factorise."""
+    full = sp.issparse(matrix) and FULL * matrix.nnz > matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if full else thinned(matrix)
+
+
+def thinned(matrix: Matrix) -> Matrix:
+    """Sparse, if it is wide and mostly 0, as rows are that were declared one at a time."""
+    wide = not sp.issparse(matrix) and matrix.shape[1] > WIDE
+    return (
+        sp.csr_array(matrix) if wide and FULL * np.count_nonzero(matrix) < matrix.size else matrix
+    )
 
 
 def _joint(parts: Sequence[Matrix], size: int) -> bool:

@@ -16,7 +16,7 @@ from cadmm_cvx.common.matrices import Array, Matrix
 
 Solver = Callable[[Array], Array]
 DENSE_LIMIT = 1500  # up to this many unknowns, every system is dense
-SPARSE_FROM, FILLED = 250, 20  # unknowns; and entries for each that is not 0, in a sparse matrix
+FILLED = 20  # with one entry in so many, a factorisation is dense
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
 
 
@@ -104,16 +104,16 @@ def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver |
 
 def gathered(parts: Sequence[Matrix], size: int, alone: bool) -> Matrix:
     """The sum, which one process keeps sparse wherever that is quicker to factorise."""
-    if alone and size > SPARSE_FROM and all(map(sp.issparse, parts)):
+    if alone and size > matrices.WIDE and all(map(sp.issparse, parts)):
         return sum(parts[1:], parts[0]) if parts else sp.csr_array((size, size))
     return _dense_sum(parts, size)
 
 
 def definite(parts: Sequence[Matrix], size: int) -> Solver | None:
-    """A direct solver for the sum, or None if that is not positive definite."""
+    """A solver for the sum, or None if that is not definite. Conjugate gradients cannot tell."""
     total = gathered(parts, size, alone=True)
-    if not sp.issparse(total) or total.nnz > size * size / FILLED:
-        return factorise([matrices.dense(total)], size, matrices.EPSILON)
+    if not sp.issparse(total) or total.nnz > size * size / FILLED or not is_banded(total):
+        return factorise([total], size, matrices.EPSILON)
     total = total + sp.diags_array(matrices.EPSILON * total.diagonal())
     try:
         lu = splu(sp.csc_array(total), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})

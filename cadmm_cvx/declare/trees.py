@@ -11,6 +11,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from cadmm_cvx.declare.errors import ModelError
 
 MAX_DEPTH = 100
+MAX_WRITTEN = 10_000_000  # nodes of the tree; so many would take minutes
 # What cvxpy defines by a problem, with variables and constraints of its own.
 IMPLICIT = {cp.perspective, SuppFuncAtom, indicator, PartialProblem}
 
@@ -43,16 +44,23 @@ class Contents(NamedTuple):
 
 def contents(roots: Iterable[Any]) -> Contents:
     """Found without recursion, so that depth can be refused."""
-    found, level, classes, hollow = {}, list(roots), set(), False
+    found, classes, hollow, seen, written = {}, set(), False, 0, 0
+    level = {id(root): (root, 1) for root in roots}  # with how often each is used
     for _ in range(MAX_DEPTH + 1):
-        below = {}
-        for node in level:
+        below: dict[int, tuple[Any, int]] = {}
+        for node, uses in level.values():
             if isinstance(node, cp.Variable | cp.Parameter):
                 found[node.id] = node
             classes.add(type(node))
-            hollow = hollow or is_hollow(node)
-            below.update({id(item): item for item in _below(node)})
-        if not (level := list(below.values())):
+            hollow, seen, written = hollow or is_hollow(node), seen + 1, written + uses
+            for item in _below(node):
+                below[id(item)] = item, uses + below.get(id(item), (item, 0))[1]
+        if written > MAX_WRITTEN + MAX_DEPTH * seen:
+            raise ModelError(
+                f"written out, the expression has over {MAX_WRITTEN:,} parts, since it uses "
+                "some again and again. Give a recursion's steps variables, tied by equalities"
+            )
+        if not (level := below):
             plain = not (hollow or classes & IMPLICIT)
             return Contents(list(found.values()), frozenset(classes), plain)
     raise ModelError(

@@ -34,6 +34,8 @@ class ConicBlock(Block):
         clock: Clock,
     ) -> None:
         self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
+        if clock.remaining() > 0:
+            self.kind = kind = kind.suited(self._cones(subs[0]))
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
         forms = *group.objective.walk(), *group.limits.walk()
         powers = any(term.fn.name == "power" for form in forms for term in form.terms)

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from cadmm_cvx.certify.claim import Cut, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.systems import DENSE_LIMIT
 from cadmm_cvx.declare.losses import BALL, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
@@ -24,7 +23,6 @@ STRIDE = 0.7  # the next step, over the last
 SIDES = np.array([[1.0], [-1.0]])
 UNCHANGED = 1e-3  # a relative change of curvature that Newton's method does not notice
 SAMPLE = 200  # rows for each unknown, which give a Gram matrix to about 10%
-FULL = 8  # with one entry in so many, a sparse matrix is quicker to square as a dense one
 CACHED_FROM = 32  # unknowns; with fewer, a new Gram matrix is quicker than an update
 
 
@@ -192,13 +190,13 @@ class Kernel(Block):
 
     def gram(self, bend: Bend) -> Matrix:
         """Bᵀ·bend·B."""
-        (diagonal, directions, coefficients), B = bend, self.B
-        if sp.issparse(B) and B.shape[1] <= DENSE_LIMIT and FULL * B.nnz > np.prod(B.shape):
-            B = B.toarray()
+        (diagonal, directions, coefficients), B = bend, matrices.for_products(self.B)
         if directions is None or coefficients is None:
             return matrices.gram(B, diagonal)
         along = matrices.collect(B, self.piece, len(coefficients), directions.ravel())
-        return matrices.gram(B, diagonal) + matrices.gram(along, coefficients)
+        return matrices.gram(B, diagonal) + matrices.gram(
+            matrices.for_products(along), coefficients
+        )
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
@@ -207,8 +205,10 @@ class Kernel(Block):
             relative = move / self.length
             stride = STRIDE * (relative @ relative / len(v)) ** 0.5
         diagonal, directions, _ = bend = self.bend(v, u, mu, stride)
-        if directions is not None or not self._cache:
+        if directions is not None:
             return self.gram(bend)
+        if not self._cache:
+            return matrices.gram(self.B, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
         factor = diagonal[0] / known[0] if self.loss.smooth and known[0] else 1.0
         if factor != 1 and np.allclose(diagonal, factor * known, rtol=UNCHANGED, atol=0):

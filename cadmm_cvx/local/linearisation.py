@@ -21,7 +21,8 @@ from cadmm_cvx.split.maps import Numpy
 FAINT = 1e-3  # of a loss's rise: what stands for its maps' curvature before any is seen
 SENSITIVE = 10.0  # times its own terms: the most that a typical move may do to a map
 OUTGROWN = 0.5, 4.0  # the sizes are taken anew after this many units, or this factor on the maps'
-GROWTH, DECAY = 1.5, 0.9  # of a penalty weight, at a step that needs all of it, and at any other
+GROWTH = 1.5, 4.0  # of a weight that a step needs all of: if the violation is falling, and if not
+DECAY = 0.9  # of the weights, while none is needed whole
 SUFFICES = 2.0  # a weight need not be more than this many times its multiplier
 HEAVIEST = 1e9  # times the first weight; beyond it the objective is lost in rounding
 
@@ -209,13 +210,12 @@ class Linearisation:
         """Their sizes at the last prox, which left the blocks with the subgradients s."""
         raise NotImplementedError
 
-    def reweigh(self, s: list[Array]) -> bool:
+    def reweigh(self, s: list[Array], answered: bool) -> bool:
         """Keep each weight above its multiplier. True if one can grow no further."""
         weights, sizes = self.weights, self.multipliers(s)
         short = sizes > DECAY * weights
-        enough = np.clip(
-            SUFFICES * sizes, (1.0 if short.any() else DECAY) * weights, GROWTH * weights
-        )
+        kept = weights if short.any() else np.maximum(DECAY * weights, SUFFICES * sizes)
+        enough = np.where(short, GROWTH[not answered] * weights, kept)
         heaviest = HEAVIEST * self.first_weights
         weights[:] = np.clip(enough, self.first_weights, heaviest)
         return bool((short & (weights == heaviest)).any())

@@ -284,9 +284,10 @@ class Terms:
     def fit(self, y: Array) -> Fit:
         return Fit._make(np.sum([Fit(), *(model.fit(y) for model in self.models)], axis=0))
 
-    def reweigh(self, s: Array) -> bool:
+    def reweigh(self, s: Array, answered: bool) -> bool:
         own = dict(zip(self.blocks, self.by_block(s), strict=True))
-        return any([model.reweigh([own[b] for b in model.blocks]) for model in self.models])  # noqa: C419
+        capped = [model.reweigh([own[b] for b in model.blocks], answered) for model in self.models]
+        return any(capped)
 
     def snapshot(self, y: Array, s: Array, shrink: Array | None) -> tuple["Snapshot", list[Array]]:
         """For the certificate: the data and the multipliers, with models and sizes taken at y."""

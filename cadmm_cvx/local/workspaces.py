@@ -68,6 +68,11 @@ class Workspace:
         return True
 
     @classmethod
+    def suited(cls, cone: Any) -> "type[Workspace]":
+        """The solver to use for these cones."""
+        return cls
+
+    @classmethod
     def precision(cls, cone: Any, powers: bool) -> float:
         """The error in x. Interior-point methods end off the central path of asymmetric cones.
 
@@ -201,6 +206,16 @@ class Clarabel(Workspace):
         return answer
 
 
+class Auto(Clarabel):
+    """Clarabel, but SCS for a semidefinite cone so large that its dense block would dominate."""
+
+    LARGE = 36  # rows
+
+    @classmethod
+    def suited(cls, cone: Any) -> type[Workspace]:
+        return Scs if max(cone.psd, default=0) >= cls.LARGE else Clarabel
+
+
 class Ecos(Workspace):
     """ECOS keeps no workspace, and has no quadratic objective.
 
@@ -288,7 +303,7 @@ SOLVERS: dict[str, type[Workspace]] = {"scs": Scs, "ecos": Ecos, "clarabel": Cla
 
 
 def workspace_for(solver: str) -> type[Workspace]:
-    """The class for a `solver` option. Where "auto" finds no closed form, it takes Clarabel."""
+    """The class for a `solver` option."""
     if solver == "ecos" and find_spec("ecos") is None:
         raise ValueError("solver='ecos' needs ECOS: pip install 'cadmm_cvx[ecos]'")
-    return SOLVERS.get(solver, Clarabel)
+    return SOLVERS.get(solver, Auto)

@@ -21,6 +21,7 @@ FIRST = 0.1  # γ over the natural ρ, at the start
 RANGE = 1e-9, 1e18  # of the same
 RAISE = 2.0, 10.0  # the least and the largest factor on γ, after a model that was not sound
 EASE = 0.5  # the factor after a step at which the model would have been sound with EASE² of γ
+ANSWERS = 0.9  # a step answers to the weights if it lessens their penalty by this factor
 PATIENCE = 30  # steps under the heaviest weights, in which the violation must fall
 SHRINKING = 0.99  # by this factor
 
@@ -97,7 +98,10 @@ class Damping(Part):
         metric, (penalty, centre, u) = self.metric, trial.local
         if not metric.traits.elastic:
             return
-        capped = metric.team.attempt(False, metric.agents.reweigh, penalty.mu * (centre - u))
+        answered = fit.penalty < ANSWERS * fit.anchor_penalty
+        capped = metric.team.attempt(
+            False, metric.agents.reweigh, penalty.mu * (centre - u), answered
+        )
         self.waited += 1
         held = metric.team.sum(float(capped)) or not moving
         if not held or fit.infeasibility < SHRINKING * self.least_violation:

@@ -102,8 +102,8 @@ def _slope(group: Group) -> Array:
 
 def settle(groups: list[Group], shared: int, team: Team) -> Units:
     """The units of this rank's groups. They depend on all ranks' data, and on nothing else."""
-    own = sum((_slope(group)[:shared] for group in groups), np.zeros(shared))
-    slope, curved = team.sum((own, any(group.curved for group in groups)))
+    linear = sum((_slope(group)[:shared] for group in groups), np.zeros(shared))
+    slope, curved = team.sum((linear, any(group.curved for group in groups)))
     parts, privates = [_Part.of(g, slope) for g in groups], [g.private.size for g in groups]
 
     def tabled() -> tuple[Table, Array]:

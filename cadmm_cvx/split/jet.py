@@ -75,7 +75,7 @@ class Jet:
         """The parts of the second derivative of adjoint·form."""
         for node in self.nodes:
             if (outer := node.outer(adjoint)).any() and node.arg.jacobian is not None:
-                yield from node.hessians(outer, node.arg.jacobian)
+                yield from node.hessians(outer, matrices.for_products(node.arg.jacobian))
                 if node.arg.nodes:
                     yield from node.arg.hessians(node.pulled(adjoint))
 
@@ -174,7 +174,7 @@ class _Node:
             factor = _finite(outer / self.pieces) if fn is NORM else outer
             along = matrices.collect(J, np.arange(t.size) // width, len(t), self.slope)
             yield matrices.gram(J, self._rows(factor) * (1.0 if fn is NORM else self.slope))
-            yield -matrices.gram(along, factor)
+            yield -matrices.gram(matrices.for_products(along), factor)
         elif hasattr(fn, "curvature"):
             curvature = _finite(fn.curvature(t, *self.params))
             if self.steepest is not None:

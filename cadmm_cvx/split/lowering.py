@@ -37,6 +37,10 @@ class Lowering:
         self._polynomials = 0
 
     def __call__(self, node: Any) -> Form:
+        """A recursion, such as a state's over time, uses each node many times."""
+        return self.once(node) if self.literally else self._lowered(node)
+
+    def _lowered(self, node: Any) -> Form:
         kind = type(node)
         if isinstance(node, cp.Variable):
             return self._remembered(node, lambda: linear.variable(node, self.space))
@@ -84,7 +88,7 @@ class Lowering:
 
     def once(self, node: Any) -> Form:
         """Agents that are entries of one vector expression lower it once."""
-        return self._remembered(node, lambda: self(node))
+        return self._remembered(node, lambda: self._lowered(node))
 
     def _remembered(self, node: Any, make: Callable[[], Form]) -> Form:
         if id(node) in self._known:

@@ -162,6 +162,8 @@ class Model:
                     labels=[member.label for member in own],
                 )
             if _checked(group).curved:
+                group.objective = group.objective.map(matrices.thinned)
+                group.limits = group.limits.map(matrices.thinned)
                 yield group if group.lifted.maps.size else replace(group, curved=False)
             elif self._is_tight(group):
                 yield group

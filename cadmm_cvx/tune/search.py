@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import systems
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import WIDE, Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.tune.merit import Derivatives, Merit
 
@@ -47,11 +47,7 @@ class Search:
 
     def _solver(self, parts: list[Any], damping: float) -> systems.Solver | None:
         size, diagonal = len(self.spans), damping * self.metric
-        ridge = (
-            sp.diags_array(diagonal, format="csr")
-            if size > systems.SPARSE_FROM
-            else np.diag(diagonal)
-        )
+        ridge = sp.diags_array(diagonal, format="csr") if size > WIDE else np.diag(diagonal)
         return systems.definite([self.at.outer, self.at.added, *parts, ridge], size)
 
     def direction(self, damping: float, newton: bool, elastic: bool) -> tuple[Array, float]:
@@ -61,7 +57,11 @@ class Search:
         while step is None and damping < DAMPING[1]:
             self._solve = next(filter(None, (self._solver(c, damping) for c in choices)), None)
             step = self._solve(-at.gradient) if self._solve else None
-            if step is None or not np.abs(step / self.spans).max() <= LONGEST:
+            if (
+                step is None
+                or step @ at.gradient > 0
+                or not np.abs(step / self.spans).max() <= LONGEST
+            ):
                 step, damping = None, damping * STIFFENING
         return self.agreed(0 * self.spans if step is None else step), float(self.agreed(damping))
 
