@@ -193,6 +193,10 @@ def test_a_function_that_raises_during_the_run_ends_it_with_the_cause(method, wh
 
     pair[which] = failing
     problem, rows = cadmm.Problem(x, cp.square(cadmm.smooth(*pair, x) - 0.9)), []
+    if not when:  # there is no run yet
+        with pytest.raises(cadmm.ModelError, match="RuntimeError: the simulator is down"):
+            problem.solve(method=method, x0=np.zeros(3))
+        return
     with pytest.warns(cadmm.ConvergenceWarning):
         result = problem.solve(method=method, x0=np.zeros(3), callback=rows.append)
     assert result.status == "solver_error"

@@ -58,9 +58,8 @@ def _lines(group: Group) -> tuple[str, ...]:
         if group.curved:
             lines.append("split: none; its smooth maps are linearised at z")
             lines.append(f"  maps: {formula(group.lifted.maps)}")
-            lines.append(
-                f"  outer function, affine in the maps too: {formula(group.lifted.objective)}"
-            )
+            if group.lifted.objective.terms:
+                lines.append(f"  outer function of the maps: {formula(group.lifted.objective)}")
             if group.lifted.kinks.size:
                 lines.append(f"  kept whole inside the maps: {formula(group.lifted.kinks)}")
         elif not parts.squares.terms and not parts.tangent.terms:

@@ -4,6 +4,8 @@ import hashlib
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
@@ -21,7 +23,7 @@ from cadmm_cvx.api.tracking import Symmetry, check_symmetry
 from cadmm_cvx.common import launcher
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, dense
-from cadmm_cvx.common.status import Status
+from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.common.team import MpiTeam, Team
 from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.declare.errors import ModelError
@@ -30,6 +32,15 @@ from cadmm_cvx.local.routes import Router
 from cadmm_cvx.result.checkpoint import CheckpointError
 from cadmm_cvx.result.tables import tables
 from cadmm_cvx.split.model import Group, Model
+
+
+@contextmanager
+def _before_the_loop() -> Iterator[None]:
+    """Outside the loop, a user's function that fails leaves no run to end."""
+    try:
+        yield
+    except Halt as halt:
+        raise ModelError(halt.message) from halt.__cause__
 
 
 class Problem:
@@ -114,7 +125,7 @@ class Problem:
                 return found.point + np.inf
             return found.point if found.value < np.inf else None
 
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _before_the_loop():
             groups = router.units(Team(), False).groups
             return float(sum(private.value(settled, point, minimise) for settled in groups))
 
@@ -167,7 +178,7 @@ class Problem:
             raise ModelError("comm must be an mpi4py communicator, such as MPI.COMM_WORLD")
         team = Team() if comm is None else MpiTeam(comm)
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _before_the_loop():
                 result = self._solve(team, options)
         except BaseException as error:
             refusal = isinstance(error, ModelError | CheckpointError)  # these reach all ranks

@@ -17,6 +17,7 @@ from cadmm_cvx.declare.errors import ModelError
 RANGES = ((0.5, 1.5), (0.05, 0.95), (-1.0, 1.0), (-1.5, -0.5), (2.0, 9.0), (1e2, 1e3), (1e-3, 1e-2))
 STEPS = 10.0 ** -np.arange(2, 10)  # relative. A right Jacobian agrees with at least one.
 AGREES = 1e-5  # of the terms of a directional derivative
+STEADY, NOISY = 1e-3, 10.0  # how far differences may spread; and the claim, in such spreads
 OUTSIDE = (ValueError, ArithmeticError)  # how functions such as math.log say "not in my domain"
 
 
@@ -33,6 +34,7 @@ class Function:
         with np.errstate(all="ignore"):
             points, first = self._inside(points)
             self.shape, self.size = first.shape, first.size
+            self._typical = np.abs(first).max()
             self.digest = hashlib.sha256(first.astype(np.float32).tobytes()).hexdigest()
             given = jacobian(self._shaped(points[0]))
             self.elementwise = self.shape == self.domain == np.shape(given)
@@ -93,21 +95,22 @@ class Function:
 
     def check(self, t: Array) -> None:
         """Raise unless the Jacobian at t agrees with central differences, along two directions."""
-        J, value, rng = self.jacobian(t), self.value(t), np.random.default_rng(1)
+        J, rng = self.jacobian(t), np.random.default_rng(1)
         for sizes in (np.abs(t), np.abs(t) + np.abs(t).mean()):
             way = sizes * rng.uniform(0.5, 1, t.size) * rng.choice([-1, 1], t.size)
             claimed, terms = J @ way, abs(J) @ np.abs(way)
             ends = np.array([[self.value(t + s * h * way) for s in (1, -1)] for h in STEPS])
             slopes = (ends[:, 0] - ends[:, 1]) / (2 * STEPS[:, None])
-            # Neighbouring steps show the error of the differences. The steadiest pair is believed.
-            noise = np.abs(np.diff(slopes, axis=0))
-            noise += 8 * EPSILON * (np.abs(value) + terms) / STEPS[1:, None]
-            noise[~np.isfinite(noise) | (noise <= 0)] = np.inf
-            best, entries = noise.argmin(axis=0), np.arange(self.size)
-            found, noise = slopes[best + 1, entries], noise[best, entries]
-            excess = np.nan_to_num(np.abs(found - claimed), nan=np.inf) - 10 * noise
-            if (wrong := np.flatnonzero(excess > AGREES * np.nan_to_num(terms))).size:
+            # Only differences that three steps agree on are evidence, or ones that are all 0.
+            spread = np.ptp([slopes[:-2], slopes[1:-1], slopes[2:]], axis=0)
+            steady = spread < STEADY * np.abs(slopes[1:-1])
+            noise = np.where(steady, spread, np.inf).min(axis=0)
+            noise[~slopes.any(axis=0)] = EPSILON * self._typical / STEPS[-1]
+            misfit = np.nan_to_num(np.abs(slopes - claimed), nan=np.inf, posinf=np.inf)
+            allowed = AGREES * np.nan_to_num(terms) + NOISY * noise
+            if (wrong := np.flatnonzero(misfit.min(axis=0) > allowed)).size:
                 k, shown = wrong[0], np.array2string(t, precision=4, threshold=6)
+                found = slopes[len(STEPS) // 2]
                 raise ModelError(
                     f"{self.label}: the Jacobian is wrong. At {shown}, it gives entry {k} of the "
                     f"value the slope {claimed[k]:.6g} along a test direction, and finite "

@@ -126,7 +126,7 @@ def _numeric(node: Any, values: list[Any]) -> Array:
     try:
         if literal.is_polynomial(node):  # what it means below 0 depends on the formula around it
             return np.where(values[0] >= 0, node.numeric(values), np.nan)
-        if type(node) in known.ATOMS and type(node) is not QuadForm:
+        if type(node) in known.ATOMS and type(node) not in (QuadForm, cp.xexp):
             return np.reshape(known.value(node, list(map(dense, values))), node.shape).real
         return dense(node.numeric(values)).reshape(node.shape)
     except (ValueError, TypeError):

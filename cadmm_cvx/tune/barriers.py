@@ -83,6 +83,14 @@ class Barrier:
         across, directions = slope / size, t.reshape(-1, self.width) / size[:, None]
         return Model(self._rows(across) * t, (self._rows(across), directions, curvature - across))
 
+    def modelled(self, t: Array, move: Array) -> float:
+        """The value after a move, with whatever `turned` corrects left out."""
+        return self.value(t + move)
+
+    def turned(self, bend: Bend, move: Array, error: Array) -> Array:
+        """The gradient that is added if the rows err so, after this move."""
+        return times(bend, error)
+
     def multipliers(self, t: Array) -> Array:
         return Barrier.model(self, t).gradient
 
@@ -162,11 +170,31 @@ class Hinge(Barrier):
         centre, rest = self.duals.centre, 1 - share
         return (up < rest * (self.high - centre)) | (down < rest * (centre - self.low))
 
-    def value(self, t: Array) -> float:
-        p, n = self._slacks(g := self._g(t))
-        a, exact = self.taus / self.span, np.maximum(self.high * g, self.low * g)
+    def _cost(self, g: Array) -> float:
+        (p, n), a = self._slacks(g), self.taus / self.span
         rounded = self.span * np.minimum(p, n) - self.taus * np.log(p / a * (n / a))
-        return float((exact + rounded).sum()) + super().value(t)
+        return float((np.maximum(self.high * g, self.low * g) + rounded).sum())
+
+    def value(self, t: Array) -> float:
+        return self._cost(self._g(t)) + super().value(t)
+
+    def _bulge(self, move: Array) -> Array:
+        """What a ball's g grows by beyond its tangent."""
+        return self.kernel.norms(move) ** 2 / (2 * self.radius)
+
+    def modelled(self, t: Array, move: Array) -> float:
+        if self.loss is not BALL:
+            return self.value(t + move)
+        bulge = self._bulge(move)
+        return self._cost(self._g(t + move) - bulge) + self.multiplier @ bulge
+
+    def turned(self, bend: Bend, move: Array, error: Array) -> Array:
+        _, directions, stiffness = bend
+        if directions is None or stiffness is None:
+            return times(bend, error)
+        return (
+            times(bend, error) + matrices.scale(directions, stiffness * self._bulge(move)).ravel()
+        )
 
     def model(self, t: Array) -> Model:
         p, n = self._slacks(self._g(t))

@@ -73,7 +73,9 @@ class Merit:
 
     def modelled(self, fraction: float) -> float:
         """ψ at this fraction of the step that it was aimed along, with the maps linearised."""
-        return self._outer(self.By + fraction * self.move) + fraction * self._slope
+        move = fraction * self.move
+        outer = (barrier.modelled(self.By[rows], move[rows]) for barrier, rows in self.barriers)
+        return sum(outer, fraction * self._slope)
 
     def multipliers(self) -> Array:
         s = self._linear.copy()
@@ -115,8 +117,8 @@ class Merit:
         """The gradient that the rows' second-order change adds, along a fraction of the step."""
         error = self._rows(self.y + fraction * step)[0] - self.By - fraction * self.move
         force = np.zeros(len(error))
-        for (_, rows), bend in zip(self.barriers, self._bends, strict=True):
-            force[rows] = barriers.times(bend, error[rows])
+        for (barrier, rows), bend in zip(self.barriers, self._bends, strict=True):
+            force[rows] = barrier.turned(bend, fraction * self.move[rows], error[rows])
         return self.agents.adjoint(force)
 
     def update(self, step: Array) -> None:
