@@ -6,6 +6,7 @@ from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.linearisation import Linearisation
+from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.split.jet import Jet
 
 PROJECTIONS = 200
@@ -25,7 +26,7 @@ def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, b
             outside = ~np.isfinite(node.pieces) & np.isfinite(gap) & (lengths > 0)
             shares = np.where(outside, gap / lengths, 0.0)
             way, squares = way + np.nan_to_num(shares @ J), squares + shares[outside] @ gap[outside]
-    return way, squares, not np.isfinite(jet.value).all()
+    return way, squares, not np.all(np.abs(jet.value) < HUGE)
 
 
 def entered(plan: Plan, y: Array, private: Array) -> tuple[Array, Array] | None:

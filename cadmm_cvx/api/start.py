@@ -182,11 +182,7 @@ def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     if plan.metric.traits.curved:
         y, private = _inside(plan, y, private)
     _place(plan, y, private)
-    if (
-        pull_in
-        and not (plan.recipe.copies or plan.metric.traits.curved and plan.x0 is not None)
-        and (nearer := _pulled_in(plan, y)) is not y
-    ):
+    if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
         y = nearer
         _place(plan, y, private)
     By = agents.rows(y)

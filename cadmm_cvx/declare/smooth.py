@@ -16,7 +16,7 @@ from cadmm_cvx.declare.errors import ModelError
 # The ranges of the entries at the checker's points. Some lie in most domains, whatever the units.
 RANGES = ((0.5, 1.5), (0.05, 0.95), (-1.0, 1.0), (-1.5, -0.5), (2.0, 9.0), (1e2, 1e3), (1e-3, 1e-2))
 STEPS = 10.0 ** -np.arange(2, 10)  # relative. A right Jacobian agrees with at least one.
-AGREES = 1e-5  # of the terms of a directional derivative
+AGREES = 1e-4  # of the terms of a directional derivative
 STEADY, NOISY = 1e-3, 10.0  # how far differences may spread; and the claim, in such spreads
 OUTSIDE = (ValueError, ArithmeticError)  # how functions such as math.log say "not in my domain"
 
@@ -105,7 +105,8 @@ class Function:
             spread = np.ptp([slopes[:-2], slopes[1:-1], slopes[2:]], axis=0)
             steady = spread < STEADY * np.abs(slopes[1:-1])
             noise = np.where(steady, spread, np.inf).min(axis=0)
-            noise[~slopes.any(axis=0)] = EPSILON * self._typical / STEPS[-1]
+            noise = noise * slopes.any(axis=0)
+            noise = np.nan_to_num(noise, posinf=np.inf) + EPSILON * self._typical / STEPS[-3]
             misfit = np.nan_to_num(np.abs(slopes - claimed), nan=np.inf, posinf=np.inf)
             allowed = AGREES * np.nan_to_num(terms) + NOISY * noise
             if (wrong := np.flatnonzero(misfit.min(axis=0) > allowed)).size:

@@ -100,9 +100,9 @@ class Linearisation:
         jet = Jet(maps, x, frame.lengths)
         if jet.jacobian is None:
             return 0 * x
-        size = jet.terms + np.abs(jet.value)
+        size = jet.magnitude
         if not maps.c.all():
-            ordinary = Jet(maps, self.data.general_position(), self.data.lengths).terms
+            ordinary = Jet(maps, self.data.general_position(), self.data.lengths).magnitude
             size = np.fmax(size, np.where(maps.c == 0, ordinary, 0.0))
         J = matrices.scale(frame.unmixed(jet.jacobian), 1 / (size + matrices.typical(size)))
         return np.nan_to_num(matrices.dense(abs(J).max(axis=0)).ravel() * frame.unit, posinf=0.0)

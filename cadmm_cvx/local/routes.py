@@ -21,6 +21,8 @@ from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.sizes import HUGE
+from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Settled, Units, settle
 from cadmm_cvx.split.model import Group, Model
 
@@ -160,7 +162,7 @@ class Router:
             if model or (group.curved and (model := curved_form(group, frame, solver, copies))):
                 routes.append(Route(settled, group, model.blocks, True, [model]))
             elif group.curved:
-                x, agents = near(settled) if near and not copies else frame.general_position(), []
+                x, agents = _reference(settled, None if copies else near), []
                 for k in range(len(group.agents)):
                     agent = group.take(np.array([k]))
                     make = partial(self._curved_subproblem, settled, k, agent, copies)
@@ -179,3 +181,13 @@ class Router:
                 block = ConicBlock(group, frame, subs, kind, clock)
                 routes.append(Route(settled, group, [block], False))
         return routes
+
+
+def _reference(settled: Settled, near: Callable[[Settled], Array] | None) -> Array:
+    """The point that curved subproblems are scaled for: the start, unless its maps are wild."""
+    ordinary = settled.frame.general_position()
+    if near is None:
+        return ordinary
+    start, maps = near(settled), settled.group.lifted.maps
+    there, here = (np.abs(maps.value(x)).sum() for x in (start, ordinary))
+    return start if there < HUGE and not there > FAR * here else ordinary

@@ -79,6 +79,16 @@ class Jet:
                 if node.arg.nodes:
                     yield from node.arg.hessians(node.pulled(adjoint))
 
+    @property
+    def magnitude(self) -> Array:
+        """The sum of the sizes of each entry's terms."""
+        affine = np.abs(self.form.affine.value(self.x))
+        own = (
+            np.bincount(n.term.owner, np.abs(n.term.weight * n.pieces), self.form.size)
+            for n in self.nodes
+        )
+        return sum(own, np.maximum(affine, np.abs(self.form.c)))
+
     @cached_property
     def terms(self) -> Array:
         """The size of what each entry is made of, which sets its rounding error."""

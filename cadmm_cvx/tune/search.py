@@ -40,6 +40,7 @@ class Search:
 
     def __init__(self, psi: Merit, at: Derivatives, spans: Array, size: float, team: Team) -> None:
         self.psi, self.at, self.spans, self.team = psi, at, spans, team
+        self._solve: systems.Solver | None = None
         self.metric = size / len(spans) / spans**2
 
     def agreed(self, value: Any) -> Any:
