@@ -11,7 +11,7 @@ from cadmm_cvx.certify.claim import Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.losses import SQUARE_GAP
-from cadmm_cvx.local import matching
+from cadmm_cvx.local import gauges, matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.kernels import TINY, Kernel
 from cadmm_cvx.local.linearisation import FAINT, Linearisation, without_affine_part
@@ -77,7 +77,9 @@ class Rows(NamedTuple):
 
 def has_convex_kernel(term: Term) -> bool:
     found = (
-        matching.matched([term], 0, "agents") if term.arg.kind or term.arg.B is not None else None
+        matching.matched([term], 0, "agents", gauges.match)
+        if term.arg.kind or term.arg.B is not None
+        else None
     )
     return found is not None and all(map(is_separable, found))
 
@@ -95,7 +97,10 @@ def curved_kernels(group: Group, frame: Frame, eager: bool) -> "CurvedKernels | 
     lifted = lift(group.objective, group.limits, n, has_convex_kernel) if eager else group.lifted
     size = n + lifted.maps.size
     terms = (*lifted.objective.terms, *lifted.limits.terms, *lifted.elastic.terms)
-    found, kinks = (matching.matched(t, size, group.role) for t in (terms, lifted.kinks.terms))
+    more = gauges.match if eager else None
+    found, kinks = (
+        matching.matched(t, size, group.role, more) for t in (terms, lifted.kinks.terms)
+    )
     if found is None or kinks is None or (eager and not all(map(is_separable, found))):
         return None
     model = CurvedKernels(lifted, frame, found, kinks)

@@ -1,6 +1,7 @@
 """A curved group's model: its maps, linearised at an anchor. Both routes build on this."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,21 +91,27 @@ class Linearisation:
             jet.hold(np.ones(len(jet.value)), weights, values)
         return jet, weights, values
 
+    @cached_property
+    def _ordinary(self) -> Array:
+        maps = self.lifted.maps
+        size = Jet(maps, self.data.general_position(), self.data.lengths).magnitude
+        return np.where((maps.c == 0) & np.isfinite(size), size, 0.0)
+
+    def _magnitude(self, jet: Jet) -> Array:
+        """A map without a constant may vanish, so it counts as no smaller than near the data."""
+        size = np.fmax(jet.magnitude, self._ordinary)
+        return size + matrices.typical(size)
+
     def sensitivity(self, x: Array) -> Array:
         """For each coordinate, what its move does to a map beside the map's own terms, at most.
 
-        The data's units can be far too long for a map, as for b in b·exp(c) once c is large. A map
-        without a constant may vanish, so it counts as no smaller than it is near the data.
+        The data's units can be far too long for a map, as for b in b·exp(c) once c is large.
         """
-        frame, maps = self.data.around(x), self.lifted.maps
-        jet = Jet(maps, x, frame.lengths)
+        frame = self.data.around(x)
+        jet = Jet(self.lifted.maps, x, frame.lengths)
         if jet.jacobian is None:
             return 0 * x
-        size = jet.magnitude
-        if not maps.c.all():
-            ordinary = Jet(maps, self.data.general_position(), self.data.lengths).magnitude
-            size = np.fmax(size, np.where(maps.c == 0, ordinary, 0.0))
-        J = matrices.scale(frame.unmixed(jet.jacobian), 1 / (size + matrices.typical(size)))
+        J = matrices.scale(frame.unmixed(jet.jacobian), 1 / self._magnitude(jet))
         return np.nan_to_num(matrices.dense(abs(J).max(axis=0)).ravel() * frame.unit, posinf=0.0)
 
     def rescale(self, x: Array, shared: Array | None = None) -> None:
@@ -117,6 +124,8 @@ class Linearisation:
         self.frame = self.data.around(x, self.shrink)
         jet = self._jet(x)[0]
         w, self.spread = (np.where(np.isfinite(a), a, 0.0) for a in (jet.value, jet.spread))
+        self._first_spread = np.linalg.norm(self.spread)
+        self.spread = np.fmin(self.spread, SENSITIVE * self._magnitude(jet))
         unit = np.maximum(self.spread, FAINT * np.abs(w))
         unit = np.maximum(unit, FAINT**2 * matrices.typical(unit))
         self.whole = extended(self.frame, w, unit)
@@ -142,7 +151,7 @@ class Linearisation:
 
     def outgrown(self) -> bool:
         moved = np.abs(self.frame.offset(self.anchor) / self.frame.unit).max()
-        now, then = np.linalg.norm(self.jet.spread), np.linalg.norm(self.spread)
+        now, then = np.linalg.norm(self.jet.spread), self._first_spread
         return bool(moved > OUTGROWN[0] or max(now, then) > OUTGROWN[1] * min(now, then))
 
     def kink_sums(self, values: Array) -> Array:

@@ -1,6 +1,6 @@
 """Pick closed-form kernels from the structure of a group's forms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.model import Group
 
+Match = Callable[[Term, int, str], Kernel | None]
 WILD = 1e4  # times the typical constant: an outlier that would cost the loop digits
 
 
@@ -36,12 +37,15 @@ def kernels(group: Group) -> list[Kernel] | None:
     return matched((*group.objective.terms, *group.limits.terms), group.shared, group.role)
 
 
-def matched(terms: Iterable[Term], columns: int, role: str) -> list[Kernel] | None:
+def matched(
+    terms: Iterable[Term], columns: int, role: str, more: Match | None = None
+) -> list[Kernel] | None:
+    """`more` is asked where there is none of the usual kernels."""
     found = []
     for whole in terms:
         for term in _uniform(whole):
             kernel = _match(term, columns, role) if term.weight.min() > 0 else None
-            if kernel is None:
+            if kernel is None and (kernel := more and more(term, columns, role)) is None:
                 return None
             found.append(kernel)
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import BALL, BELOW, POS, ZERO, Shifted
+from cadmm_cvx.declare.losses import POS, ZERO, Shifted
 from cadmm_cvx.local.kernels import TINY, Bend, Kernel
 
 BOUNDARY = 0.005  # a multiplier keeps this share of its way to the end of its range
@@ -28,21 +28,24 @@ class Duals(NamedTuple):
     ceiling: Array
     floor: Array
     tilt: Array
+    inner: Array  # of the norms inside a constraint, over the constraint's own
 
 
 class Model(NamedTuple):
     """At the rows t: the gradient, and the second derivative that Newton's step uses."""
 
     gradient: Array
-    bend: Bend
+    bends: list[Bend]
 
 
-def times(bend: Bend, move: Array) -> Array:
-    diagonal, directions, factors = bend
-    if directions is None or factors is None:
-        return diagonal * move
-    along = (directions * move.reshape(directions.shape)).sum(axis=1) * factors
-    return diagonal * move + matrices.scale(directions, along).ravel()
+def times(bends: list[Bend], move: Array) -> Array:
+    total = 0 * move
+    for diagonal, directions, factors in bends:
+        total += diagonal * move
+        if directions is not None and factors is not None:
+            along = (directions * move.reshape(directions.shape)).sum(axis=1) * factors
+            total += matrices.scale(directions, along).ravel()
+    return total
 
 
 class Barrier:
@@ -73,23 +76,23 @@ class Barrier:
 
     def model(self, t: Array) -> Model:
         if not self.rest:
-            return Model(0 * t, (0 * t, None, None))
+            return Model(0 * t, [])
         size = self.kernel.norms(t) + self.far
         size = np.where(size == 0, TINY, size)
         slope = self.weight * (self.loss.slope(size, *self.params) - self.kink * np.sign(size))
         curvature = self.weight * self.loss.curvature(size, *self.params)
         if self.width == 1:
-            return Model(slope, (curvature, None, None))
+            return Model(slope, [(curvature, None, None)])
         across, directions = slope / size, t.reshape(-1, self.width) / size[:, None]
-        return Model(self._rows(across) * t, (self._rows(across), directions, curvature - across))
+        return Model(self._rows(across) * t, [(self._rows(across), directions, curvature - across)])
 
     def modelled(self, t: Array, move: Array) -> float:
         """The value after a move, with whatever `turned` corrects left out."""
         return self.value(t + move)
 
-    def turned(self, bend: Bend, move: Array, error: Array) -> Array:
-        """The gradient that is added if the rows err so, after this move."""
-        return times(bend, error)
+    def turned(self, t: Array, move: Array) -> Array | float:
+        """The gradient that the kernel's own curving adds, along a move of its rows."""
+        return 0.0
 
     def multipliers(self, t: Array) -> Array:
         return Barrier.model(self, t).gradient
@@ -104,31 +107,27 @@ class Barrier:
 class Hinge(Barrier):
     """max(low·g, high·g), written as high·p − low·n with g = p − n, and a barrier on p and n.
 
-    g is the row itself, or for a ball about ‖t‖ − radius. So a constraint is an exact penalty.
+    Here g is the row itself. With a range of multipliers, a constraint is an exact penalty.
     """
 
     def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
         super().__init__(kernel, duals, tau)
         self.count, self.duals = len(self.weight), Duals(*(a[:: self.width] for a in duals))
-        _, _, centre, ceiling, floor, tilt = self.duals
-        self.high = (
-            centre + ceiling * np.exp(np.maximum(tilt, 0))
-            if kernel.limit
-            else np.maximum(self.weight * self.kink, TINY)
+        self.length, self.equality = (
+            kernel.length[:: self.width],
+            type(self) is Hinge and self.loss is ZERO,
         )
-        self.low = 0 * self.high if self.loss is POS else -self.high
+        _, _, centre, ceiling, floor, tilt, _ = self.duals
         if kernel.limit:
-            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0)) * (self.loss is ZERO)
+            self.high = centre + ceiling * np.exp(np.maximum(tilt, 0))
+            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0)) * self.equality
+        else:
+            self.high = np.maximum(self.weight * self.kink, TINY)
+            self.low = 0 * self.high if self.loss is POS else -self.high
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
-        self.length = kernel.length[:: self.width]
-        if self.loss is BALL:
-            self.radius = np.maximum(self.params[0], INSIDE**2 * self.length)
 
     def _g(self, t: Array) -> Array:
-        if self.loss is not BALL:
-            return t + self.far
-        size = np.abs(self.kernel.norms(t))
-        return (size - self.params[0]) * (size + self.params[0]) / (2 * self.radius)
+        return t + self.far
 
     def _slacks(self, g: Array) -> tuple[Array, Array]:
         """The p and n that cost least."""
@@ -144,10 +143,6 @@ class Hinge(Barrier):
     def _stiffness(self, p: Array, n: Array) -> Array:
         up, down = self._sides()
         return 1 / (p / up + n / down)
-
-    def _spread(self, by_piece: Array, t: Array) -> Array:
-        """A multiplier of g, as those of the rows."""
-        return self._rows(by_piece / self.radius) * t if self.loss is BALL else by_piece
 
     @property
     def multiplier(self) -> Array:
@@ -178,44 +173,26 @@ class Hinge(Barrier):
     def value(self, t: Array) -> float:
         return self._cost(self._g(t)) + super().value(t)
 
-    def _bulge(self, move: Array) -> Array:
-        """What a ball's g grows by beyond its tangent."""
-        return self.kernel.norms(move) ** 2 / (2 * self.radius)
-
-    def modelled(self, t: Array, move: Array) -> float:
-        if self.loss is not BALL:
-            return self.value(t + move)
-        bulge = self._bulge(move)
-        return self._cost(self._g(t + move) - bulge) + self.multiplier @ bulge
-
-    def turned(self, bend: Bend, move: Array, error: Array) -> Array:
-        _, directions, stiffness = bend
-        if directions is None or stiffness is None:
-            return times(bend, error)
-        return (
-            times(bend, error) + matrices.scale(directions, stiffness * self._bulge(move)).ravel()
-        )
+    def _newton(self, g: Array) -> tuple[Array, Array]:
+        """The slope in g, and the stiffness."""
+        p, n = self._slacks(g)
+        slope = np.where(n > p, self.low + self.taus / n, self.high - self.taus / p)
+        return slope, self._stiffness(p, n)
 
     def model(self, t: Array) -> Model:
-        p, n = self._slacks(self._g(t))
-        slope = np.where(n > p, self.low + self.taus / n, self.high - self.taus / p)
-        stiffness = self._stiffness(p, n)
-        if self.loss is not BALL:
-            rest = super().model(t)
-            return Model(slope + rest.gradient, (stiffness + rest.bend[0], None, None))
-        directions = t.reshape(-1, self.width) / self.radius[:, None]
-        bend = self._rows(self.multiplier / self.radius), directions, stiffness
-        return Model(self._spread(slope, t), bend)
+        (slope, stiffness), rest = self._newton(self._g(t)), super().model(t)
+        stiffness = sum((bend[0] for bend in rest.bends), stiffness)
+        return Model(slope + rest.gradient, [(stiffness, None, None)])
 
     def multipliers(self, t: Array) -> Array:
-        return self._spread(self.multiplier, t) + super().multipliers(t)
+        return self.multiplier + super().multipliers(t)
 
     def aim(self, multiplier: Array) -> None:
         """Put the multipliers here, or as near as their range allows."""
         least = np.minimum(self.taus / self.length, self.span / 2) * BOUNDARY
         self.duals.down[:] = np.clip(
             multiplier - self.low,
-            least * (self.loss not in (BELOW, BALL)) + TINY,
+            least * (self.equality or not self.kernel.limit) + TINY,
             self.span - least,
         )
         self.duals.up[:] = np.maximum(self.span - self.duals.down, least)
@@ -225,16 +202,15 @@ class Hinge(Barrier):
         return np.maximum(-self._g(t), INSIDE * self.length)
 
     def begin(self, t: Array, s: Array) -> None:
-        s = np.abs(self.kernel.norms(s)) if self.loss is BALL else s - super().multipliers(t)
-        if self.loss in (BELOW, BALL):
-            self.aim(np.minimum(self.low + np.maximum(s, self.taus / self.slack(t)), self.high / 2))
-            return
-        self.aim(np.where(s == 0, self.high / 2 * (self.loss is POS), s))
+        if self.kernel.limit and not self.equality:
+            s = np.minimum(self.low + np.maximum(s, self.taus / self.slack(t)), self.high / 2)
+        elif not self.equality:
+            s = s - super().multipliers(t)
+            s = np.where(s == 0, (self.low + self.high) / 2, s)
+        self.aim(s)
 
     def update(self, t: Array, move: Array) -> None:
         (p, n), (up, down) = self._slacks(self._g(t)), self._sides()
-        if self.loss is BALL:
-            move = (t * move).reshape(-1, self.width).sum(axis=1) / self.radius
         change = self._stiffness(p, n) * move
         self.duals.up[:] = np.clip(self.taus / p - change, BOUNDARY * up, self.span)
         self.duals.down[:] = np.clip(self.taus / n + change, BOUNDARY * down, self.span)
@@ -257,12 +233,11 @@ class Cone(Barrier):
         size, length = self._rounded(t), np.maximum(self.kernel.norms(t), TINY)
         outwards = (self.duals.down * t).reshape(-1, self.width).sum(axis=1) / size
         across, directions = self.high / size, t.reshape(-1, self.width) / length[:, None]
-        return Model(self._rows(across) * t, (self._rows(across), directions, -across * outwards))
+        return Model(self._rows(across) * t, [(self._rows(across), directions, -across * outwards)])
 
     def model(self, t: Array) -> Model:
-        (gradient, (diagonal, directions, factors)), rest = self._own(t), super().model(t)
-        factors = factors if rest.bend[2] is None else factors + rest.bend[2]
-        return Model(gradient + rest.gradient, (diagonal + rest.bend[0], directions, factors))
+        own, rest = self._own(t), super().model(t)
+        return Model(own.gradient + rest.gradient, own.bends + rest.bends)
 
     def multipliers(self, t: Array) -> Array:
         return self._rows(self.high) * self.duals.down + super().multipliers(t)
@@ -274,10 +249,5 @@ class Cone(Barrier):
         self._put(s)
 
     def update(self, t: Array, move: Array) -> None:
-        gradient, bend = self._own(t)
-        self._put(gradient + times(bend, move))
-
-
-def barrier(kernel: Kernel, duals: Duals, tau: float) -> Barrier:
-    kind = Barrier if kernel.loss.smooth else Hinge if kernel.limit or kernel.width == 1 else Cone
-    return kind(kernel, duals, tau)
+        gradient, bends = self._own(t)
+        self._put(gradient + times(bends, move))

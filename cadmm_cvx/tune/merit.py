@@ -11,8 +11,8 @@ from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import Tangent
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.terms import Terms, join
-from cadmm_cvx.tune import barriers
-from cadmm_cvx.tune.barriers import Duals, Hinge
+from cadmm_cvx.tune import gauges
+from cadmm_cvx.tune.barriers import Duals, Hinge, times
 
 
 class Derivatives(NamedTuple):
@@ -37,7 +37,7 @@ class Merit:
         self.agents, self.y, self.By = agents, y, By
         self.models = agents.closed_models
         self.barriers = [
-            (barriers.barrier(block, Duals(*duals[:, rows]), tau), rows)
+            (gauges.barrier(block, Duals(*duals[:, rows]), tau), rows)
             for block, rows in agents.parts
             if isinstance(block, Kernel)
         ]
@@ -85,11 +85,11 @@ class Merit:
 
     def derivatives(self, alone: bool) -> Derivatives:
         agents, By, s = self.agents, self.By, self.multipliers()
-        gradient, outer, self._bends = self._linear.copy(), [], []
+        gradient, outer, self._bends = self._linear.copy(), list[Any](), []
         for barrier, rows in self.barriers:
-            gradient[rows], bend = barrier.model(By[rows])
-            outer.append(barrier.kernel.gram(bend))
-            self._bends.append(bend)
+            gradient[rows], bends = barrier.model(By[rows])
+            outer += map(barrier.kernel.gram, bends)
+            self._bends.append(bends)
         sizes = np.maximum(np.abs(s), np.abs(gradient))
         added, inner, residual = (list[Any]() for _ in range(3))
         blur = sizes @ np.abs(By)
@@ -117,8 +117,9 @@ class Merit:
         """The gradient that the rows' second-order change adds, along a fraction of the step."""
         error = self._rows(self.y + fraction * step)[0] - self.By - fraction * self.move
         force = np.zeros(len(error))
-        for (barrier, rows), bend in zip(self.barriers, self._bends, strict=True):
-            force[rows] = barrier.turned(bend, fraction * self.move[rows], error[rows])
+        for (barrier, rows), bends in zip(self.barriers, self._bends, strict=True):
+            own = barrier.turned(self.By[rows], fraction * self.move[rows])
+            force[rows] = own + times(bends, error[rows])
         return self.agents.adjoint(force)
 
     def update(self, step: Array) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ZERO
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import State
@@ -126,7 +125,7 @@ class Schedule(Part):
     def _centre(self, barrier: Hinge, t: Array) -> None:
         """An inequality's range starts just below 0, so that its barrier pushes only so far."""
         duals, length = barrier.duals, barrier.length
-        if barrier.loss is ZERO:
+        if barrier.equality:
             duals.floor[:] = (duals.ceiling * length) ** 2 * self.count / (2 * STIFFEST * self.size)
         else:
             duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
@@ -156,8 +155,7 @@ class Schedule(Part):
         if solved:
             better = now.infeasibility < max(PROGRESS * self.least_infeasibility, FEASIBLE)
             self.waited = 0 if better else self.waited + 1
-            if self.waited <= 1:
-                self.least_infeasibility = now.infeasibility
+            self.least_infeasibility = now.infeasibility if better else self.least_infeasibility
         penalty = now.penalty.sum()
         self.least_penalty = min(self.least_penalty, max(penalty, self.gap))
         limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
@@ -178,7 +176,7 @@ class Schedule(Part):
         for barrier, t, _ in limits:
             self._centre(barrier, t)
         for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
-            new.aim(multiplier if new.loss is ZERO else multiplier - old.low + new.low)
+            new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
     def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing, least: float) -> None:
         """There is a way to go again, so τ grows too."""
@@ -196,6 +194,6 @@ class Schedule(Part):
             ceiling = barrier.duals.ceiling
             ample = price * (1.0 if barrier.kernel.elastic else FIRM) / barrier.length
             ceiling[:] = np.clip(ample, ceiling / GROWTH[0] ** 2, ceiling)
-            if barrier.loss is ZERO and now.infeasibility <= NEARLY:
+            if barrier.equality and now.infeasibility <= NEARLY:
                 barrier.duals.centre[:] = multiplier
                 barrier.level(LEVELLING)
