@@ -104,6 +104,14 @@ def _with_own_derivatives(form: Form) -> Form:
     return total(parts)
 
 
+def _without_apex(form: Form) -> Form:
+    """r − ‖t‖ as (r² − ‖t‖²)/2r. Both have one sign, and one slope where they are 0."""
+    term = algebra.single(form, NORM, ABS)
+    if term is None or term.weight.max() >= 0 or form.c.min() <= 0:
+        return form
+    return (-algebra.square(form.nonlinear) + form.c**2) * (0.5 / form.c)
+
+
 def _trend(term: Term) -> Array:
     """For each row of the argument: 1 if the piece rises with it, −1 if it falls, and else 0."""
     fn, arg = term.fn, term.arg
@@ -240,6 +248,9 @@ class _Lifter:
             self.bulges[len(self.maps)] = next(signs, 0)
         if term.fn is not BELOW:
             return replace(term, arg=self._linearised(term.arg))
+
+        if self.fits:
+            term = replace(term, arg=_without_apex(term.arg))
 
         def convex(fits: Fits | None) -> Term:
             return replace(term, arg=calculus.pair(self.added(term.arg, False, fits))[0])

@@ -16,6 +16,7 @@ STIFFENING = 4.0  # its factor while the matrix is not definite, or the step too
 LONGEST = 3.0  # typical moves. A longer step may land on a plateau.
 BENDING = 0.75  # of the step: a larger correction shows that the maps' model has failed
 ENOUGH = 1e-3  # Armijo's share of the fall that the slope promises
+FAITHFUL = 0.9  # of the model's fall: with that much, a step is taken all the same
 HALVINGS = 30
 FLAT = 1e-6  # a negative curvature below this damping is rounding, or a symmetry
 INVERSE_ITERATIONS = 30
@@ -105,9 +106,9 @@ class Search:
                 longest or fraction,
                 self._turn(step, fraction) if turn is None else turn,
             )
-            if turn is not None or expected.max() <= at.rounding:
-                move = fraction * step + (0.0 if turn is None else fraction**2 * turn)
-                fall = at.value - team.sum(team.attempt(np.inf, psi.value, move))
-                if fall >= enough:
-                    return Move(move, -slope, longest, fraction, fall, expected)
+            move = fraction * step + (0.0 if turn is None else fraction**2 * turn)
+            fall = at.value - team.sum(team.attempt(np.inf, psi.value, move))
+            trusted = turn is not None or expected.max() <= at.rounding
+            if fall >= enough and (trusted or fall >= FAITHFUL * expected.min()):
+                return Move(move, -slope, longest, fraction, fall, expected)
         return Move(0 * step, -slope, longest, fraction, 0.0, expected)
