@@ -77,14 +77,17 @@ class Round(Hinge):
     def _bulge(self, t: Array, move: Array) -> Array:
         return self._g(t + move) - self._g(t) - self._along(t, move)
 
+    def _slides(self, t: Array, move: Array) -> Array:
+        """The bulge of the groups that are on their edge, along which a step can be bent."""
+        return self._bulge(t, move) * ((self._g(t) > -INSIDE * self.length) & (self.width > 1))
+
     def modelled(self, t: Array, move: Array) -> float:
-        return self._cost(self._g(t) + self._along(t, move)) + self.multiplier @ self._bulge(
-            t, move
-        )
+        slides = self._slides(t, move)
+        return self._cost(self._g(t + move) - slides) + self.multiplier @ slides
 
     def turned(self, t: Array, move: Array) -> Array:
         stiffness = self._newton(self._g(t))[1]
-        return (self._normal(t) * (stiffness * self._bulge(t, move))[:, None]).ravel()
+        return (self._normal(t) * (stiffness * self._slides(t, move))[:, None]).ravel()
 
     def model(self, t: Array) -> Model:
         (slope, stiffness), normal = self._newton(self._g(t)), self._normal(t)
