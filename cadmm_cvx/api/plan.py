@@ -11,7 +11,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.routes import Router, newton_forms
+from cadmm_cvx.local.routes import Router, is_linearised, newton_forms
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.loop.method import Gamma, Method
@@ -48,7 +48,7 @@ class Plan:
         self.alpha = self._check_penalties() if copies or options.gamma is not None else 0.0
         units = router.units(team, copies)
         models = None
-        if not copies and team.sum(float(any(s.group.curved for s in units.groups))):
+        if not copies and team.sum(float(any(is_linearised(s.group) for s in units.groups))):
             models = team.together(lambda: newton_forms(units.groups, options.solver))
             models = None if team.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None

@@ -57,6 +57,11 @@ def _joint(parts: Sequence[Matrix], size: int) -> bool:
     return size <= SMALL or 4 * sum(p.size for p in parts if not sp.issparse(p)) > size
 
 
+def times(a: Matrix, b: Matrix) -> Matrix:
+    """a·b, which is sparse if b is."""
+    return sp.csr_array(a) @ b if sp.issparse(b) else a @ b
+
+
 def add(a: Matrix | None, b: Matrix | None) -> Matrix | None:
     if a is None or b is None:
         return b if a is None else a
@@ -107,6 +112,11 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
     columns = np.arange(len(owner))
     if count == len(owner) and (owner == columns).all():
         return scale(matrix, weights)
+    if not sp.issparse(matrix) and matrix.size <= SMALL and count * matrix.shape[1] <= SMALL:
+        weighted, width = matrix * weights[:, None], matrix.shape[1]
+        if not np.iscomplexobj(weighted):  # much quicker than making a sparse matrix
+            places = (owner[:, None] * width + np.arange(width)).ravel()
+            return np.bincount(places, weighted.ravel(), count * width).reshape(count, width) * 1.0
     return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
 
 

@@ -64,14 +64,14 @@ class Rows(NamedTuple):
             matrices.tidy(kernel.B[:, part]) for part in (slice(columns), slice(columns, None))
         )
         on_x, on_w = (part if matrices.stored(part).any() else None for part in parts)
-        return cls(kernel.B, kernel.c, on_x, on_w if on_w is None else sp.csr_array(on_w))
+        return cls(kernel.B, kernel.c, on_x, on_w)
 
     def at(self, x: Array, w: Array) -> Array:
         t = self.c if self.on_x is None else self.on_x @ x + self.c
         return t if self.on_w is None else t + self.on_w @ w
 
     def matrix(self, J: Matrix) -> Matrix:
-        B = matrices.add(self.on_x, None if self.on_w is None else self.on_w @ J)
+        B = matrices.add(self.on_x, None if self.on_w is None else matrices.times(self.on_w, J))
         return sp.csr_array((len(self.c), J.shape[1])) if B is None else B
 
 
@@ -217,7 +217,10 @@ class CurvedKernels(Linearisation):
             if rows.on_w is not None:
                 if kernel.width > 1:
                     return False
-                kernel.move(abs(rows.B[:, : self.columns]) + abs(rows.on_w) @ self.pattern, rows.c)
+                kernel.move(
+                    abs(rows.B[:, : self.columns]) + matrices.times(abs(rows.on_w), self.pattern),
+                    rows.c,
+                )
         return matching.separable(shapes, group)
 
     def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:

@@ -24,6 +24,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Settled, Units, settle
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.model import Group, Model
 
 
@@ -70,6 +71,14 @@ def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> Curved
         return None
     model = curved_kernels(group, frame, eager=False)
     return model if model and (not copies or model.is_separable(group)) else None
+
+
+def is_linearised(group: Group) -> bool:
+    """Whether it has maps, or subtracts a root, for which a tangent alone is a poor model."""
+    roots = (t for t in group.objective.terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
+    return group.curved or any(
+        term.fn.sign < 0 < term.fn.degree and term.weight.max() < 0 for term in roots
+    )
 
 
 def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKernels] | None:

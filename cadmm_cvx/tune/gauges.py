@@ -17,9 +17,15 @@ class Simplex(Barrier):
     def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
         super().__init__(kernel, duals, tau)
         self.count, self.weight = len(kernel.c), np.maximum(self.weight, TINY)
+        self._known: tuple[Array, Array] | None = None
 
     def _slacks(self, t: Array) -> Array:
         """In units of τ/weight, in which their reciprocals add up to 1."""
+        if self._known is None or not np.array_equal(t, self._known[0]):
+            self._known = t, self._solved(t)
+        return self._known[1]
+
+    def _solved(self, t: Array) -> Array:
         rows = t.reshape(-1, self.width)
         below = (rows.max(axis=1)[:, None] - rows) * (self.weight / self.tau)[:, None]
 

@@ -95,14 +95,15 @@ class Merit:
         blur = sizes @ np.abs(By)
         for model in self.models:
             own = list(zip(model.kernels, agents.of(model, s), strict=False))
-            limits, losses = (
-                model.pulled([a * (k.limit == side) for k, a in own]) for side in (1, 0)
-            )
+            for parts, side in ((inner, True), (residual, False)):
+                if any(kernel.limit == side for kernel in model.kernels):
+                    parts += model.jet.hessians(
+                        model.pulled([a * (k.limit == side) for k, a in own])
+                    )
             added += model.jet.hessians(model.added_sum)
-            inner += model.jet.hessians(limits)
-            residual += model.jet.hessians(losses)
-            blur += np.abs(model.added_sum) @ model.jet.terms
-            blur += np.abs(model.pulled(agents.of(model, sizes))) @ model.jet.terms
+            blur += (
+                np.abs(model.added_sum) + np.abs(model.pulled(agents.of(model, sizes)))
+            ) @ model.jet.terms
         for block, rows in agents.parts:
             blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
         value = self._outer(By)
