@@ -55,7 +55,7 @@ class Schedule(Part):
     duals: Array = empty()
     raised_to: float = np.inf  # the penalty just after the weights last grew
     least_penalty: float = np.inf  # since then
-    least_size: float = np.inf  # while a multiplier has been at its ceiling
+    least_size: float = np.inf  # since the last point that was feasible, or solved its problem
     least_infeasibility: float = np.inf
     waited: int = 0
     jams: int = 0
@@ -159,11 +159,16 @@ class Schedule(Part):
         penalty = now.penalty.sum()
         self.least_penalty = min(self.least_penalty, max(penalty, self.gap))
         limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
-        self.least_size = min(self.least_size, self.size) if penalty else self.size
+        outside = now.infeasibility > FEASIBLE and (penalty or not solved)
+        self.least_size = min(self.least_size, self.size) if outside else self.size
         outrun = self.size > RUNAWAY**2 * self.least_size
-        if penalty and (solved or outrun or penalty > RUNAWAY * self.least_penalty):
-            self._raise(limits, now, (self.size / self.least_size) ** 2 if outrun else 1.0)
-            self.least_size = self.size
+        if outrun:
+            for barrier, _, _ in limits:
+                barrier.widen((self.size / self.least_size) ** 2)
+            self.least_size, self.least_penalty = self.size, np.inf
+            self.tau = max(self.tau, FIRST_GAP * self.size / self.count)
+        elif penalty and (solved or penalty > RUNAWAY * self.least_penalty):
+            self._raise(limits, now)
         elif solved:
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
             least = min(self.gap, max(EASY * rounding, SMALLEST**3 * self.metric.energy))
@@ -178,9 +183,9 @@ class Schedule(Part):
         for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
-    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing, least: float) -> None:
+    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
         """There is a way to go again, so τ grows too."""
-        growth = max(GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)], least)
+        growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
         self.raised_to = self.least_penalty = penalty = growth * now.penalty.sum()
         self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
         self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
