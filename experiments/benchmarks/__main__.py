@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -12,7 +13,11 @@ from cadmm_cvx.result.writing import write_csv, write_text
 from experiments.benchmarks import (
     census,
     conformance,
+    dccp_examples,
     limits,
+    literature,
+    nist,
+    power,
     race,
     ranks,
     reliability,
@@ -23,31 +28,41 @@ from experiments.benchmarks.report import markdown, race_figure, with_table
 
 Summarise = Callable[[pd.DataFrame], pd.DataFrame]
 
-BENCHMARKS: dict[str, tuple[Callable[[bool], pd.DataFrame], Summarise]] = {
+BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "peers": (race.phase_retrieval, race.summarise),
     "mcp": (race.mcp, race.summarise),
     "sweep": (sweep.run, sweep.summarise),
     "scale": (scale.run, scale.summarise),
+    "literature": (literature.run, literature.summarise),
+    "nist": (nist.run, nist.summarise),
+    "dccp": (dccp_examples.run, dccp_examples.summarise),
+    "power": (power.run, power.summarise),
     "reliability": (reliability.run, reliability.summarise),
     "census": (census.run, census.summarise),
     "conformance": (conformance.run, conformance.summarise),
     "limits": (limits.run, limits.summarise),
     "mpi": (ranks.run, ranks.summarise),
 }
+NEED_DATA = ("nist", "power")
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="folder; its tables are replaced")
-    parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
+    parser.add_argument("--only", nargs="+", choices=BENCHMARKS)
+    parser.add_argument("--data", type=Path, help="folder with nist/ and pglib/")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the set-up")
     parser.add_argument("--page", type=Path, help="Markdown page whose marked tables to replace")
     args = parser.parse_args()
+    names = args.only or [name for name in BENCHMARKS if args.data or name not in NEED_DATA]
+    if not args.data and (needy := [name for name in names if name in NEED_DATA]):
+        parser.error(f"{needy[0]} needs --data")
     args.out.mkdir(parents=True, exist_ok=True)
 
-    for name in args.only:
+    for name in names:
         run, summarise = BENCHMARKS[name]
+        run = partial(run, folder=args.data) if name in NEED_DATA else run
         print(f"## {name}\n", flush=True)
         with threadpool_limits(1):
             table = run(args.quick)
