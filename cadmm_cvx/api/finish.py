@@ -27,10 +27,14 @@ class Finish:
     blur: float = 0.0
     position: Position | None = None
 
+    @property
+    def certified(self) -> bool:
+        return self.status is Status.converged
+
     def beats(self, other: "Finish | None") -> bool:
         """A lower value wins, but between equal values a certified one does."""
         if other is None or self.status is Status.unbounded:
             return True
         if np.isclose(self.value, other.value, rtol=0, atol=max(self.blur, other.blur)):
-            return self.status is Status.converged and other.status is not Status.converged
+            return self.certified and not other.certified
         return self.value < other.value

@@ -13,10 +13,9 @@ from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Errors, Symmetry
 from cadmm_cvx.api.violation import most_violated
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import driver
-from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
 from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
@@ -49,7 +48,7 @@ class Orchestrator:
             self.checkpoint = Checkpoint(options.checkpoint, identity, plan.team)
             self.hooks.save, self.hooks.save_due = self._save, self.checkpoint.due
         self.number, self.nudged = 0, False  # which start, and whether it is on its second try
-        self.rescues, self.trapped = 0, False  # new tries after a run found no feasible point
+        self.rescues, self.dead_end = 0, False  # new tries after one; and whether this was one
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
         self.saved_at: int | None = None  # the iteration of this start that was saved last
@@ -69,7 +68,7 @@ class Orchestrator:
                     return replace(self.best, status=finish.status, message=finish.message)
                 if finish.status is Status.converged and not self.nudged and self._doubts(run):
                     self.nudged, run = True, start.nudged(self.plan, run.best, self.number)
-                elif self.trapped and self.best.value == np.inf and self.rescues < RESCUES:
+                elif self.dead_end and self.rescues < RESCUES and not self.best.certified:
                     run = self._rescued(run)
                 elif self.number + 1 < options.starts:
                     self.number, self.nudged = self.number + 1, False
@@ -86,10 +85,10 @@ class Orchestrator:
         return start.warm(plan, self.last) if plan.options.warm_start else start.cold(plan, 0)
 
     def _rescued(self, run: Run) -> Run:
-        """First from close by, since symmetry may have held the run; then from anywhere."""
+        """From anywhere; but first from close by, if symmetry may have kept it infeasible."""
         self.rescues += 1
         number = self.plan.options.starts + self.rescues
-        if self.rescues == 1:
+        if self.rescues == 1 and run.best.value == np.inf:
             return start.nudged(self.plan, run.best, number)
         return start.cold(self.plan, number)
 
@@ -109,7 +108,7 @@ class Orchestrator:
                 team.sum(None)  # hears of a failure in the last iteration, and parts two saves
                 raise
         except Halt as halt:
-            status, message, self.trapped = halt.status, halt.message, isinstance(halt, Trapped)
+            status, message, self.dead_end = halt.status, halt.message, isinstance(halt, DeadEnd)
             if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
                 team.together(lambda: self._save(run))
         except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands

@@ -24,3 +24,10 @@ class Halt(Exception):
 
     status: Status
     message: str
+
+
+class DeadEnd(Halt):
+    """This start leads nowhere, but another may."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(Status.stalled, message)

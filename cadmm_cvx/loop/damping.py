@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
-from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.common.status import DeadEnd
 from cadmm_cvx.local.linearisation import Fit
 from cadmm_cvx.loop.acceptance import NEARLY_SOLVED, Test, always
 from cadmm_cvx.loop.part import Part
@@ -26,14 +26,13 @@ PATIENCE = 30  # steps under the heaviest weights, in which the violation must f
 SHRINKING = 0.99  # by this factor
 
 
-class Trapped(Halt):
+class Trapped(DeadEnd):
     """The violation is at a local minimum, which proves nothing."""
 
     def __init__(self) -> None:
         super().__init__(
-            Status.stalled,
             "No feasible point was found: the violation is at a local minimum, which proves "
-            "nothing. Try another x0, or more starts.",
+            "nothing. Try another x0, or more starts."
         )
 
 

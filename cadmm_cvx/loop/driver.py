@@ -9,7 +9,7 @@ import numpy as np
 
 from cadmm_cvx.common.clock import MESSAGES, Clock
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.loop.algorithm import iterate
 from cadmm_cvx.loop.gate import Claim
 from cadmm_cvx.loop.part import Part
@@ -146,6 +146,11 @@ def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
         raise Halt(
             Status.max_iter,
             f"Stopped at max_iter={limits.max_iter} with {_residuals(run)}. Raise max_iter{advice}",
+        )
+    if limits.tol and run.watch.adrift:
+        raise DeadEnd(
+            f"{hooks.name(run.watch.farthest)} keeps growing while the objective levels off, so "
+            "there may be no minimiser that way. Try another x0, more starts, or a bound."
         )
     if limits.tol and gate.has_stalled(run.state.t):
         advice = "Try another rho or solver, or a larger tol."

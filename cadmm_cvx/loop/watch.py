@@ -11,21 +11,29 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import Report, State, Trial
+from cadmm_cvx.scale.survey import FAR
 
 FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long again
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 CULPRIT = 1e-2  # an agent with a smaller share of the largest normal is not named
+# Along a valley without a bottom, x is far out, and from look to look it grows by this factor
+# while the objective falls by no more than this share.
+GROWTH, LEVELLING, LOOKS = 1.2, 1e-3, 3
 
 
 @dataclass(eq=False)
 class Watch(Part):
-    """`y`, `private` and `infeasibility` are those of the last look. `ending` is what it found."""
+    """The fields after `due` are those of the last look. `drifts` counts looks along a valley."""
 
     due: int = FIRST_LOOK
     y: Array = empty()
     private: Array = empty()
     infeasibility: float = np.inf
+    reach: float = np.inf  # of the `farthest` coordinate from the data, in its units
+    farthest: int = 0
+    merit: float = np.inf
+    drifts: int = 0
 
     def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
         self._evidence, self._at_pole = None, report.merit == -np.inf
@@ -35,6 +43,20 @@ class Watch(Part):
         self._evidence = self.y, self.private, trial if stuck and state.merit == np.inf else None
         self.y, self.private = trial.coordinated.y, self.metric.agents.private()
         self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
+        if self.metric.traits.curved:
+            self._follow(state)
+
+    def _follow(self, state: State) -> None:
+        frame, team = self.metric.agents.frame, self.metric.team
+        steps = team.sum(team.once(np.abs(frame.offset(state.z) / frame.unit)))
+        outwards = steps.max() > max(FAR, GROWTH * self.reach)
+        level = self.merit - state.merit < LEVELLING * abs(state.merit)
+        self.drifts = self.drifts + 1 if outwards and level else 0
+        self.reach, self.farthest, self.merit = float(steps.max()), int(steps.argmax()), state.merit
+
+    @property
+    def adrift(self) -> bool:
+        return self.drifts >= LOOKS
 
     def _ray(self, y: Array, private: Array, share: float) -> Ray:
         """The objective far along the way from an earlier point."""

@@ -1,48 +1,108 @@
-"""Lengthen units that are too short for a non-convex constraint to be met.
+"""Correct the units that no table of rows shows, by what a typical move does to the maps.
 
-No table of rows shows that, as when a good fit lies deep inside a zone that is to be kept out of.
+A bare factor, as h and k are in h·sin(k·(t − t₀)), has a unit only through the other factor. And a
+unit can be too short to meet a constraint, as when a good fit lies deep inside a forbidden zone.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.scale.equilibrate import BALANCED
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.rows import has_own_size
+from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.jet import Jet, pattern
 from cadmm_cvx.split.model import Group
 
-LONGER, ROUNDS = 10.0, 12  # the factor of one round, and the moves that a violation may take
+LONGER = 10.0  # the moves that a violation may take, and the factor of one round if it takes more
+ROUNDS = 12
+SHARE = 0.5  # of a bare factor's correction, in one round: it may be squared, or one of two
+
+# Rows, with the logarithm of the factor that each asks for; NaN for none.
+Wishes = Iterator[tuple[Form, Array]]
+Rule = Callable[[Group, Frame, Array], Wishes]
 
 
-def _too_short(group: Group, frame: Frame) -> Array:
-    """The columns that are seen by a violation which many moves would not undo."""
-    short = np.zeros(len(frame.unit), bool)
-    for term in group.limits.terms if group.curved else ():
+def _jet(form: Form, frame: Frame) -> Jet:
+    return Jet(frame.settle(form), frame.general_position(), frame.lengths)
+
+
+def _to_size(jet: Jet, size: Array | float, moves: Array) -> tuple[Form, Array]:
+    J = jet.jacobian
+    length = 0 * jet.value if J is None else np.sqrt(matrices.row_squares(J, moves * moves))
+    return jet.form, SHARE * np.log(size / length)
+
+
+def _inside_curves(group: Group, frame: Frame, free: Array) -> Wishes:
+    """A move should change the argument of sin and its kin by about 1."""
+    for form in (group.objective, group.limits):
+        for node in _jet(form, frame).walk():
+            if has_own_size(node.term):
+                yield _to_size(node.arg, 1.0, frame.unit * free)
+
+
+def _inside_losses(group: Group, frame: Frame, free: Array) -> Wishes:
+    """A move should change a misfit by about as much as it is at the centre."""
+    for term in group.objective.terms:
+        if term.arg.terms and term.arg.c.any():
+            jet = _jet(term.arg, frame)
+            yield _to_size(jet, np.abs(jet.form.value(frame.centre)), frame.unit * free)
+
+
+def _out_of_reach(group: Group, frame: Frame, free: Array) -> Wishes:
+    """Of violations that many moves would not undo."""
+    for term in group.limits.terms:
         if term.fn in (BELOW, ZERO) and term.arg.terms:
-            arg = frame.settle(term.arg)
-            jet = Jet(arg, frame.general_position(), frame.lengths)
+            jet = _jet(term.arg, frame)
             far = (term.fn.value(jet.value) > LONGER * jet.spread) & (jet.spread > 0)
-            short |= far @ pattern(arg, len(short)) > 0
-    return short
+            yield jet.form, np.where(far, np.log(LONGER), np.nan)
 
 
-def lengthened(groups: list[Group], frames: list[Frame], team: Team) -> list[Frame]:
-    """`frames` has that of the shared variables, and then each group's."""
+def _votes(rule: Rule, group: Group, frame: Frame, free: Array) -> Array:
+    """For each free column, the sum of what the rows that see it ask for, and their number."""
+    votes = np.zeros((2, len(free)))
+    for form, wish in rule(group, frame, free) if group.curved and free.any() else ():
+        if (asks := np.isfinite(wish)).any():
+            votes += np.array([np.where(asks, wish, 0.0), asks]) @ pattern(form, len(free))
+    return votes * free
+
+
+def _follow(
+    rule: Rule, groups: list[Group], frames: list[Frame], free: list[Array], team: Team
+) -> list[Array]:
+    """Change `frames` until the rule is content. Returns the free columns that it never saw."""
     shared = len(frames[0].unit)
     for _ in range(ROUNDS):
-        short = team.together(lambda known=frames: list(map(_too_short, groups, known[1:])))  # type: ignore[misc]
-        own = sum((each[:shared] for each in short), np.zeros(shared))
-        votes, anywhere = team.sum((own, float(any(each.any() for each in short))))
-        if not anywhere:
+        votes = team.together(
+            lambda: [_votes(rule, *each) for each in zip(groups, frames[1:], free, strict=True)]
+        )
+        common = team.sum(sum((each[:, :shared] for each in votes), np.zeros((2, shared))))
+        votes = [common, *(np.hstack([common, each[:, shared:]]) for each in votes)]
+        means = [logs / np.maximum(count, 1) for logs, count in votes]
+        steps = [mean * (np.abs(mean) > SHARE * np.log(BALANCED)) for mean in means]
+        if not team.sum(float(any(step.any() for step in steps))):
             break
-        common = replace(frames[0], unit=frames[0].unit * LONGER ** (votes > 0))
-        frames = [common] + [
-            replace(frame, unit=np.append(common.unit, (frame.unit * LONGER**each)[shared:]))
-            if len(each) > shared
-            else common
-            for frame, each in zip(frames[1:], short, strict=True)
+        first = replace(frames[0], unit=frames[0].unit * np.exp(steps[0]))
+        frames[:] = [
+            replace(frame, unit=frame.unit * np.exp(step)) if len(step) > shared else first
+            for frame, step in zip(frames, steps, strict=True)
         ]
+    return [own & (count == 0) for own, (_, count) in zip(free, votes[1:], strict=True)]
+
+
+def corrected(
+    groups: list[Group], frames: list[Frame], bare: list[Array], team: Team
+) -> list[Frame]:
+    """`frames` has that of the shared variables, and then each group's."""
+    frames = list(frames)
+    _follow(
+        _inside_losses, groups, frames, _follow(_inside_curves, groups, frames, bare, team), team
+    )
+    _follow(_out_of_reach, groups, frames, [np.ones_like(own) for own in bare], team)
     return frames

@@ -111,9 +111,18 @@ def _kinds(term: Term, kind: Kind, degree: float) -> Array:
     kinds, fn = np.full(term.arg.size, float(kind)), term.fn
     if isinstance(fn, Foreign) and not degree > 1:
         kinds[fn.floored(term.arg.size) | (fn.sign < 0)] = Kind.barrier
-    if fn is RECIPROCAL or getattr(fn, "domain", None) == POSITIVE:
+    if _is_barrier(fn):
         kinds[:] = Kind.barrier
     return kinds
+
+
+def _is_barrier(fn: Any) -> bool:
+    return fn is RECIPROCAL or getattr(fn, "domain", None) == POSITIVE
+
+
+def has_own_size(term: Term) -> bool:
+    """Whether its argument is a pure number, as that of sin and its kin is."""
+    return isinstance(term.fn, Curve) and not term.params and not _is_barrier(term.fn)
 
 
 def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Leaf]:
@@ -127,8 +136,8 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
         kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight
         if term.fn is PRODUCT:  # a bare factor says nothing of where the data is
             kinds[(c == 0) & (level == 0)] = Kind.link
-        elif isinstance(term.fn, Curve) and not term.params and kinds[0] != Kind.barrier:
-            level = np.ones(arg.size)  # sin and its kin have a size of their own
+        elif has_own_size(term):
+            level = np.ones(arg.size)
         beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
         yield Leaf(arg.B, c, kinds, level, zeros + power, own, term.width or arg.size, beside)
     else:
@@ -250,6 +259,11 @@ class Table:
             return np.sum([own[r] @ (slab.B[r] != 0) for r in matrices.slabs(slab.B)], axis=0)
 
         return self._by_column(map(counted, self.slabs))
+
+    def sized(self) -> Array:
+        """For each column, the number of rows that may say how large it is. A sign does not."""
+        sign = (self.kind == Kind.inequality) & (self.c == 0) & (self.counts == 1)
+        return self.column_counts(1.0 * ((self.kind != Kind.link) & (self.counts > 0) & ~sign))
 
     def links(self) -> Matrix:
         """A graph on the columns, in which those that share a row are connected."""

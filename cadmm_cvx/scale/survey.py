@@ -69,7 +69,8 @@ class Survey:
         resting = ~binding & sizes.limit & ((self.table.counts == 1) | (slack > FAR * length))
         if everywhere(not resting.any(), self.team):
             return weights
-        others = sizes.sums(sizes.home, active & ~resting)[0][sizes.home] > 0
+        inside = sizes.curved & sizes.barrier & (self.table.c > 0)  # as log(1 + k·t) is, at k = 0
+        others = sizes.sums(sizes.home, (active & ~resting) | inside)[0][sizes.home] > 0
         return np.where(resting & others, 0.0, weights)
 
     def _fitted(self, centre: Array, weights: Array) -> Array:

@@ -9,10 +9,10 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.collinear import decorrelation
-from cadmm_cvx.scale.equilibrate import everywhere, ratios
+from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies
-from cadmm_cvx.scale.reach import lengthened
+from cadmm_cvx.scale.reach import corrected
 from cadmm_cvx.scale.rows import Leaf, Table, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.split.model import Group
@@ -123,22 +123,26 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
     slope = sum((part.slope[:shared] for part in parts), np.zeros(shared))
     slope = np.concatenate([slope, *(part.slope[shared:] for part in parts)])
 
+    everyones = np.arange(shared)
+    columns = [
+        np.r_[:shared, end - count : end] if count else everyones
+        for count, end in zip(privates, shared + np.cumsum(privates, dtype=int), strict=True)
+    ]
+
     def surveyed(table: Table) -> list[Frame]:
         """The frame of the shared variables, and then each group's."""
-        centre, unit = Survey(table, ratio, slope, team, curved).settle()
+        centre, unit = Survey(table, ratio, slope, team, bool(curved)).settle()
         centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
         origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
 
-        def frame(columns: Array | slice, change: Matrix | None) -> Frame:
-            return Frame(origin[columns], change, (centre - origin)[columns], unit[columns])
+        def frame(own: Array | slice, change: Matrix | None) -> Frame:
+            return Frame(origin[own], change, (centre - origin)[own], unit[own])
 
-        frames, top = [frame(slice(0, shared), change)], shared
-        for part, count in zip(parts, privates, strict=True):
-            frames.append(
-                frame(np.r_[:shared, top : top + count], part.change) if count else frames[0]
-            )
-            top += count
-        return frames
+        common = frame(slice(0, shared), change)
+        return [common] + [
+            frame(own, part.change) if len(own) > shared else common
+            for part, own in zip(parts, columns, strict=True)
+        ]
 
     common, *frames = surveyed(table)
     if not everywhere(not any(leaf.beside for part in parts for leaf in part.rows), team):
@@ -146,5 +150,6 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
             part.level(frame)
         common, *frames = surveyed(Table([part.rows for part in parts], privates, shared))
     if curved:
-        common, *frames = lengthened(groups, [common, *frames], team)
+        bare = summed(table.sized(), table, team) == 0
+        common, *frames = corrected(groups, [common, *frames], [bare[c] for c in columns], team)
     return Units(common, list(map(Settled.of, groups, frames)))

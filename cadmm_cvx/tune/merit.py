@@ -108,11 +108,11 @@ class Merit:
             blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
         value = self._outer(By)
         blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
-        parts = (
+        sums = (
             systems.gathered(pieces, len(self.y), alone)
             for pieces in (outer, added, inner, residual)
         )
-        return Derivatives(value, ROUNDING * blur, agents.adjoint(gradient) + agents.slope, *parts)
+        return Derivatives(value, ROUNDING * blur, agents.adjoint(gradient) + agents.slope, *sums)
 
     def turn(self, step: Array, fraction: float) -> Array:
         """The gradient that the rows' second-order change adds, along a fraction of the step."""

@@ -33,7 +33,7 @@ NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
 LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
 STIFFEST = 1e10  # times natural: the most that an equality may stiffen Newton's matrix
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
-PATIENCE, PROGRESS = 25, 0.7  # barrier problems, in which the infeasibility must fall so
+PATIENCE, PROGRESS = 25, 0.7  # barrier problems or raises, in which the infeasibility must fall so
 
 
 class Standing(NamedTuple):
@@ -169,6 +169,7 @@ class Schedule(Part):
             self.tau = max(self.tau, FIRST_GAP * self.size / self.count)
         elif penalty and (solved or penalty > RUNAWAY * self.least_penalty):
             self._raise(limits, now)
+            self.waited += not solved  # or two constraints could outbid each other for ever
         elif solved:
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
             least = min(self.gap, max(EASY * rounding, SMALLEST**3 * self.metric.energy))
