@@ -1,16 +1,33 @@
-"""Bring a start into the domains of the maps, where they can be linearised."""
+"""Bring a start into its bounds, and into the domains of the maps, where they can be linearised."""
 
 import numpy as np
 
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import BELOW
+from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.split.jet import Jet
 
+INSIDE = 1e-2  # of a typical move. On a bound itself, a map is often degenerate.
 PROJECTIONS = 200
 DEPTH, SHALLOWER = 0.1, 0.97  # of a typical move: how far in to aim, and the factor each time
+
+
+def bounded(plan: Plan, y: Array) -> Array:
+    """Just inside the bounds that y breaks, since a map may be wild beyond them."""
+    agents, sums = plan.agents, np.zeros((2, len(y)))
+    for block in agents.blocks:
+        if isinstance(block, Kernel) and block.pinning and block.loss is BELOW:
+            rows, columns, coefficients = block.selects
+            excess = (block.B @ y + block.c)[rows]
+            for total, own in zip(sums, (excess / coefficients, 1.0), strict=True):
+                total += np.bincount(columns, own * (excess > 0), len(y))
+    excess, count = plan.team.sum(sums)
+    excess, margin = excess / np.maximum(count, 1), INSIDE * agents.frame.spans
+    return y - excess - np.clip(excess, -margin, margin)
 
 
 def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, bool]:

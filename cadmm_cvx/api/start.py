@@ -180,7 +180,7 @@ def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
 def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     agents, team = plan.agents, plan.team
     if plan.metric.traits.curved:
-        y, private = _inside(plan, y, private)
+        y, private = _inside(plan, y if plan.recipe.copies else domain.bounded(plan, y), private)
     _place(plan, y, private)
     if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
         y = nearer

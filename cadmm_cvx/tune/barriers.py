@@ -68,6 +68,11 @@ class Barrier:
     def _rows(self, by_piece: Array) -> Array:
         return by_piece if self.width == 1 else np.repeat(by_piece, self.width)
 
+    @property
+    def beside_kink(self) -> Array:
+        """What a row's rounding costs on a kink, where its multiplier may well be 0."""
+        return self._rows(self.weight * self.kink) / self.width
+
     def value(self, t: Array) -> float:
         if not self.rest:
             return 0.0

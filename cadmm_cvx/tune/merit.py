@@ -91,6 +91,8 @@ class Merit:
             outer += map(barrier.kernel.gram, bends)
             self._bends.append(bends)
         sizes = np.maximum(np.abs(s), np.abs(gradient))
+        for barrier, rows in self.barriers:
+            sizes[rows] = np.maximum(sizes[rows], barrier.beside_kink)
         added, inner, residual = (list[Any]() for _ in range(3))
         blur = sizes @ np.abs(By)
         for model in self.models:

@@ -22,6 +22,7 @@ from cadmm_cvx.tune.merit import Merit
 FIRST_GAP, SHRINK = 0.1, 0.1
 WARM = 1e-3  # the factor on the first gap for known multipliers, and for each earlier spell
 EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
+BLURRED = 0.5  # of ψ's rounding: the least gap. Below it, multipliers are noise.
 JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
 SOFT, FIRM = 0.1, 1e2  # a violated map's first weight, and a convex constraint's, over a fair share
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
@@ -172,7 +173,7 @@ class Schedule(Part):
             self.waited += not solved  # or two constraints could outbid each other for ever
         elif solved:
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
-            least = min(self.gap, max(EASY * rounding, SMALLEST**3 * self.metric.energy))
+            least = max(BLURRED * rounding, min(self.gap, SMALLEST**3 * self.metric.energy))
             self.tau = max(min(self.gap, FIRST_GAP * self.size) * shrink, least) / self.count
             self._ease(limits, now)
         elif longest <= JAM and UNJAM**2 * self.gap < min(decrement, self.size) * SELDOM**self.jams:
