@@ -22,7 +22,7 @@ from cadmm_cvx.tune.merit import Merit
 FIRST_GAP, SHRINK = 0.1, 0.1
 WARM = 1e-3  # the factor on the first gap for known multipliers, and for each earlier spell
 EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
-BLURRED = 0.5  # of ψ's rounding: the least gap. Below it, multipliers are noise.
+BLURRED = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
 JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
 SOFT, FIRM = 0.1, 1e2  # a violated map's first weight, and a convex constraint's, over a fair share
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
@@ -162,7 +162,7 @@ class Schedule(Part):
         limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
         outside = now.infeasibility > FEASIBLE and (penalty or not solved)
         self.least_size = min(self.least_size, self.size) if outside else self.size
-        outrun = self.size > RUNAWAY**2 * self.least_size
+        outrun = now.size > RUNAWAY**2 * self.least_size
         if outrun:
             for barrier, _, _ in limits:
                 barrier.widen((self.size / self.least_size) ** 2)
