@@ -154,12 +154,12 @@ class Hinge(Barrier):
         up, down = self._sides()
         return np.where(down < up, self.low + down, self.high - up)
 
-    def level(self, factor: float) -> None:
+    def level(self, factor: Array | float) -> None:
         """Bring the far end of a tilted range in."""
         tilt = self.duals.tilt
         tilt[:] = np.sign(tilt) * np.maximum(np.abs(tilt) - np.log(factor), 0.0)
 
-    def widen(self, factor: float) -> None:
+    def widen(self, factor: Array | float) -> None:
         """Raise the ceiling, and leave the far end of a tilted range where it is."""
         self.duals.ceiling[:] *= factor
         self.level(factor)

@@ -1,8 +1,8 @@
 """How the barrier's weight τ falls, and how the constraints' weights are found.
 
-Weights start low, so that the run begins at the convex relaxation, which leads to better minima.
-Once the barrier problem is solved, they grow if a multiplier has reached its ceiling. Otherwise τ
-falls, and each equality's range is centred on its multiplier, as in a method of multipliers.
+Once the barrier problem is solved, weights grow if a multiplier has reached its ceiling. Otherwise
+τ falls, and each equality's range is centred on its multiplier, as in a method of multipliers.
+An equality such as ‖x‖ = 1 starts as its convex side, ‖x‖ ≤ 1, which leads to better minima.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ WARM = 1e-3  # the factor on the first gap for known multipliers, and for each e
 EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
 BLURRED = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
 JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
-SOFT, FIRM = 0.1, 1e2  # a violated map's first weight, and a convex constraint's, over a fair share
+SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, and of a convex one
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
 ANSWERS = 0.9  # it has, if it fell by this factor
 SATURATED = 0.8  # of a multiplier's way to its ceiling
@@ -105,16 +105,15 @@ class Schedule(Part):
         self._resize(size, infeasibility)
         share = self.size / max(self.count, 1)
         self.tau = FIRST_GAP * share * WARM ** max(spells, not cold)
-        soft = SOFT if cold and infeasibility > FEASIBLE else FIRM**spells
         for block, rows in agents.parts:
             if block.limit:
-                price = share * (soft if block.elastic else FIRM * max(soft, 1))
+                price = share * FIRM ** (spells + (not block.elastic))
                 duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
+        soft = SOFT if infeasibility > FEASIBLE else 1.0
         for model in agents.closed_models if cold else ():
-            for sides, tilt in zip(
-                model.convex_sides(), agents.of(model, duals.tilt), strict=False
-            ):
-                tilt[:] = sides * np.log(FIRM / soft)
+            own = (agents.of(model, each) for each in (duals.tilt, duals.ceiling))
+            for sides, tilt, ceiling in zip(model.convex_sides(), *own, strict=False):
+                tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
         for barrier, t in self._limits(state):
             self._centre(barrier, t)
         for each, rows in self.merit(state.y, state.By).barriers:
@@ -193,7 +192,8 @@ class Schedule(Part):
         self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
         for barrier, _, _ in limits:
             if now.penalty[int(barrier.kernel.elastic)]:
-                barrier.widen(growth if barrier.kernel.elastic else max(growth, GROWTH[1]))
+                own = growth if barrier.kernel.elastic else GROWTH[1]
+                barrier.widen(np.where(barrier.duals.tilt, GROWTH[0], own))
 
     def _ease(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
         price = AMPLE * max(now.work**0.5, self.size / self.count)
