@@ -8,6 +8,7 @@ from cadmm_cvx.local.curved_kernels import curved_kernels
 from cadmm_cvx.local.routes import closed_form, curved_form
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.lifting import is_linearised_at_kinks
+from cadmm_cvx.split.literal import is_polynomial
 from cadmm_cvx.split.model import Group, Model
 from cadmm_cvx.split.wording import calls, formula
 
@@ -73,6 +74,11 @@ def _lines(group: Group) -> tuple[str, ...]:
                 lines.append(f"  minus, by its tangent at z: {formula(parts.tangent)}")
     if group.limits.terms:
         lines.append(f"constraints: {calls(group.limits)}")
+    terms = (t for form in (*group.objective.walk(), *group.limits.walk()) for t in form.terms)
+    if any(is_polynomial(getattr(term.fn, "atom", None)) for term in terms):
+        lines.append(
+            "  as in cvxpy, a convex problem's x**3 or x**6 implies x ≥ 0; abs(x)**6 does not"
+        )
     if group.curved and group.lifted.elastic.terms:
         lines.append("  those that are not convex get an exact penalty, whose weight is found")
     if group.private.size:

@@ -134,6 +134,16 @@ class Declaration:
                 with blame(member.label):
                     self._sort_leaves(member, owners)
 
+    @cached_property
+    def is_dcp(self) -> bool:
+        """Whether cvxpy proves all that it can see convex."""
+        members = filter(None, (*self.agents, self.regularizer, self.constraints))
+        return all(
+            member.objective.is_convex() and all(each.is_dcp() for each in member.constraints)
+            for member in members
+            if not isinstance(member.objective, ProxTerm)
+        )
+
     def _sort_leaves(self, member: Member, owners: dict[int, str]) -> None:
         for leaf in member.contents.leaves:
             if isinstance(leaf, cp.Parameter):

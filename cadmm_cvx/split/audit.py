@@ -124,7 +124,7 @@ def _signed(node: Any, values: Array) -> Array:
 def _numeric(node: Any, values: list[Any]) -> Array:
     """NaN where cvxpy has no value."""
     try:
-        if literal.is_polynomial(node):  # what it means below 0 depends on the formula around it
+        if literal.is_polynomial(node):  # what it means below 0 depends on the whole problem
             return np.where(values[0] >= 0, node.numeric(values), np.nan)
         if type(node) in known.ATOMS and type(node) not in (QuadForm, cp.xexp):
             return np.reshape(known.value(node, list(map(dense, values))), node.shape).real

@@ -34,7 +34,6 @@ def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
         raise ModelError(f"no rule covers the constraint {quote(constraint)}")
     if not all(dual.size for dual in constraint.dual_variables[:1]):
         return noted(constant(0.0), np.zeros(0, int), np.zeros(0))
-    lower.conic = constraint.is_dcp
     if kind in EQUALITIES:
         form = _rounded(lower.root(constraint.expr, typed=False), constraint, lower)
         entries, parts = np.arange(form.size), np.ones(form.size)

@@ -24,17 +24,21 @@ class Lowering:
     """Lowers expressions over one space: into forms with a split, or else `literally`.
 
     `domains` gathers the constraints that atoms imply, and `roots` each whole expression that was
-    lowered, with its form. While `conic` is set, x**3 has the domain that cvxpy's conic solvers
+    lowered, with its form. If the problem is `conic`, x**3 has the domain that cvxpy's conic solvers
     give it, and otherwise it is the polynomial that its nonlinear solvers see.
     """
 
-    def __init__(self, space: Space, literally: bool = False, version_1: bool = False) -> None:
-        self.space, self.literally, self.version_1 = space, literally, version_1
-        self.conic: Callable[[], bool] = lambda: True
+    def __init__(
+        self,
+        space: Space,
+        literally: bool = False,
+        version_1: bool = False,
+        conic: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.space, self.literally, self.version_1, self.conic = space, literally, version_1, conic
         self.domains: list[Any] = []
-        self.roots: list[tuple[Any, Form, Callable[[], bool]]] = []
+        self.roots: list[tuple[Any, Form]] = []
         self._known: dict[int, tuple[Any, Form]] = {}
-        self._polynomials = 0
 
     def __call__(self, node: Any) -> Form:
         """A recursion, such as a state's over time, uses each node many times."""
@@ -56,9 +60,7 @@ class Lowering:
 
     def fresh(self) -> "Lowering":
         """One that reads alike, and leaves this one's records alone."""
-        other = Lowering(self.space, self.literally)
-        other.conic = self.conic
-        return other
+        return Lowering(self.space, self.literally, conic=self.conic)
 
     def no_split(self) -> None:
         if not self.literally:
@@ -83,7 +85,7 @@ class Lowering:
         return algebra.real(form) if real else form
 
     def root(self, node: Any, typed: bool = True) -> Form:
-        self.roots.append((node, form := (self._typed if typed else self)(node), self.conic))
+        self.roots.append((node, form := (self._typed if typed else self)(node)))
         return form
 
     def once(self, node: Any) -> Form:
@@ -93,9 +95,9 @@ class Lowering:
     def _remembered(self, node: Any, make: Callable[[], Form]) -> Form:
         if id(node) in self._known:
             return self._known[id(node)][1]
-        before = len(self.domains), self._polynomials
+        before = len(self.domains)
         form = make()
-        if (len(self.domains), self._polynomials) == before:
+        if len(self.domains) == before:
             self._known[id(node)] = node, form
         return form
 
@@ -104,11 +106,9 @@ class Lowering:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
         forms = [self._typed(arg) for arg in _unnegated(node)]
-        if literal.is_polynomial(node) and not self.version_1:
-            self._polynomials += 1
-            if not self.conic():
-                self.no_split()
-                return literal.power(node, forms)
+        if literal.is_polynomial(node) and not self.version_1 and not self.conic():
+            self.no_split()
+            return literal.power(node, forms)
         rule = (VERSION_1_RULES if self.version_1 else RULES).get(type(node))
         form = rule(node, forms) if rule else None
         if form is not None:

@@ -121,7 +121,7 @@ class Model:
         self.space, self._declaration = declaration.space, declaration
         self._share: slice | None = None
         self._version_1, self.duals = version_1, Duals()
-        self._lowerings = [Lowering(self.space, way, version_1) for way in (False, True)]
+        self._lowerings = [self._lowering(self.space, way) for way in (False, True)]
         self._audited: set[Any] = set()
         with np.errstate(all="ignore"):
             self.groups = list(self._merged(list(map(self._written, declaration.agents)), "agents"))
@@ -134,6 +134,9 @@ class Model:
     @property
     def count(self) -> int:
         return sum(len(group.agents) for group in self.groups)
+
+    def _lowering(self, space: Space, literally: bool) -> Lowering:
+        return Lowering(space, literally, self._version_1, lambda: self._declaration.is_dcp)
 
     def _merged(self, members: list[Member], role: str, literally: bool = False) -> Iterator[Group]:
         """A group for each kind of member. Those without a tight split are read literally."""
@@ -189,12 +192,12 @@ class Model:
             return written_out(member, self.space)
 
     def _audit(self, lowering: Lowering, member: Member) -> None:
-        kind = member.contents.classes, *(form.kind for _, form, _ in lowering.roots)
+        kind = member.contents.classes, *(form.kind for _, form in lowering.roots)
         stride = len(self._declaration.agents) // AUDITED + 1
         if member.first < 0 or not member.first % stride or kind not in self._audited:
             self._audited.add(kind)
-            audit = Audit(lowering.space, fresh := lowering.fresh())
-            for node, form, fresh.conic in lowering.roots:
+            audit = Audit(lowering.space, lowering.fresh())
+            for node, form in lowering.roots:
                 audit.check(node, form)
 
     def _group(self, member: Member, role: str, literally: bool) -> Group:
@@ -211,8 +214,8 @@ class Model:
             if member.private:
                 group.private = Space(member.private)
                 space = Space(self.space.variables + member.private)
-                lowering = Lowering(space, literally, self._version_1)
-            lowering.domains, lowering.roots, lowering.conic = [], [], member.objective.is_convex
+                lowering = self._lowering(space, literally)
+            lowering.domains, lowering.roots = [], []
             group.objective = lowering.root(member.objective)
             if group.objective.is_complex:
                 if not member.objective.is_real():

@@ -2,7 +2,7 @@
 
 Once the barrier problem is solved, weights grow if a multiplier has reached its ceiling. Otherwise
 τ falls, and each equality's range is centred on its multiplier, as in a method of multipliers.
-An equality such as ‖x‖ = 1 starts as its convex side, ‖x‖ ≤ 1, which leads to better minima.
+If ‖x‖ ≤ 1 for ‖x‖ = 1, and the like, make the problem convex, the run starts from that relaxation.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import numpy as np
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.tune.barriers import Duals, Hinge
@@ -44,6 +45,14 @@ class Standing(NamedTuple):
     infeasibility: float
     penalty: Array
     work: float  # Σ (multiplier·length)², of those that see maps
+
+
+def _relaxes(agents: Terms) -> bool:
+    """Whether all that is not convex is equalities with a convex side."""
+    kernels = (block for block in agents.blocks if isinstance(block, Kernel))
+    return all(kernel.convex for kernel in kernels) and all(
+        model.lifted.bulges.all() for model in agents.closed_models
+    )
 
 
 @dataclass(eq=False)
@@ -99,8 +108,9 @@ class Schedule(Part):
             sum(b.count for b, _ in barriers),
             state.lam.any(),
             here.relative,
+            not _relaxes(agents),
         )
-        size, self.count, warm, infeasibility = team.sum(own)
+        size, self.count, warm, infeasibility, nonconvex = team.sum(own)
         self.size, cold = self.metric.energy, not (warm or spells)
         self._resize(size, infeasibility)
         share = self.size / max(self.count, 1)
@@ -109,7 +119,7 @@ class Schedule(Part):
             if block.limit:
                 price = share * FIRM ** (spells + (not block.elastic))
                 duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
-        soft = SOFT if infeasibility > FEASIBLE else 1.0
+        soft = SOFT if infeasibility > FEASIBLE and not nonconvex else 1.0
         for model in agents.closed_models if cold else ():
             own = (agents.of(model, each) for each in (duals.tilt, duals.ceiling))
             for sides, tilt, ceiling in zip(model.convex_sides(), *own, strict=False):

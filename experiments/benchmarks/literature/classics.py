@@ -127,12 +127,11 @@ def hock_schittkowski_77(rng: Generator) -> Case:
     x = cp.Variable(5)
     first = x[0] ** 2 * x[3] + cp.nlp.sin(x[3] - x[4]) == 2 * np.sqrt(2)
     second = x[1] + x[2] ** 4 * x[3] ** 2 == 8 + np.sqrt(2)
-    sixth = cp.power(x[4] - 1, 6, approx=False)  # ** 6 would imply x[4] ≥ 1
     return Case(
         x,
         [
             cadmm.Agent((x[0] - 1) ** 2 + (x[0] - x[1]) ** 2, [first]),
-            cadmm.Agent((x[2] - 1) ** 2 + (x[3] - 1) ** 4 + sixth, [second]),
+            cadmm.Agent((x[2] - 1) ** 2 + (x[3] - 1) ** 4 + (x[4] - 1) ** 6, [second]),
         ],
         lambda x: np.sum((x - [1, x[0], 1, 1, 1]) ** np.array([2, 2, 2, 4, 6])),
         zero=lambda x: [
