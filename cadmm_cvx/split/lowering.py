@@ -24,8 +24,8 @@ class Lowering:
     """Lowers expressions over one space: into forms with a split, or else `literally`.
 
     `domains` gathers the constraints that atoms imply, and `roots` each whole expression that was
-    lowered, with its form. If the problem is `conic`, x**3 has the domain that cvxpy's conic solvers
-    give it, and otherwise it is the polynomial that its nonlinear solvers see.
+    lowered, with its form. If the problem is `conic`, x**3 has the domain that cvxpy's conic
+    solvers give it, and otherwise it is the polynomial that its nonlinear solvers see.
     """
 
     def __init__(

@@ -195,15 +195,16 @@ class Schedule(Part):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
     def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
-        """There is a way to go again, so τ grows too."""
+        """Convex constraints come first. There is a way to go again, so τ grows too."""
         growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
         self.raised_to = self.least_penalty = penalty = growth * now.penalty.sum()
         self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
         self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
         for barrier, _, _ in limits:
-            if now.penalty[int(barrier.kernel.elastic)]:
-                own = growth if barrier.kernel.elastic else GROWTH[1]
-                barrier.widen(np.where(barrier.duals.tilt, GROWTH[0], own))
+            if barrier.kernel.elastic and not now.penalty[0]:
+                barrier.widen(np.where(barrier.duals.tilt, GROWTH[0], growth))
+            elif now.penalty[0] and not barrier.kernel.elastic:
+                barrier.widen(GROWTH[1])
 
     def _ease(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
         price = AMPLE * max(now.work**0.5, self.size / self.count)
