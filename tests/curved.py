@@ -15,6 +15,12 @@ A = _rng.standard_normal((12, 3))
 B = A @ [1, 0, -2] + 0.05 * _rng.standard_normal(12)
 
 
+def converged(problem, **options):
+    result = problem.solve(**{"max_iter": 2000} | options)
+    assert result.status == "converged"
+    return result
+
+
 class Case(NamedTuple):
     problem: cadmm.Problem
     x0: Any

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from curved import CASES, RISE, A, T
+from curved import CASES, RISE, A, T, converged
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import cadmm_cvx as cadmm
@@ -15,12 +15,6 @@ from cadmm_cvx.result import checkpoint
 
 ROUTES = [("auto", "auto"), ("auto", "clarabel"), ("cadmm-prox", "auto"), ("admm", "auto")]
 SOLVERS = ["scs", *["ecos"] * bool(find_spec("ecos"))]
-
-
-def converged(problem, **options):
-    result = problem.solve(**{"max_iter": 2000} | options)
-    assert result.status == "converged"
-    return result
 
 
 @pytest.mark.parametrize(
@@ -213,11 +207,16 @@ def test_units_do_not_change_a_fit(loss, scale):
     np.testing.assert_allclose(fit(scale), fit(1.0), rtol=1e-5)
 
 
-def test_a_whole_power_is_a_polynomial_unless_cvxpy_proves_the_formula_convex():
+def test_a_whole_power_is_a_polynomial_unless_cvxpy_proves_the_problem_convex():
     x = cp.Variable()
     well = brentq(lambda t: 4 * t**3 + 3 * t**2 - 4 * t, -2, -1)
     assert converged(cadmm.Problem(x, [x**4 + x**3 - 2 * x**2]), x0=-1).x == pytest.approx(well)
-    assert converged(cadmm.Problem(x, [x**3 + (x + 1) ** 2])).x == pytest.approx(0, abs=1e-6)
+    convex = cadmm.Problem(x, [x**3 + (x + 1) ** 2])
+    assert converged(convex).x == pytest.approx(0, abs=1e-6)
+    assert "x**3 or x**6 implies" in convex.explain()
+    for power in (3, 6):
+        beside = cadmm.Problem(x, [(x - 3) ** power], constraints=[x * x == 1, x >= 0])
+        assert converged(beside).value == pytest.approx((-2) ** power)
 
 
 def test_a_root_is_no_obstacle_on_the_edge_of_its_domain():

@@ -16,6 +16,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import driver
+from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
 from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
@@ -115,6 +116,8 @@ class Orchestrator:
             if team.size > 1:
                 raise
             status, message = Status.interrupted, "Interrupted."
+        if plan.metric.traits.curved and (status is Status.infeasible or self.dead_end):
+            status, message = self._if_convex_conflict(run, status, message)
         if (
             status is Status.unbounded
             and run.best.value == np.inf
@@ -123,7 +126,8 @@ class Orchestrator:
             status, message = self._if_feasible(message)
         if status is Status.converged and run.state.t == 1 and plan.recipe.copies:
             message += " The start was stationary already, and may be a saddle or a maximum."
-        if run.best.value == np.inf and plan.metric.traits.elastic and status not in PROVED:
+        lost = all(each.value == np.inf for each in (run.best, self.best) if each)
+        if lost and plan.metric.traits.elastic and status not in PROVED:
             message += most_violated(plan, run.best)
         shared, private, value = run.best
         point, value = team.sum(team.once(agents.frame.to_user(shared))), float(value)
@@ -142,12 +146,24 @@ class Orchestrator:
             None if status in (*PROVED, Status.solver_error) else position,
         )
 
-    def _if_feasible(self, message: str) -> tuple[Status, str]:
-        """A falling ray proves nothing without a feasible point, so look for one alone."""
+    def _feasibility(self, convex: bool) -> Finish:
         plan, given = self.plan, self.plan.options
         options = Options(solver=given.solver, seed=given.seed, max_iter=given.max_iter)
-        router = Router(plan.model.without_objective())
-        found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
+        router = Router(plan.model.without_objective(convex))
+        return Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
+
+    def _if_convex_conflict(self, run: Run, status: Status, message: str) -> tuple[Status, str]:
+        """A linearisation proves nothing, so ask the convex constraints alone."""
+        if run.best.value == np.inf and not self.rescues:
+            found = self._feasibility(convex=True)
+            if found.status in FINAL:
+                return found.status, found.message
+        self.dead_end = True
+        return Status.stalled, Trapped().message if status is Status.infeasible else message
+
+    def _if_feasible(self, message: str) -> tuple[Status, str]:
+        """A falling ray proves nothing without a feasible point, so look for one alone."""
+        found = self._feasibility(convex=False)
         if found.status is Status.converged or found.value < np.inf:
             return Status.unbounded, message
         if found.status is Status.infeasible:

@@ -17,9 +17,6 @@ from cadmm_cvx.scale.survey import FAR
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
-FIRST_PRICE = (
-    0.1  # of a constraint's share of the objective's rise. Low weights find better minima.
-)
 DRAWS = 10  # random points to try, for a good start or one inside the maps' domains
 UNMOVED = 1e-6  # units
 
@@ -160,7 +157,7 @@ def _place(plan: Plan, z: Array, private: Array) -> None:
         metric.rescale(z)
         count = plan.team.sum(float(sum(len(model.weights) for model in agents.models)))
         for model in agents.models:
-            model.price(FIRST_PRICE * metric.energy / max(count, 1))
+            model.price(metric.energy / max(count, 1))
 
 
 def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:

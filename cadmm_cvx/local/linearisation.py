@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.certify.claim import Measure
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
@@ -172,14 +172,18 @@ class Linearisation:
     def measure(self, y: Array) -> Measure:
         """Of the group as it was declared. The value is NaN outside a domain."""
         x, lifted = self.point(y), self.lifted
-        w = self.jet.value if np.array_equal(x, self.anchor) else lifted.maps.value(x)
-        if not np.isfinite(w).all():
+        jet = self.jet if np.array_equal(x, self.anchor) else Jet(lifted.maps, x, self._lengths)
+        if not np.isfinite(jet.value).all():
             return Measure(np.nan)
-        x = np.append(x, w)
+        x = np.append(x, jet.value)
+        hard, soft = (relative_violation(limits, x) for limits in self._limits)
+        if 0 < soft <= FEASIBLE:  # the sizes may be those of a point at which the maps were huge
+            stale = (self.spread / (SENSITIVE * self._magnitude(jet))).max()
+            soft *= max(stale / SENSITIVE, 1.0)
         return Measure(
             float(self._objective.value(x).sum()),
             float(lifted.limits.value(x).sum() + lifted.elastic.value(x).sum()),
-            sum(relative_violation(limits, x) for limits in self._limits),
+            hard + soft,
         )
 
     def excess(self, x: Array) -> Array:

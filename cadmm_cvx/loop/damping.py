@@ -22,6 +22,7 @@ RANGE = 1e-9, 1e18  # of the same
 RAISE = 2.0, 10.0  # the least and the largest factor on γ, after a model that was not sound
 EASE = 0.5  # the factor after a step at which the model would have been sound with EASE² of γ
 ANSWERS = 0.9  # a step answers to the weights if it lessens their penalty by this factor
+FUNNEL = 0.3  # no step adds to a violation above this: the merit may have no bottom out there
 PATIENCE = 30  # steps under the heaviest weights, in which the violation must fall
 SHRINKING = 0.99  # by this factor
 
@@ -31,8 +32,8 @@ class Trapped(DeadEnd):
 
     def __init__(self) -> None:
         super().__init__(
-            "No feasible point was found: the violation is at a local minimum, which proves "
-            "nothing. Try another x0, or more starts."
+            "The iterates stay outside the constraints, which proves nothing about the problem. "
+            "Try another x0, or more starts."
         )
 
 
@@ -65,23 +66,27 @@ class Damping(Part):
         if anchor is not None:
             self.value = anchor.value if anchor.relative <= FEASIBLE else inf
         proximal, rounding = report.proximal + fit.proximal, fit.rounding
-        self._allowed, self._moves = proximal + rounding, False
+        self._allowed, self._moves, self._strays = proximal + rounding, False, False
         if not isfinite(fit.error) or isnan(report.value):
             return False, False
-        sound = fit.error <= self._allowed
-        if plain is always:
-            self._moves = sound
-            return sound, sound
-        value = report.value if report.infeasibility - fit.infeasibility <= FEASIBLE else inf
-        falls = value + fit.penalty + proximal < self.value + fit.anchor_penalty < inf
-        moved = report.inner_move + 2 * fit.proximal
-        self._moves = falls or (sound and report.inner_error <= NEARLY_SOLVED * moved)
-        return self._moves and report.merit + proximal < state.merit, self._moves
+        moves = accepted = sound = fit.error <= self._allowed
+        if plain is not always:
+            value = report.value if report.infeasibility - fit.infeasibility <= FEASIBLE else inf
+            falls = value + fit.penalty + proximal < self.value + fit.anchor_penalty < inf
+            moved = report.inner_move + 2 * fit.proximal
+            moves = falls or (sound and report.inner_error <= NEARLY_SOLVED * moved)
+            accepted = moves and report.merit + proximal < state.merit
+        self._strays = moves and fit.infeasibility > FUNNEL and fit.penalty > fit.anchor_penalty
+        self._moves = moves and not self._strays
+        return accepted and self._moves, self._moves
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums) -> None:
         fit = total.fit
         excess = fit.error / self._allowed if self._allowed else np.sign(fit.error) * inf
-        if not self._moves and not excess <= 1 and self._allowed:
+        if self._strays:
+            self.factor *= RAISE[0]
+            self._reweigh(trial, fit, bool(report.inner_move))
+        elif not self._moves and not excess <= 1 and self._allowed:
             self.factor *= RAISE[1] if isnan(excess) else float(np.clip(excess, *RAISE))
         elif self._moves and fit.error + fit.rounding < EASE**2 * (self._allowed - fit.rounding):
             self.factor *= EASE

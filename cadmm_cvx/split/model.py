@@ -246,13 +246,18 @@ class Model:
         model.space, model.groups, model.common = group.space, [group], []
         return model
 
-    def without_objective(self) -> "Model":
-        """The model whose solutions are the feasible points."""
+    def without_objective(self, convex: bool = False) -> "Model":
+        """The model whose solutions meet the constraints, or only the `convex` ones."""
+
+        def stripped(group: Group) -> Group:
+            if convex and group.curved:
+                own = slice(group.shared + group.private.size)
+                limits = group.lifted.limits.map(lambda B: matrices.tidy(B[:, own]))
+                group = replace(group, limits=limits, curved=False)
+            return replace(group, objective=constant(np.zeros(len(group.agents))))
+
         model = copy(self)
-        model.groups, model.common = (
-            [replace(g, objective=constant(np.zeros(len(g.agents)))) for g in groups]
-            for groups in (self.groups, self.common)
-        )
+        model.groups, model.common = (list(map(stripped, g)) for g in (self.groups, self.common))
         return model
 
     @cached_property

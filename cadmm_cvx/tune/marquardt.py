@@ -157,10 +157,10 @@ class Marquardt(Part):
         residual = max(report.primal, report.dual)
         if residual < PROGRESS[0] * self.least_residual or found.fall > PROGRESS[1] * schedule.size:
             self.least_residual, self.until = min(self.least_residual, residual), state.t + PATIENCE
-        if schedule.trapped and (self.spells or not total.penalty[0]):
-            raise Trapped  # else the plain iteration may yet prove the convex ones infeasible
+        if schedule.trapped:
+            raise Trapped
         strayed = residual < SETTLED and report.exceeds(state.merit)
-        if strayed or schedule.trapped or state.t >= self.until:
+        if strayed or state.t >= self.until:
             self._hand_back(state)
             if strayed and self.spells <= RETURNS:
                 self._lead(state)

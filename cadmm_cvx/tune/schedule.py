@@ -121,8 +121,8 @@ class Schedule(Part):
                 duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
         soft = SOFT if infeasibility > FEASIBLE and not nonconvex else 1.0
         for model in agents.closed_models if cold else ():
-            own = (agents.of(model, each) for each in (duals.tilt, duals.ceiling))
-            for sides, tilt, ceiling in zip(model.convex_sides(), *own, strict=False):
+            parts = agents.of(model, duals.tilt), agents.of(model, duals.ceiling)
+            for sides, tilt, ceiling in zip(model.convex_sides(), *parts, strict=False):
                 tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
         for barrier, t in self._limits(state):
             self._centre(barrier, t)
