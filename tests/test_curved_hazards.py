@@ -72,3 +72,10 @@ def test_an_agents_own_convex_constraints_are_proved_to_conflict(options):
     agent = cadmm.Agent(cp.nlp.sin(x * own[0]), [own >= 1, cp.sum(own) <= 1, own[0] * x == 2])
     with warnings.catch_warnings(action="ignore"):
         assert cadmm.Problem(x, [agent]).solve(**options).status == "infeasible"
+
+
+@pytest.mark.parametrize("height", [1e-4, 1, 1e4])
+def test_the_default_start_does_not_depend_on_the_height_of_a_curve(height):
+    b = cp.Variable(2)
+    problem = cadmm.Problem(b, [cp.sum_squares(b[0] * (1 - cp.exp(-b[1] * T)) - height * RISE)])
+    assert converged(problem).x == pytest.approx([3 * height, 0.7], rel=0.05)

@@ -129,6 +129,8 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
     """`level` is the size of the term's pieces, or 0 where it is not known."""
     arg, degree, epigraph = _without_residue(term), _degree(term.fn), term.fn is BELOW
     c = arg.c - np.log(np.where(level > 0, level, 1.0)) if term.fn.name == "exp" else arg.c
+    if term.fn is PRODUCT and not all(_degree(t.fn) > 0 for t in arg.terms):
+        level = 0 * level  # in b·exp(t), the size is not shared out evenly
     level = _by_row(term, level ** (1 / degree) if degree > 0 else 0 * level)
     zeros, power = np.zeros(arg.size), np.nan if term.fn is PRODUCT else degree * outer.degree
     weight = zeros if outer.weight is None else _by_row(term, outer.weight)
