@@ -67,17 +67,18 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
 
 
 def cold(plan: Plan, number: int) -> Run:
-    """z = y and λ = 0."""
+    """z = y and λ = 0. The further `starts` are left to chance, so that they differ."""
     y, private = drawn(plan, number)
-    if plan.metric.traits.curved and not number and plan.x0 is None:
-        y = _best_of_few(plan, y, private)
+    ours = number >= plan.options.starts if number else plan.x0 is None
+    if plan.metric.traits.curved and ours:
+        y = _best_of_few(plan, y, private, number)
     return _begun(plan, y, private)
 
 
-def _best_of_few(plan: Plan, y: Array, private: Array) -> Array:
+def _best_of_few(plan: Plan, y: Array, private: Array, number: int) -> Array:
     """A map can make a random point very poor, as a rate of the wrong sign does."""
     plan.team.together(lambda: plan.agents.start(y, private))
-    others = (drawn(plan, plan.options.starts + 2 * DRAWS + k)[0] for k in range(DRAWS))
+    others = (drawn(plan, plan.options.starts + (2 + number) * DRAWS + k)[0] for k in range(DRAWS))
     return min((y, *others), key=partial(_cost, plan))
 
 
