@@ -33,7 +33,7 @@ RUNAWAY = 3.0  # a penalty that grows so much, or a size by its square, shows ψ
 AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
 NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
 LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
-STIFFEST = 1e10  # times natural: the most that an equality may stiffen Newton's matrix
+STIFFEST = 1e13  # times natural: the most that an equality may stiffen Newton's matrix
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
 PATIENCE, PROGRESS = 25, 0.7  # barrier problems or raises, in which the infeasibility must fall so
 
