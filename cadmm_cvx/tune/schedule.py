@@ -29,11 +29,13 @@ SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, an
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
 ANSWERS = 0.9  # it has, if it fell by this factor
 SATURATED = 0.8  # of a multiplier's way to its ceiling
-RUNAWAY = 3.0  # a penalty that grows so much, or a size by its square, shows ψ unbounded
+RUNAWAY = 3.0  # a violation that grows so much, or a size by its square, shows ψ unbounded
 AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
 NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
 LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
-STIFFEST = 1e13  # times natural: the most that an equality may stiffen Newton's matrix
+# Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
+# steps along it long. While the violation does not answer, that grows towards the second.
+STIFFEST = 1e10, 1e14
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
 PATIENCE, PROGRESS = 25, 0.7  # barrier problems or raises, in which the infeasibility must fall so
 
@@ -64,9 +66,10 @@ class Schedule(Part):
     size: float = 0.0  # of the objective
     duals: Array = empty()
     raised_to: float = np.inf  # the penalty just after the weights last grew
-    least_penalty: float = np.inf  # since then
+    closest: float = np.inf  # the least infeasibility since then
     least_size: float = np.inf  # since the last point that was feasible, or solved its problem
     least_infeasibility: float = np.inf
+    stiffest: float = STIFFEST[0]
     waited: int = 0
     jams: int = 0
 
@@ -136,7 +139,7 @@ class Schedule(Part):
         """An inequality's range starts just below 0, so that its barrier pushes only so far."""
         duals, length = barrier.duals, barrier.length
         if barrier.equality:
-            duals.floor[:] = (duals.ceiling * length) ** 2 * self.count / (2 * STIFFEST * self.size)
+            duals.floor[:] = (duals.ceiling * length) ** 2 * self.count / (2 * self.stiffest * self.size)
         else:
             duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
 
@@ -167,7 +170,8 @@ class Schedule(Part):
             self.waited = 0 if better else self.waited + 1
             self.least_infeasibility = now.infeasibility if better else self.least_infeasibility
         penalty = now.penalty.sum()
-        self.least_penalty = min(self.least_penalty, max(penalty, self.gap))
+        self.closest = min(self.closest, now.infeasibility)
+        strays = penalty > RUNAWAY * self.gap and now.infeasibility > RUNAWAY * self.closest
         limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
         outside = now.infeasibility > FEASIBLE and (penalty or not solved)
         self.least_size = min(self.least_size, self.size) if outside else self.size
@@ -175,16 +179,20 @@ class Schedule(Part):
         if outrun:
             for barrier, _, _ in limits:
                 barrier.widen((self.size / self.least_size) ** 2)
-            self.least_size, self.least_penalty = self.size, np.inf
+            self.least_size, self.closest = self.size, now.infeasibility
             self.tau = max(self.tau, FIRST_GAP * self.size / self.count)
-        elif penalty and (solved or penalty > RUNAWAY * self.least_penalty):
+        elif penalty and (solved or strays):
             self._raise(limits, now)
             self.waited += not solved  # or two constraints could outbid each other for ever
         elif solved:
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
+            if longest == 1:  # near the end, one whole step will do for a greater fall
+                shrink = min(shrink, (self.gap / self.size) ** 0.5)
             least = max(BLURRED * rounding, min(self.gap, SMALLEST**3 * self.metric.energy))
             self.tau = max(min(self.gap, FIRST_GAP * self.size) * shrink, least) / self.count
             self._ease(limits, now)
+            if self.waited and self.gap < NEARLY * self.size:
+                self.stiffest = min(GROWTH[1] * self.stiffest, STIFFEST[1])
         elif longest <= JAM and UNJAM**2 * self.gap < min(decrement, self.size) * SELDOM**self.jams:
             self.tau, self.jams = UNJAM * self.tau, self.jams + 1
         else:
@@ -197,7 +205,8 @@ class Schedule(Part):
     def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
         """Convex constraints come first. There is a way to go again, so τ grows too."""
         growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
-        self.raised_to = self.least_penalty = penalty = growth * now.penalty.sum()
+        self.raised_to = penalty = growth * now.penalty.sum()
+        self.closest = now.infeasibility
         self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
         self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
         for barrier, _, _ in limits:
