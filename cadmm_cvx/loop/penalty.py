@@ -47,14 +47,15 @@ class Metric:
         self.scaled_at = np.zeros((2, 0))  # y where the sizes were taken, and the shrinkage there
         self._weigh()
 
-    def _weigh(self) -> None:
+    def _weigh(self, products: bool = True) -> None:
         agents, team, frame = self.agents, self.team, self.agents.local
         agents.unprice()
         own = self.listed(agents.energies()), agents.linear, len(agents.weight)
         energies, linear, self.height = team.sum(own)
         self.energy = float(energies.sum() + np.abs(linear) @ frame.spans) or 1.0
         agents.price_constraints(self.energy / max(self.height, 1))
-        self._multiply()
+        if products:
+            self._multiply()
         self._weight = None if (agents.weight == 1).all() else agents.weight
         ratio = agents.alpha / agents.weight
         self.alpha = np.max(team.gather([ratio[s].max(initial=0.0) for s in self.spans]), axis=0)
@@ -84,11 +85,11 @@ class Metric:
         self.diagonals = np.reshape([gram.diagonal() for gram in self.grams], (-1, self.size))
         self._factorised: tuple[bytes, systems.Solver] | None = None
 
-    def rescale(self, y: Array) -> None:
+    def rescale(self, y: Array, products: bool = True) -> None:
         """Linearise the maps at y, and take all sizes there."""
         self.scaled_at = np.array([y, self.agents.shrinkage(y, self.team)])
         self.team.together(lambda: self.agents.rescale(*self.scaled_at))
-        self._weigh()
+        self._weigh(products)
 
     def recall(self, scaled_at: Array) -> None:
         """After the agents' memory has been written to."""
@@ -107,7 +108,7 @@ class Metric:
         rows = not isinstance(self.agents, Copies)  # or copies, whose H and ρ no map changes
         if self.team.sum(float(self._outgrown)):
             natural = self.natural
-            self.rescale(self._anchor)
+            self.rescale(self._anchor, products)
             state.rho = state.rho * self.natural / natural if rows else state.rho
         elif products and rows and self.traits.moving:
             self._multiply()

@@ -17,6 +17,7 @@ FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 CULPRIT = 1e-2  # an agent with a smaller share of the largest normal is not named
+NEAR = 10.0  # units. With maps, steps grow with the distance, so a fall soon leads further.
 # Along a valley without a bottom, x is far out, and from look to look it grows by this factor
 # while the objective falls by no more than this share.
 GROWTH, LEVELLING, LOOKS = 1.2, 1e-3, 3
@@ -48,7 +49,7 @@ class Watch(Part):
 
     def _follow(self, state: State) -> None:
         frame, team = self.metric.agents.frame, self.metric.team
-        steps = team.sum(team.once(np.abs(frame.offset(state.z) / frame.unit)))
+        steps = team.sum(team.once(np.abs(frame.offset(self.y) / frame.unit)))
         outwards = steps.max() > max(FAR, GROWTH * self.reach)
         level = self.merit - state.merit < LEVELLING * abs(state.merit)
         self.drifts = self.drifts + 1 if outwards and level else 0
@@ -90,7 +91,9 @@ class Watch(Part):
         if self._evidence is None:
             return
         y, private, trial = self._evidence
-        if len(y) and self.metric.traits.may_fall and self._falls(y, private):
+        traits = self.metric.traits
+        near = traits.curved and self.reach < NEAR
+        if len(y) and traits.may_fall and not near and self._falls(y, private):
             raise Halt(
                 Status.unbounded,
                 "The objective has no lower bound: it keeps falling along a feasible ray. "

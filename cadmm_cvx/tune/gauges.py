@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import BALL, find_root
+from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.declare.losses import BALL
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import TINY, Bend, Kernel
 from cadmm_cvx.tune.barriers import BOUNDARY, INSIDE, Barrier, Cone, Duals, Hinge, Model, times
 
+NEWTON_STEPS = 50
 ROUNDER = 10.0  # ε over τ/ceiling, since a ceiling is about this many times its multiplier
 
 
@@ -29,13 +30,14 @@ class Simplex(Barrier):
         rows = t.reshape(-1, self.width)
         below = (rows.max(axis=1)[:, None] - rows) * (self.weight / self.tau)[:, None]
 
-        def rising(top: Array) -> tuple[Array, Array]:
+        top = np.ones(len(rows))
+        for _ in range(NEWTON_STEPS):  # 1/Σ shares is concave in top, so they rise to the root
             shares = 1 / (below + top[:, None])
             total = shares.sum(axis=1)
-            return 1 / total - 1, (shares * shares).sum(axis=1) / total**2
-
-        one = np.ones(len(rows))
-        return below + find_root(rising, one, one, self.width * one, 0.0)[:, None]
+            top += (move := total * (total - 1) / (shares * shares).sum(axis=1))
+            if not (move > EPSILON**0.5 * top).any():
+                break
+        return below + top[:, None]
 
     def value(self, t: Array) -> float:
         slacks = self._slacks(t)
@@ -81,7 +83,8 @@ class Round(Hinge):
         return (self._normal(t) * move.reshape(-1, self.width)).sum(axis=1)
 
     def _bulge(self, t: Array, move: Array) -> Array:
-        return self._g(t + move) - self._g(t) - self._along(t, move)
+        """What g changes by, beyond its tangent."""
+        raise NotImplementedError
 
     def _slides(self, t: Array, move: Array) -> Array:
         """The bulge of the groups that are on their edge, along which a step can be bent."""
@@ -143,7 +146,8 @@ class Gauge(Round):
     def _parts(self, t: Array) -> tuple[Array, Array, Array]:
         """The norms' rows, their rounded sizes, and the bounds."""
         rows, bound = self.kernel.split(t)
-        return rows, np.hypot(np.linalg.norm(rows, axis=2, keepdims=True), self._epsilon), bound
+        squares = np.einsum("ijk,ijk->ij", rows, rows)[..., None]
+        return rows, np.sqrt(squares + self._epsilon**2), bound
 
     def _g(self, t: Array) -> Array:
         _, sizes, bound = self._parts(t)
@@ -152,6 +156,11 @@ class Gauge(Round):
     def _normal(self, t: Array) -> Array:
         rows, sizes, bound = self._parts(t)
         return self.kernel.joined(rows / sizes, 0 * bound - 1).reshape(-1, self.width)
+
+    def _bulge(self, t: Array, move: Array) -> Array:
+        (rows, sizes, _), (ends, reached, _) = self._parts(t), self._parts(t + move)
+        along = np.einsum("ijk,ijk->i", rows / sizes, ends - rows)
+        return (reached - sizes).sum(axis=(1, 2)) - along
 
     def _norms_bend(self, t: Array, factor: Array) -> Bend:
         """Of the norms, times a factor for each group. Either there is one, or each has one row."""

@@ -143,7 +143,8 @@ class Marquardt(Part):
         )
         violation = max(total.infeasibility - ROUNDING * schedule.count, 0.0)
         primal = max(POLISH[0] * gap / size, POLISH[1] * violation)
-        return primal, (decrement / size) ** 0.5, self._multipliers
+        multipliers = self._multipliers * (total.size > 0)  # no objective needs no force
+        return primal, (decrement / size) ** 0.5, multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Standing | None) -> None:
         if total is None:

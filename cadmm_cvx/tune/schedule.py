@@ -122,7 +122,7 @@ class Schedule(Part):
             if block.limit:
                 price = share * FIRM ** (spells + (not block.elastic))
                 duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
-        soft = SOFT if infeasibility > FEASIBLE and not nonconvex else 1.0
+        soft = SOFT if size and infeasibility > FEASIBLE and not nonconvex else 1.0
         for model in agents.closed_models if cold else ():
             parts = agents.of(model, duals.tilt), agents.of(model, duals.ceiling)
             for sides, tilt, ceiling in zip(model.convex_sides(), *parts, strict=False):
@@ -172,10 +172,15 @@ class Schedule(Part):
         penalty = now.penalty.sum()
         self.closest = min(self.closest, now.infeasibility)
         strays = penalty > RUNAWAY * self.gap and now.infeasibility > RUNAWAY * self.closest
-        limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
         outside = now.infeasibility > FEASIBLE and (penalty or not solved)
         self.least_size = min(self.least_size, self.size) if outside else self.size
         outrun = now.size > RUNAWAY**2 * self.least_size
+        jammed = longest <= JAM and (
+            UNJAM**2 * self.gap < min(decrement, self.size) * SELDOM**self.jams
+        )
+        if not (outrun or solved or strays or jammed):
+            return
+        limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
         if outrun:
             for barrier, _, _ in limits:
                 barrier.widen((self.size / self.least_size) ** 2)
@@ -193,10 +198,8 @@ class Schedule(Part):
             self._ease(limits, now)
             if self.waited and self.gap < NEARLY * self.size:
                 self.stiffest = min(GROWTH[1] * self.stiffest, STIFFEST[1])
-        elif longest <= JAM and UNJAM**2 * self.gap < min(decrement, self.size) * SELDOM**self.jams:
-            self.tau, self.jams = UNJAM * self.tau, self.jams + 1
         else:
-            return
+            self.tau, self.jams = UNJAM * self.tau, self.jams + 1
         for barrier, t, _ in limits:
             self._centre(barrier, t)
         for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
