@@ -1,6 +1,8 @@
 """A kernel with its kinks rounded by a barrier of weight τ, and its primal-dual Newton model."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,22 @@ from cadmm_cvx.local.kernels import TINY, Bend, Kernel
 
 BOUNDARY = 0.005  # a multiplier keeps this share of its way to the end of its range
 INSIDE = 1e-2  # of a row's length: the slack that the first step aims for, at least
+
+
+Found = TypeVar("Found")
+
+
+def kept(method: Callable[[Any, Array], Found]) -> Callable[[Any, Array], Found]:
+    """Remember the answer for the first array. That is the point from which all steps are tried."""
+
+    @wraps(method)
+    def remembering(self: "Barrier", t: Array) -> Found:
+        if method not in self.known:
+            self.known[method] = t, method(self, t)
+        first, found = self.known[method]
+        return found if first is t else method(self, t)
+
+    return remembering
 
 
 class Duals(NamedTuple):
@@ -59,7 +77,7 @@ class Barrier:
         self.far: Array | float = 0.0
         if isinstance(self.loss, Shifted):
             self.loss, self.far, self.params = self.loss.loss, self.params[0], self.params[1:]
-        self.duals, self.tau = duals, tau
+        self.duals, self.tau, self.known = duals, tau, dict[Any, tuple[Array, Any]]()
         self.kink: Array | float = 0.0  # the slope just beside it
         if not (self.loss.smooth or kernel.limit):
             self.kink = self.loss.slope(np.full(len(self.weight), TINY), *self.params)
@@ -131,9 +149,11 @@ class Hinge(Barrier):
             self.low = 0 * self.high if self.loss is POS else -self.high
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
 
+    @kept
     def _g(self, t: Array) -> Array:
         return t + self.far
 
+    @kept
     def _slacks(self, g: Array) -> tuple[Array, Array]:
         """The p and n that cost least."""
         a = self.taus / self.span

@@ -6,7 +6,17 @@ from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.declare.losses import BALL
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import TINY, Bend, Kernel
-from cadmm_cvx.tune.barriers import BOUNDARY, INSIDE, Barrier, Cone, Duals, Hinge, Model, times
+from cadmm_cvx.tune.barriers import (
+    BOUNDARY,
+    INSIDE,
+    Barrier,
+    Cone,
+    Duals,
+    Hinge,
+    Model,
+    kept,
+    times,
+)
 
 NEWTON_STEPS = 50
 ROUNDER = 10.0  # ε over τ/ceiling, since a ceiling is about this many times its multiplier
@@ -18,15 +28,10 @@ class Simplex(Barrier):
     def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
         super().__init__(kernel, duals, tau)
         self.count, self.weight = len(kernel.c), np.maximum(self.weight, TINY)
-        self._known: tuple[Array, Array] | None = None
 
+    @kept
     def _slacks(self, t: Array) -> Array:
         """In units of τ/weight, in which their reciprocals add up to 1."""
-        if self._known is None or not np.array_equal(t, self._known[0]):
-            self._known = t, self._solved(t)
-        return self._known[1]
-
-    def _solved(self, t: Array) -> Array:
         rows = t.reshape(-1, self.width)
         below = (rows.max(axis=1)[:, None] - rows) * (self.weight / self.tau)[:, None]
 
@@ -116,6 +121,7 @@ class Ball(Round):
         super().__init__(kernel, duals, tau)
         self.radius = np.maximum(self.params[0], INSIDE**2 * self.length)
 
+    @kept
     def _g(self, t: Array) -> Array:
         size = np.abs(self.kernel.norms(t))
         return (size - self.params[0]) * (size + self.params[0]) / (2 * self.radius)
@@ -143,16 +149,19 @@ class Gauge(Round):
         self.count, self._inner = self.count + len(kernel.c) // (kernel.inner + 1), duals.inner
         self._epsilon = np.minimum(ROUNDER * tau / self.duals.ceiling, self.length)[:, None, None]
 
+    @kept
     def _parts(self, t: Array) -> tuple[Array, Array, Array]:
         """The norms' rows, their rounded sizes, and the bounds."""
         rows, bound = self.kernel.split(t)
         squares = np.einsum("ijk,ijk->ij", rows, rows)[..., None]
         return rows, np.sqrt(squares + self._epsilon**2), bound
 
+    @kept
     def _g(self, t: Array) -> Array:
         _, sizes, bound = self._parts(t)
         return (sizes - self._epsilon).sum(axis=(1, 2)) - bound
 
+    @kept
     def _normal(self, t: Array) -> Array:
         rows, sizes, bound = self._parts(t)
         return self.kernel.joined(rows / sizes, 0 * bound - 1).reshape(-1, self.width)

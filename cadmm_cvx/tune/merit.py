@@ -37,7 +37,7 @@ class Merit:
         self.agents, self.y, self.By = agents, y, By
         self.models = agents.closed_models
         self.barriers = [
-            (gauges.barrier(block, Duals(*duals[:, rows]), tau), rows)
+            (gauges.barrier(block, Duals(*duals[:, rows]), tau), rows, By[rows])
             for block, rows in agents.parts
             if isinstance(block, Kernel)
         ]
@@ -48,8 +48,7 @@ class Merit:
 
     def limits(self) -> list[tuple[Hinge, Array]]:
         """The constraints' barriers, each with its rows."""
-        found = ((barrier, self.By[rows]) for barrier, rows in self.barriers)
-        return [(b, t) for b, t in found if isinstance(b, Hinge) and b.kernel.limit]
+        return [(b, t) for b, _, t in self.barriers if isinstance(b, Hinge) and b.kernel.limit]
 
     def _rows(self, x: Array) -> tuple[Array, float]:
         """The true rows at x, and the change of the terms that no kernel has."""
@@ -61,7 +60,7 @@ class Merit:
         return join([true[b] if b in true else b.B @ x + b.c for b in self.agents.blocks]), rest
 
     def _outer(self, t: Array) -> float:
-        return sum((barrier.value(t[rows]) for barrier, rows in self.barriers), 0.0)
+        return sum((barrier.value(t[rows]) for barrier, rows, _ in self.barriers), 0.0)
 
     def value(self, step: Array) -> float:
         t, rest = self._rows(self.y + step)
@@ -74,24 +73,24 @@ class Merit:
     def modelled(self, fraction: float) -> float:
         """ψ at this fraction of the step that it was aimed along, with the maps linearised."""
         move = fraction * self.move
-        outer = (barrier.modelled(self.By[rows], move[rows]) for barrier, rows in self.barriers)
+        outer = (barrier.modelled(t, move[rows]) for barrier, rows, t in self.barriers)
         return sum(outer, fraction * self._slope)
 
     def multipliers(self) -> Array:
         s = self._linear.copy()
-        for barrier, rows in self.barriers:
-            s[rows] = barrier.multipliers(self.By[rows])
+        for barrier, rows, t in self.barriers:
+            s[rows] = barrier.multipliers(t)
         return s
 
     def derivatives(self, alone: bool) -> Derivatives:
         agents, By, s = self.agents, self.By, self.multipliers()
         gradient, outer, self._bends = self._linear.copy(), list[Any](), []
-        for barrier, rows in self.barriers:
-            gradient[rows], bends = barrier.model(By[rows])
+        for barrier, rows, t in self.barriers:
+            gradient[rows], bends = barrier.model(t)
             outer += map(barrier.kernel.gram, bends)
             self._bends.append(bends)
         sizes = np.maximum(np.abs(s), np.abs(gradient))
-        for barrier, rows in self.barriers:
+        for barrier, rows, _ in self.barriers:
             sizes[rows] = np.maximum(sizes[rows], barrier.beside_kink)
         added, inner, residual = (list[Any]() for _ in range(3))
         blur = sizes @ np.abs(By)
@@ -108,7 +107,7 @@ class Merit:
             ) @ model.jet.terms
         for block, rows in agents.parts:
             blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
-        value = self._outer(By)
+        value = sum((barrier.value(t) for barrier, _, t in self.barriers), 0.0)
         blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
         sums = (
             systems.gathered(pieces, len(self.y), alone)
@@ -120,13 +119,13 @@ class Merit:
         """The gradient that the rows' second-order change adds, along a fraction of the step."""
         error = self._rows(self.y + fraction * step)[0] - self.By - fraction * self.move
         force = np.zeros(len(error))
-        for (barrier, rows), bends in zip(self.barriers, self._bends, strict=True):
-            own = barrier.turned(self.By[rows], fraction * self.move[rows])
+        for (barrier, rows, t), bends in zip(self.barriers, self._bends, strict=True):
+            own = barrier.turned(t, fraction * self.move[rows])
             force[rows] = own + times(bends, error[rows])
         return self.agents.adjoint(force)
 
     def update(self, step: Array) -> None:
         """The multipliers take the whole Newton step, whatever y does."""
         self.aim(step)
-        for barrier, rows in self.barriers:
-            barrier.update(self.By[rows], self.move[rows])
+        for barrier, rows, t in self.barriers:
+            barrier.update(t, self.move[rows])

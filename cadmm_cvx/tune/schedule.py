@@ -108,7 +108,7 @@ class Schedule(Part):
         here = team.attempt(Measure(), agents.measure, state.y, state.By)
         own = (
             self._size(state.By),
-            sum(b.count for b, _ in barriers),
+            sum(b.count for b, *_ in barriers),
             state.lam.any(),
             here.relative,
             not _relaxes(agents),
@@ -129,8 +129,8 @@ class Schedule(Part):
                 tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
         for barrier, t in self._limits(state):
             self._centre(barrier, t)
-        for each, rows in self.merit(state.y, state.By).barriers:
-            each.begin(state.By[rows], -state.lam[rows])
+        for each, rows, t in self.merit(state.y, state.By).barriers:
+            each.begin(t, -state.lam[rows])
 
     def _limits(self, state: State) -> list[tuple[Hinge, Array]]:
         return self.merit(state.y, state.By).limits()
@@ -139,7 +139,9 @@ class Schedule(Part):
         """An inequality's range starts just below 0, so that its barrier pushes only so far."""
         duals, length = barrier.duals, barrier.length
         if barrier.equality:
-            duals.floor[:] = (duals.ceiling * length) ** 2 * self.count / (2 * self.stiffest * self.size)
+            duals.floor[:] = (
+                (duals.ceiling * length) ** 2 * self.count / (2 * self.stiffest * self.size)
+            )
         else:
             duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
 
