@@ -180,7 +180,7 @@ def test_convex_constraints_beside_maps_are_still_proved_infeasible(method, solv
 def test_a_ray_is_a_proof_only_if_it_is_feasible_itself():
     x = cp.Variable(2)
     with warnings.catch_warnings(action="ignore"):
-        falling = cadmm.Problem(x, [cp.nlp.sin(x[0]) + x[0], x[1] ** 2]).solve()
+        falling = cadmm.Problem(x, [cp.nlp.sin(x[0]) + 2 * x[0], x[1] ** 2]).solve()
         held = cadmm.Problem(x, [-x[0]], constraints=[x[0] * x[1] == 1, x[1] >= 1e-3]).solve()
     assert falling.status == "unbounded"
     assert (held.status, held.value) == ("converged", pytest.approx(-1e3))
