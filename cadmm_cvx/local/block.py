@@ -36,6 +36,7 @@ class Block:
     constrained = False  # whether it holds any
     elastic = False  # whether it holds only constraints that see maps, and may give way
     damped = False  # whether its rows carry the γ of a linearisation
+    second_order = False  # whether it has a `hessian` that is worth its cost
     pinning = False  # whether `pins` can find any
     pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
     accuracy = 1e-13  # the relative error of `prox`, in the value that it reaches
@@ -68,6 +69,14 @@ class Block:
 
     def prox(self, v: Array, mu: Array) -> Array:
         """argmin φ(u) + Σ mu/2·(u − v)²."""
+        raise NotImplementedError
+
+    def trial(self, v: Array, mu: Array) -> Array:
+        """A `prox` for a line search, which leaves the private variables and the pins alone."""
+        return self.prox(v, mu)
+
+    def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
+        """Bᵀ·mu·(I − the derivative of `prox`)·B at v, whose prox is u. `move` is v's last."""
         raise NotImplementedError
 
     def derivative(self, t: Array) -> Array | None:

@@ -40,6 +40,8 @@ def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
 class Kernel(Block):
     """Σ weight·loss(u), one row at a time. It can run once it has a frame, from `settle`."""
 
+    second_order = True
+
     def __init__(self, term: Term, columns: int, role: str) -> None:
         self.loss: Loss = term.fn
         self.term, self.params, self.width = term, term.params, term.width

@@ -33,6 +33,7 @@ class Traits(NamedTuple):
     constrained: bool
     may_fall: bool  # the objective is not a sum of terms with a lower bound
     conic: bool  # some agent has no closed form
+    first_order: bool  # some block has no `hessian`
     linearised: bool
     nonconvex: bool
     pinning: bool
@@ -98,6 +99,7 @@ class Terms:
             constrained=any(block.constrained for block in blocks),
             may_fall=not all(bounded),
             conic=not all(route.closed for route in self.routes),
+            first_order=not all(block.second_order for block in blocks),
             linearised=any(block.linearised for block in blocks),
             nonconvex=not all(block.convex for block in blocks),
             pinning=bool(self.pinning),
@@ -117,6 +119,10 @@ class Terms:
     def prox(self, v: Array, mu: Array) -> Array:
         """argmin φ(u) + Σ mu/2·(u − v)²."""
         return join([b.prox(v[r], mu[r]) for b, r in self.parts])
+
+    def trial(self, v: Array, mu: Array) -> Array:
+        """The same, without a trace."""
+        return join([b.trial(v[r], mu[r]) for b, r in self.parts])
 
     def _arguments(self, y: Array, By: Array) -> list[Array]:
         return [By[rows] for _, rows in self.parts]
@@ -190,10 +196,8 @@ class Terms:
         return sums
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> list[Matrix]:
-        """The pieces of the second derivative of the terms' Moreau envelopes. Kernels only."""
-        return [
-            b.hessian(v[r], u[r], mu[r], move[r]) for b, r in self.parts if isinstance(b, Kernel)
-        ]
+        """The pieces of the second derivative of the terms' Moreau envelopes."""
+        return [b.hessian(v[r], u[r], mu[r], move[r]) for b, r in self.parts]
 
     @cached_property
     def holders(self) -> list[tuple[Block, Settled, slice]]:

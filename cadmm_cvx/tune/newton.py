@@ -76,7 +76,7 @@ class Newton(Part):
         if (
             metric.fits_newton
             and metric.names
-            and not (metric.traits.conic or metric.traits.curved)
+            and not (metric.traits.first_order or metric.traits.curved)
         ):
             self.due = self.since + self._wait
 
@@ -137,7 +137,7 @@ class Newton(Part):
         weighted = penalty.mu * self._move
         for k, fraction in enumerate(FRACTIONS):
             shift = fraction * self._move if k else self._move
-            lag = self.metric.agents.prox(centre + shift, penalty.mu)
+            lag = self.metric.agents.trial(centre + shift, penalty.mu)
             lag -= u
             lag -= shift
             slopes[k] = self._step.slope + fraction * self._step.bend - weighted @ lag
@@ -195,7 +195,7 @@ class Newton(Part):
     def _update_multipliers(self, state: State, trial: Trial, report: Report) -> None:
         penalty, self.anchor = trial.local.penalty, state.y
         centre = state.By - state.lam / penalty.rho
-        state.lam = penalty.rho * (self.metric.agents.prox(centre, penalty.mu) - centre)
+        state.lam = penalty.rho * (self.metric.agents.trial(centre, penalty.mu) - centre)
         rounding = EPSILON * np.sqrt((state.rho * np.square(report.length)).sum())
         room = DIGITS * np.sqrt((np.square(report.subgradient) / state.rho).sum()) / rounding
         cap = RANGE / (state.rho / self.metric.natural).max()
