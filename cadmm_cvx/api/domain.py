@@ -25,7 +25,7 @@ def bounded(plan: Plan, y: Array) -> Array:
             excess = (block.B @ y + block.c)[rows]
             for total, own in zip(sums, (excess / coefficients, 1.0), strict=True):
                 total += np.bincount(columns, own * (excess > 0), len(y))
-    excess, count = plan.team.sum(sums)
+    excess, count = plan.team.sum(plan.team.columns(sums))
     excess, margin = excess / np.maximum(count, 1), INSIDE * agents.frame.spans
     return y - excess - np.clip(excess, -margin, margin)
 
@@ -62,11 +62,14 @@ def entered(plan: Plan, y: Array, private: Array) -> tuple[Array, Array] | None:
             own, *more = team.attempt((0 * x, 0.0, False), _pull, model, x, depth)
             way[:n], way[n:][place], sums = way[:n] + own[:n], own[n:], sums + more
         way[:n], (squares, outside), length = team.sum(
-            (way[:n], sums, way[n:] ** 2 @ spans[n:] ** 2)
+            (team.columns(way[:n]), sums, way[n:] ** 2 @ spans[n:] ** 2)
         )
         if not outside:
             return point[:n], point[n:]
-        if not (length := length + way[:n] ** 2 @ spans[:n] ** 2) and k > PROJECTIONS // 10:
+        if (
+            not (length := length + team.dot(way[:n] ** 2, spans[:n] ** 2))
+            and k > PROJECTIONS // 10
+        ):
             break
         point = point + way * spans**2 * (squares / length) if length else (point + centre) / 2
     return None

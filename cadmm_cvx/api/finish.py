@@ -11,7 +11,7 @@ from cadmm_cvx.common.status import Status
 
 @dataclass
 class Finish:
-    """`private` is this rank's private variables, in the order of the blocks.
+    """`private` is this rank's private variables, in the order of its groups.
 
     `duals` has the model's multipliers if the run converged. Values that differ by no more than
     `blur` are equal.

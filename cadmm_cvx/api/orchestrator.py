@@ -38,7 +38,7 @@ class Orchestrator:
         self.columns = tables.history_columns(
             plan.truth is not None, any(plan.team.gather(constrained))
         )
-        self.hooks, self.checkpoint = driver.Hooks(model.space.name), None
+        self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name), None
         if plan.truth is not None:
             lead = plan.team.rank == 0
             self.hooks.errors = Errors(
@@ -101,7 +101,7 @@ class Orchestrator:
         return start.may_be_saddle(plan, plan.agents.frame.from_user(self.origin), run.best.shared)
 
     def _finish(self, run: Run) -> Finish:
-        plan, team, agents = self.plan, self.plan.team, self.plan.agents
+        plan, team = self.plan, self.plan.team
         try:
             try:
                 driver.drive(run, self.limits, self.hooks)
@@ -130,8 +130,9 @@ class Orchestrator:
         if lost and plan.metric.traits.elastic and status not in PROVED:
             message += most_violated(plan, run.best)
         shared, private, value = run.best
-        point, value = team.sum(team.once(agents.frame.to_user(shared))), float(value)
-        position = Position.of(run)
+        point, private = plan.unknowns.to_user(shared, private)
+        point, value = team.sum(team.once(point)), float(value)
+        position = Position.of(plan, run)
         position.lessons = {name: part.lesson() for name, part in run.parts.items()}
         size = abs(value) if np.isfinite(value) else 0.0
         return Finish(
@@ -139,7 +140,7 @@ class Orchestrator:
             message,
             np.inf if status is Status.infeasible else value,
             point,
-            agents.private_to_user(shared, private),
+            private,
             run.table(),
             self._duals(run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
@@ -150,7 +151,9 @@ class Orchestrator:
         plan, given = self.plan, self.plan.options
         options = Options(solver=given.solver, seed=given.seed, max_iter=given.max_iter)
         router = Router(plan.model.without_objective(convex))
-        return Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
+        found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
+        plan.team.lay_out(plan.unknowns.shared, plan.agents.size)
+        return found
 
     def _if_convex_conflict(self, run: Run, status: Status, message: str) -> tuple[Status, str]:
         """A linearisation proves nothing, so ask the convex constraints alone."""
@@ -219,8 +222,8 @@ class Orchestrator:
         plan, (head, arrays) = self.plan, saved
         self.number, self.nudged = head["start"], head.get("nudged", False)
         self.rescues = head.get("rescues", 0)
-        self.origin = arrays.get(
-            "origin", plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
-        )
+        self.origin = plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
+        if len(origin := arrays.get("origin", ())) == len(self.origin):
+            self.origin = origin
         run, self.best = saving.unpacked(plan, saved)
         return run

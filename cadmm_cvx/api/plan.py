@@ -14,6 +14,7 @@ from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import Router, is_linearised, newton_forms
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.unknowns import Unknowns
 from cadmm_cvx.loop.method import Gamma, Method
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.loop.state import State
@@ -47,6 +48,10 @@ class Plan:
         copies = self.recipe.copies
         self.alpha = self._check_penalties() if copies or options.gamma is not None else 0.0
         units = router.units(team, copies)
+        units = (
+            units if copies else team.together(lambda: router.joined(units, options.solver, team))
+        )
+        team.lay_out(space.size, len(units.frame.unit))
         models = None
         if not copies and team.sum(float(any(is_linearised(s.group) for s in units.groups))):
             models = team.together(lambda: newton_forms(units.groups, options.solver))
@@ -57,6 +62,8 @@ class Plan:
                 router.routes(units, options.solver, copies, clock, models, near), units.frame
             )
         )
+        columns = units.groups[0].group.space if units.groups else space
+        self.unknowns = Unknowns(self.model, columns, units.frame, self.agents.holders)
         self.metric = Metric(self.agents, team)
         self.probe = self._probe() if options.checkpoint is not None else np.zeros(0)
         self.least_rho = 0.0 if self.recipe.proximal else MARGIN * self.alpha
@@ -76,7 +83,8 @@ class Plan:
         if self.options.warm_start:
             x = group.space.current(x)
             private = group.private.current(private) if len(private) else private
-        return frame.from_user(np.append(x if self.x0 is None else self.x0, private))
+        x = x if self.x0 is None else np.append(self.x0, x[len(self.x0) :])
+        return frame.from_user(np.append(x, private))
 
     def _agree(self) -> None:
         """Refuse ranks that differ in what must be common, and take rank 0's points."""

@@ -203,8 +203,8 @@ class Problem:
             finish = orchestrator.run()
         self._last = finish.position or self._last
         model.space.assign(finish.point)
-        for _, settled, place in plan.agents.holders:
-            settled.group.private.assign(finish.private[place])
+        for space, place in plan.unknowns.privates:
+            space.assign(finish.private[place])
         model.duals.assign(finish.duals if finish.status is Status.converged else None)
         own = model.fingerprint
         whole = hashlib.sha256("".join(team.gather(own)).encode()).hexdigest() if many else own
@@ -228,7 +228,7 @@ class Problem:
             or not plan.metric.traits.nonconvex
         ):
             return
-        spaces = [settled.group.private for _, settled, _ in plan.agents.holders]
+        spaces = [space for space, _ in plan.unknowns.privates]
         spaces += [plan.model.space] if plan.x0 is None else []
         if names := [variable.name() for space in spaces for variable in space.preset()]:
             self._told = True

@@ -9,9 +9,10 @@ from cadmm_cvx.api import start
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.start import Position
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import Array, join
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.local.copies import FAMILY
+from cadmm_cvx.local.routes import was_conic
 from cadmm_cvx.loop.gate import Claim
 from cadmm_cvx.loop.run import COLUMNS, Point, Row, Run
 from cadmm_cvx.loop.state import State
@@ -21,15 +22,16 @@ KEPT = ("value", "point", "private", "rows", "duals", "blur")  # of the best fin
 
 
 def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:
-    agents, position = plan.agents, Position.of(run)
+    agents, position = plan.agents, Position.of(plan, run)
+    point, private = plan.unknowns.to_user(run.best.shared, run.best.private)
     head: dict[str, Any] = {"columns": COLUMNS, "rho": position.rho}
     arrays = {"y": position.y, "z": position.z, "private": position.private, "rows": run.table()}
     arrays |= _named("multipliers", position.multipliers)
     arrays |= {
         "merit": np.asarray(run.state.merit),
         "incumbent/value": np.asarray(run.best.value),
-        "incumbent/point": agents.frame.to_user(run.best.shared),
-        "incumbent/private": agents.private_to_user(run.best.shared, run.best.private),
+        "incumbent/point": point,
+        "incumbent/private": private,
     }
     if best:
         head["best"] = [best.status, best.message]
@@ -46,15 +48,14 @@ def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:
 
 def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
     head, arrays = _from_version_1(plan, saved) if saved[0]["version"] == 1 else saved
-    agents, order = plan.agents, [head["columns"].index(name) for name in COLUMNS]
+    order = [head["columns"].index(name) for name in COLUMNS]
     rows = [Row(*row) for row in arrays["rows"][:, order].tolist()]
     multipliers = _part("multipliers", arrays)
     position = Position(arrays["y"], arrays["z"], arrays["private"], multipliers, head["rho"])
     t, k = (int(rows[-1].t), int(rows[-1].k)) if rows else (0, 0)
     run = start.continued(plan, position, float(arrays["merit"]), t, k)
     value, point, private = (arrays[f"incumbent/{key}"] for key in KEPT[:3])
-    own = agents.private_from_user(point, private)
-    run.rows, run.best = rows, Point(agents.frame.from_user(point), own, float(value))
+    run.rows, run.best = rows, Point(*plan.unknowns.from_user(point, private), float(value))
 
     cache, probe = _part("cache", arrays), plan.probe
     fits = head.get("layout") == _layout(run) and cache["probe"].shape == probe.shape
@@ -62,9 +63,8 @@ def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
         _restore(run, cache)
     elif rows:  # it may have been finished. If so, −λ are its subgradients.
         residuals = np.array([rows[-1].primal_residual, rows[-1].dual_residual])
-        run.claim = Claim(
-            agents.frame.from_user(arrays.get("proposal", position.z)), -run.state.lam, residuals
-        )
+        proposal = plan.unknowns.from_user(arrays.get("proposal", position.z), position.private)[0]
+        run.claim = Claim(proposal, -run.state.lam, residuals)
 
     if "best" not in head:
         return run, None
@@ -97,11 +97,9 @@ def _layout(run: Run) -> list[Any]:
 def _from_version_1(plan: Plan, saved: Saved) -> Saved:
     """Version 1 is the state of a loop in the user's coordinates, with the same blocks."""
     (head, old), agents = saved, plan.agents
-    lam, own = old["state/lam"], [old["state/y"][:0]]
-    for block, _, place in agents.holders:  # they follow the rows of a block's last solution
-        own.append(old[f"blocks/{agents.blocks.index(block)}.last"][place.start - place.stop :])
+    lam = old["state/lam"]
     new = {key: old[f"state/{key}"] for key in ("y", "z", "merit", "proposal")}
-    new |= {"private": np.concatenate(own), "rows": old["rows"]}
+    new |= {"private": _version_1_private(plan, old), "rows": old["rows"]}
     new |= _named("best", _part("best", old))
     incumbent = old["state/best_value"], old["state/best"], new["private"]
     new |= _named("incumbent", dict(zip(KEPT, incumbent, strict=False)))
@@ -114,6 +112,20 @@ def _from_version_1(plan: Plan, saved: Saved) -> Saved:
         "t k accepted objective merit primal_residual dual_residual rho seconds violation step"
     )
     return head | {"columns": [*columns.split(), "eps1", "eps2"], "rho": rho}, new
+
+
+def _version_1_private(plan: Plan, old: dict[str, Array]) -> Array:
+    """Private variables follow the rows in the last solution of a block on the cvxpy path.
+
+    Those blocks are in the order of their families: first by whether they have an objective.
+    """
+    model, keys = plan.model, [key for key in old if key.endswith(".last")]
+    lasts = [old[key] for key in sorted(keys, key=lambda key: int(key[len("blocks/") : -5]))]
+    groups = model.groups + ([] if plan.team.rank else model.common)
+    conic = [g for g in groups if was_conic(g, plan.options.solver, plan.recipe.copies)]
+    conic.sort(key=lambda g: (bool(g.objective.terms) or g.objective.B is not None, g.role))
+    own = {group.private: last for group, last in zip(conic, lasts, strict=False)}
+    return join([own[space][-space.size :] for space, _ in plan.unknowns.privates])
 
 
 def _named(prefix: str, values: dict[str, Any]) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from cadmm_cvx.api import domain
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import Array, join
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.loop.run import Point, Run
 from cadmm_cvx.loop.state import State
@@ -36,12 +36,13 @@ class Position:
     lessons: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, run: Run) -> "Position":
-        agents, metric, state = run.method.agents, run.method.metric, run.state
+    def of(cls, plan: Plan, run: Run) -> "Position":
+        agents, metric, state = plan.agents, plan.metric, run.state
+        y, private = plan.unknowns.to_user(state.y, agents.private())
         return cls(
-            agents.frame.to_user(state.y),
-            agents.frame.to_user(state.z),
-            agents.private_to_user(state.y, agents.private()),
+            y,
+            plan.unknowns.head.to_user(state.z[: len(y)]),
+            private,
             agents.portable(state.lam),
             dict(zip(metric.names, (state.rho * metric.scale).tolist(), strict=True)),
         )
@@ -61,9 +62,9 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
             s.frame.at(np.append(steps, w))[len(y) :]
             for (_, s, _), w in zip(holders, own, strict=True)
         ]
-    return y if number or plan.x0 is None else frame.from_user(plan.x0), np.concatenate(
-        [y[:0], *own]
-    )
+    if not number and plan.x0 is not None:
+        y = np.append(plan.unknowns.head.from_user(plan.x0), y[len(plan.x0) :])
+    return y, np.concatenate([y[:0], *own])
 
 
 def cold(plan: Plan, number: int) -> Run:
@@ -92,16 +93,15 @@ def _cost(plan: Plan, point: Array) -> float:
 
 def warm(plan: Plan, last: Position | None) -> Run:
     """From the variables' values, with the multipliers and ρ of the `last` solve."""
-    agents, (y, private) = plan.agents, drawn(plan, 0)
-    x, rest = agents.frame.to_user(y), agents.private_to_user(y, private)
+    unknowns = plan.unknowns
+    x, rest = unknowns.to_user(*drawn(plan, 0))
     if plan.x0 is None:
         own = plan.team.together(lambda: plan.model.space.current(x))
         x = plan.team.sum(plan.team.once(own))
     values = plan.team.together(
-        lambda: [s.group.private.current(rest[place]) for _, s, place in agents.holders]
+        lambda: [space.current(rest[place]) for space, place in unknowns.privates]
     )
-    private = agents.private_from_user(x, np.concatenate([x[:0], *values]))
-    run = _begun(plan, agents.frame.from_user(x), private)
+    run = _begun(plan, *unknowns.from_user(x, join(values)))
     if all(plan.team.gather(last is not None)):
         assert last is not None
         _adopt(plan, run.state, last)
@@ -113,9 +113,8 @@ def warm(plan: Plan, last: Position | None) -> Run:
 
 def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> Run:
     """From a checkpoint's position. The method's parts start afresh."""
-    agents, frame = plan.agents, plan.agents.frame
-    y, z = frame.from_user(position.y), frame.from_user(position.z)
-    private = agents.private_from_user(position.y, position.private)
+    agents, from_user = plan.agents, plan.unknowns.from_user
+    (y, private), (z, _) = (from_user(x, position.private) for x in (position.y, position.z))
     _place(plan, z, private)
     By = agents.rows(y)
     state = State(y, z, 0 * By, plan.first_rho(z), By, agents.rows(z), merit, t, k)
@@ -136,8 +135,9 @@ def may_be_saddle(plan: Plan, start: Array, answer: Array) -> bool:
     agents, team, frame = plan.agents, plan.team, plan.agents.frame
     still = np.abs(frame.offset(answer) - frame.offset(start)) <= UNMOVED * frame.unit
     seen, By = plan.metric.diagonals.any(axis=0), agents.rows(answer)
-    pinned = team.sum(agents.pins(By, answer)[0]) > 0
-    return bool(team.sum(team.once(float(still[seen].all() or (still & seen & ~pinned).any()))))
+    pinned = team.sum(team.columns(agents.pins(By, answer)[0])) > 0
+    moved, free = team.sum(team.mine(np.array([~still, still & ~pinned]) & seen).sum(axis=1))
+    return bool(free or not moved)
 
 
 def nudged(plan: Plan, point: Point, number: int) -> Run:
@@ -194,7 +194,7 @@ def _pulled_in(plan: Plan, y: Array) -> Array:
     """A far start, brought nearer to the data by powers of ten for as long as that is no worse."""
     team, frame = plan.team, plan.agents.frame
     steps = frame.offset(y) / frame.unit
-    farthest = float(team.sum(team.once(np.abs(steps).max())))
+    farthest = float(team.largest(np.abs(steps).max()))
     if not farthest > (FAR if plan.metric.traits.nonconvex else ASTRAY):
         return y
 

@@ -44,10 +44,10 @@ class Errors:
         return truth * (overlap / abs(overlap)) if overlap else truth
 
     def __call__(self, y: Array, gap: Array) -> Array:
-        y = self.agents.frame.to_user(y)
+        y = self.agents.frame.to_user(y)[: self.space.size]
         error = self.space.entries(y) - self._nearest(y)
         spread = sum(
             np.abs(self.space.entries(offsets) + error).max(axis=1).sum()
-            for offsets in self.agents.offsets(gap)
+            for offsets in self.agents.offsets(gap, len(y))
         )
         return np.array([np.abs(error).max() * self.lead, spread / self.count])

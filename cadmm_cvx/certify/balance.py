@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common import systems
+from cadmm_cvx.common import grams, systems
+from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 
@@ -23,14 +24,13 @@ class Balance(NamedTuple):
 
 def balance(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> Balance:
     """`rows` has each term's B and the size σ of its multipliers. `net` is all ranks' Σ Bᵀs."""
-    weighted = [(B, sigma * sigma) for B, sigma in rows]
-    gram = team.total(systems.gram(weighted, len(net), team.size == 1))
-    diagonal, direction = gram.diagonal(), systems.solver([gram], len(net))(net)
+    gram = grams.total([Gram(B, sigma * sigma) for B, sigma in rows], len(net), team)
+    diagonal, direction = gram.diagonal(), systems.System(team).solver(gram)(net)
     shares = [sigma * (B @ direction) for B, sigma in rows]
     # What no row can take up is left to the solver's ridge, which counts as one more row each.
     left = np.where(diagonal > 0, np.sqrt(systems.RIDGE * diagonal) * direction, np.inf * net)
     left[(diagonal == 0) & (net == 0)] = 0.0
     own = np.max([np.abs(share).max(initial=0.0) for share in (left, *shares)])
-    error = float(np.nan_to_num(np.max(team.gather(own)), nan=np.inf, posinf=np.inf))
+    error = float(np.nan_to_num(team.largest(own), nan=np.inf, posinf=np.inf))
     changes = [-sigma * share for (_, sigma), share in zip(rows, shares, strict=True)]
     return Balance(changes, error, direction)

@@ -45,11 +45,11 @@ def separates(data: Data, x: Array, guesses: list[Array], team: Team) -> list[Ar
             doubt = np.abs(s) @ (FEASIBLE * length + np.sqrt(matrices.row_squares(B, error**2)))
             gap += cut.normal @ (term.B @ x + term.c - cut.u) - np.sum(cut.slack) - doubt
             net, leak = net + cut.normal @ term.B, leak + np.sum(cut.leak)
-        net, gap, leak = team.sum((frame.unmixed(net[None])[0], gap, leak))
+        net, gap, leak = team.sum((team.columns(frame.unmixed(net[None])[0]), gap, leak))
         if not gap > 0:
             return None
-        radius = _radius(accuracy) + np.abs(frame.offset(x) / frame.unit).max()
-        if team.sum(team.once(float((np.abs(net) @ frame.unit + leak) * radius < gap))):
+        radius = _radius(accuracy) + team.largest(np.abs(frame.offset(x) / frame.unit).max())
+        if (team.sum(team.mine(np.abs(net)) @ frame.unit) + leak) * radius < gap:
             proof = iter(normals)
             return [next(proof) if t.constrained else 0 * t.c for t in data.blocks]
         rows = [(frame.unmixed(t.B), _room(t, n)) for t, n in zip(terms, normals, strict=True)]

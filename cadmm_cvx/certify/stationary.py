@@ -80,9 +80,10 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     found = team.together(lambda: [_examine(*t, f, k, price, x, frame, tol) for t, f, k in parts])
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
     linear = _Sums(here, inward, slope, 0.0, 0.0, np.abs(slope) @ np.abs(frame.offset(x)))
-    sums = team.sum(_added([linear, *(each.sums for each in found)]))
+    sums = _added([linear, *(each.sums for each in found)])
+    sums = team.sum(sums._replace(net=team.columns(sums.net)))
     own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
-    distance, accuracy = np.max(team.gather(np.max([(0.0, 0.0), *own], axis=0)), axis=0)
+    distance, accuracy = team.largest(np.max([(0.0, 0.0), *own], axis=0))
 
     # A constant, or an outlier's loss, does not make the objective any easier to get right.
     value, _, infeasibility = sums.measure
@@ -96,7 +97,7 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     ]
     _, dual, direction = balance(sizes, sums.net, team)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
-    worst = int(np.argmax(np.nan_to_num(np.abs(direction) / frame.unit)))
+    worst = int(np.argmax(team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))))
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 

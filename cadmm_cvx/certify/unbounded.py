@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.common import systems
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.grams import Gram
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.scale.frame import Frame
@@ -47,15 +48,14 @@ def cleaned(direction: Array, unit: Array, longest: float, share: float = PARALL
 def straightened(groups: list[Group], frame: Frame, way: Array, share: float, team: Team) -> Array:
     """The nearest shared move that runs exactly along the linear constraints that it grazes."""
     way = way if frame.mix is None else frame.inverse @ way
-    rows, drift = list[tuple[Matrix, Array]](), np.zeros(len(way))
+    rows, drift = list[Gram](), np.zeros(len(way))
     for term in (t for g in groups if not g.private.size for t in g.limits.terms):
         if term.fn in (BELOW, ZERO) and term.arg.B is not None and not term.arg.terms:
             B, length = frame.unmixed(term.arg.B), frame.lengths(term.arg.B, way)
             weights = np.where(np.abs(B @ way) < share * length, length**-2.0, 0.0)
-            rows.append((B, weights))
+            rows.append(Gram(B, weights))
             drift += (weights * (B @ way)) @ B
-    gram = team.total(systems.gram(rows, len(way), team.size == 1))
-    way = team.sum(team.once(way - systems.solver([gram], len(way))(team.sum(drift))))
+    way = team.agreed(way - systems.solver(rows, len(way), team)(team.sum(team.columns(drift))))
     return way if frame.mix is None else frame.mix @ way
 
 

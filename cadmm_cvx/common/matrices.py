@@ -1,6 +1,7 @@
 """Row operations that treat dense and sparse matrices alike, and keep sparse data sparse."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,22 @@ EPSILON = float(np.finfo(float).eps)
 
 def dense(matrix: Any) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def join(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0), *pieces])
+
+
+def spans(sizes: list[int]) -> list[slice]:
+    """Of pieces that lie end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def compressed(matrix: Array) -> Matrix:
+    """As CSR. scipy's own way goes through another format, and takes several times as long."""
+    filled = matrix != 0
+    indptr = np.append(0, np.cumsum(np.count_nonzero(filled, axis=1)))
+    return sp.csr_array((matrix[filled], filled.nonzero()[1], indptr), matrix.shape)
 
 
 def stored(matrix: Matrix) -> Array:
@@ -73,7 +90,7 @@ def add(a: Matrix | None, b: Matrix | None) -> Matrix | None:
     return np.asarray(thin + full)
 
 
-def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix:
+def stack(parts: Sequence[Matrix | None], heights: Sequence[int], sparse: bool = False) -> Matrix:
     """One matrix above the other. None stands for rows of zeros."""
     given = [part for part in parts if part is not None]
     if not given or len(parts) == 1:
@@ -83,9 +100,24 @@ def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix:
         (np.zeros if h * width <= SMALL else sp.csr_array)((h, width)) if part is None else part
         for part, h in zip(parts, heights, strict=True)
     ]
-    if _joint(filled, sum(heights) * width):
+    if not sparse and _joint(filled, sum(heights) * width):
         return np.concatenate([dense(part) for part in filled])
-    return sp.vstack([sp.csr_array(part) for part in filled], format="csr")
+    rows = [part.tocsr() if sp.issparse(part) else compressed(part) for part in filled]
+    tops = np.cumsum([0, *(part.nnz for part in rows)])
+    indptr = np.concatenate(
+        [[0], *(p.indptr[1:] + top for p, top in zip(rows, tops, strict=False))]
+    )
+    data, indices = (np.concatenate([getattr(p, key) for p in rows]) for key in ("data", "indices"))
+    return sp.csr_array((data, indices, indptr), (sum(heights), width))
+
+
+def widened(matrix: Matrix, width: int, first: int = 0, top: int = 0) -> Matrix:
+    """In `width` columns, with those from `first` on moved to start at `top`."""
+    if matrix.shape[1] == width:
+        return matrix
+    rows = matrix if sp.issparse(matrix) else compressed(matrix)
+    columns = np.where(rows.indices < first, 0, top - first) + rows.indices
+    return sp.csr_array((rows.data, columns, rows.indptr), (matrix.shape[0], width))
 
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
@@ -118,6 +150,15 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
             places = (owner[:, None] * width + np.arange(width)).ravel()
             return np.bincount(places, weighted.ravel(), count * width).reshape(count, width) * 1.0
     return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
+
+
+def combine(matrix: Matrix, weights: Array) -> Matrix:
+    """A row for each row of `weights`: so many neighbouring rows, each times its weight."""
+    count, width = weights.shape
+    if not sp.issparse(matrix):
+        return (weights[:, None] @ matrix.reshape(count, width, -1))[:, 0]
+    places = np.arange(weights.size + 1)
+    return sp.csr_array((weights.ravel(), places[:-1], places[::width])) @ matrix
 
 
 def slabs(matrix: Array) -> list[slice]:

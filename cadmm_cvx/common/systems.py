@@ -1,137 +1,130 @@
-"""Systems Σ BᵀWB in the n unknowns: dense, sparse, or through products alone when n is large."""
+"""Solve positive definite systems in the unknowns, by whatever their structure makes cheapest."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common import grams, matrices, ordering
+from cadmm_cvx.common.elimination import Solver, cholesky, eliminate, lift
+from cadmm_cvx.common.grams import DENSE_LIMIT, Sum
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.ordering import Ordering
+from cadmm_cvx.common.panels import Blocks, Panels
+from cadmm_cvx.common.team import Team
 
-Solver = Callable[[Array], Array]
-DENSE_LIMIT = 1500  # up to this many unknowns, every system is dense
-FILLED = 20  # with one entry in so many, a factorisation is dense
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
+CHEAP = DENSE_LIMIT**3 / 3  # a cost that needs no second thought
+AFFORDABLE = 6000**3 / 3  # and the most: about two seconds, and 300 MB
+ENTRY = 120.0  # the cost of an entry of the data, in a step of conjugate gradients
+ACCURACY, STEPS = 1e-6, 1000  # of conjugate gradients
 
 
-@dataclass(frozen=True)
-class Products:
-    """Σ Bᵀ·diag(w)·B over the pairs (B, w), never multiplied out."""
+class System:
+    """Factorises matrices of one pattern. It looks at the pattern of the first."""
 
-    factors: list[tuple[Matrix, Array]]
+    def __init__(self, team: Team) -> None:
+        self.team = team
+        self._ordering: Ordering | None = None
+        self._panels: dict[int, Panels] = {}
+        self._iterative = True  # until conjugate gradients have been seen to cost more
 
-    def __matmul__(self, x: Array) -> Array:
-        return sum((w * (B @ x)) @ B for B, w in self.factors)  # type: ignore[return-value]
+    def _ordered(self, matrix: Sum) -> Ordering:
+        if self._ordering is None:
+            self._ordering = ordering.cheapest(matrix, min(self.team.shared, matrix.size))
+            self._place = np.argsort(self._ordering.order)
+        return self._ordering
 
-    def __mul__(self, scale: float) -> "Products":
-        return Products([(B, w * scale) for B, w in self.factors])
+    def cost(self, matrix: Any) -> float:
+        """Of a factorisation on this rank, in the operations of a dense one."""
+        return self._ordered(matrix).cost if isinstance(matrix, Sum) else len(matrix) ** 3 / 3
 
-    def diagonal(self) -> Array:
-        return sum(matrices.column_squares(B, w) for B, w in self.factors)  # type: ignore[return-value]
+    def factorise(self, matrix: Any, ridge: float = RIDGE, sure: bool = False) -> Solver | None:
+        """None if the matrix is found not to be definite. If `sure`, that is always found."""
+        if not isinstance(matrix, Sum):
+            matrix = matrix.copy()
+            diagonal = matrix.ravel()[:: len(matrix) + 1]
+            diagonal += lift(diagonal, ridge)
+            return cholesky(matrix)
+        found = self._ordered(matrix)
+        banded = found.planar and found.inner and found.cost <= AFFORDABLE
+        direct = banded or found.cost <= CHEAP or self.team.has_private or not self._iterative
+        if direct or (sure and found.cost <= AFFORDABLE):
+            return self._direct(matrix, ridge, found)
+        return self._by_products(matrix, ridge, found)
 
+    def solver(self, matrix: Any, ridge: float = RIDGE) -> Solver:
+        """For a matrix that only rounding can make indefinite. NaN if it overflowed."""
+        for factor in (1.0, 1e3, 1e6):
+            if found := self.factorise(matrix, ridge * factor):
+                return found
+        return lambda r: r * np.nan
 
-def gram(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
-    """Σ Bᵀ·diag(w)·B. One process leaves it as products if it would dwarf the data."""
+    def _direct(self, matrix: Sum, ridge: float, found: Ordering) -> Solver | None:
+        team, order, place, blocks = self.team, found.order, self._place, Blocks(found)
+        known, self._panels = self._panels, {}
+        for B, weights in matrix.grams:
+            self._panels[id(B)] = panels = known.get(id(B)) or Panels(B, found, place)
+            panels.add_to(blocks, weights)
+        for part in matrix.explicit:
+            if sp.issparse(part) or found.inner:
+                blocks.add_sparse(sp.csr_array(part), place)
+            else:
+                blocks.corner += part[np.ix_(order, order)] if order[0] else part
+        corner = blocks.corner.reshape(-1)[:: len(blocks.corner) + 1]
+        diagonal = np.append(blocks.diagonal, corner)
+        diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
+        if team.has_private:
+            diagonal = team.sum(team.columns(diagonal))
+        extra = lift(np.abs(diagonal), ridge)
+        own = (team.mine(extra) if team.has_private else extra)[order]
+        blocks.diagonal += own[: found.inner]
+        corner += own[found.inner :]
+        if (solve := eliminate(blocks, team)) is None:
+            if team.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
+                return None
+            parts = matrix.explicit + matrix.grams  # the long rows may make up for the band
+            return self.factorise(grams.dense_sum(parts, matrix.size), ridge)
 
-    def fills(B: Matrix) -> bool:
-        counts = np.diff(B.indptr).astype(float) if sp.issparse(B) else np.full(len(B), size)
-        return bool(min(counts @ counts, size * size) > max(20 * counts.sum(), 1e7))
+        def plain(r: Array) -> Array:
+            return solve((team.mine(r) if team.has_private else r)[order])[place]
 
-    if alone and size > DENSE_LIMIT and any(fills(B) for B, _ in factors):
-        return Products(factors)
-    parts = [matrices.gram(B, w) for B, w in factors]
-    return parts[0] if alone and len(parts) == 1 else add(parts, size)
+        def refined(r: Array) -> Array:
+            x = plain(r)
+            return x + plain(r - matrix @ x - extra * x)
 
+        # Woodbury's identity loses as many digits as the long rows outweigh the band by.
+        long = team.sum(float(len(blocks.long))) if team.has_private else blocks.long
+        return refined if long else plain
 
-def add(parts: Sequence[Matrix], size: int) -> Matrix:
-    if len(parts) == 1 and isinstance(parts[0], np.ndarray):
-        return parts[0]
-    return _dense_sum(parts, size) if size <= DENSE_LIMIT else sum(parts, sp.csr_array((size,) * 2))
+    def _by_products(self, matrix: Sum, ridge: float, found: Ordering) -> Solver:
+        """Conjugate gradients, until they have cost as much as a factorisation would."""
+        size, diagonal = matrix.size, np.abs(matrix.diagonal())
+        extra = lift(diagonal, ridge)
+        operator = LinearOperator((size, size), lambda x: matrix @ x + extra * x, dtype=float)
+        jacobi = LinearOperator((size, size), lambda r: r / (diagonal + extra), dtype=float)
+        entries = sum(
+            matrices.stored(B).size for B in matrix.explicit + [g.B for g in matrix.grams]
+        )
+        budget = found.cost / (ENTRY * (entries + size))
+        direct = cache(lambda: self._direct(matrix, ridge, found))
 
+        def solve(r: Array) -> Array:
+            if not self._iterative and (exact := direct()):
+                return exact(r)
+            hopeful = found.cost <= AFFORDABLE and self._iterative
+            steps = max(1, int(min(budget, STEPS))) if hopeful else STEPS
+            x, failed = cg(operator, r, rtol=ACCURACY, maxiter=steps, M=jacobi)
+            if failed and hopeful:
+                self._iterative = False
+                return solve(r)
+            return x
 
-def _dense_sum(parts: Sequence[Matrix], size: int) -> Array:
-    """A new array. No sparse part is filled in."""
-    total = np.zeros((size, size))
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            total += part
-        else:
-            rows = part.tocsr()
-            places = np.repeat(np.arange(size), np.diff(rows.indptr)), rows.indices
-            np.add.at(total, places, rows.data)
-    return total
-
-
-def is_banded(matrix: sp.csr_array) -> bool:
-    """Whether some order of the unknowns gives a band as narrow as a planar grid's."""
-    entries = sp.coo_array(matrix)
-    place = np.argsort(reverse_cuthill_mckee(sp.csr_array(matrix), symmetric_mode=True))
-    crowded = np.bincount(entries.row, minlength=len(place)) > 10 * np.sqrt(len(place))
-    kept = ~crowded[entries.row] & ~crowded[entries.col]
-    widths = np.zeros(len(place))
-    np.maximum.at(widths, entries.row[kept], (place[entries.row] - place[entries.col])[kept])
-    return bool(widths.mean() <= 3 * np.sqrt(len(place)))
-
-
-def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver | None:
-    """A solver for the sum of `parts`, or None if a dense sum is not positive definite."""
-    if not any(isinstance(part, Products) for part in parts):
-        if size <= DENSE_LIMIT or any(isinstance(part, np.ndarray) for part in parts):
-            H = _dense_sum(parts, size)
-            diagonal = H.ravel()[:: size + 1]
-            diagonal += _lift(diagonal, ridge)
-            L, failed = dpotrf(H.T, lower=1, overwrite_a=1, clean=0)
-            return None if failed else lambda r: dtrsv(L, dtrsv(L, r, lower=1), lower=1, trans=1)
-        parts = [add(parts, size)]
-    diagonal = np.abs(sum((part.diagonal() for part in parts), np.zeros(size)))
-    extra = _lift(diagonal, ridge)
-    if sp.issparse(parts[0]) and len(parts) == 1 and is_banded(parts[0]):
-        H = sp.csc_array(parts[0] + sp.diags_array(extra))
-        try:
-            return splu(H, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-        except RuntimeError:  # singular
-            return None
-    operator = LinearOperator((size, size), lambda x: sum((p @ x for p in parts), extra * x))
-    jacobi = sp.diags_array(1 / (diagonal + extra))
-    return lambda r: cg(operator, r, rtol=1e-6, maxiter=1000, M=jacobi)[0]
-
-
-def gathered(parts: Sequence[Matrix], size: int, alone: bool) -> Matrix:
-    """The sum, which one process keeps sparse wherever that is quicker to factorise."""
-    if alone and size > matrices.WIDE and all(map(sp.issparse, parts)):
-        return sum(parts[1:], parts[0]) if parts else sp.csr_array((size, size))
-    return _dense_sum(parts, size)
-
-
-def definite(parts: Sequence[Matrix], size: int) -> Solver | None:
-    """A solver for the sum, or None if that is not definite. Conjugate gradients cannot tell."""
-    total = gathered(parts, size, alone=True)
-    if not sp.issparse(total) or total.nnz > size * size / FILLED or not is_banded(total):
-        return factorise([total], size, matrices.EPSILON)
-    total = total + sp.diags_array(matrices.EPSILON * total.diagonal())
-    try:
-        lu = splu(sp.csc_array(total), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # singular
-        return None
-    return lu.solve if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all() else None
-
-
-def solver(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver:
-    """As `factorise`, for a sum that only rounding can make indefinite. NaN if it overflowed."""
-    for lift in (1.0, 1e3, 1e6):
-        if found := factorise(parts, size, ridge * lift):
-            return found
-    return lambda r: r * np.nan
+        return solve
 
 
-def _lift(diagonal: Array, ridge: float) -> Array:
-    """What to add to the diagonal. An unknown that no row sees gets the largest entry."""
-    if np.count_nonzero(diagonal) == len(diagonal):
-        return ridge * diagonal
-    return np.where(diagonal, ridge * diagonal, diagonal.max() or 1.0)
+def solver(parts: Any, size: int, team: Team, ridge: float = RIDGE) -> Solver:
+    """For the sum of all ranks' parts, once."""
+    return System(team).solver(grams.total(parts, size, team), ridge)

@@ -6,12 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.grams import Gram
+from cadmm_cvx.common.matrices import Array, spans
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
 from cadmm_cvx.local.routes import Route
-from cadmm_cvx.local.terms import Terms, spans
+from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.scale.frame import Frame
 
 FAMILY = "copies"
@@ -75,9 +76,9 @@ class Copies(Terms):
     def _family(self, block: Block) -> str:
         return FAMILY
 
-    def factors(self) -> dict[str, list[tuple[Matrix, Array]]]:
+    def factors(self) -> dict[str, list[Gram]]:
         eye = sp.eye_array(self.size, format="csr")
-        return {FAMILY: [(eye, np.full(self.size, float(self.count)))]}
+        return {FAMILY: [Gram(eye, np.full(self.size, float(self.count)))]}
 
     def energies(self) -> dict[str, float]:
         pairs = zip(self.blocks, self.homes, strict=True)
@@ -112,6 +113,6 @@ class Copies(Terms):
         lam = np.ravel(portable.get(FAMILY, ()))
         return lam if len(lam) == len(self.weight) else np.zeros(len(self.weight))
 
-    def offsets(self, gap: Array) -> Iterator[Array]:
+    def offsets(self, gap: Array, shared: int) -> Iterator[Array]:
         agents = (route for route in self.routes if route.group.role == "agents")
         return (gap[self.copies[id(route)]].reshape(-1, self.size) for route in agents)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Cut, Measure, Probe
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.losses import BALL, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
@@ -35,6 +36,17 @@ def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
     for top in range(0, size, SLAB):
         result[top : top + SLAB] = formula(*(a[top : top + SLAB] for a in arrays))
     return result
+
+
+def bent(bends: list[Bend], move: Array) -> Array:
+    """The sum of the bends, times a move of the rows."""
+    total = 0 * move
+    for diagonal, directions, factors in bends:
+        total += diagonal * move
+        if directions is not None and factors is not None:
+            along = (directions * move.reshape(directions.shape)).sum(axis=1) * factors
+            total += matrices.scale(directions, along).ravel()
+    return total
 
 
 class Kernel(Block):
@@ -80,6 +92,11 @@ class Kernel(Block):
         rows = np.flatnonzero(matrices.row_counts(self.B) == 1)
         return rows, matrices.leading(self.B)[rows], (self.B @ np.ones(self.B.shape[1]))[rows]
 
+    @cached_property
+    def rows(self) -> Matrix:
+        """B, as sparse as it is. Rows that were declared one at a time are stored in full."""
+        return matrices.thinned(self.B)
+
     def follow_maps(self) -> None:
         """Its rows will `move` with a linearisation."""
         none = np.zeros(0, int)
@@ -88,7 +105,7 @@ class Kernel(Block):
 
     def move(self, B: Matrix, c: Array) -> None:
         self.B, self.c, self._cache = B, c, {}
-        for name in ("squares", "transpose"):
+        for name in ("squares", "transpose", "rows"):
             vars(self).pop(name, None)
 
     def settle(self, frame: Frame) -> None:
@@ -131,6 +148,10 @@ class Kernel(Block):
     def derivative(self, t: Array) -> Array | None:
         smooth = self.loss.smooth and type(self) is Kernel
         return self.term.weight * self.loss.slope(t, *self.params) if smooth else None
+
+    def curvature(self, t: Array) -> Bend:
+        """The second derivative, where there is a `derivative`."""
+        return self.term.weight * self.loss.curvature(t, *self.params), None, None
 
     def _prox(self, v: Array, mu: Array, weight: Array, *params: Array) -> Array:
         return self.loss.prox(v, weight / mu, *params)
@@ -190,15 +211,14 @@ class Kernel(Block):
         pinned = self._pinned(u)[rows]
         return columns[pinned], (u - self.c)[rows[pinned]] / coefficients[pinned]
 
-    def gram(self, bend: Bend) -> Matrix:
-        """Bᵀ·bend·B."""
-        (diagonal, directions, coefficients), B = bend, matrices.for_products(self.B)
+    def gram(self, bend: Bend) -> list[Gram]:
+        """The parts of Bᵀ·bend·B."""
+        diagonal, directions, coefficients = bend
+        parts = [Gram(self.rows, diagonal)] if diagonal.any() else []
         if directions is None or coefficients is None:
-            return matrices.gram(B, diagonal)
-        along = matrices.collect(B, self.piece, len(coefficients), directions.ravel())
-        return matrices.gram(B, diagonal) + matrices.gram(
-            matrices.for_products(along), coefficients
-        )
+            return parts
+        along = matrices.combine(self.rows, directions)
+        return [*parts, Gram(along, coefficients)]
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
@@ -210,7 +230,7 @@ class Kernel(Block):
         if directions is not None:
             return self.gram(bend)
         if not self._cache:
-            return matrices.gram(self.B, diagonal)
+            return Gram(self.rows, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
         factor = diagonal[0] / known[0] if self.loss.smooth and known[0] else 1.0
         if factor != 1 and np.allclose(diagonal, factor * known, rtol=UNCHANGED, atol=0):

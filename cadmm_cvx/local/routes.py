@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local import matching
@@ -16,6 +17,7 @@ from cadmm_cvx.local.curved_conic import CurvedAgent
 from cadmm_cvx.local.curved_kernels import CurvedKernels, curved_kernels, is_separable
 from cadmm_cvx.local.curved_subproblem import CurvedSubproblem
 from cadmm_cvx.local.custom import CustomBlock
+from cadmm_cvx.local.joint import flattened, joined
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.subproblem import Subproblem
@@ -73,6 +75,19 @@ def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> Curved
     return model if model and (not copies or model.is_separable(group)) else None
 
 
+def has_closed_form(settled: Settled, solver: str) -> bool:
+    """Whether a group would have one under "auto", if its private variables were columns."""
+    group = flattened(settled.group)
+    if not group.curved:
+        return closed_form(group, solver, copies=False) is not None
+    return newton_forms([replace(settled, group=group)], solver) is not None
+
+
+def was_conic(group: Group, solver: str, copies: bool) -> bool:
+    """Whether it took the cvxpy path when version-1 checkpoints were written."""
+    return not group.custom and closed_form(group, solver, copies) is None
+
+
 def is_linearised(group: Group) -> bool:
     """Whether it has maps, or subtracts a root, for which a tangent alone is a poor model."""
     roots = (t for t in group.objective.terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
@@ -121,6 +136,7 @@ class Router:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._units: dict[tuple[bool, bool], Units] = {}
+        self._joined: dict[tuple[Units, str], Units] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
     def units(self, team: Team, copies: bool) -> Units:
@@ -134,6 +150,14 @@ class Router:
             if known is None or not all(team.gather(known.alike(units))):
                 self._units[alone, False], self._units[alone, True] = units, units.kept()
         return self._units[alone, copies]
+
+    def joined(self, units: Units, solver: str, team: Team) -> Units:
+        """With the private variables of closed forms as columns. Their border is sent whole."""
+        if team.size > 1 and self.model.space.size > DENSE_LIMIT:
+            return units
+        if (units, solver) not in self._joined:
+            self._joined[units, solver] = joined(units, partial(has_closed_form, solver=solver))
+        return self._joined[units, solver]
 
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
         agent = settled.group.take(np.array([k]))

@@ -10,7 +10,8 @@ import numpy as np
 
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.grams import Gram
+from cadmm_cvx.common.matrices import Array, Matrix, join, spans
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels
@@ -50,15 +51,6 @@ class Snapshot:
     constant: float
     slope: Array
     blocks: list[Block]
-
-
-def join(pieces: list[Array]) -> Array:
-    return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0), *pieces])
-
-
-def spans(sizes: list[int]) -> list[slice]:
-    tops = np.cumsum([0, *sizes]).tolist()
-    return [slice(*ends) for ends in zip(tops, tops[1:], strict=False)]
 
 
 class Terms:
@@ -120,6 +112,12 @@ class Terms:
         """argmin φ(u) + Σ mu/2·(u − v)²."""
         return join([b.prox(v[r], mu[r]) for b, r in self.parts])
 
+    def snap(self, v: Array, mu: Array) -> Array:
+        """The same for the blocks that constrain or pin. The others' rows stay."""
+        return join(
+            [b.prox(v[r], mu[r]) if b.constrained or b.pinning else v[r] for b, r in self.parts]
+        )
+
     def trial(self, v: Array, mu: Array) -> Array:
         """The same, without a trace."""
         return join([b.trial(v[r], mu[r]) for b, r in self.parts])
@@ -150,9 +148,9 @@ class Terms:
             sums[name] = sums[name] + piece if name in sums else piece
         return sums
 
-    def factors(self) -> dict[str, list[tuple[Matrix, Array]]]:
-        """For each family, the pairs (B, weight) whose Bᵀ·diag(weight)·B add up to its metric."""
-        return self.by_family([(block.B, self.weight[rows])] for block, rows in self.parts)
+    def factors(self) -> dict[str, list[Gram]]:
+        """For each family, the parts of its metric."""
+        return self.by_family([Gram(block.B, self.weight[rows])] for block, rows in self.parts)
 
     def energies(self) -> dict[str, float]:
         """What each family's objectives rise by in a typical move."""
@@ -215,14 +213,6 @@ class Terms:
         own = {settled: np.append(y, private[place]) for _, settled, place in self.holders}
         return [(route.settled, own.get(route.settled, y)) for route in self.routes]
 
-    def private_to_user(self, y: Array, private: Array) -> Array:
-        points = ((s.frame, np.append(y, private[place])) for _, s, place in self.holders)
-        return join([frame.to_user(point)[self.size :] for frame, point in points])
-
-    def private_from_user(self, x: Array, private: Array) -> Array:
-        points = ((s.frame, np.append(x, private[place])) for _, s, place in self.holders)
-        return join([frame.from_user(point)[self.size :] for frame, point in points])
-
     def start(self, z: Array, private: Array) -> None:
         own = {block: private[place] for block, _, place in self.holders}
         for block in self.blocks:
@@ -255,7 +245,8 @@ class Terms:
             each = (model.sensitivity(model.point(y))[: self.size] for model in self.models)
             return np.max([0 * y, *each], axis=0)
 
-        return shrinkage(np.max(team.gather(team.together(own)), axis=0))
+        found = team.together(own)
+        return shrinkage(np.append(team.largest(found[: team.shared]), found[team.shared :]))
 
     def rescale(self, y: Array, shrink: Array) -> None:
         for model in self.models:
@@ -328,28 +319,30 @@ class Terms:
         pieces = zip(self.parts, self.homes, strict=True)
         return ((block, gap[rows]) for (block, rows), home in pieces if home is route)
 
-    def offsets(self, gap: Array) -> Iterator[Array]:
-        """x_i − y for batches of agents, given gap = u − (B·y + c).
+    def offsets(self, gap: Array, shared: int) -> Iterator[Array]:
+        """The shared part of x_i − y for batches of agents, given gap = u − (B·y + c).
 
         Each row moves y to the nearest point that agrees with it, and an agent takes the mean
         of its terms' moves. They are given in the user's coordinates.
         """
-        batch = max(1, BATCH // self.size)
+        batch, change = max(1, BATCH // shared), self.frame.head(shared).change
         for route in (route for route in self.routes if route.group.role == "agents"):
             for top in range(0, len(route.group.agents), batch):
                 count = min(batch, len(route.group.agents) - top)
-                moves, terms = np.zeros((count, self.size)), np.zeros(count)
+                moves, terms = np.zeros((count, shared)), np.zeros(count)
                 for block, own in self._gaps(route, gap):
                     rows = block.rows_of(top, top + count)
                     owner, squares = (
                         block.owner[rows] - top,
                         np.maximum(block.squares[rows], TINY),
                     )
-                    pieces = matrices.collect(block.B[rows], owner, count, own[rows] / squares)
+                    pieces = matrices.collect(
+                        block.B[rows][:, :shared], owner, count, own[rows] / squares
+                    )
                     moves += matrices.dense(pieces)
                     terms += np.bincount(owner, minlength=count) / block.width
                 moves /= np.maximum(terms, 1.0)[:, None]
-                yield moves if self.frame.change is None else moves @ self.frame.change.T
+                yield moves if change is None else moves @ change.T
 
     def blame(self, normals: list[Array]) -> list[tuple[float, str]]:
         """The agents with the largest normals, as their sizes and labels."""

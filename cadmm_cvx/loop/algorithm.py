@@ -11,7 +11,7 @@ def iterate(state: State, method: Method) -> tuple[State, Trial, Report]:
 
     # Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖².
     centre = By - (lam + penalty.gamma * (By - Bz) if penalty.proximal else lam) / penalty.mu
-    local = LocalStep(penalty, centre, team.attempt(centre, agents.prox, centre, penalty.mu))
+    local = LocalStep(penalty, centre, method.prox(centre, penalty.mu))
 
     # Step 2: y solves H·y = Bᵀ(ρu + λ), which for B = I is the mean of x_i + λ_i/ρ.
     coordinated = method.coordinate(state, local)

@@ -58,13 +58,23 @@ class Method:
         assert self._known
         return self._known[2]
 
+    def prox(self, centre: Array, mu: Array) -> Array:
+        """Step 1. A leader with steps of its own reads only what it puts on kinks and bounds."""
+        whole = self.leader is None or self.leader.reads_plain_step
+        return self.team.attempt(
+            centre, (self.agents.prox if whole else self.agents.snap), centre, mu
+        )
+
     def coordinate(self, state: State, local: LocalStep) -> GlobalStep:
         """Step 2 for consensus, as a step from the last y, so that H may be singular."""
         agents, leader, (penalty, _, u) = self.agents, self.leader, local
-        force, pins, curvature = self.team.sum(
+        team, force = self.team, 0 * state.y
+        if leader is None or leader.reads_plain_step:
+            force = agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear
+        force, pins, curvature = team.sum(
             (
-                agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear,
-                agents.pins(u, state.y) if self.metric.traits.pinning else None,
+                team.columns(force),
+                team.columns(agents.pins(u, state.y)) if self.metric.traits.pinning else None,
                 leader.curvature(state, local) if leader else None,
             )
         )
@@ -73,7 +83,7 @@ class Method:
         if pins is not None and np.count_nonzero(pins[0]):
             proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
             proposal = leader.pinned(y, proposal) if leader else proposal
-        return GlobalStep(y, proposal, force @ plain)
+        return GlobalStep(y, proposal, team.dot(force, plain))
 
     def survey(self, trial: Trial) -> Report:
         """Step 4's sum, which also carries the residuals and the parts' shares."""

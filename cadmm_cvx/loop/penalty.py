@@ -1,10 +1,11 @@
 """The penalty Σ ρ_f·weight·(u − B·y − c)² over families f of rows, and its matrix H."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common import systems
+from cadmm_cvx.common import grams, matrices, systems
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.copies import Copies
@@ -37,6 +38,8 @@ class Metric:
 
     def __init__(self, agents: Terms, team: Team) -> None:
         self.agents, self.team, self.size, self.frame = agents, team, agents.size, agents.frame
+        self.system = systems.System(team)
+        self.width = team.dot(*np.ones((2, self.size)))  # the unknowns of all ranks
         reports = team.gather((list(agents.families), agents.traits()))
         self.names = sorted({name for names, _ in reports for name in names})
         self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
@@ -50,22 +53,22 @@ class Metric:
     def _weigh(self, products: bool = True) -> None:
         agents, team, frame = self.agents, self.team, self.agents.local
         agents.unprice()
-        own = self.listed(agents.energies()), agents.linear, len(agents.weight)
+        own = self.listed(agents.energies()), team.columns(agents.linear), len(agents.weight)
         energies, linear, self.height = team.sum(own)
-        self.energy = float(energies.sum() + np.abs(linear) @ frame.spans) or 1.0
+        self.energy = float(energies.sum() + team.dot(np.abs(linear), frame.spans)) or 1.0
         agents.price_constraints(self.energy / max(self.height, 1))
         if products:
             self._multiply()
         self._weight = None if (agents.weight == 1).all() else agents.weight
         ratio = agents.alpha / agents.weight
-        self.alpha = np.max(team.gather([ratio[s].max(initial=0.0) for s in self.spans]), axis=0)
+        self.alpha = team.largest(np.array([ratio[s].max(initial=0.0) for s in self.spans]))
 
         logs = np.array([np.log(agents.weight[span]).sum() for span in self.spans])
         bilinear = self.listed(agents.by_family(block.bilinear for block in agents.blocks))
         priced = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
         energies, bilinear, logs, counts = team.sum(priced)
         self.bilinear = bilinear > 0
-        traces = self.diagonals @ frame.spans**2
+        traces = team.dot(self.diagonals, frame.spans**2)
         if self.traits.curved and not isinstance(agents, Copies):
             traces = team.sum(self.listed(agents.traces()))
         natural = np.where(
@@ -77,13 +80,19 @@ class Metric:
         self.floors = np.array([frame.spans, np.abs(frame.origin)])
 
     def _multiply(self) -> None:
-        factors, team = self.agents.factors(), self.team
-        self.grams = [
-            team.total(systems.gram(factors.get(name, []), self.size, team.size == 1))
-            for name in self.names
-        ]
-        self.diagonals = np.reshape([gram.diagonal() for gram in self.grams], (-1, self.size))
+        factors = self.agents.factors()
+        self._factors = [factors.get(name, []) for name in self.names]
+        own = np.zeros((len(self.names), self.size))
+        for diagonal, parts in zip(own, self._factors, strict=True):
+            for part in parts:
+                diagonal += part.diagonal()
+        self.diagonals = self.team.sum(self.team.columns(own))
         self._factorised: tuple[bytes, systems.Solver] | None = None
+        vars(self).pop("_grams", None)
+
+    @cached_property
+    def _grams(self) -> list[Any]:
+        return [grams.total(parts, self.size, self.team) for parts in self._factors]
 
     def rescale(self, y: Array, products: bool = True) -> None:
         """Linearise the maps at y, and take all sizes there."""
@@ -117,9 +126,17 @@ class Metric:
 
     @property
     def fits_newton(self) -> bool:
-        """Newton's matrix must be small enough to send, or sparse and in one process."""
-        products = any(isinstance(gram, systems.Products) for gram in self.grams)
-        return self.size <= systems.DENSE_LIMIT or (self.team.size == 1 and not products)
+        """Newton's matrix must be small enough to send, or in one process."""
+        return self.team.size == 1 or self.team.shared <= grams.DENSE_LIMIT
+
+    @cached_property
+    def effort(self) -> int:
+        """The size of a dense matrix that takes as long to factorise as H does."""
+        if not self.team.has_private and (self.size <= grams.FEW or self.team.size > 1):
+            return self.size
+        parts = [part for own in self._factors for part in own]
+        cost = self.system.cost(grams.Sum([], parts, self.size, self.team))
+        return round(self.team.largest(3 * cost) ** (1 / 3))
 
     def listed(self, by_name: dict[str, Any]) -> Array:
         return np.array([by_name.get(name, 0.0) for name in self.names])
@@ -135,15 +152,16 @@ class Metric:
             return np.array([a @ b])
         return np.array([a[span] @ b[span] for span in self.spans])
 
-    def matrix(self, rho: Array) -> list[Any]:
-        """The parts of H = Σ ρ_f·B_fᵀ·diag(weight)·B_f."""
-        return [gram * r for gram, r in zip(self.grams, rho, strict=True)]
+    def matrix(self, rho: Array) -> Any:
+        """H = Σ ρ_f·B_fᵀ·diag(weight)·B_f."""
+        parts = [gram * r for gram, r in zip(self._grams, rho, strict=True)]
+        return sum(parts[1:], parts[0]) if parts else grams.total([], self.size, self.team)
 
     def solver(self, rho: Array) -> systems.Solver:
         """r ↦ H⁻¹r. A common factor of all ρ needs no new factorisation."""
         common = rho[0] if len(rho) else 1.0
         shape = np.exp2(np.log2(rho / common).astype(np.float32).astype(float))
         if self._factorised is None or self._factorised[0] != shape.tobytes():
-            self._factorised = shape.tobytes(), systems.solver(self.matrix(shape), self.size)
+            self._factorised = shape.tobytes(), self.system.solver(self.matrix(shape))
         solve = self._factorised[1]
         return lambda r: solve(r) / common

@@ -42,7 +42,7 @@ def share(metric: Metric, trial: Trial) -> Sums:
     (penalty, centre, u), (_, proposal, imbalance) = trial.local, trial.coordinated
     move, outer = trial.Bp - before.Bz, proposal - before.z
     move *= move
-    outer = outer if frame.change is None else frame.change @ outer
+    outer = (outer if frame.change is None else frame.change @ outer)[: metric.team.shared]
     sizes = np.abs(proposal - metric.anchors) + metric.floors
     return Sums(
         metric.team.attempt(Measure(), agents.measure, proposal, trial.Bp),
@@ -53,7 +53,7 @@ def share(metric: Metric, trial: Trial) -> Sums:
         metric.squares(penalty.mu * (centre - u), dual=True),
         metric.squares(penalty.gamma * (u - before.Bz), dual=True) if penalty.proximal else None,
         metric.team.once(np.array([imbalance, outer @ outer])),
-        metric.team.once((sizes * sizes) @ metric.diagonals.T),
+        metric.team.mine(sizes * sizes) @ metric.diagonals.T,
     )
 
 

@@ -49,7 +49,7 @@ class Watch(Part):
 
     def _follow(self, state: State) -> None:
         frame, team = self.metric.agents.frame, self.metric.team
-        steps = team.sum(team.once(np.abs(frame.offset(self.y) / frame.unit)))
+        steps = team.nameable(team.agreed(np.abs(frame.offset(self.y) / frame.unit)))
         outwards = steps.max() > max(FAR, GROWTH * self.reach)
         level = self.merit - state.merit < LEVELLING * abs(state.merit)
         self.drifts = self.drifts + 1 if outwards and level else 0
@@ -60,10 +60,14 @@ class Watch(Part):
         return self.drifts >= LOOKS
 
     def _ray(self, y: Array, private: Array, share: float) -> Ray:
-        """The objective far along the way from an earlier point."""
-        agents, frame, rays = self.metric.agents, self.metric.frame, [LEVEL]
+        """The objective far along the way from an earlier point, over all ranks."""
+        frame, team = self.metric.frame, self.metric.team
+        longest = team.largest(np.abs((frame.offset(self.y) - frame.offset(y)) / frame.unit).max())
+        return team.sum(team.attempt(LEVEL, self._own_ray, y, private, longest or 1.0, share))
+
+    def _own_ray(self, y: Array, private: Array, longest: float, share: float) -> Ray:
+        agents, rays = self.metric.agents, [LEVEL]
         now, then = agents.points(self.y, self.private), agents.points(y, private)
-        longest = np.abs((frame.offset(self.y) - frame.offset(y)) / frame.unit).max() or 1.0
         for (settled, x), (_, earlier) in zip(now, then, strict=True):
             own = settled.frame
             way = unbounded.cleaned(own.offset(x) - own.offset(earlier), own.unit, longest, share)
@@ -72,12 +76,10 @@ class Watch(Part):
 
     def _falls(self, y: Array, private: Array) -> bool:
         team, groups = self.metric.team, [route.group for route in self.metric.agents.routes]
-        rays = team.sum(
-            tuple(team.attempt(LEVEL, self._ray, y, private, s) for s in (PARALLEL, WAKE))
-        )
+        rays = [self._ray(y, private, share) for share in (PARALLEL, WAKE)]
         if rays[0].steep() and not any(ray.falls() for ray in rays):
             way = unbounded.straightened(groups, self.metric.frame, self.y - y, WAKE, team)
-            rays = [team.sum(team.attempt(LEVEL, self._ray, self.y - way, private, PARALLEL))]
+            rays = [self._ray(self.y - way, private, PARALLEL)]
         return any(ray.falls() for ray in rays)
 
     def judge(self) -> None:

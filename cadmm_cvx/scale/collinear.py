@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpstrf
 
-from cadmm_cvx.common import matrices, systems
+from cadmm_cvx.common import grams, matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.rows import Table
@@ -24,9 +24,9 @@ FEW = 3  # how many columns with bounds or penalties one column may be written i
 class Columns:
     """The Gram matrix of some columns, as they are and after a change."""
 
-    def __init__(self, factors: list[tuple[Matrix, Array]], size: int, team: Team) -> None:
+    def __init__(self, factors: list[grams.Gram], size: int, team: Team) -> None:
         self.factors, self.team = factors, team
-        self.gram = team.sum(matrices.dense(systems.gram(factors, size, alone=False)))
+        self.gram = team.sum(grams.dense_sum(factors, size))
 
     def after(self, change: Array) -> Array:
         """From the data, since what is left of a changed column is lost in the first matrix."""
@@ -53,7 +53,7 @@ def decorrelation(table: Table, ratio: Array, first: int, size: int, team: Team)
     eligible = np.arange(size) >= first
     if height <= eligible.sum():  # in wide data, enough columns explain any other
         eligible &= single == 0
-    if not 0 < eligible.sum() < height or size > systems.DENSE_LIMIT:
+    if not 0 < eligible.sum() < height or size > grams.DENSE_LIMIT:
         return None
     weights = np.where(mixed, 1 / table.squared_lengths(ratio * ratio), 0.0)
     columns = Columns(table.factors(weights, size), size, team)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
@@ -181,7 +182,9 @@ class Table:
         for own, count in zip(groups, privates, strict=True):
             for leaf in own:
                 if count:
-                    private.append(leaf._replace(B=self._widened(leaf.B, top)))
+                    private.append(
+                        leaf._replace(B=matrices.widened(leaf.B, self.size, shared, top))
+                    )
                 else:
                     (large if leaf.B.size > matrices.SMALL else small).append(leaf)
             top += count
@@ -205,14 +208,6 @@ class Table:
         loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
         self.counts[loose & (self.kind != Kind.loss)] = 0
         self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
-
-    def _widened(self, B: Matrix, top: int) -> Matrix:
-        """A group's rows, with its private columns moved to start at `top`."""
-        if B.shape[1] == self.size:
-            return B
-        rows = sp.csr_array(B)
-        columns = np.where(rows.indices < self.shared, 0, top - self.shared) + rows.indices
-        return sp.csr_array((rows.data, columns, rows.indptr), shape=(B.shape[0], self.size))
 
     @staticmethod
     def _joined(pieces: list[Array]) -> Array:
@@ -279,15 +274,10 @@ class Table:
         i, j = np.hstack(ends)
         return sp.csr_array((np.ones(len(i)), (i, j)), shape=(self.size, self.size))
 
-    def factors(self, weights: Array, size: int) -> list[tuple[Matrix, Array]]:
-        """The pairs (B, w) whose BᵀWB add up to the Gram matrix of the first `size` columns."""
-        pairs = []
-        for slab in self.slabs:
+    def factors(self, weights: Array, size: int | None = None) -> list[Gram]:
+        """The parts of the Gram matrix of the first `size` columns, or of all."""
+        size, parts = size or self.size, []
+        for slab in (slab for slab in self.slabs if weights[slab.rows].any()):
             B = slab.B[:, :size] if slab.B.shape[1] > size else slab.B
-            if B.shape[1] < size:
-                B = sp.hstack(
-                    [sp.csr_array(B), sp.csr_array((B.shape[0], size - B.shape[1]))], "csr"
-                )
-            if weights[slab.rows].any():
-                pairs.append((B, weights[slab.rows]))
-        return pairs
+            parts.append(Gram(matrices.widened(B, size), weights[slab.rows]))
+        return parts

@@ -6,12 +6,12 @@ matter which rank holds which; and each follows any change of the user's units a
 """
 
 import numpy as np
-import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices, systems
+from cadmm_cvx.common import grams
 from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.common.systems import System
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.scale.equilibrate import everywhere, usable
+from cadmm_cvx.scale.equilibrate import everywhere, summed, usable
 from cadmm_cvx.scale.rows import Kind, Table
 from cadmm_cvx.scale.sizes import Sizes
 
@@ -28,6 +28,8 @@ class Survey:
     def __init__(self, table: Table, ratio: Array, slope: Array, team: Team, curved: bool) -> None:
         """As for `Sizes`."""
         self.table, self.team, self.sizes = table, team, Sizes(table, ratio, slope, team, curved)
+        team.lay_out(table.shared, table.size)
+        self._system = System(team)
 
     def settle(self) -> tuple[Array, Array]:
         """The centre and the units."""
@@ -75,27 +77,10 @@ class Survey:
 
     def _fitted(self, centre: Array, weights: Array) -> Array:
         """Two steps on Σ weights·residual². The second takes out what the ridge left."""
-        table, solve = self.table, self._solver(weights)
+        table, team = self.table, self.team
+        solve = self._system.solver(grams.total(table.factors(weights), table.size, team), RIDGE)
         for _ in range(2):
-            step = solve(table.adjoint(weights * (table.times(centre) + table.c)))
+            force = summed(table.adjoint(weights * (table.times(centre) + table.c)), table, team)
+            step = team.agreed(solve(force))
             centre = centre - np.where(np.isfinite(step), step, 0.0)
         return centre
-
-    def _solver(self, weights: Array) -> systems.Solver:
-        """Under MPI, a rank eliminates its private columns, and sends the Schur complement."""
-        table, team, n = self.table, self.team, self.table.shared
-        gram = systems.gram(table.factors(weights, table.size), table.size, team.size == 1)
-        if team.size == 1:
-            return systems.solver([gram], table.size, RIDGE)
-        own = systems.solver([gram[n:, n:]], table.size - n, RIDGE) if table.size > n else None
-        across = matrices.dense(gram[n:, :n])
-        absorbed = np.column_stack([own(column) for column in across.T]) if own else across
-        reduced = gram[:n, :n] + sp.diags_array(RIDGE * gram.diagonal()[:n])
-        reduced = reduced - across.T @ absorbed if own else reduced
-        shared = systems.solver([team.total(systems.add([reduced], n))], n)
-
-        def solve(r: Array) -> Array:
-            step = team.sum(team.once(shared(team.sum(r[:n] - r[n:] @ absorbed))))
-            return np.append(step, own(r[n:]) - absorbed @ step) if own else step
-
-        return solve

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.split.foreign import STEEP
 from cadmm_cvx.split.form import Form, Term
@@ -183,14 +184,14 @@ class _Node:
         elif fn is NORM or fn is LOG_SUM_EXP:
             factor = _finite(outer / self.pieces) if fn is NORM else outer
             along = matrices.collect(J, np.arange(t.size) // width, len(t), self.slope)
-            yield matrices.gram(J, self._rows(factor) * (1.0 if fn is NORM else self.slope))
-            yield -matrices.gram(matrices.for_products(along), factor)
+            yield Gram(J, self._rows(factor) * (1.0 if fn is NORM else self.slope))
+            yield Gram(matrices.for_products(along), -factor)
         elif hasattr(fn, "curvature"):
             curvature = _finite(fn.curvature(t, *self.params))
             if self.steepest is not None:
                 curvature = np.where(self.slope < self.steepest, curvature, 0.0)
             if (weights := _finite(outer * curvature)).any():
-                yield matrices.gram(J, weights)
+                yield Gram(J, weights)
         elif not width:
             yield self._differenced(outer, J)
 
@@ -204,7 +205,7 @@ class _Node:
             return _finite(np.subtract(*ends) / (2 * step))
 
         if isinstance(self.fn, Numpy) and self.fn.function.elementwise:
-            return matrices.gram(J, _finite(change(sizes) / sizes))
+            return Gram(J, _finite(change(sizes) / sizes))
         if t.size < J.shape[1]:
             total = J.T @ (np.array([change(way) for way in np.eye(t.size)]) @ J)
         else:

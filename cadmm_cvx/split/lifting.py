@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import ABS, BELOW, LOGISTIC, POS, ZERO, Loss
 from cadmm_cvx.split import algebra, calculus, literal
@@ -137,11 +137,7 @@ class _Lifter:
         self.bulges: dict[int, int] = {}
 
     def _wide(self, form: Form) -> Form:
-        def widened(B: Matrix) -> Matrix:
-            rows = sp.csr_array(B)
-            return sp.csr_array((rows.data, rows.indices, rows.indptr), (B.shape[0], self.width))
-
-        return form.map(widened)
+        return form.map(lambda B: matrices.widened(B, self.width))
 
     def _tried(self, make: Callable[[], Any]) -> Any:
         """What `make` returns. If that is None, it leaves no trace."""

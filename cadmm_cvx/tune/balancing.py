@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.systems import DENSE_LIMIT
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.penalty import LOPSIDED, RANGE
 from cadmm_cvx.loop.state import Report, State, Trial
@@ -57,7 +57,7 @@ class Balancing(Part):
 
     def _interval(self, t: int) -> int:
         """A third of the run at first, a twentieth later; and at least a factorisation's time."""
-        age, factorisation = t - self.since, min(self.metric.size, DENSE_LIMIT) // 200
+        age, factorisation = t - self.since, min(self.metric.effort, DENSE_LIMIT) // 200
         return max(2, factorisation, min(age // 3, 200 + age // 20))
 
     def adjust(self, state: State, trial: Trial, report: Report, total: Changes | None) -> None:

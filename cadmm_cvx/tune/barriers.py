@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import POS, ZERO, Shifted
-from cadmm_cvx.local.kernels import TINY, Bend, Kernel
+from cadmm_cvx.local.kernels import TINY, Bend, Kernel, bent
 
 BOUNDARY = 0.005  # a multiplier keeps this share of its way to the end of its range
 INSIDE = 1e-2  # of a row's length: the slack that the first step aims for, at least
@@ -54,16 +53,6 @@ class Model(NamedTuple):
 
     gradient: Array
     bends: list[Bend]
-
-
-def times(bends: list[Bend], move: Array) -> Array:
-    total = 0 * move
-    for diagonal, directions, factors in bends:
-        total += diagonal * move
-        if directions is not None and factors is not None:
-            along = (directions * move.reshape(directions.shape)).sum(axis=1) * factors
-            total += matrices.scale(directions, along).ravel()
-    return total
 
 
 class Barrier:
@@ -275,4 +264,4 @@ class Cone(Barrier):
 
     def update(self, t: Array, move: Array) -> None:
         gradient, bends = self._own(t)
-        self._put(gradient + times(bends, move))
+        self._put(gradient + bent(bends, move))

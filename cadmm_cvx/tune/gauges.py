@@ -5,7 +5,7 @@ import numpy as np
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.declare.losses import BALL
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
-from cadmm_cvx.local.kernels import TINY, Bend, Kernel
+from cadmm_cvx.local.kernels import TINY, Bend, Kernel, bent
 from cadmm_cvx.tune.barriers import (
     BOUNDARY,
     INSIDE,
@@ -15,7 +15,6 @@ from cadmm_cvx.tune.barriers import (
     Hinge,
     Model,
     kept,
-    times,
 )
 
 NEWTON_STEPS = 50
@@ -69,7 +68,7 @@ class Simplex(Barrier):
 
     def update(self, t: Array, move: Array) -> None:
         gradient, bends = self.model(t)
-        shares = (gradient + times(bends, move)) / self._rows(self.weight)
+        shares = (gradient + bent(bends, move)) / self._rows(self.weight)
         self._put(np.maximum(shares, BOUNDARY * self.duals.down))
 
 
@@ -193,7 +192,7 @@ class Gauge(Round):
         super().begin(t, -self.kernel.split(s)[1])
 
     def update(self, t: Array, move: Array) -> None:
-        new = self._normal(t).ravel() + times([self._norms_bend(t, np.ones(len(self.span)))], move)
+        new = self._normal(t).ravel() + bent([self._norms_bend(t, np.ones(len(self.span)))], move)
         super().update(t, move)
         rows, bound = self.kernel.split(new)
         rows = rows / np.maximum(np.linalg.norm(rows, axis=2, keepdims=True), 1.0)

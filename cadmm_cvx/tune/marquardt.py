@@ -85,14 +85,14 @@ class Marquardt(Part):
         if not self._schedule.tau:
             self._schedule.open(state, self.spells)
         self._psi = self._schedule.merit(state.y, state.By)
-        return self._psi.derivatives(self.metric.team.size == 1)
+        return self._psi.derivatives(self.metric.team)
 
     def step(self, state: State, force: Array, plain: Array, at: Derivatives) -> Array:
         metric, schedule = self.metric, self._schedule
         search = Search(self._psi, at, metric.agents.local.spans, schedule.size, metric.team)
         step, self.damping = search.direction(self.damping, self.newton, metric.traits.elastic)
         found = search.along(step)
-        damped = self.damping * search.agreed(search.metric @ step**2) > found.decrement / 2
+        damped = self.damping * search.dot(search.metric, step**2) > found.decrement / 2
         self._solved = found.decrement <= max(at.rounding, schedule.gap / HIDDEN**damped)
         self._trust(found, at.rounding)
         off = None

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common import matrices, systems
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common import grams, matrices
+from cadmm_cvx.common.matrices import Array, join
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import Tangent
-from cadmm_cvx.local.kernels import Kernel
-from cadmm_cvx.local.terms import Terms, join
+from cadmm_cvx.local.kernels import Kernel, bent
+from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.tune import gauges
-from cadmm_cvx.tune.barriers import Duals, Hinge, times
+from cadmm_cvx.tune.barriers import Duals, Hinge
 
 
 class Derivatives(NamedTuple):
@@ -82,7 +83,7 @@ class Merit:
             s[rows] = barrier.multipliers(t)
         return s
 
-    def derivatives(self, alone: bool) -> Derivatives:
+    def derivatives(self, team: Team) -> Derivatives:
         agents, By, s = self.agents, self.By, self.multipliers()
         gradient, outer, self._bends = self._linear.copy(), list[Any](), []
         for barrier, rows, t in self.barriers:
@@ -109,11 +110,9 @@ class Merit:
             blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
         value = sum((barrier.value(t) for barrier, _, t in self.barriers), 0.0)
         blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
-        sums = (
-            systems.gathered(pieces, len(self.y), alone)
-            for pieces in (outer, added, inner, residual)
-        )
-        return Derivatives(value, ROUNDING * blur, agents.adjoint(gradient) + agents.slope, *sums)
+        sums = (grams.added(parts, len(self.y), team) for parts in (outer, added, inner, residual))
+        gradient = team.columns(agents.adjoint(gradient) + agents.slope)
+        return Derivatives(value, ROUNDING * blur, gradient, *sums)
 
     def turn(self, step: Array, fraction: float) -> Array:
         """The gradient that the rows' second-order change adds, along a fraction of the step."""
@@ -121,7 +120,7 @@ class Merit:
         force = np.zeros(len(error))
         for (barrier, rows, t), bends in zip(self.barriers, self._bends, strict=True):
             own = barrier.turned(t, fraction * self.move[rows])
-            force[rows] = own + times(bends, error[rows])
+            force[rows] = own + bent(bends, error[rows])
         return self.agents.adjoint(force)
 
     def update(self, step: Array) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common import systems
+from cadmm_cvx.common import grams
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.penalty import LOPSIDED, RANGE
@@ -72,13 +72,16 @@ class Newton(Part):
 
     def __post_init__(self) -> None:
         metric, self._plain, self._tethered = self.metric, None, self.metric.bilinear.any()
-        self._wait = PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
         if (
             metric.fits_newton
             and metric.names
             and not (metric.traits.first_order or metric.traits.curved)
         ):
-            self.due = self.since + self._wait
+            self.due = self.since + PLAIN_FIRST
+
+    @property
+    def _wait(self) -> int:
+        return PLAIN_FIRST + (min(self.metric.effort, grams.DENSE_LIMIT) // 100) ** 2
 
     @property
     def leads(self) -> bool:
@@ -102,30 +105,30 @@ class Newton(Part):
 
     def curvature(self, state: State, local: LocalStep) -> Any:
         pieces = self.metric.agents.hessian(local.centre, local.u, local.penalty.mu, self.move)
-        return systems.add(pieces, self.metric.size)
+        return grams.added(pieces, self.metric.size, self.metric.team)
 
     def step(self, state: State, force: Array, plain: Array, curvature: Any) -> Array:
-        metric = self.metric
+        metric, dot = self.metric, self.metric.team.dot
         if self._plain is None:
-            self._plain = systems.add(metric.matrix(self.plain_rho), metric.size)
+            self._plain = metric.matrix(self.plain_rho)
         tether = None
         if self._tethered:  # ψ falls without end along the level sets of a product
             excess = TETHER * metric.bilinear * metric.alpha**2 / (state.rho - metric.alpha)
-            tether = systems.add(metric.matrix(excess), metric.size)
+            tether = metric.matrix(excess)
             force, curvature = force - tether @ (state.y - self.anchor), curvature + tether
             plain = metric.solver(state.rho)(force)
         step, damping = plain, self.damping
         while damping < DAMPING[1]:
-            solver = systems.factorise([curvature + self._plain * damping], len(force))
-            if solver and (newton := solver(force)) @ force >= 0:
+            solver = metric.system.factorise(curvature + self._plain * damping)
+            if solver and dot(newton := solver(force), force) >= 0:
                 step = newton
                 break
             damping *= STIFFENING
-        length = (step @ (self._plain @ step)) ** 0.5
+        length = dot(step, self._plain @ step) ** 0.5
         if length > self.radius:
             step, damping, length = step * (self.radius / length), 4 * damping, self.radius
-        bend = 0.0 if tether is None else step @ (tether @ step)
-        known = np.array([damping, length, force @ plain, -step @ force, bend])
+        bend = 0.0 if tether is None else dot(step, tether @ step)
+        known = np.array([damping, length, dot(force, plain), -dot(step, force), bend])
         self._step = Step(*metric.team.once(known).tolist())
         return step
 
@@ -149,11 +152,11 @@ class Newton(Part):
     def adjust(self, state: State, trial: Trial, report: Report, total: Search | None) -> None:
         if total is None:
             hopeful = max(report.primal, report.dual) < HALFWAY
-            if 0 <= self.due <= state.t and not (hopeful and state.t < self.since + 2 * self._wait):
+            if 0 <= self.due <= state.t and state.t >= self.since + (1 + hopeful) * self._wait:
                 self._begin(state, state.By - trial.before.By)
             return
         self._advance(state, trial.before, total)
-        share = min(1, TALL * self.metric.size / self.metric.height)
+        share = min(1, TALL * self.metric.width / self.metric.height)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
         elif total.step.gradient <= KAPPA**2 * share * total.gap:

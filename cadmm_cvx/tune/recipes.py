@@ -6,6 +6,7 @@ from cadmm_cvx.loop.acceptance import Test, always, descent
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.tune.anderson import Anderson
 from cadmm_cvx.tune.balancing import Balancing
+from cadmm_cvx.tune.interior.path import Interior
 from cadmm_cvx.tune.marquardt import Marquardt
 from cadmm_cvx.tune.newton import Newton
 
@@ -20,7 +21,9 @@ class Recipe(NamedTuple):
 
 
 METHODS = {
-    "auto": Recipe(copies=False, test=descent, parts=(Balancing, Anderson, Newton, Marquardt)),
+    "auto": Recipe(
+        copies=False, test=descent, parts=(Balancing, Anderson, Newton, Marquardt, Interior)
+    ),
     "cadmm-prox": Recipe(copies=True, test=descent),
     "admm": Recipe(copies=True, test=always, proximal=False),
 }

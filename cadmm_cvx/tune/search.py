@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from cadmm_cvx.common import systems
-from cadmm_cvx.common.matrices import WIDE, Array
+from cadmm_cvx.common import grams, systems
+from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.tune.merit import Derivatives, Merit
 
@@ -42,15 +41,22 @@ class Search:
     def __init__(self, psi: Merit, at: Derivatives, spans: Array, size: float, team: Team) -> None:
         self.psi, self.at, self.spans, self.team = psi, at, spans, team
         self._solve: systems.Solver | None = None
-        self.metric = size / len(spans) / spans**2
+        self._system = systems.System(team)
+        self.metric = size / team.dot(*np.ones((2, len(spans)))) / spans**2
 
-    def agreed(self, value: Any) -> Any:
-        return self.team.sum(self.team.once(value))
+    def dot(self, a: Array, b: Array) -> Any:
+        return self.team.sum(self.team.mine(a) @ b)
 
     def _solver(self, parts: list[Any], damping: float) -> systems.Solver | None:
-        size, diagonal = len(self.spans), damping * self.metric
-        ridge = sp.diags_array(diagonal, format="csr") if size > WIDE else np.diag(diagonal)
-        return systems.definite([self.at.outer, self.at.added, *parts, ridge], size)
+        matrix = sum(parts, self.at.outer + self.at.added)
+        ridge = grams.diagonal(damping * self.metric, self.team)
+        return self._system.factorise(matrix + ridge, EPSILON, sure=True)
+
+    def _is_usable(self, step: Array) -> bool:
+        """Downhill, and not too long."""
+        beyond = ~(np.abs(step / self.spans) <= LONGEST)
+        slope, count = self.dot(np.array([step * self.at.gradient, beyond]), np.ones(len(step)))
+        return not (slope > 0 or count)
 
     def direction(self, damping: float, newton: bool, elastic: bool) -> tuple[Array, float]:
         """The step and its damping. Curvature is left out before the damping is raised for it."""
@@ -59,13 +65,9 @@ class Search:
         while step is None and damping < DAMPING[1]:
             self._solve = next(filter(None, (self._solver(c, damping) for c in choices)), None)
             step = self._solve(-at.gradient) if self._solve else None
-            if (
-                step is None
-                or step @ at.gradient > 0
-                or not np.abs(step / self.spans).max() <= LONGEST
-            ):
+            if step is None or not self._is_usable(step):
                 step, damping = None, damping * STIFFENING
-        return self.agreed(0 * self.spans if step is None else step), float(self.agreed(damping))
+        return self.team.agreed(0 * self.spans if step is None else step), damping
 
     def escape(self) -> Array:
         """A direction of negative curvature, or 0 if there is none to speak of."""
@@ -76,23 +78,22 @@ class Search:
             self._solve, way = solve, self.spans * np.cos(np.arange(len(way)) ** 2)
             for _ in range(INVERSE_ITERATIONS):
                 way = solve(self.metric * way)
-                way /= 2 * np.abs(way / self.spans).max()
-        return self.agreed(-way if way @ at.gradient > 0 else way)
+                way /= 2 * self.team.largest(np.abs(way / self.spans).max())
+        return self.team.agreed(-way if self.dot(way, at.gradient) > 0 else way)
 
     def _turn(self, step: Array, fraction: float) -> Array | None:
         """The second-order correction of the whole step, as far as this fraction shows it."""
-        force = self.team.sum(self.team.attempt(step, self.psi.turn, step, fraction))
-        turn = self.agreed(-self._solve(force) if self._solve else 0 * force)
-        own, step = self.agreed(self.metric @ np.transpose([turn, fraction * step]) ** 2)
+        team = self.team
+        force = team.sum(team.columns(team.attempt(step, self.psi.turn, step, fraction)))
+        turn = team.agreed(-self._solve(force) if self._solve else 0 * force)
+        own, step = self.dot(np.square([turn, fraction * step]), self.metric)
         return turn / fraction**2 if own <= BENDING**2 * step else None
 
     def along(self, step: Array, least: float = -np.inf) -> Move:
         """Halve the step until ψ falls, by `least` or more: in the model, and then in fact."""
         at, psi, team = self.at, self.psi, self.team
-        bend = step @ (at.added @ step + at.limits @ step)
-        slope, *bends = self.agreed(
-            np.array([at.gradient @ step, bend, bend + step @ (at.losses @ step)])
-        )
+        bend = at.added @ step + at.limits @ step
+        slope, *bends = self.dot(np.array([at.gradient, bend, bend + at.losses @ step]), step)
         psi.aim(step)
         longest, turn = 0.0, None
         for fraction in 0.5 ** np.arange(HALVINGS):

@@ -1,0 +1,117 @@
+"""Symmetric matrices in the unknowns, as sums whose parts are multiplied out if that pays."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.team import Team
+
+FEW = 120  # unknowns. Up to here, looking for structure costs more than a dense factorisation.
+DENSE_LIMIT = 1500  # unknowns. Beyond it, no dense matrix is sent, or made without need.
+
+
+class Gram(NamedTuple):
+    """Bᵀ·diag(weights)·B."""
+
+    B: Matrix
+    weights: Array
+
+    def diagonal(self) -> Array:
+        return matrices.column_squares(self.B, self.weights)
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Of explicit matrices and of `Gram`s. If the team has private columns, it is a rank's share.
+
+    It has the operators of an array, which stands in its place when there are `FEW` unknowns.
+    """
+
+    explicit: list[Matrix]
+    grams: list[Gram]
+    size: int
+    team: Team
+
+    def __add__(self, other: "Sum") -> "Sum":
+        return added([self, other], self.size, self.team)
+
+    def __mul__(self, factor: float) -> "Sum":
+        grams = [Gram(B, weights * factor) for B, weights in self.grams]
+        return Sum([part * factor for part in self.explicit], grams, self.size, self.team)
+
+    def _completed(self, parts: Iterable[Array]) -> Array:
+        own = sum(parts, np.zeros(self.size))
+        return self.team.sum(self.team.columns(own)) if self.team.has_private else own
+
+    def __matmul__(self, x: Array) -> Array:
+        products = [part @ x for part in self.explicit]
+        return self._completed(products + [(w * (B @ x)) @ B for B, w in self.grams])
+
+    def diagonal(self) -> Array:
+        return self._completed(part.diagonal() for part in (*self.explicit, *self.grams))
+
+
+def _is_dense(size: int, team: Team) -> bool:
+    return not team.has_private and size <= (FEW if team.size == 1 else DENSE_LIMIT)
+
+
+def added(parts: Iterable[Any], size: int, team: Team) -> Any:
+    """Of this rank's parts, ready for `team.sum`. A `Sum` stays as it is in that."""
+    parts = [piece for part in parts for piece in (part if isinstance(part, list) else (part,))]
+    if _is_dense(size, team):
+        return dense_sum(parts, size)
+    explicit, grams = list[Matrix](), dict[int, Gram]()
+    for part in parts:
+        for piece in (*part.explicit, *part.grams) if isinstance(part, Sum) else (part,):
+            if not isinstance(piece, Gram):
+                explicit.append(piece)
+            elif not sp.issparse(piece.B) and len(piece.B) >= size:
+                explicit.append(matrices.gram(*piece))
+            elif like := grams.get(id(piece.B)):
+                grams[id(piece.B)] = Gram(piece.B, like.weights + piece.weights)
+            else:
+                grams[id(piece.B)] = piece
+    return Sum(explicit, list(grams.values()), size, team)
+
+
+def diagonal(entries: Array, team: Team) -> Any:
+    """Of an array by column that all ranks know."""
+    own = team.mine(entries) if team.has_private else entries
+    if _is_dense(len(own), team):
+        return np.diag(own)
+    places = np.arange(len(own) + 1)
+    return Sum([sp.csr_array((own, places[:-1], places))], [], len(own), team)
+
+
+def total(parts: Iterable[Any], size: int, team: Team) -> Any:
+    """The sum of all ranks' parts. Not for the loop."""
+    own = added(parts, size, team)
+    if team.size == 1 or team.has_private or not isinstance(own, Sum):
+        return team.sum(own)
+    pieces = own.explicit + [matrices.gram(*gram) for gram in own.grams]
+    return Sum([team.total(sum(pieces, sp.csr_array((size, size))))], [], size, team)
+
+
+def dense_sum(parts: Iterable[Any], size: int) -> Array:
+    """A new array. No sparse part is filled in."""
+    result = None
+    for part in parts:
+        piece = part
+        if isinstance(part, Gram):
+            piece = matrices.gram(matrices.for_products(part.B), part.weights)
+        if isinstance(piece, np.ndarray):
+            if result is None:
+                result = piece.copy() if piece is part else piece
+            else:
+                result += piece
+            continue
+        result = np.zeros((size, size)) if result is None else result
+        rows = piece.tocsr()
+        places = np.repeat(np.arange(0, size * size, size), np.diff(rows.indptr)) + rows.indices
+        np.add.at(result.reshape(-1), places, rows.data)
+    return np.zeros((size, size)) if result is None else result

@@ -1,0 +1,115 @@
+"""Find the structure of a large system: a band, a border of dense columns, and a few long rows.
+
+Private variables are a band beside the shared border. Wide data is long rows on a diagonal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import Sum
+from cadmm_cvx.common.matrices import Array, Matrix
+
+CROWDED = 3.0  # times √n: a row or a column with more entries would spoil any band
+PAIRS = 3e7  # of entries that share a row. With more, the pattern alone takes too long to find.
+# Costs are in the operations of a dense factorisation. These are what a band's cost beside them.
+BAND, SUBSTITUTION, CALL = 3.0, 40.0, 600.0
+WIDEST = 200  # a wider band holds so many zeros that a sparse factorisation is quicker
+
+
+class Ordering(NamedTuple):
+    """The columns in `order` are `inner` ones, which form a band, and then the border.
+
+    A row with more than `long` inner entries is kept out of the band. The band may be too wide
+    to be used, and is `planar` if it is no wider than a grid's, so that it has little fill.
+    """
+
+    order: Array
+    inner: int
+    long: float
+    cost: float
+    planar: bool = True
+
+
+def _counts(B: Matrix, columns: Array) -> Array:
+    """Of each row's entries in these columns. A dense matrix counts as full."""
+    if not sp.issparse(B):
+        return np.full(len(B), np.count_nonzero(columns))
+    return np.diff(np.append(0, np.cumsum(columns[B.indices]))[B.indptr])
+
+
+def _heights(B: Matrix, rows: Array) -> Array:
+    """Of each column's entries in these rows."""
+    if not sp.issparse(B):
+        return np.full(B.shape[1], np.count_nonzero(rows))
+    return np.bincount(B.indices[np.repeat(rows, np.diff(B.indptr))], minlength=B.shape[1])
+
+
+def _crowded(matrix: Sum, most: float) -> Array:
+    """The columns that many rows see, unless those are long rows, and fewer than the columns."""
+    every, rows = np.ones(matrix.size, bool), [B for B, _ in matrix.grams]
+    counts = [_counts(B, every) for B in rows]
+    beside = sum((_counts(part, every) for part in matrix.explicit), np.zeros(matrix.size))
+
+    def seen_by(longest: float) -> Array:
+        return sum((_heights(B, (c > 1) & (c <= longest)) for B, c in zip(rows, counts)), beside)  # noqa: B905
+
+    crowded = seen_by(np.inf) > most
+    long = sum(np.count_nonzero(c > most) for c in counts)
+    return seen_by(most) > most if 0 < long < np.count_nonzero(crowded) else crowded
+
+
+def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering | None:
+    """The `shared` columns go last. None if the rest is too full to look at."""
+    pieces, long, pairs = list[Matrix](), 0, 0.0
+    for B, _ in matrix.grams:
+        counts = _counts(B, ~border)
+        short = (counts > 0) & (counts <= most)
+        long, pairs = long + np.count_nonzero(counts > most), pairs + counts[short] @ counts[short]
+        if short.any():
+            pieces.append(sp.csr_array(B if short.all() else B[np.flatnonzero(short)]))
+    if pairs > PAIRS:
+        return None
+    graph = sum((abs(sp.csr_array(p)) for p in matrix.explicit), sp.csr_array((matrix.size,) * 2))
+    if pieces:
+        rows = matrices.stack(pieces, [p.shape[0] for p in pieces], sparse=True)
+        rows = sp.csr_array((~border[rows.indices] * 1.0, rows.indices, rows.indptr), rows.shape)
+        graph = graph + rows.T.tocsr() @ rows
+    bare = (np.diff(graph.indptr) == 0) & ~border  # the band has nothing to hold these with
+    border = border | bare if np.count_nonzero(bare) < long else border
+    inner = np.flatnonzero(~border)
+    width, planar = 0, True
+    if graph.nnz > np.count_nonzero(graph.diagonal()) and len(inner):
+        graph = graph[inner][:, inner] if border.any() else graph
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        place, inner = np.argsort(order), inner[order]
+        widths = np.zeros(len(inner), int)
+        owners = np.repeat(np.arange(len(inner)), np.diff(graph.indptr))
+        np.maximum.at(widths, owners, place[owners] - place[graph.indices])
+        width, planar = int(widths.max()), bool(widths.mean() <= CROWDED * np.sqrt(len(inner)))
+    width = min(width, WIDEST) if planar else width
+    outer, size = np.flatnonzero(border), float(len(inner))
+    side = float(len(outer) + long)
+    cost = size * (BAND * width**2 + side * (SUBSTITUTION * width + CALL * (width > 0)) + side**2)
+    order = np.concatenate([inner, outer[outer >= shared], outer[outer < shared]])
+    return Ordering(order, len(inner), most, cost + side**3 / 3, planar)
+
+
+def cheapest(matrix: Sum, shared: int) -> Ordering:
+    """The first `shared` columns may be a border. Where a rank has its share alone, they are."""
+    size, apart = matrix.size, matrix.team.has_private
+    common, most = np.arange(size) < shared, CROWDED * np.sqrt(size)
+    best = Ordering(np.roll(np.arange(size), -shared), 0, np.inf, size**3 / 3)
+    if not all(map(sp.issparse, matrix.explicit)):
+        return best
+    crowded = _crowded(matrix, most)
+    borders = [] if apart else [crowded]
+    if apart or (shared < size and not crowded[:shared].all()):
+        borders.append(crowded | common)
+    for border in borders:
+        found = None if border.all() else _bordered(matrix, border, most, shared)
+        best = found if found and found.cost < best.cost else best
+    return best

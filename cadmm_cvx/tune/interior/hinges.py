@@ -1,0 +1,169 @@
+"""Kinks, bounds and maxima: φ(t) is the largest s·t − compliance·s²/2 over a range of s."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
+from cadmm_cvx.tune.interior.piece import Piece, longest
+
+# Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
+# The multipliers then take proximal steps, which leaves the answer as it is.
+STIFFEST = 1e10
+
+
+class Range(NamedTuple):
+    """Of the multipliers. None stands for no end."""
+
+    low: Any = None
+    high: Any = None
+    compliance: Any = None
+
+
+def centred(difference: Array, product: Any) -> Array:
+    """The a > 0 with a − b = difference and a·b = product."""
+    larger = np.abs(difference) / 2 + np.sqrt(difference * difference / 4 + product)
+    return np.where(difference > 0, larger, product / larger)
+
+
+class Hinge(Piece):
+    """For each end of the range, s has `room` to it, and t a `slack` on that side of the kink."""
+
+    state = "s", "room", "slack"
+
+    def __init__(self, kernel: Kernel, rho: Array, span: Range, far: Any = None) -> None:
+        """`far` is added to the rows."""
+        super().__init__(kernel, rho)
+        self.span, self.far = span, far
+        self.ends = [end for end in (span.low, span.high) if end is not None]
+        self.count = len(self.ends) * rho.size
+        self._signs = -SIDES[: len(self.ends)]
+        self._give = 1 / (STIFFEST * rho) + (0.0 if span.compliance is None else span.compliance)
+        self.constant = not self.ends
+
+    def _beyond(self, t: Array, s: Array) -> Array:
+        """What the slacks must make up."""
+        t = t if self.far is None else t + self.far
+        return t if self.span.compliance is None else t - self.span.compliance * s
+
+    def begin(self, u: Array, s: Array, mu: float) -> None:
+        self.s, self.room = s, np.zeros((len(self.ends), len(s)))
+        slacks = np.maximum(self._signs * self._beyond(u, s), 0.0)
+        for room, end, slack in zip(self.room, self.ends, slacks, strict=True):
+            room[:] = centred(np.abs(end - s) - self.rho * slack, self.rho * mu)
+        if len(self.ends) == 2:
+            self.room *= (self.span.high - self.span.low) / self.room.sum(axis=0)
+        if self.ends:
+            self.s, slacks = self.span.low + self.room[0], np.maximum(slacks, mu / self.room)
+        self.slack = slacks
+
+    def linearise(self, t: Array) -> list[Bend]:
+        self._ratio, self._rows = self.slack / self.room, self._beyond(t, self.s)
+        self._bend = 1 / sum(self._ratio, self._give)
+        return [(self._bend, None, None)]
+
+    def _offset(self, mu: float | None) -> Array:
+        """The multipliers' change, if the rows stay."""
+        if mu is None or not self.ends:
+            self._target = None
+            return self._bend * self._rows
+        self._target = target = (mu - self._slacks * self._rooms) / self.room
+        return self._bend * (
+            self._rows + (target[0] if len(target) == 1 else target[0] - target[1])
+        )
+
+    def aim(self, mu: float | None) -> Array:
+        self._change = self._offset(mu)
+        return self.s + self._change
+
+    def direct(self, move: Array) -> float:
+        self._s = self._change + self._bend * move
+        self._rooms = self._signs * -self._s
+        self._slacks = -(self._ratio * self._rooms + self.slack)
+        if self._target is not None:
+            self._slacks += self._target
+        return min(longest(self.room, self._rooms), longest(self.slack, self._slacks))
+
+    def gap(self, step: float = 0.0) -> float:
+        if not step:
+            return float(np.vdot(self.room, self.slack))
+        return float(np.vdot(self.room + step * self._rooms, self.slack + step * self._slacks))
+
+    def curvature(self) -> float:
+        compliance = self.span.compliance
+        return 0.0 if compliance is None else float(self._s @ (compliance * self._s))
+
+    def advance(self, step: float) -> None:
+        self.room, self.slack = self.room + step * self._rooms, self.slack + step * self._slacks
+        self.s = self.s + step * self._s
+
+
+class Interval(Hinge):
+    """|t| ≤ radius, as two inequalities."""
+
+    def __init__(self, kernel: Kernel, rho: Array) -> None:
+        super().__init__(kernel, np.tile(rho, 2), Range(0.0), -np.tile(kernel.params[0], 2))
+
+    @staticmethod
+    def _both(t: Array) -> Array:
+        return np.concatenate([t, -t])
+
+    def _net(self, s: Array) -> Array:
+        return s[: len(s) // 2] - s[len(s) // 2 :]
+
+    def begin(self, u: Array, s: Array, mu: float) -> None:
+        super().begin(self._both(u), np.maximum(self._both(s), 0.0), mu)
+
+    def linearise(self, t: Array) -> list[Bend]:
+        super().linearise(self._both(t))
+        return [(self._bend[: len(t)] + self._bend[len(t) :], None, None)]
+
+    def aim(self, mu: float | None) -> Array:
+        return self._net(super().aim(mu))
+
+    def direct(self, move: Array) -> float:
+        return super().direct(self._both(move))
+
+    def multipliers(self) -> Array:
+        return self._net(self.s)
+
+
+class Largest(Hinge):
+    """The sum of a group's k largest rows: the least of k·level + Σ pos(t − level)."""
+
+    state = *Hinge.state, "level"
+
+    def __init__(self, kernel: Kernel, rho: Array, count: float) -> None:
+        self.width, weight = kernel.width, kernel.term.weight
+        super().__init__(kernel, rho, Range(0.0, None if count == 1 else self._spread(weight)))
+        self.total, self.rank = count * weight, int(np.ceil(count))
+
+    def _spread(self, by_group: Array) -> Array:
+        return np.repeat(by_group, self.width)
+
+    def _sums(self, by_row: Array) -> Array:
+        return by_row.reshape(-1, self.width) @ np.ones(self.width)
+
+    def begin(self, u: Array, s: Array, mu: float) -> None:
+        self.level = np.partition(u.reshape(-1, self.width), -self.rank)[:, -self.rank]
+        super().begin(u - self._spread(self.level), s, mu)
+
+    def linearise(self, t: Array) -> list[Bend]:
+        super().linearise(t - self._spread(self.level))
+        self._stiffness = self._sums(self._bend)
+        shares = self._bend.reshape(-1, self.width) / self._stiffness[:, None]
+        return [(self._bend, shares, -self._stiffness)]
+
+    def aim(self, mu: float | None) -> Array:
+        s = super().aim(mu)
+        self._rise = (self._sums(s) - self.total) / self._stiffness
+        return s - self._bend * self._spread(self._rise)
+
+    def direct(self, move: Array) -> float:
+        self._level = self._rise + self._sums(self._bend * move) / self._stiffness
+        return super().direct(move - self._spread(self._level))
+
+    def advance(self, step: float) -> None:
+        super().advance(step)
+        self.level = self.level + step * self._level

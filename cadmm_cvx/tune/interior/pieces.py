@@ -1,0 +1,38 @@
+"""Which piece stands for a kernel. A kernel without one leaves the run to the other parts."""
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, POS, SQUARE, ZERO, Shifted
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
+from cadmm_cvx.local.kernels import Kernel, RadialKernel
+from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
+from cadmm_cvx.tune.interior.hinges import Hinge, Interval, Largest, Range
+from cadmm_cvx.tune.interior.piece import Piece, Quadratic, Smooth
+
+RANGES = {
+    ABS: lambda weight: Range(-weight, weight),
+    POS: lambda weight: Range(0.0, weight),
+    HUBER: lambda weight, m: Range(-2 * weight * m, 2 * weight * m, 0.5 / weight),
+    SQUARE: lambda weight: Range(compliance=0.5 / weight),
+    BELOW: lambda weight: Range(0.0),
+    ZERO: lambda weight: Range(),
+}
+
+
+def piece(kernel: Block, rho: Array) -> Piece | None:
+    if not isinstance(kernel, Kernel) or not kernel.convex or kernel.linearised:
+        return None
+    loss, params, far = kernel.loss, kernel.params, None
+    if isinstance(kernel, MaxKernel):
+        return Largest(kernel, rho, getattr(kernel, "count", 1))
+    if isinstance(kernel, GaugeKernel):
+        return Cone(kernel, rho) if kernel.inner == kernel.width - 1 else None
+    if isinstance(kernel, RadialKernel):
+        return Norm(kernel, rho) if loss is ABS else Ball(kernel, rho) if loss is BALL else None
+    if type(kernel) is Kernel and loss in (SQUARE, BALL):
+        return (Quadratic if loss is SQUARE else Interval)(kernel, rho)
+    if isinstance(loss, Shifted):
+        loss, far, params = loss.loss, params[0], params[1:]
+    if type(kernel) is Kernel and loss in RANGES:
+        return Hinge(kernel, rho, RANGES[loss](kernel.term.weight, *params), far)
+    return Smooth(kernel, rho) if loss.smooth else None
