@@ -20,10 +20,10 @@ class Measure(NamedTuple):
 class Local(NamedTuple):
     """At a point, a term such as exp can be far flatter and smaller than at the data's centre.
 
-    `softening` is the factor on its stiffness, and `violation` is relative to the sizes there.
+    `softening` is the factor on its rows' stiffness. `violation` is relative to the sizes there.
     """
 
-    softening: float = 1.0
+    softening: Array | float = 1.0
     violation: float = 0.0
 
 
