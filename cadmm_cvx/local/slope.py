@@ -41,7 +41,9 @@ def _of_kernel(kernel: Kernel, x: Array) -> Secant:
     t = t if t.any() else np.ones_like(t)
     zero, rows = kernel.values(0 * t), np.repeat(weight, kernel.width)
     rise = np.maximum(np.abs(kernel.values(t) - zero), np.abs(kernel.values(-t) - zero))
-    return float(weight @ rise), float(rows @ (t * t) / ((rows * kernel.squares).mean() or np.inf))
+    if not np.isfinite(total := weight @ rise):  # as outside the domain of a logarithm
+        total = kernel.stiffness @ (t * t)
+    return float(total), float(rows @ (t * t) / ((rows * kernel.squares).mean() or np.inf))
 
 
 def _of_conic(block: ConicBlock, x: Array) -> Secant:
