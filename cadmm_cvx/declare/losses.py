@@ -20,6 +20,7 @@ class Loss:
     convex = True
     even = True  # φ(t) = φ(−t), rising with |t|: it also applies to a norm
     smooth = False
+    positive = False  # whether its domain is t ≥ 0
     degree: float | None = None  # p, if φ(k·t) = kᵖ·φ(t) once its parameters are scaled by k too
     value: Callable[..., Array]  # φ(t)
     slope: Callable[..., Array]  # a subgradient at t
@@ -115,6 +116,22 @@ class Square(Loss):
 
     def curvature(self, t: Array) -> Array:
         return np.full_like(t, 2.0)
+
+
+class PosSquare(Loss):
+    name, even, smooth, degree = "squared hinge", False, True, 2
+
+    def value(self, t: Array) -> Array:
+        return np.square(np.maximum(t, 0.0))
+
+    def slope(self, t: Array) -> Array:
+        return 2 * np.maximum(t, 0.0)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return np.minimum(v, v / (1 + 2 * step))
+
+    def curvature(self, t: Array) -> Array:
+        return 2.0 * (t > 0)
 
 
 class Huber(Loss):
@@ -261,4 +278,4 @@ class Ball(Limit):
 
 
 ABS, POS, SQUARE, HUBER, LOGISTIC = Abs(), Pos(), Square(), Huber(), Logistic()
-SQUARE_GAP, BELOW, ZERO, BALL = SquareGap(), Below(), Zero(), Ball()
+POS_SQUARE, SQUARE_GAP, BELOW, ZERO, BALL = PosSquare(), SquareGap(), Below(), Zero(), Ball()

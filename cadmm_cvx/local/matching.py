@@ -19,8 +19,11 @@ from cadmm_cvx.declare.losses import (
     Loss,
     Shifted,
 )
+from cadmm_cvx.declare.steep import Steep
+from cadmm_cvx.local import atoms, domains
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.quadric import QuadricKernel
+from cadmm_cvx.local.steep import SteepKernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
@@ -30,11 +33,26 @@ Match = Callable[[Term, int, str], Kernel | None]
 WILD = 1e4  # times the typical constant: an outlier that would cost the loop digits
 
 
-def kernels(group: Group) -> list[Kernel] | None:
-    """A kernel for every term of the group, or None if any term lacks one."""
+def kernels(group: Group, basic: bool = False) -> list[Kernel] | None:
+    """A kernel for every term of the group, or None if any term lacks one.
+
+    The `basic` kernels are those of the losses that forms hold, without cvxpy's further atoms.
+    """
     if group.private.size or group.custom or group.curved:
         return None
-    return matched((*group.objective.terms, *group.limits.terms), group.shared, group.role)
+    columns, role = group.shared, group.role
+    found = matched((*group.objective.terms, *group.limits.terms), columns, role)
+    if found is not None or basic:
+        return found
+    if (found := matched(atoms.recognised(group.objective), columns, role, _further)) is None:
+        return None
+    needed = domains.needed(atoms.recognised(group.limits), found)
+    limits = matched(needed, columns, role, _further)
+    return None if limits is None else found + limits
+
+
+def _further(term: Term, columns: int, role: str) -> Kernel | None:
+    return None
 
 
 def matched(
@@ -73,6 +91,8 @@ def _match(term: Term, columns: int, role: str) -> Kernel | None:
         return None if arg.terms else kernel(fn=ABS)
     if not isinstance(fn, Loss):
         return None
+    if isinstance(fn, Steep):
+        return None if arg.terms else SteepKernel(term, columns, role)
     if not arg.terms:
         wild = np.abs(arg.c) > WILD * typical(arg.c)
         if isinstance(fn, Limit) or not wild.any():

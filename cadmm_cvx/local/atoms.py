@@ -1,0 +1,70 @@
+"""cvxpy's atoms that have a closed form. A form holds them as they are; here they get our terms.
+
+To add one, write its class and give it a line in `RULES`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cadmm_cvx.declare import steep
+from cadmm_cvx.declare.losses import POS, POS_SQUARE, SQUARE, Loss
+from cadmm_cvx.split import algebra, known
+from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split.form import Form, Term, total
+
+Rule = Callable[[Term, Any], Term | None]  # of the term and its atom; None if it does not apply
+
+
+def _scalar(loss: Loss, shift: float = 0.0) -> Rule:
+    return lambda term, atom: replace(term, fn=loss, arg=term.arg + shift)
+
+
+def _power(term: Term, atom: Any) -> Term:
+    p = float(atom.p.value)
+    even = p > 1 and (known.is_even(atom) or bool(term.arg.terms))  # of a modulus or a norm
+    return replace(term, fn=steep.AbsPower(p) if even else steep.Power(p))
+
+
+def _divergence(term: Term, atom: Any) -> Term | None:
+    first, second = (term.arg.take(rows) for rows in term.fn.rows(term.arg.size))
+    balanced, slots = type(atom) is cp.kl_div, term.fn.slots
+    if slots[1].constant and second.c.min() > 0:
+        return replace(term, fn=steep.Divergence(balanced), arg=first, params=(second.c,), width=1)
+    if not slots[0].constant or first.c.min() < 0:
+        return None
+    term = replace(term, fn=steep.Deviance(balanced), arg=second, params=(first.c,), width=1)
+    return term if balanced else term.pieces(np.flatnonzero(first.c))  # rel_entr(0, t) is 0
+
+
+RULES: dict[type, Rule] = {
+    cp.exp: _scalar(steep.EXP),
+    cp.xexp: _scalar(steep.XEXP),
+    cp.log: _scalar(steep.NEG_LOG),
+    cp.log1p: _scalar(steep.NEG_LOG, 1.0),
+    cp.entr: _scalar(steep.NEG_ENTR),
+    cp.Power: _power,
+    cp.PowerApprox: _power,
+    cp.kl_div: _divergence,
+    cp.rel_entr: _divergence,
+}
+
+
+def _recognised(term: Term) -> Term | None:
+    fn, arg = term.fn, term.arg
+    if fn is SQUARE and not arg.c.any() and (hinge := algebra.single(arg, POS)):
+        weight = term.weight * hinge.weight**2
+        return replace(term, fn=POS_SQUARE, arg=hinge.arg, weight=weight)
+    if not isinstance(fn, Foreign) or any(slot.complex for slot in fn.slots):
+        return None
+    rule = RULES.get(type(fn.atom))
+    return rule(term, fn.atom) if rule and (fn.composed or not arg.terms) else None
+
+
+def recognised(form: Form) -> tuple[Term, ...]:
+    """The form's terms, with ours for those that have a rule. Like terms become one."""
+    terms = [(_recognised(term) or term).alone(form.size) for term in form.terms]
+    return total(terms).terms if terms else ()

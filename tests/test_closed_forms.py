@@ -1,0 +1,127 @@
+"""The kernels of cvxpy's atoms: against cvxpy's own solvers, and against differences."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.atoms.affine.wraps import nonneg_wrap
+from reference import centralised
+
+import cadmm_cvx as cadmm
+from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.declare import steep
+from cadmm_cvx.local.copies import Copies
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # `solve` silences these
+    pytest.mark.filterwarnings("ignore::UserWarning"),  # cvxpy's, of the reference solves
+]
+
+SIZE = 6
+COUNTS = np.array([3.0, 0.0, 1.0, 0.5, 0.0, 7.0])
+
+# Each takes a vector t of length SIZE, and gives an objective and constraints.
+CASES = {
+    "exp": lambda t: (COUNTS[[0, 2]] @ cp.exp(t[:2]), []),
+    "xexp": lambda t: (cp.sum(cp.xexp(nonneg_wrap(t))), []),
+    "log": lambda t: (-cp.sum(cp.log(t)), []),
+    "log, some weights 0": lambda t: (-cp.sum(cp.multiply(COUNTS, cp.log(t))), []),
+    "log1p": lambda t: (-2 * cp.sum(cp.log1p(t)), []),
+    "entr": lambda t: (-cp.sum(cp.entr(t)), []),
+    "cube": lambda t: (cp.sum(t**3), []),
+    "fourth power": lambda t: (cp.sum(t**4), []),
+    "power of abs": lambda t: (cp.sum(cp.abs(t) ** 1.5), []),
+    "power of a norm": lambda t: (cp.norm(t) ** 3, []),
+    "inv_pos": lambda t: (cp.sum(cp.inv_pos(t)), []),
+    "negative power": lambda t: (cp.sum(t**-2.5), []),
+    "sqrt": lambda t: (-cp.sum(cp.sqrt(t)), []),
+    "root": lambda t: (-cp.sum(t**0.8), []),
+    "kl_div from a constant": lambda t: (cp.sum(cp.kl_div(t, COUNTS + 1)), []),
+    "kl_div of counts": lambda t: (cp.sum(cp.kl_div(COUNTS, t)), []),
+    "rel_entr from a constant": lambda t: (cp.sum(cp.rel_entr(t, COUNTS + 1)), []),
+    "rel_entr of counts": lambda t: (cp.sum(cp.rel_entr(COUNTS, t)), []),
+    "squared hinge": lambda t: (cp.sum(cp.square(2 * cp.pos(1 - t))), []),
+}
+# An agent whose rows are not orthogonal has no closed form in the paper's distance.
+OVERLAPPING = set()
+
+
+def kernels(objective, constraints, x):
+    router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
+    (route,) = router.routes(router.units(Team(), True), "auto", False, Clock())
+    assert route.closed
+    return route.blocks
+
+
+def envelope(blocks, mus, x):
+    """The gradient of the kernels' Moreau envelopes."""
+    rows = [(k, mu, k.B @ x + k.c) for k, mu in zip(blocks, mus, strict=True)]
+    return sum((mu * (v - k.prox(v, mu))) @ k.B for k, mu, v in rows)
+
+
+def mixed(name):
+    """The case, of rows that see every coordinate; a point to stay near; and the variable."""
+    rng, x = np.random.default_rng(0), cp.Variable(SIZE)
+    A = np.eye(SIZE) + rng.standard_normal((SIZE, SIZE)) / 4
+    return *CASES[name](A @ x + rng.standard_normal(SIZE) / 4), 1.5 * rng.standard_normal(SIZE), x
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
+    x, v = cp.Variable(SIZE), np.random.default_rng(1).standard_normal(SIZE)
+    objective, constraints = CASES[name](x)
+    router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
+    units = router.units(Team(), True)
+    agents = Copies(router.routes(units, "auto", True, Clock()), units.frame)
+    assert agents.routes[0].closed == (name not in OVERLAPPING)
+    agents.start(v, np.zeros(0))
+    centralised(objective + 1.7 / 2 * cp.sum_squares(x - v), constraints)
+    np.testing.assert_allclose(agents.prox(v, np.full(SIZE, 1.7)), x.value, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_hessian_is_the_derivative_of_the_prox(name):
+    objective, constraints, _, x = mixed(name)
+    blocks, rng = kernels(objective, constraints, x), np.random.default_rng(2)
+    mus = [k.stiffness * 2 / k.stiffness.mean() for k in blocks]
+    for point, d in rng.standard_normal((8, 2, SIZE)):
+        rows = [(k, mu, k.B @ point + k.c) for k, mu in zip(blocks, mus, strict=True)]
+        found = sum(k.hessian(v, k.prox(v, mu), mu, 0 * v) @ d for k, mu, v in rows)
+        ahead, behind = (envelope(blocks, mus, point + h * d) for h in (1e-6, -1e-6))
+        np.testing.assert_allclose(found, (ahead - behind) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_solve_has_cvxpys_answer_and_multipliers(name):
+    objective, constraints, near, x = mixed(name)
+    agents = [cadmm.Agent(objective, constraints), cp.sum_squares(x - near)]
+    value = centralised(objective + agents[1], constraints)
+    point, duals = x.value, [dual.value for c in constraints for dual in c.dual_variables]
+    problem = cadmm.Problem(x, agents)
+    assert "route: cvxpy" not in problem.explain()
+    for solver in ("auto", "clarabel"):
+        found = problem.solve(solver=solver)
+        assert found.status == "converged"
+        assert found.value == pytest.approx(value, rel=2e-6)
+        np.testing.assert_allclose(found.x, point, atol=5e-4)
+        own = [dual.value for c in constraints for dual in c.dual_variables]
+        for a, b in zip(own, duals, strict=True):
+            np.testing.assert_allclose(a, b, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        *(steep.EXP, steep.XEXP, steep.NEG_LOG, steep.NEG_ENTR),
+        *map(steep.Power, (-8, -1, -0.01, 0.01, 0.5, 0.99, 1.01, 1.5, 3, 20)),
+    ],
+    ids=lambda loss: f"{loss.name} {getattr(loss, 'p', '')}",
+)
+def test_a_scalar_prox_keeps_its_digits_at_any_size(loss):
+    sizes = 10.0 ** np.arange(-12, 13, 2)
+    v, step = (a.ravel() for a in np.meshgrid(np.r_[-sizes, 0, sizes], sizes))
+    u = loss.prox(v, step)
+    assert np.isfinite(u).all()
+    margin = 1e-11 * (np.abs(u) + (loss in (steep.EXP, steep.XEXP))) + 1e-300
+    below, above = (t - v + step * loss.slope(t) for t in (u - margin, u + margin))
+    assert (above >= 0).all() and (below[(u > margin) | (not loss.positive)] <= 0).all()
