@@ -5,7 +5,7 @@ import numpy as np
 from cadmm_cvx.common.printing import printable
 from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.local.curved_kernels import curved_kernels
-from cadmm_cvx.local.routes import closed_form, curved_form
+from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.lifting import is_linearised_at_kinks
 from cadmm_cvx.split.literal import is_polynomial
@@ -35,7 +35,7 @@ def _guarantee(group: Group) -> str:
     )
 
 
-def _route(group: Group, copies: bool) -> str:
+def _route(group: Group, copies: bool, basic: bool) -> str:
     if group.custom:
         return "the numpy prox that was given"
     if group.curved:
@@ -45,13 +45,13 @@ def _route(group: Group, copies: bool) -> str:
         if model := model or curved_form(group, frame, "auto", copies):
             names = dict.fromkeys(kernel.name for kernel in model.kernels)
             return f"closed-form kernel ({', '.join(names) or 'affine'})"
-    elif closed := closed_form(group, "auto", copies):
+    elif closed := closed_form(group, "auto", copies, basic):
         names = dict.fromkeys(kernel.name for kernel in closed[1])
         return f"closed-form kernel ({', '.join(names) or 'affine'})"
     return "cvxpy subproblem on Clarabel"
 
 
-def _lines(group: Group) -> tuple[str, ...]:
+def _lines(group: Group, basic: bool) -> tuple[str, ...]:
     lines = ["objective: numpy functions"]
     if not group.custom:
         parts = group.split
@@ -83,7 +83,7 @@ def _lines(group: Group) -> tuple[str, ...]:
         lines.append("  those that are not convex get an exact penalty, whose weight is found")
     if group.private.size:
         lines.append(f"private unknowns: {group.private.size}")
-    own, paper = _route(group, copies=False), _route(group, copies=True)
+    own, paper = (_route(group, copies, basic) for copies in (False, True))
     lines.append(f"route: {own}" + ("" if own == paper else f"; for cadmm-prox and admm, {paper}"))
     return (*lines, f"guarantee: {_guarantee(group)}")
 
@@ -106,9 +106,10 @@ def _title(groups: list[Group]) -> str:
 
 def explain(model: Model) -> str:
     kinds: dict[tuple[str, ...], list[Group]] = {}
+    basic = any(map(is_linearised, model.groups + model.common))
     for group in model.groups:
-        kinds.setdefault(_lines(group), []).append(group)
-    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g), [g]) for g in model.common]
+        kinds.setdefault(_lines(group, basic), []).append(group)
+    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g, basic), [g]) for g in model.common]
     text = [f"Agents: {model.count}. Shared real unknowns: {model.space.size}."]
     for lines, groups in shown:
         text += [

@@ -48,13 +48,15 @@ class Plan:
         self.alpha = self._check_penalties() if copies or options.gamma is not None else 0.0
         units = router.units(team, copies)
         models = None
-        if not copies and team.sum(float(any(is_linearised(s.group) for s in units.groups))):
+        curved = bool(team.sum(float(any(is_linearised(s.group) for s in units.groups))))
+        if curved and not copies:
             models = team.together(lambda: newton_forms(units.groups, options.solver))
             models = None if team.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None
         self.agents: Terms = team.together(
             lambda: (Copies if copies else Terms)(
-                router.routes(units, options.solver, copies, clock, models, near), units.frame
+                router.routes(units, options.solver, copies, clock, models, near, curved),
+                units.frame,
             )
         )
         self.metric = Metric(self.agents, team)

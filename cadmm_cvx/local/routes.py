@@ -42,7 +42,9 @@ class Route:
     models: Sequence[Linearisation] = ()
 
 
-def closed_form(group: Group, solver: str, copies: bool) -> tuple[Group, list[Kernel]] | None:
+def closed_form(
+    group: Group, solver: str, copies: bool, basic: bool = False
+) -> tuple[Group, list[Kernel]] | None:
     """The group's kernels, if it takes that route. `copies` asks for the paper's subproblem.
 
     `solver` is about agents. The regulariser and the shared constraints take a closed form
@@ -50,7 +52,7 @@ def closed_form(group: Group, solver: str, copies: bool) -> tuple[Group, list[Ke
     """
     if solver != "auto" and group.role == "agents":
         return None
-    found = matching.kernels(group)
+    found = matching.kernels(group, basic)
     if found is None or not copies:
         return None if found is None else (group, found)
     on_coordinates = all(kernel.on_coordinates for kernel in found)
@@ -88,7 +90,7 @@ def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKern
         group = settled.group
         if solver != "auto" and group.role == "agents":
             return None
-        found = matching.kernels(group)
+        found = matching.kernels(group, basic=True)
         if found is None or not all(map(is_separable, found)):
             if (model := curved_kernels(group, settled.frame, eager=True)) is None:
                 return None
@@ -162,6 +164,7 @@ class Router:
         clock: Clock,
         models: dict[Settled, CurvedKernels] | None = None,
         near: Callable[[Settled], Array] | None = None,
+        basic: bool = False,
     ) -> list[Route]:
         """Some groups' `models` may be chosen already. `near` gives a group's start, if known."""
         kind, routes = workspace_for(solver), []
@@ -181,7 +184,7 @@ class Router:
                 routes.append(
                     Route(settled, group, [CustomBlock(group, frame, group.custom)], False)
                 )
-            elif closed := closed_form(group, solver, copies):
+            elif closed := closed_form(group, solver, copies, basic):
                 for kernel in closed[1]:
                     kernel.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
