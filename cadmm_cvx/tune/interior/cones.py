@@ -8,7 +8,7 @@ import numpy as np
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.local.kernels import TINY, Bend, Kernel
 from cadmm_cvx.tune.interior.hinges import centred
-from cadmm_cvx.tune.interior.piece import Piece
+from cadmm_cvx.tune.interior.piece import Piece, Target
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -111,12 +111,13 @@ class Cone(Piece):
         move = move + self._lag
         return move, self._target - self._stiffened(move)
 
-    def aim(self, mu: float | None) -> Array:
+    def aim(self, target: Target | None) -> Array:
         self._target = np.zeros_like(self.x)
-        if mu is not None:
+        if target is not None:
             a, b = _turned(self._w, self._x, -1.0), _turned(self._w, self._z, 1.0)
+            a *= target.correction
             product, scaled = -(a[0] * b + b[0] * a), self._scaled
-            first = scaled[0] * (mu - _dot(a, b)) - _dot(scaled[1:], product[1:])
+            first = scaled[0] * (target.mu - _dot(a, b)) - _dot(scaled[1:], product[1:])
             first /= self._roots[0] * self._roots[1]
             quotient = (product - first * scaled) / scaled[0]
             quotient[0] = first

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
-from cadmm_cvx.tune.interior.piece import Piece, longest
+from cadmm_cvx.tune.interior.piece import Piece, Target, longest
 
 # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
 # The multipliers then take proximal steps, which leaves the answer as it is.
@@ -63,18 +63,16 @@ class Hinge(Piece):
         self._bend = 1 / sum(self._ratio, self._give)
         return [(self._bend, None, None)]
 
-    def _offset(self, mu: float | None) -> Array:
+    def _offset(self, target: Target | None) -> Array:
         """The multipliers' change, if the rows stay."""
-        if mu is None or not self.ends:
+        if target is None or not self.ends:
             self._target = None
             return self._bend * self._rows
-        self._target = target = (mu - self._slacks * self._rooms) / self.room
-        return self._bend * (
-            self._rows + (target[0] if len(target) == 1 else target[0] - target[1])
-        )
+        self._target = own = (target.mu - target.correction * self._slacks * self._rooms) / self.room
+        return self._bend * (self._rows + (own[0] if len(own) == 1 else own[0] - own[1]))
 
-    def aim(self, mu: float | None) -> Array:
-        self._change = self._offset(mu)
+    def aim(self, target: Target | None) -> Array:
+        self._change = self._offset(target)
         return self.s + self._change
 
     def direct(self, move: Array) -> float:
@@ -119,8 +117,8 @@ class Interval(Hinge):
         super().linearise(self._both(t))
         return [(self._bend[: len(t)] + self._bend[len(t) :], None, None)]
 
-    def aim(self, mu: float | None) -> Array:
-        return self._net(super().aim(mu))
+    def aim(self, target: Target | None) -> Array:
+        return self._net(super().aim(target))
 
     def direct(self, move: Array) -> float:
         return super().direct(self._both(move))
@@ -155,8 +153,8 @@ class Largest(Hinge):
         shares = self._bend.reshape(-1, self.width) / self._stiffness[:, None]
         return [(self._bend, shares, -self._stiffness)]
 
-    def aim(self, mu: float | None) -> Array:
-        s = super().aim(mu)
+    def aim(self, target: Target | None) -> Array:
+        s = super().aim(target)
         self._rise = (self._sums(s) - self.total) / self._stiffness
         return s - self._bend * self._spread(self._rise)
 

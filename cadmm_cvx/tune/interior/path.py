@@ -15,17 +15,18 @@ from cadmm_cvx.common import grams, systems
 from cadmm_cvx.common.matrices import EPSILON, Array, join
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
-from cadmm_cvx.tune.interior.piece import Piece
+from cadmm_cvx.tune.interior.piece import Piece, Target
 from cadmm_cvx.tune.interior.pieces import piece
 
 COLD, WARM = (
-    float(os.environ.get("COLD", 1.0)),
+    float(os.environ.get("COLD", 10.0)),
     float(os.environ.get("WARM", 1e-4)),
 )  # the first gap, over the objective's rise in a typical move
 BOUNDARY = (
     float(os.environ.get("BOUNDARY", 0.99)),
     0.9999,
 )  # of the longest step: at first, and as the gap falls faster
+TRUSTED = float(os.environ.get("TR", 0.5))
 RIDGE = 4 * EPSILON
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
 HALVINGS = 60
@@ -136,7 +137,8 @@ class Interior(Part):
         if self._count:
             share = team.sum(sum(own.gap(min(longest, 1.0)) for own in pieces)) / self.gap
             gap = max(min(share, 1.0) ** 3 * self.gap, min(self.error, self.gap))
-            gradient = team.sum(self._gradient([own.aim(gap / self._count) for own in pieces]))
+            target = Target(gap / self._count, min(1.0, longest / TRUSTED))
+            gradient = team.sum(self._gradient([own.aim(target) for own in pieces]))
             way, longest = self._direct(solve, gradient)
             longest *= min(max(1 - share, BOUNDARY[0]), BOUNDARY[1])
         step = self._faithful(min(longest, 1.0))

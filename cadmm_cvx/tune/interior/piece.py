@@ -1,5 +1,7 @@
 """What the interior-point iteration asks of a kernel; and the answer of a smooth one."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
@@ -12,6 +14,13 @@ def longest(values: Array, changes: Array) -> float:
     """The longest step that leaves all values positive."""
     steepest = float((changes / values).min(initial=0.0))
     return -1 / steepest if steepest < 0 else np.inf
+
+
+class Target(NamedTuple):
+    """Of each product; and the share of the last direction's second-order term to make up for."""
+
+    mu: float
+    correction: float
 
 
 class Piece:
@@ -40,8 +49,8 @@ class Piece:
     def linearise(self, t: Array) -> list[Bend]:
         raise NotImplementedError
 
-    def aim(self, mu: float | None) -> Array:
-        """For products of mu, with Mehrotra's correction of the last direction. None predicts."""
+    def aim(self, target: Target | None) -> Array:
+        """Without a target it predicts: all products are to be 0."""
         raise NotImplementedError
 
     def direct(self, move: Array) -> float:
@@ -77,12 +86,12 @@ class Smooth(Piece):
         self._aim, self._values = self.s + bent(self._bends, self._lag), self.kernel.values(self.u)
         return self._bends
 
-    def aim(self, mu: float | None) -> Array:
+    def aim(self, target: Target | None) -> Array:
         return self._aim
 
     def direct(self, move: Array) -> float:
         self._move = move + self._lag
-        positive = getattr(self.kernel.loss, "positive", False)
+        positive = self.kernel.loss.positive
         return BOUNDARY * longest(self.u, self._move) if positive else np.inf
 
     def error(self, step: float) -> float:
@@ -108,7 +117,7 @@ class Quadratic(Piece):
         self._aim, self._bend = self.kernel.derivative(t), 2 * self.kernel.term.weight
         return [(self._bend, None, None)]
 
-    def aim(self, mu: float | None) -> Array:
+    def aim(self, target: Target | None) -> Array:
         return self._aim
 
     def direct(self, move: Array) -> float:

@@ -1,7 +1,7 @@
 """Which piece stands for a kernel. A kernel without one leaves the run to the other parts."""
 
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, POS, SQUARE, ZERO, Shifted
+from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, POS, POS_SQUARE, SQUARE, ZERO, Shifted
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
@@ -14,6 +14,7 @@ RANGES = {
     POS: lambda weight: Range(0.0, weight),
     HUBER: lambda weight, m: Range(-2 * weight * m, 2 * weight * m, 0.5 / weight),
     SQUARE: lambda weight: Range(compliance=0.5 / weight),
+    POS_SQUARE: lambda weight: Range(0.0, compliance=0.5 / weight),
     BELOW: lambda weight: Range(0.0),
     ZERO: lambda weight: Range(),
 }
