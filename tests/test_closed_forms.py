@@ -20,6 +20,11 @@ pytestmark = [
 SIZE = 6
 COUNTS = np.array([3.0, 0.0, 1.0, 0.5, 0.0, 7.0])
 
+
+def shaped(t):
+    return cp.reshape(t, (2, 3), "C")
+
+
 # Each takes a vector t of length SIZE, and gives an objective and constraints.
 CASES = {
     "exp": lambda t: (COUNTS[[0, 2]] @ cp.exp(t[:2]), []),
@@ -41,9 +46,41 @@ CASES = {
     "rel_entr from a constant": lambda t: (cp.sum(cp.rel_entr(t, COUNTS + 1)), []),
     "rel_entr of counts": lambda t: (cp.sum(cp.rel_entr(COUNTS, t)), []),
     "squared hinge": lambda t: (cp.sum(cp.square(2 * cp.pos(1 - t))), []),
+    "log_sum_exp": lambda t: (3 * cp.log_sum_exp(t) - t[0], []),
+    "log_sum_exp by columns": lambda t: (COUNTS[:3] @ cp.log_sum_exp(shaped(t), axis=0), []),
+    "log_sum_exp by rows": lambda t: (cp.sum(cp.log_sum_exp(shaped(t), axis=1)), []),
+    "log_sum_exp of one": lambda t: (cp.log_sum_exp(t[:1]), []),
+    "max": lambda t: (4 * cp.max(t), []),
+    "norm_inf": lambda t: (4 * cp.norm_inf(t), []),
+    "maximum": lambda t: (cp.sum(cp.maximum(t[:2], t[2:4], t[4:])), []),
+    "insensitive loss": lambda t: (cp.sum(cp.pos(cp.abs(t) - 0.5)), []),
+    "sum_largest": lambda t: (3 * cp.sum_largest(t, 3), []),
+    "sum_largest, a fraction": lambda t: (3 * cp.sum_largest(t, 1.5) + cp.sum(t) / 2, []),
+    "sum_largest, below 1": lambda t: (9 * cp.sum_largest(t, 0.5), []),
+    "sum_largest of all": lambda t: (cp.sum_largest(t, SIZE), []),
+    "sum_largest by rows": lambda t: (3 * cp.sum(cp.sum_largest(shaped(t), 2, axis=1)), []),
+    "sum_largest of moduli": lambda t: (3 * cp.sum_largest(cp.abs(t), 2), []),
+    "max below": lambda t: (0, [cp.max(t[1:]) <= t[0] - 2]),
+    "abs below": lambda t: (0, [3 * cp.abs(t[:3]) <= t[3:]]),
+    "pos below": lambda t: (0, [cp.pos(t[:3]) <= t[3:] - 1]),
+    "norm_inf below": lambda t: (0, [cp.norm_inf(t) <= 0.3]),
+    "norm below": lambda t: (0, [cp.norm(t[1:]) <= t[0] + 0.5]),
+    "norms below": lambda t: (0, [2 * cp.norm(shaped(t)[:, 1:], axis=1) <= shaped(t)[:, 0]]),
+    "l1 ball": lambda t: (0, [cp.norm1(t) <= 1.5]),
+    "l1 cone": lambda t: (0, [cp.norm1(t[1:]) <= t[0]]),
+    "SOC": lambda t: (0, [cp.SOC(t[0], t[1:])]),
+    "SOC by columns": lambda t: (0, [cp.SOC(t[:2], cp.reshape(t[2:], (2, 2), "C"))]),
+    "SOC by rows": lambda t: (0, [cp.SOC(t[:2], cp.reshape(t[2:], (2, 2), "C"), axis=1)]),
+    "squares below": lambda t: (0, [cp.sum_squares(t[1:]) <= 5 * t[0] + 1]),
+    "each square below": lambda t: (0, [cp.square(t[:3]) <= t[3:]]),
+    "quad_form below": lambda t: (0, [cp.quad_form(t, np.eye(SIZE) + 1) <= t[1] + 0.5]),
 }
 # An agent whose rows are not orthogonal has no closed form in the paper's distance.
-OVERLAPPING = set()
+OVERLAPPING = {
+    *("norm_inf", "insensitive loss", "sum_largest of moduli", "norms below", "l1 ball"),
+    *("max below", "abs below", "pos below", "norm_inf below"),
+    *("squares below", "each square below", "quad_form below"),
+}
 
 
 def kernels(objective, constraints, x):
@@ -106,7 +143,7 @@ def test_a_solve_has_cvxpys_answer_and_multipliers(name):
         np.testing.assert_allclose(found.x, point, atol=5e-4)
         own = [dual.value for c in constraints for dual in c.dual_variables]
         for a, b in zip(own, duals, strict=True):
-            np.testing.assert_allclose(a, b, atol=1e-3)
+            np.testing.assert_allclose(np.ravel(a), np.ravel(b), atol=1e-3)
 
 
 @pytest.mark.parametrize(

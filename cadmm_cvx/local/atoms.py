@@ -5,18 +5,32 @@ To add one, write its class and give it a line in `RULES`.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.declare import steep
-from cadmm_cvx.declare.losses import POS, POS_SQUARE, SQUARE, Loss
-from cadmm_cvx.split import algebra, known
+from cadmm_cvx.declare.losses import ABS, POS, POS_SQUARE, SQUARE, Loss
+from cadmm_cvx.local.gauges import MaxKernel
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.softmax import SoftmaxKernel
+from cadmm_cvx.split import algebra, known, linear
 from cadmm_cvx.split.foreign import Foreign
-from cadmm_cvx.split.form import Form, Term, total
+from cadmm_cvx.split.form import Form, Term, spread, total, weave
 
 Rule = Callable[[Term, Any], Term | None]  # of the term and its atom; None if it does not apply
+
+
+class Grouped(NamedTuple):
+    """A function of groups of affine rows, as the kernel that computes it and its settings."""
+
+    kind: Callable[..., Kernel]
+    settings: tuple[Any, ...] = ()
+
+
+def is_real_affine(term: Term) -> bool:
+    return not term.arg.terms and not any(slot.complex for slot in term.fn.slots)
 
 
 def _scalar(loss: Loss, shift: float = 0.0) -> Rule:
@@ -40,6 +54,25 @@ def _divergence(term: Term, atom: Any) -> Term | None:
     return term if balanced else term.pieces(np.flatnonzero(first.c))  # rel_entr(0, t) is 0
 
 
+def _grouped(term: Term, fn: Grouped, rows: Form, width: int) -> Term | None:
+    """`rows` has a group for each entry of the atom, of which the term's pieces pick some."""
+    picked = rows.take(spread(term.params[0], width))
+    return None if rows.terms else replace(term, fn=fn, arg=picked, params=(), width=width)
+
+
+def _log_sum_exp(term: Term, atom: Any) -> Term | None:
+    return _grouped(term, Grouped(SoftmaxKernel), *linear.groups(atom, term.arg))
+
+
+def _sum_largest(term: Term, atom: Any) -> Term | None:
+    rows, width = linear.groups(atom, term.arg)
+    fn = Grouped(MaxKernel, (min(atom.k, width),))
+    if not rows.c.any() and (moduli := algebra.single(rows, ABS)) and moduli.weight.min() > 0:
+        signed = moduli.arg * moduli.weight  # the moduli are the larger half of ±t
+        rows, width = weave([signed, -signed]), 2 * width
+    return _grouped(term, fn, rows, width)
+
+
 RULES: dict[type, Rule] = {
     cp.exp: _scalar(steep.EXP),
     cp.xexp: _scalar(steep.XEXP),
@@ -50,6 +83,8 @@ RULES: dict[type, Rule] = {
     cp.PowerApprox: _power,
     cp.kl_div: _divergence,
     cp.rel_entr: _divergence,
+    cp.log_sum_exp: _log_sum_exp,
+    cp.sum_largest: _sum_largest,
 }
 
 

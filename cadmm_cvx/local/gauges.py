@@ -1,4 +1,4 @@
-"""Kernels for a maximum, and for a sum of norms below a bound. Curved problems alone use them."""
+"""Kernels for a maximum, and for a sum of norms below a bound."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, BELOW, POS, ZERO
-from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.kernels import TINY, Bend, Kernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term, stack, weave
 from cadmm_cvx.split.functions import MAX, NORM
@@ -18,21 +18,67 @@ def level(rows: Array, total: Array, rise: float = 0.0) -> Array:
     return (sums / (np.arange(rows.shape[1]) + 1 + rise)).max(axis=1)
 
 
+def threshold(rows: Array, step: Array, count: float) -> Array:
+    """For each row, the θ with Σ clip(row − θ, 0, step) = count·step, as a column."""
+    if count == 1:
+        return level(rows, step)[:, None]
+    corners = np.hstack([rows, rows - step[:, None]])
+    order = np.argsort(-corners, axis=1, kind="stable")
+    corners = np.take_along_axis(corners, order, axis=1)
+    slopes = np.cumsum(np.where(order < rows.shape[1], 1, -1), axis=1)[:, :-1]
+    gaps = corners[:, :-1] - corners[:, 1:]
+    left = (count * step)[:, None] - np.cumsum(slopes * gaps, axis=1)  # at the lower corner
+    last = np.minimum((left > 0).sum(axis=1), gaps.shape[1] - 1)
+    at = np.arange(len(rows)), last
+    return (corners[:, 1:][at] - left[at] / np.maximum(slopes[at], 1))[:, None]
+
+
+def lowered(rows: Array, step: Array, theta: Array) -> Array:
+    """The prox of a sum of the largest entries, given its `threshold`."""
+    return np.clip(theta, rows - step[:, None], rows)
+
+
+def tied(rows: Array, step: Array, theta: Array) -> Array:
+    """1 for the entries that are `lowered` to θ itself."""
+    return 1.0 * ((rows > theta) & (rows - step[:, None] < theta))
+
+
+def largest(rows: Array, count: float) -> Array:
+    """The sum of each row's `count` largest entries. A fraction takes a share of the next."""
+    if count == 1:
+        return rows.max(axis=1)
+    return np.sort(rows, axis=1) @ np.clip(count - np.arange(rows.shape[1])[::-1], 0.0, 1.0)
+
+
 class MaxKernel(Kernel):
-    """Σ weight·max(u) over groups of rows."""
+    """Σ weight·(the sum of the `count` largest u) over groups of rows."""
 
-    name = "max"
-
-    def __init__(self, term: Term, columns: int, role: str) -> None:
+    def __init__(self, term: Term, columns: int, role: str, count: float = 1) -> None:
+        self.count = count
         super().__init__(replace(term, fn=POS), columns, role)
         self.on_coordinates = False  # it has no kink to pin a coordinate on
 
+    @property
+    def name(self) -> str:
+        return "max" if self.count == 1 else "sum_largest"
+
+    def _rise(self, length: Array) -> Array:
+        return np.sqrt(self.count) * super()._rise(length)
+
     def values(self, u: Array) -> Array:
-        return u.reshape(-1, self.width).max(axis=1)
+        return largest(u.reshape(-1, self.width), self.count)
+
+    def _levelled(self, v: Array, mu: Array) -> tuple[Array, Array, Array]:
+        rows, step = v.reshape(-1, self.width), self.term.weight / mu[:: self.width]
+        return rows, step, threshold(rows, step, self.count)
 
     def prox(self, v: Array, mu: Array) -> Array:
-        top = level(v.reshape(-1, self.width), self.term.weight / mu[:: self.width])
-        return np.minimum(v, self._rows(top))
+        rows, step, theta = self._levelled(v, mu)
+        return (np.minimum(rows, theta) if self.count == 1 else lowered(rows, step, theta)).ravel()
+
+    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+        ties = tied(*self._levelled(v, mu))
+        return mu * ties.ravel(), ties, -mu[:: self.width] / np.maximum(ties.sum(axis=1), 1)
 
 
 class GaugeKernel(Kernel):
@@ -55,10 +101,14 @@ class GaugeKernel(Kernel):
     def joined(self, t: Array, bound: Array) -> Array:
         return np.column_stack([t.reshape(len(bound), -1), bound]).ravel()
 
-    def _projected(self, v: Array) -> Array:
+    def _shrinkage(self, v: Array) -> tuple[Array, Array, Array]:
+        """The norms' rows, their sizes, and what the projection takes off each size."""
         t, bound = self.split(v)
         sizes = np.maximum(np.linalg.norm(t, axis=2), TINY)
-        shift = np.maximum(np.maximum(level(sizes, bound, 1.0), -bound), 0.0)
+        return t, sizes, np.maximum(np.maximum(level(sizes, bound, 1.0), -bound), 0.0)
+
+    def _projected(self, v: Array) -> Array:
+        (t, sizes, shift), bound = self._shrinkage(v), self.split(v)[1]
         return self.joined(
             t * np.maximum(1 - shift[:, None] / sizes, 0.0)[..., None], bound + shift
         )
@@ -78,14 +128,14 @@ class GaugeKernel(Kernel):
         duals[places[places >= 0]] = -self.split(s)[1][places >= 0]
 
 
-def _candidates(form: Form) -> tuple[Form, int] | None:
+def candidates(form: Form) -> tuple[Form, int] | None:
     """Affine rows, so many for each entry, of which that entry is the largest."""
     if not form.terms:
         return form, 1
     term = algebra.single(form.nonlinear, ABS, POS, MAX)
     if term is None or term.weight.min() <= 0 or (term.fn is ABS and term.arg.terms):
         return None
-    if (inner := _candidates(term.arg)) is None:
+    if (inner := candidates(term.arg)) is None:
         return None
     rows, width = inner[0], inner[1] * term.width
     if term.fn is not MAX:
@@ -94,14 +144,16 @@ def _candidates(form: Form) -> tuple[Form, int] | None:
     return rows * term.weight[entries] + form.affine.take(entries), width
 
 
-def match(term: Term, columns: int, role: str) -> Kernel | None:
+def beside(left: Form, right: Form, count: int) -> Form:
+    """`count` groups of rows, each with its share of the left form and then of the right."""
+    rows = stack([left, right])
+    parts = np.split(np.arange(rows.size), [left.size])
+    return rows.take(np.hstack([part.reshape(count, -1) for part in parts]).ravel())
+
+
+def norms_below(term: Term) -> tuple[Term, int] | None:
+    """An inequality with the rows of a `GaugeKernel`, and its `inner`."""
     arg = term.arg
-    if term.fn in (MAX, POS) and term.weight.min() > 0:
-        count = len(term.owner)
-        found = _candidates(
-            replace(term, owner=np.arange(count), weight=np.ones(count)).alone(count)
-        )
-        return found and MaxKernel(replace(term, arg=found[0], width=found[1]), columns, role)
     if term.fn is not BELOW or len(arg.terms) != 1 or arg.terms[0].fn not in (ABS, NORM):
         return None
     norms = arg.terms[0].pieces(np.argsort(arg.terms[0].owner, kind="stable"))
@@ -110,9 +162,16 @@ def match(term: Term, columns: int, role: str) -> Kernel | None:
         return None
     if norms.width > 1 < counts[0]:
         return None
-    rows = stack([norms.arg * np.repeat(norms.weight, norms.width), -arg.affine])
-    order = np.column_stack(
-        [np.arange(norms.arg.size).reshape(arg.size, -1), norms.arg.size + np.arange(arg.size)]
-    )
-    term = replace(term, arg=rows.take(order.ravel()), width=order.shape[1])
-    return GaugeKernel(term, columns, role, norms.width)
+    rows = beside(norms.arg * np.repeat(norms.weight, norms.width), -arg.affine, arg.size)
+    return replace(term, arg=rows, width=rows.size // arg.size), norms.width
+
+
+def match(term: Term, columns: int, role: str) -> Kernel | None:
+    if term.fn in (MAX, POS) and term.weight.min() > 0:
+        count = len(term.owner)
+        found = candidates(
+            replace(term, owner=np.arange(count), weight=np.ones(count)).alone(count)
+        )
+        return found and MaxKernel(replace(term, arg=found[0], width=found[1]), columns, role)
+    norms = norms_below(term)
+    return norms and GaugeKernel(norms[0], columns, role, norms[1])

@@ -20,9 +20,9 @@ from cadmm_cvx.declare.losses import (
     Shifted,
 )
 from cadmm_cvx.declare.steep import Steep
-from cadmm_cvx.local import atoms, domains
+from cadmm_cvx.local import atoms, cones, domains, gauges
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
-from cadmm_cvx.local.quadric import QuadricKernel
+from cadmm_cvx.local.quadric import QuadricKernel, signed_squares
 from cadmm_cvx.local.steep import SteepKernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
@@ -52,7 +52,13 @@ def kernels(group: Group, basic: bool = False) -> list[Kernel] | None:
 
 
 def _further(term: Term, columns: int, role: str) -> Kernel | None:
-    return None
+    if term.weight.min() <= 0:
+        return None
+    if isinstance(term.fn, atoms.Grouped):
+        return term.fn.kind(term, columns, role, *term.fn.settings)
+    if term.fn.name == "soc" and len(term.owner) == 1 and atoms.is_real_affine(term):
+        return cones.SocKernel(term, columns, role)
+    return (cones.match if term.fn is BELOW else gauges.match)(term, columns, role)
 
 
 def matched(
@@ -110,7 +116,7 @@ def _match(term: Term, columns: int, role: str) -> Kernel | None:
     if fn in (ABS, SQUARE, HUBER) and arg.B is not None:  # t = ((t + k)² − (t − k)²)/4k
         t, k = Form(arg.B, 0 * arg.c), typical(arg.c)
         arg = arg.nonlinear + arg.c + ((t + k).apply(SQUARE) - (t - k).apply(SQUARE)) * (0.25 / k)
-    if fn not in (ABS, SQUARE, HUBER, BELOW) or not (squares := _squares(arg)):
+    if fn not in (ABS, SQUARE, HUBER, BELOW) or not (squares := signed_squares(arg)):
         return None
     (rows, signs), width = squares, len(squares[1])
     if fn is BELOW:
@@ -124,18 +130,6 @@ def _match(term: Term, columns: int, role: str) -> Kernel | None:
         return kernel(fn=SQUARE_GAP, arg=rows, width=width, params=(b, np.sqrt(np.maximum(b, 0))))
     quadric = replace(term, arg=rows, width=width)
     return QuadricKernel(quadric, columns, role, signs, -arg.c)
-
-
-def _squares(form: Form) -> tuple[Form, Array] | None:
-    """Rows r and signs s, if every entry of a uniform form is Σ s·r² + a constant."""
-    if form.B is not None or len(form.terms) != 1:
-        return None
-    term = form.terms[0]
-    if term.fn is not SQUARE or term.arg.terms:
-        return None
-    term = term.pieces(np.argsort(2 * term.owner + (term.weight < 0), kind="stable"))
-    signs = np.sign(term.weight[: len(term.owner) // form.size])
-    return term.arg * np.sqrt(np.abs(term.weight)), signs
 
 
 def lift(B: Matrix, owner: Array, count: int) -> sp.csr_array:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, HUBER, find_root
+from cadmm_cvx.declare.losses import ABS, HUBER, SQUARE, find_root
 from cadmm_cvx.local.kernels import Bend, Kernel
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.form import Form, Term
 
 
 class QuadricKernel(Kernel):
@@ -75,3 +75,15 @@ class QuadricKernel(Kernel):
         gain, normal = self._gain(theta), u.reshape(-1, self.width) * self.signs
         length = np.maximum((gain * normal * normal).sum(axis=1) + softness / 4, 1e-300)
         return mu * (1 - gain.ravel()), gain * normal, mu[:: self.width] / length
+
+
+def signed_squares(form: Form) -> tuple[Form, Array] | None:
+    """Rows r and signs s, if every entry of a uniform form is Σ s·r² + a constant."""
+    if form.B is not None or len(form.terms) != 1:
+        return None
+    term = form.terms[0]
+    if term.fn is not SQUARE or term.arg.terms:
+        return None
+    term = term.pieces(np.argsort(2 * term.owner + (term.weight < 0), kind="stable"))
+    signs = np.sign(term.weight[: len(term.owner) // form.size])
+    return term.arg * np.sqrt(np.abs(term.weight)), signs
