@@ -5,7 +5,7 @@ it hands back to the plain iteration if it gets stuck, as it does where there is
 """
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class Interior(Part):
     """It leads until iteration `until`, which progress puts off."""
 
     until: int = -1
-    least_residual: float = np.inf
+    least: Array = field(default_factory=lambda: np.full(3, np.inf))  # of each residual
     gap: float = 0.0
     error: float = 0.0  # of the smooth losses' models, in the last step
     first_y: Array = empty()
@@ -175,18 +175,19 @@ class Interior(Part):
         squares = np.where(stiffness > 0, total.net**2 / stiffness, 0.0)
         dual = metric.team.sum(metric.team.mine(squares).sum()) / metric.energy
         primal = max(POLISH * total.gap / size, report.infeasibility)
-        self._residual = max(total.gap / metric.energy, report.infeasibility, dual**0.5)
+        self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual**0.5])
         return float(primal), float(dual) ** 0.5, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
             return
         self.gap, state.lam = total.gap, -self._multipliers
-        if self._residual < PROGRESS * self.least_residual and self.until >= state.t:
-            self.least_residual, self.until = self._residual, state.t + PATIENCE
+        residuals = np.maximum(self._residuals, EPSILON)
+        if (fallen := residuals < PROGRESS * self.least).any() and self.until >= state.t:
+            self.least, self.until = np.where(fallen, residuals, self.least), state.t + PATIENCE
         if state.t >= self.until or self._count and self.gap < EPSILON**1.5 * self.metric.energy:
             self.until = -1
-            if not self._residual < NEARLY:
+            if not residuals.max() < NEARLY:
                 state.y = state.z = self.first_y
                 state.By = state.Bz = self.metric.agents.rows(state.y)
                 state.lam = np.zeros(len(state.lam))
