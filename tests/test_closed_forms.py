@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.atoms.affine.wraps import nonneg_wrap
+from cvxpy.atoms.affine.wraps import nonneg_wrap, symmetric_wrap
 from reference import centralised
 
 import cadmm_cvx as cadmm
@@ -18,11 +18,17 @@ pytestmark = [
 ]
 
 SIZE = 6
+PAIR = np.array([[0, 1], [1, 2]])
 COUNTS = np.array([3.0, 0.0, 1.0, 0.5, 0.0, 7.0])
 
 
 def shaped(t):
     return cp.reshape(t, (2, 3), "C")
+
+
+def symmetric(t):
+    places, stretch = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]), 2 - np.eye(3)
+    return symmetric_wrap(cp.multiply(t[places], stretch**-0.5))
 
 
 # Each takes a vector t of length SIZE, and gives an objective and constraints.
@@ -74,12 +80,31 @@ CASES = {
     "squares below": lambda t: (0, [cp.sum_squares(t[1:]) <= 5 * t[0] + 1]),
     "each square below": lambda t: (0, [cp.square(t[:3]) <= t[3:]]),
     "quad_form below": lambda t: (0, [cp.quad_form(t, np.eye(SIZE) + 1) <= t[1] + 0.5]),
+    "normNuc, wide": lambda t: (2 * cp.normNuc(shaped(t)), []),
+    "normNuc, tall": lambda t: (2 * cp.normNuc(shaped(t).T), []),
+    "normNuc, square": lambda t: (2 * cp.normNuc(shaped(t)[:, 1:]), []),
+    "sigma_max": lambda t: (3 * cp.sigma_max(shaped(t)), []),
+    "sigma_max, heavy": lambda t: (9 * cp.sigma_max(shaped(t)[:, 1:]), []),
+    "lambda_max": lambda t: (4 * cp.lambda_max(symmetric(t)), []),
+    "lambda_min": lambda t: (-4 * cp.lambda_min(symmetric(t)), []),
+    "lambda_max, not symmetric": lambda t: (4 * cp.lambda_max(shaped(t)[:, 1:]), []),
+    "lambda_sum_largest": lambda t: (4 * cp.lambda_sum_largest(symmetric(t), 2), []),
+    "log_det": lambda t: (-2 * cp.log_det(symmetric(t)), []),
+    "log_det, uneven": lambda t: (-cp.log_det(symmetric(t) + np.diag([0, 30, 0])), []),
+    "log_det, not symmetric": lambda t: (-cp.log_det(shaped(t)[:, 1:]), []),
+    "tr_inv": lambda t: (cp.tr_inv(symmetric(t)), []),
+    "von_neumann_entr": lambda t: (-cp.von_neumann_entr(symmetric(t)), []),
+    "PSD": lambda t: (0, [symmetric(t) >> 0]),
+    "PSD, uneven": lambda t: (0, [symmetric(t) << np.diag([-1, 30, 0])]),
+    "PSD, not symmetric": lambda t: (0, [shaped(t)[:, 1:] >> np.eye(2)]),
+    "PSD, two": lambda t: (0, [t[PAIR] >> 0, t[PAIR + 3] >> np.eye(2)]),
 }
 # An agent whose rows are not orthogonal has no closed form in the paper's distance.
 OVERLAPPING = {
     *("norm_inf", "insensitive loss", "sum_largest of moduli", "norms below", "l1 ball"),
     *("max below", "abs below", "pos below", "norm_inf below"),
     *("squares below", "each square below", "quad_form below"),
+    *("lambda_max, not symmetric", "PSD, two"),
 }
 
 

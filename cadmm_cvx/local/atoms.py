@@ -15,6 +15,8 @@ from cadmm_cvx.declare.losses import ABS, POS, POS_SQUARE, SQUARE, Loss
 from cadmm_cvx.local.gauges import MaxKernel
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.softmax import SoftmaxKernel
+from cadmm_cvx.local.spectra import SEMIDEFINITE, Largest, Spectrum, Summed
+from cadmm_cvx.local.spectral import SpectralKernel, SymmetricKernel, triangles
 from cadmm_cvx.split import algebra, known, linear
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, spread, total, weave
@@ -73,6 +75,45 @@ def _sum_largest(term: Term, atom: Any) -> Term | None:
     return _grouped(term, fn, rows, width)
 
 
+def _singular(loss: Spectrum) -> Rule:
+    def rule(term: Term, atom: Any) -> Term | None:
+        if len(shape := atom.args[0].shape) < 2:
+            return None
+        fn = Grouped(SpectralKernel, (loss, shape[-2:]))
+        return _grouped(term, fn, term.arg, shape[-2] * shape[-1])
+
+    return rule
+
+
+def _eigen(loss: Spectrum) -> Rule:
+    def rule(term: Term, atom: Any) -> Term | None:
+        if len(shape := atom.args[0].shape) < 2:
+            return None
+        fn, side = Grouped(SymmetricKernel, (loss, shape[-1])), shape[-1]
+        return _grouped(term, fn, triangles(term.arg, side), side * (side + 1) // 2)
+
+    return rule
+
+
+def _lambda_sum_largest(term: Term, atom: Any) -> Term | None:
+    return _eigen(Largest("lambda_sum_largest", min(atom.k, atom.args[0].shape[-1])))(term, atom)
+
+
+def _von_neumann_entr(term: Term, atom: Any) -> Term | None:
+    """cvxpy's solvers also hold its argument symmetric."""
+    rule = _eigen(Summed(steep.NEG_ENTR, "von_neumann_entr"))
+    return rule(term, atom) if term.fn.slots[0].hermitian else None
+
+
+def _semidefinite(term: Term, cone: Any) -> Term | None:
+    """A piece for each matrix of a stack, with the place of its first multiplier."""
+    size = cone.args[0].shape[-1] ** 2
+    piece, matrix = np.divmod(np.arange(len(term.owner) * (n := term.arg.size // size)), n)
+    term = replace(term.pieces(piece), params=(matrix,))
+    places = np.where(term.places < 0, -1, term.places + size * matrix)
+    return _eigen(SEMIDEFINITE)(replace(term, source=places), cone)
+
+
 RULES: dict[type, Rule] = {
     cp.exp: _scalar(steep.EXP),
     cp.xexp: _scalar(steep.XEXP),
@@ -85,6 +126,14 @@ RULES: dict[type, Rule] = {
     cp.rel_entr: _divergence,
     cp.log_sum_exp: _log_sum_exp,
     cp.sum_largest: _sum_largest,
+    cp.normNuc: _singular(Summed(ABS, "normNuc")),
+    cp.sigma_max: _singular(Largest("sigma_max", floor=0.0)),
+    cp.lambda_max: _eigen(Largest("lambda_max")),
+    cp.lambda_sum_largest: _lambda_sum_largest,
+    cp.log_det: _eigen(Summed(steep.NEG_LOG, "log_det", congruent=True)),
+    cp.tr_inv: _eigen(Summed(steep.Power(-1.0), "tr_inv")),
+    cp.von_neumann_entr: _von_neumann_entr,
+    cp.PSD: _semidefinite,
 }
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.local.atoms import Grouped
 from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.spectra import SEMIDEFINITE
 from cadmm_cvx.split.form import Form, Term, spread, stack
 
 ALIKE = 16 * EPSILON  # between an entry and its copy, after each has been scaled a few times
@@ -33,9 +35,10 @@ def _implied(term: Term, kernels: list[Kernel]) -> Array:
     if term.fn is ZERO:  # a symmetric matrix equals its transpose
         return (arg.c == 0) & (arg.B is None or matrices.row_counts(arg.B) == 0)
     held = [Form(k.B, k.c) for k in kernels if k.constrained and k.width == term.width]
-    if not held or arg.B is None or term.fn is not BELOW:
+    semidefinite = isinstance(term.fn, Grouped) and SEMIDEFINITE in term.fn.settings
+    if not held or arg.B is None or not (semidefinite or term.fn is BELOW):
         return np.zeros(len(term.owner), bool)
-    return _repeats(-arg, stack(held), term.width)
+    return _repeats(arg if semidefinite else -arg, stack(held), term.width)
 
 
 def _keyed(form: Form, width: int) -> tuple[Form, Array]:

@@ -1,0 +1,218 @@
+"""Kernels for a function of a matrix's spectrum, whose prox keeps the matrix's own vectors."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.certify.claim import Cut, Local, Measure
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.common.systems import DENSE_LIMIT
+from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.spectra import Spectrum
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.form import Form, Term
+
+NEWTON_WIDTH = 250  # rows of a matrix. A Newton step costs their cube, and a prox only its root.
+TIED = EPSILON**0.5  # of the largest value: across a smaller gap, a derivative beats a difference
+
+
+def _transposed(M: Array) -> Array:
+    return M.swapaxes(-1, -2)
+
+
+def _finite(M: Array) -> Array:
+    """LAPACK raises on an overflow, which the loop reports by itself."""
+    return M if np.isfinite(M).all() else np.zeros_like(M)
+
+
+class SpectralKernel(Kernel):
+    """Σ weight·loss(the singular values of a matrix), whose entries are a group of rows."""
+
+    loss: Spectrum
+
+    def __init__(
+        self, term: Term, columns: int, role: str, loss: Spectrum, shape: tuple[int, int]
+    ) -> None:
+        super().__init__(replace(term, fn=loss), columns, role)
+        self.shape, self.second_order = shape, self.width <= NEWTON_WIDTH
+        self.constrained = self.limit or loss.positive
+
+    def _matrices(self, u: Array) -> Array:
+        return u.reshape(-1, *self.shape)
+
+    def _entries(self, M: Array) -> Array:
+        """The reverse of `_matrices`, with a row for each matrix."""
+        return M.reshape(*M.shape[:-2], -1)
+
+    def _spectrum(self, u: Array) -> Array:
+        return np.linalg.svd(_finite(self._matrices(u)), compute_uv=False)
+
+    def _decomposed(self, u: Array) -> tuple[Array, Array, Array]:
+        return np.linalg.svd(_finite(self._matrices(u)), full_matrices=False)
+
+    def _scaled(self, mu: Array) -> tuple[Array | float, Array]:
+        """Factors on the rows that make the prox's distance Euclidean, and its step there."""
+        return 1.0, self.term.weight / mu[:: self.width]
+
+    def _evening(self, frame: Frame) -> Array:
+        """Factors on the rows, after which all those of a matrix are taken to have one length."""
+        return np.ones(len(self.c))
+
+    def settle(self, frame: Frame) -> None:
+        self.frame, count = frame, min(self.shape)
+        self._factors = factors = self._evening(frame)
+        spectrum = self._spectrum(factors * (self.B @ frame.centre + self.c))
+        move = np.abs(self.norms(factors * frame.lengths(self.B))) / np.sqrt(count)  # of a value
+        if self.limit:
+            move = np.hypot(move, np.maximum(spectrum.min(axis=1), 0.0))
+        self._move = np.where(move > 0, move, matrices.typical(move if move.any() else self.c))
+        self.length = self._rows(self._move * np.sqrt(count / self.width)) / factors
+        self.stiffness = 1 / self.length**2
+        if not self.limit:
+            rise = self.term.weight * self.loss.rise_around(spectrum, self._move)
+            self.stiffness *= self._rows(rise / self.width)
+        # As for a ball, the projection gives the shared constraints a feasible proposal.
+        self.pinning = self.limit and self.role == "constraints" and self.on_coordinates
+
+    def locally(self, x: Array) -> Local:
+        local = copy(self)
+        local.settle(replace(self.frame, centre=x))
+        rises = [(k.stiffness * k.length**2)[:: self.width] for k in (local, self)]
+        violation = local.measure(x, self.B @ x + self.c).relative
+        return Local(self._rows(np.minimum(rises[0] / rises[1], 1.0)), violation)
+
+    def _pinned(self, u: Array) -> Array:
+        return np.ones(len(u), bool)
+
+    def values(self, u: Array) -> Array:
+        return self.loss.value(self._spectrum(u))
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        factors, step = self._scaled(mu)
+        left, values, right = self._decomposed(v * factors)
+        kept = self.loss.prox(values, step)
+        return self._entries((left * kept[:, None, :]) @ right).ravel() / factors
+
+    def _bends(self, v: Array, step: Array) -> Array:
+        """For each matrix, I − the derivative of the prox, which is simple in its own vectors."""
+        left, values, right = self._decomposed(v)
+        kept = self.loss.prox(values, step)
+        within, pull = self.loss.bend(values, kept, step), values - kept
+        own, k = np.diagonal(within, 0, 1, 2), np.arange(values.shape[1])
+        least = TIED * np.abs(values).max(axis=1)[:, None, None]
+
+        def quotients(sign: float) -> Array:
+            """Of the pulls' differences, or their sums."""
+            above, below = (a[:, :, None] + sign * a[:, None, :] for a in (pull, values))
+            tied = np.abs(below) <= least
+            limit = own[:, :, None] - within * (k != k[:, None]) * (sign < 0)
+            limit = (limit + _transposed(limit)) / 2
+            return np.where(tied, limit, above / np.where(tied, 1.0, below))[:, None]
+
+        moves = self._matrices(np.eye(self.width).ravel())
+        left, right = left[:, None], right[:, None]
+        turned = _transposed(left) @ moves @ _transposed(right)
+        even = (turned + _transposed(turned)) / 2
+        bent = quotients(-1.0) * even + quotients(1.0) * (turned - even)
+        bent[..., k, k] = turned[..., k, k] @ within
+        bent = left @ bent @ right
+        if self.shape[0] != self.shape[1]:  # moves that leave the span of the thin side's vectors
+            ratio = np.where(values > least[:, 0], pull / np.maximum(values, TINY), own)
+            beyond, ratio = moves - left @ turned @ right, ratio[:, None, None, :]
+            bent += (left * ratio) @ _transposed(left) @ beyond
+            bent += beyond @ (_transposed(right) * ratio) @ right
+        return self._entries(bent)
+
+    def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
+        factors, step = self._scaled(mu)
+        roots = np.sqrt(mu).reshape(-1, self.width)
+        bends = self._bends(v * factors, step) * roots[:, :, None] * roots[:, None, :]
+        if len(bends) == 1 and self.B.shape[1] <= DENSE_LIMIT:
+            return self.transpose @ (self.transpose @ bends[0]).T
+        each = np.arange(len(bends) + 1)
+        return self.transpose @ (sp.bsr_array((bends, each[:-1], each)).tocsr() @ self.B)
+
+
+def triangles(entries: Form, side: int) -> Form:
+    """The upper triangles of the matrices' symmetric parts, with rows that keep their norms."""
+    i, j = np.triu_indices(side)
+    places = np.arange(entries.size).reshape(-1, side, side)
+    both = entries.take(places[:, i, j].ravel()) + entries.take(places[:, j, i].ravel())
+    return both * np.tile(np.where(i == j, 0.5, np.sqrt(0.5)), len(places))
+
+
+class SymmetricKernel(SpectralKernel):
+    """The same of eigenvalues. The rows are `triangles`.
+
+    A `congruent` loss is sized for the D·M·D that has an even diagonal. Its prox reads D from mu,
+    which within a matrix must be a multiple of the stiffness, or else constant.
+    """
+
+    def __init__(self, term: Term, columns: int, role: str, loss: Spectrum, side: int) -> None:
+        super().__init__(term, columns, role, loss, (side, side))
+        self._i, self._j = i, j = np.triu_indices(side)
+        self._place = np.zeros((side, side), int)
+        self._place[i, j] = self._place[j, i] = np.arange(len(i))
+        self._stretch = np.where(i == j, 1.0, np.sqrt(2.0))
+
+    def _matrices(self, u: Array) -> Array:
+        return (u.reshape(-1, self.width) / self._stretch)[:, self._place]
+
+    def _entries(self, M: Array) -> Array:
+        return M[..., self._i, self._j] * self._stretch
+
+    def _diagonals(self, u: Array) -> Array:
+        return u.reshape(-1, self.width)[:, self._place.diagonal()]
+
+    def _spectrum(self, u: Array) -> Array:
+        return np.linalg.eigvalsh(_finite(self._matrices(u)))
+
+    def _decomposed(self, u: Array) -> tuple[Array, Array, Array]:
+        values, vectors = np.linalg.eigh(_finite(self._matrices(u)))
+        return vectors, values, _transposed(vectors)
+
+    def _scaled(self, mu: Array) -> tuple[Array | float, Array]:
+        if not self.loss.congruent:
+            return super()._scaled(mu)
+        return np.sqrt(mu), self.term.weight
+
+    def _evening(self, frame: Frame) -> Array:
+        if not self.loss.congruent:
+            return super()._evening(frame)
+        sizes = self._diagonals(np.hypot(frame.lengths(self.B), self.B @ frame.centre + self.c))
+        top = sizes.max(axis=1, keepdims=True)
+        sides = np.where(sizes > 0, sizes, np.where(top > 0, top, 1.0)) ** -0.5
+        return (sides[:, self._i] * sides[:, self._j]).ravel()
+
+    def _values(self, spectrum: Array) -> Array:
+        """From the spectrum after `_factors`. Of the congruent losses, log_det alone has values."""
+        values = self.loss.value(spectrum)
+        if self.limit or not self.loss.congruent:
+            return values
+        return values - self.loss.value(self._diagonals(self._factors))
+
+    def values(self, u: Array) -> Array:
+        return self._values(self._spectrum(u * self._factors))
+
+    def measure(self, x: Array, t: Array) -> Measure:
+        spectrum = self._spectrum(t * self._factors)
+        value = 0.0 if self.limit else float(self.term.weight @ self._values(spectrum))
+        outside = np.maximum(-spectrum[:, 0], 0.0)
+        if not self.constrained or not outside.any():
+            return Measure(value)
+        declared = np.maximum(-self._spectrum(t)[:, 0], 0.0)
+        return Measure(value, float(declared.sum()), float((outside / self._move).sum()))
+
+    def cut(self, v: Array) -> Cut:
+        left, values, right = self._decomposed(v * self._factors)
+        normal = self._entries((left * np.minimum(values, 0.0)[:, None, :]) @ right).ravel()
+        return Cut(v - normal / self._factors, normal / self._factors)
+
+    def report(self, s: Array, duals: Array) -> None:
+        if self.limit:
+            places = self.term.places
+            entries = places[places >= 0, None] + np.arange(self._place.size)
+            duals[entries] = -self._matrices(s)[places >= 0].reshape(entries.shape)
