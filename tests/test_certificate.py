@@ -9,6 +9,7 @@ from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify import infeasible, stationary, unbounded
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.systems import System
 from cadmm_cvx.common.team import Team
 
 TOL, N = 1e-7, 4
@@ -82,7 +83,7 @@ class Case:
         y = self.data.frame.from_user(self.origin + self.unit * v)
         multipliers = [self.multipliers(block) for block in self.data.blocks]
         self.data.start(y, np.zeros(0))
-        verdict = stationary.check(self.data, y, multipliers, Team(), TOL)
+        verdict = stationary.check(self.data, y, multipliers, System(Team()), TOL)
         return max(verdict.primal, verdict.dual) <= TOL
 
 
@@ -127,7 +128,7 @@ def test_normals_prove_infeasibility_only_across_a_gap(units, gap):
     rough = np.array([1, 1.1, 0.9])
     guesses = [rough * per_row(b, sides / unit) if b.limit else 0 * b.c for b in data.blocks]
     nearest = origin + unit * np.linalg.lstsq(sides, [-1, 1, -gap])[0]
-    proof = infeasible.separates(data, data.frame.from_user(nearest), guesses, Team())
+    proof = infeasible.separates(data, data.frame.from_user(nearest), guesses, System(Team()))
     assert (proof is not None) == (gap > 0)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from cadmm_cvx.common import grams, systems
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.team import Team
 
 
 class Balance(NamedTuple):
@@ -22,10 +21,11 @@ class Balance(NamedTuple):
     direction: Array
 
 
-def balance(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> Balance:
+def balance(rows: list[tuple[Matrix, Array]], net: Array, system: systems.System) -> Balance:
     """`rows` has each term's B and the size σ of its multipliers. `net` is all ranks' Σ Bᵀs."""
+    team = system.team
     gram = grams.total([Gram(B, sigma * sigma) for B, sigma in rows], len(net), team)
-    diagonal, direction = gram.diagonal(), systems.System(team).solver(gram)(net)
+    diagonal, direction = gram.diagonal(), system.solver(gram)(net)
     shares = [sigma * (B @ direction) for B, sigma in rows]
     # What no row can take up is left to the solver's ridge, which counts as one more row each.
     left = np.where(diagonal > 0, np.sqrt(systems.RIDGE * diagonal) * direction, np.inf * net)

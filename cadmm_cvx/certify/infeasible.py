@@ -14,7 +14,7 @@ from cadmm_cvx.certify.claim import FEASIBLE, Cut, Data, Term
 from cadmm_cvx.certify.stationary import blur
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.systems import System
 
 ROUNDS = 4  # of making the forces cancel, and making them normals again
 
@@ -24,9 +24,9 @@ def _radius(accuracy: float) -> float:
     return accuracy ** (-2 / 3)  # the other third of the digits is for narrow gaps
 
 
-def separates(data: Data, x: Array, guesses: list[Array], team: Team) -> list[Array] | None:
+def separates(data: Data, x: Array, guesses: list[Array], system: System) -> list[Array] | None:
     """Each term's normals, if some near the guesses prove that no point is feasible."""
-    frame, error = data.frame, blur(data.frame, x)
+    team, frame, error = system.team, data.frame, blur(data.frame, x)
     terms = [term for term in data.blocks if term.constrained]
     normals = [n for term, n in zip(data.blocks, guesses, strict=True) if term.constrained]
     bases = [term.B @ x + term.c for term in terms]
@@ -53,7 +53,7 @@ def separates(data: Data, x: Array, guesses: list[Array], team: Team) -> list[Ar
             proof = iter(normals)
             return [next(proof) if t.constrained else 0 * t.c for t in data.blocks]
         rows = [(frame.unmixed(t.B), _room(t, n)) for t, n in zip(terms, normals, strict=True)]
-        normals = [n + d for n, d in zip(normals, balance(rows, net, team).changes, strict=True)]
+        normals = [n + d for n, d in zip(normals, balance(rows, net, system).changes, strict=True)]
     return None
 
 

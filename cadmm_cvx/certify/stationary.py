@@ -16,7 +16,7 @@ from cadmm_cvx.certify.balance import balance
 from cadmm_cvx.certify.claim import FEASIBLE, Data, Forces, Local, Measure, Term
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.systems import System
 from cadmm_cvx.scale.frame import Frame
 
 ROUNDING = 4 * EPSILON  # of a sum of products, beside the size of its terms
@@ -62,8 +62,9 @@ def blur(frame: Frame, x: Array) -> Array:
     return size if frame.mix is None else abs(frame.inverse) @ size
 
 
-def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float) -> Verdict:
+def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: float) -> Verdict:
     """Judge x, with the private variables that the terms hold."""
+    team = system.team
     frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
     slope, forces = frame.unmixed(data.slope[None])[0], [term.forces(s) for term, s in terms]
     locals_ = team.together(lambda: [term.locally(x) for term in data.blocks])
@@ -95,7 +96,7 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     sizes = [
         (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
     ]
-    _, dual, direction = balance(sizes, sums.net, team)
+    _, dual, direction = balance(sizes, sums.net, system)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
     worst = int(np.argmax(team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))))
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)

@@ -45,17 +45,19 @@ def _band(blocks: Blocks) -> Solver | None:
     diagonal, size = blocks.diagonal, blocks.inner
     if not (diagonal > 0).all():
         return None
-    if not blocks.below:
+    if not blocks.band:
         return lambda r: (r.T / diagonal).T
-    i, j, values = (np.concatenate(arrays) for arrays in zip(*blocks.below, strict=True))
-    if (width := int((i - j).max())) <= WIDEST:
-        band = np.bincount(j * width + i, values, size * (width + 1)).reshape(size, -1)
-        band[:, 0] = diagonal
-        L, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
+    if (width := max(entries.width for entries, _ in blocks.band)) <= WIDEST:
+        band = np.zeros((width + 1, size))
+        band[0] = diagonal
+        for entries, values in blocks.band:
+            np.add.at(band.reshape(-1), entries.band, values)
+        L, failed = dpbtrf(band, lower=1)
         return None if failed else lambda r: dpbtrs(L, r, lower=1)[0] if r.size else r
-    every = np.arange(size)
-    places = np.concatenate([i, j, every]), np.concatenate([j, i, every])
-    H = sp.csc_array((np.concatenate([values, values, diagonal]), places), (size, size))
+    own = zip(*((e.columns, e.offsets, values) for e, values in blocks.band), strict=True)
+    columns, offsets, values = map(np.concatenate, own)
+    H = sp.csc_array((values, (columns + offsets, columns)), (size, size))
+    H = sp.csc_array(H + H.T + sp.diags_array(diagonal))
     try:
         lu = splu(H, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # singular
@@ -73,7 +75,7 @@ def _with_long_rows(blocks: Blocks, band: Solver) -> Solver | None:
     if V.size:
         blocks.cross += U.T @ (V * weights[:, None])
         blocks.corner += matrices.gram(V, weights)
-    small = U @ band(U.T) if blocks.below else matrices.gram(U.T, 1 / blocks.diagonal)
+    small = U @ band(U.T) if blocks.band else matrices.gram(U.T, 1 / blocks.diagonal)
     small *= np.outer(roots, roots)
     small[np.diag_indices_from(small)] += np.where(weights < 0, -1.0, 1.0)
     if not np.isfinite(small).all():
@@ -115,7 +117,7 @@ def _own_part(blocks: Blocks) -> Callable[[Solver], Solver] | None:
     if inner is None or not len(blocks.corner):
         return inner and (lambda outer: inner)
     cross, absorbed = blocks.cross, inner(blocks.cross)
-    diagonal = not (blocks.below or blocks.long)
+    diagonal = not (blocks.band or blocks.long)
     blocks.corner -= matrices.gram(cross, 1 / blocks.diagonal) if diagonal else cross.T @ absorbed
     return lambda outer: _bordered(inner, cross, absorbed, outer)
 

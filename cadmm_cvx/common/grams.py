@@ -11,7 +11,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 
-FEW = 120  # unknowns. Up to here, looking for structure costs more than a dense factorisation.
+FEW = 200  # unknowns. Up to here, looking for structure costs more than a dense factorisation.
 DENSE_LIMIT = 1500  # unknowns. Beyond it, no dense matrix is sent, or made without need.
 
 

@@ -17,6 +17,7 @@ CROWDED = 3.0  # times √n: a row or a column with more entries would spoil any
 PAIRS = 3e7  # of entries that share a row. With more, the pattern alone takes too long to find.
 # Costs are in the operations of a dense factorisation. These are what a band's cost beside them.
 BAND, SUBSTITUTION, CALL = 3.0, 40.0, 600.0
+GOOD_ENOUGH = 1e8  # a few milliseconds, which is what it takes to look for a better order
 WIDEST = 200  # a wider band holds so many zeros that a sparse factorisation is quicker
 
 
@@ -106,10 +107,10 @@ def cheapest(matrix: Sum, shared: int) -> Ordering:
     if not all(map(sp.issparse, matrix.explicit)):
         return best
     crowded = _crowded(matrix, most)
-    borders = [] if apart else [crowded]
-    if apart or (shared < size and not crowded[:shared].all()):
-        borders.append(crowded | common)
-    for border in borders:
+    borders = [crowded | common] * (apart or not crowded[:shared].all() and shared < size)
+    for border in borders + [crowded] * (not apart):
+        if best.cost < GOOD_ENOUGH and best.inner:
+            break
         found = None if border.all() else _bordered(matrix, border, most, shared)
         best = found if found and found.cost < best.cost else best
     return best

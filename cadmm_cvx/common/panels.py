@@ -9,43 +9,55 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import FULL, Array, Matrix
 from cadmm_cvx.common.ordering import Ordering
 
+LISTED = 2e6  # pairs of entries, which take 50 bytes each. A list is quicker than a product.
 WORTH = 30_000  # products, from which on a dense block is quicker than its share of a sparse one
+
+
+class Entries:
+    """Places in the upper triangle of a symmetric matrix, sorted into its blocks."""
+
+    def __init__(self, i: Array, j: Array, inner: int, side: int) -> None:
+        low, high = np.minimum(i, j).astype(int), np.maximum(i, j).astype(int)
+        self.order = np.argsort(high >= inner, kind="stable")  # those in the band come first
+        low, high, count = low[self.order], high[self.order], np.count_nonzero(high < inner)
+        self.columns, self.offsets = low[:count], high[:count] - low[:count]
+        self.width = int(self.offsets.max(initial=0))
+        self.band, self.border = self.offsets * inner + self.columns, low[count:] * side
+        self.border += high[count:] - inner
 
 
 class Blocks:
     """In the order of an `Ordering`: the inner block, the `cross` beside it, and the `corner`.
 
-    Long rows stay as they are, each with its weight.
+    Of the corner only the upper triangle counts. Long rows stay as they are, with their weights.
     """
 
     def __init__(self, ordering: Ordering) -> None:
-        self.inner, side = ordering.inner, len(ordering.order) - ordering.inner
-        self.cross, self.corner = np.zeros((self.inner, side)), np.zeros((side, side))
+        self.inner, size = ordering.inner, len(ordering.order)
+        self._border = np.zeros((size, size - self.inner))
+        self.cross, self.corner = self._border[: self.inner], self._border[self.inner :]
         self.diagonal = np.zeros(self.inner)
-        self.below: list[tuple[Array, Array, Array]] = []  # rows, columns and values
+        self.band: list[tuple[Entries, Array]] = []  # with their values; its diagonal is apart
         self.long: list[tuple[Array, Array]] = []
 
-    def add(self, i: Array, j: Array, values: Array) -> None:
-        """The entries of a symmetric matrix, none of them twice."""
-        inner, side = self.inner, len(self.corner)
-        if side:
-            outer = (i >= inner) & (j >= inner) if inner else slice(None)
-            np.add.at(
-                self.corner.reshape(-1), (i[outer] - inner) * side + j[outer] - inner, values[outer]
-            )
-        if inner and side:
-            across = (i < inner) & (j >= inner)
-            np.add.at(self.cross.reshape(-1), i[across] * side + j[across] - inner, values[across])
-        if inner:
-            on, below = (i == j) & (i < inner), (j < i) & (i < inner)
-            self.diagonal[i[on]] += values[on]
-            if below.any():
-                self.below.append((i[below], j[below], values[below]))
+    def add(self, entries: Entries, values: Array) -> None:
+        """The values are in the entries' `order`."""
+        count = len(entries.band)
+        np.add.at(self._border.reshape(-1), entries.border, values[count:])
+        if count:
+            self.band.append((entries, values[:count]))
 
-    def add_sparse(self, matrix: Matrix, place: Array | None = None) -> None:
-        i = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        j = matrix.indices.astype(int)
-        self.add(*((i, j) if place is None else (place[i], place[j])), matrix.data)
+    def add_diagonal(self, values: Array) -> None:
+        self.diagonal += values[: self.inner]
+        self.corner.reshape(-1)[:: len(self.corner) + 1] += values[self.inner :]
+
+    def add_sparse(self, matrix: Matrix, place: Array) -> None:
+        """A symmetric matrix, whose columns have these places."""
+        i, j = np.repeat(place, np.diff(matrix.indptr)), place[matrix.indices]
+        upper = np.flatnonzero(i < j)
+        entries = Entries(i[upper], j[upper], self.inner, len(self.corner))
+        self.add(entries, matrix.data[upper[entries.order]])
+        self.add_diagonal(np.bincount(place, matrix.diagonal()))
 
 
 class _Panel(NamedTuple):
@@ -85,6 +97,22 @@ def _alike(border: Matrix) -> list[Array]:
     return [*groups, np.flatnonzero(rest)] if full else groups
 
 
+def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array] | None:
+    """For any two entries of one row: their place, the row and their product; unless too many."""
+    counts = np.diff(B.indptr)
+    if counts @ (counts - 1.0) > 2 * LISTED:
+        return None
+    rows = np.repeat(np.arange(len(counts)), counts)
+    later = B.indptr[1:][rows] - np.arange(1, len(rows) + 1)
+    first = np.repeat(np.arange(len(rows)), later)
+    second = np.arange(1, len(first) + 1) + np.repeat(
+        np.arange(len(rows)) - np.cumsum(later) + later, later
+    )
+    entries = Entries(B.indices[first], B.indices[second], inner, B.shape[1] - inner)
+    first, second = first[entries.order], second[entries.order]
+    return entries, rows[first], B.data[first] * B.data[second]
+
+
 class Panels:
     """B as long rows, dense panels in the border, and a sparse rest."""
 
@@ -101,7 +129,9 @@ class Panels:
             else:
                 self.panels.append(_Panel(rows, np.arange(len(place)), self.block, rows[:0], None))
             return
-        B = B if sp.issparse(B) else sp.csr_array(B)
+        B = B if sp.issparse(B) else matrices.compressed(B)
+        if not B.has_canonical_format:
+            (B := B.copy()).sum_duplicates()
         B = sp.csr_array((B.data, place[B.indices], B.indptr), B.shape)
         counts, inside = np.diff(B.indptr), B.indices < inner
         kept = np.ones(B.nnz, bool)
@@ -119,10 +149,8 @@ class Panels:
                 block, dealt[rows] = own[:, columns].toarray(), True
                 self.panels.append(_Panel(rows, columns - inner, block, reaches, beside))
             kept &= inside | np.repeat(~dealt, counts)
-        if kept.any():
-            self.rest = B if kept.all() else _keeping(B, kept)
-            self.single = np.diff(self.rest.indptr).max() <= 1
-            self.transposed = None if self.single else self.rest.T.tocsr()
+        self.rest = (B if kept.all() else _keeping(B, kept)) if kept.any() else None
+        self._pairs = None if self.rest is None else _pairs(self.rest, inner)
 
     def add_to(self, blocks: Blocks, weights: Array) -> None:
         if len(self.long):
@@ -137,9 +165,11 @@ class Panels:
                 blocks.cross[reaches if whole else np.ix_(reaches, columns)] += weighted @ block
         if self.rest is None:
             return
-        if self.single:
-            diagonal = matrices.column_squares(self.rest, weights)
-            blocks.diagonal += diagonal[: blocks.inner]
-            blocks.corner.reshape(-1)[:: len(blocks.corner) + 1] += diagonal[blocks.inner :]
-        else:
-            blocks.add_sparse(self.transposed @ matrices.scale(self.rest, weights))
+        if self._pairs is None:
+            product = self.rest.T.tocsr() @ matrices.scale(self.rest, weights)
+            blocks.add_sparse(product, np.arange(product.shape[0]))
+            return
+        entries, rows, products = self._pairs
+        blocks.add_diagonal(matrices.column_squares(self.rest, weights))
+        if len(rows):
+            blocks.add(entries, products * weights[rows])

@@ -73,15 +73,12 @@ class System:
                 blocks.add_sparse(sp.csr_array(part), place)
             else:
                 blocks.corner += part[np.ix_(order, order)] if order[0] else part
-        corner = blocks.corner.reshape(-1)[:: len(blocks.corner) + 1]
-        diagonal = np.append(blocks.diagonal, corner)
+        diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
         diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
         if team.has_private:
             diagonal = team.sum(team.columns(diagonal))
         extra = lift(np.abs(diagonal), ridge)
-        own = (team.mine(extra) if team.has_private else extra)[order]
-        blocks.diagonal += own[: found.inner]
-        corner += own[found.inner :]
+        blocks.add_diagonal((team.mine(extra) if team.has_private else extra)[order])
         if (solve := eliminate(blocks, team)) is None:
             if team.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
                 return None

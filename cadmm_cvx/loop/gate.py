@@ -71,7 +71,7 @@ class Gate(Part):
         y, s, _ = claim
         shrink = agents.shrinkage(y, team) if self.metric.traits.curved else None
         data, multipliers = team.together(lambda: agents.snapshot(y, s, shrink))
-        verdict = stationary.check(data, y, multipliers, team, tol)
+        verdict = stationary.check(data, y, multipliers, self.metric.system, tol)
         residuals = team.sum(team.once(np.array(verdict[:2])))
         if residuals.max() <= tol:
             return verdict

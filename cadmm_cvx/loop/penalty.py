@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common import grams, matrices, systems
+from cadmm_cvx.common import grams, systems
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.copies import Copies

@@ -82,7 +82,7 @@ class Watch(Part):
             rays = [self._ray(self.y - way, private, PARALLEL)]
         return any(ray.falls() for ray in rays)
 
-    def judge(self) -> None:
+    def judge(self, telling: bool) -> None:
         """Raise `Halt` if the last evidence is a proof. `unbounded` also needs a feasible point."""
         if self._at_pole:
             raise Halt(
@@ -90,7 +90,7 @@ class Watch(Part):
                 "The objective has no lower bound: it is -inf at a feasible point, as log(x) is at "
                 "0. Check the signs, or keep such an argument away from 0.",
             )
-        if self._evidence is None:
+        if self._evidence is None or not telling:
             return
         y, private, trial = self._evidence
         traits = self.metric.traits
@@ -106,7 +106,8 @@ class Watch(Part):
         # If the sets are disjoint, λ grows without end along the normals of a plane between them.
         agents, team, (penalty, _, u) = self.metric.agents, self.metric.team, trial.local
         guesses = agents.by_block(penalty.rho * (trial.By - u), linear=False)
-        if (normals := infeasible.separates(agents, trial.coordinated.y, guesses, team)) is None:
+        normals = infeasible.separates(agents, trial.coordinated.y, guesses, self.metric.system)
+        if normals is None:
             return
         reports = enumerate(team.gather(agents.blame(normals)))
         found = sorted(

@@ -7,8 +7,7 @@ import numpy as np
 
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.local.kernels import TINY, Bend, Kernel
-from cadmm_cvx.tune.interior.hinges import centred
-from cadmm_cvx.tune.interior.piece import Piece, Target
+from cadmm_cvx.tune.interior.piece import Piece, Target, centred
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
-from cadmm_cvx.tune.interior.piece import Piece, Target, longest
+from cadmm_cvx.tune.interior.piece import Piece, Target, centred, longest
 
 # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
 # The multipliers then take proximal steps, which leaves the answer as it is.
@@ -19,12 +19,6 @@ class Range(NamedTuple):
     low: Any = None
     high: Any = None
     compliance: Any = None
-
-
-def centred(difference: Array, product: Any) -> Array:
-    """The a > 0 with a − b = difference and a·b = product."""
-    larger = np.abs(difference) / 2 + np.sqrt(difference * difference / 4 + product)
-    return np.where(difference > 0, larger, product / larger)
 
 
 class Hinge(Piece):
@@ -68,7 +62,9 @@ class Hinge(Piece):
         if target is None or not self.ends:
             self._target = None
             return self._bend * self._rows
-        self._target = own = (target.mu - target.correction * self._slacks * self._rooms) / self.room
+        self._target = own = (
+            target.mu - target.correction * self._slacks * self._rooms
+        ) / self.room
         return self._bend * (self._rows + (own[0] if len(own) == 1 else own[0] - own[1]))
 
     def aim(self, target: Target | None) -> Array:

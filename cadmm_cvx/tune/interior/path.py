@@ -51,7 +51,7 @@ class Interior(Part):
     error: float = 0.0  # of the smooth losses' models, in the last step
     first_y: Array = empty()
 
-    reads_plain_step = False
+    reads_plain_step = watched = False
 
     @cached_property
     def _pieces(self) -> list[Piece]:
@@ -61,10 +61,6 @@ class Interior(Part):
     @cached_property
     def _count(self) -> float:
         return self.metric.team.sum(sum(own.count for own in self._pieces))
-
-    @cached_property
-    def _system(self) -> systems.System:
-        return systems.System(self.metric.team)
 
     def saved(self) -> dict[str, Array]:
         pieces = enumerate(self._pieces if self.leads else ())
@@ -131,7 +127,7 @@ class Interior(Part):
         team, pieces, solve = (
             self.metric.team,
             self._pieces,
-            self._system.solver(curvature[0], RIDGE),
+            self.metric.system.solver(curvature[0], RIDGE),
         )
         way, longest = self._direct(solve, curvature[1])
         if self._count:

@@ -1,13 +1,17 @@
-"""What the interior-point iteration asks of a kernel; and the answer of a smooth one."""
+"""What the interior-point iteration asks of a kernel."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.local.kernels import Bend, Kernel, bent
+from cadmm_cvx.local.kernels import Bend, Kernel
 
-BOUNDARY = 0.9  # of its way to the edge of a domain: as far as a smooth loss's row goes in a step
+
+def centred(difference: Array, product: Array | float) -> Array:
+    """The a > 0 with a − b = difference and a·b = product."""
+    larger = np.abs(difference) / 2 + np.sqrt(difference * difference / 4 + product)
+    return np.where(difference > 0, larger, product / larger)
 
 
 def longest(values: Array, changes: Array) -> float:
@@ -71,61 +75,3 @@ class Piece:
 
     def advance(self, step: float) -> None:
         raise NotImplementedError
-
-
-class Smooth(Piece):
-    """Its own u follows the rows, and stays in the domain while they are still outside."""
-
-    state = "u", "s"
-
-    def begin(self, u: Array, s: Array, mu: float) -> None:
-        self.u, self.s = u, self.kernel.derivative(u)
-
-    def linearise(self, t: Array) -> list[Bend]:
-        self._bends, self._lag = [self.kernel.curvature(self.u)], t - self.u
-        self._aim, self._values = self.s + bent(self._bends, self._lag), self.kernel.values(self.u)
-        return self._bends
-
-    def aim(self, target: Target | None) -> Array:
-        return self._aim
-
-    def direct(self, move: Array) -> float:
-        self._move = move + self._lag
-        positive = self.kernel.loss.positive
-        return BOUNDARY * longest(self.u, self._move) if positive else np.inf
-
-    def error(self, step: float) -> float:
-        rises = self.kernel.values(self.u + step * self._move) - self._values
-        return float(self.kernel.term.weight @ rises - step * (self.s @ self._move))
-
-    def curvature(self) -> float:
-        return float(self._move @ bent(self._bends, self._move))
-
-    def advance(self, step: float) -> None:
-        self.begin(self.u + step * self._move, self.s, 0.0)
-
-
-class Quadratic(Piece):
-    """A sum of squares, of which one step leaves nothing to do."""
-
-    constant, state = True, ("s",)
-
-    def begin(self, u: Array, s: Array, mu: float) -> None:
-        self.s = s
-
-    def linearise(self, t: Array) -> list[Bend]:
-        self._aim, self._bend = self.kernel.derivative(t), 2 * self.kernel.term.weight
-        return [(self._bend, None, None)]
-
-    def aim(self, target: Target | None) -> Array:
-        return self._aim
-
-    def direct(self, move: Array) -> float:
-        self._move = move
-        return np.inf
-
-    def curvature(self) -> float:
-        return float(self._move @ (self._bend * self._move))
-
-    def advance(self, step: float) -> None:
-        self.s = self._aim + step * self._bend * self._move

@@ -5,9 +5,11 @@ from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, POS, POS_SQUARE, S
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
+from cadmm_cvx.local.spectral import SpectralKernel
 from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
 from cadmm_cvx.tune.interior.hinges import Hinge, Interval, Largest, Range
-from cadmm_cvx.tune.interior.piece import Piece, Quadratic, Smooth
+from cadmm_cvx.tune.interior.piece import Piece
+from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
 
 RANGES = {
     ABS: lambda weight: Range(-weight, weight),
@@ -25,15 +27,17 @@ def piece(kernel: Block, rho: Array) -> Piece | None:
         return None
     loss, params, far = kernel.loss, kernel.params, None
     if isinstance(kernel, MaxKernel):
-        return Largest(kernel, rho, getattr(kernel, "count", 1))
+        return Largest(kernel, rho, kernel.count)
     if isinstance(kernel, GaugeKernel):
         return Cone(kernel, rho) if kernel.inner == kernel.width - 1 else None
     if isinstance(kernel, RadialKernel):
         return Norm(kernel, rho) if loss is ABS else Ball(kernel, rho) if loss is BALL else None
-    if type(kernel) is Kernel and loss in (SQUARE, BALL):
+    if isinstance(kernel, SpectralKernel):
+        return None
+    if loss in (SQUARE, BALL):
         return (Quadratic if loss is SQUARE else Interval)(kernel, rho)
     if isinstance(loss, Shifted):
         loss, far, params = loss.loss, params[0], params[1:]
-    if type(kernel) is Kernel and loss in RANGES:
+    if loss in RANGES:
         return Hinge(kernel, rho, RANGES[loss](kernel.term.weight, *params), far)
-    return Smooth(kernel, rho) if loss.smooth else None
+    return (Positive if loss.positive else Smooth)(kernel, rho) if loss.smooth else None
