@@ -73,7 +73,11 @@ def cold(plan: Plan, number: int) -> Run:
     ours = number >= plan.options.starts if number else plan.x0 is None
     if plan.metric.traits.curved and ours:
         y = _best_of_few(plan, y, private, number)
-    return _begun(plan, y, private)
+    run = _begun(plan, y, private)
+    for part in run.method.tuners if ours and not number else ():
+        if (better := part.start_from(run.state.y)) is not run.state.y:
+            return _begun(plan, better, private, pull_in=False)
+    return run
 
 
 def _best_of_few(plan: Plan, y: Array, private: Array, number: int) -> Array:

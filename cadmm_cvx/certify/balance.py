@@ -7,10 +7,12 @@ through collinear columns; and a large multiplier excuses nothing in directions 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cadmm_cvx.common import grams, systems
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.team import Team
 
 
 class Balance(NamedTuple):
@@ -19,6 +21,14 @@ class Balance(NamedTuple):
     changes: list[Array]
     error: float
     direction: Array
+
+
+def bound(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> float:
+    """On the error, if sparse rows on single coordinates took up all the force. No solve."""
+    single = (r for r in rows if sp.issparse(r[0]) and np.diff(r[0].indptr).max() <= 1)
+    diagonal = sum((Gram(B, sigma * sigma).diagonal() for B, sigma in single), 0 * net)
+    diagonal = team.sum(team.columns(diagonal))
+    return float(team.sum(team.mine(np.where(net == 0, 0.0, net * net / diagonal)).sum())) ** 0.5
 
 
 def balance(rows: list[tuple[Matrix, Array]], net: Array, system: systems.System) -> Balance:

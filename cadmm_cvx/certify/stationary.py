@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.certify.balance import balance
+from cadmm_cvx.certify.balance import balance, bound
 from cadmm_cvx.certify.claim import FEASIBLE, Data, Forces, Local, Measure, Term
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import FEW
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.systems import System
 from cadmm_cvx.scale.frame import Frame
@@ -96,7 +97,9 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     sizes = [
         (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
     ]
-    _, dual, direction = balance(sizes, sums.net, system)
+    dual, direction = bound(sizes, sums.net, team) if team.shared > FEW else np.inf, sums.net
+    if not max(primal, dual) <= tol:
+        _, dual, direction = balance(sizes, sums.net, system)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
     worst = int(np.argmax(team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))))
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)

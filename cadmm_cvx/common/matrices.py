@@ -167,11 +167,20 @@ def slabs(matrix: Array) -> list[slice]:
     return [slice(top, top + height) for top in range(0, len(matrix), height)]
 
 
+def _by_row(matrix: Matrix, values: Array) -> Array:
+    """The sum of a value for each stored entry. scipy's own sums make several matrices."""
+    starts, sums = matrix.indptr[:-1], np.zeros(matrix.shape[0], values.dtype)
+    filled = starts < matrix.indptr[1:]
+    sums[filled] = np.add.reduceat(values, starts[filled])
+    return sums
+
+
 def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
     """Σ_j weights_j·B_ij², for each row."""
     if sp.issparse(matrix):
-        squares = matrix.multiply(matrix)
-        return squares.sum(axis=1) if weights is None else squares @ weights
+        matrix = matrix.tocsr()
+        squares = matrix.data * matrix.data
+        return _by_row(matrix, squares if weights is None else squares * weights[matrix.indices])
     if weights is None:
         return np.einsum("ij,ij->i", matrix, matrix)
     if matrix.size <= CACHED:
@@ -191,7 +200,10 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
 
 def row_counts(matrix: Matrix) -> Array:
     """How many entries of each row are not 0."""
-    if sp.issparse(matrix) or matrix.size <= CACHED:
+    if sp.issparse(matrix):
+        matrix = matrix.tocsr()
+        return _by_row(matrix, (matrix.data != 0).astype(int))
+    if matrix.size <= CACHED:
         return (matrix != 0).sum(axis=1)
     counts = np.full(len(matrix), matrix.shape[1])
     for rows in slabs(matrix):

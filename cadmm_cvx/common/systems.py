@@ -18,15 +18,22 @@ from cadmm_cvx.common.team import Team
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
 CHEAP = DENSE_LIMIT**3 / 3  # a cost that needs no second thought
 AFFORDABLE = 6000**3 / 3  # and the most: about two seconds, and 300 MB
-ENTRY = 120.0  # the cost of an entry of the data, in a step of conjugate gradients
-ACCURACY, STEPS = 1e-6, 1000  # of conjugate gradients
+ENTRY = 25.0, 120.0  # the cost of a dense and of a sparse entry, in a step of conjugate gradients
+ACCURACY, STEPS = (1e-6, 1e-3), 1000  # of conjugate gradients; the second is the rough one
+FEW_STEPS = 15  # about what they need for a rough answer, if the matrix is well conditioned
+
+
+def _step_cost(matrix: Sum) -> float:
+    parts = matrix.explicit + [gram.B for gram in matrix.grams]
+    return sum(ENTRY[sp.issparse(B)] * (matrices.stored(B).size + matrix.size) for B in parts)
 
 
 class System:
     """Factorises matrices of one pattern. It looks at the pattern of the first."""
 
-    def __init__(self, team: Team) -> None:
-        self.team = team
+    def __init__(self, team: Team, rough: bool = False) -> None:
+        """If `rough` answers will do, conjugate gradients pay for much smaller matrices."""
+        self.team, self.rough = team, rough
         self._ordering: Ordering | None = None
         self._panels: dict[int, Panels] = {}
         self._iterative = True  # until conjugate gradients have been seen to cost more
@@ -50,8 +57,10 @@ class System:
             return cholesky(matrix)
         found = self._ordered(matrix)
         banded = found.planar and found.inner and found.cost <= AFFORDABLE
-        direct = banded or found.cost <= CHEAP or self.team.has_private or not self._iterative
-        if direct or (sure and found.cost <= AFFORDABLE):
+        direct = banded or found.cost <= CHEAP or (sure and found.cost <= AFFORDABLE)
+        if self.rough and found.cost > FEW_STEPS * _step_cost(matrix):
+            direct = False
+        if direct or self.team.has_private or not self._iterative:
             return self._direct(matrix, ridge, found)
         return self._by_products(matrix, ridge, found)
 
@@ -102,10 +111,7 @@ class System:
         extra = lift(diagonal, ridge)
         operator = LinearOperator((size, size), lambda x: matrix @ x + extra * x, dtype=float)
         jacobi = LinearOperator((size, size), lambda r: r / (diagonal + extra), dtype=float)
-        entries = sum(
-            matrices.stored(B).size for B in matrix.explicit + [g.B for g in matrix.grams]
-        )
-        budget = found.cost / (ENTRY * (entries + size))
+        budget, accuracy = found.cost / _step_cost(matrix), ACCURACY[self.rough]
         direct = cache(lambda: self._direct(matrix, ridge, found))
 
         def solve(r: Array) -> Array:
@@ -113,7 +119,7 @@ class System:
                 return exact(r)
             hopeful = found.cost <= AFFORDABLE and self._iterative
             steps = max(1, int(min(budget, STEPS))) if hopeful else STEPS
-            x, failed = cg(operator, r, rtol=ACCURACY, maxiter=steps, M=jacobi)
+            x, failed = cg(operator, r, rtol=accuracy, maxiter=steps, M=jacobi)
             if failed and hopeful:
                 self._iterative = False
                 return solve(r)

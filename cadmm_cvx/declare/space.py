@@ -1,6 +1,7 @@
 """cvxpy variables as one real vector, whose length is the Euclidean norm of their entries."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -153,6 +154,6 @@ class Space:
             stem = variable.name()
             if stem == f"var{variable.id}":
                 stem = f"x{k}" if len(self.variables) > 1 else "x"
-            for index in np.ndindex(variable.shape):
-                labels.append(f"{stem}[{','.join(map(str, index))}]" if index else stem)
+            indices = map(",".join, product(*(map(str, range(n)) for n in variable.shape)))
+            labels += [f"{stem}[{index}]" if index else stem for index in indices]
         return tuple(labels)

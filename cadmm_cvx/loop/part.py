@@ -31,6 +31,10 @@ class Part:
     def begin(self, state: State) -> None:
         """Change the state that a run starts from."""
 
+    def start_from(self, y: Array) -> Array:
+        """The point to take in the place of a random first start y."""
+        return y
+
     def share(self, trial: Trial) -> Any:
         """This rank's share of a sum over all ranks: a number, an array, a record, or None."""
 

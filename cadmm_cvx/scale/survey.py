@@ -29,7 +29,7 @@ class Survey:
         """As for `Sizes`."""
         self.table, self.team, self.sizes = table, team, Sizes(table, ratio, slope, team, curved)
         team.lay_out(table.shared, table.size)
-        self._system = System(team)
+        self._system = System(team, rough=True)
 
     def settle(self) -> tuple[Array, Array]:
         """The centre and the units."""

@@ -9,6 +9,7 @@ from cadmm_cvx.tune.balancing import Balancing
 from cadmm_cvx.tune.interior.path import Interior
 from cadmm_cvx.tune.marquardt import Marquardt
 from cadmm_cvx.tune.newton import Newton
+from cadmm_cvx.tune.working_set import WorkingSet
 
 
 class Recipe(NamedTuple):
@@ -22,7 +23,9 @@ class Recipe(NamedTuple):
 
 METHODS = {
     "auto": Recipe(
-        copies=False, test=descent, parts=(Balancing, Anderson, Newton, Marquardt, Interior)
+        copies=False,
+        test=descent,
+        parts=(Balancing, Anderson, Newton, Marquardt, WorkingSet, Interior),
     ),
     "cadmm-prox": Recipe(copies=True, test=descent),
     "admm": Recipe(copies=True, test=always, proximal=False),

@@ -63,13 +63,13 @@ class Interior(Part):
         return self.metric.team.sum(sum(own.count for own in self._pieces))
 
     def saved(self) -> dict[str, Array]:
-        pieces = enumerate(self._pieces if self.leads else ())
+        pieces = enumerate(self._pieces if self.leads and len(self.first_y) else ())
         own = {f"{k}.{key}": getattr(each, key) for k, each in pieces for key in each.state}
         return super().saved() | own
 
     def restore(self, arrays: dict[str, Array]) -> None:
         super().restore({key: a for key, a in arrays.items() if "." not in key})
-        for k, each in enumerate(self._pieces if self.leads else ()):
+        for k, each in enumerate(self._pieces if self.leads and len(self.first_y) else ()):
             vars(each).update({key: arrays[f"{k}.{key}"] for key in each.state})
 
     @property
@@ -82,16 +82,15 @@ class Interior(Part):
             return
         lacking = metric.team.sum(len(metric.agents.blocks) - len(self._pieces))
         if not lacking and metric.fits_newton:
-            self._lead(state, COLD)
+            self.until, self.gap = state.t + PATIENCE, COLD * metric.energy
 
     def learn(self, lesson: None, state: State) -> None:
         if self.leads:
-            state.rho = self.metric.natural
-            self._lead(state, WARM)
+            state.rho, self.gap = self.metric.natural, WARM * self.metric.energy
 
-    def _lead(self, state: State, gap: float) -> None:
+    def _open(self, state: State) -> None:
         self.until, self.first_y = state.t + PATIENCE, state.y
-        metric, mu = self.metric, gap * self.metric.energy / max(self._count, 1)
+        metric, mu = self.metric, self.gap / max(self._count, 1)
         rho = metric.rows(metric.natural)
         centre = state.By - state.lam / rho
         u = metric.agents.trial(centre, rho)
@@ -107,6 +106,8 @@ class Interior(Part):
 
     def curvature(self, state: State, local: LocalStep) -> tuple[Any, Array]:
         metric, parts, constant = self.metric, [], []
+        if not len(self.first_y):
+            self._open(state)
         for own, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
             bends = own.linearise(state.By[rows])
             if not own.constant or not hasattr(self, "_constant"):
