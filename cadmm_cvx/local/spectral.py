@@ -15,7 +15,9 @@ from cadmm_cvx.local.spectra import Spectrum
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
 
-NEWTON_WIDTH = 250  # rows of a matrix. A Newton step costs their cube, and a prox only its root.
+# A Newton step turns a matrix for each row or each unknown, whichever are fewer; a prox turns one.
+MOVES = 225  # the most for which that costs less than the iterations that it saves
+ENTRIES = 2_000_000  # of all those matrices together, which are dense
 TIED = EPSILON**0.5  # of the largest value: across a smaller gap, a derivative beats a difference
 
 
@@ -37,7 +39,8 @@ class SpectralKernel(Kernel):
         self, term: Term, columns: int, role: str, loss: Spectrum, shape: tuple[int, int]
     ) -> None:
         super().__init__(replace(term, fn=loss), columns, role)
-        self.shape, self.second_order = shape, self.width <= NEWTON_WIDTH
+        self.shape, moves = shape, min(self.width, columns)
+        self.second_order = moves <= MOVES and moves * len(self.c) <= ENTRIES
         self.constrained = self.limit or loss.positive
 
     def _matrices(self, u: Array) -> Array:
@@ -96,8 +99,11 @@ class SpectralKernel(Kernel):
         kept = self.loss.prox(values, step)
         return self._entries((left * kept[:, None, :]) @ right).ravel() / factors
 
-    def _bends(self, v: Array, step: Array) -> Array:
-        """For each matrix, I − the derivative of the prox, which is simple in its own vectors."""
+    def _bent(self, v: Array, step: Array, moves: Array) -> Array:
+        """(I − the derivative of the prox)·move, for each matrix and each of its moves.
+
+        In the matrix's own vectors, that acts on an entry and its mirror image alone.
+        """
         left, values, right = self._decomposed(v)
         kept = self.loss.prox(values, step)
         within, pull = self.loss.bend(values, kept, step), values - kept
@@ -112,11 +118,11 @@ class SpectralKernel(Kernel):
             limit = (limit + _transposed(limit)) / 2
             return np.where(tied, limit, above / np.where(tied, 1.0, below))[:, None]
 
-        moves = self._matrices(np.eye(self.width).ravel())
+        moves = self._matrices(moves).reshape(*moves.shape[:2], *self.shape)
         left, right = left[:, None], right[:, None]
         turned = _transposed(left) @ moves @ _transposed(right)
-        even = (turned + _transposed(turned)) / 2
-        bent = quotients(-1.0) * even + quotients(1.0) * (turned - even)
+        even, odd = quotients(-1.0), quotients(1.0)  # for its symmetric part, and for the rest
+        bent = (even + odd) / 2 * turned + (even - odd) / 2 * _transposed(turned)
         bent[..., k, k] = turned[..., k, k] @ within
         bent = left @ bent @ right
         if self.shape[0] != self.shape[1]:  # moves that leave the span of the thin side's vectors
@@ -128,9 +134,13 @@ class SpectralKernel(Kernel):
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         factors, step = self._scaled(mu)
-        roots = np.sqrt(mu).reshape(-1, self.width)
-        bends = self._bends(v * factors, step) * roots[:, :, None] * roots[:, None, :]
-        if len(bends) == 1 and self.B.shape[1] <= DENSE_LIMIT:
+        roots, columns = np.sqrt(mu).reshape(-1, 1, self.width), self.B.shape[1]
+        if columns <= self.width:
+            moves = _transposed(matrices.dense(self.B).reshape(-1, self.width, columns)) * roots
+            bent = self._bent(v * factors, step, moves) * roots
+            return self.transpose @ _transposed(bent).reshape(-1, columns)
+        bends = self._bent(v * factors, step, roots * np.eye(self.width)) * roots
+        if len(bends) == 1 and columns <= DENSE_LIMIT:
             return self.transpose @ (self.transpose @ bends[0]).T
         each = np.arange(len(bends) + 1)
         return self.transpose @ (sp.bsr_array((bends, each[:-1], each)).tocsr() @ self.B)
@@ -203,7 +213,9 @@ class SymmetricKernel(SpectralKernel):
         outside = np.maximum(-spectrum[:, 0], 0.0)
         if not self.constrained or not outside.any():
             return Measure(value)
-        declared = np.maximum(-self._spectrum(t)[:, 0], 0.0)
+        declared = outside / self._factors[0]
+        if np.ptp(self._factors):
+            declared = np.maximum(-self._spectrum(t)[:, 0], 0.0)
         return Measure(value, float(declared.sum()), float((outside / self._move).sum()))
 
     def cut(self, v: Array) -> Cut:
