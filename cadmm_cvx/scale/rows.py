@@ -18,6 +18,8 @@ from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL, Curve
 
 NO_BOUND = 1e19  # solvers read 1e20 as infinity, and users write it so. It says nothing of units.
 RESIDUE = 4 * EPSILON  # what is left of a row from which its like was subtracted
+# A rotation mixes the entries of a matrix and leaves these alone, so the entries have one unit.
+ROTATABLE = ("normnuc", "sigma_max", "lambda_max", "lambda_sum_largest")
 
 
 class Kind(IntEnum):
@@ -142,6 +144,12 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
             level = np.ones(arg.size)
         beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
         yield Leaf(arg.B, c, kinds, level, zeros + power, own, term.width or arg.size, beside)
+        if (
+            term.fn.name in ROTATABLE
+            and len(alone := np.flatnonzero(matrices.row_counts(arg.B) == 1)) > 1
+        ):
+            first = matrices.take(arg.B, np.full(len(alone) - 1, alone[0]))
+            yield plain_leaf(matrices.add(matrices.take(arg.B, alone[1:]), first), Kind.link)
     else:
         level = np.maximum(level, np.abs(arg.c))
     known = outer.weight is not None and (epigraph or (arg.B is None and not arg.c.any()))
