@@ -46,7 +46,9 @@ def gram(factors: list[tuple[Matrix, Array]], size: int, alone: bool) -> Any:
     if alone and size > DENSE_LIMIT and any(fills(B) for B, _ in factors):
         return Products(factors)
     parts = [matrices.gram(B, w) for B, w in factors]
-    return parts[0] if alone and len(parts) == 1 else add(parts, size)
+    if alone and parts and (len(parts) == 1 or all(map(_is_diagonal, parts))):
+        return sum(parts[1:], parts[0])
+    return add(parts, size)
 
 
 def add(parts: Sequence[Matrix], size: int) -> Matrix:
@@ -79,8 +81,16 @@ def is_banded(matrix: sp.csr_array) -> bool:
     return bool(widths.mean() <= 3 * np.sqrt(len(place)))
 
 
+def _is_diagonal(part: Any) -> bool:
+    return sp.issparse(part) and np.count_nonzero(part.data) == np.count_nonzero(part.diagonal())
+
+
 def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver | None:
     """A solver for the sum of `parts`, or None if a dense sum is not positive definite."""
+    if parts and all(map(_is_diagonal, parts)):
+        entries = sum(part.diagonal() for part in parts)
+        entries = entries + _lift(entries, ridge)
+        return (lambda r: r / entries) if entries.min() > 0 else None
     if not any(isinstance(part, Products) for part in parts):
         if size <= DENSE_LIMIT or any(isinstance(part, np.ndarray) for part in parts):
             H = _dense_sum(parts, size)
