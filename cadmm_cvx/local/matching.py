@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from cadmm_cvx.declare.losses import (
     Shifted,
 )
 from cadmm_cvx.declare.steep import Steep
-from cadmm_cvx.local import atoms, cones, domains, gauges
+from cadmm_cvx.local import atoms, cones, domains, gauges, least
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.quadric import QuadricKernel, signed_squares
 from cadmm_cvx.local.steep import SteepKernel
@@ -53,7 +54,7 @@ def kernels(group: Group, basic: bool = False) -> list[Kernel] | None:
 
 def _further(term: Term, columns: int, role: str) -> Kernel | None:
     if term.weight.min() <= 0:
-        return None
+        return least.match(term, columns, role, partial(matched, columns=columns, role=role))
     if isinstance(term.fn, atoms.Grouped):
         return term.fn.kind(term, columns, role, *term.fn.settings)
     if term.fn.name == "soc" and len(term.owner) == 1 and atoms.is_real_affine(term):
@@ -146,6 +147,8 @@ def separable(found: list[Kernel], group: Group) -> bool:
     """
     if not found:
         return True
+    if any(kernel.linearised for kernel in found):  # its surrogate is not that of the split
+        return False
     if np.bincount(np.concatenate([k.owner for k in found])).max() > group.shared:
         return False
     for kernel in found:
