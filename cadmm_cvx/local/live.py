@@ -57,7 +57,7 @@ class LiveSubproblem:
 
     def _evaluate(self, step: float) -> None:
         """cvxpy's data for a new step, with its columns in units."""
-        named = {"step": step, "q": np.zeros(self.sub.q.shape), "damping": step * self._damping}
+        named = {"step": step, "q": 0 * self.sub.unit, "damping": step * self._damping}
         named |= self._settings
         values = {p.id: np.asarray(named[p.name()]) for p in self._program.parameters}
         quadratic = self._program.P is not None

@@ -130,11 +130,10 @@ class Subproblem:
         return sp.diags_array((np.arange(len(self.unit)) < self.rank).astype(float), format="csr")
 
     @cached_property
-    def problem(self) -> cp.Problem:
+    def _without_q(self) -> cp.Problem:
         size = len(self.unit)
         self.variable = x = cp.Variable(size, name="u")
         self.step = cp.Parameter(nonneg=True, name="step", value=1.0)
-        self.q = cp.Parameter(size, name="q", value=np.zeros(size))
         convex = changed(self._convex - self._convex.c, self._change)
         g, constraints = statement.stated(convex, changed(self.limits, self._change), x)
         if self._rest is not None:
@@ -142,10 +141,16 @@ class Subproblem:
             if np.abs(matrices.stored(self._rest[0])).max(initial=0.0) > 64 * EPSILON * self.alpha:
                 g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
         square = cp.sum_squares(x) if size == self.rank else cp.quad_form(x, self._mask, True)
-        objective, (more, ties) = self.step * g + square / 2 + self.q @ x, self._more(x)
-        problem = Formula(
+        objective, (more, ties) = self.step * g + square / 2, self._more(x)
+        return cp.Problem(
             cp.Minimize(objective + more if self.curved else objective), constraints + ties
         )
+
+    @cached_property
+    def problem(self) -> cp.Problem:
+        rest, size = self._without_q, len(self.unit)
+        q = cp.Parameter(size, name="q", value=np.zeros(size))
+        problem = Formula(cp.Minimize(rest.objective.expr + q @ self.variable), rest.constraints)
         problem.text = "\n".join(self._lines())
         return problem
 
@@ -167,11 +172,16 @@ class Subproblem:
     def compiled(self, dialect: str) -> Compiled | None:
         """None if the solver lacks a cone."""
         if dialect not in self._compiled:
+            # cvxpy makes a dense table of its unknowns by its parameters. q only adds to the
+            # solver's costs, which needs no compiling, so a large problem goes without it.
+            forms = *self._convex.walk(), *self.limits.walk()
+            table = len(self.unit) * (len(self.unit) + sum(form.size for form in forms))
+            problem = self.problem if table <= matrices.SMALL else self._without_q
             try:
-                data, chain, inverse = self.problem.get_problem_data(
+                data, chain, inverse = problem.get_problem_data(
                     _Clarabel() if dialect == cp.CLARABEL else dialect,
                     enforce_dpp=True,
-                    canon_backend=statement.backend(self.problem)
+                    canon_backend=statement.backend(problem)
                     or (cp.COO_CANON_BACKEND if self.curved else None),
                     solver_opts={},
                 )
@@ -190,7 +200,7 @@ class Subproblem:
                 x=x, z=y, status="Solved", solve_time=0, iterations=0, obj_val=0.0
             )
         found = chain.invert(raw, inverse).dual_vars
-        terms = self.agent.limits.terms, self.limits.terms, self.problem.constraints
+        terms = self.agent.limits.terms, self.limits.terms, self._without_q.constraints
         for declared, term, constraint in zip(*terms, strict=False):
             places, values = term.places, np.zeros(len(term.owner))
             if constraint.id in found:
