@@ -66,11 +66,11 @@ class ConicBlock(Block):
 
     def _cones(self, sub: Subproblem) -> Any:
         compiled = sub.compiled(self.kind.dialect)
-        if compiled is None or not self.kind.supports(compiled.program.cone_dims):
+        if compiled is None or not self.kind.supports(compiled.cone):
             raise ModelError(
                 f"{sub.label}: {self.kind.name} lacks a cone that it needs; try solver='clarabel'"
             )
-        return compiled.program.cone_dims
+        return compiled.cone
 
     def _fresh(self) -> list[LiveSubproblem]:
         return [LiveSubproblem(sub, self.kind, self.clock) for sub in self.subproblems]

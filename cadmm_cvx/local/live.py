@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cadmm_cvx.certify import infeasible, unbounded
 from cadmm_cvx.common.clock import Clock
@@ -49,39 +48,29 @@ class LiveSubproblem:
         sub = self.sub
         compiled = sub.compiled(self.kind.dialect)
         assert compiled is not None
-        self._program = compiled.program
-        top, size = self._program.var_id_to_col[sub.variable.id], self._program.x.size
+        self._compiled, top, size = compiled, compiled.column(sub.variable), compiled.size
         self._answer, self._u = slice(top, top + len(sub.unit)), slice(top, top + sub.rank)
         self._origin, self._unit = np.zeros(size), np.ones(size)
         self._origin[self._answer], self._unit[self._answer] = sub.centre, sub.unit
 
     def _evaluate(self, step: float) -> None:
-        """cvxpy's data for a new step, with its columns in units."""
-        named = {"step": step, "q": 0 * self.sub.unit, "damping": step * self._damping}
-        named |= self._settings
-        values = {p.id: np.asarray(named[p.name()]) for p in self._program.parameters}
-        quadratic = self._program.P is not None
-        *P, self._c, _, A, self._b = self._program.apply_parameters(values, quad_obj=quadratic)
-        self._P = sp.csc_array(P[0] if P else (len(self._unit),) * 2)
-        self._A, self._step, self._workspace = sp.csc_array(A), step, None
+        """cvxpy's data for a new step."""
+        named = {"step": step, "damping": step * self._damping, **self._settings}
+        self._P, self._c, self._A, self._b = self._compiled.data(named)
+        self._step, self._workspace = step, None
 
     def _open(self, linear: Array, zoom: float) -> None:
-        A, P, unit, cone = self._A, self._P, self._unit, self._program.cone_dims
-        b = (self._b + A @ self._origin) / zoom
+        A, P, unit, cone = self._A, self._P, self._unit, self._compiled.cone
+        b = (self._b + A.times(self._origin)) / zoom
         rows = np.ones(len(b))
         signs = slice(cone.zero, cone.zero + cone.nonneg)
         rows[signs] = 1 / np.maximum(b[signs] / ORDINARY, 1.0)  # far from binding
-        self._gradient = self._c + P @ self._origin
+        self._gradient = self._c + P.times(self._origin)
         largest = np.abs((self._gradient + linear) * unit).max() / zoom
         cost = max(float(np.mean(unit[self._u] ** 2)), largest / ORDINARY)
         self._zoom, self._span, self._scale = zoom, zoom * unit, unit / (zoom * cost)
-
-        def scaled(matrix: sp.csc_array, rows: Array) -> sp.csc_array:
-            data = matrix.data * rows[matrix.indices] * np.repeat(unit, np.diff(matrix.indptr))
-            return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-        upper = sp.csc_array(sp.triu(scaled(P, unit / cost)))
-        self._workspace = self.kind(upper, scaled(A, -rows), b * rows, cone, self.clock)
+        upper = P.where(P.rows <= P.columns).scaled(unit / cost, unit)
+        self._workspace = self.kind(upper, A.scaled(-rows, unit), b * rows, cone, self.clock)
         self._opened = _Scaled(self._workspace, rows, zoom, cost)
 
     def solve(self, v: Array, mu: float, slope: Array) -> Array:

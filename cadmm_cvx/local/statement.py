@@ -1,5 +1,6 @@
 """State convex forms in cvxpy again, over one new variable. Their rows should be normalised."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -7,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import SQUARE
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
@@ -16,13 +19,19 @@ from cadmm_cvx.split.restating import restated
 def stated(objective: Form, limits: Form, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
     """The sum of the objective; a constraint for each term of `limits`, and then any others."""
     statement = Statement(x)
-    total = cp.sum(statement.expression(objective))
+    total = statement.total(objective)
     return total, [statement.pieces(term) for term in limits.terms] + statement.auxiliary
 
 
 def backend(problem: cp.Problem) -> str | None:
     """cvxpy's choice, made here so that it does not warn of a problem that the user never saw."""
     return None if problem._supports_cpp() and problem._max_ndim() <= 2 else cp.SCIPY_CANON_BACKEND
+
+
+def _added(parts: list[cp.Expression], constant: Array) -> cp.Expression:
+    if constant.any() or not parts:
+        parts = [*parts, cp.Constant(constant)]
+    return sum(parts[1:], parts[0])
 
 
 class Statement:
@@ -32,6 +41,22 @@ class Statement:
         self.x = x
         self.auxiliary: list[cp.Constraint] = []
 
+    def total(self, form: Form) -> cp.Expression:
+        """A form of one entry, as a scalar. cvxpy's time goes by the number of atoms."""
+        parts = [] if form.B is None else [matrices.dense(form.B)[0] @ self.x]
+        for term in form.terms:
+            if term.fn is SQUARE:
+                parts.append(self._squares(term))
+            else:
+                parts.append(term.weight @ self.pieces(term))
+        return _added(parts, form.c[0])
+
+    def _squares(self, term: Term) -> cp.Expression:
+        """Their sum takes one cone, or none at all, instead of many."""
+        total = term.weight.sum()
+        shares = np.sqrt(term.weight / total)
+        return total * cp.sum_squares(self._argument(replace(term, arg=term.arg * shares)))
+
     def expression(self, form: Form) -> cp.Expression:
         """The form, as a vector expression that cvxpy's rules prove convex."""
         parts = [] if form.B is None else [cp.Constant(form.B) @ self.x]
@@ -39,15 +64,11 @@ class Statement:
             count = len(term.owner)
             places = term.owner, np.arange(count)
             weights = sp.csr_array((term.weight, places), (form.size, count))
-            if term.fn is not SQUARE:
-                parts.append(weights @ self.pieces(term))
-                continue
-            t, total = self._argument(term), term.weight.sum()
-            if form.size == 1:  # one cone, or none at all, instead of many
-                parts.append(total * cp.sum_squares(cp.multiply(np.sqrt(term.weight / total), t)))
+            if term.fn is SQUARE and form.size == 1:
+                parts.append(cp.reshape(self._squares(term), 1, order="C"))
             else:
-                parts.append(weights @ cp.square(t))
-        return sum(parts, cp.Constant(form.c))
+                parts.append(weights @ self.pieces(term))
+        return _added(parts, form.c)
 
     def _argument(self, term: Term) -> cp.Expression:
         arg = self.expression(term.arg)

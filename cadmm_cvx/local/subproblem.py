@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.common.printing import printable
 from cadmm_cvx.local import statement, view
+from cadmm_cvx.local.compiled import Compiled
 from cadmm_cvx.local.edges import Edges
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import congruence, normalised
@@ -25,23 +24,6 @@ from cadmm_cvx.split.slopes import MARGIN
 from cadmm_cvx.split.wording import calls, formula
 
 BESIDE = MARGIN / 100  # units: still on the edge, and clear of a solver's last digits
-
-
-class Compiled(NamedTuple):
-    """cvxpy's map from the parameters to a solver's data, and its way back."""
-
-    program: Any
-    chain: Any
-    inverse: list[Any]
-
-
-class _Clarabel(CLARABEL):
-    """cvxpy then builds `PowConeND` from cones of three dimensions. Clarabel's own can panic."""
-
-    SUPPORTED_CONSTRAINTS = [c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c is not cp.PowConeND]
-
-    def name(self) -> str:
-        return "Clarabel with power cones of three dimensions"
 
 
 class Formula(cp.Problem):
@@ -130,27 +112,26 @@ class Subproblem:
         return sp.diags_array((np.arange(len(self.unit)) < self.rank).astype(float), format="csr")
 
     @cached_property
-    def _without_q(self) -> cp.Problem:
+    def _statement(self) -> tuple[Any, list[cp.Constraint]]:
+        """The objective without q, and the constraints."""
         size = len(self.unit)
         self.variable = x = cp.Variable(size, name="u")
-        self.step = cp.Parameter(nonneg=True, name="step", value=1.0)
+        step = cp.Parameter(nonneg=True, name="step", value=1.0)
         convex = changed(self._convex - self._convex.c, self._change)
         g, constraints = statement.stated(convex, changed(self.limits, self._change), x)
         if self._rest is not None:
             g += self._rest[1] @ x
             if np.abs(matrices.stored(self._rest[0])).max(initial=0.0) > 64 * EPSILON * self.alpha:
                 g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
-        square = cp.sum_squares(x) if size == self.rank else cp.quad_form(x, self._mask, True)
-        objective, (more, ties) = self.step * g + square / 2, self._more(x)
-        return cp.Problem(
-            cp.Minimize(objective + more if self.curved else objective), constraints + ties
-        )
+        square = cp.quad_form(x, matrices.tidy(self._mask / 2), assume_PSD=True)
+        objective, (more, ties) = step * g + square, self._more(x)
+        return objective + more if self.curved else objective, constraints + ties
 
     @cached_property
     def problem(self) -> cp.Problem:
-        rest, size = self._without_q, len(self.unit)
+        (objective, constraints), size = self._statement, len(self.unit)
         q = cp.Parameter(size, name="q", value=np.zeros(size))
-        problem = Formula(cp.Minimize(rest.objective.expr + q @ self.variable), rest.constraints)
+        problem = Formula(cp.Minimize(objective + q @ self.variable), constraints)
         problem.text = "\n".join(self._lines())
         return problem
 
@@ -176,31 +157,20 @@ class Subproblem:
             # solver's costs, which needs no compiling, so a large problem goes without it.
             forms = *self._convex.walk(), *self.limits.walk()
             table = len(self.unit) * (len(self.unit) + sum(form.size for form in forms))
-            problem = self.problem if table <= matrices.SMALL else self._without_q
+            objective, constraints = self._statement
+            small = table <= matrices.SMALL
+            problem = self.problem if small else cp.Problem(cp.Minimize(objective), constraints)
+            backend = statement.backend(problem) or (cp.COO_CANON_BACKEND if self.curved else None)
             try:
-                data, chain, inverse = problem.get_problem_data(
-                    _Clarabel() if dialect == cp.CLARABEL else dialect,
-                    enforce_dpp=True,
-                    canon_backend=statement.backend(problem)
-                    or (cp.COO_CANON_BACKEND if self.curved else None),
-                    solver_opts={},
-                )
+                self._compiled[dialect] = Compiled(problem, dialect, backend)
             except cp.SolverError:
                 return None
-            self._compiled[dialect] = Compiled(data["param_prob"], chain, inverse)
         return self._compiled[dialect]
 
     def report(self, dialect: str, x: Array, y: Array, duals: Array) -> None:
         """Write a solver's multipliers y, divided by the step already, to their places."""
-        _, chain, inverse = self._compiled[dialect]
-        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0.0}
-        raw: Any = {"x": x, "y": y, "info": info}
-        if dialect != "SCS":
-            raw = SimpleNamespace(
-                x=x, z=y, status="Solved", solve_time=0, iterations=0, obj_val=0.0
-            )
-        found = chain.invert(raw, inverse).dual_vars
-        terms = self.agent.limits.terms, self.limits.terms, self._without_q.constraints
+        found = self._compiled[dialect].multipliers(x, y)
+        terms = self.agent.limits.terms, self.limits.terms, self._statement[1]
         for declared, term, constraint in zip(*terms, strict=False):
             places, values = term.places, np.zeros(len(term.owner))
             if constraint.id in found:
