@@ -98,7 +98,7 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
         (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
     ]
     dual, direction = bound(sizes, sums.net, team) if team.shared > FEW else np.inf, sums.net
-    if not max(primal, dual) <= tol:
+    if not (primal <= tol and dual <= tol):
         _, dual, direction = balance(sizes, sums.net, system)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
     worst = int(np.argmax(team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))))

@@ -1,6 +1,7 @@
 """Row operations that treat dense and sparse matrices alike, and keep sparse data sparse."""
 
 from collections.abc import Sequence
+from copy import copy
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -31,9 +32,9 @@ def spans(sizes: list[int]) -> list[slice]:
 
 def compressed(matrix: Array) -> Matrix:
     """As CSR. scipy's own way goes through another format, and takes several times as long."""
-    filled = matrix != 0
-    indptr = np.append(0, np.cumsum(np.count_nonzero(filled, axis=1)))
-    return sp.csr_array((matrix[filled], filled.nonzero()[1], indptr), matrix.shape)
+    places, (height, width) = np.flatnonzero(matrix != 0), matrix.shape
+    indptr = np.searchsorted(places, np.arange(height + 1) * width)
+    return sp.csr_array((matrix.ravel()[places], places % max(width, 1), indptr), matrix.shape)
 
 
 def stored(matrix: Matrix) -> Array:
@@ -52,7 +53,9 @@ def tidy(matrix: Any) -> Matrix:
     if not sp.issparse(matrix):
         return matrix
     size = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if size <= SMALL or matrix.nnz > size / 2 else sp.csr_array(matrix)
+    if size <= SMALL or matrix.nnz > size / 2:
+        return matrix.toarray()
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
 
 
 def for_products(matrix: Matrix) -> Matrix:
@@ -64,9 +67,7 @@ def for_products(matrix: Matrix) -> Matrix:
 def thinned(matrix: Matrix) -> Matrix:
     """Sparse, if it is wide and mostly 0, as rows are that were declared one at a time."""
     wide = not sp.issparse(matrix) and matrix.shape[1] > WIDE
-    return (
-        sp.csr_array(matrix) if wide and FULL * np.count_nonzero(matrix) < matrix.size else matrix
-    )
+    return compressed(matrix) if wide and FULL * np.count_nonzero(matrix) < matrix.size else matrix
 
 
 def _joint(parts: Sequence[Matrix], size: int) -> bool:
@@ -86,7 +87,7 @@ def add(a: Matrix | None, b: Matrix | None) -> Matrix | None:
         return a + b
     full, thin = (b, a) if sp.issparse(a) else (a, b)
     if full.size > SMALL and 4 * np.count_nonzero(full) < full.size:
-        return sp.csr_array(full) + thin
+        return compressed(full) + thin
     return np.asarray(thin + full)
 
 
@@ -122,8 +123,15 @@ def widened(matrix: Matrix, width: int, first: int = 0, top: int = 0) -> Matrix:
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
     if not sp.issparse(matrix) and matrix.size <= SMALL < len(rows) * matrix.shape[1]:
-        matrix = sp.csr_array(matrix)
+        matrix = compressed(matrix)
     return tidy(matrix[rows])
+
+
+def refilled(matrix: Matrix, data: Array) -> Matrix:
+    """A sparse matrix with other entries in the same places. It skips scipy's slow checks."""
+    result = copy(matrix)
+    result.data = data
+    return result
 
 
 def scale(matrix: Matrix, factors: Array) -> Matrix:
@@ -131,8 +139,7 @@ def scale(matrix: Matrix, factors: Array) -> Matrix:
     if (factors == 1).all():
         return matrix
     if sp.issparse(matrix):
-        data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return refilled(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
     return matrix * factors[:, None]
 
 
@@ -144,12 +151,20 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
     columns = np.arange(len(owner))
     if count == len(owner) and (owner == columns).all():
         return scale(matrix, weights)
-    if not sp.issparse(matrix) and matrix.size <= SMALL and count * matrix.shape[1] <= SMALL:
-        weighted, width = matrix * weights[:, None], matrix.shape[1]
-        if not np.iscomplexobj(weighted):  # much quicker than making a sparse matrix
-            places = (owner[:, None] * width + np.arange(width)).ravel()
-            return np.bincount(places, weighted.ravel(), count * width).reshape(count, width) * 1.0
-    return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
+    width, sparse = matrix.shape[1], sp.issparse(matrix)
+    few = count * width <= max(SMALL, 2 * matrix.size * sparse) and (sparse or matrix.size <= SMALL)
+    if few and not (np.iscomplexobj(matrix) or np.iscomplexobj(weights)):  # needs no sparse matrix
+        if sparse:
+            rows = np.repeat(columns, np.diff(matrix.indptr))
+            places, values = owner[rows] * width + matrix.indices, matrix.data * weights[rows]
+        else:
+            places, values = owner[:, None] * width + np.arange(width), matrix * weights[:, None]
+        return np.bincount(places.ravel(), values.ravel(), count * width).reshape(count, -1) * 1.0
+    order, tops = (
+        np.argsort(owner, kind="stable"),
+        np.cumsum(np.bincount(owner + 1, None, count + 1)),
+    )
+    return tidy(sp.csr_array((weights[order], order, tops), (count, len(owner))) @ matrix)
 
 
 def combine(matrix: Matrix, weights: Array) -> Matrix:

@@ -51,13 +51,21 @@ class Blocks:
         self.diagonal += values[: self.inner]
         self.corner.reshape(-1)[:: len(self.corner) + 1] += values[self.inner :]
 
-    def add_sparse(self, matrix: Matrix, place: Array) -> None:
-        """A symmetric matrix, whose columns have these places."""
-        i, j = np.repeat(place, np.diff(matrix.indptr)), place[matrix.indices]
+
+class Explicit:
+    """A sparse symmetric matrix, whose columns have these places."""
+
+    def __init__(self, matrix: Matrix, inner: int, place: Array) -> None:
+        self.B, rows = matrix, sp.csr_array(matrix) if not sp.issparse(matrix) else matrix.tocsr()
+        i, j = np.repeat(place, np.diff(rows.indptr)), place[rows.indices]
         upper = np.flatnonzero(i < j)
-        entries = Entries(i[upper], j[upper], self.inner, len(self.corner))
-        self.add(entries, matrix.data[upper[entries.order]])
-        self.add_diagonal(np.bincount(place, matrix.diagonal()))
+        self.entries = Entries(i[upper], j[upper], inner, len(place) - inner)
+        self.values = rows.data[upper[self.entries.order]]
+        self.diagonal = np.bincount(place, rows.diagonal())
+
+    def add_to(self, blocks: Blocks) -> None:
+        blocks.add(self.entries, self.values)
+        blocks.add_diagonal(self.diagonal)
 
 
 class _Panel(NamedTuple):
@@ -159,15 +167,13 @@ class Panels:
             own, whole = weights[rows], len(columns) == len(blocks.corner)
             blocks.corner[... if whole else np.ix_(columns, columns)] += matrices.gram(block, own)
             if links is not None:
-                weighted = sp.csr_array(
-                    (links.data * own[links.indices], links.indices, links.indptr), links.shape
-                )
+                weighted = matrices.refilled(links, links.data * own[links.indices])
                 blocks.cross[reaches if whole else np.ix_(reaches, columns)] += weighted @ block
         if self.rest is None:
             return
         if self._pairs is None:
             product = self.rest.T.tocsr() @ matrices.scale(self.rest, weights)
-            blocks.add_sparse(product, np.arange(product.shape[0]))
+            Explicit(product, blocks.inner, np.arange(product.shape[0])).add_to(blocks)
             return
         entries, rows, products = self._pairs
         blocks.add_diagonal(matrices.column_squares(self.rest, weights))

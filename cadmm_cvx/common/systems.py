@@ -12,7 +12,7 @@ from cadmm_cvx.common.elimination import Solver, cholesky, eliminate, lift
 from cadmm_cvx.common.grams import DENSE_LIMIT, Sum
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.ordering import Ordering
-from cadmm_cvx.common.panels import Blocks, Panels
+from cadmm_cvx.common.panels import Blocks, Explicit, Panels
 from cadmm_cvx.common.team import Team
 
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
@@ -35,7 +35,7 @@ class System:
         """If `rough` answers will do, conjugate gradients pay for much smaller matrices."""
         self.team, self.rough = team, rough
         self._ordering: Ordering | None = None
-        self._panels: dict[int, Panels] = {}
+        self._panels: dict[int, Any] = {}  # of the last matrix's parts, which they keep alive
         self._iterative = True  # until conjugate gradients have been seen to cost more
 
     def _ordered(self, matrix: Sum) -> Ordering:
@@ -79,7 +79,10 @@ class System:
             panels.add_to(blocks, weights)
         for part in matrix.explicit:
             if sp.issparse(part) or found.inner:
-                blocks.add_sparse(sp.csr_array(part), place)
+                self._panels[id(part)] = own = known.get(id(part)) or Explicit(
+                    part, found.inner, place
+                )
+                own.add_to(blocks)
             else:
                 blocks.corner += part[np.ix_(order, order)] if order[0] else part
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())

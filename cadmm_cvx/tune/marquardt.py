@@ -11,6 +11,7 @@ import numpy as np
 
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.systems import System
 from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
@@ -42,11 +43,12 @@ class Marquardt(Part):
     newton: bool = False
     least_residual: float = np.inf
     until: int = 0
+    settled: bool = False  # whether the point is still, and has been found to be no saddle
 
     reads_plain_step = False
 
     def __post_init__(self) -> None:
-        self._schedule = Schedule(self.metric)
+        self._schedule, self._system = Schedule(self.metric), System(self.metric.team)
 
     def saved(self) -> dict[str, Array]:
         return super().saved() | {f"schedule.{k}": a for k, a in self._schedule.saved().items()}
@@ -89,18 +91,16 @@ class Marquardt(Part):
 
     def step(self, state: State, force: Array, plain: Array, at: Derivatives) -> Array:
         metric, schedule = self.metric, self._schedule
-        search = Search(self._psi, at, metric.agents.local.spans, schedule.size, metric.team)
+        search = Search(self._psi, at, metric.agents.local.spans, schedule.size, self._system)
         step, self.damping = search.direction(self.damping, self.newton, metric.traits.elastic)
         found = search.along(step)
         damped = self.damping * search.dot(search.metric, step**2) > found.decrement / 2
         self._solved = found.decrement <= max(at.rounding, schedule.gap / HIDDEN**damped)
         self._trust(found, at.rounding)
-        off = None
-        if (
-            found.decrement <= max(at.rounding, STILL * schedule.size)
-            and (way := search.escape()).any()
-        ):
+        off, still = None, found.decrement <= max(at.rounding, STILL * schedule.size)
+        if still and not self.settled and (way := search.escape()).any():
             off = search.along(way, HIDDEN**2 * max(at.rounding, found.decrement))
+        self.settled = still and schedule.gap <= STILL * schedule.size and not (off and off.fall)
         if off and off.fall:
             found, self._solved = off._replace(decrement=off.fall), False
         else:

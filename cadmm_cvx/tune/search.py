@@ -6,7 +6,6 @@ import numpy as np
 
 from cadmm_cvx.common import grams, systems
 from cadmm_cvx.common.matrices import EPSILON, Array
-from cadmm_cvx.common.team import Team
 from cadmm_cvx.tune.merit import Derivatives, Merit
 
 # Damping is a multiple of the metric in which a typical move costs the objective's own size.
@@ -38,10 +37,12 @@ class Move(NamedTuple):
 class Search:
     """All decisions rest on sums, or on rank 0's numbers."""
 
-    def __init__(self, psi: Merit, at: Derivatives, spans: Array, size: float, team: Team) -> None:
-        self.psi, self.at, self.spans, self.team = psi, at, spans, team
+    def __init__(
+        self, psi: Merit, at: Derivatives, spans: Array, size: float, system: systems.System
+    ) -> None:
+        self.psi, self.at, self.spans, self.team = psi, at, spans, (team := system.team)
         self._solve: systems.Solver | None = None
-        self._system = systems.System(team)
+        self._system = system
         self.metric = size / team.dot(*np.ones((2, len(spans)))) / spans**2
 
     def dot(self, a: Array, b: Array) -> Any:
