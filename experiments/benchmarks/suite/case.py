@@ -1,6 +1,6 @@
 """A problem of the suite: our declaration, its rivals, and a judge written in numpy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -49,8 +49,8 @@ class Case:
     size: str
     model: Callable[[], Model]
     objective: Callable[..., Any]
-    general: dict[str, Peer]
-    specialists: dict[str, Peer] = field(default_factory=dict)
+    general: Mapping[str, Peer]
+    specialists: Mapping[str, Peer] = field(default_factory=dict)
     excess: Callable[..., list[Any]] = lambda *_: []
     convex: bool = True
     baseline: bool = False

@@ -1,4 +1,4 @@
-"""The problems by name. Each is a function of `quick`, which asks for a tiny size."""
+"""The open problems, by name. Each is a function of `quick`, which asks for a tiny size."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +24,7 @@ OPEN: dict[str, Callable[..., Case]] = {
     "dc_flow_300": partial(grids.dc_flow, 300),
     "peaks": learning.peaks,
     "nonconvex_logistic": gallery.nonconvex_logistic,
-    "mcp": regression.mcp,
+    "mcp": gallery.mcp,
     "phase_retrieval": gallery.phase_retrieval,
     "low_rank": gallery.low_rank,
 }

@@ -29,6 +29,11 @@ class Grid:
     quadratic: np.ndarray
     linear: np.ndarray
 
+    @property
+    def boundary(self) -> np.ndarray:
+        """The buses at the ends of the lines that tie areas together."""
+        return np.unique(self.ends[:, self.area[self.ends[0]] != self.area[self.ends[1]]])
+
 
 def read(buses: int) -> Grid:
     """The grids come without line ratings, so we choose some that bind and can be met.
@@ -63,8 +68,7 @@ def _quarters(incidence: sparse.csr_array) -> np.ndarray:
 def dc_flow(buses: int, quick: bool = False) -> Case:
     """The angles at the ends of tie lines are shared. The rest, and generation, are private."""
     g = read(39 if quick else buses)
-    n = len(g.load)
-    boundary = np.unique(g.ends[:, g.area[g.ends[0]] != g.area[g.ends[1]]])
+    n, boundary = len(g.load), g.boundary
     at, outflow = sparse.eye_array(n, format="csr"), g.incidence.T @ g.flow
 
     def dispatch(

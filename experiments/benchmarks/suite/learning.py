@@ -5,7 +5,11 @@ import numpy as np
 
 import cadmm_cvx as cadmm
 from experiments.benchmarks.suite.case import Case, Kind, Model, Point, dealt
-from experiments.benchmarks.suite.tools import Central, clarabel, repeated, uno
+from experiments.benchmarks.suite.tools import (
+    Central,
+    repeated,
+    uno,
+)
 
 
 def k_means(quick: bool = False) -> Case:
@@ -36,7 +40,7 @@ def k_means(quick: bool = False) -> Case:
         f"{len(X)}×4, 3 centres",
         model,
         objective,
-        {"alternating Clarabel": repeated(clarabel(assigned), [start], objective)},
+        {"alternating Uno": repeated(uno(assigned, "filtersqp"), [start], objective)},
         {"scikit-learn": lambda: [KMeans(3, init=start, tol=0).fit(X).cluster_centers_]},
         convex=False,
         baseline=True,
@@ -56,7 +60,7 @@ def dictionary(quick: bool = False) -> Case:
     C0 = Y @ D0.T
 
     def loss(Y: np.ndarray, C: cp.Expression, D: cp.Expression) -> cp.Expression:
-        return cp.sum_squares(Y - C @ D) / 2 + lam * cp.sum(cp.abs(C))
+        return 0.5 * cp.sum_squares(Y - C @ D) + lam * cp.sum(cp.abs(C))
 
     def model() -> Model:
         D = cp.Variable((k, n), value=D0)
@@ -73,14 +77,16 @@ def dictionary(quick: bool = False) -> Case:
         from sklearn.decomposition import dict_learning
 
         start = {"code_init": C0.copy(), "dict_init": D0.copy()}
-        return list(dict_learning(Y, k, alpha=lam, method="cd", max_iter=1000, **start)[:2])
+        return list(
+            dict_learning(Y, k, alpha=lam, method="cd", tol=1e-7, max_iter=1000, **start)[:2]
+        )
 
     return Case(
         Kind.FACTORS,
         f"{m}×{n}, {k} atoms",
         model,
         lambda C, D: np.sum((Y - C @ D) ** 2) / 2 + lam * np.abs(C).sum(),
-        {"Uno": uno(central, "ipopt")},
+        {"Uno ipopt": uno(central, "ipopt")},
         {"scikit-learn": specialist},
         excess=lambda _, D: [np.linalg.norm(D, axis=1) - 1],
         convex=False,
@@ -102,7 +108,7 @@ def peaks(quick: bool = False) -> Case:
     y = curve(x0 + rng.uniform(-1, 1, x0.shape) * [[1], [0.2], [1]]) + rng.normal(0, 0.05, m)
 
     def residual(x: cp.Variable) -> cp.Expression:
-        bells = (x[0, j] * cp.exp(-cp.square(x[2, j] * (t - x[1, j])) / 2) for j in range(k))
+        bells = (x[0, j] * cp.exp(-0.5 * cp.square(x[2, j] * (t - x[1, j]))) for j in range(k))
         return sum(bells) - y
 
     def model() -> Model:
@@ -118,6 +124,6 @@ def peaks(quick: bool = False) -> Case:
         f"{m}×{3 * k}",
         model,
         lambda x: np.sum((curve(x) - y) ** 2),
-        {"Uno": uno(central, "ipopt")},
+        {"Uno ipopt": uno(central, "ipopt"), "Uno filtersqp": uno(central, "filtersqp")},
         convex=False,
     )

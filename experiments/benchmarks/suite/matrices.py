@@ -4,8 +4,14 @@ import cvxpy as cp
 import numpy as np
 
 import cadmm_cvx as cadmm
-from experiments.benchmarks.suite.case import Case, Kind, Model, dealt
-from experiments.benchmarks.suite.tools import Central, clarabel, repeated, scs
+from experiments.benchmarks.suite.case import Case, Kind, Model, Point, dealt
+from experiments.benchmarks.suite.tools import (
+    Central,
+    clarabel,
+    repeated,
+    scs,
+    solved,
+)
 
 
 def robust_pca(quick: bool = False) -> Case:
@@ -29,7 +35,7 @@ def robust_pca(quick: bool = False) -> Case:
         f"{n}×{n}",
         model,
         lambda L: np.linalg.norm(L, "nuc") + lam * np.abs(M - L).sum(),
-        {"SCS": scs(central, 1e-6)},
+        {"SCS": scs(central, 1e-5), "Clarabel": clarabel(central, 1e-7, "faer")},
         baseline=True,
     )
 
@@ -53,13 +59,19 @@ def graphical_scad(quick: bool = False) -> Case:
         penalty = lam * t - np.maximum(t - lam, 0) ** 2 / (2 * (a - 1))
         return np.sum(S * P) - np.log(np.linalg.eigvalsh(P)).sum() + penalty.sum()
 
-    def lasso(last: np.ndarray) -> Central:
-        P = cp.Variable((n, n), symmetric=True)
-        weights = off * np.clip((a * lam - np.abs(last)) / (a - 1), 0, lam)
+    def reweighted() -> Point:
+        """Weighted graphical lassos, compiled once, each from the last one's answer."""
+        P, weights = cp.Variable((n, n), symmetric=True), cp.Parameter((n, n), nonneg=True)
         linear = cp.sum(cp.multiply(S, P) + cp.multiply(weights, cp.abs(P)))
-        return Central(linear - cp.log_det(P), [P])
+        lasso = cp.Problem(cp.Minimize(linear - cp.log_det(P)))
 
-    general = {"reweighted SCS": repeated(scs(lasso, 1e-6), [np.eye(n)], objective)}
+        def step(last: np.ndarray) -> Point:
+            weights.value = off * np.clip((a * lam - np.abs(last)) / (a - 1), 0, lam)
+            return solved(lasso, [P], solver=cp.SCS, eps_abs=1e-5, eps_rel=1e-5, warm_start=True)
+
+        return repeated(step, [np.eye(n)], objective)()
+
+    general = {"reweighted SCS": reweighted}
     return Case(Kind.MATRIX, f"{n}×{n}", model, objective, general, convex=False, baseline=True)
 
 

@@ -7,9 +7,14 @@ import numpy as np
 from scipy import sparse, special
 
 import cadmm_cvx as cadmm
-from experiments.benchmarks import peers
-from experiments.benchmarks.suite.case import Case, Kind, Model, Point, dealt
-from experiments.benchmarks.suite.tools import Central, clarabel, repeated
+from experiments.benchmarks.suite.case import Case, Kind, Model, Peer, Point, dealt
+from experiments.benchmarks.suite.tools import (
+    Central,
+    clarabel,
+    scs,
+    signed_parts,
+    uno,
+)
 
 
 def sparse_rows(rng: np.random.Generator, m: int, n: int, entries: int) -> sparse.csr_array:
@@ -21,28 +26,42 @@ def sparse_rows(rng: np.random.Generator, m: int, n: int, entries: int) -> spars
 def lad(quick: bool = False) -> Case:
     """Least absolute deviations with heavy-tailed noise, an agent per row."""
     rng = np.random.default_rng(1)
-    return _lad(Kind.LINEAR, rng, rng.standard_normal((60, 4) if quick else (5000, 50)))
+    A = rng.standard_normal((60, 4) if quick else (5000, 50))
+    b = A @ rng.standard_normal(A.shape[1]) + rng.standard_t(2, len(A))
+
+    def central() -> Central:
+        """Naming the residual puts the dense matrix in the constraints once, not twice."""
+        x, residual = cp.Variable(A.shape[1]), cp.Variable(len(b))
+        return Central(cp.norm1(residual), [x], [residual == A @ x - b])
+
+    return _lad(Kind.LINEAR, A, b, {"Clarabel": clarabel(central, 1e-5), "SCS": scs(central, 1e-3)})
 
 
 def sparse_lad(quick: bool = False) -> Case:
     """The same with five entries to a row."""
     rng = np.random.default_rng(2)
-    return _lad(Kind.SPARSE, rng, sparse_rows(rng, *((60, 10) if quick else (3000, 1000)), 5))
-
-
-def _lad(kind: Kind, rng: np.random.Generator, A: Any) -> Case:
-    m, n = A.shape
+    m, n = (60, 10) if quick else (3000, 1000)
+    A = sparse_rows(rng, m, n, 5)
     b = A @ rng.standard_normal(n) + rng.standard_t(2, m)
+
+    def central() -> Central:
+        x = cp.Variable(n)
+        return Central(cp.norm1(A @ x - b), [x])
+
+    general = {
+        "Clarabel": clarabel(central, method="faer"),
+        "SCS": scs(central, 1e-6),
+    }
+    return _lad(Kind.SPARSE, A, b, general)
+
+
+def _lad(kind: Kind, A: Any, b: np.ndarray, general: dict[str, Peer]) -> Case:
+    m, n = A.shape
 
     def model() -> Model:
         x = cp.Variable(n)
         return Model(cadmm.Problem(x, cp.abs(A @ x - b)), [x])
 
-    def central() -> Central:
-        x, residual = cp.Variable(n), cp.Variable(m)
-        return Central(cp.norm1(residual), [x], [residual == A @ x - b])
-
-    general = {"Clarabel": clarabel(central)}
     return Case(kind, f"{m}×{n}", model, lambda x: np.abs(A @ x - b).sum(), general, baseline=True)
 
 
@@ -72,7 +91,7 @@ def poisson(quick: bool = False) -> Case:
         f"{m}×{n}",
         model,
         lambda x: np.sum(np.exp(A @ x) - y * (A @ x)),
-        {"Clarabel": clarabel(central)},
+        {"Uno ipopt": uno(central, "ipopt"), "Uno filtersqp": uno(central, "filtersqp")},
         {"scikit-learn": specialist},
         baseline=True,
     )
@@ -85,7 +104,7 @@ def sparse_logistic(quick: bool = False) -> Case:
     A, lam = sparse_rows(rng, m, n, 20), 3.0
     y = np.sign(A @ (2 * rng.standard_normal(n) * (np.arange(n) % 20 == 0)) + rng.logistic(size=m))
 
-    def loss(x: cp.Variable, A: Any, y: np.ndarray) -> cp.Expression:
+    def loss(x: cp.Expression, A: Any, y: np.ndarray) -> cp.Expression:
         return cp.sum(cp.logistic(-cp.multiply(y, A @ x)))
 
     def model() -> Model:
@@ -96,6 +115,10 @@ def sparse_logistic(quick: bool = False) -> Case:
     def central() -> Central:
         x = cp.Variable(n)
         return Central(loss(x, A, y) + lam * cp.norm1(x), [x])
+
+    def smooth() -> Central:
+        p, q = signed_parts(n)
+        return Central(loss(p - q, A, y) + lam * cp.sum(p + q), [p - q])
 
     def specialist() -> Point:
         from skglm import SparseLogisticRegression
@@ -108,7 +131,7 @@ def sparse_logistic(quick: bool = False) -> Case:
         f"{m}×{n}",
         model,
         lambda x: np.logaddexp(0, -y * (A @ x)).sum() + lam * np.abs(x).sum(),
-        {"Clarabel": clarabel(central)},
+        {"SCS": scs(central, 1e-5), "Uno L-BFGS": uno(smooth, "ipopt", hessian_model="LBFGS")},
         {"skglm": specialist},
     )
 
@@ -142,7 +165,7 @@ def multinomial(quick: bool = False) -> Case:
         f"{m}×{n}, 3 classes",
         model,
         lambda W: -np.sum(Y * special.log_softmax(A @ W, axis=1)) + np.sum(W**2) / 2,
-        {"Clarabel": clarabel(central)},
+        {"Clarabel": clarabel(central, 1e-4), "SCS": scs(central, 1e-5)},
         {"scikit-learn": specialist},
         baseline=True,
     )
@@ -169,39 +192,6 @@ def chebyshev(quick: bool = False) -> Case:
         f"{m}×{n}",
         model,
         lambda x: np.abs(A @ x - b).max(),
-        {"Clarabel": clarabel(central)},
-        baseline=True,
-    )
-
-
-def mcp(quick: bool = False) -> Case:
-    """MCP regression from 0, an agent per row. One standardised column in a hundred matters."""
-    rng = np.random.default_rng(6)
-    m, n = (40, 10) if quick else (500, 2000)
-    A, lam, x0 = rng.standard_normal((m, n)), 0.1, np.zeros(n)
-    A = np.asfortranarray((A - A.mean(axis=0)) / A.std(axis=0))  # the layout that skglm prefers
-    b = A @ (rng.standard_normal(n) * (np.arange(n) % 100 == 0)) + 0.5 * rng.standard_normal(m)
-
-    def model() -> Model:
-        x = cp.Variable(n)
-        loss, penalty = cp.square(A @ x - b) / (2 * m), cp.sum(cadmm.mcp(x, lam, 3.0))
-        return Model(cadmm.Problem(x, loss, regularizer=penalty), [x], {"x0": x0})
-
-    def objective(x: np.ndarray) -> float:
-        t = np.minimum(np.abs(x), 3 * lam)
-        return np.mean((A @ x - b) ** 2) / 2 + np.sum(lam * t - t**2 / 6)
-
-    def lasso(last: np.ndarray) -> Central:
-        x, weights = cp.Variable(n), np.maximum(lam - np.abs(last) / 3, 0)
-        return Central(cp.sum_squares(A @ x - b) / (2 * m) + weights @ cp.abs(x), [x])
-
-    return Case(
-        Kind.GALLERY,
-        f"{m}×{n}",
-        model,
-        objective,
-        {"reweighted Clarabel": repeated(clarabel(lasso, method="faer"), [x0], objective)},
-        {"skglm": lambda: [peers.coordinate_descent(A, b, x0, lam)]},
-        convex=False,
+        {"Uno filtersqp": uno(central, "filtersqp")},
         baseline=True,
     )

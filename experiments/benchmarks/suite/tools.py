@@ -1,10 +1,15 @@
-"""The general tools, each as a function from a centralised model to a peer."""
+"""The general tools, each as a function from a centralised model to a peer.
+
+A problem keeps the fastest of the tools, formulations and settings that were tried on it, and those
+within about twice its time. Tolerances are the loosest powers of ten that reach the accuracy.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
 from experiments.benchmarks.suite.case import Peer, Point, values
 
@@ -25,45 +30,54 @@ class Central(NamedTuple):
 Declare = Callable[..., Central]
 
 
+def signed_parts(n: int) -> list[cp.Variable]:
+    """p, q ≥ 0, from 0, which make an l1 norm smooth: x = p − q and |x| = p + q."""
+    return [cp.Variable(n, nonneg=True, value=np.zeros(n)) for _ in range(2)]
+
+
 def solve(declare: Declare, *args: Any, **settings: Any) -> Point:
     """Declare the model for `args`, and solve it."""
     central = declare(*args)
-    problem = central.problem()
+    return solved(central.problem(), central.answer, **settings)
+
+
+def solved(problem: cp.Problem, answer: Sequence[cp.Expression], **settings: Any) -> Point:
     problem.solve(**settings)
     if problem.status != cp.OPTIMAL:
         raise cp.SolverError(problem.status)
-    return values(central.answer)
+    return values(answer)
 
 
-def clarabel(declare: Declare, tol: float = 1e-7, method: str = "qdldl") -> partial[Point]:
+def clarabel(declare: Declare, tol: float = 1e-6, method: str = "qdldl") -> Callable[..., Point]:
     tolerances = {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
     return partial(solve, declare, solver=cp.CLARABEL, direct_solve_method=method, **tolerances)
 
 
-def scs(declare: Declare, tol: float) -> partial[Point]:
+def scs(declare: Declare, tol: float) -> Callable[..., Point]:
     return partial(solve, declare, solver=cp.SCS, eps_abs=tol, eps_rel=tol)
 
 
-def highs(declare: Declare, method: str = "choose") -> partial[Point]:
-    return partial(solve, declare, solver=cp.HIGHS, highs_options={"solver": method})
+def uno(declare: Declare, preset: str, **settings: Any) -> Callable[..., Point]:
+    """A model for Uno multiplies by 0.5 where another would divide by 2.
 
-
-def uno(declare: Declare, preset: str, **settings: Any) -> partial[Point]:
-    settings |= {"preset": preset, "logger": "SILENT"}
+    cvxpy's nonlinear mode gives every divisor a variable and a constraint, even a constant one.
+    That can make Uno a hundred times slower, and fails its `ipopt` preset at the first gradient.
+    """
+    settings |= {"preset": preset, "logger": "SILENT", "use_function_scaling": False}
     return partial(solve, declare, nlp=True, solver=cp.UNO, **settings)
 
 
 def repeated(
     step: Callable[..., Point], start: Point, objective: Callable[..., Any], tol: float = 1e-7
 ) -> Peer:
-    """Reweighted or alternating solves, until a step gains less than `tol`, relative."""
+    """Reweighted or alternating solves, until a step moves the objective by `tol`, relative."""
 
     def peer() -> Point:
         point, before = start, objective(*start)
         for _ in range(ROUNDS):
             point = step(*point)
             after = objective(*point)
-            if before - after <= tol * abs(after):
+            if abs(before - after) <= tol * abs(after):
                 return point
             before = after
         raise cp.SolverError(cp.USER_LIMIT)
