@@ -22,6 +22,7 @@ from experiments.benchmarks import (
     ranks,
     reliability,
     scale,
+    suite,
     sweep,
 )
 from experiments.benchmarks.report import markdown, race_figure, with_table
@@ -29,6 +30,7 @@ from experiments.benchmarks.report import markdown, race_figure, with_table
 Summarise = Callable[[pd.DataFrame], pd.DataFrame]
 
 BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
+    "suite": (suite.run, suite.summarise),
     "peers": (race.phase_retrieval, race.summarise),
     "mcp": (race.mcp, race.summarise),
     "sweep": (sweep.run, sweep.summarise),
@@ -43,6 +45,7 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "limits": (limits.run, limits.summarise),
     "mpi": (ranks.run, ranks.summarise),
 }
+TOTALS: dict[str, Summarise] = {"suite": suite.totals}
 NEED_DATA = ("nist", "power")
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
 
@@ -67,14 +70,22 @@ def main() -> None:
         with threadpool_limits(1):
             table = run(args.quick)
         write_csv(table, args.out / f"{name}.csv")
-        text = markdown(summarise(table))
-        print(f"{text}\n", flush=True)
-        if args.page:
-            write_text(with_table(args.page.read_text(encoding="utf-8"), name, text), args.page)
+        _show(name, summarise(table), args.page)
+        if name in TOTALS:
+            _show(f"{name}-totals", TOTALS[name](table), args.page)
 
     files = {title: args.out / f"{name}.csv" for name, title in RACES.items()}
     if races := {title: pd.read_csv(file) for title, file in files.items() if file.exists()}:
         save(race_figure(races), args.out / "peers")
+    if (file := args.out / "suite.csv").exists():
+        save(suite.ratio_figure(pd.read_csv(file)), args.out / "suite")
+
+
+def _show(mark: str, summary: pd.DataFrame, page: Path | None) -> None:
+    text = markdown(summary)
+    print(f"{text}\n", flush=True)
+    if page:
+        write_text(with_table(page.read_text(encoding="utf-8"), mark, text), page)
 
 
 if __name__ == "__main__":
