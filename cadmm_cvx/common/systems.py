@@ -88,7 +88,7 @@ def _is_diagonal(part: Any) -> bool:
 def factorise(parts: Sequence[Any], size: int, ridge: float = RIDGE) -> Solver | None:
     """A solver for the sum of `parts`, or None if a dense sum is not positive definite."""
     if parts and all(map(_is_diagonal, parts)):
-        entries = sum(part.diagonal() for part in parts)
+        entries = sum((part.diagonal() for part in parts), np.zeros(size))
         entries = entries + _lift(entries, ridge)
         return (lambda r: r / entries) if entries.min() > 0 else None
     if not any(isinstance(part, Products) for part in parts):
