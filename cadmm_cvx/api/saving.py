@@ -90,7 +90,10 @@ def _restore(run: Run, cache: dict[str, Array]) -> None:
 
 def _layout(run: Run) -> list[Any]:
     """The names in the cache, which a later release may have changed."""
-    parts = [[name, *part.saved()] for name, part in run.parts.items()]
+    parts = [
+        [name, *(key for key in part.saved() if not key[0].isdigit())]
+        for name, part in run.parts.items()
+    ]
     return [[f.name for f in fields(State)], list(run.method.agents.memory()), *parts]
 
 

@@ -1,15 +1,16 @@
 """Kernels for a function of a matrix's spectrum, whose prox keeps the matrix's own vectors."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Cut, Local, Measure
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
-from cadmm_cvx.common.systems import DENSE_LIMIT
+from cadmm_cvx.common.grams import DENSE_LIMIT
+from cadmm_cvx.common.matrices import EPSILON, Array, Matrix, dense, typical
 from cadmm_cvx.local.kernels import TINY, Kernel
 from cadmm_cvx.local.spectra import Spectrum
 from cadmm_cvx.scale.frame import Frame
@@ -39,22 +40,22 @@ class SpectralKernel(Kernel):
         self, term: Term, columns: int, role: str, loss: Spectrum, shape: tuple[int, int]
     ) -> None:
         super().__init__(replace(term, fn=loss), columns, role)
-        self.shape, moves = shape, min(self.width, columns)
-        self.second_order = moves <= MOVES and moves * len(self.c) <= ENTRIES
+        self.shape, self.moves = shape, min(self.width, columns)
+        self.second_order = self.moves <= MOVES and self.moves * len(self.c) <= ENTRIES
         self.constrained = self.limit or loss.positive
 
-    def _matrices(self, u: Array) -> Array:
+    def matrices(self, u: Array) -> Array:
         return u.reshape(-1, *self.shape)
 
-    def _entries(self, M: Array) -> Array:
-        """The reverse of `_matrices`, with a row for each matrix."""
+    def entries(self, M: Array) -> Array:
+        """The reverse of `matrices`, with a row for each matrix."""
         return M.reshape(*M.shape[:-2], -1)
 
     def _spectrum(self, u: Array) -> Array:
-        return np.linalg.svd(_finite(self._matrices(u)), compute_uv=False)
+        return np.linalg.svd(_finite(self.matrices(u)), compute_uv=False)
 
     def _decomposed(self, u: Array) -> tuple[Array, Array, Array]:
-        return np.linalg.svd(_finite(self._matrices(u)), full_matrices=False)
+        return np.linalg.svd(_finite(self.matrices(u)), full_matrices=False)
 
     def _scaled(self, mu: Array) -> tuple[Array | float, Array]:
         """Factors on the rows that make the prox's distance Euclidean, and its step there."""
@@ -66,12 +67,12 @@ class SpectralKernel(Kernel):
 
     def settle(self, frame: Frame) -> None:
         self.frame, count = frame, min(self.shape)
-        self._factors = factors = self._evening(frame)
+        self.factors = factors = self._evening(frame)
         spectrum = self._spectrum(factors * (self.B @ frame.centre + self.c))
         move = np.abs(self.norms(factors * frame.lengths(self.B))) / np.sqrt(count)  # of a value
         if self.limit:
             move = np.hypot(move, np.maximum(spectrum.min(axis=1), 0.0))
-        self._move = np.where(move > 0, move, matrices.typical(move if move.any() else self.c))
+        self._move = np.where(move > 0, move, typical(move if move.any() else self.c))
         self.length = self._rows(self._move * np.sqrt(count / self.width)) / factors
         self.stiffness = 1 / self.length**2
         if not self.limit:
@@ -97,7 +98,7 @@ class SpectralKernel(Kernel):
         factors, step = self._scaled(mu)
         left, values, right = self._decomposed(v * factors)
         kept = self.loss.prox(values, step)
-        return self._entries((left * kept[:, None, :]) @ right).ravel() / factors
+        return self.entries((left * kept[:, None, :]) @ right).ravel() / factors
 
     def _bent(self, v: Array, step: Array, moves: Array) -> Array:
         """(I − the derivative of the prox)·move, for each matrix and each of its moves.
@@ -118,7 +119,6 @@ class SpectralKernel(Kernel):
             limit = (limit + _transposed(limit)) / 2
             return np.where(tied, limit, above / np.where(tied, 1.0, below))[:, None]
 
-        moves = self._matrices(moves).reshape(*moves.shape[:2], *self.shape)
         left, right = left[:, None], right[:, None]
         turned = _transposed(left) @ moves @ _transposed(right)
         even, odd = quotients(-1.0), quotients(1.0)  # for its symmetric part, and for the rest
@@ -130,16 +130,24 @@ class SpectralKernel(Kernel):
             beyond, ratio = moves - left @ turned @ right, ratio[:, None, None, :]
             bent += (left * ratio) @ _transposed(left) @ beyond
             bent += beyond @ (_transposed(right) * ratio) @ right
-        return self._entries(bent)
+        return bent
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         factors, step = self._scaled(mu)
-        roots, columns = np.sqrt(mu).reshape(-1, 1, self.width), self.B.shape[1]
-        if columns <= self.width:
-            moves = _transposed(matrices.dense(self.B).reshape(-1, self.width, columns)) * roots
-            bent = self._bent(v * factors, step, moves) * roots
+        return self.sandwich(partial(self._bent, v * factors, step), np.sqrt(mu))
+
+    def sandwich(self, operator: Callable[[Array], Array], factors: Array | float) -> Matrix:
+        """Bᵀ·F·operator·F·B, for a diagonal F. The operator takes a stack for each matrix."""
+        factors = (np.ravel(factors) + np.zeros(len(self.c))).reshape(-1, 1, self.width)
+
+        def applied(moves: Array) -> Array:
+            moves = self.matrices(moves * factors).reshape(len(factors), -1, *self.shape)
+            return self.entries(operator(moves)) * factors
+
+        if (columns := self.B.shape[1]) <= self.width:
+            bent = applied(_transposed(dense(self.B).reshape(-1, self.width, columns)))
             return self.transpose @ _transposed(bent).reshape(-1, columns)
-        bends = self._bent(v * factors, step, roots * np.eye(self.width)) * roots
+        bends = applied(np.eye(self.width))
         if len(bends) == 1 and columns <= DENSE_LIMIT:
             return self.transpose @ (self.transpose @ bends[0]).T
         each = np.arange(len(bends) + 1)
@@ -168,20 +176,20 @@ class SymmetricKernel(SpectralKernel):
         self._place[i, j] = self._place[j, i] = np.arange(len(i))
         self._stretch = np.where(i == j, 1.0, np.sqrt(2.0))
 
-    def _matrices(self, u: Array) -> Array:
+    def matrices(self, u: Array) -> Array:
         return (u.reshape(-1, self.width) / self._stretch)[:, self._place]
 
-    def _entries(self, M: Array) -> Array:
+    def entries(self, M: Array) -> Array:
         return M[..., self._i, self._j] * self._stretch
 
     def _diagonals(self, u: Array) -> Array:
         return u.reshape(-1, self.width)[:, self._place.diagonal()]
 
     def _spectrum(self, u: Array) -> Array:
-        return np.linalg.eigvalsh(_finite(self._matrices(u)))
+        return np.linalg.eigvalsh(_finite(self.matrices(u)))
 
     def _decomposed(self, u: Array) -> tuple[Array, Array, Array]:
-        values, vectors = np.linalg.eigh(_finite(self._matrices(u)))
+        values, vectors = np.linalg.eigh(_finite(self.matrices(u)))
         return vectors, values, _transposed(vectors)
 
     def _scaled(self, mu: Array) -> tuple[Array | float, Array]:
@@ -198,33 +206,33 @@ class SymmetricKernel(SpectralKernel):
         return (sides[:, self._i] * sides[:, self._j]).ravel()
 
     def _values(self, spectrum: Array) -> Array:
-        """From the spectrum after `_factors`. Of the congruent losses, log_det alone has values."""
+        """From the spectrum after `factors`. Of the congruent losses, log_det alone has values."""
         values = self.loss.value(spectrum)
         if self.limit or not self.loss.congruent:
             return values
-        return values - self.loss.value(self._diagonals(self._factors))
+        return values - self.loss.value(self._diagonals(self.factors))
 
     def values(self, u: Array) -> Array:
-        return self._values(self._spectrum(u * self._factors))
+        return self._values(self._spectrum(u * self.factors))
 
     def measure(self, x: Array, t: Array) -> Measure:
-        spectrum = self._spectrum(t * self._factors)
+        spectrum = self._spectrum(t * self.factors)
         value = 0.0 if self.limit else float(self.term.weight @ self._values(spectrum))
         outside = np.maximum(-spectrum[:, 0], 0.0)
         if not self.constrained or not outside.any():
             return Measure(value)
-        declared = outside / self._factors[0]
-        if np.ptp(self._factors):
+        declared = outside / self.factors[0]
+        if np.ptp(self.factors):
             declared = np.maximum(-self._spectrum(t)[:, 0], 0.0)
         return Measure(value, float(declared.sum()), float((outside / self._move).sum()))
 
     def cut(self, v: Array) -> Cut:
-        left, values, right = self._decomposed(v * self._factors)
-        normal = self._entries((left * np.minimum(values, 0.0)[:, None, :]) @ right).ravel()
-        return Cut(v - normal / self._factors, normal / self._factors)
+        left, values, right = self._decomposed(v * self.factors)
+        normal = self.entries((left * np.minimum(values, 0.0)[:, None, :]) @ right).ravel()
+        return Cut(v - normal / self.factors, normal / self.factors)
 
     def report(self, s: Array, duals: Array) -> None:
         if self.limit:
             places = self.term.places
             entries = places[places >= 0, None] + np.arange(self._place.size)
-            duals[entries] = -self._matrices(s)[places >= 0].reshape(entries.shape)
+            duals[entries] = -self.matrices(s)[places >= 0].reshape(entries.shape)

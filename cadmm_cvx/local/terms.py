@@ -112,11 +112,13 @@ class Terms:
         """argmin φ(u) + Σ mu/2·(u − v)²."""
         return join([b.prox(v[r], mu[r]) for b, r in self.parts])
 
-    def snap(self, v: Array, mu: Array) -> Array:
-        """The same for the blocks that constrain or pin. The others' rows stay."""
-        return join(
-            [b.prox(v[r], mu[r]) if b.constrained or b.pinning else v[r] for b, r in self.parts]
-        )
+    def snap(self, v: Array, mu: Array, sets: bool) -> Array:
+        """The same for the blocks with exact pins, and perhaps all `sets`. Other rows stay."""
+
+        def wanted(block: Block) -> bool:
+            return block.pinning and block.pins_exactly or sets and block.constrained
+
+        return join([b.prox(v[r], mu[r]) if wanted(b) else v[r] for b, r in self.parts])
 
     def trial(self, v: Array, mu: Array) -> Array:
         """The same, without a trace."""
@@ -182,10 +184,15 @@ class Terms:
     def _solution(self, u: Array, k: int) -> Array:
         return u[self.parts[k][1]]
 
-    def pins(self, u: Array, y: Array) -> Array:
-        """For each coordinate, how many terms pin it, and the sum of the values they pin it to."""
+    def pins(self, u: Array, y: Array, sets: bool = True) -> Array:
+        """For each coordinate, how many terms pin it, and the sum of the values they pin it to.
+
+        Without `sets`, projections on curved sets do not count.
+        """
         sums = np.zeros((2, self.size))
         for k in self.pinning:  # the exact pins come first
+            if not (sets or self.blocks[k].pins_exactly):
+                break
             columns, values = self.blocks[k].pins(self._solution(u, k), y)
             if not self.blocks[k].pins_exactly:
                 free = sums[0, columns] == 0

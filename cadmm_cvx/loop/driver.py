@@ -87,7 +87,7 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
         if hooks.report:
             method.team.attempt(None, hooks.report, run.rows[-1])
         _conclude(run, limits)
-        run.watch.judge(method.leader is None or method.leader.watched)
+        run.watch.judge(method.watched)
         if signs.stop:
             outside.halt()
 

@@ -60,10 +60,13 @@ class Method:
 
     def prox(self, centre: Array, mu: Array) -> Array:
         """Step 1. A leader with steps of its own reads only what it puts on kinks and bounds."""
-        whole = self.leader is None or self.leader.reads_plain_step
-        return self.team.attempt(
-            centre, (self.agents.prox if whole else self.agents.snap), centre, mu
-        )
+        if self.leader is None or self.leader.reads_plain_step:
+            return self.team.attempt(centre, self.agents.prox, centre, mu)
+        return self.team.attempt(centre, self.agents.snap, centre, mu, self.watched)
+
+    @property
+    def watched(self) -> bool:
+        return self.leader is None or self.leader.watched
 
     def coordinate(self, state: State, local: LocalStep) -> GlobalStep:
         """Step 2 for consensus, as a step from the last y, so that H may be singular."""
@@ -74,7 +77,9 @@ class Method:
         force, pins, curvature = team.sum(
             (
                 team.columns(force),
-                team.columns(agents.pins(u, state.y)) if self.metric.traits.pinning else None,
+                team.columns(agents.pins(u, state.y, self.watched))
+                if self.metric.traits.pinning
+                else None,
                 leader.curvature(state, local) if leader else None,
             )
         )

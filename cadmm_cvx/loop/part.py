@@ -26,7 +26,7 @@ class Part:
     since: int = 0
 
     reads_plain_step = True  # while it leads
-    watched = True  # and whether its iterates may show that there is no solution
+    watched = True  # and whether its points may leave the sets, and show that there is no solution
 
     def begin(self, state: State) -> None:
         """Change the state that a run starts from."""

@@ -38,6 +38,7 @@ def _longest(unit: Array, root: Array, change: Array) -> float:
 class Cone(Piece):
     """‖t‖ ≤ r, where r is the last row of each group."""
 
+    round = True
     state = "x", "z"
 
     def __init__(self, kernel: Kernel, rho: Array) -> None:

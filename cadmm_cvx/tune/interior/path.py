@@ -4,36 +4,41 @@ Its matrix is one sum over the agents' rows, like H. Its points are proposals li
 it hands back to the plain iteration if it gets stuck, as it does where there is no solution.
 """
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common import grams, systems
+from cadmm_cvx.common import grams
+from cadmm_cvx.common.elimination import Solver
 from cadmm_cvx.common.matrices import EPSILON, Array, join
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 from cadmm_cvx.tune.interior.piece import Piece, Target
 from cadmm_cvx.tune.interior.pieces import piece
 
-COLD, WARM = (
-    float(os.environ.get("COLD", 10.0)),
-    float(os.environ.get("WARM", 1e-4)),
-)  # the first gap, over the objective's rise in a typical move
-BOUNDARY = (
-    float(os.environ.get("BOUNDARY", 0.99)),
-    0.9999,
-)  # of the longest step: at first, and as the gap falls faster
-TRUSTED = float(os.environ.get("TR", 0.5))
+COLD, WARM = 10.0, 1e-4  # the first gap, over the objective's rise in a typical move
+TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
+# Of the longest step, by how far the predictor went: for flat cones and for round ones.
+BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
 RIDGE = 4 * EPSILON
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
 HALVINGS = 60
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
 EXACT = 1e-5  # of the typical rise: the size of an objective that vanishes
-PATIENCE, PROGRESS = 12, 0.5  # iterations in which the residuals must fall by this factor
-NEARLY = 1e-3  # a residual at which the other parts go on from its point, and not from the start
+CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
+PATIENCE, PROGRESS = 12, 0.5  # iterations in which some residual must fall by this factor
+NEARLY = 1e-3  # a residual from which the other parts go on, rather than from where it began
+
+
+class _Kinds(NamedTuple):
+    """Sums over all ranks' pieces."""
+
+    lacking: float
+    count: float
+    round: float
+    delay: float
 
 
 class _Sums(NamedTuple):
@@ -43,13 +48,20 @@ class _Sums(NamedTuple):
 
 @dataclass(eq=False)
 class Interior(Part):
-    """It leads until iteration `until`, which progress puts off."""
+    """It leads from iteration `due` to iteration `until`, which progress puts off.
 
+    `least` has the least gap, infeasibility and net force. `error` is that of the smooth losses'
+    models in the last step. It falls back on `first_y` and `first_lam`.
+    """
+
+    due: int = -1
     until: int = -1
-    least: Array = field(default_factory=lambda: np.full(3, np.inf))  # of each residual
-    gap: float = 0.0
-    error: float = 0.0  # of the smooth losses' models, in the last step
+    least: Array = field(default_factory=lambda: np.full(3, np.inf))
+    gap: float = COLD
+    error: float = 0.0
+    centrings: int = 0  # that are still to come
     first_y: Array = empty()
+    first_lam: Array = empty()
 
     reads_plain_step = watched = False
 
@@ -59,17 +71,22 @@ class Interior(Part):
         return [own for block, rows in parts if (own := piece(block, rho[rows]))]
 
     @cached_property
-    def _count(self) -> float:
-        return self.metric.team.sum(sum(own.count for own in self._pieces))
+    def _kinds(self) -> _Kinds:
+        own = (sum(getattr(each, key) for each in self._pieces) for key in _Kinds._fields[1:])
+        lacking = len(self.metric.agents.blocks) - len(self._pieces)
+        return self.metric.team.sum(_Kinds(lacking, *own))
+
+    def _opened(self) -> list[Piece]:
+        return self._pieces if self.leads and len(self.first_y) else []
 
     def saved(self) -> dict[str, Array]:
-        pieces = enumerate(self._pieces if self.leads and len(self.first_y) else ())
+        pieces = enumerate(self._opened())
         own = {f"{k}.{key}": getattr(each, key) for k, each in pieces for key in each.state}
         return super().saved() | own
 
     def restore(self, arrays: dict[str, Array]) -> None:
         super().restore({key: a for key, a in arrays.items() if "." not in key})
-        for k, each in enumerate(self._pieces if self.leads and len(self.first_y) else ()):
+        for k, each in enumerate(self._opened()):
             vars(each).update({key: arrays[f"{k}.{key}"] for key in each.state})
 
     @property
@@ -80,23 +97,22 @@ class Interior(Part):
         metric, traits = self.metric, self.metric.traits
         if traits.nonconvex or traits.conic or traits.curved or not metric.names:
             return
-        lacking = metric.team.sum(len(metric.agents.blocks) - len(self._pieces))
-        if not lacking and metric.fits_newton:
-            self.until, self.gap = state.t + PATIENCE, COLD * metric.energy
+        if metric.fits_newton and not self._kinds.lacking:
+            self.due = state.t + int(self._kinds.delay)
+            self.until = -1 if self._kinds.delay else state.t + PATIENCE
 
     def learn(self, lesson: None, state: State) -> None:
         if self.leads:
-            state.rho, self.gap = self.metric.natural, WARM * self.metric.energy
+            state.rho, self.gap = self.metric.natural, WARM
 
     def _open(self, state: State) -> None:
-        self.until, self.first_y = state.t + PATIENCE, state.y
-        metric, mu = self.metric, self.gap / max(self._count, 1)
+        self.until, self.first_y, self.first_lam = state.t + PATIENCE, state.y, state.lam
+        metric, mu = self.metric, self.gap * self.metric.energy / max(self._kinds.count, 1)
         rho = metric.rows(metric.natural)
         centre = state.By - state.lam / rho
-        u = metric.agents.trial(centre, rho)
-        s = rho * (centre - u)
-        for own, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
-            own.begin(u[rows], s[rows], mu)
+        for own, (kernel, rows) in zip(self._pieces, metric.agents.parts, strict=True):
+            u = kernel.trial(centre[rows], rho[rows])
+            own.begin(u, rho[rows] * (centre[rows] - u), mu)
         self.gap = metric.team.sum(sum(own.gap() for own in self._pieces))
 
     def _gradient(self, rows: list[Array]) -> Array:
@@ -105,57 +121,69 @@ class Interior(Part):
         return self.metric.team.columns(sum(parts, self.metric.agents.slope))
 
     def curvature(self, state: State, local: LocalStep) -> tuple[Any, Array]:
-        metric, parts, constant = self.metric, [], []
+        metric, parts, constant = self.metric, list[Any](), list[Any]()
         if not len(self.first_y):
             self._open(state)
         for own, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
-            bends = own.linearise(state.By[rows])
-            if not own.constant or not hasattr(self, "_constant"):
-                (constant if own.constant else parts).extend(map(own.kernel.gram, bends))
-        if not hasattr(self, "_constant"):
-            self._constant = grams.added(constant, metric.size, metric.team)
-        matrix = grams.added([self._constant, *parts], metric.size, metric.team)
+            (constant if own.constant else parts).extend(own.parts(state.By[rows]))
+        if constant:
+            if not hasattr(self, "_constant"):
+                self._constant = grams.added(constant, metric.size, metric.team)
+            parts.append(self._constant)
+        matrix = grams.added(parts, metric.size, metric.team)
         return matrix, self._gradient([own.aim(None) for own in self._pieces])
 
-    def _direct(self, solve: systems.Solver, gradient: Array) -> tuple[Array, float]:
+    def _direct(self, solve: Solver, gradient: Array) -> tuple[Array, float]:
         """The direction, and its longest step."""
         team = self.metric.team
         way = team.agreed(-solve(gradient))
         longest = min((own.direct(own.kernel.B @ way) for own in self._pieces), default=np.inf)
         return way, -team.largest(-longest)
 
-    def step(self, state: State, force: Array, plain: Array, curvature: tuple[Any, Array]) -> Array:
-        team, pieces, solve = (
-            self.metric.team,
-            self._pieces,
-            self.metric.system.solver(curvature[0], RIDGE),
+    def _corrected(self, solve: Solver, predicted: float) -> tuple[Array, float]:
+        """The same, towards the products that a predictor's step of this length shows in reach."""
+        team, pieces, kinds = self.metric.team, self._pieces, self._kinds
+        share = min(team.sum(sum(own.gap(predicted) for own in pieces)) / (self.gap or 1.0), 1.0)
+        gap, trust = max(share**3 * self.gap, min(self.error, self.gap)), predicted / TRUSTED
+        if self.centrings:
+            gap, trust = self.gap, 0.0
+        target = Target(gap / max(kinds.count, 1), min(trust, 1.0))
+        way, longest = self._direct(
+            solve, team.sum(self._gradient([p.aim(target) for p in pieces]))
         )
+        low, high = BOUNDARY[bool(kinds.round)]
+        return way, longest * min(max(1 - share, low), high)
+
+    def step(self, state: State, force: Array, plain: Array, curvature: tuple[Any, Array]) -> Array:
+        team, solve = self.metric.team, self.metric.system.solver(curvature[0], RIDGE)
         way, longest = self._direct(solve, curvature[1])
-        if self._count:
-            share = team.sum(sum(own.gap(min(longest, 1.0)) for own in pieces)) / self.gap
-            gap = max(min(share, 1.0) ** 3 * self.gap, min(self.error, self.gap))
-            target = Target(gap / self._count, min(1.0, longest / TRUSTED))
-            gradient = team.sum(self._gradient([own.aim(target) for own in pieces]))
-            way, longest = self._direct(solve, gradient)
-            longest *= min(max(1 - share, BOUNDARY[0]), BOUNDARY[1])
+        if self._kinds.count or self._kinds.round:
+            way, longest = self._corrected(solve, min(longest, 1.0))
         step = self._faithful(min(longest, 1.0))
-        if not np.isfinite(team.dot(way, way) * step):
+        if not np.isfinite(team.dot(way, way) * step) or team.sum(self._fails(step)):
             self.until = state.t
             return np.zeros_like(way)
-        for own in pieces:
-            own.advance(step)
         return step * way
+
+    def _fails(self, step: float) -> float:
+        """Take the step. Rounding may leave a matrix without a factor."""
+        try:
+            for own in self._pieces:
+                own.advance(step)
+        except np.linalg.LinAlgError:
+            return 1.0
+        return 0.0
 
     def _faithful(self, step: float) -> float:
         """Halve the step until the smooth losses keep to their models."""
-        team, pieces = self.metric.team, self._pieces
-        promised = team.sum(sum(own.curvature() for own in pieces))
+        team, pieces, promised = self.metric.team, self._pieces, None
         for _ in range(HALVINGS):
-            error = team.sum(sum(own.error(step) for own in pieces))
-            if error <= ARMIJO * step * (promised + self.gap) + EXACT**2 * self.metric.energy:
+            self.error = team.sum(sum(own.error(step) for own in pieces))
+            if not (excess := self.error - EXACT**2 * self.metric.energy) <= 0:
+                promised = promised or team.sum(sum(own.curvature() for own in pieces)) + self.gap
+            if excess <= ARMIJO * step * (promised or 0.0):
                 break
             step /= 2
-        self.error = error
         return step
 
     def share(self, trial: Trial) -> _Sums | None:
@@ -167,24 +195,28 @@ class Interior(Part):
 
     def residuals(self, report: Report, total: _Sums) -> tuple[float, float, Array]:
         metric = self.metric
-        size = np.fmin(abs(report.value), metric.energy) + EXACT * metric.energy
+        self._size = np.fmin(abs(report.value), metric.energy) + EXACT * metric.energy
         stiffness = metric.natural @ metric.diagonals
         squares = np.where(stiffness > 0, total.net**2 / stiffness, 0.0)
-        dual = metric.team.sum(metric.team.mine(squares).sum()) / metric.energy
-        primal = max(POLISH * total.gap / size, report.infeasibility)
-        self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual**0.5])
-        return float(primal), float(dual) ** 0.5, self._multipliers
+        dual = float(metric.team.sum(metric.team.mine(squares).sum()) / metric.energy) ** 0.5
+        self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual])
+        primal = max(POLISH * total.gap / self._size, report.infeasibility)
+        return float(primal), dual, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
+            if state.t == self.due and max(report.primal, report.dual) > NEARLY**2:
+                self.until = state.t + PATIENCE
             return
         self.gap, state.lam = total.gap, -self._multipliers
+        if self._kinds.round and (self.centrings or self.gap < CENTRED * self._size):
+            self.centrings = (self.centrings - 1) % (CENTRINGS + 1)
         residuals = np.maximum(self._residuals, EPSILON)
         if (fallen := residuals < PROGRESS * self.least).any() and self.until >= state.t:
             self.least, self.until = np.where(fallen, residuals, self.least), state.t + PATIENCE
-        if state.t >= self.until or self._count and self.gap < EPSILON**1.5 * self.metric.energy:
+        spent = self._kinds.count and self.gap < EPSILON**1.5 * self.metric.energy
+        if state.t >= self.until or spent:
             self.until = -1
             if not residuals.max() < NEARLY:
-                state.y = state.z = self.first_y
+                state.y, state.z, state.lam = self.first_y, self.first_y, self.first_lam
                 state.By = state.Bz = self.metric.agents.rows(state.y)
-                state.lam = np.zeros(len(state.lam))

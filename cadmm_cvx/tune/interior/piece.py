@@ -1,6 +1,6 @@
 """What the interior-point iteration asks of a kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class Piece:
 
     count = 0
     constant = False  # whether its bends never change
+    round = False  # whether it has a curved cone, off whose centre x errs by the gap's root
+    delay = 0  # plain iterations that cost no more than a run of steps on it, and may be enough
     state: tuple[str, ...] = ()  # the names of the arrays that it carries between iterations
     s: Array
 
@@ -52,6 +54,10 @@ class Piece:
 
     def linearise(self, t: Array) -> list[Bend]:
         raise NotImplementedError
+
+    def parts(self, t: Array) -> list[Any]:
+        """Linearise, and give the parts of Bᵀ·bends·B."""
+        return [part for bend in self.linearise(t) for part in self.kernel.gram(bend)]
 
     def aim(self, target: Target | None) -> Array:
         """Without a target it predicts: all products are to be 0."""

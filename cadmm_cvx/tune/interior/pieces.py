@@ -9,8 +9,11 @@ from cadmm_cvx.local.spectral import SpectralKernel
 from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
 from cadmm_cvx.tune.interior.hinges import Hinge, Interval, Largest, Range
 from cadmm_cvx.tune.interior.piece import Piece
+from cadmm_cvx.tune.interior.semidefinite import LogDet, Nuclear, Semidefinite
 from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
 
+ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
+SPECTRAL = {"semidefinite": Semidefinite, "log_det": LogDet, "normNuc": Nuclear}
 RANGES = {
     ABS: lambda weight: Range(-weight, weight),
     POS: lambda weight: Range(0.0, weight),
@@ -33,7 +36,8 @@ def piece(kernel: Block, rho: Array) -> Piece | None:
     if isinstance(kernel, RadialKernel):
         return Norm(kernel, rho) if loss is ABS else Ball(kernel, rho) if loss is BALL else None
     if isinstance(kernel, SpectralKernel):
-        return None
+        kind = SPECTRAL.get(kernel.name) if kernel.moves * len(kernel.c) <= ENTRIES else None
+        return kind and kind(kernel, rho)
     if loss in (SQUARE, BALL):
         return (Quadratic if loss is SQUARE else Interval)(kernel, rho)
     if isinstance(loss, Shifted):
