@@ -97,7 +97,10 @@ class SpectralKernel(Kernel):
         factors, step = self._scaled(mu)
         left, values, right = self._decomposed(v * factors)
         kept = self.loss.prox(values, step)
-        return self._entries((left * kept[:, None, :]) @ right).ravel() / factors
+        # The vectors' rounding costs less in the smaller of u and v − u.
+        near = np.abs(values - kept).max(axis=1) < np.abs(kept).max(axis=1)
+        smaller = (left * (kept - values * near[:, None])[:, None, :]) @ right
+        return self._entries(smaller).ravel() / factors + v * self._rows(near)
 
     def _bent(self, v: Array, step: Array, moves: Array) -> Array:
         """(I − the derivative of the prox)·move, for each matrix and each of its moves.
