@@ -24,11 +24,6 @@ class Steep(Loss):
         return length * size * self.curvature(size, *params)
 
 
-def _towards_zero(t: Array, length: Array) -> Array:
-    """Of the exponents within `length` of t, the one with the most ordinary exponential."""
-    return t - np.clip(t, -length, length)
-
-
 class Exp(Steep):
     name, positive = "exp", False
     value = slope = curvature = staticmethod(np.exp)
@@ -38,7 +33,7 @@ class Exp(Steep):
         return np.where(pull < 1, v - pull, np.log(np.maximum(pull, 1.0) / step))
 
     def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
-        return length * np.exp(_towards_zero(t, length))
+        return length * np.exp(t)
 
 
 class XExp(Steep):
@@ -61,7 +56,7 @@ class XExp(Steep):
         return kink(t == 0, (2 + t) * np.exp(t))
 
     def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
-        return length * self.slope(np.maximum(t - length, 0.0))
+        return length * self.slope(np.maximum(t, 0.0))
 
 
 class NegLog(Steep):
@@ -139,7 +134,7 @@ class Deviance(Steep):
         return kink(t == 0, c / np.maximum(t * t, LEAST))
 
     def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
-        return super().rise_around(t, length, *params) + self.balanced * length
+        return length if self.balanced else super().rise_around(t, length, *params)
 
 
 @dataclass(frozen=True)

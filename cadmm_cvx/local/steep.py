@@ -25,16 +25,18 @@ class SteepKernel(Kernel):
         super().settle(frame)
         self.pinning = self.constrained and len(self.selects[0]) > 0
 
-    def _rise_at(self, x: Array, length: Array) -> Array:
-        rise = self.loss.rise_around(self.B @ x + self.c, length, *self.params)
+    def _rise_at(self, t: Array, length: Array) -> Array:
+        rise = self.loss.rise_around(t, length, *self.params)
         rise = np.clip(self.term.weight * rise, TINY, 1 / TINY)
         return rise if self.constrained else np.maximum(rise, FLAT * rise.mean())
 
     def _rise(self, length: Array) -> Array:
-        return self._rise_at(self.frame.centre, length)
+        """The centre places a row only to within its length. There it is most like the others."""
+        t = self.B @ self.frame.centre + self.c
+        return self._rise_at(np.clip(np.median(t), t - length, t + length), length)
 
     def locally(self, x: Array) -> Local:
-        stiffness = self._rise_at(x, self.length) / self.length**2
+        stiffness = self._rise_at(self.B @ x + self.c, self.length) / self.length**2
         return Local(np.minimum(stiffness / self.stiffness, 1.0))
 
     def _argument(self, u: Array) -> Array:
