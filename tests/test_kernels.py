@@ -6,6 +6,7 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.grams import added
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.copies import Copies
 
@@ -104,4 +105,4 @@ def test_a_kernels_curvature_is_the_derivative_of_its_prox(name):
             with np.errstate(divide="ignore"):
                 hessian = kernel.hessian(v, kernel.prox(v, mu), mu, 0 * v)
             expected = (gradient(x + 1e-7 * d) - gradient(x - 1e-7 * d)) / 2e-7
-            np.testing.assert_allclose(hessian @ d, expected, atol=1e-5)
+            np.testing.assert_allclose(added([hessian], len(d), Team()) @ d, expected, atol=1e-5)
