@@ -96,5 +96,5 @@ def test_a_variable_may_have_no_entries():
 
 def test_a_sparse_variable_starts_warm():
     x = cp.Variable((2, 2), sparsity=([0, 1], [1, 1]))
-    problem = cadmm.Problem(x, [cp.sum_squares(x - 1)])
+    problem = cadmm.Problem(x, [cp.sum(cp.abs(x - 1))])
     assert problem.solve().iterations > problem.solve(warm_start=True).iterations

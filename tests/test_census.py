@@ -140,7 +140,7 @@ def test_a_seed_gives_one_problem():
 
 def test_the_summary_counts_errors_and_leaves_out_what_was_skipped():
     rows = [
-        census.trial(0, max_iter=1),
+        census.trial(NAMES.index("lad"), max_iter=1),
         census.trial(0, method="unknown"),
         census.trial(NAMES.index("sdp"), solver="ecos"),
     ]

@@ -25,7 +25,8 @@ ROUGH, FINE = 0.1, 1e-4  # how well a small problem is solved while the set is s
 DAMPING = 1e-12, 1e-3, 1e12  # times the natural ρ: the least, the least after a rise, the most
 STIFFENING = 10.0
 PATIENCE, PROGRESS = 20, 0.5  # iterations in which the residual must fall by this factor
-EXACT = 1e-5  # of the typical rise: the size of an objective that vanishes
+FALL = 1e-5  # or else the objective by this share
+EXACT = 1e-14  # of the typical rise: the size of an objective that vanishes
 
 
 def _is_smooth(block: Block) -> bool:
@@ -176,7 +177,7 @@ class WorkingSet(Part):
     def adjust(self, state: State, trial: Trial, report: Report, total: Array | None) -> None:
         if total is None:
             return
-        falls = trial.before.merit - state.merit > EXACT * abs(state.merit)
+        falls = trial.before.merit - state.merit > FALL * abs(state.merit)
         if (falls or report.primal < PROGRESS * self.least_residual) and self.until >= state.t:
             self.least_residual, self.until = report.primal, state.t + PATIENCE
         state.lam = -self._multipliers

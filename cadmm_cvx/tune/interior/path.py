@@ -18,7 +18,7 @@ from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 from cadmm_cvx.tune.interior.piece import Piece, Target
 from cadmm_cvx.tune.interior.pieces import piece
 
-COLD, WARM = 10.0, 1e-4  # the first gap, over the objective's rise in a typical move
+FIRST_GAP = 10.0  # over the typical rise, and times the squared residual if a start is that good
 TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
 # Of the longest step, by how far the predictor went: for flat cones and for round ones.
 BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
@@ -57,7 +57,8 @@ class Interior(Part):
     due: int = -1
     until: int = -1
     least: Array = field(default_factory=lambda: np.full(3, np.inf))
-    gap: float = COLD
+    gap: float = 0.0
+    value: float = np.inf
     error: float = 0.0
     centrings: int = 0  # that are still to come
     first_y: Array = empty()
@@ -103,17 +104,28 @@ class Interior(Part):
 
     def learn(self, lesson: None, state: State) -> None:
         if self.leads:
-            state.rho, self.gap = self.metric.natural, WARM
+            state.rho = self.metric.natural
 
     def _open(self, state: State) -> None:
         self.until, self.first_y, self.first_lam = state.t + PATIENCE, state.y, state.lam
-        metric, mu = self.metric, self.gap * self.metric.energy / max(self._kinds.count, 1)
+        metric, team = self.metric, self.metric.team
         rho = metric.rows(metric.natural)
         centre = state.By - state.lam / rho
-        for own, (kernel, rows) in zip(self._pieces, metric.agents.parts, strict=True):
-            u = kernel.trial(centre[rows], rho[rows])
-            own.begin(u, rho[rows] * (centre[rows] - u), mu)
-        self.gap = metric.team.sum(sum(own.gap() for own in self._pieces))
+        u = metric.agents.trial(centre, rho)
+        s = rho * (centre - u)
+        own = rho @ (u - state.By) ** 2, self._gradient(metric.agents.by_block(s))
+        primal, net = team.sum(own)
+        gap = FIRST_GAP * np.clip(primal / metric.energy + self._dual(net) ** 2, EPSILON, 1.0)
+        mu = gap * metric.energy / max(self._kinds.count, 1)
+        for each, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
+            each.begin(u[rows], s[rows], mu)
+        self.gap = team.sum(sum(each.gap() for each in self._pieces))
+
+    def _dual(self, net: Array) -> float:
+        """The relative size of a net force."""
+        metric, stiffness = self.metric, self.metric.natural @ self.metric.diagonals
+        squares = metric.team.mine(np.where(stiffness > 0, net * net / stiffness, 0.0))
+        return float(metric.team.sum(squares.sum()) / metric.energy) ** 0.5
 
     def _gradient(self, rows: list[Array]) -> Array:
         """This rank's share."""
@@ -195,26 +207,26 @@ class Interior(Part):
 
     def residuals(self, report: Report, total: _Sums) -> tuple[float, float, Array]:
         metric = self.metric
-        self._size = np.fmin(abs(report.value), metric.energy) + EXACT * metric.energy
-        stiffness = metric.natural @ metric.diagonals
-        squares = np.where(stiffness > 0, total.net**2 / stiffness, 0.0)
-        dual = float(metric.team.sum(metric.team.mine(squares).sum()) / metric.energy) ** 0.5
+        # Only an objective that falls with the gap is taken to vanish. The units may be far off.
+        vanishes = abs(report.value) <= PROGRESS * abs(self.value)
+        self._size = np.fmin(abs(report.value), metric.energy) + vanishes * EXACT * metric.energy
+        dual = self._dual(total.net)
         self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual])
-        primal = max(POLISH * total.gap / self._size, report.infeasibility)
-        return float(primal), dual, self._multipliers
+        gap, dual = np.array([POLISH * total.gap, dual**2 * metric.energy]) / self._size
+        return max(float(gap), report.infeasibility), float(dual) ** 0.5, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
             if state.t == self.due and max(report.primal, report.dual) > NEARLY**2:
                 self.until = state.t + PATIENCE
             return
-        self.gap, state.lam = total.gap, -self._multipliers
+        self.gap, self.value, state.lam = total.gap, report.value, -self._multipliers
         if self._kinds.round and (self.centrings or self.gap < CENTRED * self._size):
             self.centrings = (self.centrings - 1) % (CENTRINGS + 1)
         residuals = np.maximum(self._residuals, EPSILON)
         if (fallen := residuals < PROGRESS * self.least).any() and self.until >= state.t:
             self.least, self.until = np.where(fallen, residuals, self.least), state.t + PATIENCE
-        spent = self._kinds.count and self.gap < EPSILON**1.5 * self.metric.energy
+        spent = self._kinds.count and self.gap < EPSILON**1.5 * self._size
         if state.t >= self.until or spent:
             self.until = -1
             if not residuals.max() < NEARLY:
