@@ -42,6 +42,7 @@ def _of_kernel(kernel: Kernel, x: Array) -> Secant:
     zero, rows = kernel.values(0 * t), np.repeat(weight, kernel.width)
     rise = np.maximum(np.abs(kernel.values(t) - zero), np.abs(kernel.values(-t) - zero))
     if not np.isfinite(total := weight @ rise):  # as outside the domain of a logarithm
+        t = kernel.length
         total = kernel.stiffness @ (t * t)
     return float(total), float(rows @ (t * t) / ((rows * kernel.squares).mean() or np.inf))
 
