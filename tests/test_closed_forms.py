@@ -8,6 +8,7 @@ from reference import centralised
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.grams import added
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare import steep
 from cadmm_cvx.local.copies import Copies
@@ -148,7 +149,9 @@ def test_the_hessian_is_the_derivative_of_the_prox(name):
     mus = [k.stiffness * 2 / k.stiffness.mean() for k in blocks]
     for point, d in rng.standard_normal((8, 2, SIZE)):
         rows = [(k, mu, k.B @ point + k.c) for k, mu in zip(blocks, mus, strict=True)]
-        found = sum(k.hessian(v, k.prox(v, mu), mu, 0 * v) @ d for k, mu, v in rows)
+        found = sum(
+            added([k.hessian(v, k.prox(v, mu), mu, 0 * v)], len(d), Team()) @ d for k, mu, v in rows
+        )
         ahead, behind = (envelope(blocks, mus, point + h * d) for h in (1e-6, -1e-6))
         np.testing.assert_allclose(found, (ahead - behind) / 2e-6, atol=1e-6)
 

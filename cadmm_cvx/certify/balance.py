@@ -7,8 +7,10 @@ through collinear columns; and a large multiplier excuses nothing in directions 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from cadmm_cvx.common import systems
+from cadmm_cvx.common import grams, systems
+from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 
@@ -21,16 +23,24 @@ class Balance(NamedTuple):
     direction: Array
 
 
-def balance(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> Balance:
+def bound(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> float:
+    """On the error, if sparse rows on single coordinates took up all the force. No solve."""
+    single = (r for r in rows if sp.issparse(r[0]) and np.diff(r[0].indptr).max() <= 1)
+    diagonal = sum((Gram(B, sigma * sigma).diagonal() for B, sigma in single), np.zeros(len(net)))
+    diagonal = team.sum(team.columns(diagonal))
+    return float(team.sum(team.mine(np.where(net == 0, 0.0, net * net / diagonal)).sum())) ** 0.5
+
+
+def balance(rows: list[tuple[Matrix, Array]], net: Array, system: systems.System) -> Balance:
     """`rows` has each term's B and the size σ of its multipliers. `net` is all ranks' Σ Bᵀs."""
-    weighted = [(B, sigma * sigma) for B, sigma in rows]
-    gram = team.total(systems.gram(weighted, len(net), team.size == 1))
-    diagonal, direction = gram.diagonal(), systems.solver([gram], len(net))(net)
+    team = system.team
+    gram = grams.total([Gram(B, sigma * sigma) for B, sigma in rows], len(net), team)
+    diagonal, direction = gram.diagonal(), system.solver(gram)(net)
     shares = [sigma * (B @ direction) for B, sigma in rows]
     # What no row can take up is left to the solver's ridge, which counts as one more row each.
     left = np.where(diagonal > 0, np.sqrt(systems.RIDGE * diagonal) * direction, np.inf * net)
     left[(diagonal == 0) & (net == 0)] = 0.0
     own = np.max([np.abs(share).max(initial=0.0) for share in (left, *shares)])
-    error = float(np.nan_to_num(np.max(team.gather(own)), nan=np.inf, posinf=np.inf))
+    error = float(np.nan_to_num(team.largest(own), nan=np.inf, posinf=np.inf))
     changes = [-sigma * share for (_, sigma), share in zip(rows, shares, strict=True)]
     return Balance(changes, error, direction)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.certify.balance import balance
+from cadmm_cvx.certify.balance import balance, bound
 from cadmm_cvx.certify.claim import FEASIBLE, Data, Forces, Local, Measure, Term
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import FEW
 from cadmm_cvx.common.matrices import EPSILON, Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.systems import System
 from cadmm_cvx.scale.frame import Frame
 
 ROUNDING = 4 * EPSILON  # of a sum of products, beside the size of its terms
@@ -62,8 +63,9 @@ def blur(frame: Frame, x: Array) -> Array:
     return size if frame.mix is None else abs(frame.inverse) @ size
 
 
-def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float) -> Verdict:
+def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: float) -> Verdict:
     """Judge x, with the private variables that the terms hold."""
+    team = system.team
     frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
     slope, forces = frame.unmixed(data.slope[None])[0], [term.forces(s) for term, s in terms]
     locals_ = team.together(lambda: [term.locally(x) for term in data.blocks])
@@ -80,9 +82,10 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     found = team.together(lambda: [_examine(*t, f, k, price, x, frame, tol) for t, f, k in parts])
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
     linear = _Sums(here, inward, slope, 0.0, 0.0, np.abs(slope) @ np.abs(frame.offset(x)))
-    sums = team.sum(_added([linear, *(each.sums for each in found)]))
+    sums = _added([linear, *(each.sums for each in found)])
+    sums = team.sum(sums._replace(net=team.columns(sums.net)))
     own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
-    distance, accuracy = np.max(team.gather(np.max([(0.0, 0.0), *own], axis=0)), axis=0)
+    distance, accuracy = team.largest(np.max([(0.0, 0.0), *own], axis=0))
 
     # A constant, or an outlier's loss, does not make the objective any easier to get right.
     value, _, infeasibility = sums.measure
@@ -94,9 +97,11 @@ def check(data: Data, x: Array, multipliers: list[Array], team: Team, tol: float
     sizes = [
         (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
     ]
-    _, dual, direction = balance(sizes, sums.net, team)
+    dual, direction = bound(sizes, sums.net, team) if team.shared > FEW else np.inf, sums.net
+    if not (primal <= tol and dual <= tol):
+        _, dual, direction = balance(sizes, sums.net, system)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
-    worst = int(np.argmax(np.nan_to_num(np.abs(direction) / frame.unit)))
+    worst = int(np.argmax(team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))))
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 

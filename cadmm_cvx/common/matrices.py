@@ -1,6 +1,8 @@
 """Row operations that treat dense and sparse matrices alike, and keep sparse data sparse."""
 
 from collections.abc import Sequence
+from copy import copy
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,22 @@ def dense(matrix: Any) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
+def join(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0), *pieces])
+
+
+def spans(sizes: list[int]) -> list[slice]:
+    """Of pieces that lie end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def compressed(matrix: Array) -> Matrix:
+    """As CSR. scipy's own way goes through another format, and takes several times as long."""
+    places, (height, width) = np.flatnonzero(matrix != 0), matrix.shape
+    indptr = np.searchsorted(places, np.arange(height + 1) * width)
+    return sp.csr_array((matrix.ravel()[places], places % max(width, 1), indptr), matrix.shape)
+
+
 def stored(matrix: Matrix) -> Array:
     """The entries that the matrix holds."""
     return matrix.data if sp.issparse(matrix) else matrix
@@ -35,7 +53,9 @@ def tidy(matrix: Any) -> Matrix:
     if not sp.issparse(matrix):
         return matrix
     size = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if size <= SMALL or matrix.nnz > size / 2 else sp.csr_array(matrix)
+    if size <= SMALL or matrix.nnz > size / 2:
+        return matrix.toarray()
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
 
 
 def for_products(matrix: Matrix) -> Matrix:
@@ -47,9 +67,7 @@ def for_products(matrix: Matrix) -> Matrix:
 def thinned(matrix: Matrix) -> Matrix:
     """Sparse, if it is wide and mostly 0, as rows are that were declared one at a time."""
     wide = not sp.issparse(matrix) and matrix.shape[1] > WIDE
-    return (
-        sp.csr_array(matrix) if wide and FULL * np.count_nonzero(matrix) < matrix.size else matrix
-    )
+    return compressed(matrix) if wide and FULL * np.count_nonzero(matrix) < matrix.size else matrix
 
 
 def _joint(parts: Sequence[Matrix], size: int) -> bool:
@@ -69,11 +87,11 @@ def add(a: Matrix | None, b: Matrix | None) -> Matrix | None:
         return a + b
     full, thin = (b, a) if sp.issparse(a) else (a, b)
     if full.size > SMALL and 4 * np.count_nonzero(full) < full.size:
-        return sp.csr_array(full) + thin
+        return compressed(full) + thin
     return np.asarray(thin + full)
 
 
-def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix:
+def stack(parts: Sequence[Matrix | None], heights: Sequence[int], sparse: bool = False) -> Matrix:
     """One matrix above the other. None stands for rows of zeros."""
     given = [part for part in parts if part is not None]
     if not given or len(parts) == 1:
@@ -83,15 +101,37 @@ def stack(parts: Sequence[Matrix | None], heights: Sequence[int]) -> Matrix:
         (np.zeros if h * width <= SMALL else sp.csr_array)((h, width)) if part is None else part
         for part, h in zip(parts, heights, strict=True)
     ]
-    if _joint(filled, sum(heights) * width):
+    if not sparse and _joint(filled, sum(heights) * width):
         return np.concatenate([dense(part) for part in filled])
-    return sp.vstack([sp.csr_array(part) for part in filled], format="csr")
+    rows = [part.tocsr() if sp.issparse(part) else compressed(part) for part in filled]
+    tops = np.cumsum([0, *(part.nnz for part in rows)])
+    indptr = np.concatenate(
+        [[0], *(p.indptr[1:] + top for p, top in zip(rows, tops, strict=False))]
+    )
+    data, indices = (np.concatenate([getattr(p, key) for p in rows]) for key in ("data", "indices"))
+    return sp.csr_array((data, indices, indptr), (sum(heights), width))
+
+
+def widened(matrix: Matrix, width: int, first: int = 0, top: int = 0) -> Matrix:
+    """In `width` columns, with those from `first` on moved to start at `top`."""
+    if matrix.shape[1] == width:
+        return matrix
+    rows = matrix if sp.issparse(matrix) else compressed(matrix)
+    columns = np.where(rows.indices < first, 0, top - first) + rows.indices
+    return sp.csr_array((rows.data, columns, rows.indptr), (matrix.shape[0], width))
 
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
     if not sp.issparse(matrix) and matrix.size <= SMALL < len(rows) * matrix.shape[1]:
-        matrix = sp.csr_array(matrix)
+        matrix = compressed(matrix)
     return tidy(matrix[rows])
+
+
+def refilled(matrix: Matrix, data: Array) -> Matrix:
+    """A sparse matrix with other entries in the same places. It skips scipy's slow checks."""
+    result = copy(matrix)
+    result.data = data
+    return result
 
 
 def scale(matrix: Matrix, factors: Array) -> Matrix:
@@ -99,8 +139,7 @@ def scale(matrix: Matrix, factors: Array) -> Matrix:
     if (factors == 1).all():
         return matrix
     if sp.issparse(matrix):
-        data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return refilled(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
     return matrix * factors[:, None]
 
 
@@ -112,12 +151,29 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
     columns = np.arange(len(owner))
     if count == len(owner) and (owner == columns).all():
         return scale(matrix, weights)
-    if not sp.issparse(matrix) and matrix.size <= SMALL and count * matrix.shape[1] <= SMALL:
-        weighted, width = matrix * weights[:, None], matrix.shape[1]
-        if not np.iscomplexobj(weighted):  # much quicker than making a sparse matrix
-            places = (owner[:, None] * width + np.arange(width)).ravel()
-            return np.bincount(places, weighted.ravel(), count * width).reshape(count, width) * 1.0
-    return tidy(sp.csr_array((weights, (owner, columns)), shape=(count, len(owner))) @ matrix)
+    width, sparse = matrix.shape[1], sp.issparse(matrix)
+    few = count * width <= max(SMALL, 2 * matrix.size * sparse) and (sparse or matrix.size <= SMALL)
+    if few and not (np.iscomplexobj(matrix) or np.iscomplexobj(weights)):  # needs no sparse matrix
+        if sparse:
+            rows = np.repeat(columns, np.diff(matrix.indptr))
+            places, values = owner[rows] * width + matrix.indices, matrix.data * weights[rows]
+        else:
+            places, values = owner[:, None] * width + np.arange(width), matrix * weights[:, None]
+        return np.bincount(places.ravel(), values.ravel(), count * width).reshape(count, -1) * 1.0
+    order, tops = (
+        np.argsort(owner, kind="stable"),
+        np.cumsum(np.bincount(owner + 1, None, count + 1)),
+    )
+    return tidy(sp.csr_array((weights[order], order, tops), (count, len(owner))) @ matrix)
+
+
+def combine(matrix: Matrix, weights: Array) -> Matrix:
+    """A row for each row of `weights`: so many neighbouring rows, each times its weight."""
+    count, width = weights.shape
+    if not sp.issparse(matrix):
+        return (weights[:, None] @ matrix.reshape(count, width, -1))[:, 0]
+    places = np.arange(weights.size + 1)
+    return sp.csr_array((weights.ravel(), places[:-1], places[::width])) @ matrix
 
 
 def slabs(matrix: Array) -> list[slice]:
@@ -126,11 +182,20 @@ def slabs(matrix: Array) -> list[slice]:
     return [slice(top, top + height) for top in range(0, len(matrix), height)]
 
 
+def _by_row(matrix: Matrix, values: Array) -> Array:
+    """The sum of a value for each stored entry. scipy's own sums make several matrices."""
+    starts, sums = matrix.indptr[:-1], np.zeros(matrix.shape[0], values.dtype)
+    filled = starts < matrix.indptr[1:]
+    sums[filled] = np.add.reduceat(values, starts[filled])
+    return sums
+
+
 def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
     """Σ_j weights_j·B_ij², for each row."""
     if sp.issparse(matrix):
-        squares = matrix.multiply(matrix)
-        return squares.sum(axis=1) if weights is None else squares @ weights
+        matrix = matrix.tocsr()
+        squares = matrix.data * matrix.data
+        return _by_row(matrix, squares if weights is None else squares * weights[matrix.indices])
     if weights is None:
         return np.einsum("ij,ij->i", matrix, matrix)
     if matrix.size <= CACHED:
@@ -150,7 +215,10 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
 
 def row_counts(matrix: Matrix) -> Array:
     """How many entries of each row are not 0."""
-    if sp.issparse(matrix) or matrix.size <= CACHED:
+    if sp.issparse(matrix):
+        matrix = matrix.tocsr()
+        return _by_row(matrix, (matrix.data != 0).astype(int))
+    if matrix.size <= CACHED:
         return (matrix != 0).sum(axis=1)
     counts = np.full(len(matrix), matrix.shape[1])
     for rows in slabs(matrix):

@@ -26,9 +26,14 @@ class Part:
     since: int = 0
 
     reads_plain_step = True  # while it leads
+    watched = True  # and whether its points may leave the sets, and show that there is no solution
 
     def begin(self, state: State) -> None:
         """Change the state that a run starts from."""
+
+    def start_from(self, y: Array) -> Array:
+        """The point to take in the place of a random first start y."""
+        return y
 
     def share(self, trial: Trial) -> Any:
         """This rank's share of a sum over all ranks: a number, an array, a record, or None."""

@@ -6,8 +6,10 @@ from cadmm_cvx.loop.acceptance import Test, always, descent
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.tune.anderson import Anderson
 from cadmm_cvx.tune.balancing import Balancing
+from cadmm_cvx.tune.interior.path import Interior
 from cadmm_cvx.tune.marquardt import Marquardt
 from cadmm_cvx.tune.newton import Newton
+from cadmm_cvx.tune.working_set import WorkingSet
 
 
 class Recipe(NamedTuple):
@@ -20,7 +22,11 @@ class Recipe(NamedTuple):
 
 
 METHODS = {
-    "auto": Recipe(copies=False, test=descent, parts=(Balancing, Anderson, Newton, Marquardt)),
+    "auto": Recipe(
+        copies=False,
+        test=descent,
+        parts=(Balancing, Anderson, Newton, Marquardt, WorkingSet, Interior),
+    ),
     "cadmm-prox": Recipe(copies=True, test=descent),
     "admm": Recipe(copies=True, test=always, proximal=False),
 }

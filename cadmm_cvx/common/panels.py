@@ -1,0 +1,181 @@
+"""A Gram matrix's rows, laid out once so that any weights quickly give the blocks of a system."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import FULL, Array, Matrix
+from cadmm_cvx.common.ordering import Ordering
+
+LISTED = 2e6  # pairs of entries, which take 50 bytes each. A list is quicker than a product.
+WORTH = 30_000  # products, from which on a dense block is quicker than its share of a sparse one
+
+
+class Entries:
+    """Places in the upper triangle of a symmetric matrix, sorted into its blocks."""
+
+    def __init__(self, i: Array, j: Array, inner: int, side: int) -> None:
+        low, high = np.minimum(i, j).astype(int), np.maximum(i, j).astype(int)
+        self.order = np.argsort(high >= inner, kind="stable")  # those in the band come first
+        low, high, count = low[self.order], high[self.order], np.count_nonzero(high < inner)
+        self.columns, self.offsets = low[:count], high[:count] - low[:count]
+        self.width = int(self.offsets.max(initial=0))
+        self.band, self.border = self.offsets * inner + self.columns, low[count:] * side
+        self.border += high[count:] - inner
+
+
+class Blocks:
+    """In the order of an `Ordering`: the inner block, the `cross` beside it, and the `corner`.
+
+    Of the corner only the upper triangle counts. Long rows stay as they are, with their weights.
+    """
+
+    def __init__(self, ordering: Ordering) -> None:
+        self.inner, size = ordering.inner, len(ordering.order)
+        self._border = np.zeros((size, size - self.inner))
+        self.cross, self.corner = self._border[: self.inner], self._border[self.inner :]
+        self.diagonal = np.zeros(self.inner)
+        self.band: list[tuple[Entries, Array]] = []  # with their values; its diagonal is apart
+        self.long: list[tuple[Array, Array]] = []
+
+    def add(self, entries: Entries, values: Array) -> None:
+        """The values are in the entries' `order`."""
+        count = len(entries.band)
+        np.add.at(self._border.reshape(-1), entries.border, values[count:])
+        if count:
+            self.band.append((entries, values[:count]))
+
+    def add_diagonal(self, values: Array) -> None:
+        self.diagonal += values[: self.inner]
+        self.corner.reshape(-1)[:: len(self.corner) + 1] += values[self.inner :]
+
+
+class Explicit:
+    """A sparse symmetric matrix, whose columns have these places."""
+
+    def __init__(self, matrix: Matrix, inner: int, place: Array) -> None:
+        self.B, rows = matrix, sp.csr_array(matrix) if not sp.issparse(matrix) else matrix.tocsr()
+        i, j = np.repeat(place, np.diff(rows.indptr)), place[rows.indices]
+        upper = np.flatnonzero(i < j)
+        self.entries = Entries(i[upper], j[upper], inner, len(place) - inner)
+        self.values = rows.data[upper[self.entries.order]]
+        self.diagonal = np.bincount(place, rows.diagonal())
+
+    def add_to(self, blocks: Blocks) -> None:
+        blocks.add(self.entries, self.values)
+        blocks.add_diagonal(self.diagonal)
+
+
+class _Panel(NamedTuple):
+    """Rows that are dense in these columns of the border. `links` is their inner part, transposed.
+
+    That has a row for each of the inner columns that it `reaches`.
+    """
+
+    rows: Array
+    columns: Array
+    block: Array
+    reaches: Array
+    links: Matrix
+
+
+def _keeping(B: Matrix, kept: Array) -> Matrix:
+    """With these of its stored entries alone."""
+    indptr = np.append(0, np.cumsum(kept))[B.indptr]
+    return sp.csr_array((B.data[kept], B.indices[kept], indptr), B.shape)
+
+
+def _alike(border: Matrix) -> list[Array]:
+    """Groups of rows that are worth a dense block: with one pattern each, or else all in one."""
+    counts = np.diff(border.indptr)
+    if counts @ counts.astype(float) < WORTH:
+        return []
+    marks = np.random.default_rng(0).integers(2**40, size=border.shape[1])
+    patterns = np.diff(np.append(0, np.cumsum(marks[border.indices]))[border.indptr])
+    order = np.argsort(patterns, kind="stable")
+    tops = np.flatnonzero(np.diff(patterns[order], prepend=-1, append=-1))
+    worth = np.flatnonzero(np.diff(tops) * counts[order[tops[:-1]]].astype(float) ** 2 >= WORTH)
+    groups, rest = [order[tops[k] : tops[k + 1]] for k in worth], counts > 0
+    for rows in groups:
+        rest[rows] = False
+    seen = np.count_nonzero(np.bincount(border.indices[np.repeat(rest, counts)]))
+    full = FULL * counts[rest].sum() > np.count_nonzero(rest) * seen
+    return [*groups, np.flatnonzero(rest)] if full else groups
+
+
+def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array] | None:
+    """For any two entries of one row: their place, the row and their product; unless too many."""
+    counts = np.diff(B.indptr)
+    if counts @ (counts - 1.0) > 2 * LISTED:
+        return None
+    rows = np.repeat(np.arange(len(counts)), counts)
+    later = B.indptr[1:][rows] - np.arange(1, len(rows) + 1)
+    first = np.repeat(np.arange(len(rows)), later)
+    second = np.arange(1, len(first) + 1) + np.repeat(
+        np.arange(len(rows)) - np.cumsum(later) + later, later
+    )
+    entries = Entries(B.indices[first], B.indices[second], inner, B.shape[1] - inner)
+    first, second = first[entries.order], second[entries.order]
+    return entries, rows[first], B.data[first] * B.data[second]
+
+
+class Panels:
+    """B as long rows, dense panels in the border, and a sparse rest."""
+
+    def __init__(self, B: Matrix, ordering: Ordering, place: Array) -> None:
+        """`place` is each column's in the order."""
+        self.B, inner = B, ordering.inner
+        self.panels: list[_Panel] = []
+        self.long, self.rest = np.zeros(0, int), None
+        if not sp.issparse(B) and not 0 < inner <= ordering.long:
+            rows, same = np.arange(len(B)), (np.diff(ordering.order) == 1).all()
+            self.block = B if same else B[:, ordering.order]
+            if inner:
+                self.long = rows
+            else:
+                self.panels.append(_Panel(rows, np.arange(len(place)), self.block, rows[:0], None))
+            return
+        B = B if sp.issparse(B) else matrices.compressed(B)
+        if not B.has_canonical_format:
+            (B := B.copy()).sum_duplicates()
+        B = sp.csr_array((B.data, place[B.indices], B.indptr), B.shape)
+        counts, inside = np.diff(B.indptr), B.indices < inner
+        kept = np.ones(B.nnz, bool)
+        if counts.max(initial=0) > ordering.long:
+            long = np.diff(np.append(0, np.cumsum(inside))[B.indptr]) > ordering.long
+            self.long, kept = np.flatnonzero(long), np.repeat(~long, counts)
+            self.block = B[self.long].toarray()
+        if counts @ counts.astype(float) >= WORTH and not inside.all():
+            border, links = _keeping(B, kept & ~inside), _keeping(B, kept & inside)
+            dealt = np.zeros(B.shape[0], bool)
+            for rows in _alike(border):
+                own, beside = border[rows], links[rows]
+                columns, reaches = (np.flatnonzero(np.bincount(m.indices)) for m in (own, beside))
+                beside = beside[:, reaches].T.tocsr() if len(reaches) else None
+                block, dealt[rows] = own[:, columns].toarray(), True
+                self.panels.append(_Panel(rows, columns - inner, block, reaches, beside))
+            kept &= inside | np.repeat(~dealt, counts)
+        self.rest = (B if kept.all() else _keeping(B, kept)) if kept.any() else None
+        self._pairs = None if self.rest is None else _pairs(self.rest, inner)
+
+    def add_to(self, blocks: Blocks, weights: Array) -> None:
+        if len(self.long):
+            blocks.long.append((self.block, weights[self.long]))
+        for rows, columns, block, reaches, links in self.panels:
+            own, whole = weights[rows], len(columns) == len(blocks.corner)
+            blocks.corner[... if whole else np.ix_(columns, columns)] += matrices.gram(block, own)
+            if links is not None:
+                weighted = matrices.refilled(links, links.data * own[links.indices])
+                blocks.cross[reaches if whole else np.ix_(reaches, columns)] += weighted @ block
+        if self.rest is None:
+            return
+        if self._pairs is None:
+            product = self.rest.T.tocsr() @ matrices.scale(self.rest, weights)
+            Explicit(product, blocks.inner, np.arange(product.shape[0])).add_to(blocks)
+            return
+        entries, rows, products = self._pairs
+        blocks.add_diagonal(matrices.column_squares(self.rest, weights))
+        if len(rows):
+            blocks.add(entries, products * weights[rows])

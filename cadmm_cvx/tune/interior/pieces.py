@@ -1,0 +1,47 @@
+"""Which piece stands for a kernel. A kernel without one leaves the run to the other parts."""
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, POS, POS_SQUARE, SQUARE, ZERO, Shifted
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
+from cadmm_cvx.local.kernels import Kernel, RadialKernel
+from cadmm_cvx.local.spectral import SpectralKernel
+from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
+from cadmm_cvx.tune.interior.hinges import Hinge, Interval, Largest, Range
+from cadmm_cvx.tune.interior.piece import Piece
+from cadmm_cvx.tune.interior.semidefinite import LogDet, Nuclear, Semidefinite
+from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
+
+ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
+SPECTRAL = {"semidefinite": Semidefinite, "log_det": LogDet, "normNuc": Nuclear}
+RANGES = {
+    ABS: lambda weight: Range(-weight, weight),
+    POS: lambda weight: Range(0.0, weight),
+    HUBER: lambda weight, m: Range(-2 * weight * m, 2 * weight * m, 0.5 / weight),
+    SQUARE: lambda weight: Range(compliance=0.5 / weight),
+    POS_SQUARE: lambda weight: Range(0.0, compliance=0.5 / weight),
+    BELOW: lambda weight: Range(0.0),
+    ZERO: lambda weight: Range(),
+}
+
+
+def piece(kernel: Block, rho: Array) -> Piece | None:
+    if not isinstance(kernel, Kernel) or not kernel.convex or kernel.linearised:
+        return None
+    loss, params, far = kernel.loss, kernel.params, None
+    if isinstance(kernel, MaxKernel):
+        return Largest(kernel, rho, kernel.count)
+    if isinstance(kernel, GaugeKernel):
+        return Cone(kernel, rho) if kernel.inner == kernel.width - 1 else None
+    if isinstance(kernel, RadialKernel):
+        return Norm(kernel, rho) if loss is ABS else Ball(kernel, rho) if loss is BALL else None
+    if isinstance(kernel, SpectralKernel):
+        kind = SPECTRAL.get(kernel.name) if kernel.moves * len(kernel.c) <= ENTRIES else None
+        return kind and kind(kernel, rho)
+    if loss in (SQUARE, BALL):
+        return (Quadratic if loss is SQUARE else Interval)(kernel, rho)
+    if isinstance(loss, Shifted):
+        loss, far, params = loss.loss, params[0], params[1:]
+    if loss in RANGES:
+        return Hinge(kernel, rho, RANGES[loss](kernel.term.weight, *params), far)
+    return (Positive if loss.positive else Smooth)(kernel, rho) if loss.smooth else None
