@@ -48,11 +48,9 @@ class ConeKernel(GaugeKernel):
         normals, none = kept * t / sizes, np.zeros(len(t))
         across = mu * np.where(kept, shift / sizes * (self.inner > 1), outside)
         diagonal = self.joined(np.broadcast_to(across, t.shape), none)
-        common = self.joined(normals, none - 1), (mu * outside).ravel() / (1 + kept.sum((1, 2)))
-        total = self.gram((diagonal, *common))
-        if self.inner == 1:
-            return total
-        return matrices.add(total, self.gram((0 * v, self.joined(normals, none), -across.ravel())))
+        common, own = (self.joined(normals, none - k).reshape(-1, self.width) for k in (1, 0))
+        parts = self.gram((diagonal, common, (mu * outside).ravel() / (1 + kept.sum((1, 2)))))
+        return parts if self.inner == 1 else parts + self.gram((0 * v, own, -across.ravel()))
 
 
 class SocKernel(ConeKernel):

@@ -107,13 +107,13 @@ class LeastKernel(Kernel):
         return Probe(u, *(counts * np.concatenate(self._pieces(at)) for at in (t, u)))
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
-        total = None
+        total = []
         for part, rows in self._spans:
             diagonal, directions, coefficients = part.bend(v[rows], u[rows], mu[rows], 0.0)
             chosen = self.chosen[rows]
             if coefficients is not None:
                 coefficients = coefficients * chosen[:: part.width]
-            total = matrices.add(total, part.gram((diagonal * chosen, directions, coefficients)))
+            total += part.gram((diagonal * chosen, directions, coefficients))
         return total
 
     def pins(self, u: Array, y: Array) -> Pins:
