@@ -90,6 +90,10 @@ class Block:
     def locally(self, x: Array) -> Local:
         return Local()
 
+    def sharpened(self, x: Array, s: Array) -> Array:
+        """The multipliers for a certificate at x, given the loop's."""
+        return s
+
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
         """A prox for the certificate. It takes its tangents at x, and leaves the run alone."""
         raise NotImplementedError

@@ -293,7 +293,8 @@ class Terms:
 
     def snapshot(self, y: Array, s: Array, shrink: Array | None) -> tuple["Snapshot", list[Array]]:
         """For the certificate: the data and the multipliers, with models and sizes taken at y."""
-        own = {b: (b, part) for b, part in zip(self.blocks, self.by_block(s), strict=True)}
+        parts = zip(self.blocks, self.by_block(s), strict=True)
+        own = {b: (b, b.sharpened(y, part)) for b, part in parts}
         frame = self.frame if shrink is None else self.frame.around(y, shrink)
         for block, home in zip(self.blocks, self.homes, strict=True):
             if isinstance(block, Kernel) and not home.models and frame is not self.frame:
