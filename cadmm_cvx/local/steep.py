@@ -39,6 +39,12 @@ class SteepKernel(Kernel):
         stiffness = self._rise_at(self.B @ x + self.c, self.length) / self.length**2
         return Local(np.minimum(stiffness / self.stiffness, 1.0))
 
+    def sharpened(self, x: Array, s: Array) -> Array:
+        """Where an exponential has all but vanished, the loop's multiplier is rounding."""
+        if self.constrained:
+            return s
+        return np.where(self.locally(x).softening < FLAT, self.derivative(self.B @ x + self.c), s)
+
     def _argument(self, u: Array) -> Array:
         """The loop meets the domain only to its own accuracy."""
         return np.maximum(u, 0.0) if self.constrained else u
