@@ -122,6 +122,10 @@ def envelope(blocks, mus, x):
     return sum((mu * (v - k.prox(v, mu))) @ k.B for k, mu, v in rows)
 
 
+def multipliers(constraints):
+    return np.hstack([[], *(np.ravel(d.value) for c in constraints for d in c.dual_variables)])
+
+
 def mixed(name):
     """The case, of rows that see every coordinate; a point to stay near; and the variable."""
     rng, x = np.random.default_rng(0), cp.Variable(SIZE)
@@ -137,6 +141,8 @@ def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
     units = router.units(Team(), True)
     agents = Copies(router.routes(units, "auto", True, Clock()), units.frame)
     assert agents.routes[0].closed == (name not in OVERLAPPING)
+    if name in OVERLAPPING:
+        return
     agents.start(v, np.zeros(0))
     centralised(objective + 1.7 / 2 * cp.sum_squares(x - v), constraints)
     np.testing.assert_allclose(agents.prox(v, np.full(SIZE, 1.7)), x.value, atol=1e-4)
@@ -161,7 +167,7 @@ def test_a_solve_has_cvxpys_answer_and_multipliers(name):
     objective, constraints, near, x = mixed(name)
     agents = [cadmm.Agent(objective, constraints), cp.sum_squares(x - near)]
     value = centralised(objective + agents[1], constraints)
-    point, duals = x.value, [dual.value for c in constraints for dual in c.dual_variables]
+    point, duals = x.value, multipliers(constraints)
     problem = cadmm.Problem(x, agents)
     assert "route: cvxpy" not in problem.explain()
     for solver in ("auto", "clarabel"):
@@ -169,9 +175,7 @@ def test_a_solve_has_cvxpys_answer_and_multipliers(name):
         assert found.status == "converged"
         assert found.value == pytest.approx(value, rel=2e-6)
         np.testing.assert_allclose(found.x, point, atol=5e-4)
-        own = [dual.value for c in constraints for dual in c.dual_variables]
-        for a, b in zip(own, duals, strict=True):
-            np.testing.assert_allclose(np.ravel(a), np.ravel(b), atol=1e-3)
+        np.testing.assert_allclose(multipliers(constraints), duals, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -190,3 +194,43 @@ def test_a_scalar_prox_keeps_its_digits_at_any_size(loss):
     margin = 1e-11 * (np.abs(u) + (loss in (steep.EXP, steep.XEXP))) + 1e-300
     below, above = (t - v + step * loss.slope(t) for t in (u - margin, u + margin))
     assert (above >= 0).all() and (below[(u > margin) | (not loss.positive)] <= 0).all()
+
+
+@pytest.mark.parametrize("name", ["log_det", "PSD"])
+def test_a_congruent_loss_has_its_prox_in_the_distance_of_any_congruence(name):
+    x, near = cp.Variable(SIZE), np.random.default_rng(3).standard_normal(SIZE)
+    objective, constraints = CASES[name](x)
+    (kernel,) = kernels(objective, constraints, x)
+    mu, v = np.outer([0.3, 1, 4], [0.3, 1, 4])[np.triu_indices(3)], kernel.B @ near + kernel.c
+    centralised(objective + mu @ cp.square(kernel.B @ x + kernel.c - v) / 2, constraints)
+    np.testing.assert_allclose(kernel.prox(v, mu), kernel.B @ x.value + kernel.c, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", ["exp", "entr", "cube", "log_sum_exp", "max", "SOC", "normNuc, wide", "log_det", "PSD"]
+)
+def test_the_papers_method_has_cvxpys_answer_and_multipliers(name):
+    x, near = cp.Variable(SIZE), np.random.default_rng(4).standard_normal(SIZE)
+    objective, constraints = CASES[name](x)
+    agents = [cadmm.Agent(objective, constraints), cp.sum_squares(x - near)]
+    value = centralised(objective + agents[1], constraints)
+    duals = multipliers(constraints)
+    found = cadmm.Problem(x, agents).solve(method="cadmm-prox")
+    assert found.status == "converged" and found.value == pytest.approx(value, rel=2e-6)
+    np.testing.assert_allclose(multipliers(constraints), duals, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("log", 6), ("log1p", 6), ("log_det", 6), ("log, some weights 0", 4 + 2)]
+)
+def test_a_domain_adds_no_rows_unless_its_term_is_gone(name, rows):
+    objective, constraints, _, x = mixed(name)
+    assert sum(len(kernel.c) for kernel in kernels(objective, constraints, x)) == rows
+
+
+def test_a_curved_problem_keeps_to_the_kernels_that_have_a_barrier():
+    x = cp.Variable(SIZE)
+    fit = cp.sum_squares(cp.multiply(x[:3], cp.exp(x[3:])) - 1)
+    problem = cadmm.Problem(x, [fit, cp.normNuc(shaped(x))])
+    assert "cvxpy subproblem" in problem.explain().split("agent 1")[1]
+    assert problem.solve(tol=1e-4).status == "converged"

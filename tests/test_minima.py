@@ -75,6 +75,7 @@ def test_a_capped_l1_penalty_leaves_exact_zeros_and_no_bias():
     np.testing.assert_allclose(found.x, [3, 0, -2, 0], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
 def test_a_resumed_run_keeps_its_choices(tmp_path):
     whole = clusters(cp.square)[1].solve()
     clusters(cp.square)[1].solve(max_iter=5, checkpoint=tmp_path / "run")
