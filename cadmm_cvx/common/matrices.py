@@ -1,12 +1,13 @@
 """Row operations that treat dense and sparse matrices alike, and keep sparse data sparse."""
 
 from collections.abc import Sequence
-from copy import copy
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+from cadmm_cvx.common import csr
 
 Array = np.ndarray
 Matrix = Any  # a 2-D ndarray or a scipy CSR array
@@ -18,6 +19,8 @@ EPSILON = float(np.finfo(float).eps)
 
 
 def dense(matrix: Any) -> Array:
+    if type(matrix) is np.ndarray:
+        return matrix
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
@@ -32,9 +35,9 @@ def spans(sizes: list[int]) -> list[slice]:
 
 def compressed(matrix: Array) -> Matrix:
     """As CSR. scipy's own way goes through another format, and takes several times as long."""
-    places, (height, width) = np.flatnonzero(matrix != 0), matrix.shape
-    indptr = np.searchsorted(places, np.arange(height + 1) * width)
-    return sp.csr_array((matrix.ravel()[places], places % max(width, 1), indptr), matrix.shape)
+    places, (height, width) = (matrix != 0).ravel().nonzero()[0], matrix.shape
+    indptr = places.searchsorted(np.arange(height + 1) * width)
+    return csr.made(matrix.ravel()[places], places % max(width, 1), indptr, width)
 
 
 def stored(matrix: Matrix) -> Array:
@@ -67,7 +70,8 @@ def for_products(matrix: Matrix) -> Matrix:
 def thinned(matrix: Matrix) -> Matrix:
     """Sparse, if it is wide and mostly 0, as rows are that were declared one at a time."""
     wide = not sp.issparse(matrix) and matrix.shape[1] > WIDE
-    return compressed(matrix) if wide and FULL * np.count_nonzero(matrix) < matrix.size else matrix
+    thin = wide and FULL * np.count_nonzero(matrix != 0) < matrix.size
+    return compressed(matrix) if thin else matrix
 
 
 def _joint(parts: Sequence[Matrix], size: int) -> bool:
@@ -98,18 +102,20 @@ def stack(parts: Sequence[Matrix | None], heights: Sequence[int], sparse: bool =
         return parts[0]
     width = given[0].shape[1]
     filled = [
-        (np.zeros if h * width <= SMALL else sp.csr_array)((h, width)) if part is None else part
-        for part, h in zip(parts, heights, strict=True)
+        _zeros(h, width) if part is None else part for part, h in zip(parts, heights, strict=True)
     ]
     if not sparse and _joint(filled, sum(heights) * width):
         return np.concatenate([dense(part) for part in filled])
     rows = [part.tocsr() if sp.issparse(part) else compressed(part) for part in filled]
-    tops = np.cumsum([0, *(part.nnz for part in rows)])
-    indptr = np.concatenate(
-        [[0], *(p.indptr[1:] + top for p, top in zip(rows, tops, strict=False))]
-    )
+    indptr = np.concatenate([[0], *map(csr.counts, rows)]).cumsum()
     data, indices = (np.concatenate([getattr(p, key) for p in rows]) for key in ("data", "indices"))
-    return sp.csr_array((data, indices, indptr), (sum(heights), width))
+    return csr.made(data, indices, indptr, width)
+
+
+def _zeros(height: int, width: int) -> Matrix:
+    if height * width <= SMALL:
+        return np.zeros((height, width))
+    return csr.made(np.zeros(0), np.zeros(0, np.int32), np.zeros(height + 1, np.int32), width)
 
 
 def widened(matrix: Matrix, width: int, first: int = 0, top: int = 0) -> Matrix:
@@ -117,29 +123,29 @@ def widened(matrix: Matrix, width: int, first: int = 0, top: int = 0) -> Matrix:
     if matrix.shape[1] == width:
         return matrix
     rows = matrix if sp.issparse(matrix) else compressed(matrix)
-    columns = np.where(rows.indices < first, 0, top - first) + rows.indices
-    return sp.csr_array((rows.data, columns, rows.indptr), (matrix.shape[0], width))
+    columns = rows.indices + (rows.indices >= first) * (top - first)
+    return csr.made(rows.data, columns, rows.indptr, width)
 
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
     if not sp.issparse(matrix) and matrix.size <= SMALL < len(rows) * matrix.shape[1]:
         matrix = compressed(matrix)
-    return tidy(matrix[rows])
+    return tidy(csr.rows(matrix.tocsr(), rows)) if sp.issparse(matrix) else matrix[rows]
 
 
 def refilled(matrix: Matrix, data: Array) -> Matrix:
     """A sparse matrix with other entries in the same places. It skips scipy's slow checks."""
-    result = copy(matrix)
-    result.data = data
+    result = object.__new__(type(matrix))
+    vars(result).update(vars(matrix), data=data)
     return result
 
 
 def scale(matrix: Matrix, factors: Array) -> Matrix:
     """Each row times its factor."""
-    if (factors == 1).all():
+    if not np.count_nonzero(factors != 1):
         return matrix
     if sp.issparse(matrix):
-        return refilled(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+        return refilled(matrix, matrix.data * factors.repeat(csr.counts(matrix)))
     return matrix * factors[:, None]
 
 
@@ -155,7 +161,7 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
     few = count * width <= max(SMALL, 2 * matrix.size * sparse) and (sparse or matrix.size <= SMALL)
     if few and not (np.iscomplexobj(matrix) or np.iscomplexobj(weights)):  # needs no sparse matrix
         if sparse:
-            rows = np.repeat(columns, np.diff(matrix.indptr))
+            rows = columns.repeat(csr.counts(matrix))
             places, values = owner[rows] * width + matrix.indices, matrix.data * weights[rows]
         else:
             places, values = owner[:, None] * width + np.arange(width), matrix * weights[:, None]
@@ -164,7 +170,7 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
         np.argsort(owner, kind="stable"),
         np.cumsum(np.bincount(owner + 1, None, count + 1)),
     )
-    return tidy(sp.csr_array((weights[order], order, tops), (count, len(owner))) @ matrix)
+    return tidy(csr.made(weights[order], order, tops, len(owner)) @ matrix)
 
 
 def combine(matrix: Matrix, weights: Array) -> Matrix:
@@ -173,7 +179,7 @@ def combine(matrix: Matrix, weights: Array) -> Matrix:
     if not sp.issparse(matrix):
         return (weights[:, None] @ matrix.reshape(count, width, -1))[:, 0]
     places = np.arange(weights.size + 1)
-    return sp.csr_array((weights.ravel(), places[:-1], places[::width])) @ matrix
+    return csr.made(weights.ravel(), places[:-1], places[::width].copy(), weights.size) @ matrix
 
 
 def slabs(matrix: Array) -> list[slice]:
@@ -206,7 +212,7 @@ def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
 def column_squares(matrix: Matrix, weights: Array) -> Array:
     """Σ_i weights_i·B_ij², for each column."""
     if sp.issparse(matrix):
-        terms = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data**2
+        terms = weights.repeat(csr.counts(matrix)) * matrix.data**2
         return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
     if matrix.size <= CACHED:
         return weights @ (matrix * matrix)
@@ -217,7 +223,8 @@ def row_counts(matrix: Matrix) -> Array:
     """How many entries of each row are not 0."""
     if sp.issparse(matrix):
         matrix = matrix.tocsr()
-        return _by_row(matrix, (matrix.data != 0).astype(int))
+        filled = matrix.data != 0
+        return csr.counts(matrix).astype(int) if filled.all() else _by_row(matrix, filled * 1)
     if matrix.size <= CACHED:
         return (matrix != 0).sum(axis=1)
     counts = np.full(len(matrix), matrix.shape[1])
@@ -227,12 +234,21 @@ def row_counts(matrix: Matrix) -> Array:
     return counts
 
 
+def without_zeros(matrix: Matrix) -> Matrix:
+    """A sparse matrix that holds no entry that is 0."""
+    if (filled := matrix.data != 0).all():
+        return matrix
+    indptr = np.append(0, filled.cumsum())[matrix.indptr]
+    return csr.made(matrix.data[filled], matrix.indices[filled], indptr, matrix.shape[1])
+
+
 def leading(matrix: Matrix) -> Array:
     """For each row, the column of an entry that is not 0; or 0 if there is none."""
     columns = np.zeros(matrix.shape[0], int)
     if sp.issparse(matrix):
-        rows, found = matrix.nonzero()
-        columns[rows] = found
+        matrix = without_zeros(matrix.tocsr())
+        filled = csr.counts(matrix) > 0
+        columns[filled] = matrix.indices[matrix.indptr[1:][filled] - 1]
     elif not matrix[:, 0].all():
         for slab in slabs(matrix):
             columns[slab] = (matrix[slab] != 0).argmax(axis=1)
@@ -242,10 +258,10 @@ def leading(matrix: Matrix) -> Array:
 def gram(matrix: Matrix, weights: Array) -> Matrix:
     """Bᵀ·diag(weights)·B, in slabs, so that no copy of a tall B is made."""
     if sp.issparse(matrix):
-        if (np.diff(matrix.indptr) > 1).any():
+        if (csr.counts(matrix) > 1).any():
             return sp.csr_array(matrix.T @ scale(matrix, weights))
         places = np.arange(matrix.shape[1] + 1)
-        return sp.csr_array((column_squares(matrix, weights), places[:-1], places))
+        return csr.made(column_squares(matrix, weights), places[:-1], places, matrix.shape[1])
     if matrix.size <= SMALL:
         return (matrix.T * weights) @ matrix
     total: Any = None
