@@ -52,10 +52,10 @@ def _log(node: Any, forms: list[Form]) -> Form:
 
 def is_polynomial(node: Any) -> bool:
     """Whether it is a whole power that cvxpy's conic solvers would keep from a negative base."""
-    if type(node) not in POWERS or node.args[0].is_nonneg():
+    if type(node) not in POWERS:
         return False
     p = float(node.p.value)
-    return p > 2 and p % 1 == 0 and np.log2(p) % 1 != 0
+    return p > 2 and p % 1 == 0 and np.log2(p) % 1 != 0 and not node.args[0].is_nonneg()
 
 
 def power(node: Any, forms: list[Form]) -> Form:
