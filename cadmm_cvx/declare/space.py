@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import product
+from math import prod
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common import csr
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.declare.errors import ModelError
 
@@ -29,7 +31,7 @@ def domain(variable: cp.Variable) -> list[Any]:
                 f"{variable.name()} is complex, so the attribute {name} has no meaning. "
                 "Put a constraint on its cp.real instead"
             )
-    return variable.domain
+    return variable.domain if given else []
 
 
 def _basis(variable: cp.Variable) -> sp.csr_array | None:
@@ -44,6 +46,8 @@ def _basis(variable: cp.Variable) -> sp.csr_array | None:
         hermitian or has["symmetric"] or has["diag"] or has["sparsity"] or variable.is_complex()
     ):
         return None
+    if (hermitian or has["symmetric"]) and not variable.is_complex():
+        return _symmetric(shape)
     real = imaginary = eye = sp.eye_array(size, format="csc")
     places = np.arange(size).reshape(shape)
     if has["diag"]:
@@ -59,6 +63,16 @@ def _basis(variable: cp.Variable) -> sp.csr_array | None:
     return sp.hstack([*parts, 1j * imaginary] if variable.is_complex() else parts, format="csr")
 
 
+def _symmetric(shape: tuple[int, ...]) -> sp.csr_array:
+    """Each entry has one coordinate, which it shares with its mirror image."""
+    (i, j), size = np.triu_indices(shape[-1]), prod(shape)
+    count, index = prod(shape[:-2]) * len(i), sp.get_index_dtype(maxval=size)
+    columns, entries = np.empty(shape, index), np.empty(shape)
+    columns[..., i, j] = columns[..., j, i] = np.arange(count).reshape(*shape[:-2], len(i))
+    entries[...] = np.where(np.eye(shape[-1]), 1.0, np.sqrt(0.5))
+    return csr.made(entries.ravel(), columns.ravel(), np.arange(size + 1, dtype=index), count)
+
+
 def _value(variable: cp.Variable) -> Array:
     """As `.value`, which warns for a variable with a sparsity pattern."""
     return dense(variable.value if variable.sparse_idx is None else variable.value_sparse)
@@ -67,13 +81,18 @@ def _value(variable: cp.Variable) -> Array:
 class Space:
     """The layout of some variables in a real vector. Entries are in C order."""
 
-    def __init__(self, variables: Sequence[cp.Variable], listed: bool = True) -> None:
+    def __init__(
+        self, variables: Sequence[cp.Variable], listed: bool = True, like: "Space | None" = None
+    ) -> None:
+        """`like` has the bases of some of the variables already."""
+        known = like.bases if like else {}
         self.variables, self.listed = list(variables), listed
         self.bases: dict[int, sp.csr_array | None] = {}
         self.columns: dict[int, slice] = {}
         self.size = 0
         for variable in variables:
-            basis = self.bases[variable.id] = _basis(variable)
+            basis = known[variable.id] if variable.id in known else _basis(variable)
+            self.bases[variable.id] = basis
             width = variable.size if basis is None else basis.shape[1]
             self.columns[variable.id] = slice(self.size, self.size + width)
             self.size += width
@@ -116,7 +135,7 @@ class Space:
     def coordinates(self, variable: cp.Variable, values: Array) -> Array:
         """A row of the variable's own coordinates for each of these values."""
         basis, rows = self.bases[variable.id], values.reshape(len(values), variable.size)
-        return (rows if basis is None else rows @ basis.conj()).real
+        return (rows if basis is None else (basis.T @ rows.conj().T).T).real
 
     def assign(self, point: Array) -> None:
         """Set each variable's `.value`, without cvxpy's check against its attributes."""

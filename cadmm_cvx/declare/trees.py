@@ -23,7 +23,8 @@ def _below(node: Any) -> list[Any]:
         return [leaf for leaf in found if leaf.id in free or isinstance(leaf, cp.Parameter)]
     if type(node) is cp.perspective:
         return [node.f, node.args[0]]
-    data = node.get_data() or ()  # huber's M and power's p are not arguments
+    if not (data := node.get_data()):  # huber's M and power's p are not arguments
+        return node.args
     return [*node.args, *(item for item in data if isinstance(item, cp.Expression))]
 
 
@@ -44,24 +45,29 @@ class Contents(NamedTuple):
 
 def contents(roots: Iterable[Any]) -> Contents:
     """Found without recursion, so that depth can be refused."""
-    found, classes, hollow, seen, written = {}, set(), False, 0, 0
+    found, hollow, seen, written = {}, False, 0, 0
+    classes: dict[type, bool] = {}  # and whether their nodes need a look; `isinstance` is slow here
     level = {id(root): (root, 1) for root in roots}  # with how often each is used
     for _ in range(MAX_DEPTH + 1):
         below: dict[int, tuple[Any, int]] = {}
         for node, uses in level.values():
-            if isinstance(node, cp.Variable | cp.Parameter):
-                found[node.id] = node
-            classes.add(type(node))
-            hollow, seen, written = hollow or is_hollow(node), seen + 1, written + uses
+            seen, written, kind = seen + 1, written + uses, type(node)
+            if kind not in classes:
+                classes[kind] = issubclass(kind, (cp.Variable, cp.Parameter, cp.Power))
+            if classes[kind]:
+                hollow = hollow or is_hollow(node)
+                if not node.args:
+                    found[node.id] = node
             for item in _below(node):
-                below[id(item)] = item, uses + below.get(id(item), (item, 0))[1]
+                key = id(item)
+                below[key] = item, uses + below[key][1] if key in below else uses
         if written > MAX_WRITTEN + MAX_DEPTH * seen:
             raise ModelError(
                 f"written out, the expression has over {MAX_WRITTEN:,} parts, since it uses "
                 "some again and again. Give a recursion's steps variables, tied by equalities"
             )
         if not (level := below):
-            plain = not (hollow or classes & IMPLICIT)
+            plain = not (hollow or classes.keys() & IMPLICIT)
             return Contents(list(found.values()), frozenset(classes), plain)
     raise ModelError(
         f"the expression is nested more than {MAX_DEPTH} levels deep. "

@@ -1,7 +1,6 @@
 """Build forms so that the usual spellings of one function give one form."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -98,10 +97,18 @@ def product(a: Form, b: Form, rule: Callable[[Form, Form], Form] = quarter_squar
     for left, right in ((a, b), (b, a)):
         if not left.terms and (left.B is None or not matrices.stored(left.B).any()):
             return right * left.c
-    for sign in (1.0, -1.0):
+    for sign in (1.0, -1.0) if _may_be_parallel(a, b) else ():
         if _same(a, b * sign):
             return square(a) * sign
     return rule(a, b)
+
+
+def _may_be_parallel(a: Form, b: Form) -> bool:
+    """A look at the first rows, which mostly saves subtracting all."""
+    if a.B is None or b.B is None:
+        return True
+    first = (np.abs(matrices.dense(matrices.take(B, np.zeros(1, int)))) for B in (a.B, b.B))
+    return np.array_equal(*first)
 
 
 def is_smooth(form: Form) -> bool:
@@ -125,7 +132,7 @@ def fold_hinges(forms: list[Form]) -> list[Form]:
     (a,), (b,) = forms[0].terms, forms[1].terms
     if a.arg.terms or not np.array_equal(a.owner, b.owner) or not _same(a.arg, -b.arg):
         return forms
-    hinge = replace(a, weight=a.weight + b.weight).alone(forms[0].size)
+    hinge = a.but(weight=a.weight + b.weight).alone(forms[0].size)
     return [hinge, place(b, b.arg, forms[0].size), forms[0].affine, forms[1].affine]
 
 
@@ -151,4 +158,4 @@ def place(term: Term, pieces: Form, size: int) -> Form:
 def by_sign(term: Term) -> list[tuple[Term, bool]]:
     """The pieces with a positive weight (True), and those with a negative one, made positive."""
     parts = [(term.pieces(np.flatnonzero(term.weight * s > 0)), s > 0) for s in (1, -1)]
-    return [(replace(t, weight=np.abs(t.weight)), up) for t, up in parts if len(t.owner)]
+    return [(t.but(weight=np.abs(t.weight)), up) for t, up in parts if len(t.owner)]

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.common.matrices import Array, dense, row_squares
+from cadmm_cvx.common.matrices import Array, dense, row_squares, spans
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
@@ -21,20 +21,38 @@ APART = 1e-5  # of the size of its terms. Rules may drop what is rounding in the
 JOLT = 1e-9  # a relative change of the arguments, far above rounding, which shows any cancellation
 
 
+def kind_of(node: Any, form: Form, known: dict[int, int]) -> tuple[Any, ...]:
+    """Equal for expressions that are written and read alike, whatever their sizes and numbers."""
+
+    def written(node: Any) -> int:
+        if (key := id(node)) not in known:
+            own = type(node), len(node.shape), str(getattr(node, "axis", ""))
+            known[key] = hash((own, *dict.fromkeys(map(written, node.args))))
+        return known[key]
+
+    terms = (term for inner in form.walk() for term in inner.terms)
+    return written(node), form.is_complex, *(term.fn.name for term in terms)
+
+
 class Audit:
     """Compares forms over one space with cvxpy's values. The user's variables keep theirs."""
 
     def __init__(self, space: Space, lower: Callable[[Any], Form]) -> None:
         self._lower, self._rng = lower, np.random.default_rng(0)
-        self._variables = {v.id: self._drawn(v) for v in space.variables}
-        flat = (space.coordinates(v, self._variables[v.id]) for v in space.variables)
-        self._points = np.hstack(list(flat))
-
-    def _drawn(self, variable: cp.Variable) -> Array:
-        """A value for each point. cvxpy gives it its structure, so our bases are checked too."""
         low, high = RANGES.T[..., None]
-        values = low + (high - low) * self._rng.random((len(RANGES), variable.size))
-        if variable.is_complex():
+        sizes = [variable.size for variable in space.variables]
+        self._points = low + (high - low) * self._rng.random((len(RANGES), sum(sizes)))
+        self._variables = {
+            variable.id: self._fitting(variable, self._points[:, span])
+            for variable, span in zip(space.variables, spans(sizes), strict=True)
+        }
+        if any(variable.num_attributes for variable in space.variables):
+            flat = [space.coordinates(v, self._variables[v.id]) for v in space.variables]
+            self._points = np.hstack(flat)
+
+    def _fitting(self, variable: cp.Variable, values: Array) -> Array:
+        """A value for each point. cvxpy gives it its structure, so our bases are checked too."""
+        if variable.num_attributes and variable.is_complex():
             values = values * np.exp(1j * self._rng.random(values.shape))
         values = values.reshape(len(RANGES), *variable.shape)
         return _structured(variable, values) if variable.num_attributes else values
@@ -47,7 +65,10 @@ class Audit:
         """Our values. Rounding grows through a tree, so a misfit is judged one atom at a time."""
         ours = np.array([form.value(point) for point in self._points])
         theirs = np.reshape(self._theirs(node, memo), ours.shape)
-        seen, error = np.isfinite(theirs), np.abs(ours - theirs)
+        error = np.abs(ours - theirs)
+        if (error.max(axis=0) < EQUAL * np.abs(theirs).max(axis=0)).all():
+            return ours
+        seen = np.isfinite(theirs)
         largest = np.max(np.abs(theirs), axis=0, where=seen, initial=-1.0)  # −1 if unseen
         if np.all(np.max(error, axis=0, where=seen, initial=0.0) <= EQUAL * largest):
             return ours

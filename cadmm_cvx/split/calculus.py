@@ -1,6 +1,6 @@
 """The rules that write a form as convex minus convex, and the moduli that follow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,9 @@ def pair(form: Form) -> Pair:
     """Sums and scalings: a negative weight swaps the two sides."""
     plus, minus = [form.affine], [_zero(form.size)]
     for whole in form.terms:
+        if _is_plainly_convex(whole):
+            plus.append(whole.alone(form.size))
+            continue
         for term, positive in algebra.by_sign(whole):
             g, c = _piece(term)
             g, c = (g, c) if positive else (c, g)
@@ -37,6 +40,12 @@ def pair(form: Form) -> Pair:
             plus.append(place(term, _stated(g), form.size))
             minus.append(place(term, c, form.size))
     return total(plus), total(minus)
+
+
+def _is_plainly_convex(term: Term) -> bool:
+    """Whether it is a loss, norm or maximum of affine rows, with positive weights."""
+    plain = not term.arg.terms and term.fn in (SQUARE, ABS, POS, HUBER, LOGISTIC, NORM, MAX)
+    return plain and term.weight.dtype.kind == "f" and term.weight.min(initial=1.0) > 0
 
 
 def _stated(form: Form) -> Form:
@@ -48,6 +57,8 @@ def _stated(form: Form) -> Form:
 
 def as_convex(form: Form) -> Form | None:
     """The form in the terms that prove it convex, or None."""
+    if not form.terms:
+        return form
     try:
         g, c = pair(form)
     except ModelError:
@@ -78,9 +89,15 @@ def is_loose(form: Form, shared: int) -> bool:
         quadratic = all(t.fn is SQUARE and _is_shared_affine(t.arg, shared) for t in arg.terms)
         if quadratic and (plain or term.fn in (ABS, POS, MAX)):
             continue
-        if _piece(term)[1].terms:
+        if _is_indefinite(arg) or _piece(term)[1].terms:
             return True
     return False
+
+
+def _is_indefinite(form: Form) -> bool:
+    """Whether it has squares of affine rows with both signs, as a product has."""
+    squares = (t for t in form.terms if t.fn is SQUARE and not t.arg.terms)
+    return any(t.weight.min() < 0 < t.weight.max() for t in squares)
 
 
 def is_one_sided(form: Form) -> bool:
@@ -96,7 +113,7 @@ def _piece(term: Term) -> Pair:
         return _enveloped(fn, arg, params[0])
     if isinstance(fn, Penalty):
         return pair(fn.split(arg, *params))
-    same = replace(term, owner=np.arange(count), weight=np.ones(count))
+    same = term.but(owner=np.arange(count), weight=np.ones(count))
     if not arg.terms or isinstance(fn, Foreign):
         return same.alone(count), _zero(count)
     if fn is NORM:
@@ -107,7 +124,7 @@ def _piece(term: Term) -> Pair:
     if fn is not POS and getattr(fn, "even", False) and not g.terms:
         arg, g, c = -arg, _stated(c) - g, _zero(count)
     if not c.terms and (fn in (POS, MAX, LOGISTIC) or is_nonneg(g)):
-        return (g if fn is ABS else replace(same, arg=g).alone(count)), _zero(count)
+        return (g if fn is ABS else same.but(arg=g).alone(count)), _zero(count)
     _stated(c)
     if fn is POS:
         return maximum([g, c]), c

@@ -1,6 +1,6 @@
 """The way back from the lowered constraints' multipliers to cvxpy's `dual_value`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,8 @@ class Duals:
         """The lowered constraint, with its pieces' places as their `source`."""
         top, self.size = self.size, self.size + len(entries)
         self.sources.append(Source(constraint, slice(top, self.size), entries, factors))
-        terms = (replace(term, source=top + np.arange(len(term.owner))) for term in form.terms)
-        return replace(form, terms=tuple(terms))
+        terms = (term.but(source=np.arange(top, top + len(term.owner))) for term in form.terms)
+        return Form(form.B, form.c, tuple(terms))
 
     def forget(self, places: slice) -> None:
         """For constraints that are to be lowered again."""

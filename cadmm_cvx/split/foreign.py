@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import hermitian_wrap, nonneg_wrap, nonpos_wrap, symmetric_wrap
 
-from cadmm_cvx.common.matrices import Array, dense
+from cadmm_cvx.common.matrices import Array, dense, spans
 from cadmm_cvx.split import cones, known
 from cadmm_cvx.split.slopes import MARGIN, TINY
 
@@ -28,7 +29,7 @@ class Slot:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape)) * (2 if self.complex else 1)
+        return prod(self.shape) * (2 if self.complex else 1)
 
     def fill(self, flat: Any) -> Any:
         """The argument from its flat entries, be they numbers or cvxpy expressions."""
@@ -99,7 +100,7 @@ class Foreign:
         """For each slot, its entries in an argument of this size."""
         if self.elementwise:
             return [np.arange(k, size, len(self.slots)) for k in range(len(self.slots))]
-        return np.split(np.arange(size), np.cumsum([slot.size for slot in self.slots])[:-1])
+        return [np.arange(span.start, span.stop) for span in spans([s.size for s in self.slots])]
 
     def _values(self, t: Array) -> list[Array]:
         return [s.fill(t.ravel()[r]) for s, r in zip(self.slots, self.rows(t.size), strict=True)]

@@ -7,7 +7,8 @@ like: ten thousand terms of one kind become one term with ten thousand rows.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,12 @@ class Term:
     def places(self) -> Array:
         return np.full(len(self.owner), -1) if self.source is None else self.source
 
+    def but(self, **changes: Any) -> Term:
+        """As `dataclasses.replace`, which takes longer than the arithmetic on a small term."""
+        term = object.__new__(Term)
+        vars(term).update(vars(self), **changes)
+        return term
+
     def argument(self, x: Array) -> Array:
         t = self.arg.value(x)
         return t.reshape(-1, self.width) if self.width > 1 else t
@@ -58,11 +65,18 @@ def spread(index: Array, width: int) -> Array:
     return (index[:, None] * width + np.arange(width)).ravel()
 
 
+def _each(values: Array, count: int) -> Array:
+    """One value for each of so many entries."""
+    return values if values.shape == (count,) else np.full(count, values)
+
+
 def _is_identity(index: Array, size: int) -> bool:
-    return len(index) == size and bool((index == np.arange(size)).all())
+    return len(index) == size and not np.count_nonzero(index != np.arange(size))
 
 
 def _merge(terms: Sequence[Term]) -> tuple[Term, ...]:
+    if len(terms) < 2:
+        return tuple(terms) if terms and len(terms[0].owner) else ()
     kinds: dict[Any, list[Term]] = {}
     for term in terms:
         if len(term.owner):
@@ -119,16 +133,16 @@ class Form:
 
     @property
     def is_complex(self) -> bool:
-        return any(
-            np.iscomplexobj(a) for a in (self.matrix, self.c, *(t.weight for t in self.terms))
-        )
+        if self.c.dtype.kind == "c" or (self.B is not None and self.B.dtype.kind == "c"):
+            return True
+        return "c" in [term.weight.dtype.kind for term in self.terms]
 
     def value(self, x: Array) -> Array:
         total = self.c if self.B is None else self.B @ x + self.c
         for term in self.terms:
             pieces = term.weight * term.fn.value(term.argument(x), *term.params)
             total = total + np.bincount(term.owner, pieces.real, self.size)
-            if np.iscomplexobj(pieces):
+            if pieces.dtype.kind == "c":
                 total = total + 1j * np.bincount(term.owner, pieces.imag, self.size)
         return total
 
@@ -152,17 +166,17 @@ class Form:
 
     def map(self, change: Callable[[Matrix], Matrix]) -> Form:
         """The form with every B changed, as a change of variables does."""
-        terms = tuple(replace(t, arg=t.arg.map(change)) for t in self.terms)
+        terms = tuple(t.but(arg=t.arg.map(change)) for t in self.terms)
         return Form(None if self.B is None else change(self.B), self.c, terms)
 
     def shifted(self, origin: Array) -> Form:
         """The form as a function of x − origin."""
-        terms = tuple(replace(t, arg=t.arg.shifted(origin)) for t in self.terms)
+        terms = tuple(t.but(arg=t.arg.shifted(origin)) for t in self.terms)
         return Form(self.B, self.c if self.B is None else self.B @ origin + self.c, terms)
 
     def part(self, pick: Callable[[Any], Any]) -> Form:
         """The real or the imaginary part, as `pick` takes it from an array."""
-        terms = [replace(t, weight=pick(t.weight)) for t in self.terms]
+        terms = [t.but(weight=pick(t.weight)) for t in self.terms]
         B = None if self.B is None else pick(self.B)
         B = B.copy() if B is not None and B is not self.B else B
         return Form(B, pick(self.c), _merge([t.pieces(np.flatnonzero(t.weight)) for t in terms]))
@@ -178,7 +192,7 @@ class Form:
             owner = np.repeat(np.arange(len(rows)), high - low)
             within = np.arange(len(owner)) - np.searchsorted(owner, owner)
             if len(owner):
-                terms.append(replace(term.pieces(order[low[owner] + within]), owner=owner))
+                terms.append(term.pieces(order[low[owner] + within]).but(owner=owner))
         B = None if self.B is None else matrices.take(self.B, rows)
         return Form(B, self.c[rows], tuple(terms))
 
@@ -189,16 +203,18 @@ class Form:
         c = np.zeros(count, self.c.dtype)
         np.add.at(c, owner, self.c)
         B = None if self.B is None else matrices.collect(self.B, owner, count)
-        return Form(B, c, tuple(replace(t, owner=owner[t.owner]) for t in self.terms))
+        return Form(B, c, tuple(t.but(owner=owner[t.owner]) for t in self.terms))
 
     def sums(self, width: int) -> Form:
         """The sum of each `width` neighbours."""
+        if width == 1:
+            return self
         return self.collect(np.arange(self.size) // width, self.size // width)
 
     def apply(self, fn: Any, *params: Any, width: int = 1) -> Form:
         """fn of each entry, or of each `width` neighbours."""
         count = self.size // width
-        arrays = tuple(np.broadcast_to(np.asarray(p, float), count) for p in params)
+        arrays = tuple(_each(np.asarray(p, float), count) for p in params)
         return Term(fn, self, arrays, np.arange(count), np.ones(count), width).alone(count)
 
     def __add__(self, other: Form | Array | float) -> Form:
@@ -213,9 +229,11 @@ class Form:
         return self * -1.0
 
     def __mul__(self, factor: Array | complex) -> Form:
-        factors = np.broadcast_to(factor, self.size)
-        terms = tuple(replace(t, weight=t.weight * factors[t.owner]) for t in self.terms)
-        if not factors.all():
+        if isinstance(factor, float) and factor == 1:
+            return self
+        factors = _each(np.asarray(factor), self.size)
+        terms = tuple(t.but(weight=t.weight * factors[t.owner]) for t in self.terms)
+        if terms and np.count_nonzero(factors) < len(factors):
             terms = _merge([t.pieces(np.flatnonzero(t.weight)) for t in terms])
         B = None if self.B is None else matrices.scale(self.B, factors)
         return Form(B, self.c * factors, terms)
@@ -223,15 +241,14 @@ class Form:
 
 def constant(values: Any) -> Form:
     flat = matrices.dense(values).ravel()
-    return Form(None, flat.astype(complex if np.iscomplexobj(flat) else float))
+    return Form(None, flat.astype(complex if flat.dtype.kind == "c" else float))
 
 
 def total(forms: Sequence[Form]) -> Form:
     """The sum of forms of one size."""
-    B = None
-    for form in forms:
-        B = matrices.add(B, form.B)
-    c = sum((form.c for form in forms[1:]), forms[0].c)
+    B, c = forms[0].B, forms[0].c
+    for form in forms[1:]:
+        B, c = matrices.add(B, form.B), c + form.c
     return Form(B, c, _merge([term for form in forms for term in form.terms]))
 
 
@@ -240,10 +257,9 @@ def stack(forms: Sequence[Form]) -> Form:
     if len(forms) == 1:
         return forms[0]
     sizes = [form.size for form in forms]
-    tops = np.cumsum([0, *sizes])
     terms = [
-        replace(term, owner=term.owner + top)
-        for form, top in zip(forms, tops, strict=False)
+        term.but(owner=term.owner + top)
+        for form, top in zip(forms, accumulate(sizes, initial=0), strict=False)
         for term in form.terms
     ]
     B = matrices.stack([form.B for form in forms], sizes)
@@ -252,6 +268,8 @@ def stack(forms: Sequence[Form]) -> Form:
 
 def weave(forms: Sequence[Form]) -> Form:
     """Forms of one size, entry by entry: a₀, b₀, a₁, b₁ and so on."""
+    if len(forms) == 1:
+        return forms[0]
     return stack(forms).take(
         np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T.ravel()
     )

@@ -42,18 +42,18 @@ def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
             entries, parts = np.tile(entries, 2), np.append(parts, 1j * parts)
         if form.terms:
             lower.no_split()
-        factors = _legible(form)
-        return noted((form * factors).apply(ZERO).sums(form.size), entries, factors * parts)
+        form, factors = _legible(form)
+        return noted(form.apply(ZERO).sums(form.size), entries, factors * parts)
     if kind in INEQUALITIES:
         form = _rounded(lower.root(constraint.expr), constraint, lower) * INEQUALITIES[kind]
-        bounded = np.flatnonzero(form.c != -np.inf)
+        bounded = (form.c != -np.inf).nonzero()[0]
         if not len(bounded):
             return noted(constant(0.0), bounded, np.zeros(0))
         if (rows := calculus.as_convex(form := form.take(bounded))) is None:
             lower.no_split()
             rows = form
-        factors = _legible(rows)
-        return noted((rows * factors).apply(BELOW).sums(rows.size), bounded, factors)
+        rows, factors = _legible(rows)
+        return noted(rows.apply(BELOW).sums(rows.size), bounded, factors)
     forms = [lower.root(arg) for arg in constraint.args]
     if any(form.terms for form in forms):
         if kind not in (cp.PSD, cp.SOC):
@@ -67,10 +67,12 @@ def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
 
 def _rounded(form: Form, constraint: Any, lower: Lowering) -> Form:
     """A row without variables, such as 0.1 + 0.2 <= 0.3, may be off by rounding."""
+    if lower.version_1 or not np.count_nonzero(form.c):
+        return form
     fixed = np.ones(form.size, bool) if form.B is None else row_counts(form.B) == 0
     for term in form.terms:
         fixed[term.owner] = False
-    if lower.version_1 or not form.c[fixed].any():
+    if not np.count_nonzero(form.c[fixed]):
         return form
     sides = (lower.fresh()(arg).c.reshape(arg.shape) for arg in constraint.args)
     sizes = np.ravel(sum(map(np.abs, sides)))
@@ -89,9 +91,10 @@ def _cones(cone: Any, forms: list[Form]) -> Iterator[tuple[Form, Array]]:
         yield whole(cone, forms, 1), entries
 
 
-def _legible(form: Form) -> Array:
-    """Factors that lengthen short linear rows, so that a small violation is a small distance."""
-    if form.terms or form.B is None:
-        return np.ones(form.size)
-    length = np.sqrt(row_squares(form.B))
-    return 1 / np.where((length > 0) & (length < 1), length, 1.0)
+def _legible(form: Form) -> tuple[Form, Array]:
+    """Short linear rows lengthened, so that a small violation is a small distance; and by what."""
+    if form.terms or form.B is None or (squares := row_squares(form.B)).min() >= 1:
+        return form, np.ones(form.size)
+    length = np.sqrt(squares)
+    factors = 1 / np.where((length > 0) & (length < 1), length, 1.0)
+    return form * factors, factors

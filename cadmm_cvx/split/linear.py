@@ -1,6 +1,8 @@
 """Lower cvxpy's affine atoms: sums, products, and everything that moves entries about."""
 
 from collections.abc import Callable
+from itertools import accumulate
+from math import prod
 from typing import Any, Protocol
 
 import cvxpy as cp
@@ -17,7 +19,7 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
-from cadmm_cvx.common import matrices
+from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.matrices import Array, Matrix, dense, tidy
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra
@@ -38,7 +40,10 @@ PROBED = {cp.cumsum, cp.conv, cp.convolve, cp.kron}  # linear in one argument, i
 class Lower(Protocol):
     """See `Lowering`."""
 
+    version_1: bool
+
     def __call__(self, node: Any) -> Form: ...
+    def merged(self, how: Callable[[list[Form]], Form], forms: list[Form]) -> Form: ...
     def once(self, node: Any) -> Form: ...
     def product(self, a: Form, b: Form) -> Form: ...
     def quotient(self, a: Form, b: Form) -> Form: ...
@@ -46,21 +51,24 @@ class Lower(Protocol):
 
 def variable(node: cp.Variable, space: Space) -> Form:
     columns, basis = space.columns[node.id], space.bases[node.id]
-    shape = columns.stop - columns.start, space.size
-    eye = np.eye if shape[0] * shape[1] <= matrices.SMALL else sp.eye_array
-    B = eye(*shape, k=columns.start)
+    count = columns.stop - columns.start
+    if count * space.size <= matrices.SMALL:
+        B = np.eye(count, space.size, columns.start)
+    else:
+        B = csr.selection(columns.start, count, space.size)
     return Form(tidy(B if basis is None else basis @ B), np.zeros(node.size))
 
 
-def _numbers(shape: tuple[int, ...]) -> Array:
-    return np.arange(int(np.prod(shape))).reshape(shape)
+def _numbers(shape: tuple[int, ...], first: int = 0) -> Array:
+    return np.arange(first, first + prod(shape)).reshape(shape)
 
 
 def broadcast(node: Any, forms: list[Form]) -> list[Form]:
     """The node's arguments in the node's shape."""
+    size = node.size
     return [
         form
-        if form.size == node.size
+        if form.size == size
         else form.take(np.broadcast_to(_numbers(arg.shape), node.shape).ravel())
         for arg, form in zip(node.args, forms, strict=True)
     ]
@@ -95,20 +103,43 @@ def _matrix(node: Any, shape: tuple[int, int]) -> Matrix:
     return tidy(value) if sp.issparse(value) else np.asarray(value)
 
 
+def _kron(before: int, matrix: Matrix, after: int, version_1: bool) -> Matrix:
+    """I ⊗ matrix ⊗ I. The hash of a version-1 checkpoint has the zeros that scipy stores."""
+    if before == after == 1:
+        return matrix
+    if version_1:
+        eye = sp.eye_array(before * after)
+        return sp.kron(matrix, eye) if before == 1 else sp.kron(eye, matrix)
+    rows = matrix.tocsr() if sp.issparse(matrix) else matrices.compressed(matrix)
+    return csr.kron(before, rows, after)
+
+
+def _placed(matrix: Matrix, columns: slice, space: Space) -> Matrix:
+    """A variable's factor among all columns, without a product with rows of the identity."""
+    size = matrix.shape[0] * space.size
+    if sp.issparse(matrix) or size > max(matrices.SMALL, matrices.FULL * matrix.size):
+        return tidy(matrices.widened(matrix, space.size, 0, columns.start))
+    B = np.zeros((len(matrix), space.size), matrix.dtype)
+    B[:, columns] = matrix
+    return B
+
+
 def _matmul(node: Any, lower: Lower, space: Space) -> Form:
     a, b = node.args
     inner = a.shape[-1] if a.shape else 1
     rows, columns = a.size // inner, b.size // inner
     if max(a.ndim, b.ndim) <= 2 and (a.is_constant() or b.is_constant()):
         if a.is_constant():
-            matrix, other = _matrix(a, (rows, inner)), b
-            matrix = matrix if columns == 1 else sp.kron(matrix, sp.eye_array(columns))
+            matrix, other, before, after = _matrix(a, (rows, inner)), b, 1, columns
         else:
-            matrix, other = _matrix(b, (inner, columns)).T, a
-            matrix = matrix if rows == 1 else sp.kron(sp.eye_array(rows), matrix)
-        if isinstance(other, cp.Variable) and space.plain and other.size == space.size:
-            return Form(tidy(matrix), np.zeros(node.size))  # the user's data, not a copy
-        return left(tidy(matrix), lower(other))
+            matrix, other, before, after = _matrix(b, (inner, columns)).T, a, rows, 1
+        matrix = tidy(_kron(before, matrix, after, lower.version_1))
+        if isinstance(other, cp.Variable) and space.bases[other.id] is None:
+            if space.plain and other.size == space.size:
+                return Form(matrix, np.zeros(node.size))  # the user's data, not a copy
+            if not lower.version_1:
+                return Form(_placed(matrix, space.columns[other.id], space), np.zeros(node.size))
+        return left(matrix, lower(other))
     i = _numbers(a.shape if a.ndim > 1 else (1, inner))[..., :, None, :]
     j = _numbers(b.shape if b.ndim > 1 else (inner, 1)).swapaxes(-1, -2)[..., None, :, :]
     i, j = np.broadcast_arrays(i, j)
@@ -117,10 +148,10 @@ def _matmul(node: Any, lower: Lower, space: Space) -> Form:
 
 def _move(node: Any, forms: list[Form]) -> Form:
     """Let the atom move the entries' numbers, and move the entries alike. 0 is a new zero."""
-    tops = np.cumsum([1] + [form.size for form in forms])
-    numbers = [_numbers(arg.shape) + top for arg, top in zip(node.args, tops, strict=False)]
+    tops = accumulate((form.size for form in forms), initial=1)
+    numbers = [_numbers(arg.shape, top) for arg, top in zip(node.args, tops, strict=False)]
     source = dense(node.numeric(numbers)).ravel().astype(int)
-    if source.all():
+    if np.count_nonzero(source) == len(source):
         return stack(forms).take(source - 1)
     return stack([constant(0.0), *forms]).take(source)
 
@@ -131,11 +162,16 @@ def _probe(node: Any, lower: Callable[[Any], Form]) -> Form | None:
     if len(free) > 1:
         return None
     values = [dense(arg.value) if arg.is_constant() else None for arg in node.args]
-    arg, columns = node.args[free[0]], []
+    arg, entries, places = node.args[free[0]], [], []
     for k in range(arg.size):
         values[free[0]] = np.eye(1, arg.size, k).reshape(arg.shape)
-        columns.append(sp.csr_array(dense(node.numeric(values)).reshape(1, -1)))
-    return left(tidy(sp.vstack(columns).T), lower(arg))
+        column = dense(node.numeric(values)).ravel()
+        places.append((column != 0).nonzero()[0])
+        entries.append(column[places[-1]])
+    tops = np.cumsum([0, *map(len, places)])
+    index = sp.get_index_dtype(maxval=max(tops[-1], node.size))
+    indices, tops = np.concatenate(places, dtype=index), tops.astype(index)
+    return left(tidy(csr.made(np.concatenate(entries), indices, tops, node.size).T), lower(arg))
 
 
 def lower(node: Any, lower: Lower, space: Space) -> Form | None:
@@ -143,6 +179,9 @@ def lower(node: Any, lower: Lower, space: Space) -> Form | None:
     kind = type(node)
     if kind is MulExpression:
         return _matmul(node, lower, space)
+    if kind is AddExpression:
+        forms = broadcast(node, [lower(arg) for arg in node.args])
+        return lower.merged(total, algebra.fold_hinges(forms))
     if kind in MOVERS:
         return _move(node, list(map(lower.once if kind in INDICES else lower, node.args)))
     if kind in (cp.multiply, DivExpression):
@@ -165,7 +204,6 @@ def _trace(node: Any, forms: list[Form]) -> Form:
 
 
 RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
-    AddExpression: lambda node, forms: total(algebra.fold_hinges(broadcast(node, forms))),
     NegExpression: lambda node, forms: -forms[0],
     Sum: lambda node, forms: Form.sums(*groups(node, forms[0])),
     Trace: _trace,
@@ -173,4 +211,4 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     cp.imag: lambda node, forms: algebra.imag(forms[0]),
     cp.conj: lambda node, forms: forms[0].part(lambda a: a.conj()),
 }
-ATOMS = {MulExpression, cp.multiply, DivExpression, *MOVERS, *WRAPS, *PROBED, *RULES}
+ATOMS = {AddExpression, MulExpression, cp.multiply, DivExpression, *MOVERS, *WRAPS, *PROBED, *RULES}

@@ -7,6 +7,7 @@ import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from cadmm_cvx.common import matrices
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus, known, linear, literal
@@ -73,6 +74,14 @@ class Lowering:
             return algebra.quarter_squares(p, q)
 
         return literal.product(a, b) if self.literally else algebra.product(a, b, tight)
+
+    def merged(self, how: Callable[[list[Form]], Form], forms: list[Form]) -> Form:
+        """Their total or stack. Wide rows that were declared a few at a time end up sparse."""
+        if self.version_1 or self.space.size <= matrices.WIDE:
+            return how(forms)
+        if sum(len(form.terms) > 0 for form in forms) < 2:
+            return how(forms)
+        return how([f.map(matrices.thinned) if f.terms else f for f in forms]).map(matrices.tidy)
 
     def quotient(self, a: Form, b: Form) -> Form:
         self.no_split()

@@ -1,6 +1,7 @@
 """A declaration as groups of like agents, each lowered, checked and split."""
 
 import hashlib
+from cmath import isfinite
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus
-from cadmm_cvx.split.audit import Audit
+from cadmm_cvx.split.audit import Audit, kind_of
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.form import Form, constant, stack, total
@@ -25,8 +26,6 @@ from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.limits import limit
 from cadmm_cvx.split.lowering import Lowering, NoSplit
 from cadmm_cvx.split.maps import Numpy
-
-AUDITED = 8  # agents, evenly spread. So is the first of each kind.
 
 
 @dataclass(eq=False)
@@ -107,9 +106,16 @@ def _faulty(form: Form) -> Array:
     return bad
 
 
+def _is_finite(form: Form) -> bool:
+    """By sums of squares, which are quick. They may overflow where the data is sound."""
+    arrays = [] if form.B is None else [matrices.stored(form.B).ravel("K")]
+    arrays += [form.c, *(a for term in form.terms for a in (term.weight, *term.params))]
+    return isfinite(sum(a.dot(a) for a in arrays)) and all(_is_finite(t.arg) for t in form.terms)
+
+
 def _checked(group: Group) -> Group:
     for form in (group.objective, group.limits):
-        if (bad := np.flatnonzero(_faulty(form))).size:
+        if not _is_finite(form) and (bad := np.flatnonzero(_faulty(form))).size:
             raise ModelError(f"{group.label(bad[0])}: its data is not finite (NaN or infinite)")
     return group
 
@@ -141,7 +147,7 @@ class Model:
     def _merged(self, members: list[Member], role: str, literally: bool = False) -> Iterator[Group]:
         """A group for each kind of member. Those without a tight split are read literally."""
         kinds: dict[Any, list[tuple[Group, Member, slice]]] = {}
-        curved = []
+        curved, merged = [], self._lowerings[literally].merged
         for member in members:
             first = self.duals.size
             try:
@@ -160,8 +166,8 @@ class Model:
                 group = replace(
                     group,
                     agents=np.concatenate([g.agents for g in groups]),
-                    objective=stack([g.objective for g in groups]),
-                    limits=stack([g.limits for g in groups]),
+                    objective=merged(stack, [g.objective for g in groups]),
+                    limits=merged(stack, [g.limits for g in groups]),
                     labels=[member.label for member in own],
                 )
             if _checked(group).curved:
@@ -179,11 +185,13 @@ class Model:
 
     def _is_tight(self, group: Group) -> bool:
         try:
+            if not self._version_1 and calculus.is_loose(group.objective, group.shared):
+                return False
             if calculus.needs_proof(group.objective):
                 _ = group.split
-            return self._version_1 or not calculus.is_loose(group.objective, group.shared)
         except ModelError:
             return False
+        return True
 
     def _written(self, member: Member) -> Member:
         if isinstance(member.objective, ProxTerm) or member.contents.plain:
@@ -191,13 +199,13 @@ class Model:
         with blame(member.label):
             return written_out(member, self.space)
 
-    def _audit(self, lowering: Lowering, member: Member) -> None:
-        kind = member.contents.classes, *(form.kind for _, form in lowering.roots)
-        stride = len(self._declaration.agents) // AUDITED + 1
-        if member.first < 0 or not member.first % stride or kind not in self._audited:
-            self._audited.add(kind)
-            audit = Audit(lowering.space, lowering.fresh())
-            for node, form in lowering.roots:
+    def _audit(self, lowering: Lowering) -> None:
+        """The first expression of each kind."""
+        audit, known = None, dict[int, int]()
+        for node, form in lowering.roots:
+            if (kind := kind_of(node, form, known)) not in self._audited:
+                self._audited.add(kind)
+                audit = audit or Audit(lowering.space, lowering.fresh())
                 audit.check(node, form)
 
     def _group(self, member: Member, role: str, literally: bool) -> Group:
@@ -213,7 +221,7 @@ class Model:
             lowering = self._lowerings[literally]
             if member.private:
                 group.private = Space(member.private)
-                space = Space(self.space.variables + member.private)
+                space = Space(self.space.variables + member.private, like=self.space)
                 lowering = self._lowering(space, literally)
             lowering.domains, lowering.roots = [], []
             group.objective = lowering.root(member.objective)
@@ -223,12 +231,12 @@ class Model:
                 group.objective = algebra.real(group.objective)
             limits = [limit(each, lowering, self.duals) for each in member.constraints]
             limits = [_to_agents(form, count) for form in limits]
-            self._audit(lowering, member)
+            self._audit(lowering)
             while lowering.domains:
                 domain = lowering.domains.pop()
                 limits.append(_to_agents(limit(domain, lowering), count))
             if limits:
-                group.limits = total(limits)
+                group.limits = lowering.merged(total, limits)
         return group
 
     def only(self, agents: slice) -> "Model":
@@ -300,4 +308,4 @@ def _to_agents(form: Form, count: int) -> Form:
     """Give each agent of a vector expression the domain of its own entry, or else all of it."""
     if count > 1 and [(term.width, term.arg.size) for term in form.terms] == [(1, count)]:
         return form.terms[0].arg.apply(form.terms[0].fn)
-    return form.take(np.zeros(count, int))
+    return form if count == form.size == 1 else form.take(np.zeros(count, int))
