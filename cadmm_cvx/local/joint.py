@@ -8,10 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common import csr, matrices
+from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled, Units
@@ -23,7 +22,8 @@ class Joint(Space):
     """The shared variables, and then the private ones of some groups."""
 
     def __init__(self, shared: Space, groups: list[Group]) -> None:
-        super().__init__(shared.variables + [v for g in groups for v in g.private.variables])
+        own = [variable for group in groups for variable in group.private.variables]
+        super().__init__(shared.variables + own, like=shared)
         self.shared, self.groups = shared, groups
         self.tops = shared.size + np.cumsum([0, *(group.private.size for group in groups)])
 
@@ -39,6 +39,14 @@ def flattened(group: Group) -> Group:
     return replace(group, space=Joint(group.space, [group]), private=Space([]))
 
 
+def _rows(frame: Frame, first: int) -> Matrix:
+    """Of its change of variables, from this row on."""
+    size = len(frame.unit)
+    return (
+        csr.selection(first, size - first, size) if frame.change is None else frame.change[first:]
+    )
+
+
 def _frame(first: Frame, frames: list[Frame], shared: int) -> Frame:
     """`first`, and then the private part of each of the others."""
 
@@ -49,9 +57,7 @@ def _frame(first: Frame, frames: list[Frame], shared: int) -> Frame:
     if any(frame.change is not None for frame in (first, *frames)):
         parts, top = [], len(first.unit)
         for k, frame in enumerate((first, *frames)):
-            own = sp.eye_array(len(frame.unit), format="csr")
-            own = own if frame.change is None else frame.change
-            own = own[shared:] if k else own
+            own = _rows(frame, shared if k else 0)
             parts.append(matrices.widened(own, len(unit), shared, top if k else shared))
             top += own.shape[0] * bool(k)
         change = matrices.tidy(matrices.stack(parts, [part.shape[0] for part in parts]))

@@ -7,17 +7,21 @@ the normal equations, which square the condition number, cannot do without.
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpotrf, dpstrf, dtrtrs
 
 from cadmm_cvx.common import grams, matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.scale.rows import Table
+from cadmm_cvx.scale import descent
+from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
+from cadmm_cvx.scale.table import Table
 
 COLLINEAR = 1e-2  # the share of a column's length that is left, below which it is replaced
 EXACT = 4 * EPSILON  # below this share, what is left is rounding, and the column stays as it is
 ROUNDS = 4  # each resolves eight more digits, or one more power of a polynomial
 HOPELESS = 1e-6  # the same, if that would turn bounds or penalties: they may bind, and be enough
+CLEAR = 3 * COLLINEAR  # the same share, as a quick look with other weights must find it
+MISSED = 1e-3  # about the chance that a random probe does not show a collinear column
 FEW = 3  # how many columns with bounds or penalties one column may be written in
 
 
@@ -41,11 +45,52 @@ class Columns:
         return gram
 
 
-def decorrelation(table: Table, ratio: Array, first: int, size: int, team: Team) -> Matrix | None:
+def row_weights(table: Table, ratio: Array) -> Array:
+    """Those that give each row with several entries a length of 1."""
+    return np.where(table.counts > 1, 1 / table.squared_lengths(ratio * ratio), 0.0)
+
+
+def suspects(table: Table, ratio: Array) -> list[int]:
+    """The groups whose private columns may nearly explain others, by a quick look at each."""
+    if not table.own:
+        return []
+    weights, shared = row_weights(table, ratio), table.shared
+
+    def is_clear(B: Matrix, weights: Array) -> bool:
+        size, height = B.shape[1], np.count_nonzero(weights)
+        if not height or size > grams.DENSE_LIMIT:
+            return True
+        if height <= size - shared or size > grams.FEW:
+            return False
+        gram = grams.dense_sum([grams.Gram(B, weights)], size)
+        squares = gram.diagonal() + (gram.diagonal() == 0)
+        np.fill_diagonal(gram, squares)
+        factor, failed = dpotrf(gram[shared:, shared:])
+        if failed or not (factor.diagonal() ** 2 > CLEAR**2 * squares[shared:]).all():
+            return False
+        explained = matrices.row_squares(dtrtrs(factor, gram[shared:, :shared], trans=1)[0].T)
+        return bool((explained < (1 - CLEAR**2) * squares[:shared]).all())
+
+    return [k for k, own in table.own.items() if not is_clear(own.B, weights[own.rows])]
+
+
+def _is_well_conditioned(table: Table, weights: Array, size: int, team: Team) -> bool:
+    """If a column is collinear, a random force moves the columns far, or cannot be balanced."""
+    diagonal = summed(table.column_squares(weights), table, team)
+    diagonal[size:] = 0.0
+    length = np.sqrt(diagonal)
+    force = length * np.random.default_rng(0).standard_normal(table.size)
+    x = descent.descended(table, weights, diagonal, force, MISSED, team)
+    return x is not None and everywhere(np.abs(x * length).max() < 1 / COLLINEAR, team)
+
+
+def decorrelation(
+    table: Table, ratio: Array | None, first: int, size: int, team: Team
+) -> Matrix | None:
     """T for x = T·v on the first `size` columns, or None if they need none.
 
     Only the columns from `first` on explain others. A variable that a bound or a penalty sees
-    does so last, since it ceases to be a coordinate.
+    does so last, since it ceases to be a coordinate. `ratio` is the table's, if it is known.
     """
     mixed = table.counts > 1
     single = np.bincount(table.leading[table.counts == 1], minlength=table.size)[:size]
@@ -55,10 +100,14 @@ def decorrelation(table: Table, ratio: Array, first: int, size: int, team: Team)
         eligible &= single == 0
     if not 0 < eligible.sum() < height or size > grams.DENSE_LIMIT:
         return None
-    weights = np.where(mixed, 1 / table.squared_lengths(ratio * ratio), 0.0)
+    weights = row_weights(table, ratios(table, team) if ratio is None else ratio)
+    if descent.pays(table, size, team) and _is_well_conditioned(table, weights, size, team):
+        return None
     columns = Columns(table.factors(weights, size), size, team)
     # Free columns come first, and then earlier ones, so that rounding breaks no tie.
-    priority = np.where(single, 1.0, 2.0) * (1 + COLLINEAR * np.linspace(1, 0, size))
+    priority = np.where(single, 1.0, 2.0) * (
+        1 + COLLINEAR * np.arange(size)[::-1] / max(size - 1, 1)
+    )
     priority[~eligible] = 0.0
 
     gram, change, exact = columns.gram, np.eye(size), np.zeros(size, bool)

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.scale.rows import Table
+from cadmm_cvx.scale.table import Table
 
 SWEEPS = 100  # enough to undo nine decades at the slowest rate, which is a halving per sweep
 BALANCED = 1.3  # the sweeps end when no squared unit changes by more than this factor
@@ -49,11 +49,13 @@ def components(table: Table, team: Team) -> Array:
     """For each column, the first of those that rows connect it to, on any rank."""
 
     def firsts(graph: sp.csr_array) -> Array:
-        labels = connected_components(graph, directed=False)[1]
-        return np.unique(labels, return_index=True)[1][labels]
+        count, labels = connected_components(graph, directed=False)
+        first = np.full(count, len(labels))
+        np.minimum.at(first, labels, np.arange(len(labels)))
+        return first[labels]
 
     whole = table.counts.max(initial=0) == table.size
-    first = np.zeros(table.size, int) if whole else firsts(table.links())
+    first = np.zeros(table.size, int) if whole else firsts(table.links())[: table.size]
     if team.size > 1:
         ends = np.concatenate(team.gather(first[: table.shared]))
         starts = np.arange(len(ends)) % table.shared

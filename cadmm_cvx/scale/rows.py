@@ -1,15 +1,12 @@
-"""Every affine row of a model, wherever it is nested, as one table that copies no large data."""
+"""Every affine row of a model, wherever it is nested, with what is known of its size."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
@@ -94,7 +91,8 @@ def _degree(fn: Any) -> float:
 
 def _without_residue(term: Term) -> Form:
     """A product is a difference of squares. If its factors are parallel, one is only rounding."""
-    if term.fn is not SQUARE or term.arg.B is None or term.weight.min() * term.weight.max() >= 0:
+    mixed = term.fn is SQUARE and term.weight.min() < 0 < term.weight.max()
+    if term.arg.B is None or not mixed:
         return term.arg
     sizes, added = np.abs(term.weight) * matrices.row_squares(term.arg.B), term.weight > 0
     plus, minus = (np.bincount(term.owner, sizes * side)[term.owner] for side in (added, ~added))
@@ -134,8 +132,9 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
     c = arg.c - np.log(np.where(level > 0, level, 1.0)) if term.fn.name == "exp" else arg.c
     if term.fn is PRODUCT and not all(_degree(t.fn) > 0 for t in arg.terms):
         level = 0 * level  # in b·exp(t), the size is not shared out evenly
-    level = _by_row(term, level ** (1 / degree) if degree > 0 else 0 * level)
     zeros, power = np.zeros(arg.size), np.nan if term.fn is PRODUCT else degree * outer.degree
+    sized = degree > 0 and np.count_nonzero(level)
+    level = _by_row(term, level ** (1 / degree)) if sized else zeros
     weight = zeros if outer.weight is None else _by_row(term, outer.weight)
     if arg.B is not None:
         kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight
@@ -164,128 +163,3 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
         if known and power > 0:
             around = _Outer(weight[inner.owner] * np.abs(inner.weight) ** power, power)
         yield from _inside(inner, kind, level[inner.owner] / weights[inner.owner], around)
-
-
-@dataclass(frozen=True)
-class Slab:
-    """Some rows of the table. A slab with fewer columns than the table has the first ones."""
-
-    B: Matrix
-    rows: slice
-
-    @property
-    def columns(self) -> slice:
-        return slice(0, self.B.shape[1])
-
-
-class Table:
-    """The columns are the shared variables, then each group's private ones in turn."""
-
-    def __init__(self, groups: list[list[Leaf]], privates: list[int], shared: int) -> None:
-        self.shared, self.size = shared, shared + sum(privates)
-        large: list[Leaf] = []
-        small: list[Leaf] = []
-        private: list[Leaf] = []
-        top = shared
-        for own, count in zip(groups, privates, strict=True):
-            for leaf in own:
-                if count:
-                    private.append(
-                        leaf._replace(B=matrices.widened(leaf.B, self.size, shared, top))
-                    )
-                else:
-                    (large if leaf.B.size > matrices.SMALL else small).append(leaf)
-            top += count
-        self.slabs: list[Slab] = []
-        top = 0
-        for like in filter(None, [*([leaf] for leaf in large), small, private]):
-            heights = [len(leaf.c) for leaf in like]
-            B = matrices.stack([leaf.B for leaf in like], heights)
-            self.slabs.append(Slab(B, slice(top, top := top + sum(heights))))
-        ordered = [*large, *small, *private] or [plain_leaf(np.zeros((0, shared)))]
-        self.c, self.kind, self.level, self.degree, self.weight = (
-            np.concatenate(arrays) for arrays in zip(*(leaf[1:6] for leaf in ordered), strict=True)
-        )
-        tops = np.cumsum([len(leaf.c) for leaf in ordered])
-        self._groups = [
-            (slice(top - len(leaf.c), top), leaf.width)
-            for leaf, top in zip(ordered, tops, strict=True)
-            if leaf.width > 1
-        ]
-        self.counts = self._joined([matrices.row_counts(slab.B) for slab in self.slabs])
-        loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
-        self.counts[loose & (self.kind != Kind.loss)] = 0
-        self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
-
-    @staticmethod
-    def _joined(pieces: list[Array]) -> Array:
-        return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0, int), *pieces])
-
-    def pooled(self, values: Array, rows: Array) -> Array:
-        """The given rows get the root mean square of the given rows of their piece."""
-        result = values.copy() if self._groups else values
-        for span, width in self._groups:
-            own, taken = (a[span].reshape(-1, width) for a in (np.where(rows, values, 0.0), rows))
-            mean = np.sqrt(matrices.row_squares(own) / taken.sum(axis=1))
-            result[span] = np.where(rows[span], np.repeat(mean, width), values[span])
-        return result
-
-    def times(self, x: Array) -> Array:
-        """B·x."""
-        return self._joined([slab.B @ x[slab.columns] for slab in self.slabs])
-
-    def squared_lengths(self, squares: Array) -> Array:
-        """Σ_j B_ij²·squares_j."""
-        return self._joined([matrices.row_squares(s.B, squares[s.columns]) for s in self.slabs])
-
-    def _by_column(self, pieces: Iterator[Array]) -> Array:
-        total = np.zeros(self.size)
-        for piece in pieces:
-            total[: len(piece)] += piece
-        return total
-
-    def adjoint(self, r: Array) -> Array:
-        """Bᵀr."""
-        return self._by_column(r[slab.rows] @ slab.B for slab in self.slabs)
-
-    def column_squares(self, weights: Array) -> Array:
-        """Σ_i weights_i·B_ij²."""
-        return self._by_column(matrices.column_squares(s.B, weights[s.rows]) for s in self.slabs)
-
-    def column_counts(self, weights: Array) -> Array:
-        """The sum of the weights of the rows that see each column."""
-
-        def counted(slab: Slab) -> Array:
-            if self.counts[slab.rows].min() == slab.B.shape[1]:
-                return np.full(slab.B.shape[1], weights[slab.rows].sum())
-            if sp.issparse(slab.B):
-                return weights[slab.rows] @ (slab.B != 0)
-            own = weights[slab.rows]
-            return np.sum([own[r] @ (slab.B[r] != 0) for r in matrices.slabs(slab.B)], axis=0)
-
-        return self._by_column(map(counted, self.slabs))
-
-    def sized(self) -> Array:
-        """For each column, the number of rows that may say how large it is. A sign does not."""
-        sign = (self.kind == Kind.inequality) & (self.c == 0) & (self.counts == 1)
-        return self.column_counts(1.0 * ((self.kind != Kind.link) & (self.counts > 0) & ~sign))
-
-    def links(self) -> Matrix:
-        """A graph on the columns, in which those that share a row are connected."""
-        ends = [np.zeros((2, 0), int)]
-        for slab in self.slabs:
-            sparse = sp.issparse(slab.B)
-            for rows in [slice(None)] if sparse else matrices.slabs(slab.B):
-                i, j = (slab.B if sparse else slab.B[rows]).nonzero()
-                pairs = np.unique(self.leading[slab.rows][rows][i] * self.size + j)
-                ends.append(np.array(np.divmod(pairs, self.size)))
-        i, j = np.hstack(ends)
-        return sp.csr_array((np.ones(len(i)), (i, j)), shape=(self.size, self.size))
-
-    def factors(self, weights: Array, size: int | None = None) -> list[Gram]:
-        """The parts of the Gram matrix of the first `size` columns, or of all."""
-        size, parts = size or self.size, []
-        for slab in (slab for slab in self.slabs if weights[slab.rows].any()):
-            B = slab.B[:, :size] if slab.B.shape[1] > size else slab.B
-            parts.append(Gram(matrices.widened(B, size), weights[slab.rows]))
-        return parts

@@ -11,7 +11,8 @@ import numpy as np
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.equilibrate import BALANCED, SWEEPS, components, everywhere, summed, usable
-from cadmm_cvx.scale.rows import Kind, Table
+from cadmm_cvx.scale.rows import Kind
+from cadmm_cvx.scale.table import Table
 
 FINEST = 1e-9  # the least unit, beside the coordinate's value: it leaves seven digits to work in
 EXACT = 1e-6  # the unit of an exact fit, likewise, so that 1e-9 of it is still above rounding
@@ -34,10 +35,16 @@ class Sizes:
         self.component = components(table, team)
         self.home = self.component[table.leading]
         self.magnitude = np.zeros(table.size)
+        self._connected = not np.count_nonzero(self.component)
 
     def sums(self, home: Array, *values: Array) -> Array:
         """Add up each array within each component."""
-        own = np.array([np.bincount(home, each, self.table.size) for each in values], float)
+        own = np.zeros((len(values), self.table.size))
+        for k, each in enumerate(values):
+            if self._connected:
+                own[k, 0] = each.sum()
+            else:
+                own[k] = np.bincount(home, each, self.table.size)
         return summed(own, self.table, self.team)
 
     def over_columns(self, *values: Array) -> Array:

@@ -11,14 +11,17 @@ from cadmm_cvx.common import grams
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.systems import System
 from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale import descent
 from cadmm_cvx.scale.equilibrate import everywhere, summed, usable
-from cadmm_cvx.scale.rows import Kind, Table
+from cadmm_cvx.scale.rows import Kind
 from cadmm_cvx.scale.sizes import Sizes
+from cadmm_cvx.scale.table import Table
 
 FITS = 8  # each gains up to 13 digits on a far origin, or several on an outlier
 STEADY = 10.0  # the fits end when no unit changes, and no row is violated, by more than this
 FAR = 1e3  # units. Whatever lies beyond has no say, or is moved in.
 NOISE = 1e3 * EPSILON  # a residual this small beside its own terms is an exact fit
+ROUGH = 0.1 / STEADY  # of a unit: what a first fit may leave, and still show if a second is needed
 RIDGE = 1e-10  # keeps the centre still in directions that no row sees
 
 
@@ -28,7 +31,6 @@ class Survey:
     def __init__(self, table: Table, ratio: Array, slope: Array, team: Team, curved: bool) -> None:
         """As for `Sizes`."""
         self.table, self.team, self.sizes = table, team, Sizes(table, ratio, slope, team, curved)
-        team.lay_out(table.shared, table.size)
         self._system = System(team, rough=True)
 
     def settle(self) -> tuple[Array, Array]:
@@ -41,7 +43,8 @@ class Survey:
             weights = self._weights(residual, size, binding)
             if everywhere(not (weights * residual).any(), self.team):
                 break
-            centre = self._fitted(centre, weights)
+            rough = None if number else self._first_fit(weights)
+            centre = self._fitted(centre, weights) if rough is None else rough
             residual = self._residual(centre, size)
             before, size = size, sizes.typical(residual, fitted=binding)
             if number:
@@ -74,6 +77,17 @@ class Survey:
         inside = sizes.curved & sizes.barrier & (self.table.c > 0)  # as log(1 + k·t) is, at k = 0
         others = sizes.sums(sizes.home, (active & ~resting) | inside)[0][sizes.home] > 0
         return np.where(resting & others, 0.0, weights)
+
+    def _first_fit(self, weights: Array) -> Array | None:
+        """A rough one, where that is quick. If the rows can all be met, exact ones follow."""
+        table, team = self.table, self.team
+        size = table.shared + int(team.sum(float(table.size - table.shared)))
+        if not descent.pays(table, size, team):
+            return None
+        diagonal = summed(table.column_squares(weights), table, team)
+        force = summed(table.adjoint(weights * table.c), table, team)
+        step = descent.descended(table, weights, diagonal, force, ROUGH, team)
+        return None if step is None else -team.agreed(step)
 
     def _fitted(self, centre: Array, weights: Array) -> Array:
         """Two steps on Σ weights·residual². The second takes out what the ridge left."""

@@ -1,6 +1,7 @@
 """The stage as a whole: from a model's groups to a frame for each."""
 
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,13 +9,14 @@ import scipy.sparse as sp
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.scale.collinear import decorrelation
+from cadmm_cvx.scale.collinear import decorrelation, suspects
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies
 from cadmm_cvx.scale.reach import corrected
-from cadmm_cvx.scale.rows import Leaf, Table, leaves, plain_leaf
+from cadmm_cvx.scale.rows import Leaf, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
+from cadmm_cvx.scale.table import Table
 from cadmm_cvx.split.model import Group
 
 
@@ -69,11 +71,10 @@ class _Part:
     change: Matrix | None = None
 
     @classmethod
-    def of(cls, group: Group, shared_slope: Array) -> "_Part":
-        slope = _slope(group)
+    def of(cls, group: Group, slope: Array, shared_slope: Array) -> "_Part":
         if group.custom:
             return cls([plain_leaf(matrices.tidy(sp.eye_array(len(slope), format="csr")))], slope)
-        whole = np.append(shared_slope, slope[group.shared :])
+        whole = np.concatenate([shared_slope, slope[group.shared :]])
         return cls(list(leaves(group.objective, group.limits, whole)), slope)
 
     def level(self, frame: Frame) -> None:
@@ -97,24 +98,32 @@ class _Part:
 
 def _slope(group: Group) -> Array:
     linear = group.objective.B
-    return np.zeros(group.shared + group.private.size) if linear is None else linear.sum(axis=0)
+    if linear is None:
+        return np.zeros(group.shared + group.private.size)
+    if sp.issparse(linear):
+        return np.bincount(linear.indices, linear.data, linear.shape[1]).astype(float)
+    return linear.sum(axis=0)
 
 
 def settle(groups: list[Group], shared: int, team: Team) -> Units:
     """The units of this rank's groups. They depend on all ranks' data, and on nothing else."""
-    linear = sum((_slope(group)[:shared] for group in groups), np.zeros(shared))
+    slopes = list(map(_slope, groups))
+    linear = sum((own[:shared] for own in slopes), np.zeros(shared))
     slope, curved = team.sum((linear, any(group.curved for group in groups)))
-    parts, privates = [_Part.of(g, slope) for g in groups], [g.private.size for g in groups]
+    parts = [_Part.of(group, own, slope) for group, own in zip(groups, slopes, strict=True)]
+    privates = [group.private.size for group in groups]
 
     def tabled() -> tuple[Table, Array]:
         table = Table([part.rows for part in parts], privates, shared)
         return table, ratios(table, team)
 
-    for part, count in zip(parts, privates, strict=True):
-        if count:  # private columns explain others first, as a private intercept does
-            own = Table([part.rows], [count], shared)
-            part.apply(decorrelation(own, ratios(own, Team()), shared, own.size, Team()))
+    team.lay_out(shared, shared + sum(privates))
     table, ratio = tabled()
+    for k in suspects(table, ratio):  # private columns explain others first, as an intercept does
+        own = Table([parts[k].rows], [privates[k]], shared)
+        parts[k].apply(decorrelation(own, None, shared, own.size, Team()))
+    if not everywhere(all(part.change is None for part in parts), team):
+        table, ratio = tabled()
     if (change := decorrelation(table, ratio, 0, shared, team)) is not None:
         for part in parts:
             part.apply(change)
@@ -125,8 +134,8 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
 
     everyones = np.arange(shared)
     columns = [
-        np.r_[:shared, end - count : end] if count else everyones
-        for count, end in zip(privates, shared + np.cumsum(privates, dtype=int), strict=True)
+        np.concatenate([everyones, np.arange(end - count, end)]) if count else everyones
+        for count, end in zip(privates, list(accumulate(privates, initial=shared))[1:], strict=True)
     ]
 
     def surveyed(table: Table) -> list[Frame]:

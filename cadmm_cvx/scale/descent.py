@@ -1,0 +1,41 @@
+"""A few steps of conjugate gradients on a table's normal equations.
+
+Most large tables are well conditioned. Then these steps cost less than it takes to form a Gram
+matrix, or even to look at its pattern.
+"""
+
+import numpy as np
+
+from cadmm_cvx.common.grams import FEW
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.equilibrate import everywhere, summed
+from cadmm_cvx.scale.table import Table
+
+STEPS = 25  # enough for three digits, up to a condition number of about 40
+
+
+def pays(table: Table, size: int, team: Team) -> bool:
+    """Whether a Gram matrix of this size is large, and larger than the rows that it is made of."""
+    return size > FEW and team.sum(float(table.counts.sum())) < size * size
+
+
+def descended(
+    table: Table, weights: Array, diagonal: Array, force: Array, accuracy: float, team: Team
+) -> Array | None:
+    """x with Bᵀ·diag(weights)·B·x = force, or None if that takes over `STEPS`.
+
+    Each equation holds to `accuracy` times the root of its `diagonal`. Where that is 0, so is x.
+    """
+    inverse = np.where(diagonal > 0, 1 / diagonal, 0.0)
+    x, direction, before = np.zeros(table.size), np.zeros(table.size), 1.0
+    for _ in range(STEPS):
+        move = inverse * force
+        if everywhere((move * force).max() <= accuracy**2, team):
+            return x
+        energy = team.dot(move, force)
+        direction, before = move + energy / before * direction, energy
+        image = summed(table.adjoint(weights * table.times(direction)), table, team)
+        length = energy / team.dot(direction, image)
+        x, force = x + length * direction, force - length * image
+    return None
