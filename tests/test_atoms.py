@@ -27,6 +27,7 @@ from catalogue import (
 import cadmm_cvx as cadmm
 from cadmm_cvx.split import linear, lowering
 from cadmm_cvx.split.algebra import largest
+from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.jet import Jet
 
 pytestmark = [
@@ -109,7 +110,7 @@ def test_a_subtracted_use_has_cvxpys_value_and_its_differences_as_slope(formula)
     assert form.value(x)[0] == pytest.approx(at(x), rel=1e-6, abs=1e-6)
     rise = (at(x + way) - at(x - way)) / 2
     if model.groups[0].curved:
-        slope = Jet(form, x, lambda B: np.ones(B.shape[0])).jacobian
+        slope = Jet(Chain(form, len(x)), x, lambda B: np.ones(B.shape[0])).jacobian
     else:
         slope = form.gradient(x, np.ones(1))
     assert slope @ way == pytest.approx(rise, rel=1e-3, abs=1e-7)

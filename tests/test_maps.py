@@ -9,7 +9,8 @@ from smooth_trees import NODES, SIZE, WIDTH, formula
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.matrices import dense
-from cadmm_cvx.split.jet import Jet, pattern
+from cadmm_cvx.split.chain import Chain
+from cadmm_cvx.split.jet import Jet
 from cadmm_cvx.split.literal import is_polynomial
 
 STEP = 1e-6
@@ -21,7 +22,7 @@ def at(x, e, point):
 
 
 def jet(form, point):
-    return Jet(form, point, lambda B: np.linalg.norm(dense(B), axis=1))
+    return Jet(Chain(form, len(point)), point, lambda B: np.linalg.norm(dense(B), axis=1))
 
 
 def difference(function, point, way):
@@ -54,7 +55,7 @@ def test_a_random_formula_has_cvxpys_value_and_its_derivatives(seed):
 
     J = dense(maps.jacobian)
     agree(J @ way, difference(lifted.maps.value, point, way), 1e-6)
-    assert pattern(lifted.maps, SIZE).toarray()[J != 0].all()
+    assert maps.chain.pattern.toarray()[J != 0].all()
     if has_gradient(e):
         outer = np.array([lifted.objective.gradient(both, row) for row in np.eye(WIDTH)])
         agree(outer @ np.vstack([np.eye(SIZE), J]), dense(e.grad[x]).T, 1e-8)

@@ -33,10 +33,11 @@ def bounded(plan: Plan, y: Array) -> Array:
 def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, bool]:
     """The sum of the ways from x into the domains; that of their squares; and whether x is out."""
     frame = model.data.around(x)
-    jet = Jet(model.lifted.maps, x, frame.lengths)
+    jet = Jet(model.chain, x, frame.lengths)
     way, squares = np.zeros(len(x)), 0.0
     for node in jet.walk():
-        if (domain := getattr(node.fn, "domain", None)) and (J := node.arg.jacobian) is not None:
+        domain = None if np.isfinite(node.pieces).all() else getattr(node.fn, "domain", None)
+        if domain and (J := node.arg.jacobian) is not None:
             margin = np.minimum(depth * node.arg.spread, (domain[1] - domain[0]) / 4)
             gap = np.clip(node.t, domain[0] + margin, domain[1] - margin) - node.t
             lengths = matrices.row_squares(J, model.data.spans**2)

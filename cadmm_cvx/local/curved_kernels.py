@@ -17,10 +17,11 @@ from cadmm_cvx.local.kernels import TINY, Kernel
 from cadmm_cvx.local.linearisation import FAINT, Linearisation, without_affine_part
 from cadmm_cvx.local.quadric import QuadricKernel
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.chain import thin
 from cadmm_cvx.split.form import Term
-from cadmm_cvx.split.jet import pattern
 from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.patterns import Product
 
 
 class Tangent(Block):
@@ -61,7 +62,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, kernel: Kernel, columns: int) -> "Rows":
         parts = (
-            matrices.tidy(kernel.B[:, part]) for part in (slice(columns), slice(columns, None))
+            thin(matrices.tidy(kernel.B[:, part])) for part in (slice(columns), slice(columns, None))
         )
         on_x, on_w = (part if matrices.stored(part).any() else None for part in parts)
         return cls(kernel.B, kernel.c, on_x, on_w)
@@ -121,7 +122,11 @@ class CurvedKernels(Linearisation):
         self.added_sum = self.added.sum(axis=0)
         self.kernels, self._first_kink = [*outer, *kinks], len(outer)
         self.rows = [Rows.of(kernel, n) for kernel in self.kernels]
-        self.pattern = pattern(lifted.maps, n)
+        self._products = {
+            k: Product(rows.on_x, rows.on_w, self.chain.sum.pattern)
+            for k, rows in enumerate(self.rows)
+            if rows.on_w is not None and self.chain.listed
+        }
         for kernel, rows in zip(self.kernels, self.rows, strict=True):
             if rows.on_w is not None:
                 kernel.follow_maps()
@@ -129,7 +134,7 @@ class CurvedKernels(Linearisation):
             owners = matrices.leading(self.added.T.tocsr())[lifted.kink_rows[kernel.term.owner]]
             kernel.owner = np.repeat(owners, kernel.width)
             kernel.family = kernel.family.replace("loss", "kink")
-        self.tangent = Tangent(np.flatnonzero(self.pattern.sum(axis=0)), n)
+        self.tangent = Tangent(np.flatnonzero(np.bincount(self.chain.pattern.indices)), n)
         count = sum(len(kernel.term.owner) for kernel in self.kernels if kernel.elastic)
         self.weights, self.first_weights = np.ones((2, count))
         self.soft = True
@@ -154,7 +159,7 @@ class CurvedKernels(Linearisation):
             elif not kernel.limit:
                 rises += kernel.stiffness @ kernel.length**2
             if rows.on_w is None:
-                kernel.move(rows.matrix(self.pattern), rows.c)
+                kernel.move(rows.matrix(self.J), rows.c)
         rise = np.abs(self.added_sum) @ self.spread + FAINT * rises
         tangent.frame, tangent.length = self.frame, self.frame.spans[tangent.columns]
         tangent.limit = not 0 < rise < np.inf
@@ -166,7 +171,8 @@ class CurvedKernels(Linearisation):
         intercept, tangent = self.intercept, self.tangent
         for k, (kernel, rows) in enumerate(zip(self.kernels, self.rows, strict=True)):
             if rows.on_w is not None:
-                kernel.move(rows.matrix(self.J), rows.c + rows.on_w @ intercept)
+                B = self._products[k](self.jet.entries) if self._products else rows.matrix(self.J)
+                kernel.move(B, rows.c + rows.on_w @ intercept)
             if k >= self._first_kink:
                 weight = self.kink_weights * self.added_sum[self.lifted.kink_rows]
                 kernel.term = replace(
@@ -218,7 +224,7 @@ class CurvedKernels(Linearisation):
                 if kernel.width > 1:
                     return False
                 kernel.move(
-                    abs(rows.B[:, : self.columns]) + matrices.times(abs(rows.on_w), self.pattern),
+                    abs(rows.B[:, : self.columns]) + matrices.times(abs(rows.on_w), self.chain.pattern),
                     rows.c,
                 )
         return matching.separable(shapes, group)

@@ -19,7 +19,6 @@ from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.form import Form, Term, total
-from cadmm_cvx.split.jet import pattern
 from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.wording import formula
 
@@ -52,7 +51,7 @@ def round_view(model: Linearisation, shared: int) -> view.View:
     chain = matrices.tidy(sp.vstack([sp.eye_array(n), sp.csr_array(model.J)]))
     objective = normalised(lifted.objective, model.whole)
     limits = normalised(total([lifted.limits, lifted.elastic]), model.whole)
-    seen = np.flatnonzero(pattern(lifted.maps, n).sum(axis=0))
+    seen = np.flatnonzero(model.chain.pattern.sum(axis=0))
     added = 0.0 if objective.B is None else abs(objective.B[:, n:]).sum(axis=0) @ model.spread
     rows = Form(matrices.tidy(sp.diags_array(1 / frame.spans, format="csr")[seen]), 0.0 * seen)
     rise = (added + ROUNDNESS * model.energy or 1.0) / max(len(seen), 1)
@@ -93,7 +92,7 @@ class CurvedSubproblem(Subproblem):
         self.slacks_at = slice(own + count, None)
         self.to_own = self._change[: self.columns, :own]
         self._places = (
-            pattern(lifted.maps, self.columns) @ abs(sp.csr_array(self.to_own))
+            model.chain.pattern @ abs(sp.csr_array(self.to_own))
         ).nonzero()
         entries = np.arange(len(self._places[0]))
         self._batches = {

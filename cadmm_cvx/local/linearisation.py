@@ -14,8 +14,9 @@ from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies, normalised
+from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.form import Form
-from cadmm_cvx.split.jet import Jet
+from cadmm_cvx.split.jet import Jet, Lengths
 from cadmm_cvx.split.lifting import Lifted, sees
 from cadmm_cvx.split.maps import Numpy
 
@@ -48,6 +49,26 @@ def shrinkage(sensitivity: Array) -> Array:
     return np.maximum(sensitivity / SENSITIVE, 1.0)
 
 
+def _column_maxima(J: Matrix) -> Array:
+    if not sp.issparse(J):
+        return np.abs(J).max(axis=0)
+    largest = np.zeros(J.shape[1])
+    np.maximum.at(largest, J.indices, np.abs(J.data))
+    return largest
+
+
+def _remembering(frame: Frame) -> Lengths:
+    """The frame's lengths, for matrices that outlive it."""
+    known = dict[int, Array]()
+
+    def lengths(B: Matrix) -> Array:
+        if id(B) not in known:
+            known[id(B)] = frame.lengths(B)
+        return known[id(B)]
+
+    return lengths
+
+
 def extended(frame: Frame, centre: Array, unit: Array) -> Frame:
     """With more coordinates, which nothing mixes."""
     mix = frame.mix
@@ -70,6 +91,7 @@ class Linearisation:
     def __init__(self, lifted: Lifted, data: Frame, x: Array) -> None:
         self.lifted, self.data, self.columns = lifted, data, len(x)
         self.anchor, self.scaled_at, self.shrink = x.copy(), x.copy(), np.ones(len(x))
+        self.chain = Chain(lifted.maps, len(x))
         self._objective = objective = lifted.objective
         seen = tuple(term for term in objective.terms if sees(term.arg, self.columns))
         self._seen = replace(without_affine_part(objective, self.columns), terms=seen)
@@ -78,23 +100,24 @@ class Linearisation:
         """With the private variables."""
         return y
 
-    def _lengths(self, B: Matrix) -> Array:
-        if id(B) not in self._known:
-            self._known[id(B)] = self.frame.lengths(B)
-        return self._known[id(B)]
+    def _jet(self, x: Array, lengths: Lengths) -> Jet:
+        """Most points that are asked about are the anchor."""
+        known = "jet" in vars(self) and np.array_equal(x, self.jet.x)
+        return self.jet.resized(lengths) if known else Jet(self.chain, x.copy(), lengths)
 
-    def _jet(self, x: Array) -> tuple[Jet, Array, Array]:
-        """With the weight and the value of each kink that it holds."""
-        jet = Jet(self.lifted.maps, x, self._lengths)
-        weights, values = np.zeros((2, self.lifted.kinks.size))
-        if len(weights):
-            jet.hold(np.ones(len(jet.value)), weights, values)
-        return jet, weights, values
+    def _anchor_at(self, x: Array) -> None:
+        """Take the jet, with the weight and the value of each kink that it holds."""
+        self.anchor[:], self.jet = x, self._jet(x, self._lengths)
+        self.kink_weights, self._kinks = np.zeros((2, self.lifted.kinks.size))
+        if len(self._kinks):
+            self.jet.hold(np.ones(len(self.jet.value)), self.kink_weights, self._kinks)
+        J = self.jet.jacobian
+        self.J = sp.csr_array(self.chain.shape) if J is None else J
 
     @cached_property
     def _ordinary(self) -> Array:
         maps = self.lifted.maps
-        size = Jet(maps, self.data.general_position(), self.data.lengths).magnitude
+        size = Jet(self.chain, self.data.general_position(), self.data.lengths).magnitude
         return np.where((maps.c == 0) & np.isfinite(size), size, 0.0)
 
     def _magnitude(self, jet: Jet) -> Array:
@@ -108,11 +131,11 @@ class Linearisation:
         The data's units can be far too long for a map, as for b in b·exp(c) once c is large.
         """
         frame = self.data.around(x)
-        jet = Jet(self.lifted.maps, x, frame.lengths)
+        jet = self._jet(x, frame.lengths)
         if jet.jacobian is None:
             return 0 * x
         J = matrices.scale(frame.unmixed(jet.jacobian), 1 / self._magnitude(jet))
-        return np.nan_to_num(matrices.dense(abs(J).max(axis=0)).ravel() * frame.unit, posinf=0.0)
+        return np.nan_to_num(_column_maxima(J) * frame.unit, posinf=0.0)
 
     def rescale(self, x: Array, shared: Array | None = None) -> None:
         """Take the sizes at x, and linearise there. `shared` is the shrinkage that all agree on."""
@@ -120,9 +143,10 @@ class Linearisation:
             self.shrink = shrinkage(self.sensitivity(x))
         if shared is not None:
             self.shrink = np.append(shared, self.shrink[len(shared) : len(x)])
-        self.scaled_at[:], self._known = x, dict[int, Array]()
-        self.frame = self.data.around(x, self.shrink)
-        jet = self._jet(x)[0]
+        self.scaled_at[:], self.frame = x, self.data.around(x, self.shrink)
+        self._lengths = _remembering(self.frame)
+        self._anchor_at(x)
+        jet = self.jet
         w, self.spread = (np.where(np.isfinite(a), a, 0.0) for a in (jet.value, jet.spread))
         self._first_spread = np.linalg.norm(self.spread)
         self.spread = np.fmin(self.spread, SENSITIVE * self._magnitude(jet))
@@ -134,25 +158,23 @@ class Linearisation:
             normalised(f, self.whole) for f in (self.lifted.limits, self.lifted.elastic)
         ]
         self._rescaled()
-        self.linearise(x)
+        self._linearised()
 
     def _rescaled(self) -> None:
         """Pass the sizes on to the blocks."""
 
     def linearise(self, x: Array) -> None:
-        self.anchor[:] = x
-        self.jet, self.kink_weights, self._kinks = self._jet(x.copy())
-        J, size = self.jet.jacobian, self.lifted.maps.size
-        self.J = sp.csr_array((size, self.columns)) if J is None else J
+        self._anchor_at(x)
         self._linearised()
 
     def _linearised(self) -> None:
         """Pass the model on to the blocks."""
 
     def outgrown(self) -> bool:
-        moved = np.abs(self.frame.offset(self.anchor) / self.frame.unit).max()
+        if np.abs(self.frame.offset(self.anchor) / self.frame.unit).max() > OUTGROWN[0]:
+            return True
         now, then = np.linalg.norm(self.jet.spread), self._first_spread
-        return bool(moved > OUTGROWN[0] or max(now, then) > OUTGROWN[1] * min(now, then))
+        return bool(max(now, then) > OUTGROWN[1] * min(now, then))
 
     def kink_sums(self, values: Array) -> Array:
         """What the held kinks add to each w, at these values."""
@@ -172,7 +194,7 @@ class Linearisation:
     def measure(self, y: Array) -> Measure:
         """Of the group as it was declared. The value is NaN outside a domain."""
         x, lifted = self.point(y), self.lifted
-        jet = self.jet if np.array_equal(x, self.anchor) else Jet(lifted.maps, x, self._lengths)
+        jet = self.jet if np.array_equal(x, self.anchor) else Jet(self.chain, x, self._lengths)
         if not np.isfinite(jet.value).all():
             return Measure(np.nan)
         x = np.append(x, jet.value)

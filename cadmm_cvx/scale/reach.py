@@ -5,7 +5,7 @@ unit can be too short to meet a constraint, as when a good fit lies deep inside 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.scale.equilibrate import BALANCED
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.rows import has_own_size
+from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.form import Form
-from cadmm_cvx.split.jet import Jet, pattern
+from cadmm_cvx.split.jet import Jet
 from cadmm_cvx.split.model import Group
 
 LONGER = 10.0  # the moves that a violation may take, and the factor of one round if it takes more
@@ -25,51 +26,63 @@ ROUNDS = 12
 SHARE = 0.5  # of a bare factor's correction, in one round: it may be squared, or one of two
 
 # Rows, with the logarithm of the factor that each asks for; NaN for none.
-Wishes = Iterator[tuple[Form, Array]]
-Rule = Callable[[Group, Frame, Array], Wishes]
+Wishes = Iterator[tuple[Chain, Array]]
+Rule = Callable[[Group, "_Jets", Array], Wishes]
 
 
-def _jet(form: Form, frame: Frame) -> Jet:
-    return Jet(frame.settle(form), frame.general_position(), frame.lengths)
+@dataclass
+class _Jets:
+    """In a frame whose units alone change, so that a form's chain serves in all rounds."""
+
+    frame: Frame
+    chains: dict[Form, Chain] = field(default_factory=dict)
+
+    def __call__(self, form: Form) -> Jet:
+        frame = self.frame
+        if form not in self.chains:
+            self.chains[form] = Chain(frame.settle(form), len(frame.unit))
+        return Jet(self.chains[form], frame.general_position(), frame.lengths)
 
 
-def _to_size(jet: Jet, size: Array | float, moves: Array) -> tuple[Form, Array]:
+def _to_size(jet: Jet, size: Array | float, moves: Array) -> tuple[Chain, Array]:
     J = jet.jacobian
     length = 0 * jet.value if J is None else np.sqrt(matrices.row_squares(J, moves * moves))
-    return jet.form, SHARE * np.log(size / length)
+    return jet.chain, SHARE * np.log(size / length)
 
 
-def _inside_curves(group: Group, frame: Frame, free: Array) -> Wishes:
+def _inside_curves(group: Group, jets: _Jets, free: Array) -> Wishes:
     """A move should change the argument of sin and its kin by about 1."""
     for form in (group.objective, group.limits):
-        for node in _jet(form, frame).walk():
-            if has_own_size(node.term):
-                yield _to_size(node.arg, 1.0, frame.unit * free)
+        for term in (term for inner in form.walk() for term in inner.terms):
+            if has_own_size(term):
+                yield _to_size(jets(term.arg), 1.0, jets.frame.unit * free)
 
 
-def _inside_losses(group: Group, frame: Frame, free: Array) -> Wishes:
+def _inside_losses(group: Group, jets: _Jets, free: Array) -> Wishes:
     """A move should change a misfit by about as much as it is at the centre."""
     for term in group.objective.terms:
         if term.arg.terms and term.arg.c.any():
-            jet = _jet(term.arg, frame)
+            jet, frame = jets(term.arg), jets.frame
             yield _to_size(jet, np.abs(jet.form.value(frame.centre)), frame.unit * free)
 
 
-def _out_of_reach(group: Group, frame: Frame, free: Array) -> Wishes:
+def _out_of_reach(group: Group, jets: _Jets, free: Array) -> Wishes:
     """Of violations that many moves would not undo."""
     for term in group.limits.terms:
         if term.fn in (BELOW, ZERO) and term.arg.terms:
-            jet = _jet(term.arg, frame)
+            jet = jets(term.arg)
             far = (term.fn.value(jet.value) > LONGER * jet.spread) & (jet.spread > 0)
-            yield jet.form, np.where(far, np.log(LONGER), np.nan)
+            yield jet.chain, np.where(far, np.log(LONGER), np.nan)
 
 
-def _votes(rule: Rule, group: Group, frame: Frame, free: Array) -> Array:
+def _votes(rule: Rule, group: Group, jets: _Jets, frame: Frame, free: Array) -> Array:
     """For each free column, the sum of what the rows that see it ask for, and their number."""
-    votes = np.zeros((2, len(free)))
-    for form, wish in rule(group, frame, free) if group.curved and free.any() else ():
+    votes, jets.frame = np.zeros((2, len(free))), frame
+    for chain, wish in rule(group, jets, free) if group.curved and free.any() else ():
         if (asks := np.isfinite(wish)).any():
-            votes += np.array([np.where(asks, wish, 0.0), asks]) @ pattern(form, len(free))
+            counts, columns = np.diff(chain.pattern.indptr), chain.pattern.indices
+            for total, own in zip(votes, (np.where(asks, wish, 0.0), asks), strict=True):
+                total += np.bincount(columns, own.repeat(counts), len(free))
     return votes * free
 
 
@@ -77,10 +90,10 @@ def _follow(
     rule: Rule, groups: list[Group], frames: list[Frame], free: list[Array], team: Team
 ) -> list[Array]:
     """Change `frames` until the rule is content. Returns the free columns that it never saw."""
-    shared = len(frames[0].unit)
+    shared, jets = len(frames[0].unit), [_Jets(frame) for frame in frames[1:]]
     for _ in range(ROUNDS):
         votes = team.together(
-            lambda: [_votes(rule, *each) for each in zip(groups, frames[1:], free, strict=True)]
+            lambda: [_votes(rule, *each) for each in zip(groups, jets, frames[1:], free, strict=True)]
         )
         common = team.sum(sum((each[:, :shared] for each in votes), np.zeros((2, shared))))
         votes = [common, *(np.hstack([common, each[:, shared:]]) for each in votes)]

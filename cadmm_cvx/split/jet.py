@@ -1,18 +1,18 @@
 """A form at one point, with its first and second derivatives by the chain rule."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.split.chain import Chain, Link
 from cadmm_cvx.split.foreign import STEEP
-from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.maps import LOG_SUM_EXP, PRODUCT, Kink, Numpy
+from cadmm_cvx.split.maps import LOG_SUM_EXP, PRODUCT, Numpy
 
 Lengths = Callable[[Matrix], Array]  # how far a typical move takes each row
 NEAR = 0.1  # of a typical move: a norm that is this small may be on its way to 0
@@ -31,17 +31,30 @@ def _times(a: Matrix, b: Matrix) -> Matrix:
 class Jet:
     """Where the form rises with a `Kink`, `hold` takes that piece out of the derivatives."""
 
-    def __init__(self, form: Form, x: Array, lengths: Lengths) -> None:
-        self.form, self.x, self.lengths = form, x, lengths
-        self.nodes = [_Node(term, Jet(term.arg, x, lengths)) for term in form.terms]
+    def __init__(self, chain: Chain, x: Array, lengths: Lengths) -> None:
+        self.chain, self.form, self.x, self.lengths = chain, chain.form, x, lengths
+        self.nodes = [_Node(link, Jet(link.arg, x, lengths)) for link in chain.links]
         self.value = self._sum(x, [node.pieces for node in self.nodes])
 
+    def _affine(self, x: Array) -> Array:
+        return self.form.c if self.chain.B is None else self.chain.B @ x + self.form.c
+
     def _sum(self, x: Array, pieces: list[Array]) -> Array:
-        form = self.form
-        total = form.c if form.B is None else form.B @ x + form.c
-        for term, own in zip(form.terms, pieces, strict=True):
-            total = total + np.bincount(term.owner, term.weight * own, form.size)
+        total = self._affine(x)
+        for node, own in zip(self.nodes, pieces, strict=True):
+            total = total + np.bincount(node.term.owner, node.term.weight * own, len(total))
         return total
+
+    def resized(self, lengths: Lengths) -> "Jet":
+        """At the same point, for other typical moves. It keeps what does not depend on them."""
+        if self.chain.sized:
+            return Jet(self.chain, self.x, lengths)
+        other = copy(self)
+        other.lengths, other.nodes = lengths, [copy(node) for node in self.nodes]
+        vars(other).pop("spread", None)
+        for node in other.nodes:
+            node.arg = node.arg.resized(lengths)
+        return other
 
     def walk(self) -> Iterator["_Node"]:
         for node in self.nodes:
@@ -52,7 +65,7 @@ class Jet:
         """Write what each held piece counts for in adjoint·form, and its value, to its place."""
         for node in self.nodes:
             term = node.term
-            if isinstance(term.fn, Kink):
+            if node.link.kink:
                 outer = _finite(adjoint[term.owner] * term.weight)
                 if node.fn is NORM:  # it is smooth elsewhere, and Newton's step wants its curvature
                     outer *= node.pieces < NEAR * node.spread()
@@ -65,25 +78,51 @@ class Jet:
         return self._sum(x, [node.at(x, frozen) for node in self.nodes])
 
     @cached_property
+    def entries(self) -> Array:
+        """Of the Jacobian of a chain that is `listed`."""
+        if not self.nodes:
+            return self.chain.constant
+        size = self.form.size
+        return self.chain.sum(
+            [
+                n.factors(size).repeat(n.link.arg.sum.pattern.counts) * n.arg.entries
+                for n in self.nodes
+            ]
+        )
+
+    @cached_property
     def jacobian(self) -> Matrix | None:
-        total = self.form.B
+        chain, total = self.chain, self.chain.B
+        if chain.listed and chain.varies and self.nodes:
+            return chain.sum.pattern.matrix(self.entries)
         for node in self.nodes:
             if (inner := node.arg.jacobian) is not None:
                 total = matrices.add(total, node.pushed(inner, self.form.size))
         return total
 
+    def _bent(self, adjoint: Array) -> Iterator[tuple["_Node", Array]]:
+        """The nodes that count in adjoint·form, with the weights of their pieces."""
+        for node in self.nodes:
+            if node.link.arg.varies and (outer := node.outer(adjoint)).any():
+                yield node, outer
+                if node.arg.nodes:
+                    yield from node.arg._bent(node.pulled(adjoint))
+
     def hessians(self, adjoint: Array) -> Iterator[Matrix]:
         """The parts of the second derivative of adjoint·form."""
-        for node in self.nodes:
-            if (outer := node.outer(adjoint)).any() and node.arg.jacobian is not None:
+        halves = {}
+        for node, outer in self._bent(adjoint):
+            if pairs := node.link.pairs:
+                halves[node.link] = pairs(node.arg.entries, node.halves(outer))
+            else:
                 yield from node.hessians(outer, matrices.for_products(node.arg.jacobian))
-                if node.arg.nodes:
-                    yield from node.arg.hessians(node.pulled(adjoint))
+        if halves:
+            yield self.chain.hessian(halves)
 
-    @property
+    @cached_property
     def magnitude(self) -> Array:
         """The sum of the sizes of each entry's terms."""
-        affine = np.abs(self.form.affine.value(self.x))
+        affine = np.abs(self._affine(self.x))
         own = (
             np.bincount(n.term.owner, np.abs(n.term.weight * n.pieces), self.form.size)
             for n in self.nodes
@@ -98,9 +137,7 @@ class Jet:
         for node in self.nodes:
             term, inner = node.term, node.arg.terms
             carried = (
-                (np.abs(node.slope) * inner).reshape(-1, term.width).sum(axis=1)
-                if term.width
-                else abs(node.slope) @ inner
+                node.by_piece(np.abs(node.slope) * inner) if term.width else abs(node.slope) @ inner
             )
             own = np.abs(term.weight) * (np.abs(node.pieces) + _finite(carried))
             total = total + np.bincount(term.owner, own, form.size)
@@ -110,7 +147,7 @@ class Jet:
     def spread(self) -> Array:
         """How far a typical move takes each entry, if its terms do not cancel."""
         form = self.form
-        total = np.zeros(form.size) if form.B is None else self.lengths(form.B)
+        total = np.zeros(form.size) if form.B is None else self.lengths(self.chain.B)
         for node in self.nodes:
             own = np.abs(node.term.weight) * _finite(node.spread())
             total = total + np.bincount(node.term.owner, own, form.size)
@@ -118,11 +155,10 @@ class Jet:
 
 
 class _Node:
-    def __init__(self, term: Term, arg: Jet) -> None:
-        self.term, self.arg = term, arg
+    def __init__(self, link: Link, arg: Jet) -> None:
+        self.link, self.term, self.arg = link, link.term, arg
+        self.fn, self.params = link.fn, link.params
         self.held: Array | None = None
-        kink = isinstance(term.fn, Kink)
-        self.fn, self.params = (term.fn.fn, term.params[:-1]) if kink else (term.fn, term.params)
         self.t = self._shaped(arg.value)
         self.pieces: Array = self.fn.value(self.t, *self.params)
 
@@ -132,7 +168,7 @@ class _Node:
     @cached_property
     def steepest(self) -> Array | None:
         """What stands for the infinite slope on the edge of a domain."""
-        if not getattr(self.fn, "steep", False):
+        if not self.link.steep:
             return None
         size = self.arg.spread + np.abs(self.t)
         return STEEP * _finite(np.maximum(np.abs(self.fn.value(size, *self.params)), size) / size)
@@ -161,38 +197,65 @@ class _Node:
         outer = adjoint[self.term.owner] * self.term.weight
         return outer if self.held is None else np.where(self.held, 0.0, outer)
 
-    def _rows(self, by_piece: Array) -> Array:
-        return by_piece if self.term.width == 1 else np.repeat(by_piece, self.term.width)
+    def by_piece(self, by_row: Array) -> Array:
+        """The sums of groups. numpy's own are slow along a short axis."""
+        width = self.term.width
+        return by_row if width == 1 else by_row.reshape(-1, width) @ np.ones(width)
 
     def pulled(self, adjoint: Array) -> Array:
         outer = self.outer(adjoint)
-        return _finite(self._rows(outer) * self.slope if self.term.width else outer @ self.slope)
-
-    def pushed(self, inner: Matrix, size: int) -> Matrix:
-        term, weight = self.term, self.outer(np.ones(size))
-        if not term.width:
-            return matrices.collect(_times(self.slope, inner), term.owner, size, weight)
-        return matrices.collect(
-            inner, self._rows(term.owner), size, self._rows(weight) * self.slope
+        return _finite(
+            self.link.rows(outer) * self.slope if self.term.width else outer @ self.slope
         )
 
+    def factors(self, size: int) -> Array:
+        """On the rows of the argument's Jacobian, in that of a form of this size."""
+        weight = self.term.weight if self.held is None else self.outer(np.ones(size))
+        return self.link.rows(weight) * self.slope
+
+    def pushed(self, inner: Matrix, size: int) -> Matrix:
+        term = self.term
+        if term.width:
+            return matrices.collect(inner, self.link.rows(term.owner), size, self.factors(size))
+        weight = self.outer(np.ones(size))
+        return matrices.collect(_times(self.slope, inner), term.owner, size, weight)
+
+    def _bends(self, outer: Array) -> tuple[Array, Array | None]:
+        """The second derivative is a diagonal, less perhaps factor·slope·slopeᵀ in each group."""
+        fn = self.fn
+        if fn is NORM or fn is LOG_SUM_EXP:
+            factor = _finite(outer / self.pieces) if fn is NORM else outer
+            return self.link.rows(factor) * (1.0 if fn is NORM else self.slope), factor
+        if not hasattr(fn, "curvature"):
+            return np.zeros(self.t.size), None
+        curvature = _finite(fn.curvature(self.t, *self.params))
+        if self.steepest is not None:
+            curvature = np.where(self.slope < self.steepest, curvature, 0.0)
+        return _finite(outer * curvature), None
+
+    def halves(self, outer: Array) -> Array:
+        """The weights of the link's `pairs`."""
+        if self.fn is PRODUCT:
+            return outer
+        (diagonal, factor), width = self._bends(outer), self.term.width
+        if factor is None:
+            return diagonal / 2
+        slope = self.slope.reshape(-1, width, 1)
+        along = factor[:, None, None] * slope * slope.transpose(0, 2, 1)
+        return (diagonal.reshape(slope.shape) * np.eye(width) - along).ravel() / 2
+
     def hessians(self, outer: Array, J: Matrix) -> Iterator[Matrix]:
-        fn, t, width = self.fn, self.t, self.term.width
-        if fn is PRODUCT:
+        if self.fn is PRODUCT:
             across = matrices.scale(J[::2], outer).T @ J[1::2]
             yield across + across.T
-        elif fn is NORM or fn is LOG_SUM_EXP:
-            factor = _finite(outer / self.pieces) if fn is NORM else outer
-            along = matrices.collect(J, np.arange(t.size) // width, len(t), self.slope)
-            yield Gram(J, self._rows(factor) * (1.0 if fn is NORM else self.slope))
-            yield Gram(matrices.for_products(along), -factor)
-        elif hasattr(fn, "curvature"):
-            curvature = _finite(fn.curvature(t, *self.params))
-            if self.steepest is not None:
-                curvature = np.where(self.slope < self.steepest, curvature, 0.0)
-            if (weights := _finite(outer * curvature)).any():
-                yield Gram(J, weights)
-        elif not width:
+        elif self.term.width:
+            diagonal, factor = self._bends(outer)
+            if diagonal.any():
+                yield Gram(J, diagonal)
+            if factor is not None:
+                along = matrices.combine(J, self.slope.reshape(len(factor), -1))
+                yield Gram(matrices.for_products(along), -factor)
+        else:
             yield self._differenced(outer, J)
 
     def _differenced(self, outer: Array, J: Matrix) -> Matrix:
@@ -216,26 +279,12 @@ class _Node:
         """A secant, which a steep or a flat point misleads less than it does the tangent."""
         t, move, width = self.t, self._shaped(self.arg.spread), self.term.width
         if self.fn is PRODUCT:
-            return (np.abs(t) * move[:, ::-1]).sum(axis=1) + move.prod(axis=1)
+            return (np.abs(t[:, 0]) + move[:, 0]) * move[:, 1] + np.abs(t[:, 1]) * move[:, 0]
         if width > 1:
             return np.sqrt(matrices.row_squares(move)) if self.fn is NORM else move.max(axis=1)
         if not width:
             return abs(self.slope) @ move
         a, b = (np.abs(self.fn.value(t + s * move, *self.params) - self.pieces) for s in (1, -1))
-        tangent = np.abs(_finite(self.fn.slope(t, *self.params))) * move
+        slope = _finite(self.fn.slope(t, *self.params)) if self.link.steep else self.slope
+        tangent = np.abs(slope) * move
         return np.fmax(np.fmin(a, b), np.fmin(tangent, np.fmax(a, b)))
-
-
-def pattern(form: Form, columns: int) -> sp.csr_array:
-    """Positive wherever the Jacobian can be other than 0."""
-    total = sp.csr_array((form.size, columns)) if form.B is None else abs(sp.csr_array(form.B))
-    for term in form.terms:
-        inner, count = pattern(term.arg, columns), len(term.owner)
-        if term.width:
-            owner = np.repeat(term.owner, term.width)
-        elif isinstance(term.fn, Numpy) and term.fn.function.elementwise:
-            inner, owner = inner[term.params[0]], term.owner
-        else:
-            inner, owner = sp.csr_array(inner.sum(axis=0)[None])[np.zeros(count, int)], term.owner
-        total = total + sp.csr_array(matrices.collect(inner, owner, form.size))
-    return sp.csr_array((total > 0).astype(float))
