@@ -52,20 +52,28 @@ class Blocks:
         self.corner.reshape(-1)[:: len(self.corner) + 1] += values[self.inner :]
 
 
+def layout(B: Matrix) -> tuple[int, ...]:
+    """Equal for matrices that differ in their values alone, as long as one of them is kept."""
+    settled = isinstance(B, sp.csr_array) and B.has_canonical_format  # or scipy may reorder it
+    return (id(B.indices), id(B.indptr)) if settled else (id(B),)
+
+
 class Explicit:
     """A sparse symmetric matrix, whose columns have these places."""
 
     def __init__(self, matrix: Matrix, inner: int, place: Array) -> None:
         self.B, rows = matrix, sp.csr_array(matrix) if not sp.issparse(matrix) else matrix.tocsr()
         i, j = np.repeat(place, np.diff(rows.indptr)), place[rows.indices]
-        upper = np.flatnonzero(i < j)
+        upper, self._on = np.flatnonzero(i < j), np.flatnonzero(i == j)
         self.entries = Entries(i[upper], j[upper], inner, len(place) - inner)
-        self.values = rows.data[upper[self.entries.order]]
-        self.diagonal = np.bincount(place, rows.diagonal())
+        self._upper, self._columns = upper[self.entries.order], i[self._on]
+        self._data = rows.data.copy()
 
-    def add_to(self, blocks: Blocks) -> None:
-        blocks.add(self.entries, self.values)
-        blocks.add_diagonal(self.diagonal)
+    def add_to(self, blocks: Blocks, matrix: Matrix) -> None:
+        """The matrix has the `layout` of the first."""
+        data = self._data if matrix is self.B else matrix.data
+        blocks.add(self.entries, data[self._upper])
+        blocks.add_diagonal(np.bincount(self._columns, data[self._on], matrix.shape[0]))
 
 
 class _Panel(NamedTuple):
@@ -105,8 +113,8 @@ def _alike(border: Matrix) -> list[Array]:
     return [*groups, np.flatnonzero(rest)] if full else groups
 
 
-def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array] | None:
-    """For any two entries of one row: their place, the row and their product; unless too many."""
+def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array, Array] | None:
+    """For any two entries of one row: their place, the row, and which they are; unless too many."""
     counts = np.diff(B.indptr)
     if counts @ (counts - 1.0) > 2 * LISTED:
         return None
@@ -118,7 +126,7 @@ def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array] | None:
     )
     entries = Entries(B.indices[first], B.indices[second], inner, B.shape[1] - inner)
     first, second = first[entries.order], second[entries.order]
-    return entries, rows[first], B.data[first] * B.data[second]
+    return entries, rows[first], first, second
 
 
 class Panels:
@@ -140,7 +148,8 @@ class Panels:
         B = B if sp.issparse(B) else matrices.compressed(B)
         if not B.has_canonical_format:
             (B := B.copy()).sum_duplicates()
-        B = sp.csr_array((B.data, place[B.indices], B.indptr), B.shape)
+        self._refills, data = B is self.B, B.data  # it is laid out with its entries' numbers
+        B = sp.csr_array((np.arange(1, B.nnz + 1), place[B.indices], B.indptr), B.shape)
         counts, inside = np.diff(B.indptr), B.indices < inner
         kept = np.ones(B.nnz, bool)
         if counts.max(initial=0) > ordering.long:
@@ -159,6 +168,26 @@ class Panels:
             kept &= inside | np.repeat(~dealt, counts)
         self.rest = (B if kept.all() else _keeping(B, kept)) if kept.any() else None
         self._pairs = None if self.rest is None else _pairs(self.rest, inner)
+        self._numbered = self.block if len(self.long) else None, self.panels, self.rest
+        self._fill(data)
+
+    def _fill(self, data: Array) -> None:
+        values, (block, panels, rest) = np.append(0.0, data), self._numbered
+
+        def filled(B: Matrix | None) -> Matrix:
+            return B if B is None else matrices.refilled(B, values[B.data])
+
+        self.block, self.rest = block if block is None else values[block], filled(rest)
+        self.panels = [p._replace(block=values[p.block], links=filled(p.links)) for p in panels]
+        if self._pairs is not None:
+            self._products = self.rest.data[self._pairs[2]] * self.rest.data[self._pairs[3]]
+
+    def takes(self, B: Matrix) -> bool:
+        """Whether it now has the values of B, whose `layout` is the same."""
+        if B is not self.B and self._refills:
+            self.B = B
+            self._fill(B.data)
+        return B is self.B
 
     def add_to(self, blocks: Blocks, weights: Array) -> None:
         if len(self.long):
@@ -173,9 +202,9 @@ class Panels:
             return
         if self._pairs is None:
             product = self.rest.T.tocsr() @ matrices.scale(self.rest, weights)
-            Explicit(product, blocks.inner, np.arange(product.shape[0])).add_to(blocks)
+            Explicit(product, blocks.inner, np.arange(product.shape[0])).add_to(blocks, product)
             return
-        entries, rows, products = self._pairs
+        entries, rows, *_ = self._pairs
         blocks.add_diagonal(matrices.column_squares(self.rest, weights))
         if len(rows):
-            blocks.add(entries, products * weights[rows])
+            blocks.add(entries, self._products * weights[rows])

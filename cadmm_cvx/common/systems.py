@@ -12,7 +12,7 @@ from cadmm_cvx.common.elimination import Solver, cholesky, eliminate, lift
 from cadmm_cvx.common.grams import DENSE_LIMIT, Sum
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.ordering import Ordering
-from cadmm_cvx.common.panels import Blocks, Explicit, Panels
+from cadmm_cvx.common.panels import Blocks, Explicit, Panels, layout
 from cadmm_cvx.common.team import Team
 
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
@@ -35,7 +35,7 @@ class System:
         """If `rough` answers will do, conjugate gradients pay for much smaller matrices."""
         self.team, self.rough = team, rough
         self._ordering: Ordering | None = None
-        self._panels: dict[int, Any] = {}  # of the last matrix's parts, which they keep alive
+        self._panels: dict[Any, Any] = {}  # of the last matrix's parts, kept alive
         self._iterative = True  # until conjugate gradients have been seen to cost more
 
     def _ordered(self, matrix: Sum) -> Ordering:
@@ -73,16 +73,17 @@ class System:
 
     def _direct(self, matrix: Sum, ridge: float, found: Ordering) -> Solver | None:
         team, order, place, blocks = self.team, found.order, self._place, Blocks(found)
-        known, self._panels = self._panels, {}
+        known, own = self._panels, dict[Any, Any]()
+        self._panels = own
         for B, weights in matrix.grams:
-            self._panels[id(B)] = panels = known.get(id(B)) or Panels(B, found, place)
+            panels = known.get(key := (Panels, layout(B)))
+            own[key] = panels = panels if panels and panels.takes(B) else Panels(B, found, place)
             panels.add_to(blocks, weights)
         for part in matrix.explicit:
             if sp.issparse(part) or found.inner:
-                self._panels[id(part)] = own = known.get(id(part)) or Explicit(
-                    part, found.inner, place
-                )
-                own.add_to(blocks)
+                key = Explicit, layout(part)
+                own[key] = known.get(key) or Explicit(part, found.inner, place)
+                own[key].add_to(blocks, part)
             else:
                 blocks.corner += part[np.ix_(order, order)] if order[0] else part
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
