@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from smooth_trees import NODES, SIZE, WIDTH, formula
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.common.grams import dense_sum
 from cadmm_cvx.common.matrices import dense
 from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.jet import Jet
@@ -61,7 +62,7 @@ def test_a_random_formula_has_cvxpys_value_and_its_derivatives(seed):
         agree(outer @ np.vstack([np.eye(SIZE), J]), dense(e.grad[x]).T, 1e-8)
 
     adjoint = rng.standard_normal(len(J))
-    hessian = sum(map(dense, maps.hessians(adjoint)))
+    hessian = dense_sum(maps.hessians(adjoint), SIZE)
     change = difference(lambda p: adjoint @ jet(lifted.maps, p).jacobian, point, way)
     agree(hessian @ way, change, 1e-5)
 
