@@ -90,7 +90,8 @@ class Hinge(Piece):
 
     def advance(self, step: float) -> None:
         self.room, self.slack = self.room + step * self._rooms, self.slack + step * self._slacks
-        self.s = self.s + step * self._s
+        # Without an upper end, s may have been so large that its rounding outweighs its room.
+        self.s = self.room[0] if len(self.ends) == 1 else self.s + step * self._s
 
 
 class Interval(Hinge):

@@ -24,9 +24,9 @@ TRUSTED = 0.5  # a predictor's step from which on its second-order term is corre
 BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
 RIDGE = 4 * EPSILON
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
-HALVINGS = 60
+HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical rise, that needs none
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
-EXACT = 1e-5  # of the typical rise: the size of an objective that vanishes
+EXACT = 1e-8  # of the typical rise: the size of an objective that vanishes
 CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
 PATIENCE, PROGRESS = 12, 0.5  # iterations in which some residual must fall by this factor
 NEARLY = 1e-3  # a residual from which the other parts go on, rather than from where it began
@@ -168,6 +168,7 @@ class Interior(Part):
 
     def step(self, state: State, force: Array, plain: Array, curvature: tuple[Any, Array]) -> Array:
         team, solve = self.metric.team, self.metric.system.solver(curvature[0], RIDGE)
+        self._solve = solve
         way, longest = self._direct(solve, curvature[1])
         if self._kinds.count or self._kinds.round:
             way, longest = self._corrected(solve, min(longest, 1.0))
@@ -191,7 +192,7 @@ class Interior(Part):
         team, pieces, promised = self.metric.team, self._pieces, None
         for _ in range(HALVINGS):
             self.error = team.sum(sum(own.error(step) for own in pieces))
-            if not (excess := self.error - EXACT**2 * self.metric.energy) <= 0:
+            if not (excess := self.error - NEGLIGIBLE * self.metric.energy) <= 0:
                 promised = promised or team.sum(sum(own.curvature() for own in pieces)) + self.gap
             if excess <= ARMIJO * step * (promised or 0.0):
                 break
@@ -208,11 +209,15 @@ class Interior(Part):
     def residuals(self, report: Report, total: _Sums) -> tuple[float, float, Array]:
         metric = self.metric
         # Only an objective that falls with the gap is taken to vanish. The units may be far off.
-        vanishes = abs(report.value) <= PROGRESS * abs(self.value)
+        fall = abs(report.value) / np.abs(self.value)
+        vanishes = not (fall > PROGRESS or fall**2 * self.gap > total.gap)
         self._size = np.fmin(abs(report.value), metric.energy) + vanishes * EXACT * metric.energy
         dual = self._dual(total.net)
         self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual])
         gap, dual = np.array([POLISH * total.gap, dual**2 * metric.energy]) / self._size
+        if gap < NEARLY:  # what the net force would gain, which no misjudged unit can hide
+            gain = metric.team.sum(metric.team.mine(total.net) @ self._solve(total.net))
+            gap += POLISH * abs(gain) / self._size
         return max(float(gap), report.infeasibility), float(dual) ** 0.5, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
