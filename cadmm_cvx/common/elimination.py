@@ -4,11 +4,12 @@ Where ranks have private columns, each eliminates its own, and the Schur complem
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dtbtrs
 from scipy.sparse.linalg import splu
 
 from cadmm_cvx.common import matrices
@@ -41,19 +42,35 @@ def lift(diagonal: Array, ridge: float) -> Array:
     return np.where(diagonal, ridge * diagonal, diagonal.max() or 1.0)
 
 
-def _band(blocks: Blocks) -> Solver | None:
+class _Inner(NamedTuple):
+    """r ↦ H⁻¹r, and C ↦ CᵀH⁻¹C."""
+
+    solve: Solver
+    reduced: Solver
+
+    @classmethod
+    def of(cls, solve: Solver) -> "_Inner":
+        return cls(solve, lambda C: C.T @ solve(C))
+
+
+def _band(blocks: Blocks) -> _Inner | None:
     diagonal, size = blocks.diagonal, blocks.inner
     if not (diagonal > 0).all():
         return None
     if not blocks.band:
-        return lambda r: (r.T / diagonal).T
-    if (width := max(entries.width for entries, _ in blocks.band)) <= WIDEST:
-        band = np.zeros((width + 1, size))
-        band[0] = diagonal
+        return _Inner(lambda r: (r.T / diagonal).T, lambda C: matrices.gram(C, 1 / diagonal))
+    if (width := 1 + max(entries.width for entries, _ in blocks.band)) <= WIDEST:
+        band = np.zeros((size, width))
+        band[:, 0] = diagonal
         for entries, values in blocks.band:
-            np.add.at(band.reshape(-1), entries.band, values)
-        L, failed = dpbtrf(band, lower=1)
-        return None if failed else lambda r: dpbtrs(L, r, lower=1)[0] if r.size else r
+            np.add.at(band.reshape(-1), entries.columns * width + entries.offsets, values)
+        L, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
+
+        def reduced(C: Array) -> Array:
+            half = dtbtrs(L, C, uplo="L")[0]
+            return half.T @ half
+
+        return None if failed else _Inner(lambda r: dpbtrs(L, r, lower=1)[0], reduced)
     own = zip(*((e.columns, e.offsets, values) for e, values in blocks.band), strict=True)
     columns, offsets, values = map(np.concatenate, own)
     H = sp.csc_array((values, (columns + offsets, columns)), (size, size))
@@ -62,10 +79,11 @@ def _band(blocks: Blocks) -> Solver | None:
         lu = splu(H, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # singular
         return None
-    return lu.solve if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all() else None
+    definite = (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all()
+    return _Inner.of(lu.solve) if definite else None
 
 
-def _with_long_rows(blocks: Blocks, band: Solver) -> Solver | None:
+def _with_long_rows(blocks: Blocks, band: _Inner) -> _Inner | None:
     """By Woodbury's identity. Their parts in the border join the other blocks."""
     inner = blocks.inner
     rows, weights = (
@@ -75,7 +93,7 @@ def _with_long_rows(blocks: Blocks, band: Solver) -> Solver | None:
     if V.size:
         blocks.cross += U.T @ (V * weights[:, None])
         blocks.corner += matrices.gram(V, weights)
-    small = U @ band(U.T) if blocks.band else matrices.gram(U.T, 1 / blocks.diagonal)
+    small = band.reduced(U.T)
     small *= np.outer(roots, roots)
     small[np.diag_indices_from(small)] += np.where(weights < 0, -1.0, 1.0)
     if not np.isfinite(small).all():
@@ -92,49 +110,44 @@ def _with_long_rows(blocks: Blocks, band: Solver) -> Solver | None:
 
     def woodbury(r: Array) -> Array:
         assert solve is not None
-        pulls = (roots * solve((roots * (U @ band(r)).T).T).T).T
-        return band(r - U.T @ pulls)
+        pulls = (roots * solve((roots * (U @ band.solve(r)).T).T).T).T
+        return band.solve(r - U.T @ pulls)
 
-    return woodbury if solve else None
+    return _Inner.of(woodbury) if solve else None
 
 
-def _bordered(inner: Solver, cross: Array, absorbed: Array, outer: Solver) -> Solver:
+def _bordered(inner: Solver, cross: Array, outer: Solver) -> Solver:
+    """`outer` solves with the Schur complement."""
+
     def solve(r: Array) -> Array:
         own, rest = r[: len(cross)], r[len(cross) :]
-        rest = outer(rest - own @ absorbed)
-        return np.concatenate([inner(own) - absorbed @ rest, rest])
+        rest = outer(rest - inner(own) @ cross)
+        return np.concatenate([inner(own - cross @ rest), rest])
 
     return solve
 
 
-def _own_part(blocks: Blocks) -> Callable[[Solver], Solver] | None:
-    """Leaves the Schur complement in the corner. Returns what makes a solver of one for that."""
-    if not blocks.inner:
-        return lambda outer: outer
-    inner = _band(blocks)
-    if inner and blocks.long:
-        inner = _with_long_rows(blocks, inner)
-    if inner is None or not len(blocks.corner):
-        return inner and (lambda outer: inner)
-    cross, absorbed = blocks.cross, inner(blocks.cross)
-    diagonal = not (blocks.band or blocks.long)
-    blocks.corner -= matrices.gram(cross, 1 / blocks.diagonal) if diagonal else cross.T @ absorbed
-    return lambda outer: _bordered(inner, cross, absorbed, outer)
+def _across_ranks(corner: Array, failed: bool, team: Team) -> Solver | None:
+    own = len(corner) - team.shared
+    cross, private = corner[:own, own:], cholesky(corner[:own, :own].copy())
+    reduced = corner[own:, own:] - (cross.T @ private(cross) if private else 0.0)
+    failures, reduced = team.sum((float(failed or not private), reduced))
+    if failures or not private or not (shared := cholesky(reduced)):
+        return None
+    return _bordered(private, cross, lambda r: shared(team.sum(r)))
 
 
 def eliminate(blocks: Blocks, team: Team) -> Solver | None:
-    """None unless the matrix is definite. Under MPI, only rank 0's shared part of r is read."""
-    around = _own_part(blocks)
-    if not team.has_private:
-        outer = around and cholesky(blocks.corner)
-        return around(outer) if around and outer else None
-    corner, own = blocks.corner, len(blocks.corner) - team.shared
-    cross, private = corner[:own, own:], cholesky(corner[:own, :own].copy())
-    absorbed = private(cross) if private else 0 * cross
-    failed, reduced = team.sum(
-        (float(not (around and private)), corner[own:, own:] - cross.T @ absorbed)
-    )
-    if failed or not (shared := cholesky(reduced)):
-        return None
-    assert around and private
-    return around(_bordered(private, cross, absorbed, lambda r: shared(team.sum(r))))
+    """None unless the matrix is definite. With private columns, r is each rank's share."""
+    inner = _band(blocks)
+    if inner and blocks.long:
+        inner = _with_long_rows(blocks, inner)
+    if inner and blocks.cross.size:
+        blocks.corner -= inner.reduced(blocks.cross)
+    if team.has_private:
+        outer = _across_ranks(blocks.corner, not inner, team)
+    else:
+        outer = cholesky(blocks.corner) if inner else None
+    if inner is None or outer is None or not blocks.inner:
+        return outer
+    return _bordered(inner.solve, blocks.cross, outer) if len(blocks.corner) else inner.solve

@@ -22,8 +22,7 @@ class Entries:
         low, high, count = low[self.order], high[self.order], np.count_nonzero(high < inner)
         self.columns, self.offsets = low[:count], high[:count] - low[:count]
         self.width = int(self.offsets.max(initial=0))
-        self.band, self.border = self.offsets * inner + self.columns, low[count:] * side
-        self.border += high[count:] - inner
+        self.border = low[count:] * side + high[count:] - inner
 
 
 class Blocks:
@@ -42,7 +41,7 @@ class Blocks:
 
     def add(self, entries: Entries, values: Array) -> None:
         """The values are in the entries' `order`."""
-        count = len(entries.band)
+        count = len(entries.columns)
         np.add.at(self._border.reshape(-1), entries.border, values[count:])
         if count:
             self.band.append((entries, values[:count]))

@@ -87,7 +87,7 @@ def has_closed_form(settled: Settled, solver: str) -> bool:
 
 def was_conic(group: Group, solver: str, copies: bool) -> bool:
     """Whether it took the cvxpy path when version-1 checkpoints were written."""
-    return not group.custom and closed_form(group, solver, copies) is None
+    return not group.custom and closed_form(group, solver, copies, basic=True) is None
 
 
 def is_linearised(group: Group) -> bool:

@@ -26,9 +26,8 @@ RIDGE = 4 * EPSILON
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
 HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical rise, that needs none
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
-EXACT = 1e-8  # of the typical rise: the size of an objective that vanishes
 CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
-PATIENCE, PROGRESS = 12, 0.5  # iterations in which some residual must fall by this factor
+PATIENCE, PROGRESS = 12, 0.7  # iterations in which some residual must fall by this factor
 NEARLY = 1e-3  # a residual from which the other parts go on, rather than from where it began
 
 
@@ -58,7 +57,6 @@ class Interior(Part):
     until: int = -1
     least: Array = field(default_factory=lambda: np.full(3, np.inf))
     gap: float = 0.0
-    value: float = np.inf
     error: float = 0.0
     centrings: int = 0  # that are still to come
     first_y: Array = empty()
@@ -208,24 +206,20 @@ class Interior(Part):
 
     def residuals(self, report: Report, total: _Sums) -> tuple[float, float, Array]:
         metric = self.metric
-        # Only an objective that falls with the gap is taken to vanish. The units may be far off.
-        fall = abs(report.value) / np.abs(self.value)
-        vanishes = not (fall > PROGRESS or fall**2 * self.gap > total.gap)
-        self._size = np.fmin(abs(report.value), metric.energy) + vanishes * EXACT * metric.energy
-        dual = self._dual(total.net)
-        self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual])
-        gap, dual = np.array([POLISH * total.gap, dual**2 * metric.energy]) / self._size
-        if gap < NEARLY:  # what the net force would gain, which no misjudged unit can hide
-            gain = metric.team.sum(metric.team.mine(total.net) @ self._solve(total.net))
-            gap += POLISH * abs(gain) / self._size
-        return max(float(gap), report.infeasibility), float(dual) ** 0.5, self._multipliers
+        # The typical rise sets no floor above rounding, since the units may be far off.
+        self._size = np.fmin(abs(report.value) or np.inf, metric.energy) + EPSILON**2 * metric.energy
+        dual, gap = self._dual(total.net), total.gap
+        self._residuals = np.array([gap / metric.energy, report.infeasibility, dual])
+        if gap < NEARLY * self._size:  # with what the net force would gain
+            gap += abs(metric.team.sum(metric.team.mine(total.net) @ self._solve(total.net)))
+        return max(float(POLISH * gap / self._size), report.infeasibility), dual, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
             if state.t == self.due and max(report.primal, report.dual) > NEARLY**2:
                 self.until = state.t + PATIENCE
             return
-        self.gap, self.value, state.lam = total.gap, report.value, -self._multipliers
+        self.gap, state.lam = total.gap, -self._multipliers
         if self._kinds.round and (self.centrings or self.gap < CENTRED * self._size):
             self.centrings = (self.centrings - 1) % (CENTRINGS + 1)
         residuals = np.maximum(self._residuals, EPSILON)
