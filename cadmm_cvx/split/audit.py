@@ -21,17 +21,19 @@ APART = 1e-5  # of the size of its terms. Rules may drop what is rounding in the
 JOLT = 1e-9  # a relative change of the arguments, far above rounding, which shows any cancellation
 
 
+def _written(node: Any, known: dict[int, int]) -> int:
+    """A hash of the tree, in which like arguments count once."""
+    if (key := id(node)) not in known:
+        below = dict.fromkeys([_written(arg, known) for arg in node.args])
+        known[key] = hash((type(node), len(node.shape), str(getattr(node, "axis", "")), *below))
+    return known[key]
+
+
 def kind_of(node: Any, form: Form, known: dict[int, int]) -> tuple[Any, ...]:
     """Equal for expressions that are written and read alike, whatever their sizes and numbers."""
 
-    def written(node: Any) -> int:
-        if (key := id(node)) not in known:
-            own = type(node), len(node.shape), str(getattr(node, "axis", ""))
-            known[key] = hash((own, *dict.fromkeys(map(written, node.args))))
-        return known[key]
-
     terms = (term for inner in form.walk() for term in inner.terms)
-    return written(node), form.is_complex, *(term.fn.name for term in terms)
+    return _written(node, known), form.is_complex, *(term.fn.name for term in terms)
 
 
 class Audit:

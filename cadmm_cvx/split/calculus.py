@@ -100,6 +100,17 @@ def _is_indefinite(form: Form) -> bool:
     return any(t.weight.min() < 0 < t.weight.max() for t in squares)
 
 
+def is_folded(form: Form, width: int) -> bool:
+    """Whether it has an even loss of a convex argument that is negative at 0. That is not DCP."""
+    return any(
+        term.fn in (ABS, SQUARE, HUBER)
+        and term.arg.terms
+        and all(map(_is_plainly_convex, term.arg.terms))
+        and term.arg.value(np.zeros(width)).min() < 0
+        for term in form.terms
+    )
+
+
 def is_one_sided(form: Form) -> bool:
     return as_convex(form) is not None or as_convex(-form) is not None
 

@@ -99,6 +99,8 @@ def _times(a: Matrix, b: Matrix) -> Matrix:
 
 def _matrix(node: Any, shape: tuple[int, int]) -> Matrix:
     value = node.value
+    if sp.issparse(value) and prod(shape) <= matrices.SMALL:
+        value = value.toarray()
     value = value.astype(complex if np.iscomplexobj(value) else float, copy=False).reshape(shape)
     return tidy(value) if sp.issparse(value) else np.asarray(value)
 

@@ -121,7 +121,7 @@ class Lowering:
         rule = (VERSION_1_RULES if self.version_1 else RULES).get(type(node))
         form = rule(node, forms) if rule else None
         if form is not None:
-            nested = any(f.terms for f in forms)
+            nested = any(f.terms for f in forms) and not calculus.is_folded(form, self.space.size)
             if not (nested and node.is_dcp()) or calculus.is_one_sided(form):
                 return form
         # No rule applies, or cvxpy knows a sign that the form has lost.
