@@ -12,7 +12,7 @@ from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.equilibrate import everywhere, summed
 from cadmm_cvx.scale.table import Table
 
-STEPS = 25  # enough for three digits, up to a condition number of about 40
+STEPS = 30  # enough for three digits, up to a condition number of about 60
 
 
 def pays(table: Table, size: int, team: Team) -> bool:

@@ -109,16 +109,15 @@ class Sizes:
         if everywhere(not rows.any(), self.team):
             return 0 * size
         home, length, degree = self.home[rows], self.length[rows], table.degree[rows]
-        far, rises, others = (
-            distance[rows] / length,
-            weight[rows] * length**degree,
-            self.loss & ~rows,
-        )
+        if squares := everywhere((degree == 2).all(), self.team):
+            degree = np.array(2)  # a power with one exponent is much the quicker
+        far, others = distance[rows] / length, self.loss & ~rows
+        rises = weight[rows] * length**degree
         holds = np.where(weight > 0, weight * self.length, np.inf)[others]
         pull = (
             self.sums(home, rises * far ** (degree - 1))[0] - self.sums(self.home[others], holds)[0]
         )
-        for _ in range(1 if everywhere((degree == 2).all(), self.team) else ROUNDS):
+        for _ in range(1 if squares else ROUNDS):
             stiffness = rises * np.maximum(far, size[home]) ** (degree - 2)
             size = np.fmax(size, pull / self.sums(home, stiffness)[0])
         return size

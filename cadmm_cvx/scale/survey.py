@@ -21,7 +21,8 @@ FITS = 8  # each gains up to 13 digits on a far origin, or several on an outlier
 STEADY = 10.0  # the fits end when no unit changes, and no row is violated, by more than this
 FAR = 1e3  # units. Whatever lies beyond has no say, or is moved in.
 NOISE = 1e3 * EPSILON  # a residual this small beside its own terms is an exact fit
-ROUGH = 0.1 / STEADY  # of a unit: what a first fit may leave, and still show if a second is needed
+ROUGH = 0.1 / STEADY  # of a unit: what a rough fit may leave, and still show if another is needed
+ROUGH_FITS = 2  # sizes that still shrink then mean a far origin or an exact fit, which need digits
 RIDGE = 1e-10  # keeps the centre still in directions that no row sees
 
 
@@ -37,13 +38,14 @@ class Survey:
         """The centre and the units."""
         table, sizes, centre = self.table, self.sizes, np.zeros(self.table.size)
         residual, held = table.c, table.kind == Kind.equality
-        size = sizes.typical(residual)
+        size, quick = sizes.typical(residual), True
         for number in range(FITS):
             binding = held | (sizes.violations(residual) > 0)
             weights = self._weights(residual, size, binding)
             if everywhere(not (weights * residual).any(), self.team):
                 break
-            rough = None if number else self._first_fit(weights)
+            rough = self._roughly(centre, residual, weights) if quick else None
+            quick = rough is not None and number + 1 < ROUGH_FITS
             centre = self._fitted(centre, weights) if rough is None else rough
             residual = self._residual(centre, size)
             before, size = size, sizes.typical(residual, fitted=binding)
@@ -78,16 +80,21 @@ class Survey:
         others = sizes.sums(sizes.home, (active & ~resting) | inside)[0][sizes.home] > 0
         return np.where(resting & others, 0.0, weights)
 
-    def _first_fit(self, weights: Array) -> Array | None:
-        """A rough one, where that is quick. If the rows can all be met, exact ones follow."""
+    def _roughly(self, centre: Array, residual: Array, weights: Array) -> Array | None:
+        """A fit by a few steps, or None where these are not enough, or not the quickest way.
+
+        A column that no row connects to others is fitted exactly.
+        """
         table, team = self.table, self.team
         size = table.shared + int(team.sum(float(table.size - table.shared)))
         if not descent.pays(table, size, team):
             return None
         diagonal = summed(table.column_squares(weights), table, team)
-        force = summed(table.adjoint(weights * table.c), table, team)
-        step = descent.descended(table, weights, diagonal, force, ROUGH, team)
-        return None if step is None else -team.agreed(step)
+        force = summed(table.adjoint(weights * residual), table, team)
+        if (step := descent.descended(table, weights, diagonal, force, ROUGH, team)) is None:
+            return None
+        alone = self.sizes.over_columns(np.ones(table.size))[0][self.sizes.component] == 1
+        return centre - team.agreed(np.where(alone & (diagonal > 0), force / diagonal, step))
 
     def _fitted(self, centre: Array, weights: Array) -> Array:
         """Two steps on Σ weights·residual². The second takes out what the ridge left."""
