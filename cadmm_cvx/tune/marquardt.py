@@ -23,6 +23,8 @@ FIRST_DAMPING, EASING = 1e-2, 0.2  # and its factor after a good step
 GOOD, POOR = 0.5, 0.25  # the fall, over the model's
 WHOLE = 0.2  # a step that kinks cut to less says nothing of the damping
 HIDDEN = 10.0  # how much of the decrement a damping may hide, if it carries most of the step
+# Rounding moves y among equal minimisers, and the multipliers lag behind. This damping stops that.
+STEADY = DAMPING[0] ** 0.5
 STILL = 1e-9  # of the size: a decrement at which the point may be a saddle
 PINNED = 1e-9  # of a typical move: a coordinate this near to a kink or a bound is put on it
 # Digits come cheaply here, so the gap and the violation count this much more than `tol` asks.
@@ -96,7 +98,9 @@ class Marquardt(Part):
         found = search.along(step)
         damped = self.damping * search.dot(search.metric, step**2) > found.decrement / 2
         self._solved = found.decrement <= max(at.rounding, schedule.gap / HIDDEN**damped)
+        wanders = damped and self.damping == DAMPING[0] and found.decrement <= at.rounding
         self._trust(found, at.rounding)
+        self.damping = STEADY if wanders else self.damping
         off, still = None, found.decrement <= max(at.rounding, STILL * schedule.size)
         if still and not self.settled and (way := search.escape()).any():
             off = search.along(way, HIDDEN**2 * max(at.rounding, found.decrement))
