@@ -36,6 +36,7 @@ LEVELLING = 3.0  # the factor by which an equality's two sides then approach eac
 # Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
 # steps along it long. While the violation does not answer, that grows towards the second.
 STIFFEST = 1e10, 1e14
+STEEPEST = 1e12  # the same for an inequality, whose rounding would swamp all other curvature
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
 PATIENCE, PROGRESS = 25, 0.7  # barrier problems or raises, in which the infeasibility must fall so
 
@@ -145,6 +146,12 @@ class Schedule(Part):
         else:
             duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
 
+    def _soften(self, barrier: Hinge, multiplier: Array) -> None:
+        """An inequality's stiffness is multiplier²/τ. Only that of a bound can grow without harm."""
+        if not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1)):
+            floor = (multiplier * barrier.length) ** 2 * self.count / (STEEPEST * self.size)
+            barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
+
     def standing(self, psi: Merit) -> Standing:
         infeasibility, penalty, work = 0.0, np.zeros(2), 0.0
         for barrier, t in psi.limits():
@@ -202,8 +209,9 @@ class Schedule(Part):
                 self.stiffest = min(GROWTH[1] * self.stiffest, STIFFEST[1])
         else:
             self.tau, self.jams = UNJAM * self.tau, self.jams + 1
-        for barrier, t, _ in limits:
+        for barrier, t, multiplier in limits:
             self._centre(barrier, t)
+            self._soften(barrier, multiplier)
         for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
