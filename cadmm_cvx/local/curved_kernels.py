@@ -58,6 +58,7 @@ class Rows(NamedTuple):
     c: Array
     on_x: Matrix | None
     on_w: Matrix | None
+    back: Matrix | None  # the transpose of `on_w`
 
     @classmethod
     def of(cls, kernel: Kernel, columns: int) -> "Rows":
@@ -65,7 +66,7 @@ class Rows(NamedTuple):
             thin(matrices.tidy(kernel.B[:, part])) for part in (slice(columns), slice(columns, None))
         )
         on_x, on_w = (part if matrices.stored(part).any() else None for part in parts)
-        return cls(kernel.B, kernel.c, on_x, on_w)
+        return cls(kernel.B, kernel.c, on_x, on_w, None if on_w is None else on_w.T)
 
     def at(self, x: Array, w: Array) -> Array:
         t = self.c if self.on_x is None else self.on_x @ x + self.c
@@ -178,7 +179,8 @@ class CurvedKernels(Linearisation):
                 kernel.term = replace(
                     kernel.term, weight=np.maximum(weight[kernel.term.owner], TINY)
                 )
-        tangent.gradient = (self.added_sum @ self.J)[tangent.columns]
+        if self.added_sum.any():
+            tangent.gradient = (self.added_sum @ self.J)[tangent.columns]
         tangent.base = self.anchor[tangent.columns]
         tangent.value = self.added_sum @ (self.jet.value - self.kink_sums(self._kinks))
         self.soften(self.soft)
@@ -209,7 +211,7 @@ class CurvedKernels(Linearisation):
     def pulled(self, s: list[Array]) -> Array:
         """The multipliers of w that come from the kernels' own."""
         pairs = zip(self.rows, s, strict=False)
-        return sum((own @ r.on_w for r, own in pairs if r.on_w is not None), 0 * self.added_sum)
+        return sum((r.back @ own for r, own in pairs if r.back is not None), 0 * self.added_sum)
 
     def convex_sides(self) -> list[Array]:
         """For each row of an equality: 1 if its map is convex, −1 if concave, and else 0."""

@@ -87,6 +87,7 @@ class Linearisation:
     blocks: list[Block]
     weights: Array
     first_weights: Array
+    _known: tuple[Jet, ...] = ()
 
     def __init__(self, lifted: Lifted, data: Frame, x: Array) -> None:
         self.lifted, self.data, self.columns = lifted, data, len(x)
@@ -101,13 +102,23 @@ class Linearisation:
         return y
 
     def _jet(self, x: Array, lengths: Lengths) -> Jet:
-        """Most points that are asked about are the anchor."""
-        known = "jet" in vars(self) and np.array_equal(x, self.jet.x)
-        return self.jet.resized(lengths) if known else Jet(self.chain, x.copy(), lengths)
+        """Most points that are asked about are the anchor, or the last that was tried."""
+        for known in self._known:
+            if np.array_equal(x, known.x):
+                return known.resized(lengths)
+        return Jet(self.chain, x.copy(), lengths)
+
+    def tried(self, x: Array) -> Array:
+        """The maps at a point that may become the anchor. Held kinks keep their values."""
+        if self.chain.sized:
+            return self.jet.at(x, frozen=True)
+        self._known = self.jet, Jet(self.chain, x.copy(), self._lengths)
+        return self._known[1].value
 
     def _anchor_at(self, x: Array) -> None:
         """Take the jet, with the weight and the value of each kink that it holds."""
         self.anchor[:], self.jet = x, self._jet(x, self._lengths)
+        self._known = (self.jet,)
         self.kink_weights, self._kinks = np.zeros((2, self.lifted.kinks.size))
         if len(self._kinks):
             self.jet.hold(np.ones(len(self.jet.value)), self.kink_weights, self._kinks)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.grams import FEW
 from cadmm_cvx.common.matrices import FULL, SMALL, Array, Matrix
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
@@ -21,8 +22,8 @@ def _is_full(B: Matrix | None) -> bool:
 
 
 def thin(B: Matrix) -> Matrix:
-    """In the format that is the quicker to multiply a vector by."""
-    large = not sp.issparse(B) and B.size > SMALL
+    """In the format that is the quicker in products, and in a factorisation."""
+    large = not sp.issparse(B) and (B.size > SMALL or B.shape[1] > FEW)
     return matrices.compressed(B) if large and FULL * np.count_nonzero(B) < B.size else B
 
 
@@ -36,7 +37,7 @@ class Chain:
     def __init__(self, form: Form, columns: int) -> None:
         self.form, self.shape = form, (form.size, columns)
         self.B = None if form.B is None else thin(form.B)
-        self.links = [Link(term, Chain(term.arg, columns)) for term in form.terms]
+        self.links = [Link(term, Chain(term.arg, columns), form.size) for term in form.terms]
         self.varies: bool = form.B is not None or any(link.arg.varies for link in self.links)
         self.listed: bool = not _is_full(self.B) and all(
             link.term.width and link.arg.listed for link in self.links
@@ -101,11 +102,19 @@ class Chain:
 class Link:
     """A term, with the function and the parameters that are inside any `Kink`."""
 
-    def __init__(self, term: Term, arg: Chain) -> None:
+    def __init__(self, term: Term, arg: Chain, size: int) -> None:
         self.term, self.arg, self.kink = term, arg, isinstance(term.fn, Kink)
         self.fn = term.fn.fn if self.kink else term.fn
         self.params = term.params[:-1] if self.kink else term.params
         self.steep: bool = getattr(self.fn, "steep", False)
+        self._size, count = size, len(term.owner)
+        self._tiled = not count % size and (term.owner.reshape(-1, size) == np.arange(size)).all()
+
+    def summed(self, by_piece: Array) -> Array:
+        """For each entry of the form. Mostly the pieces go through the entries in order."""
+        if not self._tiled:
+            return np.bincount(self.term.owner, by_piece, self._size)
+        return by_piece if len(by_piece) == self._size else by_piece.reshape(-1, self._size).sum(0)
 
     def rows(self, by_piece: Array) -> Array:
         """For each row of the argument."""

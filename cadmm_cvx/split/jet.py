@@ -42,13 +42,15 @@ class Jet:
     def _sum(self, x: Array, pieces: list[Array]) -> Array:
         total = self._affine(x)
         for node, own in zip(self.nodes, pieces, strict=True):
-            total = total + np.bincount(node.term.owner, node.term.weight * own, len(total))
+            total = total + node.link.summed(node.term.weight * own)
         return total
 
     def resized(self, lengths: Lengths) -> "Jet":
         """At the same point, for other typical moves. It keeps what does not depend on them."""
         if self.chain.sized:
             return Jet(self.chain, self.x, lengths)
+        if lengths is self.lengths:
+            return self
         other = copy(self)
         other.lengths, other.nodes = lengths, [copy(node) for node in self.nodes]
         vars(other).pop("spread", None)
@@ -123,10 +125,7 @@ class Jet:
     def magnitude(self) -> Array:
         """The sum of the sizes of each entry's terms."""
         affine = np.abs(self._affine(self.x))
-        own = (
-            np.bincount(n.term.owner, np.abs(n.term.weight * n.pieces), self.form.size)
-            for n in self.nodes
-        )
+        own = (n.link.summed(np.abs(n.term.weight * n.pieces)) for n in self.nodes)
         return sum(own, np.maximum(affine, np.abs(self.form.c)))
 
     @cached_property
@@ -140,7 +139,7 @@ class Jet:
                 node.by_piece(np.abs(node.slope) * inner) if term.width else abs(node.slope) @ inner
             )
             own = np.abs(term.weight) * (np.abs(node.pieces) + _finite(carried))
-            total = total + np.bincount(term.owner, own, form.size)
+            total = total + node.link.summed(own)
         return total
 
     @cached_property
@@ -150,7 +149,7 @@ class Jet:
         total = np.zeros(form.size) if form.B is None else self.lengths(self.chain.B)
         for node in self.nodes:
             own = np.abs(node.term.weight) * _finite(node.spread())
-            total = total + np.bincount(node.term.owner, own, form.size)
+            total = total + node.link.summed(own)
         return total
 
 

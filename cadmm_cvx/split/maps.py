@@ -57,7 +57,8 @@ def _bell(t: Array) -> Array:
 
 
 def _hump(t: Array) -> Array:
-    return expit(t) * expit(-t)
+    tail = np.exp(-np.abs(t))
+    return tail / np.square(1 + tail)
 
 
 POSITIVE = 0.0, np.inf
@@ -65,11 +66,11 @@ POLYNOMIAL = _power("polynomial")
 POWER = _power("power", trend=1, nonneg=True, domain=POSITIVE)
 ROOT = _power("root", trend=1, nonneg=True, domain=POSITIVE, steep=True)
 POLE = _power("inverse power", trend=-1, nonneg=True, domain=POSITIVE)
-RECIPROCAL = Curve("reciprocal", lambda t: 1 / t, lambda t: -(t**-2.0), lambda t: 2 * t**-3.0, -1)
+RECIPROCAL = Curve("reciprocal", lambda t: 1 / t, lambda t: -1 / (t * t), lambda t: 2 / (t * t * t), -1)
 EXP = Curve("exp", np.exp, np.exp, np.exp, 1, True)
-LOG = Curve("log", np.log, lambda t: 1 / t, lambda t: -(t**-2.0), 1, domain=POSITIVE)
+LOG = Curve("log", np.log, lambda t: 1 / t, lambda t: -1 / (t * t), 1, domain=POSITIVE)
 LOG1P = Curve(
-    "log1p", np.log1p, lambda t: 1 / (1 + t), lambda t: -((1 + t) ** -2.0), 1, domain=(-1, np.inf)
+    "log1p", np.log1p, lambda t: 1 / (1 + t), lambda t: -1 / (1 + t) ** 2, 1, domain=(-1, np.inf)
 )
 ENTR = Curve("entr", entr, lambda t: -1 - np.log(t), lambda t: -1 / t, domain=POSITIVE, steep=True)
 SIGMOID = Curve("sigmoid", expit, _hump, lambda t: -_hump(t) * np.tanh(t / 2), 1, True)

@@ -86,6 +86,7 @@ class Barrier:
         size = self.kernel.norms(t) + self.far
         return float(self.weight @ (self.loss.value(size, *self.params) - self.kink * np.abs(size)))
 
+    @kept
     def model(self, t: Array) -> Model:
         if not self.rest:
             return Model(0 * t, [])
@@ -124,35 +125,45 @@ class Hinge(Barrier):
 
     def __init__(self, kernel: Kernel, duals: Duals, tau: float) -> None:
         super().__init__(kernel, duals, tau)
-        self.count, self.duals = len(self.weight), Duals(*(a[:: self.width] for a in duals))
+        self.count = len(self.weight)
+        if self.width > 1:
+            self.duals = Duals(*(a[:: self.width] for a in duals))
         self.length, self.equality = (
             kernel.length[:: self.width],
             type(self) is Hinge and self.loss is ZERO,
         )
         _, _, centre, ceiling, floor, tilt, _ = self.duals
-        if kernel.limit:
+        if self.equality:
             self.high = centre + ceiling * np.exp(np.maximum(tilt, 0))
-            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0)) * self.equality
+            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0))
+        elif kernel.limit:
+            self.high, self.low = centre + ceiling, centre.copy()
         else:
             self.high = np.maximum(self.weight * self.kink, TINY)
             self.low = 0 * self.high if self.loss is POS else -self.high
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
+        self._blur = self.taus / self.span  # how far the kink is rounded
 
     @kept
     def _g(self, t: Array) -> Array:
         return t + self.far
 
+    def _least(self, size: Array) -> Array:
+        """The lesser slack, for |g| = size. Both are in units of the blur."""
+        half = size / 2
+        return 1 + 1 / (np.sqrt(half * half + 1) + half)
+
     @kept
     def _slacks(self, g: Array) -> tuple[Array, Array]:
         """The p and n that cost least."""
-        a = self.taus / self.span
-        least = a + 2 * a * (a / (np.hypot(g, 2 * a) + np.abs(g)))
+        least = self._blur * self._least(np.abs(g) / self._blur)
         return least + np.maximum(g, 0.0), least + np.maximum(-g, 0.0)
 
     def _sides(self) -> tuple[Array, Array]:
         """A kink's weight may have changed since."""
-        up, down, *_ = self.duals
-        return up / (up + down) * self.span, down / (up + down) * self.span
+        up, down = self.duals.up, self.duals.down
+        factor = self.span / (up + down)
+        return up * factor, down * factor
 
     def _stiffness(self, p: Array, n: Array) -> Array:
         up, down = self._sides()
@@ -180,9 +191,9 @@ class Hinge(Barrier):
         return (up < rest * (self.high - centre)) | (down < rest * (centre - self.low))
 
     def _cost(self, g: Array) -> float:
-        (p, n), a = self._slacks(g), self.taus / self.span
-        rounded = self.span * np.minimum(p, n) - self.taus * np.log(p / a * (n / a))
-        return float((np.maximum(self.high * g, self.low * g) + rounded).sum())
+        least = self._least(size := np.abs(g) / self._blur)
+        rounded = self.taus @ (least - np.log(least * (least + size)))
+        return float(np.maximum(self.high * g, self.low * g).sum() + rounded)
 
     def value(self, t: Array) -> float:
         return self._cost(self._g(t)) + super().value(t)

@@ -55,7 +55,7 @@ class Merit:
         """The true rows at x, and the change of the terms that no kernel has."""
         true, rest = dict[Block, Array](), float(self.agents.slope @ (x - self.y))
         for model in self.models:
-            w = model.jet.at(x, frozen=True)
+            w = model.tried(x)
             rest += model.added_sum @ (w - model.jet.value)  # NaN if any w is not finite
             true |= {k: rows.at(x, w) for k, rows in zip(model.kernels, model.rows, strict=True)}
         return join([true[b] if b in true else b.B @ x + b.c for b in self.agents.blocks]), rest

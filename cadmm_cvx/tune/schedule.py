@@ -74,6 +74,9 @@ class Schedule(Part):
     waited: int = 0
     jams: int = 0
 
+    def __post_init__(self) -> None:
+        self._last: tuple[Merit, Array] | None = None  # with the sizes that it has
+
     @property
     def gap(self) -> float:
         return self.count * self.tau
@@ -83,6 +86,14 @@ class Schedule(Part):
         return self.waited > PATIENCE
 
     def merit(self, y: Array, By: Array) -> Merit:
+        """The one that judged a step serves for the next, unless the barriers have changed."""
+        metric, last = self.metric, self._last
+        if last is None or last[0].y is not y or last[1] is not metric.scaled_at:
+            last = self._last = self._fresh(y, By), metric.scaled_at
+        return last[0]
+
+    def _fresh(self, y: Array, By: Array) -> Merit:
+        self._last = None
         return Merit(self.metric.agents, y, By, self.duals, self.tau)
 
     def _size(self, By: Array) -> float:
@@ -105,7 +116,7 @@ class Schedule(Part):
         """After `spells` that failed, it keeps closer to the start."""
         agents, team = self.metric.agents, self.metric.team
         self.duals = np.zeros((len(Duals._fields), len(state.By)))
-        duals, barriers = Duals(*self.duals), self.merit(state.y, state.By).barriers
+        duals, barriers = Duals(*self.duals), self._fresh(state.y, state.By).barriers
         here = team.attempt(Measure(), agents.measure, state.y, state.By)
         own = (
             self._size(state.By),
@@ -128,13 +139,10 @@ class Schedule(Part):
             parts = agents.of(model, duals.tilt), agents.of(model, duals.ceiling)
             for sides, tilt, ceiling in zip(model.convex_sides(), *parts, strict=False):
                 tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
-        for barrier, t in self._limits(state):
+        for barrier, t in self._fresh(state.y, state.By).limits():
             self._centre(barrier, t)
-        for each, rows, t in self.merit(state.y, state.By).barriers:
+        for each, rows, t in self._fresh(state.y, state.By).barriers:
             each.begin(t, -state.lam[rows])
-
-    def _limits(self, state: State) -> list[tuple[Hinge, Array]]:
-        return self.merit(state.y, state.By).limits()
 
     def _centre(self, barrier: Hinge, t: Array) -> None:
         """An inequality's range starts just below 0, so that its barrier pushes only so far."""
@@ -189,7 +197,7 @@ class Schedule(Part):
         )
         if not (outrun or solved or strays or jammed):
             return
-        limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
+        limits = [(b, t, b.multiplier) for b, t in self.merit(state.y, state.By).limits()]
         if outrun:
             for barrier, _, _ in limits:
                 barrier.widen((self.size / self.least_size) ** 2)
@@ -212,7 +220,9 @@ class Schedule(Part):
         for barrier, t, multiplier in limits:
             self._centre(barrier, t)
             self._soften(barrier, multiplier)
-        for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
+        self._last = None
+        renewed = self.merit(state.y, state.By).limits()
+        for (new, _), (old, _, multiplier) in zip(renewed, limits, strict=True):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
     def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
