@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,13 +80,17 @@ def added(parts: Iterable[Any], size: int, team: Team) -> Any:
     return Sum(explicit, list(grams.values()), size, team)
 
 
+@lru_cache(maxsize=1)
+def _identity(size: int) -> Matrix:
+    return sp.eye_array(size, format="csr")
+
+
 def diagonal(entries: Array, team: Team) -> Any:
     """Of an array by column that all ranks know."""
     own = team.mine(entries) if team.has_private else entries
     if _is_dense(len(own), team):
         return np.diag(own)
-    places = np.arange(len(own) + 1)
-    return Sum([sp.csr_array((own, places[:-1], places))], [], len(own), team)
+    return Sum([matrices.refilled(_identity(len(own)), own)], [], len(own), team)
 
 
 def total(parts: Iterable[Any], size: int, team: Team) -> Any:

@@ -10,10 +10,12 @@ from cadmm_cvx.certify.claim import Cut, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.panels import layout
 from cadmm_cvx.declare.losses import BALL, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.patterns import Combination
 
 Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
 
@@ -53,6 +55,7 @@ class Kernel(Block):
     """Σ weight·loss(u), one row at a time. It can run once it has a frame, from `settle`."""
 
     second_order = True
+    _combination: Combination | None = None
 
     def __init__(self, term: Term, columns: int, role: str) -> None:
         self.loss: Loss = term.fn
@@ -217,8 +220,15 @@ class Kernel(Block):
         parts = [Gram(self.rows, diagonal)] if diagonal.any() else []
         if directions is None or coefficients is None:
             return parts
-        along = matrices.combine(self.rows, directions)
-        return [*parts, Gram(along, coefficients)]
+        return [*parts, Gram(self._combined(directions), coefficients)]
+
+    def _combined(self, directions: Array) -> Matrix:
+        """Sparse ones keep their `layout`, which spares a factorisation from finding it again."""
+        if not sp.issparse(B := self.rows):
+            return matrices.combine(B, directions)
+        if self._combination is None or layout(self._combination.B) != layout(B):
+            self._combination = Combination(B, directions.shape[1])
+        return self._combination(B, directions)
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""

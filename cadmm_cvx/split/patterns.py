@@ -117,6 +117,19 @@ class Product:
         return self._sum.pattern.matrix(self._sum([self._factors * right[self._picks]]))
 
 
+class Combination:
+    """`matrices.combine`, for the sparse matrices that have the places of B."""
+
+    def __init__(self, B: Matrix, width: int) -> None:
+        self.B, self._rows = B, np.repeat(np.arange(B.shape[0]), np.diff(B.indptr))
+        shape = B.shape[0] // width, B.shape[1]
+        self._scatter = Scatter(self._rows // width, B.indices.astype(int), shape)
+
+    def __call__(self, B: Matrix, weights: Array) -> Matrix:
+        values = self._scatter(B.data * weights.ravel()[self._rows])
+        return matrices.refilled(self._scatter.pattern.ones, values)
+
+
 class Pairs:
     """The entries of Σ weight·aᵀb, where a and b are the rows `left` and `right` of a matrix."""
 
