@@ -63,7 +63,8 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, kernel: Kernel, columns: int) -> "Rows":
         parts = (
-            thin(matrices.tidy(kernel.B[:, part])) for part in (slice(columns), slice(columns, None))
+            thin(matrices.tidy(kernel.B[:, part]))
+            for part in (slice(columns), slice(columns, None))
         )
         on_x, on_w = (part if matrices.stored(part).any() else None for part in parts)
         return cls(kernel.B, kernel.c, on_x, on_w, None if on_w is None else on_w.T)
@@ -226,7 +227,8 @@ class CurvedKernels(Linearisation):
                 if kernel.width > 1:
                     return False
                 kernel.move(
-                    abs(rows.B[:, : self.columns]) + matrices.times(abs(rows.on_w), self.chain.pattern),
+                    abs(rows.B[:, : self.columns])
+                    + matrices.times(abs(rows.on_w), self.chain.pattern),
                     rows.c,
                 )
         return matching.separable(shapes, group)

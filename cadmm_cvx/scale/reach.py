@@ -93,7 +93,9 @@ def _follow(
     shared, jets = len(frames[0].unit), [_Jets(frame) for frame in frames[1:]]
     for _ in range(ROUNDS):
         votes = team.together(
-            lambda: [_votes(rule, *each) for each in zip(groups, jets, frames[1:], free, strict=True)]
+            lambda: [
+                _votes(rule, *each) for each in zip(groups, jets, frames[1:], free, strict=True)
+            ]
         )
         common = team.sum(sum((each[:, :shared] for each in votes), np.zeros((2, shared))))
         votes = [common, *(np.hstack([common, each[:, shared:]]) for each in votes)]

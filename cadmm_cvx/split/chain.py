@@ -92,9 +92,7 @@ class Chain:
     def hessian(self, halves: dict["Link", Array]) -> Matrix:
         """A + Aᵀ, where A has these values of the links' `pairs`."""
         spans, half, whole = self._halves
-        parts = [
-            halves.get(link, np.broadcast_to(0.0, s.stop - s.start)) for link, s in spans.items()
-        ]
+        parts = [halves.get(link, np.zeros(s.stop - s.start)) for link, s in spans.items()]
         values = half(matrices.join(parts))
         return whole.pattern.matrix(whole(np.append(values, values)))
 
@@ -119,6 +117,10 @@ class Link:
     def rows(self, by_piece: Array) -> Array:
         """For each row of the argument."""
         return by_piece if self.term.width == 1 else by_piece.repeat(self.term.width)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.rows(self.term.weight)
 
     @cached_property
     def pairs(self) -> Pairs | None:

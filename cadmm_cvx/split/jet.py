@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property
+from math import isfinite
 
 import numpy as np
 
@@ -21,7 +22,7 @@ DIFFERENCE = EPSILON ** (1 / 3)  # the relative step of a central difference
 
 def _finite(array: Array) -> Array:
     """Where a value is finite and its derivative is not, that is an overflow times 0, or a kink."""
-    return array if np.isfinite(array).all() else np.where(np.isfinite(array), array, 0.0)
+    return array if isfinite(np.vdot(array, array)) else np.where(np.isfinite(array), array, 0.0)
 
 
 def _times(a: Matrix, b: Matrix) -> Matrix:
@@ -209,8 +210,9 @@ class _Node:
 
     def factors(self, size: int) -> Array:
         """On the rows of the argument's Jacobian, in that of a form of this size."""
-        weight = self.term.weight if self.held is None else self.outer(np.ones(size))
-        return self.link.rows(weight) * self.slope
+        if self.held is None:
+            return self.link.weights * self.slope
+        return self.link.rows(self.outer(np.ones(size))) * self.slope
 
     def pushed(self, inner: Matrix, size: int) -> Matrix:
         term = self.term

@@ -66,7 +66,9 @@ POLYNOMIAL = _power("polynomial")
 POWER = _power("power", trend=1, nonneg=True, domain=POSITIVE)
 ROOT = _power("root", trend=1, nonneg=True, domain=POSITIVE, steep=True)
 POLE = _power("inverse power", trend=-1, nonneg=True, domain=POSITIVE)
-RECIPROCAL = Curve("reciprocal", lambda t: 1 / t, lambda t: -1 / (t * t), lambda t: 2 / (t * t * t), -1)
+RECIPROCAL = Curve(
+    "reciprocal", lambda t: 1 / t, lambda t: -1 / (t * t), lambda t: 2 / (t * t * t), -1
+)
 EXP = Curve("exp", np.exp, np.exp, np.exp, 1, True)
 LOG = Curve("log", np.log, lambda t: 1 / t, lambda t: -1 / (t * t), 1, domain=POSITIVE)
 LOG1P = Curve(
@@ -111,7 +113,7 @@ class Product(Map):
         return t[:, 0] * t[:, 1]
 
     def slope(self, t: Array) -> Array:
-        return t[:, ::-1]
+        return np.column_stack([t[:, 1], t[:, 0]])  # a reversed view is slow to copy
 
 
 class LogSumExp(Map):

@@ -20,6 +20,12 @@ def runs(starts: Array, counts: Array) -> Array:
     return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
 
 
+def _located(cells: Array, width: int) -> tuple[Array, Array]:
+    """Their rows and columns. numpy's `divmod` takes several times as long."""
+    rows = cells // max(width, 1)
+    return rows, cells - rows * width
+
+
 class Pattern:
     """The `rows` and `columns` of a matrix's entries, in the order of CSR."""
 
@@ -34,7 +40,7 @@ class Pattern:
     def of(cls, B: Matrix) -> tuple["Pattern", Array]:
         """With B's values."""
         if not sp.issparse(B):
-            rows, columns = np.divmod(cells := np.flatnonzero(B != 0), max(B.shape[1], 1))
+            rows, columns = _located(cells := np.flatnonzero(B != 0), B.shape[1])
             return cls(rows, columns, B.shape), B.ravel()[cells]
         if not B.has_canonical_format or not B.data.all():
             (B := B.copy()).sum_duplicates()
@@ -77,7 +83,7 @@ class Scatter:
                 order, self._places = np.argsort(cells, kind="stable"), np.empty_like(cells)
                 first = np.diff(cells := cells[order], prepend=-1) > 0
                 taken, self._places[order] = cells[first], np.cumsum(first) - 1
-            rows, columns = np.divmod(taken, shape[1])
+            rows, columns = _located(taken, shape[1])
         self.pattern = Pattern(rows, columns, shape)
 
     def __call__(self, values: Array) -> Array:
@@ -139,6 +145,9 @@ class Pairs:
         self._first = runs(pattern.starts[left], heights).repeat(along)
         self._second = runs(pattern.starts[right].repeat(heights), along)
         self.places = pattern.columns[self._first], pattern.columns[self._second]
+        self._last = np.zeros(0), np.zeros(0)
 
     def __call__(self, values: Array, weights: Array) -> Array:
-        return weights.repeat(self._counts) * values[self._first] * values[self._second]
+        if self._last[0] is not values:  # those of an affine form never change
+            self._last = values, values[self._first] * values[self._second]
+        return weights.repeat(self._counts) * self._last[1]

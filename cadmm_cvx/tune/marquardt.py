@@ -136,7 +136,7 @@ class Marquardt(Part):
         if not self.leads:
             return None
         psi = self._schedule.merit(trial.coordinated.y, trial.By)
-        self._multipliers = psi.multipliers()
+        self._multipliers = psi.multipliers
         return self._schedule.standing(psi)
 
     def residuals(self, report: Report, total: Standing) -> tuple[float, float, Array]:

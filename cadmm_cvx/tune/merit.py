@@ -1,5 +1,6 @@
 """This rank's share of ψ: f with its true maps, and with barriers on kinks and constraints."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,14 +78,16 @@ class Merit:
         outer = (barrier.modelled(t, move[rows]) for barrier, rows, t in self.barriers)
         return sum(outer, fraction * self._slope)
 
+    @cached_property
     def multipliers(self) -> Array:
+        """Before any `update`."""
         s = self._linear.copy()
         for barrier, rows, t in self.barriers:
             s[rows] = barrier.multipliers(t)
         return s
 
     def derivatives(self, team: Team) -> Derivatives:
-        agents, By, s = self.agents, self.By, self.multipliers()
+        agents, By, s = self.agents, self.By, self.multipliers
         gradient, outer, self._bends = self._linear.copy(), list[Any](), []
         for barrier, rows, t in self.barriers:
             gradient[rows], bends = barrier.model(t)
