@@ -13,9 +13,9 @@ from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.functions import Remainder
 
-ROTATION_LIMIT = 200  # beyond this many coordinates, a rotation would fill sparse data in
-SMALL_ROTATION = 1e5  # entries; so few may as well be dense
 NARROW = 40  # coordinates; so few cost a solver little, however dense
+FILL = 4  # times the entries that the rows have: the most that a rotation may leave them with
+FEW = 5000  # entries; so few may as well be dense
 RANK = 1e-13  # a smaller share of the largest singular value is rounding
 ROUND = 2.0  # a condition number that no rotation would improve on by enough to matter
 
@@ -76,7 +76,7 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
 def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: bool = True) -> View:
     """A view of the settled coordinates in which the agent is round, and moves are of size 1.
 
-    Without `fill`, the coordinates are only scaled, unless they are few.
+    The coordinates of sparse rows are only scaled. Without `fill` all are, unless they are few.
     """
     root, unit = _stiffness_root(objective, limits, frame, shared), frame.unit[:shared]
     sizes = np.sqrt(matrices.row_squares(root.T))
@@ -87,8 +87,8 @@ def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: boo
     root = root[:, columns] * (1 / sizes)
     height, width = root.shape
     V = inverse = sp.eye_array(width, format="csr")
-    small = width <= ROTATION_LIMIT or not sp.issparse(root) or height * width <= SMALL_ROTATION
-    if small and (fill or width <= NARROW):
+    sparse = height * width > max(FILL * matrices.row_counts(root).sum(), FEW)
+    if not sparse and (fill or width <= NARROW):
         _, values, directions = np.linalg.svd(matrices.dense(root), full_matrices=False)
         rank = int((values > RANK * values[0]).sum())
         values, directions = values[:rank], directions[:rank]
