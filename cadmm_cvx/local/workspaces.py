@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 import scs
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, tidy
+from cadmm_cvx.common.systems import RIDGE
 
 ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
 ASYMMETRIC = 1e-6  # measured: the noise in x, between neighbouring exponential-cone problems
@@ -233,12 +235,13 @@ class Ecos(Workspace):
 
     def _open(self) -> None:
         P, A, cone = self.P + sp.triu(self.P, 1).T, sp.csr_array(self.A), self.cone
-        coupled = np.flatnonzero(np.diff(P.indptr) > 1)
-        alone = np.setdiff1d(np.flatnonzero(P.diagonal()), coupled)
-        values, vectors = np.linalg.eigh(P[coupled][:, coupled].toarray())
-        eye = sp.eye_array(P.shape[0], format="csr")
-        roots = np.sqrt(P.diagonal()[alone]), vectors.T * np.sqrt(values.clip(0))[:, None]
-        L = sp.vstack([eye[alone] * roots[0][:, None], sp.csr_array(roots[1]) @ eye[coupled]])
+        seen = np.flatnonzero(P.diagonal())
+        held = P[seen][:, seen]
+        lower, pivots, order = qdldl.Solver(
+            held + RIDGE * sp.diags_array(held.diagonal())
+        ).factors()
+        L = sp.diags_array(np.sqrt(pivots.clip(0))) @ (lower + sp.eye_array(len(seen))).T
+        L = sp.csr_array(L) @ sp.eye_array(P.shape[0], format="csr")[seen[order]]
         # The new cone goes before the exponential cones, whose rows ECOS orders as (x, z, y).
         self.cut = cone.zero + cone.nonneg + sum(cone.soc)
         self.tail = np.arange(self.cut, A.shape[0]).reshape(-1, 3)[:, [0, 2, 1]].ravel()
