@@ -39,6 +39,10 @@ class Entries(NamedTuple):
     def where(self, kept: Array) -> "Entries":
         return Entries(self.rows[kept], self.columns[kept], self.values[kept], self.shape)
 
+    @property
+    def upper(self) -> "Entries":
+        return self.where(self.rows <= self.columns)
+
     def scaled(self, rows: Array, columns: Array) -> sp.csc_array:
         values = self.values * rows[self.rows] * columns[self.columns]
         tops = np.searchsorted(self.columns, np.arange(self.shape[1] + 1))
@@ -86,9 +90,8 @@ class Compiled:
         values = np.append(np.zeros(program.total_param_size), 1.0)
         for parameter in program.parameters:
             top = program.param_id_to_col[parameter.id]
-            values[top : top + program.param_id_to_size[parameter.id]] = named.get(
-                parameter.name(), 0.0
-            )
+            stop = top + program.param_id_to_size[parameter.id]
+            values[top:stop] = named.get(parameter.name(), 0.0)
         P, both = (_entries(t, values, size) for t in (program.reduced_P, program.reduced_A))
         constants = both.where(both.columns == size)
         b = np.bincount(constants.rows, constants.values, both.shape[0]).astype(float)

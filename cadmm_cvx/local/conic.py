@@ -1,11 +1,14 @@
 """The route that takes one agent at a time, through its cvxpy subproblem."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from cvxpy import SolverError
 
 from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
 from cadmm_cvx.common import matrices
@@ -15,6 +18,7 @@ from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.local.live import LiveSubproblem
+from cadmm_cvx.local.sensitivity import Sensitivity
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import ACCURATE, USABLE, Workspace
 from cadmm_cvx.scale.frame import Frame
@@ -63,14 +67,17 @@ class ConicBlock(Block):
         self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
         # A group with private variables is a single agent, so they can follow the rows.
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
+        if not subs[0].curved and clock.remaining() > 0:
+            self._sensitivity = Sensitivity(subs, kind.dialect)
+            self.second_order = self._sensitivity.affordable
 
     def _cones(self, sub: Subproblem) -> Any:
-        compiled = sub.compiled(self.kind.dialect)
-        if compiled is None or not self.kind.supports(compiled.cone):
-            raise ModelError(
-                f"{sub.label}: {self.kind.name} lacks a cone that it needs; try solver='clarabel'"
-            )
-        return compiled.cone
+        with suppress(SolverError):
+            if self.kind.supports(cone := sub.compiled(self.kind.dialect).cone):
+                return cone
+        raise ModelError(
+            f"{sub.label}: {self.kind.name} lacks a cone that it needs; try solver='clarabel'"
+        )
 
     def _fresh(self) -> list[LiveSubproblem]:
         return [LiveSubproblem(sub, self.kind, self.clock) for sub in self.subproblems]
@@ -81,6 +88,7 @@ class ConicBlock(Block):
         self.private = self.last[len(self.c) :]
         self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
         self._pull = np.zeros(len(self.c))
+        self._known: tuple[Array, Array, Array] | None = None  # what the workspaces last solved
 
     def _sweep(self, solvers: list[LiveSubproblem], v: Array, mu: Array, slope: Array) -> Array:
         def work() -> Any:
@@ -89,8 +97,31 @@ class ConicBlock(Block):
 
         return self.clock.guarded(work) if self.kind.takes_signals else work()
 
+    def _solved(self, v: Array, mu: Array) -> Array:
+        """(u, w). A line search has often been at v already, but for rounding."""
+        known, rounding = self._known, Block.precision * (self.length + np.abs(v))
+        if not (known and (known[1] == mu).all() and (np.abs(v - known[0]) <= rounding).all()):
+            self._known = None
+            self._known = known = v, mu, self._sweep(self.live, v, mu, self.slope)
+        return known[2].copy()
+
+    def trial(self, v: Array, mu: Array) -> Array:
+        """If a solve fails, the last prox stands in, as it does in the plain step 2."""
+        try:
+            return self._solved(v, mu)[: len(v)]
+        except Halt:  # if the cause lasts, `prox` raises it, where all ranks hear of it
+            return self.last[: len(v)].copy()
+
+    def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
+        self.trial(v, mu)
+        held = self.B
+        if self._known:
+            held = held - self._sensitivity.derivative([s.solution() for s in self.live]) @ held
+        total = self.transpose @ matrices.scale(held, mu)
+        return sp.csr_array(total) if sp.issparse(total) else total
+
     def prox(self, v: Array, mu: Array) -> Array:
-        self.last[:] = found = self._sweep(self.live, v, mu, self.slope)
+        self.last[:] = found = self._solved(v, mu)
         if len(self.private) and (edges := self.subproblems[0].edges):
             columns, places = edges.pins(found)
             own = columns >= self.group.shared
@@ -211,7 +242,7 @@ class ConicBlock(Block):
             point = np.append(self.B @ z, self.private)
             slope = self._tangents(point, self._pull)
             if np.isfinite(slope).all():  # else the last ones stand
-                self.base[:], self.slope[:] = point, slope
+                self.base[:], self.slope[:], self._known = point, slope, None
 
     def drift(self) -> float:
         if not self.linearised:

@@ -24,6 +24,16 @@ class _Scaled(NamedTuple):
     cost: float
 
 
+class Solution(NamedTuple):
+    """In the solver's terms. Its costs fall by `push`·dv, and u moves by `span`·dx."""
+
+    space: Workspace
+    x: Array
+    y: Array
+    push: Array
+    span: Array
+
+
 class LiveSubproblem:
     """The solver's variable is (x − origin)/(zoom·unit), where x is cvxpy's.
 
@@ -47,7 +57,6 @@ class LiveSubproblem:
     def _prepare(self) -> None:
         sub = self.sub
         compiled = sub.compiled(self.kind.dialect)
-        assert compiled is not None
         self._compiled, top, size = compiled, compiled.column(sub.variable), compiled.size
         self._answer, self._u = slice(top, top + len(sub.unit)), slice(top, top + sub.rank)
         self._origin, self._unit = np.zeros(size), np.ones(size)
@@ -69,7 +78,7 @@ class LiveSubproblem:
         largest = np.abs((self._gradient + linear) * unit).max() / zoom
         cost = max(float(np.mean(unit[self._u] ** 2)), largest / ORDINARY)
         self._zoom, self._span, self._scale = zoom, zoom * unit, unit / (zoom * cost)
-        upper = P.where(P.rows <= P.columns).scaled(unit / cost, unit)
+        upper = P.upper.scaled(unit / cost, unit)
         self._workspace = self.kind(upper, A.scaled(-rows, unit), b * rows, cone, self.clock)
         self._opened = _Scaled(self._workspace, rows, zoom, cost)
 
@@ -141,6 +150,12 @@ class LiveSubproblem:
                     Status.unbounded,
                     f"{sub.label}: its objective has no lower bound in its private variables.",
                 )
+
+    def solution(self) -> Solution:
+        """Of the last solve."""
+        (space, _, zoom, cost), unit = self._solved, self._unit[self._u]
+        push = (1 + self.sub.alpha * self._solved_step) * unit / (zoom * cost)
+        return Solution(space, self._last.x, np.asarray(self._last.y), push, zoom * unit)
 
     def report(self, duals: Array) -> None:
         """Write the multipliers of the last solve to their places."""

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.printing import printable
 from cadmm_cvx.local import statement, view
 from cadmm_cvx.local.compiled import Compiled
+from cadmm_cvx.local.convexified import convexified
 from cadmm_cvx.local.edges import Edges
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import congruence, normalised
@@ -63,7 +64,10 @@ class Subproblem:
         self._tangent = concave
         self.concave = changed(concave, self._change) if concave.terms else None
         self.edges = Edges(self.concave, concave) if self.concave else None
-        self.alpha, self._rest = self._curvature(changed(parts.squares, self._change))
+        self._squares, self.alpha = None, 0.0
+        if terms := changed(parts.squares, self._change).terms:
+            self._squares = stack([t.arg * np.sqrt(2 * t.weight) for t in terms])
+            self.alpha = calculus.top_curvature(self._squares.matrix[:, : self.rank])
         self._compiled: dict[str, Compiled] = {}
 
     def _round(self, whole: Form, frame: Frame) -> view.View:
@@ -72,15 +76,6 @@ class Subproblem:
     def _more(self, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
         """What a subclass adds to the objective and to the constraints."""
         return 0.0, []
-
-    def _curvature(self, squares: Form) -> tuple[float, tuple[Matrix, Array] | None]:
-        """α, and the matrix αI − Q and the linear term that remain of −squares + α/2‖u‖²."""
-        if not squares.terms:
-            return 0.0, None
-        rows = stack([t.arg * np.sqrt(2 * t.weight) for t in squares.terms])
-        alpha = calculus.top_curvature(rows.matrix[:, : self.rank])
-        rest = matrices.tidy(self._mask * alpha - rows.matrix.T @ rows.B)
-        return alpha, ((rest + rest.T) / 2, -(rows.c @ rows.B))
 
     def tangent(self, own: Array, pull: Array) -> Array:
         """A slope of the concave part at (u, w), which the other agents `pull` in u.
@@ -106,11 +101,6 @@ class Subproblem:
             there -= slope @ (found - own) + self.edges.gain(own)
         return here, there
 
-    @property
-    def _mask(self) -> Matrix:
-        """The identity on u, and 0 on w."""
-        return sp.diags_array((np.arange(len(self.unit)) < self.rank).astype(float), format="csr")
-
     @cached_property
     def _statement(self) -> tuple[Any, list[cp.Constraint]]:
         """The objective without q, and the constraints."""
@@ -119,11 +109,11 @@ class Subproblem:
         step = cp.Parameter(nonneg=True, name="step", value=1.0)
         convex = changed(self._convex - self._convex.c, self._change)
         g, constraints = statement.stated(convex, changed(self.limits, self._change), x)
-        if self._rest is not None:
-            g += self._rest[1] @ x
-            if np.abs(matrices.stored(self._rest[0])).max(initial=0.0) > 64 * EPSILON * self.alpha:
-                g += cp.quad_form(x, self._rest[0] / 2, assume_PSD=True)
-        square = cp.quad_form(x, matrices.tidy(self._mask / 2), assume_PSD=True)
+        on_u = (np.arange(size) < self.rank).astype(float)
+        if self._squares is not None:
+            rest, links = convexified(self._squares, self.alpha * on_u, x)
+            g, constraints = g + rest, constraints + links
+        square = cp.quad_form(x, sp.diags_array(on_u / 2, format="csr"), assume_PSD=True)
         objective, (more, ties) = step * g + square, self._more(x)
         return objective + more if self.curved else objective, constraints + ties
 
@@ -150,8 +140,8 @@ class Subproblem:
         tangent = f", less step times the slope of {formula(parts.tangent)} at z"
         yield f"parameters  step = 1/(μ − α),  q = −step·μ·v{tangent * bool(parts.tangent.terms)}"
 
-    def compiled(self, dialect: str) -> Compiled | None:
-        """None if the solver lacks a cone."""
+    def compiled(self, dialect: str) -> Compiled:
+        """Raises `SolverError` if the dialect lacks a cone."""
         if dialect not in self._compiled:
             # cvxpy makes a dense table of its unknowns by its parameters. q only adds to the
             # solver's costs, which needs no compiling, so a large problem goes without it.
@@ -161,10 +151,7 @@ class Subproblem:
             small = table <= matrices.SMALL
             problem = self.problem if small else cp.Problem(cp.Minimize(objective), constraints)
             backend = statement.backend(problem) or (cp.COO_CANON_BACKEND if self.curved else None)
-            try:
-                self._compiled[dialect] = Compiled(problem, dialect, backend)
-            except cp.SolverError:
-                return None
+            self._compiled[dialect] = Compiled(problem, dialect, backend)
         return self._compiled[dialect]
 
     def report(self, dialect: str, x: Array, y: Array, duals: Array) -> None:
