@@ -18,6 +18,7 @@ from cadmm_cvx.loop.penalty import LOPSIDED, RANGE
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 
 PLAIN_FIRST = 6  # iterations; and (n/100)² more, since a Newton step costs n³
+CONIC_FIRST = 15  # the same with conic solves, of which a Newton step takes two or three
 HALFWAY = 3e-4  # if the plain iteration has half of the digits by then, it gets as long again
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
 FULL = 0.9  # a larger fraction counts as the whole step
@@ -30,6 +31,7 @@ TALL = 10  # rows per unknown. With more, even a random gap has a small gradient
 QUICK, EASY, HARD = 2, 10, 30  # steps per update of λ, at which ρ leaps, steps up, steps down
 LEAP, STEP, WORTH = 10, 3, 1.5  # those factors, and the least that pays for new curvatures
 DIGITS = 3e-9  # ρ grows only while the subgradients' relative rounding error stays below this
+CONIC_RANGE = 1e3  # times the natural ρ. With more, a solver's error swamps the subgradients.
 PATIENCE = 150  # iterations without progress
 PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
@@ -72,7 +74,8 @@ class Newton(Part):
 
     def __post_init__(self) -> None:
         metric, self._plain, self._tethered = self.metric, None, self.metric.bilinear.any()
-        self._wait = PLAIN_FIRST + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
+        first = CONIC_FIRST if metric.traits.conic else PLAIN_FIRST
+        self._wait = first + (min(metric.size, systems.DENSE_LIMIT) // 100) ** 2
         if (
             metric.fits_newton
             and metric.names
@@ -198,7 +201,8 @@ class Newton(Part):
         state.lam = penalty.rho * (self.metric.agents.trial(centre, penalty.mu) - centre)
         rounding = EPSILON * np.sqrt((state.rho * np.square(report.length)).sum())
         room = DIGITS * np.sqrt((np.square(report.subgradient) / state.rho).sum()) / rounding
-        cap = RANGE / (state.rho / self.metric.natural).max()
+        limit = CONIC_RANGE if self.metric.traits.conic else RANGE
+        cap = limit / (state.rho / self.metric.natural).max()
         growth = min(LEAP if self.held <= QUICK else STEP if self.held <= EASY else 1, room, cap)
         state.rho, self.held = state.rho * growth if growth > WORTH else state.rho, 0
 
