@@ -15,8 +15,7 @@ from cadmm_cvx.local.compiled import Entries
 from cadmm_cvx.local.cones import NOISE, Cones
 from cadmm_cvx.local.live import Solution
 from cadmm_cvx.local.subproblem import Subproblem
-
-SIDE = 20  # of a semidefinite cone. Its H is dense, and costs the sixth power of that.
+from cadmm_cvx.local.workspaces import SIDE
 
 
 class Sensitivity:

@@ -20,6 +20,7 @@ from cadmm_cvx.common.matrices import Array, tidy
 from cadmm_cvx.common.systems import RIDGE
 
 ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
+SIDE = 20  # of a semidefinite cone. Beyond it, a dense block for the cone costs too much.
 ASYMMETRIC = 1e-6  # measured: the noise in x, between neighbouring exponential-cone problems
 USABLE = 1e-3  # and of one that the loop can go on with, though no certificate would rest on it
 
@@ -211,11 +212,9 @@ class Clarabel(Workspace):
 class Auto(Clarabel):
     """Clarabel, but SCS for a semidefinite cone so large that its dense block would dominate."""
 
-    LARGE = 36  # rows
-
     @classmethod
     def suited(cls, cone: Any) -> type[Workspace]:
-        return Scs if max(cone.psd, default=0) >= cls.LARGE else Clarabel
+        return Scs if max(cone.psd, default=0) > SIDE else Clarabel
 
 
 class Ecos(Workspace):
