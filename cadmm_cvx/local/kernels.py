@@ -25,6 +25,7 @@ CROWDED = 10  # with more unknowns than this, a Newton step meets enough kinks t
 STRIDE = 0.7  # the next step, over the last
 SIDES = np.array([[1.0], [-1.0]])
 UNCHANGED = 1e-3  # a relative change of curvature that Newton's method does not notice
+FEW_ENTRIES = 2000  # so few are quicker dense, even one to a row
 SAMPLE = 200  # rows for each unknown, which give a Gram matrix to about 10%
 CACHED_FROM = 32  # unknowns; with fewer, a new Gram matrix is quicker than an update
 
@@ -46,7 +47,7 @@ def bent(bends: list[Bend], move: Array) -> Array:
     for diagonal, directions, factors in bends:
         total += diagonal * move
         if directions is not None and factors is not None:
-            along = (directions * move.reshape(directions.shape)).sum(axis=1) * factors
+            along = np.einsum("ij,ij->i", directions, move.reshape(directions.shape)) * factors
             total += matrices.scale(directions, along).ravel()
     return total
 
@@ -98,7 +99,12 @@ class Kernel(Block):
     @cached_property
     def rows(self) -> Matrix:
         """B, as sparse as it is. Rows that were declared one at a time are stored in full."""
-        return matrices.thinned(self.B)
+        large = not sp.issparse(self.B) and self.B.size > FEW_ENTRIES
+        return (
+            matrices.compressed(self.B)
+            if large and self.on_coordinates
+            else matrices.thinned(self.B)
+        )
 
     def follow_maps(self) -> None:
         """Its rows will `move` with a linearisation."""

@@ -20,6 +20,7 @@ from cadmm_cvx.local.custom import CustomBlock
 from cadmm_cvx.local.joint import flattened, joined
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Linearisation
+from cadmm_cvx.local.merging import merged
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
 from cadmm_cvx.scale.frame import Frame
@@ -79,7 +80,7 @@ def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> Curved
 
 def has_closed_form(settled: Settled, solver: str) -> bool:
     """Whether a group would have one under "auto", if its private variables were columns."""
-    group = flattened(settled.group)
+    group = flattened(settled.group) if settled.group.private.size else settled.group
     if not group.curved:
         return closed_form(group, solver, copies=False) is not None
     return newton_forms([replace(settled, group=group)], solver) is not None
@@ -158,7 +159,8 @@ class Router:
         if team.size > 1 and self.model.space.size > DENSE_LIMIT:
             return units
         if (units, solver) not in self._joined:
-            self._joined[units, solver] = joined(units, partial(has_closed_form, solver=solver))
+            closed = partial(has_closed_form, solver=solver)
+            self._joined[units, solver] = merged(joined(units, closed), closed)
         return self._joined[units, solver]
 
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax, wrightomega
+from scipy.special import wrightomega
 
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import Loss, find_root
@@ -12,17 +12,27 @@ from cadmm_cvx.local.kernels import Bend, Kernel
 from cadmm_cvx.split.form import Term
 
 
+def _largest(t: Array) -> Array:
+    """numpy is slow along a short last axis."""
+    return np.asfortranarray(t).max(axis=1)
+
+
+def _sums(t: Array) -> Array:
+    return t @ np.ones(t.shape[1])
+
+
 class LogSumExp(Loss):
     """Unlike other losses, it takes a row of numbers for each value."""
 
     name, even, smooth = "log_sum_exp", False, True
 
     def value(self, t: Array) -> Array:
-        top = t.max(axis=1)
-        return top + np.log(np.exp(t - top[:, None]).sum(axis=1))
+        top = _largest(t)
+        return top + np.log(_sums(np.exp(t - top[:, None])))
 
     def slope(self, t: Array) -> Array:
-        return softmax(t, axis=1)
+        shares = np.exp(t - _largest(t)[:, None])
+        return shares / _sums(shares)[:, None]
 
     def prox(self, v: Array, step: Array) -> Array:
         """If θ is the value at u, then v − u = step·exp(u − θ), and these pulls add up to step."""

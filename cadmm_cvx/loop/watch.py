@@ -17,6 +17,7 @@ FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 CULPRIT = 1e-2  # an agent with a smaller share of the largest normal is not named
+SLOWING = 0.9  # looks grow apart, so a run whose way shrinks by this factor follows no ray
 NEAR = 10.0  # units. With maps, steps grow with the distance, so a fall soon leads further.
 # Along a valley without a bottom, x is far out, and from look to look it grows by this factor
 # while the objective falls by no more than this share.
@@ -35,14 +36,20 @@ class Watch(Part):
     farthest: int = 0
     merit: float = np.inf
     drifts: int = 0
+    stride: float = np.inf  # the way since the look before, in units
 
     def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
-        self._evidence, self._at_pole = None, report.merit == -np.inf
+        self._evidence, self._at_pole, self._slowing = None, report.merit == -np.inf, False
         if state.t < self.since + self.due:
             return
         stuck = report.infeasibility > max(FEASIBLE, self.infeasibility / 2)
         self._evidence = self.y, self.private, trial if stuck and state.merit == np.inf else None
-        self.y, self.private = trial.coordinated.y, self.metric.agents.private()
+        y, frame = trial.coordinated.y, self.metric.frame
+        if len(self.y) and self.metric.traits.may_fall:
+            way = np.abs((frame.offset(y) - frame.offset(self.y)) / frame.unit).max()
+            stride, self.stride = self.stride, float(self.metric.team.largest(way))
+            self._slowing = self.stride < SLOWING * stride
+        self.y, self.private = y, self.metric.agents.private()
         self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
         if self.metric.traits.curved:
             self._follow(state)
@@ -94,7 +101,7 @@ class Watch(Part):
             return
         y, private, trial = self._evidence
         traits = self.metric.traits
-        near = traits.curved and self.reach < NEAR
+        near = self.reach < NEAR if traits.curved else self._slowing and not traits.conic
         if len(y) and traits.may_fall and not near and self._falls(y, private):
             raise Halt(
                 Status.unbounded,

@@ -138,7 +138,9 @@ class Interior(Part):
             (constant if own.constant else parts).extend(own.parts(state.By[rows]))
         if constant:
             if not hasattr(self, "_constant"):
-                self._constant = grams.added(constant, metric.size, metric.team)
+                self._constant = grams.added(
+                    map(grams.multiplied, constant), metric.size, metric.team
+                )
             parts.append(self._constant)
         matrix = grams.added(parts, metric.size, metric.team)
         return matrix, self._gradient([own.aim(None) for own in self._pieces])
@@ -207,7 +209,9 @@ class Interior(Part):
     def residuals(self, report: Report, total: _Sums) -> tuple[float, float, Array]:
         metric = self.metric
         # The typical rise sets no floor above rounding, since the units may be far off.
-        self._size = np.fmin(abs(report.value) or np.inf, metric.energy) + EPSILON**2 * metric.energy
+        self._size = (
+            np.fmin(abs(report.value) or np.inf, metric.energy) + EPSILON**2 * metric.energy
+        )
         dual, gap = self._dual(total.net), total.gap
         self._residuals = np.array([gap / metric.energy, report.infeasibility, dual])
         if gap < NEARLY * self._size:  # with what the net force would gain
