@@ -6,8 +6,7 @@ the normal equations, which square the condition number, cannot do without.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve
-from scipy.linalg.lapack import dpotrf, dpstrf, dtrtrs
+from scipy.linalg.lapack import dposv, dpotrf, dpstrf, dtrtrs
 
 from cadmm_cvx.common import grams, matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
@@ -170,5 +169,6 @@ def _dependence(gram: Array, priority: Array, exact: Array) -> tuple[Array, Arra
 
 
 def _regression(gram: Array, basis: Array, rest: Array) -> Array:
-    factor = cho_factor(gram[np.ix_(basis, basis)], check_finite=False)
-    return cho_solve(factor, gram[np.ix_(basis, rest)], check_finite=False)
+    """The basis is definite, since it is what a pivoted factorisation has picked."""
+    rows = gram[basis]
+    return dposv(rows[:, basis], rows[:, rest])[1] if len(basis) else rows[:, rest]

@@ -94,7 +94,8 @@ def left(matrix: Matrix, form: Form) -> Form:
 
 
 def _times(a: Matrix, b: Matrix) -> Matrix:
-    return a @ (sp.csr_array(b) if sp.issparse(a) and b.size <= matrices.SMALL else b)
+    grows = sp.issparse(a) and b.size <= matrices.SMALL < a.shape[0] * b.shape[1]
+    return a @ (sp.csr_array(b) if grows else b)
 
 
 def _matrix(node: Any, shape: tuple[int, int]) -> Matrix:
