@@ -36,6 +36,7 @@ LEVELLING = 3.0  # the factor by which an equality's two sides then approach eac
 # Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
 # steps along it long. While the violation does not answer, that grows towards the second.
 STIFFEST = 1e10, 1e14
+STEEPEST = 1e12  # the same for an inequality, whose rounding would swamp all other curvature
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
 PATIENCE, PROGRESS = 25, 0.7  # barrier problems or raises, in which the infeasibility must fall so
 
@@ -73,6 +74,9 @@ class Schedule(Part):
     waited: int = 0
     jams: int = 0
 
+    def __post_init__(self) -> None:
+        self._last: tuple[Merit, Array] | None = None  # with the sizes that it has
+
     @property
     def gap(self) -> float:
         return self.count * self.tau
@@ -82,6 +86,14 @@ class Schedule(Part):
         return self.waited > PATIENCE
 
     def merit(self, y: Array, By: Array) -> Merit:
+        """The one that judged a step serves for the next, unless the barriers have changed."""
+        metric, last = self.metric, self._last
+        if last is None or last[0].y is not y or last[1] is not metric.scaled_at:
+            last = self._last = self._fresh(y, By), metric.scaled_at
+        return last[0]
+
+    def _fresh(self, y: Array, By: Array) -> Merit:
+        self._last = None
         return Merit(self.metric.agents, y, By, self.duals, self.tau)
 
     def _size(self, By: Array) -> float:
@@ -104,7 +116,7 @@ class Schedule(Part):
         """After `spells` that failed, it keeps closer to the start."""
         agents, team = self.metric.agents, self.metric.team
         self.duals = np.zeros((len(Duals._fields), len(state.By)))
-        duals, barriers = Duals(*self.duals), self.merit(state.y, state.By).barriers
+        duals, barriers = Duals(*self.duals), self._fresh(state.y, state.By).barriers
         here = team.attempt(Measure(), agents.measure, state.y, state.By)
         own = (
             self._size(state.By),
@@ -127,13 +139,10 @@ class Schedule(Part):
             parts = agents.of(model, duals.tilt), agents.of(model, duals.ceiling)
             for sides, tilt, ceiling in zip(model.convex_sides(), *parts, strict=False):
                 tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
-        for barrier, t in self._limits(state):
+        for barrier, t in self._fresh(state.y, state.By).limits():
             self._centre(barrier, t)
-        for each, rows, t in self.merit(state.y, state.By).barriers:
+        for each, rows, t in self._fresh(state.y, state.By).barriers:
             each.begin(t, -state.lam[rows])
-
-    def _limits(self, state: State) -> list[tuple[Hinge, Array]]:
-        return self.merit(state.y, state.By).limits()
 
     def _centre(self, barrier: Hinge, t: Array) -> None:
         """An inequality's range starts just below 0, so that its barrier pushes only so far."""
@@ -144,6 +153,12 @@ class Schedule(Part):
             )
         else:
             duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
+
+    def _soften(self, barrier: Hinge, multiplier: Array) -> None:
+        """An inequality's stiffness is multiplier²/τ. Only that of a bound can grow without harm."""
+        if not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1)):
+            floor = (multiplier * barrier.length) ** 2 * self.count / (STEEPEST * self.size)
+            barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
 
     def standing(self, psi: Merit) -> Standing:
         infeasibility, penalty, work = 0.0, np.zeros(2), 0.0
@@ -182,7 +197,7 @@ class Schedule(Part):
         )
         if not (outrun or solved or strays or jammed):
             return
-        limits = [(barrier, t, barrier.multiplier) for barrier, t in self._limits(state)]
+        limits = [(b, t, b.multiplier) for b, t in self.merit(state.y, state.By).limits()]
         if outrun:
             for barrier, _, _ in limits:
                 barrier.widen((self.size / self.least_size) ** 2)
@@ -202,9 +217,12 @@ class Schedule(Part):
                 self.stiffest = min(GROWTH[1] * self.stiffest, STIFFEST[1])
         else:
             self.tau, self.jams = UNJAM * self.tau, self.jams + 1
-        for barrier, t, _ in limits:
+        for barrier, t, multiplier in limits:
             self._centre(barrier, t)
-        for (new, _), (old, _, multiplier) in zip(self._limits(state), limits, strict=True):
+            self._soften(barrier, multiplier)
+        self._last = None
+        renewed = self.merit(state.y, state.By).limits()
+        for (new, _), (old, _, multiplier) in zip(renewed, limits, strict=True):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
     def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:

@@ -18,17 +18,16 @@ from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
 from cadmm_cvx.tune.interior.piece import Piece, Target
 from cadmm_cvx.tune.interior.pieces import piece
 
-COLD, WARM = 10.0, 1e-4  # the first gap, over the objective's rise in a typical move
+FIRST_GAP = 10.0  # over the typical rise, and times the squared residual if a start is that good
 TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
 # Of the longest step, by how far the predictor went: for flat cones and for round ones.
 BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
 RIDGE = 4 * EPSILON
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
-HALVINGS = 60
+HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical rise, that needs none
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
-EXACT = 1e-5  # of the typical rise: the size of an objective that vanishes
 CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
-PATIENCE, PROGRESS = 12, 0.5  # iterations in which some residual must fall by this factor
+PATIENCE, PROGRESS = 12, 0.7  # iterations in which some residual must fall by this factor
 NEARLY = 1e-3  # a residual from which the other parts go on, rather than from where it began
 
 
@@ -57,7 +56,7 @@ class Interior(Part):
     due: int = -1
     until: int = -1
     least: Array = field(default_factory=lambda: np.full(3, np.inf))
-    gap: float = COLD
+    gap: float = 0.0
     error: float = 0.0
     centrings: int = 0  # that are still to come
     first_y: Array = empty()
@@ -103,17 +102,28 @@ class Interior(Part):
 
     def learn(self, lesson: None, state: State) -> None:
         if self.leads:
-            state.rho, self.gap = self.metric.natural, WARM
+            state.rho = self.metric.natural
 
     def _open(self, state: State) -> None:
         self.until, self.first_y, self.first_lam = state.t + PATIENCE, state.y, state.lam
-        metric, mu = self.metric, self.gap * self.metric.energy / max(self._kinds.count, 1)
+        metric, team = self.metric, self.metric.team
         rho = metric.rows(metric.natural)
         centre = state.By - state.lam / rho
-        for own, (kernel, rows) in zip(self._pieces, metric.agents.parts, strict=True):
-            u = kernel.trial(centre[rows], rho[rows])
-            own.begin(u, rho[rows] * (centre[rows] - u), mu)
-        self.gap = metric.team.sum(sum(own.gap() for own in self._pieces))
+        u = metric.agents.trial(centre, rho)
+        s = rho * (centre - u)
+        own = rho @ (u - state.By) ** 2, self._gradient(metric.agents.by_block(s))
+        primal, net = team.sum(own)
+        gap = FIRST_GAP * np.clip(primal / metric.energy + self._dual(net) ** 2, EPSILON, 1.0)
+        mu = gap * metric.energy / max(self._kinds.count, 1)
+        for each, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
+            each.begin(u[rows], s[rows], mu)
+        self.gap = team.sum(sum(each.gap() for each in self._pieces))
+
+    def _dual(self, net: Array) -> float:
+        """The relative size of a net force."""
+        metric, stiffness = self.metric, self.metric.natural @ self.metric.diagonals
+        squares = metric.team.mine(np.where(stiffness > 0, net * net / stiffness, 0.0))
+        return float(metric.team.sum(squares.sum()) / metric.energy) ** 0.5
 
     def _gradient(self, rows: list[Array]) -> Array:
         """This rank's share."""
@@ -156,6 +166,7 @@ class Interior(Part):
 
     def step(self, state: State, force: Array, plain: Array, curvature: tuple[Any, Array]) -> Array:
         team, solve = self.metric.team, self.metric.system.solver(curvature[0], RIDGE)
+        self._solve = solve
         way, longest = self._direct(solve, curvature[1])
         if self._kinds.count or self._kinds.round:
             way, longest = self._corrected(solve, min(longest, 1.0))
@@ -179,7 +190,7 @@ class Interior(Part):
         team, pieces, promised = self.metric.team, self._pieces, None
         for _ in range(HALVINGS):
             self.error = team.sum(sum(own.error(step) for own in pieces))
-            if not (excess := self.error - EXACT**2 * self.metric.energy) <= 0:
+            if not (excess := self.error - NEGLIGIBLE * self.metric.energy) <= 0:
                 promised = promised or team.sum(sum(own.curvature() for own in pieces)) + self.gap
             if excess <= ARMIJO * step * (promised or 0.0):
                 break
@@ -195,13 +206,13 @@ class Interior(Part):
 
     def residuals(self, report: Report, total: _Sums) -> tuple[float, float, Array]:
         metric = self.metric
-        self._size = np.fmin(abs(report.value), metric.energy) + EXACT * metric.energy
-        stiffness = metric.natural @ metric.diagonals
-        squares = np.where(stiffness > 0, total.net**2 / stiffness, 0.0)
-        dual = float(metric.team.sum(metric.team.mine(squares).sum()) / metric.energy) ** 0.5
-        self._residuals = np.array([total.gap / metric.energy, report.infeasibility, dual])
-        primal = max(POLISH * total.gap / self._size, report.infeasibility)
-        return float(primal), dual, self._multipliers
+        # The typical rise sets no floor above rounding, since the units may be far off.
+        self._size = np.fmin(abs(report.value) or np.inf, metric.energy) + EPSILON**2 * metric.energy
+        dual, gap = self._dual(total.net), total.gap
+        self._residuals = np.array([gap / metric.energy, report.infeasibility, dual])
+        if gap < NEARLY * self._size:  # with what the net force would gain
+            gap += abs(metric.team.sum(metric.team.mine(total.net) @ self._solve(total.net)))
+        return max(float(POLISH * gap / self._size), report.infeasibility), dual, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
@@ -214,7 +225,7 @@ class Interior(Part):
         residuals = np.maximum(self._residuals, EPSILON)
         if (fallen := residuals < PROGRESS * self.least).any() and self.until >= state.t:
             self.least, self.until = np.where(fallen, residuals, self.least), state.t + PATIENCE
-        spent = self._kinds.count and self.gap < EPSILON**1.5 * self.metric.energy
+        spent = self._kinds.count and self.gap < EPSILON**1.5 * self._size
         if state.t >= self.until or spent:
             self.until = -1
             if not residuals.max() < NEARLY:
