@@ -10,6 +10,7 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
+from cadmm_cvx.declare.losses import ABS, HUBER, SQUARE
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
@@ -26,7 +27,10 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Settled, Units, settle
+from cadmm_cvx.split import calculus
 from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.model import Group, Model
 
 
@@ -80,9 +84,10 @@ def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> Curved
 def has_closed_form(settled: Settled, solver: str) -> bool:
     """Whether a group would have one under "auto", if its private variables were columns."""
     group = flattened(settled.group)
-    if not group.curved:
-        return closed_form(group, solver, copies=False) is not None
-    return newton_forms([replace(settled, group=group)], solver) is not None
+    if not group.curved and closed_form(group, solver, copies=False) is not None:
+        return True
+    flat = replace(settled, group=group)
+    return is_linearised(group) and newton_forms([flat], solver) is not None
 
 
 def was_conic(group: Group, solver: str, copies: bool) -> bool:
@@ -90,12 +95,19 @@ def was_conic(group: Group, solver: str, copies: bool) -> bool:
     return not group.custom and closed_form(group, solver, copies) is None
 
 
+def _fits_distances(term: Term) -> bool:
+    """Whether it is a loss of norms less their measured values."""
+    if term.fn not in (SQUARE, ABS, HUBER) or [each.fn for each in term.arg.terms] != [NORM]:
+        return False
+    return calculus.as_convex(term.alone(term.owner.max() + 1)) is None
+
+
 def is_linearised(group: Group) -> bool:
-    """Whether it has maps, or subtracts a root, for which a tangent alone is a poor model."""
-    roots = (t for t in group.objective.terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
-    return group.curved or any(
-        term.fn.sign < 0 < term.fn.degree and term.weight.max() < 0 for term in roots
-    )
+    """Whether it has maps, subtracts a root or fits distances, where a tangent is a poor model."""
+    terms = group.objective.terms
+    roots = (t for t in terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
+    subtracted = any(t.fn.sign < 0 < t.fn.degree and t.weight.max() < 0 for t in roots)
+    return group.curved or subtracted or any(map(_fits_distances, terms))
 
 
 def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKernels] | None:
