@@ -21,7 +21,7 @@ from cadmm_cvx.declare.losses import (
     Shifted,
 )
 from cadmm_cvx.declare.steep import Steep
-from cadmm_cvx.local import atoms, cones, domains, gauges, least
+from cadmm_cvx.local import atoms, domains, gauges, inequalities, least
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.quadric import QuadricKernel, signed_squares
 from cadmm_cvx.local.steep import SteepKernel
@@ -58,8 +58,8 @@ def _further(term: Term, columns: int, role: str) -> Kernel | None:
     if isinstance(term.fn, atoms.Grouped):
         return term.fn.kind(term, columns, role, *term.fn.settings)
     if term.fn.name == "soc" and len(term.owner) == 1 and atoms.is_real_affine(term):
-        return cones.SocKernel(term, columns, role)
-    return (cones.match if term.fn is BELOW else gauges.match)(term, columns, role)
+        return inequalities.SocKernel(term, columns, role)
+    return (inequalities.match if term.fn is BELOW else gauges.match)(term, columns, role)
 
 
 def matched(
