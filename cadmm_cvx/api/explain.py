@@ -5,6 +5,8 @@ import numpy as np
 from cadmm_cvx.common.printing import printable
 from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.local.curved_kernels import curved_kernels
+from cadmm_cvx.local.dividing import divided
+from cadmm_cvx.local.joint import flattened
 from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.lifting import is_linearised_at_kinks
@@ -38,6 +40,7 @@ def _guarantee(group: Group) -> str:
 def _route(group: Group, copies: bool, basic: bool) -> str:
     if group.custom:
         return "the numpy prox that was given"
+    group = flattened(group) if group.private.size and not copies else group
     if group.curved:
         size = group.shared
         frame = Frame(np.zeros(size), None, np.ones(size), np.ones(size))
@@ -48,6 +51,8 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
     elif closed := closed_form(group, "auto", copies, basic):
         names = dict.fromkeys(kernel.name for kernel in closed[1])
         return f"closed-form kernel ({', '.join(names) or 'affine'})"
+    elif not (copies or basic) and (parts := divided(group)):
+        return f"{_route(parts[0], copies, basic)}, and a cvxpy subproblem for the rest"
     return "cvxpy subproblem on Clarabel"
 
 

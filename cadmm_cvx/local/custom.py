@@ -25,7 +25,8 @@ class CustomBlock(Block):
     pins_exactly = constrained = True
 
     def __init__(self, group: Group, frame: Frame, term: FlatTerm) -> None:
-        self.group, self.frame, self.term, size = group, frame, term, group.shared
+        self.group, self.frame, self.term, size = group, frame, term, term.space.size
+        frame = frame.head(size)  # the other columns are private variables
         self.family = f"loss: numpy {group.role}"
         eye = matrices.tidy(sp.eye_array(size, format="csr"))
         self.B, self.c = (
@@ -36,6 +37,7 @@ class CustomBlock(Block):
         self.convex = group.convex
         self.pinning = group.role == "regularizer" and frame.change is None
         self._moves, centre = frame.lengths(self.B), frame.to_user(frame.centre)
+        self.B = matrices.widened(self.B, group.shared)
         self.length = np.full(size, self._moves.max())
         values = [self.value(centre + side * self._moves) for side in (-1, 0, 1)]
         rise = np.abs(np.diff(values)).max()

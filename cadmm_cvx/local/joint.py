@@ -72,7 +72,7 @@ def joined(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
         key = group.role, group.curved, group.objective.kind, group.limits.kind
         kinds.setdefault(key, []).append(settled)
     chosen = [like for like in kinds.values() if has_closed_form(like[0])]
-    if not chosen or any(settled.group.custom for settled in units.groups):
+    if not chosen:
         return units
     opened, shared = [s for like in chosen for s in like], chosen[0][0].group.space
     space, n = Joint(shared, [settled.declared for settled in opened]), shared.size

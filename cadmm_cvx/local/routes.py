@@ -10,6 +10,7 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
+from cadmm_cvx.declare.losses import ABS, HUBER, SQUARE
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
@@ -17,6 +18,7 @@ from cadmm_cvx.local.curved_conic import CurvedAgent
 from cadmm_cvx.local.curved_kernels import CurvedKernels, curved_kernels, is_separable
 from cadmm_cvx.local.curved_subproblem import CurvedSubproblem
 from cadmm_cvx.local.custom import CustomBlock
+from cadmm_cvx.local.dividing import divided
 from cadmm_cvx.local.joint import flattened, joined
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Linearisation
@@ -27,7 +29,10 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Settled, Units, settle
+from cadmm_cvx.split import calculus
 from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.model import Group, Model
 
 
@@ -81,9 +86,10 @@ def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> Curved
 def has_closed_form(settled: Settled, solver: str) -> bool:
     """Whether a group would have one under "auto", if its private variables were columns."""
     group = flattened(settled.group) if settled.group.private.size else settled.group
-    if not group.curved:
-        return closed_form(group, solver, copies=False) is not None
-    return newton_forms([replace(settled, group=group)], solver) is not None
+    if not group.curved and closed_form(group, solver, copies=False) is not None:
+        return True
+    flat = replace(settled, group=group)
+    return is_linearised(group) and newton_forms([flat], solver) is not None
 
 
 def was_conic(group: Group, solver: str, copies: bool) -> bool:
@@ -91,12 +97,19 @@ def was_conic(group: Group, solver: str, copies: bool) -> bool:
     return not group.custom and closed_form(group, solver, copies, basic=True) is None
 
 
+def _fits_distances(term: Term) -> bool:
+    """Whether it is a loss of norms less their measured values."""
+    if term.fn not in (SQUARE, ABS, HUBER) or [each.fn for each in term.arg.terms] != [NORM]:
+        return False
+    return calculus.as_convex(term.alone(term.owner.max() + 1)) is None
+
+
 def is_linearised(group: Group) -> bool:
-    """Whether it has maps, or subtracts a root, for which a tangent alone is a poor model."""
-    roots = (t for t in group.objective.terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
-    return group.curved or any(
-        term.fn.sign < 0 < term.fn.degree and term.weight.max() < 0 for term in roots
-    )
+    """Whether it has maps, subtracts a root or fits distances, where a tangent is a poor model."""
+    terms = group.objective.terms
+    roots = (t for t in terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
+    subtracted = any(t.fn.sign < 0 < t.fn.degree and t.weight.max() < 0 for t in roots)
+    return group.curved or subtracted or any(map(_fits_distances, terms))
 
 
 def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKernels] | None:
@@ -140,6 +153,7 @@ class Router:
         self.model = model
         self._units: dict[tuple[bool, bool], Units] = {}
         self._joined: dict[tuple[Units, str], Units] = {}
+        self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
     def units(self, team: Team, copies: bool) -> Units:
@@ -162,6 +176,19 @@ class Router:
             closed = partial(has_closed_form, solver=solver)
             self._joined[units, solver] = merged(joined(units, closed), closed)
         return self._joined[units, solver]
+
+    def _divided(self, settled: Settled, solver: str) -> tuple[list[Kernel], Settled]:
+        """Kernels for the bulk of a group, if that pays; and what is left for cvxpy."""
+        if solver != "auto":
+            return [], settled
+        if settled not in self._parts:
+            parts = divided(settled.group)
+            self._parts[settled] = parts and (parts[0], replace(settled, group=parts[1]))
+        if not (found := self._parts[settled]) or not (kernels := matching.kernels(found[0])):
+            return [], settled
+        for kernel in kernels:
+            kernel.settle(settled.frame)
+        return kernels, found[1]
 
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
         agent = settled.group.take(np.array([k]))
@@ -215,9 +242,10 @@ class Router:
                     kernel.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
-                subs = [self.subproblem(settled, k, copies) for k in range(len(group.agents))]
-                block = ConicBlock(group, frame, subs, kind, clock)
-                routes.append(Route(settled, group, [block], False))
+                kernels, rest = ([], settled) if copies or basic else self._divided(settled, solver)
+                subs = [self.subproblem(rest, k, copies) for k in range(len(group.agents))]
+                block = ConicBlock(rest.group, frame, subs, kind, clock)
+                routes.append(Route(settled, group, [*kernels, block], False))
         return routes
 
 
