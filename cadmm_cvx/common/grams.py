@@ -13,7 +13,6 @@ from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 
 FEW = 200  # unknowns. Up to here, looking for structure costs more than a dense factorisation.
-SHORT = 30  # entries in a row
 DENSE_LIMIT = 1500  # unknowns. Beyond it, no dense matrix is sent, or made without need.
 
 
@@ -84,12 +83,6 @@ def added(parts: Iterable[Any], size: int, team: Team) -> Any:
 @lru_cache(maxsize=1)
 def _identity(size: int) -> Matrix:
     return sp.eye_array(size, format="csr")
-
-
-def multiplied(gram: Gram) -> Any:
-    """For many uses: multiplied out, unless long rows would fill it in."""
-    short = sp.issparse(gram.B) and np.diff(gram.B.indptr).max() <= SHORT
-    return matrices.gram(*gram) if short else gram
 
 
 def diagonal(entries: Array, team: Team) -> Any:

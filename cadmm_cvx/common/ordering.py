@@ -108,9 +108,10 @@ def cheapest(matrix: Sum, shared: int) -> Ordering:
         return best
     crowded = _crowded(matrix, most)
     borders = [crowded | common] * (apart or not crowded[:shared].all() and shared < size)
-    for border in borders + [crowded] * (not apart):
+    choices = [(border, most) for border in borders + [crowded] * (not apart)]
+    for border, longest in [*choices, (choices[-1][0], 1)]:  # the last leaves a diagonal
         if best.cost < GOOD_ENOUGH and best.inner:
             break
-        found = None if border.all() else _bordered(matrix, border, most, shared)
+        found = None if border.all() else _bordered(matrix, border, longest, shared)
         best = found if found and found.cost < best.cost else best
     return best

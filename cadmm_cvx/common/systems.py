@@ -88,9 +88,12 @@ class System:
                 blocks.corner += part[np.ix_(order, order)] if order[0] else part
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
         diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
+        # Woodbury's identity loses as many digits as the long rows outweigh the band by.
+        long = bool(blocks.long)
         if team.has_private:
-            diagonal = team.sum(team.columns(diagonal))
-        extra = lift(np.abs(diagonal), ridge)
+            diagonal, count = team.sum((team.columns(diagonal), float(long)))
+            long = bool(count)
+        extra = lift(np.abs(diagonal), max(ridge, RIDGE * long))
         blocks.add_diagonal((team.mine(extra) if team.has_private else extra)[order])
         if (solve := eliminate(blocks, team)) is None:
             if team.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
@@ -105,8 +108,6 @@ class System:
             x = plain(r)
             return x + plain(r - matrix @ x - extra * x)
 
-        # Woodbury's identity loses as many digits as the long rows outweigh the band by.
-        long = team.sum(float(len(blocks.long))) if team.has_private else blocks.long
         return refined if long else plain
 
     def _by_products(self, matrix: Sum, ridge: float, found: Ordering) -> Solver:

@@ -10,7 +10,7 @@ from cadmm_cvx.tune.interior.piece import Piece, Target, centred, longest
 
 # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
 # The multipliers then take proximal steps, which leaves the answer as it is.
-STIFFEST = 1e10
+STIFFEST = 1e8
 
 
 class Range(NamedTuple):

@@ -139,7 +139,7 @@ class Interior(Part):
         if constant:
             if not hasattr(self, "_constant"):
                 self._constant = grams.added(
-                    map(grams.multiplied, constant), metric.size, metric.team
+                    constant, metric.size, metric.team
                 )
             parts.append(self._constant)
         matrix = grams.added(parts, metric.size, metric.team)
