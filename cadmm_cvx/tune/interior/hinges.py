@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import Array, row_squares
 from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
 from cadmm_cvx.tune.interior.piece import Piece, Target, centred, longest
 
@@ -92,6 +92,21 @@ class Hinge(Piece):
         self.room, self.slack = self.room + step * self._rooms, self.slack + step * self._slacks
         # Without an upper end, s may have been so large that its rounding outweighs its room.
         self.s = self.room[0] if len(self.ends) == 1 else self.s + step * self._s
+
+
+class Equality(Hinge):
+    """Its stiffness follows the size of its terms, which along a chain of states outgrow any unit.
+
+    A stiffer row would drown the curvature along the chain in its own rounding.
+    """
+
+    def __init__(self, kernel: Kernel, rho: Array) -> None:
+        super().__init__(kernel, rho, Range())
+        self.constant = False
+
+    def follow(self, offset: Array) -> None:
+        growth = row_squares(self.kernel.rows, offset * offset) / self.kernel.length**2
+        self._give = (1 + growth) / (STIFFEST * self.rho)
 
 
 class Interval(Hinge):

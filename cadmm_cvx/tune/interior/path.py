@@ -135,12 +135,11 @@ class Interior(Part):
         if not len(self.first_y):
             self._open(state)
         for own, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
+            own.follow(state.y - metric.frame.centre)
             (constant if own.constant else parts).extend(own.parts(state.By[rows]))
         if constant:
             if not hasattr(self, "_constant"):
-                self._constant = grams.added(
-                    constant, metric.size, metric.team
-                )
+                self._constant = grams.added(constant, metric.size, metric.team)
             parts.append(self._constant)
         matrix = grams.added(parts, metric.size, metric.team)
         return matrix, self._gradient([own.aim(None) for own in self._pieces])

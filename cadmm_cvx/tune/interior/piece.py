@@ -55,6 +55,9 @@ class Piece:
     def linearise(self, t: Array) -> list[Bend]:
         raise NotImplementedError
 
+    def follow(self, offset: Array) -> None:
+        """Take note that y is this far from the data's centre."""
+
     def parts(self, t: Array) -> list[Any]:
         """Linearise, and give the parts of Bᵀ·bends·B."""
         return [part for bend in self.linearise(t) for part in self.kernel.gram(bend)]

@@ -7,13 +7,14 @@ from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.spectral import SpectralKernel
 from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
-from cadmm_cvx.tune.interior.hinges import Hinge, Interval, Largest, Range
+from cadmm_cvx.tune.interior.hinges import Equality, Hinge, Interval, Largest, Range
 from cadmm_cvx.tune.interior.piece import Piece
 from cadmm_cvx.tune.interior.semidefinite import LogDet, Nuclear, Semidefinite
 from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
 
 ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
 SPECTRAL = {"semidefinite": Semidefinite, "log_det": LogDet, "normNuc": Nuclear}
+PLAIN = {SQUARE: Quadratic, BALL: Interval, ZERO: Equality}
 RANGES = {
     ABS: lambda weight: Range(-weight, weight),
     POS: lambda weight: Range(0.0, weight),
@@ -21,7 +22,6 @@ RANGES = {
     SQUARE: lambda weight: Range(compliance=0.5 / weight),
     POS_SQUARE: lambda weight: Range(0.0, compliance=0.5 / weight),
     BELOW: lambda weight: Range(0.0),
-    ZERO: lambda weight: Range(),
 }
 
 
@@ -38,8 +38,8 @@ def piece(kernel: Block, rho: Array) -> Piece | None:
     if isinstance(kernel, SpectralKernel):
         kind = SPECTRAL.get(kernel.name) if kernel.moves * len(kernel.c) <= ENTRIES else None
         return kind and kind(kernel, rho)
-    if loss in (SQUARE, BALL):
-        return (Quadratic if loss is SQUARE else Interval)(kernel, rho)
+    if loss in PLAIN:
+        return PLAIN[loss](kernel, rho)
     if isinstance(loss, Shifted):
         loss, far, params = loss.loss, params[0], params[1:]
     if loss in RANGES:
