@@ -81,9 +81,9 @@ class System:
             panels.add_to(blocks, weights)
         for part in matrix.explicit:
             if sp.issparse(part) or found.inner:
-                key = Explicit, layout(part)
-                own[key] = known.get(key) or Explicit(part, found.inner, place)
-                own[key].add_to(blocks, part)
+                name = Explicit, layout(part)
+                own[name] = known.get(name) or Explicit(part, found.inner, place)
+                own[name].add_to(blocks, part)
             else:
                 blocks.corner += part[np.ix_(order, order)] if order[0] else part
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())

@@ -91,9 +91,7 @@ class CurvedSubproblem(Subproblem):
         self.private, self.values_at = slice(self.rank, own), slice(own, own + count)
         self.slacks_at = slice(own + count, None)
         self.to_own = self._change[: self.columns, :own]
-        self._places = (
-            model.chain.pattern @ abs(sp.csr_array(self.to_own))
-        ).nonzero()
+        self._places = (model.chain.pattern @ abs(sp.csr_array(self.to_own))).nonzero()
         entries = np.arange(len(self._places[0]))
         self._batches = {
             f"jacobian{top // BATCH or ''}": entries[top : top + BATCH] for top in entries[::BATCH]

@@ -18,7 +18,7 @@ PAIRED = 4  # pairs for each entry of a Jacobian. With more, a product of matric
 
 
 def _is_full(B: Matrix | None) -> bool:
-    return isinstance(B, np.ndarray) and B.size > SMALL and 2 * np.count_nonzero(B) > B.size
+    return isinstance(B, np.ndarray) and B.size > SMALL and 2 * int(np.count_nonzero(B)) > B.size
 
 
 def thin(B: Matrix) -> Matrix:
@@ -84,7 +84,8 @@ class Chain:
         pairs = {link: link.pairs for link in self.walk() if link.pairs}
         places = [own.places for own in pairs.values()]
         shape = self.shape[1], self.shape[1]
-        half = Scatter(*map(np.concatenate, zip(*places, strict=True)), shape)  # type: ignore[call-arg]
+        left, right = map(np.concatenate, zip(*places, strict=True))
+        half = Scatter(left, right, shape)
         i, j = half.pattern.rows, half.pattern.columns
         spans = matrices.spans([len(rows) for rows, _ in places])
         return dict(zip(pairs, spans, strict=True)), half, Scatter(np.r_[i, j], np.r_[j, i], shape)

@@ -149,7 +149,7 @@ class Hinge(Barrier):
         return t + self.far
 
     def _least(self, size: Array) -> Array:
-        """The lesser slack, for |g| = size. Both are in units of the blur."""
+        """The lesser slack where |g| has this size. Both are in units of the blur."""
         half = size / 2
         return 1 + 1 / (np.sqrt(half * half + 1) + half)
 

@@ -155,7 +155,7 @@ class Schedule(Part):
             duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
 
     def _soften(self, barrier: Hinge, multiplier: Array) -> None:
-        """An inequality's stiffness is multiplier²/τ. Only that of a bound can grow without harm."""
+        """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
         if not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1)):
             floor = (multiplier * barrier.length) ** 2 * self.count / (STEEPEST * self.size)
             barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
