@@ -18,9 +18,11 @@ from cadmm_cvx.local.curved_conic import CurvedAgent
 from cadmm_cvx.local.curved_kernels import CurvedKernels, curved_kernels, is_separable
 from cadmm_cvx.local.curved_subproblem import CurvedSubproblem
 from cadmm_cvx.local.custom import CustomBlock
+from cadmm_cvx.local.dividing import divided
 from cadmm_cvx.local.joint import flattened, joined
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Linearisation
+from cadmm_cvx.local.merging import merged
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import workspace_for
 from cadmm_cvx.scale.frame import Frame
@@ -83,7 +85,7 @@ def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> Curved
 
 def has_closed_form(settled: Settled, solver: str) -> bool:
     """Whether a group would have one under "auto", if its private variables were columns."""
-    group = flattened(settled.group)
+    group = flattened(settled.group) if settled.group.private.size else settled.group
     if not group.curved and closed_form(group, solver, copies=False) is not None:
         return True
     flat = replace(settled, group=group)
@@ -151,6 +153,7 @@ class Router:
         self.model = model
         self._units: dict[tuple[bool, bool], Units] = {}
         self._joined: dict[tuple[Units, str], Units] = {}
+        self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
     def units(self, team: Team, copies: bool) -> Units:
@@ -170,8 +173,22 @@ class Router:
         if team.size > 1 and self.model.space.size > DENSE_LIMIT:
             return units
         if (units, solver) not in self._joined:
-            self._joined[units, solver] = joined(units, partial(has_closed_form, solver=solver))
+            closed = partial(has_closed_form, solver=solver)
+            self._joined[units, solver] = merged(joined(units, closed), closed)
         return self._joined[units, solver]
+
+    def _divided(self, settled: Settled, solver: str) -> tuple[list[Kernel], Settled]:
+        """Kernels for the bulk of a group, if that pays; and what is left for cvxpy."""
+        if solver != "auto":
+            return [], settled
+        if settled not in self._parts:
+            parts = divided(settled.group)
+            self._parts[settled] = parts and (parts[0], replace(settled, group=parts[1]))
+        if not (found := self._parts[settled]) or not (kernels := matching.kernels(found[0])):
+            return [], settled
+        for kernel in kernels:
+            kernel.settle(settled.frame)
+        return kernels, found[1]
 
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
         agent = settled.group.take(np.array([k]))
@@ -225,9 +242,10 @@ class Router:
                     kernel.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
-                subs = [self.subproblem(settled, k, copies) for k in range(len(group.agents))]
-                block = ConicBlock(group, frame, subs, kind, clock)
-                routes.append(Route(settled, group, [block], False))
+                kernels, rest = ([], settled) if copies or basic else self._divided(settled, solver)
+                subs = [self.subproblem(rest, k, copies) for k in range(len(group.agents))]
+                block = ConicBlock(rest.group, frame, subs, kind, clock)
+                routes.append(Route(settled, group, [*kernels, block], False))
         return routes
 
 

@@ -5,11 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, POS, SQUARE, Loss
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, weave
 from cadmm_cvx.split.functions import MAX, NORM
 from cadmm_cvx.split.maps import LOG1P, PRODUCT, RECIPROCAL, Map
+
+ROUNDED = 16 * matrices.EPSILON  # between an entry and its copy, after a few scalings
 
 
 def real(form: Form) -> Form:
@@ -77,6 +80,19 @@ def square(form: Form) -> Form:
 
 def square_modulus(form: Form) -> Form:
     return square(real(form)) + square(imag(form)) if form.is_complex else square(form)
+
+
+def ratio(a: Form, b: Form) -> Array | None:
+    """The k with a = k·b to rounding, entry by entry, as in 0.5·r @ r; or None."""
+    if a.terms or b.terms:
+        return None
+    probe = np.cos(np.arange(b.matrix.shape[1]))
+    sizes = [np.sqrt(matrices.row_squares(form.B)) for form in (a, b)]
+    k = np.copysign(sizes[0] / sizes[1], (a.B @ probe) * (b.B @ probe))
+    if not (np.abs(a.c - k * b.c) <= ROUNDED * np.abs(a.c)).all():
+        return None
+    excess = matrices.add(abs((a - b * k).matrix), -ROUNDED * abs(a.matrix))
+    return None if (matrices.stored(excess) > 0).any() else k
 
 
 def quarter_squares(a: Form, b: Form) -> Form:

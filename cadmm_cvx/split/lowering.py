@@ -71,7 +71,10 @@ class Lowering:
         def tight(p: Form, q: Form) -> Form:
             if (p.terms or q.terms) and algebra.is_smooth(stack([p, q])) and not self.version_1:
                 self.no_split()
-            return algebra.quarter_squares(p, q)
+            multiple = None if self.version_1 else algebra.ratio(p, q)
+            return (
+                algebra.quarter_squares(p, q) if multiple is None else algebra.square(q) * multiple
+            )
 
         return literal.product(a, b) if self.literally else algebra.product(a, b, tight)
 
