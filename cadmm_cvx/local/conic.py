@@ -159,6 +159,9 @@ class ConicBlock(Block):
             if halt.status is not Status.solver_error:
                 raise
             return np.full(len(self.last), np.nan)
+        finally:
+            for solver in self._checkers:
+                solver.release()
         return found if max(s.error for s in self._checkers) <= error else found * np.nan
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:

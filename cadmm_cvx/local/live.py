@@ -44,6 +44,7 @@ class LiveSubproblem:
     def __init__(self, sub: Subproblem, kind: type[Workspace], clock: Clock) -> None:
         self.sub, self.kind, self.clock = sub, kind, clock
         self._workspace: Workspace | None = None
+        self._opened: _Scaled | None = None
         self._step = -1.0  # until the first solve
         self._settings: dict[str, Array] = {}
         self._damping = 0.0
@@ -78,9 +79,15 @@ class LiveSubproblem:
         largest = np.abs((self._gradient + linear) * unit).max() / zoom
         cost = max(float(np.mean(unit[self._u] ** 2)), largest / ORDINARY)
         self._zoom, self._span, self._scale = zoom, zoom * unit, unit / (zoom * cost)
+        self.release()
         upper = P.upper.scaled(unit / cost, unit)
         self._workspace = self.kind(upper, A.scaled(-rows, unit), b * rows, cone, self.clock)
         self._opened = _Scaled(self._workspace, rows, zoom, cost)
+
+    def release(self) -> None:
+        """Free the solver, which is most of the memory. Its data and its last answer stay."""
+        if self._opened:
+            self._opened.space.live = None
 
     def solve(self, v: Array, mu: float, slope: Array) -> Array:
         """(u, w), where `slope` is the gradient of the part that is linearised."""
@@ -100,7 +107,7 @@ class LiveSubproblem:
         for _ in range(ATTEMPTS):
             if self._workspace is None:
                 self._open(linear, zoom)
-            assert self._workspace is not None
+            assert self._workspace is not None and self._opened
             answer = self._workspace.solve((self._gradient + linear) * self._scale)
             if answer.error <= USABLE:
                 self._last, self._solved, self.error = answer, self._opened, answer.error
