@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import sys
 import warnings
@@ -62,8 +63,39 @@ def methods():
         problem, x0, *_ = CASES[name]()
         own = outcome(problem.share(RANK, SIZE), method=method, x0=x0)
         found[f"{name}, {method}"] = own | {"first": own["x"]}
+    for make in (scenarios, factors, sparse_fit):
+        own = outcome(make(12).share(RANK, SIZE))
+        found[make.__name__] = own | {"first": own["value"]}
     found["private unknowns in the constraints"] = in_a_ball()
     return found | {"regularised kernels": outcome(retrieval(), starts=2), "units": in_units()}
+
+
+def scenarios(steps):
+    """Convex, with private states. One agent has none, and one needs a cone."""
+    rng, first, agents = np.random.default_rng(0), cp.Variable(2), []
+    for _ in range(3):
+        state, push = cp.Variable((steps + 1, 2)), cp.Variable((steps, 2))
+        law = state[1:] == 0.9 * state[:-1] + push + 0.1 * rng.standard_normal((steps, 2))
+        limits = [law, state[0] == 3, push[0] == first, cp.norm(push, axis=1) <= 1]
+        agents.append(cadmm.Agent(cp.sum(cp.abs(state)) + cp.sum_squares(push), limits))
+    return cadmm.Problem(first, [*agents, cp.sum(cp.exp(first))])
+
+
+def factors(rows):
+    """A matrix of rank 1, each of whose agents keeps its own factor."""
+    rng, v, agents = np.random.default_rng(0), cp.Variable((1, 3)), []
+    for _ in range(4):
+        M = np.outer(rng.standard_normal(rows), [1, 2, 3]) + 0.1 * rng.standard_normal((rows, 3))
+        u = cp.Variable((rows, 1))
+        agents.append(cp.sum_squares(u @ v - M) + cp.sum_squares(u))
+    return cadmm.Problem(v, agents, regularizer=cp.sum_squares(v))
+
+
+def sparse_fit(rows):
+    rng, x = np.random.default_rng(0), cp.Variable(30)
+    A = rng.standard_normal((4 * rows, 30))
+    loss = cp.square(A @ x - A[:, :3].sum(axis=1) - 0.1 * rng.standard_normal(4 * rows)) / rows
+    return cadmm.Problem(x, loss, regularizer=cp.sum(cadmm.mcp(x, 1.0, 3.0)))
 
 
 def in_a_ball():
@@ -89,11 +121,13 @@ class Counting:
     """A communicator that notes the size of everything that it sends."""
 
     def __init__(self):
-        self.calls = []
+        self.calls, self.objects = [], [0]
 
     def __getattr__(self, name):
         def call(*args):
             self.calls.append(getattr(args[0], "size", -1) if args else 0)
+            if args and name.islower():
+                self.objects.append(len(pickle.dumps(args[0])))
             return getattr(COMM, name)(*args)
 
         return call
@@ -103,6 +137,13 @@ def traffic(rows):
     comm, marks = Counting(), []
     retrieval(rows).solve(comm=comm, callback=lambda _: marks.append(len(comm.calls)))
     return int(np.median(np.diff(marks))), max(comm.calls[marks[0] : marks[-1]])
+
+
+def largest_message(make, size):
+    """In numbers, and in bytes for objects, from the declaration on."""
+    comm = Counting()
+    assert make(size).share(RANK, SIZE).solve(comm=comm).status == "converged"
+    return COMM.allreduce(max(comm.calls), MPI.MAX), COMM.allreduce(max(comm.objects), MPI.MAX)
 
 
 def on_last_rank(action):
@@ -119,6 +160,9 @@ def faults():
     x = cp.Variable(2 + RANK)
     return {
         "traffic": [traffic(40), traffic(400)],
+        "messages": [
+            [largest_message(f, size) for size in (12, 120)] for f in (scenarios, factors)
+        ],
         "subproblem": outcome(retrieval(extra=[impossible] * RANK), solver="scs"),
         "exception": outcome(retrieval(), callback=on_last_rank(lambda: 1 / 0)),
         "signal": outcome(retrieval(), callback=on_last_rank(kill)),

@@ -63,6 +63,7 @@ def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
         assert (found[name]["status"], found[name]["message"][: len(words)]) == (status, words)
     few, many = found["traffic"]
     assert few == many and few[0] == 2
+    assert all(few == many for few, many in found["messages"])
 
 
 def test_a_rank_killed_in_the_middle_of_a_save_resumes_to_the_same_answer(tmp_path):

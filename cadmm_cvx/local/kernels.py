@@ -27,6 +27,7 @@ SIDES = np.array([[1.0], [-1.0]])
 UNCHANGED = 1e-3  # a relative change of curvature that Newton's method does not notice
 FEW_ENTRIES = 2000  # so few are quicker dense, even one to a row
 SAMPLE = 200  # rows for each unknown, which give a Gram matrix to about 10%
+TALL = 5  # times a sample: the rows from which on one is taken
 CACHED_FROM = 32  # unknowns; with fewer, a new Gram matrix is quicker than an update
 
 
@@ -254,7 +255,7 @@ class Kernel(Block):
             total *= factor
         changed = slabwise(lambda d, k: np.abs(d - k) - UNCHANGED * np.abs(d), diagonal, known)
         rows = np.flatnonzero(changed > 0)
-        if len(rows) > 5 * SAMPLE * len(total) and not self.loss.smooth:
+        if len(rows) > TALL * SAMPLE * len(total) and not self.loss.smooth:
             # While very many rows share the curvature, a sample of them has nearly the same.
             sharing = np.abs(diagonal).sum() ** 2 / (diagonal @ diagonal)
             if (skip := int(sharing / (SAMPLE * len(total)))) * len(rows) > 2 * len(known):
@@ -265,6 +266,12 @@ class Kernel(Block):
             total += matrices.gram(self.B[rows], diagonal[rows] - known[rows])
             known[rows] = diagonal[rows]
         return total
+
+    @property
+    def sampled(self) -> bool:
+        """Whether it is so tall that `hessian` reads a few of its rows."""
+        height, columns = self.B.shape
+        return bool(self._cache) and height >= TALL * SAMPLE * columns
 
     def start(self, z: Array, private: Array) -> None:
         height, columns = self.B.shape

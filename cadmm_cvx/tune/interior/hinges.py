@@ -11,6 +11,7 @@ from cadmm_cvx.tune.interior.piece import Piece, Target, centred, longest
 # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
 # The multipliers then take proximal steps, which leaves the answer as it is.
 STIFFEST = 1e8
+SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data need less memory
 
 
 class Range(NamedTuple):
@@ -34,7 +35,7 @@ class Hinge(Piece):
         self.count = len(self.ends) * rho.size
         self._signs = -SIDES[: len(self.ends)]
         self._give = 1 / (STIFFEST * rho) + (0.0 if span.compliance is None else span.compliance)
-        self.constant = not self.ends
+        self.delay = SAMPLED_FIRST * kernel.sampled
 
     def _beyond(self, t: Array, s: Array) -> Array:
         """What the slacks must make up."""
@@ -102,7 +103,6 @@ class Equality(Hinge):
 
     def __init__(self, kernel: Kernel, rho: Array) -> None:
         super().__init__(kernel, rho, Range())
-        self.constant = False
 
     def follow(self, offset: Array) -> None:
         growth = row_squares(self.kernel.rows, offset * offset) / self.kernel.length**2

@@ -47,7 +47,7 @@ class _Sums(NamedTuple):
 
 @dataclass(eq=False)
 class Interior(Part):
-    """It leads from iteration `due` to iteration `until`, which progress puts off.
+    """It leads once: at once or from iteration `due`, to iteration `until`. Progress puts that off.
 
     `least` has the least gap, infeasibility and net force. `error` is that of the smooth losses'
     models in the last step. It falls back on `first_y` and `first_lam`.
@@ -97,8 +97,8 @@ class Interior(Part):
         if traits.nonconvex or traits.conic or traits.curved or not metric.names:
             return
         if metric.fits_newton and not self._kinds.lacking:
-            self.due = state.t + int(self._kinds.delay)
-            self.until = -1 if self._kinds.delay else state.t + PATIENCE
+            delay = int(self._kinds.delay)
+            self.due, self.until = (state.t + delay, -1) if delay else (-1, state.t + PATIENCE)
 
     def learn(self, lesson: None, state: State) -> None:
         if self.leads:
@@ -219,8 +219,8 @@ class Interior(Part):
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
-            if state.t == self.due and max(report.primal, report.dual) > NEARLY**2:
-                self.until = state.t + PATIENCE
+            if 0 <= self.due <= state.t and max(report.primal, report.dual) > NEARLY**2:
+                self.due, self.until = -1, state.t + PATIENCE
             return
         self.gap, state.lam = total.gap, -self._multipliers
         if self._kinds.round and (self.centrings or self.gap < CENTRED * self._size):
