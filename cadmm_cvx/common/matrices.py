@@ -255,6 +255,10 @@ def leading(matrix: Matrix) -> Array:
     return columns
 
 
+def _square(rows: Array) -> Array:
+    return rows.T @ rows  # numpy spots the symmetry and does half the work
+
+
 def gram(matrix: Matrix, weights: Array) -> Matrix:
     """Bᵀ·diag(weights)·B, in slabs, so that no copy of a tall B is made."""
     if sp.issparse(matrix):
@@ -269,9 +273,9 @@ def gram(matrix: Matrix, weights: Array) -> Matrix:
     for top in range(0, len(matrix), height):
         slab, w = matrix[top : top + height], weights[top : top + height]
         if w.min() >= 0:
-            slab = scale(slab, np.sqrt(w))
-            part = slab.T @ slab  # numpy spots the symmetry and does half the work
+            part = _square(scale(slab, np.sqrt(w)))
         else:
-            part = slab.T @ scale(slab, w)
+            sides = (slab[rows] * np.sqrt(np.abs(w[rows]))[:, None] for rows in (~(w < 0), w < 0))
+            part = np.subtract(*map(_square, sides))
         total = part if total is None else np.add(total, part, out=total)
     return total

@@ -16,9 +16,8 @@ from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.penalty import LOPSIDED, RANGE
 from cadmm_cvx.loop.state import LocalStep, Report, State, Trial
+from cadmm_cvx.tune.waiting import PLAIN_FIRST, plain_first
 
-PLAIN_FIRST = 6  # iterations; and (n/100)² more, since a Newton step costs n³
-CONIC_FIRST = 15  # the same with conic solves, of which a Newton step takes two or three
 HALFWAY = 3e-4  # if the plain iteration has half of the digits by then, it gets as long again
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
 FULL = 0.9  # a larger fraction counts as the whole step
@@ -83,8 +82,7 @@ class Newton(Part):
 
     @property
     def _wait(self) -> int:
-        first = CONIC_FIRST if self.metric.traits.conic else PLAIN_FIRST
-        return first + (min(self.metric.effort, grams.DENSE_LIMIT) // 100) ** 2
+        return plain_first(self.metric.effort, self.metric.traits.conic)
 
     @property
     def leads(self) -> bool:

@@ -25,7 +25,7 @@ METHODS = {
     "auto": Recipe(
         copies=False,
         test=descent,
-        parts=(Balancing, Anderson, Newton, Marquardt, WorkingSet, Interior),
+        parts=(Balancing, Anderson, WorkingSet, Interior, Newton, Marquardt),
     ),
     "cadmm-prox": Recipe(copies=True, test=descent),
     "admm": Recipe(copies=True, test=always, proximal=False),

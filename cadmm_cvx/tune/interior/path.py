@@ -4,6 +4,7 @@ Its matrix is one sum over the agents' rows, like H. Its points are proposals li
 it hands back to the plain iteration if it gets stuck, as it does where there is no solution.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,11 +29,12 @@ HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical r
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
 CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
 PATIENCE, PROGRESS = 12, 0.7  # iterations in which some residual must fall by this factor
+INDEFINITE = 6  # matrices, after which it gives up
 NEARLY = 1e-3  # a residual from which the other parts go on, rather than from where it began
 
 
 class _Kinds(NamedTuple):
-    """Sums over all ranks' pieces."""
+    """Of all ranks' pieces: three sums, and the longest delay."""
 
     lacking: float
     count: float
@@ -58,6 +60,7 @@ class Interior(Part):
     least: Array = field(default_factory=lambda: np.full(3, np.inf))
     gap: float = 0.0
     error: float = 0.0
+    indefinite: int = 0
     centrings: int = 0  # that are still to come
     first_y: Array = empty()
     first_lam: Array = empty()
@@ -71,9 +74,10 @@ class Interior(Part):
 
     @cached_property
     def _kinds(self) -> _Kinds:
-        own = (sum(getattr(each, key) for each in self._pieces) for key in _Kinds._fields[1:])
-        lacking = len(self.metric.agents.blocks) - len(self._pieces)
-        return self.metric.team.sum(_Kinds(lacking, *own))
+        pieces, team = self._pieces, self.metric.team
+        lacking = len(self.metric.agents.blocks) - len(pieces)
+        sums = team.sum((lacking, sum(p.count for p in pieces), sum(p.round for p in pieces)))
+        return _Kinds(*sums, team.largest(max((own.delay for own in pieces), default=0)))
 
     def _opened(self) -> list[Piece]:
         return self._pieces if self.leads and len(self.first_y) else []
@@ -94,7 +98,7 @@ class Interior(Part):
 
     def begin(self, state: State) -> None:
         metric, traits = self.metric, self.metric.traits
-        if traits.nonconvex or traits.conic or traits.curved or not metric.names:
+        if traits.conic or traits.curved or not metric.names:
             return
         if metric.fits_newton and not self._kinds.lacking:
             delay = int(self._kinds.delay)
@@ -115,7 +119,9 @@ class Interior(Part):
         primal, net = team.sum(own)
         gap = FIRST_GAP * np.clip(primal / metric.energy + self._dual(net) ** 2, EPSILON, 1.0)
         mu = gap * metric.energy / max(self._kinds.count, 1)
-        for each, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
+        if metric.traits.nonconvex:  # a wider barrier would smooth its basin away
+            u, mu = state.By, min(abs(state.merit), metric.energy) / self._kinds.count
+        for each, rows in self._placed():
             each.begin(u[rows], s[rows], mu)
         self.gap = team.sum(sum(each.gap() for each in self._pieces))
 
@@ -134,7 +140,7 @@ class Interior(Part):
         metric, parts, constant = self.metric, list[Any](), list[Any]()
         if not len(self.first_y):
             self._open(state)
-        for own, (_, rows) in zip(self._pieces, metric.agents.parts, strict=True):
+        for own, rows in self._placed():
             own.follow(state.y - metric.frame.centre)
             (constant if own.constant else parts).extend(own.parts(state.By[rows]))
         if constant:
@@ -165,8 +171,22 @@ class Interior(Part):
         low, high = BOUNDARY[bool(kinds.round)]
         return way, longest * min(max(1 - share, low), high)
 
+    def _solver(self, matrix: Any, state: State) -> Solver:
+        """Negative curvature is left out a few times. More shows that no minimum is near."""
+        metric = self.metric
+        if metric.traits.nonconvex and (solve := metric.system.factorise(matrix, RIDGE, sure=True)):
+            return solve
+        if metric.traits.nonconvex:
+            self.indefinite += 1
+            parts = [own.convex_parts(state.By[rows]) for own, rows in self._placed()]
+            matrix = metric.team.sum(grams.added(parts, metric.size, metric.team))
+        return metric.system.solver(matrix, RIDGE)
+
+    def _placed(self) -> Iterator[tuple[Piece, slice]]:
+        return zip(self._pieces, (rows for _, rows in self.metric.agents.parts), strict=True)
+
     def step(self, state: State, force: Array, plain: Array, curvature: tuple[Any, Array]) -> Array:
-        team, solve = self.metric.team, self.metric.system.solver(curvature[0], RIDGE)
+        team, solve = self.metric.team, self._solver(curvature[0], state)
         self._solve = solve
         way, longest = self._direct(solve, curvature[1])
         if self._kinds.count or self._kinds.round:
@@ -229,8 +249,17 @@ class Interior(Part):
         if (fallen := residuals < PROGRESS * self.least).any() and self.until >= state.t:
             self.least, self.until = np.where(fallen, residuals, self.least), state.t + PATIENCE
         spent = self._kinds.count and self.gap < EPSILON**1.5 * self._size
-        if state.t >= self.until or spent:
+        if state.t >= self.until or spent or self.indefinite > INDEFINITE:
             self.until = -1
-            if not residuals.max() < NEARLY:
-                state.y, state.z, state.lam = self.first_y, self.first_y, self.first_lam
-                state.By = state.Bz = self.metric.agents.rows(state.y)
+            if (
+                not residuals.max() < NEARLY
+                or self.metric.traits.nonconvex
+                and report.exceeds(state.merit)
+            ):
+                self._fall_back(state)
+
+    def _fall_back(self, state: State) -> None:
+        """Only a non-convex run needs z to stay the best point. Else z may have run off."""
+        if state.merit == np.inf or not self.metric.traits.nonconvex:
+            state.z, state.Bz = self.first_y, self.metric.agents.rows(self.first_y)
+        state.y, state.By, state.lam = state.z, state.Bz, self.first_lam

@@ -62,6 +62,10 @@ class Piece:
         """Linearise, and give the parts of Bᵀ·bends·B."""
         return [part for bend in self.linearise(t) for part in self.kernel.gram(bend)]
 
+    def convex_parts(self, t: Array) -> list[Any]:
+        """The same, without any negative curvature."""
+        return self.parts(t)
+
     def aim(self, target: Target | None) -> Array:
         """Without a target it predicts: all products are to be 0."""
         raise NotImplementedError

@@ -1,12 +1,24 @@
 """Which piece stands for a kernel. A kernel without one leaves the run to the other parts."""
 
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, BALL, BELOW, HUBER, POS, POS_SQUARE, SQUARE, ZERO, Shifted
+from cadmm_cvx.declare.losses import (
+    ABS,
+    BALL,
+    BELOW,
+    HUBER,
+    POS,
+    POS_SQUARE,
+    SQUARE,
+    SQUARE_GAP,
+    ZERO,
+    Shifted,
+)
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.spectral import SpectralKernel
 from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
+from cadmm_cvx.tune.interior.gaps import Gap
 from cadmm_cvx.tune.interior.hinges import Equality, Hinge, Interval, Largest, Range
 from cadmm_cvx.tune.interior.piece import Piece
 from cadmm_cvx.tune.interior.semidefinite import LogDet, Nuclear, Semidefinite
@@ -26,6 +38,8 @@ RANGES = {
 
 
 def piece(kernel: Block, rho: Array) -> Piece | None:
+    if type(kernel) is Kernel and kernel.loss is SQUARE_GAP:
+        return Gap(kernel, rho)
     if not isinstance(kernel, Kernel) or not kernel.convex or kernel.linearised:
         return None
     loss, params, far = kernel.loss, kernel.params, None
