@@ -255,8 +255,10 @@ def leading(matrix: Matrix) -> Array:
     return columns
 
 
-def _square(rows: Array) -> Array:
-    return rows.T @ rows  # numpy spots the symmetry and does half the work
+def _square(matrix: Array, weights: Array, chosen: Array) -> Array:
+    rows = matrix[chosen]
+    rows *= np.sqrt(weights[chosen])[:, None]
+    return rows.T @ rows
 
 
 def gram(matrix: Matrix, weights: Array) -> Matrix:
@@ -273,9 +275,9 @@ def gram(matrix: Matrix, weights: Array) -> Matrix:
     for top in range(0, len(matrix), height):
         slab, w = matrix[top : top + height], weights[top : top + height]
         if w.min() >= 0:
-            part = _square(scale(slab, np.sqrt(w)))
+            slab = scale(slab, np.sqrt(w))
+            part = slab.T @ slab  # numpy spots the symmetry and does half the work
         else:
-            sides = (slab[rows] * np.sqrt(np.abs(w[rows]))[:, None] for rows in (~(w < 0), w < 0))
-            part = np.subtract(*map(_square, sides))
+            part = _square(slab, w, ~(w < 0)) - _square(slab, -w, w < 0)
         total = part if total is None else np.add(total, part, out=total)
     return total
