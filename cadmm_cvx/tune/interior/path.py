@@ -104,6 +104,10 @@ class Interior(Part):
             delay = int(self._kinds.delay)
             self.due, self.until = (state.t + delay, -1) if delay else (-1, state.t + PATIENCE)
 
+    def start_from(self, y: Array) -> Array:
+        """A convex problem gains nothing from chance."""
+        return self.metric.frame.centre if self.leads else y
+
     def learn(self, lesson: None, state: State) -> None:
         if self.leads:
             state.rho = self.metric.natural
