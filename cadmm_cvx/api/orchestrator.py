@@ -223,7 +223,7 @@ class Orchestrator:
         self.number, self.nudged = head["start"], head.get("nudged", False)
         self.rescues = head.get("rescues", 0)
         self.origin = plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
-        if len(origin := arrays.get("origin", ())) == len(self.origin):
+        if len(origin := arrays.get("origin", np.zeros(0))) == len(self.origin):
             self.origin = origin
         run, self.best = saving.unpacked(plan, saved)
         return run

@@ -66,8 +66,8 @@ def follow(group: Group, frame: Frame, x: Array, direction: Array, exact: bool =
     """
     if group.custom:
         way = frame.at(direction / frame.unit) - frame.centre
-        points = (frame.to_user(x + far * way)[: group.custom.space.size] for far in DISTANCES)
-        values = np.array(list(map(group.custom.value, points)))
+        ends = (frame.to_user(x + far * way)[: group.custom.space.size] for far in DISTANCES)
+        values = np.array(list(map(group.custom.value, ends)))
         return Ray(values, abs(values[-1]), 0.0)
     objective, limits = (
         _along(f, frame, x, direction) for f in (group.objective, _meant(group.limits))

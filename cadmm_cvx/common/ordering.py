@@ -69,7 +69,7 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
     for B, _ in matrix.grams:
         counts = _counts(B, ~border)
         short = (counts > 0) & (counts <= most)
-        long, pairs = long + np.count_nonzero(counts > most), pairs + counts[short] @ counts[short]
+        long, pairs = long + int(np.sum(counts > most)), pairs + counts[short] @ counts[short]
         if short.any():
             pieces.append(sp.csr_array(B if short.all() else B[np.flatnonzero(short)]))
     if pairs > PAIRS:
@@ -85,10 +85,14 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
     width, planar = 0, True
     if graph.nnz > np.count_nonzero(graph.diagonal()) and len(inner):
         graph = graph[inner][:, inner] if border.any() else graph
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        place, inner = np.argsort(order), inner[order]
-        widths = np.zeros(len(inner), int)
         owners = np.repeat(np.arange(len(inner)), np.diff(graph.indptr))
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        place, widths = np.argsort(order), np.zeros(len(inner), int)
+        natural = (owners - graph.indices).max()
+        if natural > min(WIDEST, (place[owners] - place[graph.indices]).max()):
+            inner = inner[order]
+        else:  # as for an image, row by row
+            place = np.arange(len(inner))
         np.maximum.at(widths, owners, place[owners] - place[graph.indices])
         width, planar = int(widths.max()), bool(widths.mean() <= CROWDED * np.sqrt(len(inner)))
     width = min(width, WIDEST) if planar else width

@@ -10,7 +10,7 @@ import numpy as np
 from cadmm_cvx.common import launcher
 from cadmm_cvx.common.status import Halt
 
-SUMMED = Number, np.ndarray, np.generic
+SUMMED: Any = Number, np.ndarray, np.generic
 
 
 class _Columns(NamedTuple):

@@ -164,13 +164,14 @@ class Logistic(Loss):
     cvxpy = staticmethod(cp.logistic)
 
     def value(self, t: Array) -> Array:
-        return np.logaddexp(0.0, t)
+        return np.maximum(t, 0.0) + np.log1p(np.exp(-np.abs(t)))
 
     def prox(self, v: Array, step: Array) -> Array:
         return newton_prox(self, v, step, v - step * expit(v), v)
 
     def curvature(self, t: Array) -> Array:
-        return expit(t) * expit(-t)
+        least = expit(-np.abs(t))
+        return least * (1 - least)
 
 
 class SquareGap(Loss):

@@ -1,5 +1,7 @@
 """The kernel for a loss of a quadratic residual, as in products, factorisations and intensities."""
 
+from typing import Any
+
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
@@ -18,6 +20,7 @@ class QuadricKernel(Kernel):
     def __init__(self, term: Term, columns: int, role: str, signs: Array, b: Array) -> None:
         super().__init__(term, columns, role)
         self.signs, self.b, self.convex = signs, b, False
+        self._last: Any = None  # v, mu and the multiplier of the last prox, which `bend` follows
         self.bilinear = signs.min() < signs.max()
         self.steepest = (
             1.0 if term.fn is ABS else 2 * term.params[0] if term.fn is HUBER else np.inf
@@ -68,10 +71,14 @@ class QuadricKernel(Kernel):
         return 1 / np.where(divisor > 0, divisor, 1.0)  # only rows with v = 0 get that far
 
     def prox(self, v: Array, mu: Array) -> Array:
-        return v * self._gain(self._multiplier(v, mu)[0]).ravel()
+        self._last = v.copy(), mu, self._multiplier(v, mu)
+        return v * self._gain(self._last[2][0]).ravel()
 
     def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
-        theta, softness = self._multiplier(v, mu)
+        known = (
+            self._last and np.array_equal(self._last[0], v) and np.array_equal(self._last[1], mu)
+        )
+        theta, softness = self._last[2] if known else self._multiplier(v, mu)
         gain, normal = self._gain(theta), u.reshape(-1, self.width) * self.signs
         length = np.maximum((gain * normal * normal).sum(axis=1) + softness / 4, 1e-300)
         return mu * (1 - gain.ravel()), gain * normal, mu[:: self.width] / length

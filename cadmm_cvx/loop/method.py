@@ -60,8 +60,11 @@ class Method:
 
     def prox(self, centre: Array, mu: Array) -> Array:
         """Step 1. A leader with steps of its own reads only what it puts on kinks and bounds."""
+        self._pinning = self.leader is None or self.leader.pins
         if self.leader is None or self.leader.reads_plain_step:
             return self.team.attempt(centre, self.agents.prox, centre, mu)
+        if not self._pinning:
+            return centre
         return self.team.attempt(centre, self.agents.snap, centre, mu, self.watched)
 
     @property
@@ -70,19 +73,14 @@ class Method:
 
     def coordinate(self, state: State, local: LocalStep) -> GlobalStep:
         """Step 2 for consensus, as a step from the last y, so that H may be singular."""
-        agents, leader, (penalty, _, u) = self.agents, self.leader, local
-        team, force = self.team, 0 * state.y
+        agents, team, leader, (penalty, _, u) = self.agents, self.team, self.leader, local
+        force, pins = 0 * state.y, None
         if leader is None or leader.reads_plain_step:
             force = agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear
-        force, pins, curvature = team.sum(
-            (
-                team.columns(force),
-                team.columns(agents.pins(u, state.y, self.watched))
-                if self.metric.traits.pinning
-                else None,
-                leader.curvature(state, local) if leader else None,
-            )
-        )
+        if self.metric.traits.pinning and self._pinning:
+            pins = team.columns(agents.pins(u, state.y, self.watched))
+        curvature = leader.curvature(state, local) if leader else None
+        force, pins, curvature = team.sum((team.columns(force), pins, curvature))
         plain = penalty.solve(force)
         proposal = y = state.y + (leader.step(state, force, plain, curvature) if leader else plain)
         if pins is not None and np.count_nonzero(pins[0]):

@@ -26,6 +26,7 @@ class Part:
     since: int = 0
 
     reads_plain_step = True  # while it leads
+    pins = True  # and whether step 1 may put its points on kinks and bounds
     watched = True  # and whether its points may leave the sets, and show that there is no solution
 
     def begin(self, state: State) -> None:

@@ -43,7 +43,7 @@ class WorkingSet(Part):
     damping: float = DAMPING[0]
     gradient: Array = empty()
 
-    reads_plain_step = watched = False
+    reads_plain_step = watched = pins = False
 
     @cached_property
     def _losses(self) -> list[tuple[Any, slice]]:
@@ -108,7 +108,7 @@ class WorkingSet(Part):
             _, columns, factors = kernel.selects
             chosen[columns] = y[columns] != -kernel.c / factors
         waiting = np.flatnonzero(free & ~chosen)
-        room = max(FIRST, (GROWTH - 1) * np.count_nonzero(chosen))
+        room = max(FIRST, (GROWTH - 1) * int(chosen.sum()))
         chosen[waiting[np.argsort(-scores[waiting], kind="stable")[:room]]] = True
         self._short = len(waiting) > room
         return chosen
@@ -160,9 +160,6 @@ class WorkingSet(Part):
     def share(self, trial: Trial) -> Array | None:
         self._y = trial.coordinated.y
         return self._own_gradient(trial.By) if self.leads else None
-
-    def pinned(self, y: Array, proposal: Array) -> Array:
-        return y
 
     def residuals(self, report: Report, total: Array) -> tuple[float, float, Array]:
         """The penalties' multipliers are those that balance the losses."""

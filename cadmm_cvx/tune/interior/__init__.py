@@ -1,1 +1,1 @@
-"""A primal-dual interior-point iteration for convex problems, as a part of "auto"."""
+"""A primal-dual interior-point iteration as a part of "auto"."""

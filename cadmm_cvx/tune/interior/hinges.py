@@ -25,7 +25,7 @@ class Range(NamedTuple):
 class Hinge(Piece):
     """For each end of the range, s has `room` to it, and t a `slack` on that side of the kink."""
 
-    state = "s", "room", "slack"
+    state: tuple[str, ...] = "s", "room", "slack"
 
     def __init__(self, kernel: Kernel, rho: Array, span: Range, far: Any = None) -> None:
         """`far` is added to the rows."""

@@ -1,5 +1,8 @@
 """Which piece stands for a kernel. A kernel without one leaves the run to the other parts."""
 
+from collections.abc import Callable
+from typing import Any
+
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import (
     ABS,
@@ -27,7 +30,7 @@ from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
 ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
 SPECTRAL = {"semidefinite": Semidefinite, "log_det": LogDet, "normNuc": Nuclear}
 PLAIN = {SQUARE: Quadratic, BALL: Interval, ZERO: Equality}
-RANGES = {
+RANGES: dict[Any, Callable[..., Range]] = {
     ABS: lambda weight: Range(-weight, weight),
     POS: lambda weight: Range(0.0, weight),
     HUBER: lambda weight, m: Range(-2 * weight * m, 2 * weight * m, 0.5 / weight),

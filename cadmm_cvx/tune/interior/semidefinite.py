@@ -22,6 +22,8 @@ class _Scaled(Piece):
     """`_x` and `_z` are the direction, in the coordinates in which both matrices are Λ."""
 
     kernel: SpectralKernel
+    _x: Array
+    _z: Array
     round = True
     state = "root", "inverse", "values"
 

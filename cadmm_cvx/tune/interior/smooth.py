@@ -1,5 +1,7 @@
 """Smooth losses, which Newton's method needs no slacks for, unless they have a domain."""
 
+from typing import Any
+
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
@@ -10,6 +12,7 @@ from cadmm_cvx.tune.interior.piece import Piece, Target, centred, longest
 class Smooth(Piece):
     """Its own u starts where the loss is moderate, and catches up with the rows."""
 
+    kernel: Any  # one with a `derivative`
     state: tuple[str, ...] = "u", "s"
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
@@ -83,6 +86,7 @@ class Positive(Smooth):
 class Quadratic(Piece):
     """A sum of squares, of which one step leaves nothing to do."""
 
+    kernel: Any
     constant, state = True, ("s",)
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
