@@ -26,7 +26,7 @@ LAM = 0.1
 
 def phase_retrieval(quick: bool) -> pd.DataFrame:
     """Noisy phase retrieval from the spectral start."""
-    sizes = [(50, 5, 3), (400, 50, 1)] if quick else [(50, 5, 9), (400, 50, 5), (1600, 200, 1)]
+    sizes = [(50, 5, 3), (400, 50, 1)] if quick else [(50, 5, 9), (400, 50, 5), (1600, 200, 3)]
     keys = [(m, n, seed) for m, n, seeds in sizes for seed in range(seeds)]
     cases = [_phase_case(*key) for key in keys]
     solvers: dict[str, Solver] = {
@@ -46,7 +46,7 @@ def phase_retrieval(quick: bool) -> pd.DataFrame:
 
 def mcp(quick: bool) -> pd.DataFrame:
     """MCP regression from 0, on standardised Gaussian columns of which a tenth matter."""
-    sizes = [(100, 10, 1)] if quick else [(100, 10, 3), (2000, 200, 3), (500, 1000, 3)]
+    sizes = [(100, 10, 1)] if quick else [(100, 10, 3), (2000, 200, 3), (500, 2000, 3)]
     keys = [(m, n, seed) for m, n, seeds in sizes for seed in range(seeds)]
     cases = [_mcp_case(*key) for key in keys]
     solvers: dict[str, Solver] = {
