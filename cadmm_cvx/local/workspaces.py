@@ -16,7 +16,7 @@ import scs
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import Array, tidy
+from cadmm_cvx.common.matrices import EPSILON, Array, tidy
 from cadmm_cvx.common.systems import RIDGE
 
 ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
@@ -155,7 +155,8 @@ class Clarabel(Workspace):
         settings.verbose = False
         settings.presolve_enable = settings.chordal_decomposition_enable = False  # they bar updates
         settings.max_threads = 1
-        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = eps, eps, eps
+        gap = max(eps, EPSILON * sum(self.A.shape))  # a sum of so many terms gets no smaller
+        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = gap, gap, eps
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = ACCURATE
         settings.reduced_tol_feas = ACCURATE
         settings.tol_infeas_rel = 1e-12
