@@ -111,8 +111,9 @@ def cheapest(matrix: Sum, shared: int) -> Ordering:
     if not all(map(sp.issparse, matrix.explicit)):
         return best
     crowded = _crowded(matrix, most)
-    borders = [crowded | common] * (apart or not crowded[:shared].all() and shared < size)
-    choices = [(border, most) for border in borders + [crowded] * (not apart)]
+    choices = [(crowded | common, most), (crowded, most)]
+    if apart or crowded[:shared].all() or shared == size:
+        del choices[1 if apart else 0]
     for border, longest in [*choices, (choices[-1][0], 1)]:  # the last leaves a diagonal
         if best.cost < GOOD_ENOUGH and best.inner:
             break
