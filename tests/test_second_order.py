@@ -72,6 +72,12 @@ def cones(rng):
     return x, [(cp.norm(A @ x - b), robust), (cp.norm(x[:4]), [cp.norm(x) <= 2])]
 
 
+def budgets(rng):
+    X, bound = cp.Variable((6, 9)), cp.Variable(9)
+    misfit = cp.sum_squares(X - rng.standard_normal(X.shape))
+    return X, [(misfit + cp.sum(bound), [cp.sum(cp.abs(X), axis=0) <= bound, cp.norm1(X[0]) <= 1])]
+
+
 def matrix(cost):
     def declare(rng):
         A, X = rng.standard_normal((12, 5)), cp.Variable((5, 5), symmetric=True)
@@ -113,6 +119,7 @@ MODELS = {
     "semidefinite": matrix(lambda X, S: (cp.trace(-S @ X), [X >> 0, cp.diag(X) == 1])),
     "log_det": matrix(lambda X, S: (cp.trace(S @ X) - cp.log_det(X) + cp.norm1(X) / 9, [])),
     "nuclear": matrix(lambda X, S: (cp.normNuc(X) + cp.sum(cp.abs(X - S)) / 2, [])),
+    "budgets": budgets,
     "sparse rows": sparse_rows,
     "lasso": lasso(squares),
     "logistic lasso": lasso(lambda t, b: cp.sum(cp.logistic(-cp.multiply(b, t)))),

@@ -39,6 +39,7 @@ ROWS = {
     "band and budgets": lambda rng: [sp.vstack([chain(), np.ones((1, SIZE))], "csr")],
     "all three": lambda rng: [*bordered(rng), rng.standard_normal((3, SIZE))],
     "unstructured": lambda rng: [sp.csr_array(sp.random(900, SIZE, 0.01, random_state=rng))],
+    "balances": lambda rng: [sp.kron(eye(SIZE // 48), rng.standard_normal((6, 48)), "csr")],
     "tall": lambda rng: [rng.standard_normal((SIZE + 10, SIZE))],
 }
 

@@ -8,31 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dtbtrs
-from scipy.sparse.linalg import splu
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
 from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.factors import Solver, SparseCholesky, cholesky
+from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.ordering import WIDEST
 from cadmm_cvx.common.panels import Blocks
 from cadmm_cvx.common.team import Team
 
-Solver = Callable[[Array], Array]
-
-
-def cholesky(H: Array) -> Solver | None:
-    """None unless H is positive definite. H is overwritten. It takes vectors and matrices."""
-    if not len(H):
-        return lambda r: r
-    L, failed = dpotrf(H.T, lower=1, overwrite_a=1, clean=0)
-
-    def solve(r: Array) -> Array:
-        if r.ndim == 1:
-            return dtrsv(L, dtrsv(L, r, lower=1), lower=1, trans=1, overwrite_x=1)
-        return dtrsm(1.0, L, dtrsm(1.0, L, r, lower=1), lower=1, trans_a=1, overwrite_b=1)
-
-    return None if failed else solve
+# Of the inner right side: what it takes off the border's, and the inner answer given the border's.
+Reduce = Callable[[Array], tuple[Array, Solver]]
 
 
 def lift(diagonal: Array, ridge: float) -> Array:
@@ -42,23 +28,19 @@ def lift(diagonal: Array, ridge: float) -> Array:
     return np.where(diagonal, ridge * diagonal, diagonal.max() or 1.0)
 
 
-class _Inner(NamedTuple):
+class _Band(NamedTuple):
     """r ↦ H⁻¹r, and C ↦ CᵀH⁻¹C."""
 
     solve: Solver
-    reduced: Solver
-
-    @classmethod
-    def of(cls, solve: Solver) -> "_Inner":
-        return cls(solve, lambda C: C.T @ solve(C))
+    reduced: Callable[[Matrix], Matrix]
 
 
-def _band(blocks: Blocks) -> _Inner | None:
+def _band(blocks: Blocks, sparse: SparseCholesky) -> _Band | None:
     diagonal, size = blocks.diagonal, blocks.inner
     if not (diagonal > 0).all():
         return None
     if not blocks.band:
-        return _Inner(lambda r: (r.T / diagonal).T, lambda C: matrices.gram(C, 1 / diagonal))
+        return _Band(lambda r: (r.T / diagonal).T, lambda C: matrices.gram(C, 1 / diagonal))
     if (width := 1 + max(entries.width for entries, _ in blocks.band)) <= WIDEST:
         band = np.zeros((size, width))
         band[:, 0] = diagonal
@@ -66,63 +48,77 @@ def _band(blocks: Blocks) -> _Inner | None:
             np.add.at(band.reshape(-1), entries.columns * width + entries.offsets, values)
         L, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
 
-        def reduced(C: Array) -> Array:
-            half = dtbtrs(L, C, uplo="L")[0]
+        def reduced(C: Matrix) -> Array:
+            half = dtbtrs(L, matrices.dense(C), uplo="L")[0]
             return half.T @ half
 
-        return None if failed else _Inner(lambda r: dpbtrs(L, r, lower=1)[0], reduced)
-    own = zip(*((e.columns, e.offsets, values) for e, values in blocks.band), strict=True)
-    columns, offsets, values = map(np.concatenate, own)
-    H = sp.csc_array((values, (columns + offsets, columns)), (size, size))
-    H = sp.csc_array(H + H.T + sp.diags_array(diagonal))
-    try:
-        lu = splu(H, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # singular
+        return None if failed else _Band(lambda r: dpbtrs(L, r, lower=1)[0], reduced)
+    own = [(e.columns, e.columns + e.offsets, values) for e, values in blocks.band]
+    own.append((np.arange(size), np.arange(size), diagonal))
+    i, j, values = map(np.concatenate, zip(*own, strict=True))
+    solve = sparse(sp.csc_array((values, (i, j)), (size, size)))
+    return _Band(solve, lambda C: C.T @ solve(matrices.dense(C))) if solve else None
+
+
+def _plainly(solve: Solver, cross: Array) -> Reduce:
+    return lambda r: (solve(r) @ cross, lambda rest: solve(r - cross @ rest))
+
+
+def _dual(small: Matrix, signs: Array, sparse: SparseCholesky | None) -> Solver | None:
+    """For small + diag(signs), unless it has another number of negative eigenvalues than they."""
+    if not np.isfinite(matrices.stored(small)).all():
         return None
-    definite = (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all()
-    return _Inner.of(lu.solve) if definite else None
-
-
-def _with_long_rows(blocks: Blocks, band: _Inner) -> _Inner | None:
-    """By Woodbury's identity. Their parts in the border join the other blocks."""
-    inner = blocks.inner
-    rows, weights = (
-        a[0] if len(a) == 1 else np.concatenate(a) for a in zip(*blocks.long, strict=True)
-    )
-    U, V, roots = rows[:, :inner], rows[:, inner:], np.sqrt(np.abs(weights))
-    if V.size:
-        blocks.cross += U.T @ (V * weights[:, None])
-        blocks.corner += matrices.gram(V, weights)
-    small = band.reduced(U.T)
-    small *= np.outer(roots, roots)
-    small[np.diag_indices_from(small)] += np.where(weights < 0, -1.0, 1.0)
-    if not np.isfinite(small).all():
+    negative = np.count_nonzero(signs < 0)
+    if sparse and sp.issparse(small) and not negative:
+        return sparse(sp.csc_array(sp.triu(small + sp.diags_array(signs))))
+    small = matrices.dense(small)
+    small[np.diag_indices_from(small)] += signs
+    if not negative:
+        return cholesky(small)
+    sizes = np.sqrt(np.abs(small).max(axis=1))
+    values, vectors = np.linalg.eigh(small / np.outer(sizes, sizes))
+    if np.count_nonzero(values < 0) != negative or not values.all():
         return None
-    if negative := np.count_nonzero(weights < 0):
-        sizes = np.sqrt(np.abs(small).max(axis=1))
-        values, vectors = np.linalg.eigh(small / np.outer(sizes, sizes))
-        if np.count_nonzero(values < 0) != negative or not values.all():
-            return None  # the sum is definite only if the signs keep their numbers
-        vectors = vectors / sizes[:, None]
-        solve: Solver | None = ((vectors / values) @ vectors.T).__matmul__
-    else:
-        solve = cholesky(small)
-
-    def woodbury(r: Array) -> Array:
-        assert solve is not None
-        pulls = (roots * solve((roots * (U @ band.solve(r)).T).T).T).T
-        return band.solve(r - U.T @ pulls)
-
-    return _Inner.of(woodbury) if solve else None
+    vectors = vectors / sizes[:, None]
+    return ((vectors / values) @ vectors.T).__matmul__
 
 
-def _bordered(inner: Solver, cross: Array, outer: Solver) -> Solver:
+def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseCholesky | None) -> Reduce | None:
+    """Their pulls are unknowns, which go after the band and before the border.
+
+    In that order nothing cancels in the corner, however much the rows outweigh the band.
+    """
+    rows, weights = zip(*blocks.long, strict=True)
+    w, cross = np.concatenate(weights), blocks.cross
+    whole = matrices.scale(matrices.stack(rows, [*map(len, weights)]), np.sqrt(np.abs(w)))
+    U, V = whole, np.zeros((len(w), 0))
+    if cross.size:
+        U, V = whole[:, : blocks.inner], matrices.dense(whole[:, blocks.inner :])
+        V = V - U @ band.solve(cross)
+    transpose = U.T.tocsr() if sp.issparse(U) else U.T
+    if not (dual := _dual(band.reduced(transpose), np.where(w < 0, -1.0, 1.0), sparse)):
+        return None
+    per_border = dual(V) if cross.size else V
+    blocks.corner += V.T @ per_border
+
+    def reduce(r: Array) -> tuple[Array, Solver]:
+        pulls = dual(U @ (alone := band.solve(r)))
+
+        def finish(rest: Array) -> Array:
+            return band.solve(r - cross @ rest - transpose @ (pulls + per_border @ rest))
+
+        return alone @ cross + pulls @ V, finish
+
+    return reduce
+
+
+def _bordered(reduce: Reduce, inner: int, outer: Solver) -> Solver:
     """`outer` solves with the Schur complement."""
 
     def solve(r: Array) -> Array:
-        own, rest = r[: len(cross)], r[len(cross) :]
-        rest = outer(rest - inner(own) @ cross)
-        return np.concatenate([inner(own - cross @ rest), rest])
+        taken, finish = reduce(r[:inner])
+        rest = outer(r[inner:] - taken)
+        return np.concatenate([finish(rest), rest])
 
     return solve
 
@@ -134,20 +130,23 @@ def _across_ranks(corner: Array, failed: bool, team: Team) -> Solver | None:
     failures, reduced = team.sum((float(failed or not private), reduced))
     if failures or not private or not (shared := cholesky(reduced)):
         return None
-    return _bordered(private, cross, lambda r: shared(team.sum(r)))
+    return _bordered(_plainly(private, cross), own, lambda r: shared(team.sum(r)))
 
 
-def eliminate(blocks: Blocks, team: Team) -> Solver | None:
+def eliminate(blocks: Blocks, team: Team, sparse: SparseCholesky) -> Solver | None:
     """None unless the matrix is definite. With private columns, r is each rank's share."""
-    inner = _band(blocks)
-    if inner and blocks.long:
-        inner = _with_long_rows(blocks, inner)
-    if inner and blocks.cross.size:
-        blocks.corner -= inner.reduced(blocks.cross)
+    reduce = None
+    if band := _band(blocks, sparse):
+        if blocks.cross.size:
+            blocks.corner -= band.reduced(blocks.cross)
+        reduce = _plainly(band.solve, blocks.cross)
+        if blocks.long:
+            reduce = _with_long_rows(blocks, band, sparse if blocks.planar else None)
     if team.has_private:
-        outer = _across_ranks(blocks.corner, not inner, team)
+        outer = _across_ranks(blocks.corner, not reduce, team)
     else:
-        outer = cholesky(blocks.corner) if inner else None
-    if inner is None or outer is None or not blocks.inner:
+        outer = cholesky(blocks.corner) if reduce else None
+    if not (band and reduce and outer and blocks.inner):
         return outer
-    return _bordered(inner.solve, blocks.cross, outer) if len(blocks.corner) else inner.solve
+    alone = not (len(blocks.corner) or blocks.long)
+    return band.solve if alone else _bordered(reduce, blocks.inner, outer)

@@ -17,6 +17,7 @@ CROWDED = 3.0  # times √n: a row or a column with more entries would spoil any
 PAIRS = 3e7  # of entries that share a row. With more, the pattern alone takes too long to find.
 # Costs are in the operations of a dense factorisation. These are what a band's cost beside them.
 BAND, SUBSTITUTION, CALL = 3.0, 40.0, 600.0
+PRODUCT, SPARSE = 200.0, 2e7  # and an entry of a sparse product; and any sparse factorisation
 GOOD_ENOUGH = 1e8  # a few milliseconds, which is what it takes to look for a better order
 WIDEST = 200  # a wider band holds so many zeros that a sparse factorisation is quicker
 
@@ -25,7 +26,8 @@ class Ordering(NamedTuple):
     """The columns in `order` are `inner` ones, which form a band, and then the border.
 
     A row with more than `long` inner entries is kept out of the band. The band may be too wide
-    to be used, and is `planar` if it is no wider than a grid's, so that it has little fill.
+    to be used, and is `planar` if it is no wider than a grid's, so that it has little fill. If it
+    is a diagonal, that is said of the long rows' own system.
     """
 
     order: Array
@@ -63,44 +65,71 @@ def _crowded(matrix: Sum, most: float) -> Array:
     return seen_by(most) > most if 0 < long < np.count_nonzero(crowded) else crowded
 
 
+def _narrowest(graph: Matrix) -> tuple[Array, int, bool]:
+    """The order that gives the narrowest band, its width, and whether it is `planar`."""
+    size = graph.shape[0]
+    owners, widths = np.repeat(np.arange(size), np.diff(graph.indptr)), np.zeros(size, int)
+    place = np.argsort(order := reverse_cuthill_mckee(graph, symmetric_mode=True))
+    natural = (owners - graph.indices).max()
+    if natural <= min(WIDEST, (place[owners] - place[graph.indices]).max()):
+        order = place = np.arange(size)  # as for an image, row by row
+    np.maximum.at(widths, owners, place[owners] - place[graph.indices])
+    return order, int(widths.max()), bool(widths.mean() <= CROWDED * np.sqrt(size))
+
+
+def _pattern(pieces: list[Matrix], border: Array) -> Matrix:
+    """Of these rows, outside the border."""
+    rows = matrices.stack(pieces, [p.shape[0] for p in pieces], sparse=True)
+    ones = matrices.refilled(rows, ~border[rows.indices] * 1.0)
+    return matrices.without_zeros(ones)
+
+
+def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:
+    """Of the system in the long rows' pulls, beside a diagonal; and whether that is `planar`."""
+    count = float(sum(p.shape[0] for p in pieces))
+    full = len(border) * count**2 + count**3 / 3
+    if not all(map(sp.issparse, pieces)):
+        return full, False
+    rows = _pattern(pieces, border)
+    heights = np.bincount(rows.indices).astype(float)
+    if (pairs := heights @ heights) > min(PAIRS, full / PRODUCT):
+        return full, False
+    _, width, planar = _narrowest(rows @ rows.T.tocsr())
+    banded = BAND * count * min(width, WIDEST) ** 2 + SPARSE
+    planar = planar and banded < count**3 / 3
+    return PRODUCT * pairs + (banded if planar else count**3 / 3), planar
+
+
 def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering | None:
     """The `shared` columns go last. None if the rest is too full to look at."""
-    pieces, long, pairs = list[Matrix](), 0, 0.0
+    short, long, pairs = list[Matrix](), list[Matrix](), 0.0
     for B, _ in matrix.grams:
         counts = _counts(B, ~border)
-        short = (counts > 0) & (counts <= most)
-        long, pairs = long + int(np.sum(counts > most)), pairs + counts[short] @ counts[short]
-        if short.any():
-            pieces.append(sp.csr_array(B if short.all() else B[np.flatnonzero(short)]))
+        few = (counts > 0) & (counts <= most)
+        pairs += counts[few] @ counts[few]
+        for rows, pieces in ((few, short), (counts > most, long)):
+            if rows.any():
+                pieces.append(B if rows.all() else B[np.flatnonzero(rows)])
     if pairs > PAIRS:
         return None
     graph = sum((abs(sp.csr_array(p)) for p in matrix.explicit), sp.csr_array((matrix.size,) * 2))
-    if pieces:
-        rows = matrices.stack(pieces, [p.shape[0] for p in pieces], sparse=True)
-        rows = sp.csr_array((~border[rows.indices] * 1.0, rows.indices, rows.indptr), rows.shape)
+    if short:
+        rows = _pattern(short, border)
         graph = graph + rows.T.tocsr() @ rows
     bare = (np.diff(graph.indptr) == 0) & ~border  # the band has nothing to hold these with
-    border = border | bare if np.count_nonzero(bare) < long else border
-    inner = np.flatnonzero(~border)
-    width, planar = 0, True
+    pulls = sum(p.shape[0] for p in long)
+    border = border | bare if np.count_nonzero(bare) < pulls else border
+    inner, outer = np.flatnonzero(~border), np.flatnonzero(border)
+    width, planar, size, side, dual = 0, True, float(len(inner)), float(len(outer) + pulls), 0.0
     if graph.nnz > np.count_nonzero(graph.diagonal()) and len(inner):
-        graph = graph[inner][:, inner] if border.any() else graph
-        owners = np.repeat(np.arange(len(inner)), np.diff(graph.indptr))
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        place, widths = np.argsort(order), np.zeros(len(inner), int)
-        natural = (owners - graph.indices).max()
-        if natural > min(WIDEST, (place[owners] - place[graph.indices]).max()):
-            inner = inner[order]
-        else:  # as for an image, row by row
-            place = np.arange(len(inner))
-        np.maximum.at(widths, owners, place[owners] - place[graph.indices])
-        width, planar = int(widths.max()), bool(widths.mean() <= CROWDED * np.sqrt(len(inner)))
-    width = min(width, WIDEST) if planar else width
-    outer, size = np.flatnonzero(border), float(len(inner))
-    side = float(len(outer) + long)
+        order, width, planar = _narrowest(graph[inner][:, inner] if len(outer) else graph)
+        inner, width = inner[order], min(width, WIDEST) if planar else width
+    elif long and len(inner):
+        (dual, planar), side = _dual_cost(long, border), float(len(outer))
+        dual += pulls * side * (side + (SUBSTITUTION * WIDEST if planar else 2 * pulls))
     cost = size * (BAND * width**2 + side * (SUBSTITUTION * width + CALL * (width > 0)) + side**2)
     order = np.concatenate([inner, outer[outer >= shared], outer[outer < shared]])
-    return Ordering(order, len(inner), most, cost + side**3 / 3, planar)
+    return Ordering(order, len(inner), most, cost + dual + side**3 / 3, planar)
 
 
 def cheapest(matrix: Sum, shared: int) -> Ordering:

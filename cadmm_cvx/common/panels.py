@@ -32,12 +32,12 @@ class Blocks:
     """
 
     def __init__(self, ordering: Ordering) -> None:
-        self.inner, size = ordering.inner, len(ordering.order)
+        self.inner, self.planar, size = ordering.inner, ordering.planar, len(ordering.order)
         self._border = np.zeros((size, size - self.inner))
         self.cross, self.corner = self._border[: self.inner], self._border[self.inner :]
         self.diagonal = np.zeros(self.inner)
         self.band: list[tuple[Entries, Array]] = []  # with their values; its diagonal is apart
-        self.long: list[tuple[Array, Array]] = []
+        self.long: list[tuple[Matrix, Array]] = []
 
     def add(self, entries: Entries, values: Array) -> None:
         """The values are in the entries' `order`."""
@@ -154,7 +154,9 @@ class Panels:
         if counts.max(initial=0) > ordering.long:
             long = np.diff(np.append(0, np.cumsum(inside))[B.indptr]) > ordering.long
             self.long, kept = np.flatnonzero(long), np.repeat(~long, counts)
-            self.block = B[self.long].toarray()
+            self.block = B[self.long]
+            if FULL * self.block.nnz > len(self.long) * len(place):
+                self.block = self.block.toarray()
         if counts @ counts.astype(float) >= WORTH and not inside.all():
             border, links = _keeping(B, kept & ~inside), _keeping(B, kept & inside)
             dealt = np.zeros(B.shape[0], bool)
@@ -174,9 +176,11 @@ class Panels:
         values, (block, panels, rest) = np.append(0.0, data), self._numbered
 
         def filled(B: Matrix | None) -> Matrix:
-            return B if B is None else matrices.refilled(B, values[B.data])
+            if not sp.issparse(B):
+                return B if B is None else values[B]
+            return matrices.refilled(B, values[B.data])
 
-        self.block, self.rest = block if block is None else values[block], filled(rest)
+        self.block, self.rest = filled(block), filled(rest)
         self.panels = [p._replace(block=values[p.block], links=filled(p.links)) for p in panels]
         if self._pairs is not None:
             self._products = self.rest.data[self._pairs[2]] * self.rest.data[self._pairs[3]]

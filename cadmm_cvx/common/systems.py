@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cadmm_cvx.common import grams, matrices, ordering
-from cadmm_cvx.common.elimination import Solver, cholesky, eliminate, lift
+from cadmm_cvx.common.elimination import eliminate, lift
+from cadmm_cvx.common.factors import Solver, SparseCholesky, cholesky
 from cadmm_cvx.common.grams import DENSE_LIMIT, Sum
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.ordering import Ordering
@@ -36,6 +37,7 @@ class System:
         self.team, self.rough = team, rough
         self._ordering: Ordering | None = None
         self._panels: dict[Any, Any] = {}  # of the last matrix's parts, kept alive
+        self._sparse = SparseCholesky()
         self._iterative = True  # until conjugate gradients have been seen to cost more
 
     def _ordered(self, matrix: Sum) -> Ordering:
@@ -88,14 +90,14 @@ class System:
                 blocks.corner += part[np.ix_(order, order)] if order[0] else part
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
         diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
-        # Woodbury's identity loses as many digits as the long rows outweigh the band by.
+        # The answer loses as many digits as the long rows outweigh the band by.
         long = bool(blocks.long)
         if team.has_private:
             diagonal, count = team.sum((team.columns(diagonal), float(long)))
             long = bool(count)
         extra = lift(np.abs(diagonal), max(ridge, RIDGE * long))
         blocks.add_diagonal((team.mine(extra) if team.has_private else extra)[order])
-        if (solve := eliminate(blocks, team)) is None:
+        if (solve := eliminate(blocks, team, self._sparse)) is None:
             if team.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
                 return None
             parts = matrix.explicit + matrix.grams  # the long rows may make up for the band

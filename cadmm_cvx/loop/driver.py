@@ -88,6 +88,8 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
             method.team.attempt(None, hooks.report, run.rows[-1])
         _conclude(run, limits)
         run.watch.judge(method.watched)
+        if method.leader and (guess := method.leader.normals()) is not None:
+            run.watch.separate(trial.coordinated.y, guess)
         if signs.stop:
             outside.halt()
 

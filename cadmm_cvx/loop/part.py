@@ -61,6 +61,10 @@ class Part:
         """While it leads: its own primal and dual residuals and subgradients, if it has any."""
         return None
 
+    def normals(self) -> Array | None:
+        """After it has led an iteration unwatched: any guess at why no point is feasible."""
+        return None
+
     def curvature(self, state: State, local: LocalStep) -> Any:
         """While it leads, its share of step 2's sum."""
 

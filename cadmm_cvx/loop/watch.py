@@ -108,12 +108,16 @@ class Watch(Part):
                 "The objective has no lower bound: it keeps falling along a feasible ray. "
                 "Check the signs, or add a constraint or a regulariser.",
             )
-        if trial is None:
-            return
-        # If the sets are disjoint, λ grows without end along the normals of a plane between them.
-        agents, team, (penalty, _, u) = self.metric.agents, self.metric.team, trial.local
-        guesses = agents.by_block(penalty.rho * (trial.By - u), linear=False)
-        normals = infeasible.separates(agents, trial.coordinated.y, guesses, self.metric.system)
+        if trial is not None:
+            # If the sets are disjoint, λ grows without end along the normals of a plane between.
+            penalty, _, u = trial.local
+            self.separate(trial.coordinated.y, penalty.rho * (trial.By - u))
+
+    def separate(self, y: Array, guess: Array) -> None:
+        """Raise `Halt` if normals near the guess prove that no point is feasible."""
+        agents, team = self.metric.agents, self.metric.team
+        guesses = agents.by_block(guess, linear=False)
+        normals = infeasible.separates(agents, y, guesses, self.metric.system)
         if normals is None:
             return
         reports = enumerate(team.gather(agents.blame(normals)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.stationary import CONVEX
-from cadmm_cvx.common.elimination import cholesky
+from cadmm_cvx.common.factors import cholesky
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import Limit, Loss
 from cadmm_cvx.local.kernels import Kernel

@@ -177,3 +177,69 @@ class Largest(Hinge):
     def advance(self, step: float) -> None:
         super().advance(step)
         self.level = self.level + step * self._level
+
+
+class Diamond(Hinge):
+    """Σ|t| ≤ r, where r is the last row of each group: as ±t ≤ level and Σ level ≤ r."""
+
+    state = *Hinge.state, "level"
+
+    def __init__(self, kernel: Kernel, rho: Array) -> None:
+        t, r = self._split(kernel, rho)
+        super().__init__(kernel, np.hstack([t, t, r]).ravel(), Range(0.0))
+
+    @staticmethod
+    def _split(kernel: Kernel, rows: Array) -> tuple[Array, Array]:
+        rows = rows.reshape(-1, kernel.width)
+        return rows[:, :-1], rows[:, -1:]
+
+    def _sides(self, a: Array) -> tuple[Array, Array, Array]:
+        k = self.kernel.width - 1
+        a = a.reshape(-1, 2 * k + 1)
+        return a[:, :k], a[:, k:-1], a[:, -1:]
+
+    def _excess(self, rows: Array, level: Array) -> Array:
+        t, r = self._split(self.kernel, rows)
+        return np.hstack([t - level, -t - level, level.sum(axis=1, keepdims=True) - r]).ravel()
+
+    def _net(self, s: Array) -> Array:
+        above, below, price = self._sides(s)
+        return np.hstack([above - below, -price]).ravel()
+
+    def begin(self, u: Array, s: Array, mu: float) -> None:
+        self.level, (net, price) = (
+            np.abs(self._split(self.kernel, u)[0]),
+            self._split(self.kernel, s),
+        )
+        own = np.hstack([(net - price) / 2, (-net - price) / 2, -price]).ravel()
+        super().begin(self._excess(u, self.level), np.maximum(own, 0.0), mu)
+
+    def linearise(self, t: Array) -> list[Bend]:
+        super().linearise(self._excess(t, self.level))
+        above, below, last = self._sides(self._bend)
+        self._soft = 1 / (above + below)
+        self._lean = np.hstack([(above - below) * self._soft, -np.ones_like(last)])
+        self._stiffness = 1 / (1 / last[:, 0] + self._soft.sum(axis=1))
+        diagonal = np.hstack([4 * above * below * self._soft, 0 * last]).ravel()
+        return [(diagonal, self._lean, self._stiffness)]
+
+    def aim(self, target: Target | None) -> Array:
+        above, below, price = self._sides(super().aim(target))
+        surplus = above + below - price  # each level's, before the price rises
+        rise = (self._stiffness * (surplus * self._soft).sum(axis=1))[:, None]
+        self._rise = (surplus - rise) * self._soft
+        net = above - below - self._lean[:, :-1] * (surplus - rise)
+        return np.hstack([net, -price - rise]).ravel()
+
+    def direct(self, move: Array) -> float:
+        leaning = self._lean * move.reshape(self._lean.shape)
+        rise = (self._stiffness * leaning.sum(axis=1))[:, None]
+        self._level = self._rise + leaning[:, :-1] - rise * self._soft
+        return super().direct(self._excess(move, self._level))
+
+    def multipliers(self) -> Array:
+        return self._net(self.s)
+
+    def advance(self, step: float) -> None:
+        super().advance(step)
+        self.level = self.level + step * self._level

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.common import grams
-from cadmm_cvx.common.elimination import Solver
+from cadmm_cvx.common.factors import Solver
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.tune.interior.piece import Target

@@ -149,7 +149,7 @@ class Interior(Part):
             if 0 <= self.due <= state.t and max(report.primal, report.dual) > NEARLY**2:
                 self.due, self.until = -1, state.t + PATIENCE
             return
-        self.gap, state.lam = total.gap, -self._multipliers
+        self.gap, state.lam, self._growth = total.gap, -self._multipliers, None
         if self._steps.round and (self.centrings or self.gap < CENTRED * self._size):
             self.centrings = (self.centrings - 1) % (CENTRINGS + 1)
         residuals = np.maximum(self._residuals, EPSILON)
@@ -158,9 +158,15 @@ class Interior(Part):
         spent = self._steps.count and self.gap < EPSILON**1.5 * self._size
         if state.t >= self.until or spent or self.indefinite > INDEFINITE:
             self.until = -1
+            if state.merit == np.inf:
+                self._growth = trial.before.lam - state.lam
             strayed = self.metric.traits.nonconvex and report.exceeds(state.merit)
             if strayed or not residuals.max() < NEARLY:
                 self._fall_back(state)
+
+    def normals(self) -> Array | None:
+        """Where it got stuck without a feasible point, the multipliers were running off."""
+        return self._growth
 
     def _fall_back(self, state: State) -> None:
         """Only a non-convex run needs z to stay the best point. Else z may have run off."""

@@ -22,7 +22,7 @@ from cadmm_cvx.local.kernels import Kernel, RadialKernel
 from cadmm_cvx.local.spectral import SpectralKernel
 from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
 from cadmm_cvx.tune.interior.gaps import Gap
-from cadmm_cvx.tune.interior.hinges import Equality, Hinge, Interval, Largest, Range
+from cadmm_cvx.tune.interior.hinges import Diamond, Equality, Hinge, Interval, Largest, Range
 from cadmm_cvx.tune.interior.piece import Piece
 from cadmm_cvx.tune.interior.semidefinite import LogDet, Nuclear, Semidefinite
 from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
@@ -49,7 +49,7 @@ def piece(kernel: Block, rho: Array) -> Piece | None:
     if isinstance(kernel, MaxKernel):
         return Largest(kernel, rho, kernel.count)
     if isinstance(kernel, GaugeKernel):
-        return Cone(kernel, rho) if kernel.inner == kernel.width - 1 else None
+        return (Diamond if kernel.inner == 1 else Cone)(kernel, rho)
     if isinstance(kernel, RadialKernel):
         return Norm(kernel, rho) if loss is ABS else Ball(kernel, rho) if loss is BALL else None
     if isinstance(kernel, SpectralKernel):
