@@ -133,9 +133,9 @@ class Counting:
         return call
 
 
-def traffic(rows):
+def traffic(rows, **options):
     comm, marks = Counting(), []
-    retrieval(rows).solve(comm=comm, callback=lambda _: marks.append(len(comm.calls)))
+    retrieval(rows).solve(comm=comm, callback=lambda _: marks.append(len(comm.calls)), **options)
     return int(np.median(np.diff(marks))), max(comm.calls[marks[0] : marks[-1]])
 
 
@@ -160,6 +160,7 @@ def faults():
     x = cp.Variable(2 + RANK)
     return {
         "traffic": [traffic(40), traffic(400)],
+        "plain traffic": [traffic(rows, method="cadmm-prox", max_iter=9) for rows in (40, 400)],
         "messages": [
             [largest_message(f, size) for size in (12, 120)] for f in (scenarios, factors)
         ],
@@ -181,7 +182,7 @@ def resume(die=False):
 
     def dying(path, target):
         saves.append(target)
-        if die and RANK == 1 and len(saves) > 30 and path.name.endswith(".part"):
+        if die and RANK == 1 and len(saves) > 20 and path.name.endswith(".part"):
             os.kill(os.getpid(), signal.SIGKILL)
         return replace(path, target)
 

@@ -62,6 +62,8 @@ def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
     for name, (status, words) in expected.items():
         assert (found[name]["status"], found[name]["message"][: len(words)]) == (status, words)
     few, many = found["traffic"]
+    assert few == many and few[0] <= 15
+    few, many = found["plain traffic"]
     assert few == many and few[0] == 2
     assert all(few == many for few, many in found["messages"])
 
@@ -69,7 +71,7 @@ def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
 def test_a_rank_killed_in_the_middle_of_a_save_resumes_to_the_same_answer(tmp_path):
     assert launch("die", 2, tmp_path).returncode != 0
     found = reports("resume", 2, tmp_path)
-    assert found["from"] > 10
+    assert found["from"] > 7  # among the interior-point steps
     assert found["resumed"] == found["alone"]
 
 

@@ -37,6 +37,7 @@ class SparseCholesky:
 
     def __call__(self, upper: sp.csc_array) -> Solver | None:
         pattern = upper.indptr.tobytes() + upper.indices.tobytes()
+        factor: Any
         known, factor = self._spare.pop() if self._spare else (b"", None)
         try:
             if known == pattern:

@@ -135,7 +135,8 @@ class Panels:
         """`place` is each column's in the order."""
         self.B, inner = B, ordering.inner
         self.panels: list[_Panel] = []
-        self.long, self.rest = np.zeros(0, int), None
+        self.long = np.zeros(0, int)
+        self.rest: Matrix = None
         if not sp.issparse(B) and not 0 < inner <= ordering.long:
             rows, same = np.arange(len(B)), (np.diff(ordering.order) == 1).all()
             self.block = B if same else B[:, ordering.order]
@@ -175,7 +176,7 @@ class Panels:
     def _fill(self, data: Array) -> None:
         values, (block, panels, rest) = np.append(0.0, data), self._numbered
 
-        def filled(B: Matrix | None) -> Matrix:
+        def filled(B: Matrix) -> Matrix:
             if not sp.issparse(B):
                 return B if B is None else values[B]
             return matrices.refilled(B, values[B.data])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
@@ -60,5 +61,7 @@ class Duals:
                 total = total.real.copy()
             for dual in source.constraint.dual_variables:
                 value = total[top : top + dual.size].reshape(dual.shape)[()]
+                if type(source.constraint) is cp.PSD:  # only the Hermitian part means anything
+                    value = (value + value.swapaxes(-1, -2).conj()) / 2
                 dual.save_value(value if known else None)
                 top += dual.size

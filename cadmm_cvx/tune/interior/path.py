@@ -21,6 +21,7 @@ POLISH = 100.0  # digits come cheaply here, so the gap counts this much more tha
 CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
 PATIENCE, PROGRESS = 12, 0.7  # iterations in which some residual must fall by this factor
 INDEFINITE = 6  # matrices. More show that no minimum is near.
+BASIN = 0.3  # a larger net force shows a point that is still on its way to one
 NEARLY = 1e-3  # a residual from which the other parts go on, rather than from where it began
 
 
@@ -146,7 +147,8 @@ class Interior(Part):
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:
         if total is None:
-            if 0 <= self.due <= state.t and max(report.primal, report.dual) > NEARLY**2:
+            near = report.dual <= BASIN or not self.metric.traits.nonconvex
+            if 0 <= self.due <= state.t and near and max(report.primal, report.dual) > NEARLY**2:
                 self.due, self.until = -1, state.t + PATIENCE
             return
         self.gap, state.lam, self._growth = total.gap, -self._multipliers, None
