@@ -159,7 +159,7 @@ def faults():
 
     x = cp.Variable(2 + RANK)
     return {
-        "traffic": [traffic(40), traffic(400)],
+        "traffic": [traffic(rows, x0=measurements(0, rows, 3)[2]) for rows in (40, 400)],
         "plain traffic": [traffic(rows, method="cadmm-prox", max_iter=9) for rows in (40, 400)],
         "messages": [
             [largest_message(f, size) for size in (12, 120)] for f in (scenarios, factors)

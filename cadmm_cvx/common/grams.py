@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
+from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import Team
 
 FEW = 200  # unknowns. Up to here, looking for structure costs more than a dense factorisation.
+PAIRWISE = 30_000  # products, up to which a list of them is quicker than scipy
 DENSE_LIMIT = 1500  # unknowns. Beyond it, no dense matrix is sent, or made without need.
 
 
@@ -102,21 +103,39 @@ def total(parts: Iterable[Any], size: int, team: Team) -> Any:
     return Sum([team.total(sum(pieces, sp.csr_array((size, size))))], [], size, team)
 
 
+def _pairwise(B: Matrix, weights: Array) -> tuple[Array, Array] | None:
+    """A sparse Gram matrix as places and values that add up, unless a product is quicker."""
+    counts = csr.counts(B)
+    if counts @ counts.astype(float) > PAIRWISE:
+        return None
+    rows = np.arange(len(counts)).repeat(counts)
+    partners = counts[rows]
+    second = (B.indptr[rows] - partners.cumsum() + partners).repeat(partners)
+    second += np.arange(len(second))
+    places = (B.indices * np.int64(B.shape[1])).repeat(partners) + B.indices[second]
+    return places, (B.data * weights[rows]).repeat(partners) * B.data[second]
+
+
 def dense_sum(parts: Iterable[Any], size: int) -> Array:
     """A new array. No sparse part is filled in."""
-    result = None
+    result, scattered = None, []
     for part in parts:
         piece = part
         if isinstance(part, Gram):
-            piece = matrices.gram(matrices.for_products(part.B), part.weights)
-        if isinstance(piece, np.ndarray):
-            if result is None:
-                result = piece.copy() if piece is part else piece
-            else:
-                result += piece
-            continue
-        result = np.zeros((size, size)) if result is None else result
-        rows = piece.tocsr()
-        places = np.repeat(np.arange(0, size * size, size), np.diff(rows.indptr)) + rows.indices
-        np.add.at(result.reshape(-1), places, rows.data)
-    return np.zeros((size, size)) if result is None else result
+            B = matrices.for_products(part.B)
+            if sp.issparse(B) and (entries := _pairwise(B.tocsr(), part.weights)):
+                scattered.append(entries)
+                continue
+            piece = matrices.gram(B, part.weights)
+        if not isinstance(piece, np.ndarray):
+            rows = piece.tocsr()
+            places = np.arange(0, size * size, size).repeat(csr.counts(rows)) + rows.indices
+            scattered.append((places, rows.data))
+        elif result is None:
+            result = np.array(piece, order="C", copy=piece is part or None)
+        else:
+            result += piece
+    result = np.zeros((size, size)) if result is None else result
+    for entries in scattered:
+        np.add.at(result.reshape(-1), *entries)
+    return result

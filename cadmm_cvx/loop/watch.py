@@ -17,6 +17,7 @@ FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 CULPRIT = 1e-2  # an agent with a smaller share of the largest normal is not named
+RESTING = 10.0  # the primal residual over the dual, if the iterates rest between disjoint sets
 SLOWING = 0.9  # looks grow apart, so a run whose way shrinks by this factor follows no ray
 NEAR = 10.0  # units. With maps, steps grow with the distance, so a fall soon leads further.
 # Along a valley without a bottom, x is far out, and from look to look it grows by this factor
@@ -43,6 +44,7 @@ class Watch(Part):
         if state.t < self.since + self.due:
             return
         stuck = report.infeasibility > max(FEASIBLE, self.infeasibility / 2)
+        stuck &= report.primal > RESTING * report.dual
         self._evidence = self.y, self.private, trial if stuck and state.merit == np.inf else None
         y, frame = trial.coordinated.y, self.metric.frame
         if len(self.y) and self.metric.traits.may_fall:

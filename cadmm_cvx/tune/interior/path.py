@@ -151,7 +151,7 @@ class Interior(Part):
             if 0 <= self.due <= state.t and near and max(report.primal, report.dual) > NEARLY**2:
                 self.due, self.until = -1, state.t + PATIENCE
             return
-        self.gap, state.lam, self._growth = total.gap, -self._multipliers, None
+        self.gap, state.lam, self._normals = total.gap, -self._multipliers, None
         if self._steps.round and (self.centrings or self.gap < CENTRED * self._size):
             self.centrings = (self.centrings - 1) % (CENTRINGS + 1)
         residuals = np.maximum(self._residuals, EPSILON)
@@ -161,14 +161,14 @@ class Interior(Part):
         if state.t >= self.until or spent or self.indefinite > INDEFINITE:
             self.until = -1
             if state.merit == np.inf:
-                self._growth = trial.before.lam - state.lam
+                self._normals = self._multipliers
             strayed = self.metric.traits.nonconvex and report.exceeds(state.merit)
             if strayed or not residuals.max() < NEARLY:
                 self._fall_back(state)
 
     def normals(self) -> Array | None:
         """Where it got stuck without a feasible point, the multipliers were running off."""
-        return self._growth
+        return self._normals
 
     def _fall_back(self, state: State) -> None:
         """Only a non-convex run needs z to stay the best point. Else z may have run off."""
