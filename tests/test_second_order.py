@@ -10,6 +10,8 @@ from reference import centralised
 import cadmm_cvx as cadmm
 from cadmm_cvx.result import checkpoint
 
+pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
+
 FEW = 60  # iterations. The plain iteration takes hundreds or thousands on these.
 
 
@@ -78,6 +80,22 @@ def budgets(rng):
     return X, [(misfit + cp.sum(bound), [cp.sum(cp.abs(X), axis=0) <= bound, cp.norm1(X[0]) <= 1])]
 
 
+def geometric(rng, room=4):
+    """A geometric program, in logarithms."""
+
+    def posynomial(terms):
+        return cp.log_sum_exp(rng.standard_normal((terms, 10)) @ x + rng.random(terms))
+
+    x = cp.Variable(10)
+    return x, [(posynomial(10), [posynomial(15) <= room for _ in range(4)]) for _ in range(2)]
+
+
+def worst_group(rng):
+    (A, b, x), t = data(rng), cp.Variable()
+    risks = [cp.mean(cp.logistic(-cp.multiply(np.sign(b[::-1]), A @ x)[k::3])) for k in range(3)]
+    return [x, t], [(t, [risk <= t]) for risk in risks]
+
+
 def matrix(cost):
     def declare(rng):
         A, X = rng.standard_normal((12, 5)), cp.Variable((5, 5), symmetric=True)
@@ -119,6 +137,8 @@ MODELS = {
     "semidefinite": matrix(lambda X, S: (cp.trace(-S @ X), [X >> 0, cp.diag(X) == 1])),
     "log_det": matrix(lambda X, S: (cp.trace(S @ X) - cp.log_det(X) + cp.norm1(X) / 9, [])),
     "nuclear": matrix(lambda X, S: (cp.normNuc(X) + cp.sum(cp.abs(X - S)) / 2, [])),
+    "geometric": geometric,
+    "worst group": worst_group,
     "budgets": budgets,
     "sparse rows": sparse_rows,
     "lasso": lasso(squares),
@@ -152,7 +172,6 @@ def test_the_cvxpy_path_agrees(name):
 
 
 @pytest.mark.parametrize("name", ["poisson", "recourse", "cones", "nuclear", "logistic lasso"])
-@pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
 def test_a_resumed_run_is_the_one_that_was_left_alone(name, tmp_path, monkeypatch):
     def crash(record):
         if record["t"] == 3:
@@ -182,6 +201,13 @@ def test_a_network_that_cannot_carry_its_flow_is_infeasible():
     supply = np.r_[np.full(45, 4.0), np.full(45, -4.0)]  # 180, over some 110 links of capacity 1
     agent = cadmm.Agent(rng.random(450) @ flow, [links @ flow == supply, flow <= 1])
     assert cadmm.Problem(flow, [agent]).solve(max_iter=300).status == "infeasible"
+
+
+def test_smooth_constraints_that_were_taken_for_maps_are_still_proved_to_conflict():
+    x, agents = geometric(np.random.default_rng(0), room=1)
+    assert (
+        cadmm.Problem(x, [cadmm.Agent(*agent) for agent in agents]).solve().status == "infeasible"
+    )
 
 
 def test_a_square_that_is_written_as_a_product_is_convex():

@@ -7,7 +7,7 @@ from cadmm_cvx.declare.agents import Declaration
 from cadmm_cvx.local.curved_kernels import curved_kernels
 from cadmm_cvx.local.dividing import divided
 from cadmm_cvx.local.joint import flattened
-from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised
+from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised, smooth_rows
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.lifting import is_linearised_at_kinks
 from cadmm_cvx.split.literal import is_polynomial
@@ -41,9 +41,9 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
     if group.custom:
         return "the numpy prox that was given"
     group = flattened(group) if group.private.size and not copies else group
+    size = group.shared
+    frame = Frame(np.zeros(size), None, np.ones(size), np.ones(size))
     if group.curved:
-        size = group.shared
-        frame = Frame(np.zeros(size), None, np.ones(size), np.ones(size))
         model = None if copies else curved_kernels(group, frame, eager=True)
         if model := model or curved_form(group, frame, "auto", copies):
             names = dict.fromkeys(kernel.name for kernel in model.kernels)
@@ -51,6 +51,8 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
     elif closed := closed_form(group, "auto", copies, basic):
         names = dict.fromkeys(kernel.name for kernel in closed[1])
         return f"closed-form kernel ({', '.join(names) or 'affine'})"
+    elif not copies and smooth_rows(group) and curved_kernels(group, frame, eager=True):
+        return "cvxpy subproblem on Clarabel; or, if many rows are like these, Newton steps on maps"
     elif not (copies or basic) and (parts := divided(group)):
         return f"{_route(parts[0], copies, basic)}, and a cvxpy subproblem for the rest"
     return "cvxpy subproblem on Clarabel"

@@ -150,7 +150,7 @@ class Orchestrator:
     def _feasibility(self, convex: bool) -> Finish:
         plan, given = self.plan, self.plan.options
         options = Options(solver=given.solver, seed=given.seed, max_iter=given.max_iter)
-        router = Router(plan.model.without_objective(convex))
+        router = Router(plan.model.without_objective(convex), proof=True)
         found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
         plan.team.lay_out(plan.unknowns.shared, plan.agents.size)
         return found

@@ -11,7 +11,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.routes import Router, is_linearised, newton_forms
+from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.local.unknowns import Unknowns
@@ -53,14 +53,16 @@ class Plan:
         )
         team.lay_out(space.size, len(units.frame.unit))
         models = None
-        curved = bool(team.sum(float(any(is_linearised(s.group) for s in units.groups))))
-        if curved and not copies:
+        groups = [settled.group for settled in units.groups]
+        own = any(map(is_linearised, groups)), sum(map(smooth_rows, groups))
+        curved, cones = team.sum(tuple(map(float, own)))
+        if (curved or (cones >= CONES and not router.proof)) and not copies:
             models = team.together(lambda: newton_forms(units.groups, options.solver))
             models = None if team.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None
         self.agents: Terms = team.together(
             lambda: (Copies if copies else Terms)(
-                router.routes(units, options.solver, copies, clock, models, near, curved),
+                router.routes(units, options.solver, copies, clock, models, near, bool(curved)),
                 units.frame,
             )
         )

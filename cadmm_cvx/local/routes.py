@@ -10,7 +10,7 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.declare.losses import ABS, HUBER, SQUARE
+from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, SQUARE
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
@@ -34,6 +34,8 @@ from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.model import Group, Model
+
+CONES = 100  # from so many on, Newton steps on maps are quicker than conic solves
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,16 @@ def is_linearised(group: Group) -> bool:
     return group.curved or subtracted or any(map(_fits_distances, terms))
 
 
+def smooth_rows(group: Group) -> int:
+    """Those under smooth convex functions in constraints, which would each cost a cone."""
+    curved = [term for term in group.limits.terms if term.fn is BELOW and term.arg.terms]
+    terms = [term for limit in curved for form in limit.arg.walk() for term in form.terms]
+    if not terms or group.private.size or not all(term.fn.smooth for term in terms):
+        return 0
+    conic = group.convex and matching.kernels(group) is None
+    return conic * sum(term.arg.size for term in terms)
+
+
 def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKernels] | None:
     """Models that give every group a closed form with convex rows, if there are such."""
     models = {}
@@ -147,10 +159,13 @@ def _layered(group: Group, found: list[Kernel]) -> Group:
 
 
 class Router:
-    """The units and routes of one model. `copies` asks for the paper's subproblem."""
+    """The units and routes of one model. `copies` asks for the paper's subproblem.
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    For a `proof` that they conflict, convex constraints are never taken for maps.
+    """
+
+    def __init__(self, model: Model, proof: bool = False) -> None:
+        self.model, self.proof = model, proof
         self._units: dict[tuple[bool, bool], Units] = {}
         self._joined: dict[tuple[Units, str], Units] = {}
         self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
