@@ -104,6 +104,13 @@ def matrix(cost):
     return declare
 
 
+def relaxation(rng, side=24):
+    """Of a quadratic program in a box. The matrix is too large for steps in its own entries."""
+    X, t = cp.Variable((side, side), PSD=True), cp.Variable(nonneg=True)
+    box = [X[0, 0] == 1, cp.diag(X)[1:] <= X[0, 1:], cp.sum(X[0, 1:]) <= 5 + t]
+    return [X, t], [(cp.trace(rng.standard_normal(X.shape) @ X) + t, box)]
+
+
 def lasso(loss, penalty=cp.norm1, bounds=lambda x: []):
     def declare(rng):
         A, x = rng.standard_normal((60, 240)), cp.Variable(240)
@@ -139,6 +146,7 @@ MODELS = {
     "nuclear": matrix(lambda X, S: (cp.normNuc(X) + cp.sum(cp.abs(X - S)) / 2, [])),
     "geometric": geometric,
     "worst group": worst_group,
+    "relaxation": relaxation,
     "budgets": budgets,
     "sparse rows": sparse_rows,
     "lasso": lasso(squares),

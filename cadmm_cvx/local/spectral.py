@@ -174,7 +174,7 @@ class SymmetricKernel(SpectralKernel):
 
     def __init__(self, term: Term, columns: int, role: str, loss: Spectrum, side: int) -> None:
         super().__init__(term, columns, role, loss, (side, side))
-        self._i, self._j = i, j = np.triu_indices(side)
+        self.triangle = self._i, self._j = i, j = np.triu_indices(side)
         self._place = np.zeros((side, side), int)
         self._place[i, j] = self._place[j, i] = np.arange(len(i))
         self._stretch = np.where(i == j, 1.0, np.sqrt(2.0))

@@ -1,5 +1,6 @@
 """Kinks, bounds and maxima: φ(t) is the largest s·t − compliance·s²/2 over a range of s."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,6 @@ from cadmm_cvx.common.matrices import Array, row_squares
 from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
 from cadmm_cvx.tune.interior.piece import Piece, Target, centred, longest
 
-# Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
-# The multipliers then take proximal steps, which leaves the answer as it is.
-STIFFEST = 1e8
 SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data need less memory
 
 
@@ -34,8 +32,12 @@ class Hinge(Piece):
         self.ends = [end for end in (span.low, span.high) if end is not None]
         self.count = len(self.ends) * rho.size
         self._signs = -SIDES[: len(self.ends)]
-        self._give = 1 / (STIFFEST * rho) + (0.0 if span.compliance is None else span.compliance)
         self.delay = SAMPLED_FIRST * kernel.sampled
+
+    @cached_property
+    def _give(self) -> Array:
+        compliance = self.span.compliance
+        return 1 / (self.stiffest * self.rho) + (0.0 if compliance is None else compliance)
 
     def _beyond(self, t: Array, s: Array) -> Array:
         """What the slacks must make up."""
@@ -106,7 +108,7 @@ class Equality(Hinge):
 
     def follow(self, offset: Array) -> None:
         growth = row_squares(self.kernel.rows, offset * offset) / self.kernel.length**2
-        self._give = (1 + growth) / (STIFFEST * self.rho)
+        self._give = (1 + growth) / (self.stiffest * self.rho)
 
 
 class Interval(Hinge):

@@ -13,6 +13,7 @@ from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.tune.interior.piece import Target
 from cadmm_cvx.tune.interior.pieces import piece
+from cadmm_cvx.tune.interior.standard import Standard
 
 TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
 # Of the longest step, by how far the predictor went: for flat cones and for round ones.
@@ -27,9 +28,15 @@ class Mehrotra:
 
     def __init__(self, metric: Metric) -> None:
         self.metric, self.team, self.rho = metric, metric.team, metric.rows(metric.natural)
-        found = ((piece(block, self.rho[rows]), rows) for block, rows in metric.agents.parts)
+        pooled = metric.agents.blocks if self.team.size == 1 else None
+        found = (
+            (piece(block, self.rho[rows], pooled), rows) for block, rows in metric.agents.parts
+        )
         self.placed = [(own, rows) for own, rows in found if own]
         self.pieces = pieces = [own for own, _ in self.placed]
+        self._standard = next((own for own in pieces if isinstance(own, Standard)), None)
+        for each in pieces if self._standard else ():
+            each.stiffest = Standard.stiffest
         lacking = len(metric.agents.blocks) - len(pieces)
         own = lacking, sum(p.count for p in pieces), sum(p.round for p in pieces)
         lacking, self.count, self.round = self.team.sum(own)
@@ -64,12 +71,15 @@ class Mehrotra:
     def factorise(self, matrix: Any, By: Array) -> bool:
         """False if negative curvature had to be left out."""
         system, found = self.metric.system, None
+        if self._standard:
+            self.solve: Solver = self._standard.solver(matrix)
+            return True
         if nonconvex := self.metric.traits.nonconvex:
             found = system.factorise(matrix, RIDGE, sure=True)
         if nonconvex and not found:
             parts = [own.convex_parts(By[rows]) for own, rows in self.placed]
             matrix = self.team.sum(self._added(parts))
-        self.solve: Solver = found or system.solver(matrix, RIDGE)
+        self.solve = found or system.solver(matrix, RIDGE)
         return bool(found) or not nonconvex
 
     def _direct(self, gradient: Array) -> tuple[Array, float]:

@@ -35,7 +35,8 @@ class Interior(Part):
     """It leads once: at once or from iteration `due`, to iteration `until`, which progress delays.
 
     `least` has the least gap, infeasibility and net force. `error` is that of the smooth losses'
-    models in the last step. It falls back on `first_y` and `first_lam`.
+    models in the last step. It falls back on `safe_y` and `safe_lam`: its start, or in a convex
+    problem its `nearest` point to the answer, since rounding can end a run just short of that.
     """
 
     due: int = -1
@@ -45,8 +46,9 @@ class Interior(Part):
     error: float = 0.0
     indefinite: int = 0
     centrings: int = 0  # that are still to come
-    first_y: Array = empty()
-    first_lam: Array = empty()
+    nearest: float = NEARLY
+    safe_y: Array = empty()
+    safe_lam: Array = empty()
 
     reads_plain_step = watched = False
 
@@ -55,7 +57,7 @@ class Interior(Part):
         return Mehrotra(self.metric)
 
     def _opened(self) -> list[Piece]:
-        return self._steps.pieces if self.leads and len(self.first_y) else []
+        return self._steps.pieces if self.leads and len(self.safe_y) else []
 
     def saved(self) -> dict[str, Array]:
         pieces = enumerate(self._opened())
@@ -94,7 +96,7 @@ class Interior(Part):
 
     def _open(self, state: State) -> None:
         """From a prox, which pairs each row with a subgradient."""
-        self.until, self.first_y, self.first_lam = state.t + PATIENCE, state.y, state.lam
+        self.until, self.safe_y, self.safe_lam = state.t + PATIENCE, state.y, state.lam
         metric, steps, rho = self.metric, self._steps, self._steps.rho
         if metric.traits.nonconvex:  # a wider barrier would smooth its basin away
             u, s, gap = state.By, -state.lam, min(abs(state.merit), metric.energy)
@@ -116,7 +118,7 @@ class Interior(Part):
         return float(metric.team.sum(squares.sum()) / metric.energy) ** 0.5
 
     def curvature(self, state: State, local: LocalStep) -> tuple[Any, Array]:
-        if not len(self.first_y):
+        if not len(self.safe_y):
             self._open(state)
         return self._steps.linearise(state.y, state.By)
 
@@ -157,13 +159,16 @@ class Interior(Part):
         residuals = np.maximum(self._residuals, EPSILON)
         if (fallen := residuals < PROGRESS * self.least).any() and self.until >= state.t:
             self.least, self.until = np.where(fallen, residuals, self.least), state.t + PATIENCE
+        nonconvex = self.metric.traits.nonconvex
+        if residuals.max() < self.nearest and not nonconvex:
+            self.nearest, self.safe_y, self.safe_lam = residuals.max(), state.y, state.lam
         spent = self._steps.count and self.gap < EPSILON**1.5 * self._size
         if state.t >= self.until or spent or self.indefinite > INDEFINITE:
             self.until = -1
-            if state.merit == np.inf:
+            if state.merit == np.inf and self.nearest == NEARLY:
                 self._normals = self._multipliers
-            strayed = self.metric.traits.nonconvex and report.exceeds(state.merit)
-            if strayed or not residuals.max() < NEARLY:
+            strayed = nonconvex and report.exceeds(state.merit)
+            if strayed or not residuals.max() <= self.nearest:
                 self._fall_back(state)
 
     def normals(self) -> Array | None:
@@ -173,5 +178,5 @@ class Interior(Part):
     def _fall_back(self, state: State) -> None:
         """Only a non-convex run needs z to stay the best point. Else z may have run off."""
         if state.merit == np.inf or not self.metric.traits.nonconvex:
-            state.z, state.Bz = self.first_y, self.metric.agents.rows(self.first_y)
-        state.y, state.By, state.lam = state.z, state.Bz, self.first_lam
+            state.z, state.Bz = self.safe_y, self.metric.agents.rows(self.safe_y)
+        state.y, state.By, state.lam = state.z, state.Bz, self.safe_lam

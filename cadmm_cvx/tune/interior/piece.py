@@ -38,6 +38,9 @@ class Piece:
     constant = False  # whether its bends never change
     round = False  # whether it has a curved cone, off whose centre x errs by the gap's root
     delay = 0  # plain iterations that cost no more than a run of steps on it, and may be enough
+    # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
+    # The multipliers then take proximal steps, which leaves the answer as it is.
+    stiffest = 1e8
     state: tuple[str, ...] = ()  # the names of the arrays that it carries between iterations
     s: Array
 

@@ -19,13 +19,14 @@ from cadmm_cvx.declare.losses import (
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
 from cadmm_cvx.local.kernels import Kernel, RadialKernel
-from cadmm_cvx.local.spectral import SpectralKernel
+from cadmm_cvx.local.spectral import SpectralKernel, SymmetricKernel
 from cadmm_cvx.tune.interior.cones import Ball, Cone, Norm
 from cadmm_cvx.tune.interior.gaps import Gap
 from cadmm_cvx.tune.interior.hinges import Diamond, Equality, Hinge, Interval, Largest, Range
 from cadmm_cvx.tune.interior.piece import Piece
 from cadmm_cvx.tune.interior.semidefinite import LogDet, Nuclear, Semidefinite
 from cadmm_cvx.tune.interior.smooth import Positive, Quadratic, Smooth
+from cadmm_cvx.tune.interior.standard import Standard, is_standard
 
 ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
 SPECTRAL = {"semidefinite": Semidefinite, "log_det": LogDet, "normNuc": Nuclear}
@@ -40,7 +41,8 @@ RANGES: dict[Any, Callable[..., Range]] = {
 }
 
 
-def piece(kernel: Block, rho: Array) -> Piece | None:
+def piece(kernel: Block, rho: Array, every: list[Block] | None) -> Piece | None:
+    """In one process, `every` has all the blocks."""
     if type(kernel) is Kernel and kernel.loss is SQUARE_GAP:
         return Gap(kernel, rho)
     if not isinstance(kernel, Kernel) or not kernel.convex or kernel.linearised:
@@ -52,6 +54,8 @@ def piece(kernel: Block, rho: Array) -> Piece | None:
         return (Diamond if kernel.inner == 1 else Cone)(kernel, rho)
     if isinstance(kernel, RadialKernel):
         return Norm(kernel, rho) if loss is ABS else Ball(kernel, rho) if loss is BALL else None
+    if isinstance(kernel, SymmetricKernel) and every and is_standard(kernel, every):
+        return Standard(kernel, rho)
     if isinstance(kernel, SpectralKernel):
         kind = SPECTRAL.get(kernel.name) if kernel.moves * len(kernel.c) <= ENTRIES else None
         return kind and kind(kernel, rho)

@@ -14,7 +14,7 @@ from cadmm_cvx.tune.interior.piece import Piece, Target, centred
 PLAIN_STEP = 800  # a whole run here costs about (the matrices turned)² over this many plain steps
 
 
-def _mirrored(M: Array) -> Array:
+def mirrored(M: Array) -> Array:
     return M + M.mT
 
 
@@ -47,7 +47,7 @@ class _Scaled(Piece):
         self._sum = self._diagonal((least + (target.mu if target else 0.0)) / self.values)
         if target:
             pairs = self.values[:, None] + self.values[..., None]
-            self._sum = self._sum - target.correction * _mirrored(self._x @ self._z) / pairs
+            self._sum = self._sum - target.correction * mirrored(self._x @ self._z) / pairs
 
     def _longest(self) -> float:
         roots = np.sqrt(self.values[:, None] * self.values[..., None])
@@ -97,20 +97,26 @@ class Semidefinite(_Scaled):
     def multipliers(self) -> Array:
         return self._multipliers(self._dual(self._diagonal(self.values)))
 
+    def _follow_rows(self, t: Array) -> None:
+        self._lag = self._matrices(t) - mirrored(self._primal(self._diagonal(self.values))) / 2
+
     def parts(self, t: Array) -> list[Any]:
-        self._lag = self._matrices(t) - _mirrored(self._primal(self._diagonal(self.values))) / 2
+        self._follow_rows(t)
         stiffness = (self.inverse.mT @ self.inverse)[:, None]
         return [self.kernel.sandwich(lambda M: stiffness @ M @ stiffness, self._factors)]
 
     def _scaled(self, move: Array) -> Array:
         return self.inverse @ (move + self._lag) @ self.inverse.mT
 
+    def _scaled_move(self, move: Array) -> Array:
+        return self._scaled(self._matrices(move))
+
     def aim(self, target: Target | None) -> Array:
         self._aim(target)
         return self._multipliers(self._dual(self._sum - self._scaled(0 * self._lag)))
 
     def direct(self, move: Array) -> float:
-        self._x = self._scaled(self._matrices(move))
+        self._x = self._scaled_move(move)
         self._z = self._sum - self._x - self._diagonal(self.values)
         return self._longest()
 
@@ -148,7 +154,7 @@ class Nuclear(_Scaled):
     def _dilated(self, T: Array) -> Array:
         M = np.zeros((len(T), *self._eye.shape))
         self._corner(M)[:] = T
-        return _mirrored(M)
+        return mirrored(M)
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
         values, vectors = np.linalg.eigh(self._dilated(self.kernel.matrices(u)))
