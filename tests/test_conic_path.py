@@ -147,3 +147,11 @@ def test_sparse_rows_reach_the_solver_sparse(blocks):
     result = cadmm.Problem(x, [loss]).solve(solver="clarabel")
     assert result.value == pytest.approx(cp.Problem(cp.Minimize(loss)).solve(), rel=1e-6)
     assert blocks[-1].live[0].solution().space.A.nnz <= 2 * (rows.nnz + 300)
+
+
+def test_a_bound_next_to_the_answer_does_not_hide_its_coordinate():
+    x, a = cp.Variable(2000), np.random.default_rng(5).standard_normal(2000)
+    agent = cadmm.Agent(cp.sum_squares(x - a), [x >= 0, x <= 1])
+    result = cadmm.Problem(x, [agent]).solve(solver="clarabel", max_iter=35)
+    assert result.status == "converged"
+    assert result.x == pytest.approx(a.clip(0, 1), abs=1e-4)

@@ -54,15 +54,21 @@ def weighted_rows(
 def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) -> Matrix:
     """Rows R on the shared ξ, such that ‖R·ξ‖² is about what a move by ξ costs the agent.
 
-    The forms are normalised. The constraints together weigh as much as the objective.
+    The forms are normalised. The constraints together weigh as much as the objective. But a
+    bound weighs no more than the objective does in its coordinate, which it would otherwise hide.
     """
     one, unit = np.ones(1), frame.unit[:shared]
     rows = list(weighted_rows(objective.nonlinear, one, frame))
+    rises = sum((matrices.column_squares(frame.unmixed(B), w) for B, w in rows), 0 * frame.unit)
+    rises = np.where(rises > 0, rises * frame.unit**2, np.inf)
     if objective.B is not None and (slope := frame.lengths(objective.B)[0]):
         rows.append((objective.B / slope, slope * one))
     bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size), frame)]
     price = sum(w.sum() for _, w in rows) / max(1, sum(B.shape[0] for B in bounds)) or 1.0
-    rows += [(B, np.full(B.shape[0], price)) for B in bounds]
+    for B in bounds:
+        own = frame.unmixed(B)
+        ceiling = np.where(matrices.row_counts(own) == 1, rises[matrices.leading(own)], np.inf)
+        rows.append((B, np.minimum(price, ceiling)))
     parts = [
         matrices.scale(matrices.tidy(frame.unmixed(B)[:, :shared] * unit), np.sqrt(w))
         for B, w in rows
