@@ -155,7 +155,15 @@ class Clarabel(Workspace):
         settings.verbose = False
         settings.presolve_enable = settings.chordal_decomposition_enable = False  # they bar updates
         settings.max_threads = 1
-        gap = max(eps, EPSILON * sum(self.A.shape))  # a sum of so many terms gets no smaller
+        # Over many rows, the gap between the two objectives drowns in their rounding before the
+        # last rows have settled. The complementarity μ does not, and then decides.
+        clock, rows = self.clock, len(self.b)
+        gap = eps if EPSILON * rows < eps else 0.0
+
+        def done(now: Any) -> bool:
+            solved = not gap and max(now.mu * rows, now.res_primal, now.res_dual) <= eps
+            return solved or clock.remaining() <= 0
+
         settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = gap, gap, eps
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = ACCURATE
         settings.reduced_tol_feas = ACCURATE
@@ -164,9 +172,8 @@ class Clarabel(Workspace):
             setattr(settings, key, value)
         cones = clarabel_conif.dims_to_solver_cones(self.cone)
         live = clarabel.DefaultSolver(self.P, c, self.A, self.b, cones, settings)
-        if self.A.nnz > self.QUICK or self.cone.psd:
-            clock = self.clock
-            live.set_termination_callback(lambda _: clock.remaining() <= 0)
+        if self.A.nnz > self.QUICK or self.cone.psd or not gap:
+            live.set_termination_callback(done)
         return live
 
     def _run(self, live: Any) -> Answer:
