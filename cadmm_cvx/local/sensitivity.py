@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.systems import DENSE_LIMIT
 from cadmm_cvx.local.compiled import Entries
-from cadmm_cvx.local.cones import NOISE, Cones
+from cadmm_cvx.local.cone_derivatives import NOISE, Cones
 from cadmm_cvx.local.live import Solution
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import SIDE
