@@ -40,6 +40,7 @@ ROWS = {
     "all three": lambda rng: [*bordered(rng), rng.standard_normal((3, SIZE))],
     "unstructured": lambda rng: [sp.csr_array(sp.random(900, SIZE, 0.01, random_state=rng))],
     "balances": lambda rng: [sp.kron(eye(SIZE // 48), rng.standard_normal((6, 48)), "csr")],
+    "classes": lambda rng: [sp.kron(sp.random(90, 64, 0.5, random_state=rng), eye(9), "csr")],
     "tall": lambda rng: [rng.standard_normal((SIZE + 10, SIZE))],
 }
 
@@ -62,7 +63,9 @@ def test_one_system_serves_all_weights(name):
         assert error @ H @ error < 1e-14 * (x @ H @ x)
 
 
-@pytest.mark.parametrize("name", [name for name in ROWS if name not in ("unstructured", "tall")])
+@pytest.mark.parametrize(
+    "name", [name for name in ROWS if name not in ("unstructured", "classes", "tall")]
+)
 def test_structure_is_found(name):
     rng = np.random.default_rng(1)
     matrix = grams.added(weighted(ROWS[name](rng), rng, 0)[0], SIZE, Team())

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common import matrices
+from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.matrices import FULL, Array, Matrix
 from cadmm_cvx.common.ordering import Ordering
 
 LISTED = 2e6  # pairs of entries, which take 50 bytes each. A list is quicker than a product.
+TALL = 30  # rows, whose products cost as much as putting them in their places
 WORTH = 30_000  # products, from which on a dense block is quicker than its share of a sparse one
 
 
@@ -94,22 +96,40 @@ def _keeping(B: Matrix, kept: Array) -> Matrix:
     return sp.csr_array((B.data[kept], B.indices[kept], indptr), B.shape)
 
 
-def _alike(border: Matrix) -> list[Array]:
-    """Groups of rows that are worth a dense block: with one pattern each, or else all in one."""
-    counts = np.diff(border.indptr)
-    if counts @ counts.astype(float) < WORTH:
-        return []
+def _patterns(border: Matrix) -> Array:
+    """A label for each row, the same for those with the same columns."""
     marks = np.random.default_rng(0).integers(2**40, size=border.shape[1])
-    patterns = np.diff(np.append(0, np.cumsum(marks[border.indices]))[border.indptr])
-    order = np.argsort(patterns, kind="stable")
-    tops = np.flatnonzero(np.diff(patterns[order], prepend=-1, append=-1))
-    worth = np.flatnonzero(np.diff(tops) * counts[order[tops[:-1]]].astype(float) ** 2 >= WORTH)
-    groups, rest = [order[tops[k] : tops[k + 1]] for k in worth], counts > 0
-    for rows in groups:
-        rest[rows] = False
-    seen = np.count_nonzero(np.bincount(border.indices[np.repeat(rest, counts)]))
-    full = FULL * counts[rest].sum() > np.count_nonzero(rest) * seen
-    return [*groups, np.flatnonzero(rest)] if full else groups
+    return np.diff(np.append(0, np.cumsum(marks[border.indices]))[border.indptr])
+
+
+def _components(border: Matrix) -> Array:
+    """The same for rows that are linked by the columns that they share."""
+    size, counts = border.shape[1], np.diff(border.indptr)
+    first = np.append(border.indices, 0)[border.indptr[:-1]]
+    links = sp.coo_array(
+        (np.ones(border.nnz, bool), (first.repeat(counts), border.indices)), (size, size)
+    )
+    return connected_components(links, directed=False)[1][first]
+
+
+def _alike(border: Matrix) -> list[Array]:
+    """Groups of rows that are worth a dense block."""
+    counts, groups = np.diff(border.indptr).astype(float), []
+    left = counts > 0
+    for labelled, least in ((_patterns, TALL), (_components, 1)):
+        if counts[left] @ counts[left] < WORTH:
+            break
+        labels = labelled(_keeping(border, left.repeat(np.diff(border.indptr))))
+        order = np.flatnonzero(left)[np.argsort(labels[left], kind="stable")]
+        tops = np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1))
+        work = np.add.reduceat(counts[order] ** 2, tops[:-1])
+        for k in np.flatnonzero((work >= WORTH) & (np.diff(tops) >= least)):
+            rows = order[tops[k] : tops[k + 1]]
+            seen = np.count_nonzero(np.bincount(csr.rows(border, rows).indices))
+            if FULL * counts[rows].sum() > len(rows) * seen:
+                groups.append(rows)
+                left[rows] = False
+    return groups
 
 
 def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array, Array] | None:

@@ -115,6 +115,8 @@ def decorrelation(
         eligible &= single == 0
     if not 0 < eligible.sum() < height or size > grams.DENSE_LIMIT:
         return None
+    if first and size > grams.FEW and 2 * eligible.sum() > height:
+        return None  # a long chain of states, which explains all by its equations, at great cost
     weights = row_weights(table, ratios(table, team) if ratio is None else ratio)
     if descent.pays(table, size, team) and _is_well_conditioned(table, weights, size, team):
         return None
