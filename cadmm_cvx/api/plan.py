@@ -69,6 +69,8 @@ class Plan:
         columns = units.groups[0].group.space if units.groups else space
         self.unknowns = Unknowns(self.model, columns, units.frame, self.agents.holders)
         self.metric = Metric(self.agents, team)
+        taken_for_maps = models is not None and not curved and all(g.convex for g in groups)
+        self.nonconvex = self.metric.traits.nonconvex and not taken_for_maps
         self.probe = self._probe() if options.checkpoint is not None else np.zeros(0)
         self.least_rho = 0.0 if self.recipe.proximal else MARGIN * self.alpha
 

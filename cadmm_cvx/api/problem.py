@@ -221,12 +221,7 @@ class Problem:
 
     def _mention_values(self, plan: Plan) -> None:
         """Where the start decides the answer, values that the user set look like a start."""
-        if (
-            self._told
-            or plan.options.warm_start
-            or plan.team.rank
-            or not plan.metric.traits.nonconvex
-        ):
+        if self._told or plan.options.warm_start or plan.team.rank or not plan.nonconvex:
             return
         spaces = [space for space, _ in plan.unknowns.privates]
         spaces += [plan.model.space] if plan.x0 is None else []
