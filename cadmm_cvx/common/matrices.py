@@ -274,10 +274,10 @@ def gram(matrix: Matrix, weights: Array) -> Matrix:
     height = max(1024, 2 * CACHED // matrix.shape[1])
     for top in range(0, len(matrix), height):
         slab, w = matrix[top : top + height], weights[top : top + height]
-        if w.min() >= 0:
+        if w.min() > 0:
             slab = scale(slab, np.sqrt(w))
             part = slab.T @ slab  # numpy spots the symmetry and does half the work
         else:
-            part = _square(slab, w, ~(w < 0)) - _square(slab, -w, w < 0)
+            part = _square(slab, w, ~(w <= 0)) - _square(slab, -w, w < 0)
         total = part if total is None else np.add(total, part, out=total)
     return total

@@ -9,8 +9,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.systems import DENSE_LIMIT
+from cadmm_cvx.common.matrices import WIDE, Array
 from cadmm_cvx.local.compiled import Entries
 from cadmm_cvx.local.cone_derivatives import NOISE, Cones
 from cadmm_cvx.local.live import Solution
@@ -21,8 +20,8 @@ from cadmm_cvx.local.workspaces import SIDE
 class Sensitivity:
     """The subproblems lie end to end. They fall apart into pieces, by agent and within agents.
 
-    The derivative is dense within a piece. It is `affordable` if it is no larger than the data,
-    or than a dense step 2.
+    The derivative is dense within a piece. It is `affordable` if the pieces are small, or if it
+    is no larger than the data. Either way it grows no faster than they do.
     """
 
     def __init__(self, subs: list[Subproblem], dialect: str) -> None:
@@ -57,7 +56,9 @@ class Sensitivity:
         self._tops = np.cumsum(self._widths) - self._widths
         entries = self._widths.max() * len(self._u)
         side = max((side for each in compiled for side in each.cone.psd), default=0)
-        self.affordable = bool(entries <= max(DENSE_LIMIT**2, links.size) and side <= SIDE)
+        self.affordable = bool(
+            (self._widths.max() <= WIDE or entries <= links.size) and side <= SIDE
+        )
 
     def _system(self, solutions: list[Solution]) -> sp.csc_array:
         """The upper triangle of [P, Gᵀ; G, −1/w], where AᵀHA = Gᵀ·diag(w)·G would fill in."""
