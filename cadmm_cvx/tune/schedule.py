@@ -34,9 +34,9 @@ AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps
 NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
 LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
 # Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
-# steps along it long. While the violation does not answer, that grows towards the second.
+# steps along it long. While the violation does not answer, that grows towards the second,
+# which also bounds an inequality. With more, its rounding would swamp all other curvature.
 STIFFEST = 1e10, 1e14
-STEEPEST = 1e12  # the same for an inequality, whose rounding would swamp all other curvature
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
 PATIENCE, PROGRESS = 25, 0.7  # barrier problems or raises, in which the infeasibility must fall so
 
@@ -157,7 +157,7 @@ class Schedule(Part):
     def _soften(self, barrier: Hinge, multiplier: Array) -> None:
         """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
         if not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1)):
-            floor = (multiplier * barrier.length) ** 2 * self.count / (STEEPEST * self.size)
+            floor = (multiplier * barrier.length) ** 2 * self.count / (STIFFEST[1] * self.size)
             barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
 
     def standing(self, psi: Merit) -> Standing:
