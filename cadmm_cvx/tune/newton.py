@@ -138,14 +138,15 @@ class Newton(Part):
             return None
         (penalty, centre, u), before = trial.local, trial.before
         self._move, slopes = trial.By - before.By, np.zeros(len(FRACTIONS))
-        weighted = penalty.mu * self._move
+        weighted, team = penalty.mu * self._move, self.metric.team
+        asks = team.size == 1 or self.metric.traits.conic  # a sum costs less than conic solves
         for k, fraction in enumerate(FRACTIONS):
             shift = fraction * self._move if k else self._move
             lag = self.metric.agents.trial(centre + shift, penalty.mu)
             lag -= u
             lag -= shift
             slopes[k] = self._step.slope + fraction * self._step.bend - weighted @ lag
-            if self.metric.team.size == 1 and slopes[k] <= 0:  # shorter steps would go unread
+            if asks and team.sum(slopes[k]) <= 0:  # shorter steps would go unread
                 break
         gap = u - before.By
         return Search(slopes, self._step, (penalty.rho * gap) @ gap)
