@@ -1,5 +1,7 @@
 """Step 2's systems against a dense solve, for each structure that is looked for."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -70,6 +72,26 @@ def test_structure_is_found(name):
     rng = np.random.default_rng(1)
     matrix = grams.added(weighted(ROWS[name](rng), rng, 0)[0], SIZE, Team())
     assert ordering.cheapest(matrix, SIZE).cost < SIZE**3 / 3 / 10
+
+
+@pytest.mark.parametrize("shape", [(2000, 5000), (5000, 2000)])
+def test_looking_for_structure_forms_no_pairs_of_entries(shape):
+    rng, size = np.random.default_rng(0), shape[1]
+    B = sp.csr_array(sp.random(*shape, 0.01, random_state=rng))
+    matrix = grams.added([Gram(B, np.ones(shape[0])), Gram(eye(size), np.ones(size))], size, Team())
+    tracemalloc.start()
+    ordering.cheapest(matrix, size)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * B.data.nbytes  # the pairs are 20 or 50 for each entry
+
+
+def test_a_band_is_found_in_a_matrix_that_is_given_whole():
+    rng = np.random.default_rng(0)
+    B, x = chain()[:, rng.permutation(SIZE)], rng.standard_normal(SIZE)
+    matrix = grams.added([H := sp.csr_array(B.T @ B + eye())], SIZE, Team())
+    assert ordering.cheapest(matrix, SIZE).cost < SIZE**3 / 3 / 10
+    np.testing.assert_allclose(System(Team()).solver(matrix)(H @ x), x, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ROWS)

@@ -14,7 +14,7 @@ from cadmm_cvx.common.grams import Sum
 from cadmm_cvx.common.matrices import Array, Matrix
 
 CROWDED = 3.0  # times √n: a row or a column with more entries would spoil any band
-PAIRS = 3e7  # of entries that share a row. With more, the pattern alone takes too long to find.
+PAIRS = 3e7  # of entries that share a row. With more, the band takes too long to assemble.
 # Costs are in the operations of a dense factorisation. These are what a band's cost beside them.
 BAND, SUBSTITUTION, CALL = 3.0, 40.0, 600.0
 PRODUCT, SPARSE = 200.0, 2e7  # and an entry of a sparse product; and any sparse factorisation
@@ -65,16 +65,37 @@ def _crowded(matrix: Sum, most: float) -> Array:
     return seen_by(most) > most if 0 < long < np.count_nonzero(crowded) else crowded
 
 
-def _narrowest(graph: Matrix) -> tuple[Array, int, bool]:
-    """The order that gives the narrowest band, its width, and whether it is `planar`."""
-    size = graph.shape[0]
-    owners, widths = np.repeat(np.arange(size), np.diff(graph.indptr)), np.zeros(size, int)
-    place = np.argsort(order := reverse_cuthill_mckee(graph, symmetric_mode=True))
-    natural = (owners - graph.indices).max()
-    if natural <= min(WIDEST, (place[owners] - place[graph.indices]).max()):
-        order = place = np.arange(size)  # as for an image, row by row
-    np.maximum.at(widths, owners, place[owners] - place[graph.indices])
+def _narrowest(cliques: Matrix) -> tuple[Array, int, bool]:
+    """The order of the columns with the narrowest band, its width, and whether it is `planar`.
+
+    Each row ties its columns together. Their pairs can be far more than the entries, so they are
+    never formed: the search goes from columns to rows and back.
+    """
+    size, counts, across = cliques.shape[1], np.diff(cliques.indptr), cliques.T.tocsr()
+    neighbours = np.concatenate([across.indices + size, cliques.indices])
+    ends = np.concatenate([across.indptr, cliques.indptr[1:] + across.nnz])
+    graph = sp.csr_array((np.ones(len(neighbours), bool), neighbours, ends), (len(ends) - 1,) * 2)
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+
+    def reach(order: Array) -> Array:
+        place = np.argsort(order)
+        firsts = np.minimum.reduceat(place[cliques.indices], cliques.indptr[:-1][counts > 0])
+        lowest = place.copy()
+        np.minimum.at(lowest, cliques.indices, np.repeat(firsts, counts[counts > 0]))
+        return place - lowest
+
+    widths, natural = reach(order := order[order < size]), reach(np.arange(size))
+    if natural.max() <= min(WIDEST, widths.max()):
+        order, widths = np.arange(size), natural  # as for an image, row by row
     return order, int(widths.max()), bool(widths.mean() <= CROWDED * np.sqrt(size))
+
+
+def _links(part: Matrix) -> Matrix:
+    """A row for each entry of a symmetric matrix on or above its diagonal, with its two columns."""
+    upper = sp.triu(part, format="coo")
+    i, j = (index[upper.data != 0] for index in (upper.row, upper.col))
+    rows = np.tile(np.arange(len(i)), 2)
+    return sp.csr_array((np.ones(len(rows)), (rows, np.append(i, j))), (len(i), part.shape[1]))
 
 
 def _pattern(pieces: list[Matrix], border: Array) -> Matrix:
@@ -94,7 +115,7 @@ def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:
     heights = np.bincount(rows.indices).astype(float)
     if (pairs := heights @ heights) > min(PAIRS, full / PRODUCT):
         return full, False
-    _, width, planar = _narrowest(rows @ rows.T.tocsr())
+    _, width, planar = _narrowest(rows.T.tocsr())
     banded = BAND * count * min(width, WIDEST) ** 2 + SPARSE
     planar = planar and banded < count**3 / 3
     return PRODUCT * pairs + (banded if planar else count**3 / 3), planar
@@ -112,17 +133,14 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
                 pieces.append(B if rows.all() else B[np.flatnonzero(rows)])
     if pairs > PAIRS:
         return None
-    graph = sum((abs(sp.csr_array(p)) for p in matrix.explicit), sp.csr_array((matrix.size,) * 2))
-    if short:
-        rows = _pattern(short, border)
-        graph = graph + rows.T.tocsr() @ rows
-    bare = (np.diff(graph.indptr) == 0) & ~border  # the band has nothing to hold these with
+    rows = _pattern([*short, *map(_links, matrix.explicit), sp.csr_array((0, matrix.size))], border)
+    bare = (np.bincount(rows.indices, minlength=matrix.size) == 0) & ~border  # no band holds these
     pulls = sum(p.shape[0] for p in long)
     border = border | bare if np.count_nonzero(bare) < pulls else border
     inner, outer = np.flatnonzero(~border), np.flatnonzero(border)
     width, planar, size, side, dual = 0, True, float(len(inner)), float(len(outer) + pulls), 0.0
-    if graph.nnz > np.count_nonzero(graph.diagonal()) and len(inner):
-        order, width, planar = _narrowest(graph[inner][:, inner] if len(outer) else graph)
+    if len(ties := np.flatnonzero(np.diff(rows.indptr) > 1)):
+        order, width, planar = _narrowest(rows[ties][:, inner] if len(outer) else rows[ties])
         inner, width = inner[order], min(width, WIDEST) if planar else width
     elif long and len(inner):
         (dual, planar), side = _dual_cost(long, border), float(len(outer))
