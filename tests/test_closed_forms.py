@@ -141,8 +141,6 @@ def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
     units = router.units(Team(), True)
     agents = Copies(router.routes(units, "auto", True, Clock()), units.frame)
     assert agents.routes[0].closed == (name not in OVERLAPPING)
-    if name in OVERLAPPING:
-        return
     agents.start(v, np.zeros(0))
     centralised(objective + 1.7 / 2 * cp.sum_squares(x - v), constraints)
     np.testing.assert_allclose(agents.prox(v, np.full(SIZE, 1.7)), x.value, atol=1e-4)
