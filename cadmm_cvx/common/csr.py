@@ -25,6 +25,25 @@ def counts(matrix: Any) -> np.ndarray:
     return matrix.indptr[1:] - matrix.indptr[:-1]
 
 
+def row_sums(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """The sum of a value for each stored entry. scipy's own sums make several matrices."""
+    starts, sums = matrix.indptr[:-1], np.zeros(matrix.shape[0], values.dtype)
+    filled = starts < matrix.indptr[1:]
+    sums[filled] = np.add.reduceat(values, starts[filled])
+    return sums
+
+
+def keeping(matrix: Any, kept: np.ndarray) -> Any:
+    """With these of its stored entries alone."""
+    indptr = np.append(0, kept.cumsum())[matrix.indptr]
+    return made(matrix.data[kept], matrix.indices[kept], indptr, matrix.shape[1])
+
+
+def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """So many consecutive numbers from each start, end to end."""
+    return np.arange(lengths.sum()) + (starts - lengths.cumsum() + lengths).repeat(lengths)
+
+
 def selection(first: int, count: int, width: int) -> Any:
     """So many rows of the identity, from row `first` on."""
     places = np.arange(count + 1, dtype=sp.get_index_dtype(maxval=width))
@@ -38,7 +57,7 @@ def rows(matrix: Any, index: np.ndarray) -> Any:
     indptr = np.zeros(len(index) + 1, matrix.indptr.dtype)
     lengths.cumsum(out=indptr[1:])
     if not indptr[-1] == np.count_nonzero(lengths) == len(index):
-        places = (places - indptr[:-1]).repeat(lengths) + np.arange(indptr[-1])
+        places = runs(places, lengths)
     return made(matrix.data.take(places), matrix.indices.take(places), indptr, matrix.shape[1])
 
 

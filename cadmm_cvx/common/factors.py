@@ -30,7 +30,7 @@ def cholesky(H: Array) -> Solver | None:
 
 
 class SparseCholesky:
-    """A factor that is no longer in use lends its ordering to the next matrix of its pattern."""
+    """An idle factor lends its ordering to the next matrix of its pattern."""
 
     def __init__(self) -> None:
         self._spare: list[tuple[bytes, Any]] = []

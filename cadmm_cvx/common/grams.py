@@ -110,8 +110,7 @@ def _pairwise(B: Matrix, weights: Array) -> tuple[Array, Array] | None:
         return None
     rows = np.arange(len(counts)).repeat(counts)
     partners = counts[rows]
-    second = (B.indptr[rows] - partners.cumsum() + partners).repeat(partners)
-    second += np.arange(len(second))
+    second = csr.runs(B.indptr[rows], partners)
     places = (B.indices * np.int64(B.shape[1])).repeat(partners) + B.indices[second]
     return places, (B.data * weights[rows]).repeat(partners) * B.data[second]
 

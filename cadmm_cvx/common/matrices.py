@@ -188,20 +188,14 @@ def slabs(matrix: Array) -> list[slice]:
     return [slice(top, top + height) for top in range(0, len(matrix), height)]
 
 
-def _by_row(matrix: Matrix, values: Array) -> Array:
-    """The sum of a value for each stored entry. scipy's own sums make several matrices."""
-    starts, sums = matrix.indptr[:-1], np.zeros(matrix.shape[0], values.dtype)
-    filled = starts < matrix.indptr[1:]
-    sums[filled] = np.add.reduceat(values, starts[filled])
-    return sums
-
-
 def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
     """Σ_j weights_j·B_ij², for each row."""
     if sp.issparse(matrix):
         matrix = matrix.tocsr()
         squares = matrix.data * matrix.data
-        return _by_row(matrix, squares if weights is None else squares * weights[matrix.indices])
+        return csr.row_sums(
+            matrix, squares if weights is None else squares * weights[matrix.indices]
+        )
     if weights is None:
         return np.einsum("ij,ij->i", matrix, matrix)
     if matrix.size <= CACHED:
@@ -224,7 +218,7 @@ def row_counts(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         matrix = matrix.tocsr()
         filled = matrix.data != 0
-        return csr.counts(matrix).astype(int) if filled.all() else _by_row(matrix, filled * 1)
+        return csr.counts(matrix).astype(int) if filled.all() else csr.row_sums(matrix, filled * 1)
     if matrix.size <= CACHED:
         return (matrix != 0).sum(axis=1)
     counts = np.full(len(matrix), matrix.shape[1])
@@ -236,10 +230,7 @@ def row_counts(matrix: Matrix) -> Array:
 
 def without_zeros(matrix: Matrix) -> Matrix:
     """A sparse matrix that holds no entry that is 0."""
-    if (filled := matrix.data != 0).all():
-        return matrix
-    indptr = np.append(0, filled.cumsum())[matrix.indptr]
-    return csr.made(matrix.data[filled], matrix.indices[filled], indptr, matrix.shape[1])
+    return matrix if (filled := matrix.data != 0).all() else csr.keeping(matrix, filled)
 
 
 def leading(matrix: Matrix) -> Array:

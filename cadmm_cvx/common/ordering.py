@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cadmm_cvx.common import matrices
+from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.grams import Sum
 from cadmm_cvx.common.matrices import Array, Matrix
 
@@ -41,7 +41,7 @@ def _counts(B: Matrix, columns: Array) -> Array:
     """Of each row's entries in these columns. A dense matrix counts as full."""
     if not sp.issparse(B):
         return np.full(len(B), np.count_nonzero(columns))
-    return np.diff(np.append(0, np.cumsum(columns[B.indices]))[B.indptr])
+    return csr.row_sums(B, columns[B.indices] * 1)
 
 
 def _heights(B: Matrix, rows: Array) -> Array:
@@ -99,10 +99,9 @@ def _links(part: Matrix) -> Matrix:
 
 
 def _pattern(pieces: list[Matrix], border: Array) -> Matrix:
-    """Of these rows, outside the border."""
+    """The entries of these rows outside the border."""
     rows = matrices.stack(pieces, [p.shape[0] for p in pieces], sparse=True)
-    ones = matrices.refilled(rows, ~border[rows.indices] * 1.0)
-    return matrices.without_zeros(ones)
+    return csr.keeping(rows, ~border[rows.indices])
 
 
 def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:

@@ -90,16 +90,10 @@ class _Panel(NamedTuple):
     links: Matrix
 
 
-def _keeping(B: Matrix, kept: Array) -> Matrix:
-    """With these of its stored entries alone."""
-    indptr = np.append(0, np.cumsum(kept))[B.indptr]
-    return sp.csr_array((B.data[kept], B.indices[kept], indptr), B.shape)
-
-
 def _patterns(border: Matrix) -> Array:
     """A label for each row, the same for those with the same columns."""
     marks = np.random.default_rng(0).integers(2**40, size=border.shape[1])
-    return np.diff(np.append(0, np.cumsum(marks[border.indices]))[border.indptr])
+    return csr.row_sums(border, marks[border.indices])
 
 
 def _components(border: Matrix) -> Array:
@@ -119,7 +113,7 @@ def _alike(border: Matrix) -> list[Array]:
     for labelled, least in ((_patterns, TALL), (_components, 1)):
         if counts[left] @ counts[left] < WORTH:
             break
-        labels = labelled(_keeping(border, left.repeat(np.diff(border.indptr))))
+        labels = labelled(csr.keeping(border, left.repeat(np.diff(border.indptr))))
         order = np.flatnonzero(left)[np.argsort(labels[left], kind="stable")]
         tops = np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1))
         work = np.add.reduceat(counts[order] ** 2, tops[:-1])
@@ -140,9 +134,7 @@ def _pairs(B: Matrix, inner: int) -> tuple[Entries, Array, Array, Array] | None:
     rows = np.repeat(np.arange(len(counts)), counts)
     later = B.indptr[1:][rows] - np.arange(1, len(rows) + 1)
     first = np.repeat(np.arange(len(rows)), later)
-    second = np.arange(1, len(first) + 1) + np.repeat(
-        np.arange(len(rows)) - np.cumsum(later) + later, later
-    )
+    second = csr.runs(np.arange(1, len(rows) + 1), later)
     entries = Entries(B.indices[first], B.indices[second], inner, B.shape[1] - inner)
     first, second = first[entries.order], second[entries.order]
     return entries, rows[first], first, second
@@ -173,13 +165,13 @@ class Panels:
         counts, inside = np.diff(B.indptr), B.indices < inner
         kept = np.ones(B.nnz, bool)
         if counts.max(initial=0) > ordering.long:
-            long = np.diff(np.append(0, np.cumsum(inside))[B.indptr]) > ordering.long
+            long = csr.row_sums(B, inside * 1) > ordering.long
             self.long, kept = np.flatnonzero(long), np.repeat(~long, counts)
             self.block = B[self.long]
             if FULL * self.block.nnz > len(self.long) * len(place):
                 self.block = self.block.toarray()
         if counts @ counts.astype(float) >= WORTH and not inside.all():
-            border, links = _keeping(B, kept & ~inside), _keeping(B, kept & inside)
+            border, links = csr.keeping(B, kept & ~inside), csr.keeping(B, kept & inside)
             dealt = np.zeros(B.shape[0], bool)
             for rows in _alike(border):
                 own, beside = border[rows], links[rows]
@@ -188,7 +180,7 @@ class Panels:
                 block, dealt[rows] = own[:, columns].toarray(), True
                 self.panels.append(_Panel(rows, columns - inner, block, reaches, beside))
             kept &= inside | np.repeat(~dealt, counts)
-        self.rest = (B if kept.all() else _keeping(B, kept)) if kept.any() else None
+        self.rest = (B if kept.all() else csr.keeping(B, kept)) if kept.any() else None
         self._pairs = None if self.rest is None else _pairs(self.rest, inner)
         self._numbered = self.block if len(self.long) else None, self.panels, self.rest
         self._fill(data)

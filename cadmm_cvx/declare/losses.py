@@ -170,8 +170,8 @@ class Logistic(Loss):
         return newton_prox(self, v, step, v - step * expit(v), v)
 
     def curvature(self, t: Array) -> Array:
-        least = expit(-np.abs(t))
-        return least * (1 - least)
+        tail = np.exp(-np.abs(t))
+        return tail / np.square(1 + tail)
 
 
 class SquareGap(Loss):

@@ -136,7 +136,7 @@ class CurvedKernels(Linearisation):
             owners = matrices.leading(self.added.T.tocsr())[lifted.kink_rows[kernel.term.owner]]
             kernel.owner = np.repeat(owners, kernel.width)
             kernel.family = kernel.family.replace("loss", "kink")
-        self.tangent = Tangent(np.flatnonzero(np.bincount(self.chain.pattern.indices)), n)
+        self.tangent = Tangent(self.chain.seen, n)
         count = sum(len(kernel.term.owner) for kernel in self.kernels if kernel.elastic)
         self.weights, self.first_weights = np.ones((2, count))
         self.soft = True

@@ -51,7 +51,7 @@ def round_view(model: Linearisation, shared: int) -> view.View:
     chain = matrices.tidy(sp.vstack([sp.eye_array(n), sp.csr_array(model.J)]))
     objective = normalised(lifted.objective, model.whole)
     limits = normalised(total([lifted.limits, lifted.elastic]), model.whole)
-    seen = np.flatnonzero(model.chain.pattern.sum(axis=0))
+    seen = model.chain.seen
     added = 0.0 if objective.B is None else abs(objective.B[:, n:]).sum(axis=0) @ model.spread
     rows = Form(matrices.tidy(sp.diags_array(1 / frame.spans, format="csr")[seen]), 0.0 * seen)
     rise = (added + ROUNDNESS * model.energy or 1.0) / max(len(seen), 1)

@@ -20,7 +20,8 @@ def _entries(terms: list[Term]) -> int:
 def divided(group: Group) -> tuple[Group, Group] | None:
     """The terms with closed forms, and the rest with the affine part; or None if it stays whole."""
     terms, zero = [*group.objective.terms, *group.limits.terms], 0 * group.objective.c
-    if group.private.size or _entries(terms) < SAVING * len(group.agents) or not group.convex:
+    entries = _entries(terms)
+    if group.private.size or entries < SAVING * len(group.agents) or not group.convex:
         return None
 
     def having(own: list[Term], affine: Form) -> Group:
@@ -34,6 +35,6 @@ def divided(group: Group) -> tuple[Group, Group] | None:
 
     closed = [t for t in terms if matching.kernels(having([t], Form(None, zero))) is not None]
     rest = [term for term in terms if term not in closed]
-    if _entries(rest) > SHARE * _entries(terms):
+    if _entries(rest) > SHARE * entries:
         return None
     return having(closed, Form(None, zero)), having(rest, group.objective)

@@ -60,10 +60,9 @@ class Method:
 
     def prox(self, centre: Array, mu: Array) -> Array:
         """Step 1. A leader with steps of its own reads only what it puts on kinks and bounds."""
-        self._pinning = self.leader is None or self.leader.pins
         if self.leader is None or self.leader.reads_plain_step:
             return self.team.attempt(centre, self.agents.prox, centre, mu)
-        if not self._pinning:
+        if not self.leader.pins:
             return centre
         return self.team.attempt(centre, self.agents.snap, centre, mu, self.watched)
 
@@ -77,7 +76,7 @@ class Method:
         force, pins = 0 * state.y, None
         if leader is None or leader.reads_plain_step:
             force = agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear
-        if self.metric.traits.pinning and self._pinning:
+        if self.metric.traits.pinning and (leader is None or leader.pins):
             pins = team.columns(agents.pins(u, state.y, self.watched))
         curvature = leader.curvature(state, local) if leader else None
         force, pins, curvature = team.sum((team.columns(force), pins, curvature))

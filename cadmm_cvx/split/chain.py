@@ -79,6 +79,11 @@ class Chain:
             total = total + sp.csr_array(matrices.collect(inner, owner, self.form.size))
         return matrices.refilled(total, np.ones(total.nnz))
 
+    @property
+    def seen(self) -> Array:
+        """The columns of the `pattern` that have an entry."""
+        return np.flatnonzero(np.bincount(self.pattern.indices))
+
     @cached_property
     def _halves(self) -> tuple[dict["Link", slice], Scatter, Scatter]:
         pairs = {link: link.pairs for link in self.walk() if link.pairs}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import entr, expit, logsumexp, ndtr, softmax
 
 from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.declare.losses import LOGISTIC
 from cadmm_cvx.declare.smooth import Function
 
 
@@ -56,11 +57,7 @@ def _bell(t: Array) -> Array:
     return np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
 
 
-def _hump(t: Array) -> Array:
-    tail = np.exp(-np.abs(t))
-    return tail / np.square(1 + tail)
-
-
+_hump = LOGISTIC.curvature
 POSITIVE = 0.0, np.inf
 POLYNOMIAL = _power("polynomial")
 POWER = _power("power", trend=1, nonneg=True, domain=POSITIVE)

@@ -9,15 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
+from cadmm_cvx.common.csr import runs
 from cadmm_cvx.common.grams import FEW
 from cadmm_cvx.common.matrices import FULL, SMALL, Array, Matrix
 
 MARKED = 16  # cells for each entry, up to which marking the entries is quicker than sorting them
-
-
-def runs(starts: Array, counts: Array) -> Array:
-    """So many consecutive numbers from each start, end to end."""
-    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
 
 
 def _located(cells: Array, width: int) -> tuple[Array, Array]:

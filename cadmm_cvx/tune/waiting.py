@@ -6,6 +6,6 @@ PLAIN_FIRST = 6  # iterations, which find the basin and a first ρ
 CONIC_FIRST = 15  # the same with conic solves, of which a Newton step takes two or three
 
 
-def plain_first(size: int, conic: bool = False) -> int:
+def plain_first(size: int, conic: bool) -> int:
     """For a dense matrix of this size, whose factorisation costs (size/100)² iterations."""
     return (CONIC_FIRST if conic else PLAIN_FIRST) + (min(size, DENSE_LIMIT) // 100) ** 2

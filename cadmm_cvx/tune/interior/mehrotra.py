@@ -9,16 +9,15 @@ import numpy as np
 
 from cadmm_cvx.common import grams
 from cadmm_cvx.common.factors import Solver
-from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop.penalty import Metric
-from cadmm_cvx.tune.interior.piece import Target
+from cadmm_cvx.tune.interior.piece import RIDGE, Target
 from cadmm_cvx.tune.interior.pieces import piece
 from cadmm_cvx.tune.interior.standard import Standard
 
 TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
 # Of the longest step, by how far the predictor went: for flat cones and for round ones.
 BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
-RIDGE = 4 * EPSILON
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
 HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical rise, that needs none
 

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.local.kernels import Bend, Kernel
+
+RIDGE = 4 * EPSILON  # of the diagonal of Newton's matrix: just more than its rounding
 
 
 def centred(difference: Array, product: Array | float) -> Array:

@@ -13,13 +13,13 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.elimination import lift
 from cadmm_cvx.common.factors import Solver, cholesky
 from cadmm_cvx.common.grams import Sum
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.spectral import SymmetricKernel
+from cadmm_cvx.tune.interior.piece import RIDGE
 from cadmm_cvx.tune.interior.semidefinite import Semidefinite, mirrored
 
-RIDGE = 4 * EPSILON
 ROUNDS = 3  # of a solve, of which all but the first refine it
 SPARSE = 10  # entries in all other rows, for each row of the matrix. Their system is then cheap.
 
