@@ -139,7 +139,7 @@ def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
     objective, constraints = CASES[name](x)
     router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
     units = router.units(Team(), True)
-    agents = Copies(router.routes(units, "auto", True, Clock()), units.frame)
+    agents = Copies(router.routes(units, "auto", True, Clock()), units.frame, router.model)
     assert agents.routes[0].closed == (name not in OVERLAPPING)
     agents.start(v, np.zeros(0))
     centralised(objective + 1.7 / 2 * cp.sum_squares(x - v), constraints)

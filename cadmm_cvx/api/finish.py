@@ -26,6 +26,7 @@ class Finish:
     duals: Array | None = None
     blur: float = 0.0
     position: Position | None = None
+    market: Array | None = None  # the record of the prices
 
     @property
     def certified(self) -> bool:

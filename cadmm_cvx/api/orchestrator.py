@@ -34,16 +34,13 @@ class Orchestrator:
     def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
         self.plan, self.last, options, model = plan, last, plan.options, plan.model
         self.limits = driver.Limits(options.tol, options.eps, options.max_iter, plan.clock)
-        constrained = any(group.limits.terms for group in model.groups + model.common)
+        constrained = any(group.limits.terms for group in model.every)
         self.columns = tables.history_columns(
             plan.truth is not None, any(plan.team.gather(constrained))
         )
         self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name), None
         if plan.truth is not None:
-            lead = plan.team.rank == 0
-            self.hooks.errors = Errors(
-                model.space, plan.agents, plan.truth, symmetry, plan.count, lead
-            )
+            self.hooks.errors = Errors(plan.agents, plan.truth, symmetry, plan.count, plan.team)
         if options.checkpoint is not None:
             identity = plan.identity(model.fingerprint)
             self.checkpoint = Checkpoint(options.checkpoint, identity, plan.team)
@@ -145,6 +142,7 @@ class Orchestrator:
             self._duals(run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
             None if status in (*PROVED, Status.solver_error) else position,
+            run.method.market.table() if run.method.market else None,
         )
 
     def _feasibility(self, convex: bool) -> Finish:
@@ -152,7 +150,7 @@ class Orchestrator:
         options = Options(solver=given.solver, seed=given.seed, max_iter=given.max_iter)
         router = Router(plan.model.without_objective(convex), proof=True)
         found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
-        plan.team.lay_out(plan.unknowns.shared, plan.agents.size)
+        plan.team.lay_out(plan.unknowns.shared, plan.agents.size, plan.model.uses)
         return found
 
     def _if_convex_conflict(self, run: Run, status: Status, message: str) -> tuple[Status, str]:
@@ -188,6 +186,8 @@ class Orchestrator:
                 block.report(s, duals)
             common = slice(model.first_common_dual, None)
             duals[common] = team.gather(duals[common])[0]
+            if team.size > 1 and model.resources.members:
+                model.resources.spread(duals, team.sum(model.resources.prices(duals, model.resources.led())))
         return duals
 
     def _report(self, row: Row) -> None:

@@ -12,13 +12,16 @@ from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
+from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.local.unknowns import Unknowns
+from cadmm_cvx.loop.market import Market
 from cadmm_cvx.loop.method import Gamma, Method
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.units import Settled
+from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.tune.balancing import Balancing
 from cadmm_cvx.tune.recipes import METHODS
 
@@ -34,7 +37,8 @@ class Plan:
     def __init__(self, router: Router, options: Options, team: Team, clock: Clock) -> None:
         self.model, self.options, self.team = router.model, options, team
         self.recipe, self.clock = METHODS[options.method], clock
-        space = self.model.space
+        space = self.model.columns
+        self.coupled = isinstance(space, Columns)
         self.x0, self.truth = team.together(
             lambda: [
                 None if given is None else space.pack(given, key)
@@ -51,7 +55,7 @@ class Plan:
         units = (
             units if copies else team.together(lambda: router.joined(units, options.solver, team))
         )
-        team.lay_out(space.size, len(units.frame.unit))
+        team.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
         models = None
         groups = [settled.group for settled in units.groups]
         own = any(map(is_linearised, groups)), sum(map(smooth_rows, groups))
@@ -60,14 +64,16 @@ class Plan:
             models = team.together(lambda: newton_forms(units.groups, options.solver))
             models = None if team.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None
+        kind = Terms if not copies else Shares if self.coupled else Copies
         self.agents: Terms = team.together(
-            lambda: (Copies if copies else Terms)(
+            lambda: kind(
                 router.routes(units, options.solver, copies, clock, models, near, bool(curved)),
                 units.frame,
+                self.model,
             )
         )
         columns = units.groups[0].group.space if units.groups else space
-        self.unknowns = Unknowns(self.model, columns, units.frame, self.agents.holders)
+        self.unknowns = Unknowns(self.agents, columns)
         self.metric = Metric(self.agents, team)
         taken_for_maps = models is not None and not curved and all(g.convex for g in groups)
         self.nonconvex = self.metric.traits.nonconvex and not taken_for_maps
@@ -89,7 +95,8 @@ class Plan:
         if self.options.warm_start:
             x = group.space.current(x)
             private = group.private.current(private) if len(private) else private
-        x = x if self.x0 is None else np.append(self.x0, x[len(self.x0) :])
+        if self.x0 is not None:
+            x[: len(self.x0)] = np.where(np.isnan(self.x0), x[: len(self.x0)], self.x0)
         return frame.from_user(np.append(x, private))
 
     def _agree(self) -> None:
@@ -102,8 +109,8 @@ class Plan:
             **self.options.plain(),
             "checkpoint": self.options.checkpoint is not None,
             "warm_start": bool(self.options.warm_start),
-            "x0": self.x0,
-            "truth": self.truth,
+            "x0": None if self.x0 is None else self.x0[: space.size],
+            "truth": None if self.truth is None else self.truth[: space.size],
         }
         for role in ("regularizer", "constraints"):
             forms = [(g.objective + g.limits, g) for g in self.model.common if g.role == role]
@@ -124,11 +131,13 @@ class Plan:
                         else f": {a} and {other[key]}"
                     )
                     raise ModelError(f"rank 0 and rank {rank} disagree on {key}{shown}")
-        self.x0, self.truth = first["x0"], first["truth"]
+        for key, point in (("x0", self.x0), ("truth", self.truth)):
+            if point is not None:
+                point[: space.size] = first[key]
 
     def _check_penalties(self) -> float:
         """The largest α, once γ (or the baseline's ρ) is known to exceed it."""
-        groups, options = self.model.groups + self.model.common, self.options
+        groups, options = self.model.every, self.options
         own = [(g.moduli[0].max(), g.label(int(g.moduli[0].argmax()))) for g in groups]
         tops = self.team.gather(max(own, default=(0.0, "")))
         rank = int(np.argmax([alpha for alpha, _ in tops]))
@@ -173,7 +182,9 @@ class Plan:
         parts = [kind(self.metric, state.t) for kind in kinds]
         for part in parts:
             part.begin(state)
-        return Method(self.metric, gamma, recipe.test, parts, self.options.tol)
+        method = Method(self.metric, gamma, recipe.test, parts, self.options.tol)
+        method.market = Market(self.metric, state.t) if self.model.resources.members else None
+        return method
 
     def identity(self, fingerprint: str) -> dict[str, Any]:
         """What shapes the iterates or the tables. Limits and tolerances may change on resuming."""
@@ -190,6 +201,6 @@ class Plan:
 
 def _alike(a: Any, b: Any) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        size = np.abs(a).max(initial=0.0)
-        return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12 * size)
+        size = np.nanmax(np.abs(a), initial=0.0)
+        return a.shape == b.shape and np.allclose(a, b, 1e-9, 1e-12 * size, equal_nan=True)
     return type(a) is type(b) and a == b

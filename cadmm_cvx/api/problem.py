@@ -1,6 +1,5 @@
 """`Problem`, the class that users declare and solve."""
 
-import hashlib
 import sys
 import traceback
 import warnings
@@ -17,6 +16,7 @@ from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.orchestrator import Orchestrator
 from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.report import result_of
 from cadmm_cvx.api.result import ConvergenceWarning, Result
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
@@ -25,12 +25,13 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.common.team import MpiTeam, Team
-from cadmm_cvx.declare.agents import Declaration
+from cadmm_cvx.declare.coupled import CoupledDeclaration, declared
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.result.checkpoint import CheckpointError
-from cadmm_cvx.result.tables import tables
+from cadmm_cvx.split import sharing, spanning
+from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.model import Group, Model
 
 
@@ -67,11 +68,14 @@ class Problem:
         *,
         regularizer: Any = None,
         constraints: Any = (),
+        coupling: Any = (),
         symmetry: Symmetry = None,
     ) -> None:
         check_symmetry(symmetry)
         self._symmetry = symmetry
-        self._declaration = Declaration(shared, agents, regularizer, constraints)
+        self._declaration = declared(shared, agents, regularizer, constraints, coupling)
+        if symmetry is not None and shared is None:
+            raise ModelError("symmetry is that of the shared variables, and shared is None")
         if not self._declaration.agents and not launcher.is_rank():  # a rank may have none
             raise ModelError("there are no agents")
         self._part = Part()
@@ -85,12 +89,28 @@ class Problem:
         """The model and its routes, built again whenever a parameter has changed."""
         values = [dense(value) for value in self._declaration.parameter_values()]
         if self._built is None or not all(map(np.array_equal, values, self._built[0])):
-            model = Model(self._declaration)
+            given = self._declaration
+            model = CoupledModel(given) if isinstance(given, CoupledDeclaration) else Model(given)
             self._built = [v.copy() for v in values], Router(self._own(model))
         return self._built[1]
 
     def _own(self, model: Model) -> Model:
-        return model.only(self._part.rows(model.count)) if self._part.size > 1 else model
+        if self._part.size == 1:
+            return model
+        agents = self._part.rows(model.count)
+        if isinstance(model, CoupledModel):
+            return sharing.share(model, agents, first=not self._part.rank)
+        return model.only(agents)
+
+    def _router_among(self, team: Team) -> Router:
+        router = team.together(self._router)
+        if team.size == 1:
+            return router
+        if len(set(team.gather(isinstance(router.model, CoupledModel)))) > 1:
+            raise ModelError("some ranks have coupling, and others have none")
+        if isinstance(router.model, CoupledModel):
+            return Router(spanning.across(router.model, team))
+        return router
 
     def __repr__(self) -> str:
         return summary(self._declaration, self._part.rank, self._part.size)
@@ -195,7 +215,7 @@ class Problem:
         options = team.together(lambda: Options.read(given))
         clock, many = Clock(options.time_limit), team.size > 1
         with clock.listening(many or options.checkpoint is not None, many):
-            router = team.together(self._router)
+            router = self._router_among(team)
             model, plan = router.model, Plan(router, options, team, clock)
             model.duals.assign(None)
             self._mention_values(plan)
@@ -206,24 +226,14 @@ class Problem:
         for space, place in plan.unknowns.privates:
             space.assign(finish.private[place])
         model.duals.assign(finish.duals if finish.status is Status.converged else None)
-        own = model.fingerprint
-        whole = hashlib.sha256("".join(team.gather(own)).encode()).hexdigest() if many else own
-        return Result(
-            model.space.unpack(finish.point),
-            finish.value,
-            len(finish.rows),
-            finish.status,
-            finish.message,
-            *tables(finish.rows, orchestrator.columns),
-            model.space.names(),
-            options.plain() | {"problem_hash": whole},
-        )
+        return result_of(plan, finish, orchestrator)
 
     def _mention_values(self, plan: Plan) -> None:
         """Where the start decides the answer, values that the user set look like a start."""
         if self._told or plan.options.warm_start or plan.team.rank or not plan.nonconvex:
             return
         spaces = [space for space, _ in plan.unknowns.privates]
+        spaces = [] if plan.coupled and plan.x0 is not None else spaces
         spaces += [plan.model.space] if plan.x0 is None else []
         if names := [variable.name() for space in spaces for variable in space.preset()]:
             self._told = True

@@ -48,14 +48,27 @@ class Position:
         )
 
 
+def _steps(plan: Plan, rng: np.random.Generator) -> Array:
+    """Coupled agents get the same draws, however they are dealt to ranks."""
+    team, size = plan.team, plan.agents.size
+    if not plan.coupled or team.size == 1:
+        return rng.standard_normal(size)
+    before = sum(team.gather(size - team.aligned)[: team.rank])
+    shared, _, own = np.split(
+        rng.standard_normal(size + before + team.shared - team.aligned),
+        [team.shared, team.shared + before],
+    )
+    return np.concatenate([shared, np.zeros(team.aligned - team.shared), own])
+
+
 def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
     """The shared and private variables of start `number`. Only the first is x0."""
     rng, frame = np.random.default_rng([plan.options.seed, number, 0xADDA]), plan.agents.frame
-    steps, holders = rng.standard_normal(plan.agents.size), plan.agents.holders
+    steps, holders = _steps(plan, rng), plan.agents.holders
     own = [rng.standard_normal(settled.group.private.size) for _, settled, _ in holders]
     if plan.recipe.copies:
-        size = 1.0 if plan.x0 is None else np.sqrt(np.mean(plan.x0**2)) or 1.0
-        y = steps * size
+        size = 1.0 if plan.x0 is None or plan.coupled else np.sqrt(np.mean(plan.x0**2)) or 1.0
+        y = frame.at(steps) if plan.coupled else steps * size
     else:
         y = frame.at(steps)
         own = [
@@ -63,7 +76,7 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
             for (_, s, _), w in zip(holders, own, strict=True)
         ]
     if not number and plan.x0 is not None:
-        y = np.append(plan.unknowns.head.from_user(plan.x0), y[len(plan.x0) :])
+        y = plan.unknowns.placed(y, plan.x0)
     return y, np.concatenate([y[:0], *own])
 
 
@@ -99,13 +112,14 @@ def warm(plan: Plan, last: Position | None) -> Run:
     """From the variables' values, with the multipliers and ρ of the `last` solve."""
     unknowns = plan.unknowns
     x, rest = unknowns.to_user(*drawn(plan, 0))
-    if plan.x0 is None:
+    if plan.x0 is None or plan.coupled:
         own = plan.team.together(lambda: plan.model.space.current(x))
         x = plan.team.sum(plan.team.once(own))
     values = plan.team.together(
         lambda: [space.current(rest[place]) for space, place in unknowns.privates]
     )
-    run = _begun(plan, *unknowns.from_user(x, join(values)))
+    y, private = unknowns.from_user(x, join(values))
+    run = _begun(plan, unknowns.placed(y, plan.x0) if plan.coupled and plan.x0 is not None else y, private)
     if all(plan.team.gather(last is not None)):
         assert last is not None
         _adopt(plan, run.state, last)
@@ -149,7 +163,7 @@ def nudged(plan: Plan, point: Point, number: int) -> Run:
     agents, (y, private) = plan.agents, drawn(plan, number + 1)
     centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
     private = point.private + NUDGE * (private - np.concatenate([y[:0], *centres]))
-    y = y - agents.frame.centre if not plan.recipe.copies else y
+    y = y - agents.frame.centre if plan.coupled or not plan.recipe.copies else y
     return _begun(plan, point.shared + NUDGE * y, private, pull_in=False)
 
 
@@ -183,10 +197,9 @@ def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     agents, team = plan.agents, plan.team
     if plan.metric.traits.curved:
         y, private = _inside(plan, y if plan.recipe.copies else domain.bounded(plan, y), private)
-    _place(plan, y, private)
+    _place(plan, y := plan.unknowns.completed(y, team), private)
     if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
-        y = nearer
-        _place(plan, y, private)
+        _place(plan, y := plan.unknowns.completed(nearer, team), private)
     By = agents.rows(y)
     value, _, infeasibility = team.sum(team.attempt(Measure(), agents.measure, y, By))
     merit = float(value) if infeasibility <= FEASIBLE and value == value else np.inf

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.declare.space import Space
 from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.split.allocation import Columns
 
 Symmetry = str | Callable[[Any, Any], Any] | None
 
@@ -21,33 +22,55 @@ def check_symmetry(symmetry: Any) -> None:
 
 @dataclass
 class Errors:
-    """This rank's share of ε₁ and ε₂. `count` is the number of agents on all ranks."""
+    """This rank's share of ε₂, and then each rank's ε₁. `count` is the number of all agents.
 
-    space: Space
+    `truth` is by column, and NaN where it is not known.
+    """
+
     agents: Terms
     truth: Array
     symmetry: Symmetry
     count: int
-    lead: bool
+    team: Team
 
     def _nearest(self, y: Array) -> Array:
         """The entries of the copy of the truth that is nearest to y."""
-        space, symmetry = self.space, self.symmetry
+        space, symmetry, truth = self.agents.model.space, self.symmetry, self.truth[: len(y)]
+        if symmetry is None or np.isnan(truth).any():
+            return space.entries(truth)
         if callable(symmetry):
-            copy = symmetry(space.unpack(self.truth), space.unpack(y))
+            copy = symmetry(space.unpack(truth), space.unpack(y))
             return space.entries(space.pack(copy, "what symmetry returns"))
-        truth = space.entries(self.truth)
-        if symmetry is None:
-            return truth
+        truth = space.entries(truth)
         overlap = np.vdot(truth, space.entries(y))
         overlap = overlap.real if symmetry == "sign" else overlap
         return truth * (overlap / abs(overlap)) if overlap else truth
 
+    def _of_agents(self, error: Array, gap: Array) -> Array:
+        """Each agent's largest error in the shared variables, in the order of the routes."""
+        space = self.agents.model.space
+        batches = self.agents.offsets(gap, space.size) if space.size else ()
+        each = [_sizes(space.entries(offsets) + error).max(axis=1) for offsets in batches]
+        return np.concatenate(each) if each else np.zeros(self.agents.model.count)
+
     def __call__(self, y: Array, gap: Array) -> Array:
-        y = self.agents.frame.to_user(y)[: self.space.size]
-        error = self.space.entries(y) - self._nearest(y)
-        spread = sum(
-            np.abs(self.space.entries(offsets) + error).max(axis=1).sum()
-            for offsets in self.agents.offsets(gap, len(y))
-        )
-        return np.array([np.abs(error).max() * self.lead, spread / self.count])
+        model, y = self.agents.model, self.agents.frame.to_user(y)
+        x = y[: model.space.size]
+        error = model.space.entries(x) - self._nearest(x)
+        largest, each = _sizes(error).max(initial=0.0), self._of_agents(error, gap)
+        if isinstance(model.columns, Columns):
+            own, routes = model.columns.allocation, self.agents.routes
+            errors = y - self.truth + np.array([0 * y, self.agents.own_offsets(gap)])
+            entries = _sizes(own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])])))
+            numbers = [r.group.agents for r in routes if r.group.role == "agents"]
+            numbers = np.concatenate([np.zeros(0, int), *numbers])
+            by_number = np.zeros(numbers.max(initial=0) + 2)  # the last is for what no agent owns
+            by_number[numbers] = each
+            np.maximum.at(by_number, own.entry_owners, entries[1])
+            largest, each = entries[0].max(initial=largest), by_number[:-1]
+        return np.append(each.sum() / self.count, largest * np.eye(self.team.size)[self.team.rank])
+
+
+def _sizes(errors: Array) -> Array:
+    """0 where the truth is not known."""
+    return np.nan_to_num(np.abs(errors), posinf=np.inf)

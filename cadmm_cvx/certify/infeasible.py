@@ -45,7 +45,7 @@ def separates(data: Data, x: Array, guesses: list[Array], system: System) -> lis
             doubt = np.abs(s) @ (FEASIBLE * length + np.sqrt(matrices.row_squares(B, error**2)))
             gap += cut.normal @ (term.B @ x + term.c - cut.u) - np.sum(cut.slack) - doubt
             net, leak = net + cut.normal @ term.B, leak + np.sum(cut.leak)
-        net, gap, leak = team.sum((team.columns(frame.unmixed(net[None])[0]), gap, leak))
+        net, gap, leak = team.sum((team.forces(frame.unmixed(net[None])[0]), gap, leak))
         if not gap > 0:
             return None
         radius = _radius(accuracy) + team.largest(np.abs(frame.offset(x) / frame.unit).max())

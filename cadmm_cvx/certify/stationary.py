@@ -30,7 +30,8 @@ class Verdict(NamedTuple):
     """Both residuals are ratios, for `tol` to bound. `dual` is the third condition's.
 
     `gain` is what the prox gained, rounding included, and `tolerance` is what it may gain beyond
-    rounding. The coordinate `worst` is the one that most needs to move.
+    rounding. The coordinate `worst` is the one that most needs to move, or −1 if
+    the ranks know none in common.
     """
 
     primal: float
@@ -83,7 +84,7 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
     linear = _Sums(here, inward, slope, 0.0, 0.0, np.abs(slope) @ np.abs(frame.offset(x)))
     sums = _added([linear, *(each.sums for each in found)])
-    sums = team.sum(sums._replace(net=team.columns(sums.net)))
+    sums = team.sum(sums._replace(net=team.forces(sums.net)))
     own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
     distance, accuracy = team.largest(np.max([(0.0, 0.0), *own], axis=0))
 
@@ -101,7 +102,8 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     if not (primal <= tol and dual <= tol):
         _, dual, direction = balance(sizes, sums.net, system)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
-    worst = int(np.argmax(team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))))
+    moves = team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))
+    worst = int(moves.argmax()) if len(moves) else -1
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 

@@ -55,7 +55,7 @@ def straightened(groups: list[Group], frame: Frame, way: Array, share: float, te
             weights = np.where(np.abs(B @ way) < share * length, length**-2.0, 0.0)
             rows.append(Gram(B, weights))
             drift += (weights * (B @ way)) @ B
-    way = team.agreed(way - systems.solver(rows, len(way), team)(team.sum(team.columns(drift))))
+    way = team.agreed(way - systems.solver(rows, len(way), team)(team.sum(team.forces(drift))))
     return way if frame.mix is None else frame.mix @ way
 
 

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.factors import Solver, SparseCholesky, cholesky
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.common.ordering import WIDEST
 from cadmm_cvx.common.panels import Blocks
 from cadmm_cvx.common.team import Team
@@ -123,14 +123,36 @@ def _bordered(reduce: Reduce, inner: int, outer: Solver) -> Solver:
     return solve
 
 
-def _across_ranks(corner: Array, failed: bool, team: Team) -> Solver | None:
-    own = len(corner) - team.shared
-    cross, private = corner[:own, own:], cholesky(corner[:own, :own].copy())
-    reduced = corner[own:, own:] - (cross.T @ private(cross) if private else 0.0)
-    failures, reduced = team.sum((float(failed or not private), reduced))
-    if failures or not private or not (shared := cholesky(reduced)):
+def _saddle(matrix: Array, size: int) -> Solver | None:
+    """If it is negative definite from row `size` on, and leaves a definite complement before."""
+    if size == len(matrix):
+        return cholesky(matrix)
+    cross, last = matrix[:size, size:], -matrix[size:, size:]
+    last[np.diag_indices_from(last)] += lift(last.diagonal(), EPSILON)
+    if not (negative := cholesky(last)):
         return None
-    return _bordered(_plainly(private, cross), own, lambda r: shared(team.sum(r)))
+    if not (first := cholesky(matrix[:size, :size] + cross @ negative(cross.T.copy()))):
+        return None
+
+    def solve(r: Array) -> Array:
+        x = first(r[:size] + cross @ negative(r[size:]))
+        return np.append(x, negative(x @ cross - r[size:]))
+
+    return solve
+
+
+def _across_ranks(corner: Array, failed: bool, team: Team) -> Solver | None:
+    """The corner begins with the uses. The prices that keep their sum at 0 join the shared part."""
+    own, touched = len(corner) - team.shared, team.uses.touched
+    cross = np.hstack([corner[:own, own:], np.eye(own, len(touched)) * touched])
+    private = cholesky(corner[:own, :own].copy())
+    reduced = np.pad(corner[own:, own:], (0, len(touched)))
+    reduced -= cross.T @ private(cross) if private else 0.0
+    failures, reduced = team.sum((float(failed or not private), reduced))
+    if failures or not private or not (shared := _saddle(reduced, team.shared)):
+        return None
+    solve = _bordered(_plainly(private, cross), own, lambda r: shared(team.sum(r)))
+    return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]
 
 
 def eliminate(blocks: Blocks, team: Team, sparse: SparseCholesky) -> Solver | None:

@@ -110,6 +110,8 @@ class System:
             x = plain(r)
             return x + plain(r - matrix @ x - extra * x)
 
+        if len(team.uses.leads):
+            return lambda r: team.agreed(refined(r))
         return refined if long else plain
 
     def _by_products(self, matrix: Sum, ridge: float, found: Ordering) -> Solver:

@@ -14,10 +14,20 @@ SUMMED: Any = Number, np.ndarray, np.generic
 
 
 class _Columns(NamedTuple):
-    """An array by column, of which the `head` is summed. A list is never summed."""
+    """An array by column, of which the `head` is summed, and then made `whole` again."""
 
     head: np.ndarray
-    tail: list[np.ndarray]
+    whole: Callable[[np.ndarray], np.ndarray]
+
+
+class Uses(NamedTuple):
+    """For each resource that several ranks touch: whether this one does, and whether it leads."""
+
+    touched: np.ndarray
+    leads: np.ndarray
+
+
+NO_USES = Uses(np.zeros(0, bool), np.zeros(0, bool))
 
 
 class Team:
@@ -25,14 +35,18 @@ class Team:
 
     An array by column has the `shared` unknowns along its last axis, and then perhaps this rank's
     private ones. `has_private` says that there are several ranks, and that some have such columns.
+
+    The private ones begin with the rank's `uses` of any resources, up to column `aligned`. A shared
+    column has one value on all ranks, and its forces add up. A use is the other way round: its
+    values add up to 0, and it is at rest when its force is the same on all ranks.
     """
 
     rank, size = 0, 1
-    shared, has_private = sys.maxsize, False
+    shared, aligned, has_private, uses = sys.maxsize, sys.maxsize, False, NO_USES
 
-    def lay_out(self, shared: int, size: int) -> None:
+    def lay_out(self, shared: int, size: int, uses: Uses = NO_USES) -> None:
         """From now on, this rank's arrays by column have this size."""
-        self.shared = shared
+        self.shared, self.aligned, self.uses = shared, shared + len(uses.leads), uses
         self.has_private = self.size > 1 and bool(self.sum(float(size > shared)))
 
     def sum(self, own: Any) -> Any:
@@ -46,7 +60,24 @@ class Team:
         """For `sum`: an array by column, whose private part stays with this rank."""
         if not self.has_private:
             return own
-        return _Columns(own[..., : self.shared], [own[..., self.shared :]])
+        tail = own[..., self.shared :]
+        return _Columns(own[..., : self.shared], lambda head: np.concatenate([head, tail], axis=-1))
+
+    def forces(self, own: np.ndarray) -> Any:
+        """The same for a force. On a use, only what differs from the leading rank's is left."""
+        return self._exchanged(own, self.uses.leads, self.uses.touched)
+
+    def _exchanged(self, own: np.ndarray, sent: np.ndarray, taken: np.ndarray) -> Any:
+        """The `taken` uses lose the sum of those that are `sent`."""
+        if not len(sent):
+            return self.columns(own)
+        shared, uses, tail = np.split(own, [self.shared, self.aligned])
+
+        def whole(head: np.ndarray) -> np.ndarray:
+            left = np.where(self.uses.touched, uses - taken * head[self.shared :], 0.0)
+            return np.concatenate([head[: self.shared], left, tail])
+
+        return _Columns(np.append(shared, np.where(sent, uses, 0.0)), whole)
 
     def mine(self, known: np.ndarray) -> np.ndarray:
         """This rank's share of an array by column. The shared part is rank 0's."""
@@ -55,8 +86,8 @@ class Team:
         )
 
     def agreed(self, known: np.ndarray) -> np.ndarray:
-        """An array by column, with rank 0's version of the shared part."""
-        return self.sum(self.columns(self.mine(known)))
+        """A point or a move with rank 0's shared part, in which the leading uses take the rest."""
+        return self.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
 
     def nameable(self, known: np.ndarray) -> np.ndarray:
         """The part of an array by column whose variables all ranks know."""
@@ -110,7 +141,7 @@ def _refilled(record: Any, numbers: Iterator[np.ndarray]) -> Any:
     if isinstance(record, tuple):
         fields = [_refilled(field, numbers) for field in record]
         if isinstance(record, _Columns):
-            return np.concatenate([fields[0], *record.tail], axis=-1)
+            return record.whole(fields[0])
         return getattr(record, "_make", tuple)(fields)
     return next(numbers).reshape(np.shape(record))[()] if isinstance(record, SUMMED) else record
 

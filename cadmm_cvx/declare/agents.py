@@ -55,7 +55,7 @@ def blame(label: str) -> Iterator[None]:
         raise type(error)(f"{label}: {error}") from None
 
 
-def _constraints(given: Any) -> list[Any]:
+def listed_constraints(given: Any) -> list[Any]:
     constraints = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
     for constraint in constraints:
         if not isinstance(constraint, cp.Constraint):
@@ -69,7 +69,7 @@ def _member(label: str, given: Any, first: int) -> Member:
         label = f"{label} ({name})"
     with blame(label):
         while isinstance(objective, Agent | cp.Problem):
-            constraints += _constraints(objective.constraints)
+            constraints += listed_constraints(objective.constraints)
             objective = objective.objective
         if isinstance(objective, cp.Minimize | cp.Maximize):
             objective = objective.expr if isinstance(objective, cp.Minimize) else -objective.expr
@@ -109,59 +109,83 @@ def _agents(agents: Any) -> list[Member]:
     return [_member(f"agent {i}", agent, i) for i, agent in enumerate(agents)]
 
 
+def used_twice(name: str, other: str | None) -> ModelError:
+    return ModelError(
+        f"the private variable {name} is also used by {other or 'the other agents'}. "
+        "Add it to shared, or give each agent a variable of its own"
+    )
+
+
 class Declaration:
     """Everything that the user declared, with each agent's private variables found."""
 
     def __init__(self, shared: Any, agents: Any, regularizer: Any, constraints: Any) -> None:
-        listed = isinstance(shared, list | tuple)
-        variables = list(shared) if listed else [shared]
-        if not variables or not all(isinstance(v, cp.Variable) for v in variables):
-            raise ModelError("shared must be a cp.Variable, or a list of them")
-        if len({v.id for v in variables}) < len(variables):
-            raise ModelError("shared lists a variable twice")
-        self.space = Space(variables, listed)
-        if not self.space.size:
-            raise ModelError("shared has no entries that can vary")
+        self.space = self._shared(shared)
         self.agents = _agents(agents)
         self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)
         with blame("constraints"):
-            limits = _constraints(constraints) + [c for v in variables for c in domain(v)]
+            limits = self._common(listed_constraints(constraints))
+            limits += [c for v in self.space.variables for c in domain(v)]
         self.constraints = Member("constraints", cp.Constant(0.0), limits) if limits else None
         self.parameters: dict[int, tuple[cp.Parameter, str]] = {}
-        owners: dict[int, str] = {}
-        for member in (*self.agents, self.regularizer, self.constraints):
-            if member is not None and not isinstance(member.objective, ProxTerm):
-                with blame(member.label):
-                    self._sort_leaves(member, owners)
+        for member in self.members:
+            with blame(member.label):
+                self._note_parameters(member.contents.leaves, member)
+        self._find_owners()
+
+    @property
+    def members(self) -> list[Member]:
+        """Those that cvxpy can see."""
+        every = filter(None, (*self.agents, self.regularizer, self.constraints))
+        return [member for member in every if not isinstance(member.objective, ProxTerm)]
 
     @cached_property
     def is_dcp(self) -> bool:
         """Whether cvxpy proves all that it can see convex."""
-        members = filter(None, (*self.agents, self.regularizer, self.constraints))
         return all(
             member.objective.is_convex() and all(each.is_dcp() for each in member.constraints)
-            for member in members
-            if not isinstance(member.objective, ProxTerm)
+            for member in self.members
         )
 
-    def _sort_leaves(self, member: Member, owners: dict[int, str]) -> None:
-        for leaf in member.contents.leaves:
+    def _shared(self, shared: Any) -> Space:
+        listed = isinstance(shared, list | tuple)
+        variables = list(shared) if listed else [shared]
+        if not variables or not all(isinstance(v, cp.Variable) for v in variables):
+            raise ModelError("shared must be a cp.Variable, a list of them, or None")
+        if len({v.id for v in variables}) < len(variables):
+            raise ModelError("shared lists a variable twice")
+        if not (space := Space(variables, listed)).size:
+            raise ModelError("shared has no entries that can vary")
+        return space
+
+    def _common(self, constraints: list[Any]) -> list[Any]:
+        """Those that all agents know."""
+        return constraints
+
+    def _note_parameters(self, leaves: list[Any], member: Member) -> None:
+        for leaf in leaves:
             if isinstance(leaf, cp.Parameter):
                 self.parameters.setdefault(leaf.id, (leaf, member.label))
-            elif leaf.size and leaf.id not in self.space.columns:
-                if member.first < 0:
-                    raise ModelError(f"{leaf.name()} is not a shared variable")
-                if leaf.id in owners or member.count > 1:
-                    raise ModelError(
-                        f"the private variable {leaf.name()} is also used by "
-                        f"{owners.get(leaf.id, 'the other agents')}. Add it to shared, "
-                        "or give each agent a variable of its own"
-                    )
-                owners[leaf.id] = member.label
-                member.private.append(leaf)
-                member.constraints += domain(leaf)
-                for bound in leaf.parameters():
-                    self.parameters.setdefault(bound.id, (bound, member.label))
+
+    def variables_of(self, member: Member) -> list[cp.Variable]:
+        """The private ones."""
+        leaves = [] if isinstance(member.objective, ProxTerm) else member.contents.leaves
+        variables = (leaf for leaf in leaves if isinstance(leaf, cp.Variable))
+        return [v for v in variables if v.size and v.id not in self.space.columns]
+
+    def _find_owners(self) -> None:
+        owners: dict[int, str] = {}
+        for member in self.members:
+            with blame(member.label):
+                for variable in self.variables_of(member):
+                    if member.first < 0:
+                        raise ModelError(f"{variable.name()} is not a shared variable")
+                    if variable.id in owners or member.count > 1:
+                        raise used_twice(variable.name(), owners.get(variable.id))
+                    owners[variable.id] = member.label
+                    member.private.append(variable)
+                    member.constraints += domain(variable)
+                    self._note_parameters(variable.parameters(), member)
 
     def parameter_values(self) -> list[Any]:
         """The current value of every parameter."""

@@ -78,6 +78,12 @@ def _value(variable: cp.Variable) -> Array:
     return dense(variable.value if variable.sparse_idx is None else variable.value_sparse)
 
 
+def indexed(stem: str, shape: tuple[int, ...]) -> list[str]:
+    """A label for each entry of an array, in C order."""
+    indices = map(",".join, product(*(map(str, range(n)) for n in shape)))
+    return [f"{stem}[{index}]" if index else stem for index in indices]
+
+
 class Space:
     """The layout of some variables in a real vector. Entries are in C order."""
 
@@ -98,6 +104,11 @@ class Space:
             self.size += width
         self.plain = all(basis is None for basis in self.bases.values())
 
+    @property
+    def declared(self) -> Array | slice:
+        """The coordinates that are of the user's variables."""
+        return slice(self.size)
+
     def entries(self, points: Array) -> Array:
         """The variables' entries, side by side, for each point along the last axis."""
         if self.plain:
@@ -107,10 +118,10 @@ class Space:
 
     def unpack(self, point: Array) -> Any:
         """A point in the shape of the variables."""
-        pieces = np.split(self.entries(point), np.cumsum([v.size for v in self.variables])[:-1])
+        pieces = np.split(self.entries(point), np.cumsum([v.size for v in self.variables]))
         values = [
             np.array((piece if v.is_complex() else piece.real).reshape(v.shape))
-            for v, piece in zip(self.variables, pieces, strict=True)
+            for v, piece in zip(self.variables, pieces, strict=False)
         ]
         return values if self.listed else values[0]
 
@@ -130,7 +141,7 @@ class Space:
             if value.imag.any() and not variable.is_complex():
                 raise ModelError(f"{what} is complex, but {variable.name()} is real")
             pieces.append(self.coordinates(variable, value[None])[0])
-        return np.concatenate(pieces).astype(float)
+        return np.concatenate([np.zeros(0), *pieces]).astype(float)
 
     def coordinates(self, variable: cp.Variable, values: Array) -> Array:
         """A row of the variable's own coordinates for each of these values."""
@@ -173,6 +184,5 @@ class Space:
             stem = variable.name()
             if stem == f"var{variable.id}":
                 stem = f"x{k}" if len(self.variables) > 1 else "x"
-            indices = map(",".join, product(*(map(str, range(n)) for n in variable.shape)))
-            labels += [f"{stem}[{index}]" if index else stem for index in indices]
+            labels += indexed(stem, variable.shape)
         return tuple(labels)

@@ -28,6 +28,16 @@ def _below(node: Any) -> list[Any]:
     return [*node.args, *(item for item in data if isinstance(item, cp.Expression))]
 
 
+def nodes(roots: Iterable[Any]) -> list[Any]:
+    """Each node once."""
+    found, waiting = dict[int, Any](), list(roots)
+    while waiting:
+        if id(node := waiting.pop()) not in found:
+            found[id(node)] = node
+            waiting += _below(node)
+    return list(found.values())
+
+
 def is_hollow(node: Any) -> bool:
     """Whether it is a constant that has no value until its variable has one."""
     if isinstance(node, cp.Power):

@@ -7,13 +7,14 @@ import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, spans
+from cadmm_cvx.common.matrices import Array, Matrix, spans
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.model import Model
 
 FAMILY = "copies"
 
@@ -21,35 +22,50 @@ FAMILY = "copies"
 class Copies(Terms):
     """The copies lie end to end. A block moves its owners' copies along its own rows."""
 
-    def __init__(self, routes: list[Route], frame: Frame) -> None:
-        super().__init__(routes, frame)
-        counts, size = [len(route.group.agents) for route in routes], self.size
-        self.count = sum(counts)
-        self.copies = dict(zip(map(id, routes), spans([n * size for n in counts]), strict=True))
+    def __init__(self, routes: list[Route], frame: Frame, model: Model) -> None:
+        super().__init__(routes, frame, model)
+        self.count, length = sum(len(route.group.agents) for route in routes), self._lay_out()
+        self.families = {FAMILY: slice(0, length)}
+        self.weight, self.alpha = np.ones(length), np.zeros(length)
         self.moved()
-        self.ones = np.ones(self.count)
-        self.families = {FAMILY: slice(0, self.count * size)}
-        self.weight, self.alpha = np.ones(self.count * size), np.zeros(self.count * size)
-        self.linear = np.zeros(size)
+        self.linear = np.zeros(self.size)
         homes = ((k, self.homes[k]) for k in self.pinning)
         self.pinning = [k for k, home in homes if home.group.role != "agents" or home.models]
         self.found: list[Array] = []
 
+    def _lay_out(self) -> int:
+        """Find where each route's `copies` lie. Returns the length of them all."""
+        sizes = [len(route.group.agents) * self.size for route in self.routes]
+        self.copies = dict(zip(map(id, self.routes), spans(sizes), strict=True))
+        self.ones = np.ones(self.count)
+        return sum(sizes)
+
+    def _lifted(self, B: Matrix, owner: Array, route: Route) -> Matrix:
+        """Rows on y, as rows on their owners' copies."""
+        return matching.lift(B, owner + self.copies[id(route)].start // self.size, self.count)
+
+    def _lift(self, block: Block, route: Route) -> tuple[Matrix, Array]:
+        """The same for a block, with the rows' squared lengths."""
+        return self._lifted(block.B, block.owner, route), block.squares
+
     def moved(self) -> None:
-        size, self.lifts = self.size, []
-        for block, route in zip(self.blocks, self.homes, strict=True):
-            first = self.copies[id(route)].start // size
-            lifted = matching.lift(block.B, block.owner + first, self.count)
-            shares = 1 / np.where(block.squares > 0, block.squares, 1.0)
+        self.lifts = []
+        for lifted, squares in map(self._lift, self.blocks, self.homes):
+            shares = 1 / np.where(squares > 0, squares, 1.0)
             back = matrices.scale(lifted, shares).T
             self.lifts.append((matrices.tidy(lifted), matrices.tidy(back), shares))
-        self.shift = np.zeros(self.count * size)
-        for route in (route for route in self.routes if route.closed):
+        self.shift = np.zeros(len(self.weight))
+        for route in (r for r in self.routes if r.closed and id(r) in self.copies):
             slopes = [m.added @ m.J for m in route.models if isinstance(m, CurvedKernels)]
             for B in (route.group.objective.B, *slopes):
                 if B is not None:
-                    self.shift[self.copies[id(route)]] += matrices.dense(B).ravel()
+                    rows = self._lifted(B, np.arange(B.shape[0]), route)
+                    self.shift += np.bincount(rows.indices, rows.data, len(self.shift))
         self.shifted = bool(self.shift.any())
+
+    def squared_length(self, x: Array) -> float:
+        """Of all copies of x."""
+        return self.count * x @ x
 
     def rows(self, y: Array) -> Array:
         return y[None].repeat(self.count, axis=0).ravel()
@@ -72,6 +88,10 @@ class Copies(Terms):
     def by_block(self, s: Array, linear: bool = True) -> list[Array]:
         s = s - self.shift if linear else s
         return [(lifted @ s) * shares for lifted, _, shares in self.lifts]
+
+    def on(self, block: Block, s: Array) -> Array:
+        lifted, _, shares = self.lifts[self.blocks.index(block)]
+        return (lifted @ s) * shares
 
     def _family(self, block: Block) -> str:
         return FAMILY

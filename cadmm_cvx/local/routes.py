@@ -63,7 +63,7 @@ def closed_form(
     if solver != "auto" and group.role == "agents":
         return None
     found = matching.kernels(group, basic)
-    if found is None or not copies:
+    if found is None or not copies or group.role == "coupling":
         return None if found is None else (group, found)
     on_coordinates = all(kernel.on_coordinates for kernel in found)
     if group.role == "constraints" and not on_coordinates:
@@ -176,9 +176,8 @@ class Router:
         alone, model = team.size == 1, self.model
         known = self._units.get((alone, False))
         if known is None or not alone:
-            units = settle(
-                model.groups + ([] if team.rank else model.common), model.space.size, team
-            )
+            groups = model.groups + model.coupling + ([] if team.rank else model.common)
+            units = settle(groups, model.space.size, team, model.columns.size, model.uses)
             if known is None or not all(team.gather(known.alike(units))):
                 self._units[alone, False], self._units[alone, True] = units, units.kept()
         return self._units[alone, copies]

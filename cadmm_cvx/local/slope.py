@@ -20,9 +20,9 @@ def slope_over_distance(agents: Copies, x: Array, team: Team) -> float:
     own = team.together(lambda: [_secant(block, x) for block in agents.blocks])
     rise, length = np.sum([(0.0, 0.0), *own], axis=0)
     x = x if x.any() else np.ones_like(x)
-    rise, length = rise + np.abs(agents.slope) @ np.abs(x), max(length, agents.count * x @ x)
-    rise, length, count = team.sum((rise, length, agents.count))
-    return float(rise / length if 0 < rise < np.inf else 1 / (count * len(x)))
+    rise, length = rise + np.abs(agents.slope) @ np.abs(x), max(length, agents.squared_length(x))
+    rise, length, count = team.sum((rise, length, len(agents.weight)))
+    return float(rise / length if 0 < rise < np.inf else 1 / count)
 
 
 def _secant(block: Block, x: Array) -> Secant:

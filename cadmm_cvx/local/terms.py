@@ -21,6 +21,7 @@ from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split import algebra
+from cadmm_cvx.split.model import Model
 
 BATCH = 500_000  # numbers in one batch of the agents' x_i
 
@@ -59,8 +60,9 @@ class Terms:
     `linear` is the gradient of what no row holds. `weight` is each row's share of its family's ρ.
     """
 
-    def __init__(self, routes: list[Route], frame: Frame) -> None:
+    def __init__(self, routes: list[Route], frame: Frame, model: Model) -> None:
         self.routes, self.frame, self.size = routes, frame, len(frame.unit)
+        self.model = model
         pairs = sorted(((b, r) for r in routes for b in r.blocks), key=lambda p: p[0].family)
         self.blocks: list[Block] = [block for block, _ in pairs]
         self.homes = [route for _, route in pairs]
@@ -138,6 +140,14 @@ class Terms:
     def by_block(self, s: Array, linear: bool = True) -> list[Array]:
         """Multipliers on each block's own rows. Without `linear`, s is a direction."""
         return [s[rows] for _, rows in self.parts]
+
+    def on(self, block: Block, s: Array) -> Array:
+        """The same for one block of constraints."""
+        return s[self._rows_of[block]]
+
+    def visible(self, move: Array) -> Array:
+        """The part of a move that is of the user's x, or of an allocation."""
+        return move[self.model.columns.declared]
 
     def _family(self, block: Block) -> str:
         return block.family
@@ -352,13 +362,13 @@ class Terms:
                 moves /= np.maximum(terms, 1.0)[:, None]
                 yield moves if change is None else moves @ change.T
 
-    def blame(self, normals: list[Array]) -> list[tuple[float, str]]:
-        """The agents with the largest normals, as their sizes and labels."""
-        found = []
-        for route in self.routes:
-            sizes = np.zeros(len(route.group.agents))
-            for block, home, n in zip(self.blocks, self.homes, normals, strict=True):
-                if home is route:
-                    sizes += np.bincount(block.owner, np.abs(n) * block.length, len(sizes))
-            found += [(float(sizes[k]), route.group.label(k)) for k in np.argsort(-sizes)[:3]]
-        return found
+    def own_offsets(self, gap: Array) -> Array:
+        """The same for columns that one agent owns: the mean of the moves of the rows on each."""
+        moves, rows = np.zeros((2, self.size))
+        for route in (route for route in self.routes if route.group.role == "agents"):
+            for block, own in self._gaps(route, gap):
+                squares = np.maximum(block.squares, TINY)
+                moves += (own / squares) @ block.B
+                rows += matrices.column_squares(block.B, 1 / squares)
+        moves /= np.maximum(rows, 1.0)
+        return moves if self.frame.change is None else self.frame.change @ moves

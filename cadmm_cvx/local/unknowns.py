@@ -3,12 +3,12 @@
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array, join, spans
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.joint import Joint
-from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.units import Settled
-from cadmm_cvx.split.model import Model
+from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.split import sight
+from cadmm_cvx.split.allocation import USE, Allocation, Columns
 
 
 class Unknowns:
@@ -17,18 +17,41 @@ class Unknowns:
     The loop has y, and the private variables that the `holders` keep, in the order of the blocks.
     """
 
-    def __init__(
-        self, model: Model, space: Space, frame: Frame, holders: list[tuple[Block, Settled, slice]]
-    ) -> None:
-        self.shared, self.space, self.frame, self.holders = model.space.size, space, frame, holders
-        self.head = frame.head(self.shared)
-        privates = [group.private for group in model.groups + model.common if group.private.size]
-        inner = [group.private for group in space.groups] if isinstance(space, Joint) else []
-        inner += [settled.group.private for _, settled, _ in holders]
+    def __init__(self, agents: Terms, space: Space) -> None:
+        """`space` is that of y."""
+        model, self.frame, self.holders = agents.model, agents.frame, agents.holders
+        self.model, self.shared, self.space = model, model.space.size, space
+        self.head = self.frame.head(self.shared)
+        privates: list[Space | Allocation] = [g.private for g in model.every if g.private.size]
+        inner: list[Space | Allocation] = [settled.group.private for _, settled, _ in self.holders]
+        if isinstance(space, Joint):
+            inner[:0] = [group.private for group in space.groups]
+        elif isinstance(space, Columns):
+            privates = inner = [space.allocation]
         places = dict(zip(inner, spans([each.size for each in inner]), strict=True))
         privates = [each for each in privates if each in places]  # a common one is rank 0's
         self.privates = list(zip(privates, spans([each.size for each in privates]), strict=True))
         self._order = np.r_[(slice(0), *(places[each] for each in privates))].astype(int)
+
+    def placed(self, y: Array, given: Array) -> Array:
+        """With the user's values for the first columns, other than those that are NaN."""
+        frame = self.head if len(given) == self.shared else self.frame
+        known = np.where(np.isnan(given), frame.to_user(y[: len(given)]), given)
+        return np.append(frame.from_user(known), y[len(given) :])
+
+    def completed(self, y: Array, team: Team) -> Array:
+        """With each use of a resource at what the variables make it."""
+        if not isinstance(self.space, Columns) or USE not in self.space.allocation.source:
+            return y
+        x, uses = self.frame.to_user(y), np.append(np.zeros(self.shared), self.space.allocation.source) == USE
+        spanning = np.arange(len(x)) < team.aligned
+        for groups, own in ((self.model.groups, uses), (self.model.coupling, uses & spanning)):
+            for term in (term for group in groups for term in group.limits.terms):
+                if term.width and term.arg.B is not None:
+                    rows, columns = sight.of_matrix(B := term.arg.B[:, np.flatnonzero(own)])
+                    move = term.arg.value(x)[rows] / (B @ np.ones(B.shape[1]))[rows]
+                    x[np.flatnonzero(own)[columns]] -= np.nan_to_num(move, posinf=0, neginf=0)
+        return team.agreed(self.frame.from_user(x))
 
     def to_user(self, y: Array, private: Array) -> tuple[Array, Array]:
         held = (s.frame.to_user(np.append(y, private[place])) for _, s, place in self.holders)

@@ -31,7 +31,7 @@ class Hooks:
     """The loop's contact with the outside."""
 
     name: Callable[[int], str]  # of a shared coordinate
-    errors: Callable[[Array, Array], Array] | None = None  # shares of ε₁ and ε₂, from y and u − By
+    errors: Callable[[Array, Array], Array] | None = None  # ε₂ and ε₁ by rank, from y and u − By
     report: Callable[[Row], None] | None = None
     save: Callable[[Run], None] = lambda run: None
     save_due: Callable[[], bool] = lambda: False
@@ -51,10 +51,10 @@ class _Outside(Part):
     clock: Clock = field(kw_only=True)
 
     def share(self, trial: Trial) -> _Signs:
-        self.reason, errors = self.clock.reason(), None
+        self.reason, errors, team = self.clock.reason(), None, self.metric.team
         if self.hooks.errors:
             point, gap = trial.coordinated.y, trial.local.u - trial.By
-            errors = self.metric.team.attempt(np.zeros(2), self.hooks.errors, point, gap)
+            errors = team.attempt(np.zeros(1 + team.size), self.hooks.errors, point, gap)
         return _Signs(self.reason is not None, self.hooks.save_due(), errors)
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Signs) -> None:
@@ -114,7 +114,7 @@ def _row(run: Run, trial: Trial, report: Report, seconds: float, errors: Any) ->
     return Row(
         *(state.t, state.k, accepted, report.value, state.merit, report.primal, report.dual, rho),
         *(seconds, report.violation, report.outer_step if accepted else inf),
-        *((nan, nan) if errors is None else errors),
+        *((nan, nan) if errors is None else (errors[1:].max(), errors[0])),
     )
 
 

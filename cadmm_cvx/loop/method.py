@@ -9,6 +9,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop import residuals
 from cadmm_cvx.loop.acceptance import Test
 from cadmm_cvx.loop.damping import Damping
+from cadmm_cvx.loop.market import Market
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.loop.penalty import Metric, Penalty
 from cadmm_cvx.loop.state import GlobalStep, LocalStep, Report, State, Trial
@@ -32,6 +33,7 @@ class Method:
         self.gamma, self._test, self.tuners, self.tol = gamma, test, list(tuners), tol
         self.damping = Damping(metric) if metric.traits.curved else None
         self.observers: list[Part] = []
+        self.market: Market | None = None
         self.leader: Part | None = None
         self._known: tuple[Array, Part | None, Penalty] | None = None
         self._totals: list[tuple[Part, Any]] = []
@@ -77,9 +79,11 @@ class Method:
         if leader is None or leader.reads_plain_step:
             force = agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear
         if self.metric.traits.pinning and (leader is None or leader.pins):
-            pins = team.columns(agents.pins(u, state.y, self.watched))
+            pins = agents.pins(u, state.y, self.watched)
+            pins[:, team.shared : team.aligned] = 0.0  # the uses must still add up
+            pins = team.columns(pins)
         curvature = leader.curvature(state, local) if leader else None
-        force, pins, curvature = team.sum((team.columns(force), pins, curvature))
+        force, pins, curvature = team.sum((team.forces(force), pins, curvature))
         plain = penalty.solve(force)
         proposal = y = state.y + (leader.step(state, force, plain, curvature) if leader else plain)
         if pins is not None and np.count_nonzero(pins[0]):

@@ -33,8 +33,8 @@ class Sums(NamedTuple):
     drift: Array | None  # from u to where the tangents were taken
     subgradient: Array
     bias: Array | None  # of γ·(u − B·z − c), by which the subgradients fail to cancel as well
-    shared: Array  # what every rank could work out: the imbalance, and of proposal − z
-    sizes: Array  # likewise: of B·y from the centre, and of B·y from 0
+    shared: Array  # the imbalance, and of proposal − z
+    sizes: Array  # of B·y from the centre, and of B·y from 0
 
 
 def share(metric: Metric, trial: Trial) -> Sums:
@@ -42,7 +42,7 @@ def share(metric: Metric, trial: Trial) -> Sums:
     (penalty, centre, u), (_, proposal, imbalance) = trial.local, trial.coordinated
     move, outer = trial.Bp - before.Bz, proposal - before.z
     move *= move
-    outer = (outer if frame.change is None else frame.change @ outer)[: metric.team.shared]
+    outer = agents.visible(metric.team.mine(outer if frame.change is None else frame.change @ outer))
     sizes = np.abs(proposal - metric.anchors) + metric.floors
     return Sums(
         metric.team.attempt(Measure(), agents.measure, proposal, trial.Bp),
@@ -52,7 +52,7 @@ def share(metric: Metric, trial: Trial) -> Sums:
         metric.listed(agents.drift()) if metric.traits.linearised else None,
         metric.squares(penalty.mu * (centre - u), dual=True),
         metric.squares(penalty.gamma * (u - before.Bz), dual=True) if penalty.proximal else None,
-        metric.team.once(np.array([imbalance, outer @ outer])),
+        np.array([metric.team.once(imbalance), outer @ outer]),
         metric.team.mine(sizes * sizes) @ metric.diagonals.T,
     )
 

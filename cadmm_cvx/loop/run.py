@@ -55,11 +55,12 @@ class Run:
     def __post_init__(self) -> None:
         metric, t = self.method.metric, self.state.t
         self.gate, self.watch = Gate(metric, t), Watch(metric, t)
-        self.method.observers = [self.gate, self.watch]
+        self.method.observers = [*filter(None, (self.gate, self.watch, self.method.market))]
 
     @property
     def parts(self) -> dict[str, Part]:
-        parts = *self.method.tuners, self.method.damping, self.gate, self.watch
+        method = self.method
+        parts = *method.tuners, method.damping, self.gate, self.watch, method.market
         return {type(part).__name__: part for part in parts if part}
 
     def table(self) -> Array:

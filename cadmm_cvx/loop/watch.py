@@ -9,6 +9,7 @@ from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.unbounded import DISTANCES, PARALLEL, Ray
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.local.conflict import in_conflict
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import Report, State, Trial
 from cadmm_cvx.scale.survey import FAR
@@ -16,7 +17,6 @@ from cadmm_cvx.scale.survey import FAR
 FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long again
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
-CULPRIT = 1e-2  # an agent with a smaller share of the largest normal is not named
 RESTING = 10.0  # the primal residual over the dual, if the iterates rest between disjoint sets
 SLOWING = 0.9  # looks grow apart, so a run whose way shrinks by this factor follows no ray
 NEAR = 10.0  # units. With maps, steps grow with the distance, so a fall soon leads further.
@@ -59,6 +59,8 @@ class Watch(Part):
     def _follow(self, state: State) -> None:
         frame, team = self.metric.agents.frame, self.metric.team
         steps = team.nameable(team.agreed(np.abs(frame.offset(self.y) / frame.unit)))
+        if not len(steps):
+            return
         outwards = steps.max() > max(FAR, GROWTH * self.reach)
         level = self.merit - state.merit < LEVELLING * abs(state.merit)
         self.drifts = self.drifts + 1 if outwards and level else 0
@@ -72,6 +74,10 @@ class Watch(Part):
         """The objective far along the way from an earlier point, over all ranks."""
         frame, team = self.metric.frame, self.metric.team
         longest = team.largest(np.abs((frame.offset(self.y) - frame.offset(y)) / frame.unit).max())
+        if len(team.uses.leads):  # the moves that count as none may be what made the uses add up
+            way = unbounded.cleaned(self.y - y, frame.unit, longest or 1.0, share)
+            if team.largest(np.abs((team.agreed(way) - way) / frame.unit).max()) > PARALLEL:
+                return LEVEL
         return team.sum(team.attempt(LEVEL, self._own_ray, y, private, longest or 1.0, share))
 
     def _own_ray(self, y: Array, private: Array, longest: float, share: float) -> Ray:
@@ -122,12 +128,7 @@ class Watch(Part):
         normals = infeasible.separates(agents, y, guesses, self.metric.system)
         if normals is None:
             return
-        reports = enumerate(team.gather(agents.blame(normals)))
-        found = sorted(
-            ((size, team.where(k) + name) for k, r in reports for size, name in r), reverse=True
-        )
-        names = sorted({name for size, name in found[:4] if size >= CULPRIT * found[0][0]})
         raise Halt(
             Status.infeasible,
-            f"No point meets all the constraints. In conflict: {', '.join(names)}.",
+            f"No point meets all the constraints. In conflict: {in_conflict(agents, normals, team)}.",
         )

@@ -1,6 +1,6 @@
 """The record of one solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -21,3 +21,8 @@ class Outcome:
     outer: pd.DataFrame
     names: tuple[str, ...]  # a label for each entry of x, in C order
     options: dict[str, Any]
+    starts: pd.DataFrame = field(default_factory=pd.DataFrame)  # how each start ended
+    # The rest is empty unless the agents are coupled.
+    prices: list[Any] = field(default_factory=list)  # each coupling constraint's dual_value
+    allocation: pd.DataFrame = field(default_factory=pd.DataFrame)  # agent, name and value
+    price_history: pd.DataFrame = field(default_factory=pd.DataFrame)  # t, imbalance and prices

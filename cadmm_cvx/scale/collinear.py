@@ -77,7 +77,7 @@ def suspects(table: Table, ratio: Array) -> list[int]:
 
 def _is_well_conditioned(table: Table, weights: Array, size: int, team: Team) -> bool:
     """If a column is collinear, a random force moves the columns far, or cannot be balanced."""
-    diagonal = summed(table.column_squares(weights), table, team)
+    diagonal = summed(table.column_squares(weights), team)
     diagonal[size:] = 0.0
     length = np.sqrt(diagonal)
     force = length * np.random.default_rng(0).standard_normal(table.size)

@@ -16,7 +16,12 @@ STEPS = 30  # enough for three digits, up to a condition number of about 60
 
 
 def pays(table: Table, size: int, team: Team) -> bool:
-    """Whether a Gram matrix of this size is large, and larger than the rows that it is made of."""
+    """Whether a Gram matrix of this size is large, and larger than the rows that it is made of.
+
+    The steps would not keep the sum of the ranks' uses.
+    """
+    if len(team.uses.leads):
+        return False
     return size > FEW and team.sum(float(table.counts.sum())) < size * size
 
 
@@ -35,7 +40,7 @@ def descended(
             return x
         energy = team.dot(move, force)
         direction, before = move + energy / before * direction, energy
-        image = summed(table.adjoint(weights * table.times(direction)), table, team)
+        image = summed(table.adjoint(weights * table.times(direction)), team)
         length = energy / team.dot(direction, image)
         x, force = x + length * direction, force - length * image
     return None

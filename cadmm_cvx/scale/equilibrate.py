@@ -12,10 +12,10 @@ SWEEPS = 100  # enough to undo nine decades at the slowest rate, which is a halv
 BALANCED = 1.3  # the sweeps end when no squared unit changes by more than this factor
 
 
-def summed(own: Array, table: Table, team: Team) -> Array:
-    """Add up the entries of the shared columns, along the last axis, over all ranks."""
+def summed(own: Array, team: Team) -> Array:
+    """Add up over all ranks, along the last axis: shared columns and uses have one scale each."""
     if team.size > 1:
-        own[..., : table.shared] = team.sum(own[..., : table.shared])
+        own[..., : team.aligned] = team.sum(own[..., : team.aligned])
     return own
 
 
@@ -30,10 +30,10 @@ def ratios(table: Table, team: Team) -> Array:
     always be met. A row with one entry says nothing about ratios.
     """
     mixed = (table.counts > 1).astype(float)
-    target = summed(table.column_counts(mixed / np.maximum(table.counts, 1)), table, team)
+    target = summed(table.column_counts(mixed / np.maximum(table.counts, 1)), team)
     squares, weights = np.ones(table.size), mixed
     for sweep in range(SWEEPS):
-        share = summed(table.column_squares(weights), table, team)
+        share = summed(table.column_squares(weights), team)
         before, squares = squares, np.where(share > 0, target / share, 1.0)
         if sweep and everywhere(np.abs(np.log(squares / before)).max() < np.log(BALANCED), team):
             break
@@ -57,8 +57,8 @@ def components(table: Table, team: Team) -> Array:
     whole = table.counts.max(initial=0) == table.size
     first = np.zeros(table.size, int) if whole else firsts(table.links())[: table.size]
     if team.size > 1:
-        ends = np.concatenate(team.gather(first[: table.shared]))
-        starts = np.arange(len(ends)) % table.shared
-        joint = firsts(sp.csr_array((np.ones(len(ends)), (starts, ends)), (table.shared,) * 2))
-        first = np.append(joint, np.arange(table.shared, table.size))[first]
+        ends = np.concatenate(team.gather(first[: team.aligned]))
+        starts = np.arange(len(ends)) % team.aligned
+        joint = firsts(sp.csr_array((np.ones(len(ends)), (starts, ends)), (team.aligned,) * 2))
+        first = np.append(joint, np.arange(team.aligned, table.size))[first]
     return first

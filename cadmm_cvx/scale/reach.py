@@ -97,7 +97,7 @@ def _follow(
                 _votes(rule, *each) for each in zip(groups, jets, frames[1:], free, strict=True)
             ]
         )
-        common = team.sum(sum((each[:, :shared] for each in votes), np.zeros((2, shared))))
+        common = team.sum(team.columns(sum((v[:, :shared] for v in votes), np.zeros((2, shared)))))
         votes = [common, *(np.hstack([common, each[:, shared:]]) for each in votes)]
         means = [logs / np.maximum(count, 1) for logs, count in votes]
         steps = [mean * (np.abs(mean) > SHARE * np.log(BALANCED)) for mean in means]

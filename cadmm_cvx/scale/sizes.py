@@ -26,7 +26,7 @@ class Sizes:
     def __init__(self, table: Table, ratio: Array, slope: Array, team: Team, curved: bool) -> None:
         """`slope` is this rank's share of the objective's linear part. If `curved`, maps push."""
         self.table, self.team, self.ratio, self.curved = table, team, ratio, curved
-        self.slope = summed(slope.copy(), table, team)
+        self.slope = summed(slope.copy(), team)
         self.length = np.sqrt(table.squared_lengths(ratio * ratio))
         self.seen = (table.counts > 0) & (table.kind != Kind.link) & (self.length > 0)
         self.loss, self.barrier = (self.seen & (table.kind == k) for k in (Kind.loss, Kind.barrier))
@@ -45,11 +45,11 @@ class Sizes:
                 own[k, 0] = each.sum()
             else:
                 own[k] = np.bincount(home, each, self.table.size)
-        return summed(own, self.table, self.team)
+        return summed(own, self.team)
 
     def over_columns(self, *values: Array) -> Array:
         """The same for arrays by column, whose shared part all ranks have."""
-        own, shared = np.array(values, float), self.table.shared
+        own, shared = np.array(values, float), self.team.shared
         own[:, :shared] = self.team.once(own[:, :shared])
         return self.sums(self.component, *own)
 
@@ -127,13 +127,13 @@ class Sizes:
         table, kind, ratio = self.table, self.table.kind, self.ratio
         if everywhere(not (self.slope.any() or self.barrier.any()), self.team):
             return 0 * ratio
-        up = summed(table.adjoint(np.where(self.barrier, 1 / self.length, 0.0)), table, self.team)
+        up = summed(table.adjoint(np.where(self.barrier, 1 / self.length, 0.0)), self.team)
         push = np.where(up != 0, up, -self.slope)
         gap = np.where(kind == Kind.inequality, -residual, distance * (kind != Kind.equality))
         nearness = np.where(self.limit, 1 / np.maximum(gap, 0.0), 0.0)
         bound = self.limit & (kind == Kind.inequality) & (table.counts == 1)
         ahead = np.where(bound & (table.times(push) > 0), np.minimum(nearness, HUGE) ** 2, 0.0)
-        ahead = np.sqrt(summed(table.column_squares(ahead), table, self.team)) * ratio
+        ahead = np.sqrt(summed(table.column_squares(ahead), self.team)) * ratio
         moves = (push != 0) & (ahead < HUGE**0.5)
         ends = moves & (ahead > 0)
         logs, bounded, moving, slope = self.over_columns(
@@ -187,7 +187,7 @@ class Sizes:
         table, squares, weight = self.table, self.ratio**2, np.abs(self.table.weight)
         bent = self.seen & (weight > 0) & np.isfinite(table.degree) & (table.degree != 1)
         cover = table.column_squares(np.where(bent, 1 / self.length**2, 0.0)) * squares
-        cover = summed(cover, table, self.team)
+        cover = summed(cover, self.team)
         shares = np.where(cover > 0, self.slope * self.ratio / cover, 0.0)
         share = np.sqrt(table.squared_lengths(squares * shares**2)) / self.length
         nearness = (weight * self.length**table.degree / share) ** (1 / (table.degree - 1))

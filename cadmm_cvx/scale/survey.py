@@ -86,11 +86,11 @@ class Survey:
         A column that no row connects to others is fitted exactly.
         """
         table, team = self.table, self.team
-        size = table.shared + int(team.sum(float(table.size - table.shared)))
+        size = int(team.dot(*np.ones((2, table.size))))
         if not descent.pays(table, size, team):
             return None
-        diagonal = summed(table.column_squares(weights), table, team)
-        force = summed(table.adjoint(weights * residual), table, team)
+        diagonal = summed(table.column_squares(weights), team)
+        force = summed(table.adjoint(weights * residual), team)
         if (step := descent.descended(table, weights, diagonal, force, ROUGH, team)) is None:
             return None
         alone = self.sizes.over_columns(np.ones(table.size))[0][self.sizes.component] == 1
@@ -101,7 +101,7 @@ class Survey:
         table, team = self.table, self.team
         solve = self._system.solver(grams.total(table.factors(weights), table.size, team), RIDGE)
         for _ in range(2):
-            force = summed(table.adjoint(weights * (table.times(centre) + table.c)), table, team)
-            step = team.agreed(solve(force))
+            force = table.adjoint(weights * (table.times(centre) + table.c))
+            step = team.agreed(solve(team.sum(team.forces(force))))
             centre = centre - np.where(np.isfinite(step), step, 0.0)
         return centre

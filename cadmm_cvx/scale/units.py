@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.team import NO_USES, Team, Uses
 from cadmm_cvx.scale.collinear import decorrelation, suspects
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.frame import Frame
@@ -105,51 +105,62 @@ def _slope(group: Group) -> Array:
     return linear.sum(axis=0)
 
 
-def settle(groups: list[Group], shared: int, team: Team) -> Units:
-    """The units of this rank's groups. They depend on all ranks' data, and on nothing else."""
+def settle(
+    groups: list[Group], shared: int, team: Team, width: int | None = None, uses: Uses = NO_USES
+) -> Units:
+    """The units of this rank's groups. They depend on all ranks' data, and on nothing else.
+
+    The groups have the first `width` columns in common, and the ranks the `shared` ones.
+    """
+    width, privates = width or shared, [group.private.size for group in groups]
+    team.lay_out(shared, width + sum(privates), uses)
     slopes = list(map(_slope, groups))
-    linear = sum((own[:shared] for own in slopes), np.zeros(shared))
-    slope, curved = team.sum((linear, any(group.curved for group in groups)))
+    linear = sum((own[:width] for own in slopes), np.zeros(width))
+    slope, curved = team.sum((team.columns(linear), any(group.curved for group in groups)))
     parts = [_Part.of(group, own, slope) for group, own in zip(groups, slopes, strict=True)]
-    privates = [group.private.size for group in groups]
 
     def tabled() -> tuple[Table, Array]:
-        table = Table([part.rows for part in parts], privates, shared)
+        table = Table([part.rows for part in parts], privates, width)
         return table, ratios(table, team)
 
-    team.lay_out(shared, shared + sum(privates))
     table, ratio = tabled()
     for k in suspects(table, ratio):  # private columns explain others first, as an intercept does
-        own = Table([parts[k].rows], [privates[k]], shared)
-        parts[k].apply(decorrelation(own, None, shared, own.size, Team()))
+        own = Table([parts[k].rows], [privates[k]], width)
+        parts[k].apply(decorrelation(own, None, width, own.size, Team()))
     if not everywhere(all(part.change is None for part in parts), team):
         table, ratio = tabled()
-    if (change := decorrelation(table, ratio, 0, shared, team)) is not None:
-        for part in parts:
-            part.apply(change)
-        table, ratio = tabled()
+    whole = _Part([], np.zeros(width))
+    for first, size, among in ((team.aligned, width, Team()), (0, shared, team)):
+        own = ratio if among.size == team.size else None
+        change = decorrelation(table, own, first, size, among) if first < size else None
+        if not everywhere(change is None, team):
+            for part in (whole, *parts):
+                part.apply(change)
+            table, ratio = tabled()
+    change = whole.change
 
-    slope = sum((part.slope[:shared] for part in parts), np.zeros(shared))
-    slope = np.concatenate([slope, *(part.slope[shared:] for part in parts)])
+    slope = sum((part.slope[:width] for part in parts), np.zeros(width))
+    slope = np.concatenate([slope, *(part.slope[width:] for part in parts)])
 
-    everyones = np.arange(shared)
+    everyones = np.arange(width)
     columns = [
         np.concatenate([everyones, np.arange(end - count, end)]) if count else everyones
-        for count, end in zip(privates, list(accumulate(privates, initial=shared))[1:], strict=True)
+        for count, end in zip(privates, list(accumulate(privates, initial=width))[1:], strict=True)
     ]
 
     def surveyed(table: Table) -> list[Frame]:
-        """The frame of the shared variables, and then each group's."""
+        """The frame of the common columns, and then each group's."""
         centre, unit = Survey(table, ratio, slope, team, bool(curved)).settle()
         centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
         origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
+        origin[shared : team.aligned] = 0.0  # so that the uses still add up to 0
 
         def frame(own: Array | slice, change: Matrix | None) -> Frame:
             return Frame(origin[own], change, (centre - origin)[own], unit[own])
 
-        common = frame(slice(0, shared), change)
+        common = frame(slice(0, width), change)
         return [common] + [
-            frame(own, part.change) if len(own) > shared else common
+            frame(own, part.change) if len(own) > width else common
             for part, own in zip(parts, columns, strict=True)
         ]
 
@@ -157,8 +168,8 @@ def settle(groups: list[Group], shared: int, team: Team) -> Units:
     if not everywhere(not any(leaf.beside for part in parts for leaf in part.rows), team):
         for part, frame in zip(parts, frames, strict=True):
             part.level(frame)
-        common, *frames = surveyed(Table([part.rows for part in parts], privates, shared))
+        common, *frames = surveyed(Table([part.rows for part in parts], privates, width))
     if curved:
-        bare = summed(table.sized(), table, team) == 0
+        bare = summed(table.sized(), team) == 0
         common, *frames = corrected(groups, [common, *frames], [bare[c] for c in columns], team)
     return Units(common, list(map(Settled.of, groups, frames)))

@@ -34,6 +34,11 @@ class Duals:
         terms = (term.but(source=np.arange(top, top + len(term.owner))) for term in form.terms)
         return Form(form.B, form.c, tuple(terms))
 
+    def copy(self) -> "Duals":
+        other = Duals()
+        other.sources, other.size = list(self.sources), self.size
+        return other
+
     def forget(self, places: slice) -> None:
         """For constraints that are to be lowered again."""
         self.sources = [s for s in self.sources if not places.start <= s.places.start < places.stop]

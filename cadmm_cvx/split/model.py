@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import NO_USES
 from cadmm_cvx.declare.agents import Declaration, Member, blame
 from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
 from cadmm_cvx.declare.errors import ModelError
@@ -26,14 +27,16 @@ from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.limits import limit
 from cadmm_cvx.split.lowering import Lowering, NoSplit
 from cadmm_cvx.split.maps import Numpy
+from cadmm_cvx.split.resources import Resources
 
 
 @dataclass(eq=False)
 class Group:
     """Agents that are built alike. Both forms have an entry per agent.
 
-    `role` is "agents", "regularizer" or "constraints". The columns of the forms are the shared
-    variables, then those of `private`. The value of `limits` is the constraints' violation.
+    `role` is "agents", "coupling", "regularizer" or "constraints". The columns of the forms are
+    those of `space`, then those of `private`.
+    The value of `limits` is the constraints' violation.
     A `curved` group has no split as it stands. Its `split` is that of its `lifted` objective.
     """
 
@@ -121,21 +124,39 @@ def _checked(group: Group) -> Group:
 
 
 class Model:
-    """The groups of a declaration, at the parameters' current values."""
+    """The groups of a declaration, at the parameters' current values.
+
+    `columns` are those that all groups' forms begin with: here, the shared variables.
+    `resources` are the entries of the `coupling` constraints, of which ranks may have `uses`.
+    """
+
+    uses = NO_USES
 
     def __init__(self, declaration: Declaration, version_1: bool = False) -> None:
-        self.space, self._declaration = declaration.space, declaration
+        self.space = self.columns = declaration.space
         self._share: slice | None = None
-        self._version_1, self.duals = version_1, Duals()
-        self._lowerings = [self._lowering(self.space, way) for way in (False, True)]
+        self._declaration, self._version_1, self.duals = declaration, version_1, Duals()
         self._audited: set[Any] = set()
+        self.coupling, self.resources = list[Group](), Resources.of([], self.duals)
+        common = {role: getattr(declaration, role) for role in ("regularizer", "constraints")}
         with np.errstate(all="ignore"):
-            self.groups = list(self._merged(list(map(self._written, declaration.agents)), "agents"))
-            self.common, self.first_common_dual = list[Group](), self.duals.size
-            for role in ("regularizer", "constraints"):
-                if member := getattr(declaration, role):
-                    self.common += self._merged([self._written(member)], role)
+            common = {role: self._written(member) for role, member in common.items() if member}
+            self._read(list(map(self._written, declaration.agents)), list(common.values()))
+            self.first_common_dual = self.duals.size
+            self.common = [g for role, each in common.items() for g in self._merged([each], role)]
         del self._lowerings
+
+    def _read(self, agents: list[Member], common: list[Member]) -> None:
+        self._lowerings = [self._lowering(self.columns, way) for way in (False, True)]
+        self.groups = list(self._merged(agents, "agents"))
+
+    @property
+    def is_share(self) -> bool:
+        return self._share is not None
+
+    @property
+    def every(self) -> list[Group]:
+        return self.groups + self.coupling + self.common
 
     @property
     def count(self) -> int:
@@ -156,7 +177,7 @@ class Model:
                 self.duals.forget(slice(first, self.duals.size))
                 curved.append(member)
                 continue
-            apart = member.private or group.custom
+            apart = group.private.size or group.custom
             key = member.first if apart else (group.objective.kind, group.limits.kind)
             kinds.setdefault(key, []).append((group, member, slice(first, self.duals.size)))
         for like in kinds.values():
@@ -212,17 +233,13 @@ class Model:
         count = member.count
         agents, zero = member.first + np.arange(count), constant(np.zeros(count))
         labels = [member.label] if count == 1 else None
-        group = Group(role, agents, zero, zero, self.space, labels=labels, curved=literally)
+        group = Group(role, agents, zero, zero, self.columns, labels=labels, curved=literally)
         with blame(member.label):
             if isinstance(member.objective, ProxTerm):
                 group.custom = FlatTerm(member.objective, self.space)
                 group.custom.check()
                 return group
-            lowering = self._lowerings[literally]
-            if member.private:
-                group.private = Space(member.private)
-                space = Space(self.space.variables + member.private, like=self.space)
-                lowering = self._lowering(space, literally)
+            lowering = self._lowering_for(member, group)
             lowering.domains, lowering.roots = [], []
             group.objective = lowering.root(member.objective)
             if group.objective.is_complex:
@@ -230,19 +247,35 @@ class Model:
                     raise ModelError("the objective is complex; take cp.real or cp.abs of it")
                 group.objective = algebra.real(group.objective)
             limits = [limit(each, lowering, self.duals) for each in member.constraints]
-            limits = [_to_agents(form, count) for form in limits]
             self._audit(lowering)
             while lowering.domains:
                 domain = lowering.domains.pop()
-                limits.append(_to_agents(limit(domain, lowering), count))
+                limits.append(self._of_agents(limit(domain, lowering), count))
             if limits:
                 group.limits = lowering.merged(total, limits)
         return group
 
-    def only(self, agents: slice) -> "Model":
-        """The model with these agents alone."""
+    def _lowering_for(self, member: Member, group: Group) -> Lowering:
+        if not member.private:
+            return self._lowerings[group.curved]
+        group.private = Space(member.private)
+        space = Space(self.space.variables + member.private, like=self.space)
+        return self._lowering(space, group.curved)
+
+    def _of_agents(self, domain: Form, count: int) -> Form:
+        """Give each agent of a vector expression the domain of its own entry, or else all of it."""
+        if count > 1 and [(term.width, term.arg.size) for term in domain.terms] == [(1, count)]:
+            return domain.terms[0].arg.apply(domain.terms[0].fn)
+        return domain if count == domain.size == 1 else domain.take(np.zeros(count, int))
+
+    def copy(self) -> Self:
         model = copy(self)
         vars(model).pop("fingerprint", None)
+        return model
+
+    def only(self, agents: slice) -> Self:
+        """The model with these agents alone."""
+        model = self.copy()
         model._share = agents
         kept = [(g, (g.agents >= agents.start) & (g.agents < agents.stop)) for g in self.groups]
         model.groups = [group.take(np.flatnonzero(own)) for group, own in kept if own.any()]
@@ -250,8 +283,9 @@ class Model:
 
     def of(self, group: Group) -> "Model":
         """The model of this group alone."""
-        model = copy(self)
-        model.space, model.groups, model.common = group.space, [group], []
+        model = object.__new__(Model)
+        vars(model).update(vars(self), groups=[group], coupling=[], common=[])
+        model.space = model.columns = group.space
         return model
 
     def without_objective(self, convex: bool = False) -> "Model":
@@ -265,14 +299,16 @@ class Model:
             return replace(group, objective=constant(np.zeros(len(group.agents))))
 
         model = copy(self)
-        model.groups, model.common = (list(map(stripped, g)) for g in (self.groups, self.common))
+        model.groups, model.coupling, model.common = (
+            list(map(stripped, groups)) for groups in (self.groups, self.coupling, self.common)
+        )
         return model
 
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the structure and all the data."""
         digest = hashlib.sha256(str(self.space.size).encode())
-        for group in (*self.groups, *self.common):
+        for group in self.every:
             digest.update(group.role.encode())
             arrays = [group.agents]
             if group.custom:  # its code cannot be hashed, so its answers are
@@ -302,10 +338,3 @@ def _identity(fn: Any) -> tuple[str, list[str]]:
     atom: Any = getattr(fn, "atom", None)
     data = atom.get_data() if hasattr(atom, "numeric") else None
     return fn.name, [str(getattr(item, "value", item)) for item in data or ()]
-
-
-def _to_agents(form: Form, count: int) -> Form:
-    """Give each agent of a vector expression the domain of its own entry, or else all of it."""
-    if count > 1 and [(term.width, term.arg.size) for term in form.terms] == [(1, count)]:
-        return form.terms[0].arg.apply(form.terms[0].fn)
-    return form if count == form.size == 1 else form.take(np.zeros(count, int))

@@ -114,7 +114,7 @@ class Merit:
         value = sum((barrier.value(t) for barrier, _, t in self.barriers), 0.0)
         blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
         sums = (grams.added(parts, len(self.y), team) for parts in (outer, added, inner, residual))
-        gradient = team.columns(agents.adjoint(gradient) + agents.slope)
+        gradient = team.forces(agents.adjoint(gradient) + agents.slope)
         return Derivatives(value, ROUNDING * blur, gradient, *sums)
 
     def turn(self, step: Array, fraction: float) -> Array:

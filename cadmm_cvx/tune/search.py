@@ -85,7 +85,7 @@ class Search:
     def _turn(self, step: Array, fraction: float) -> Array | None:
         """The second-order correction of the whole step, as far as this fraction shows it."""
         team = self.team
-        force = team.sum(team.columns(team.attempt(step, self.psi.turn, step, fraction)))
+        force = team.sum(team.forces(team.attempt(step, self.psi.turn, step, fraction)))
         turn = team.agreed(-self._solve(force) if self._solve else 0 * force)
         own, step = self.dot(np.square([turn, fraction * step]), self.metric)
         return turn / fraction**2 if own <= BENDING**2 * step else None

@@ -51,7 +51,7 @@ class Mehrotra:
         """This rank's share."""
         pairs = zip(self.pieces, multipliers, strict=True)
         parts = (own.kernel.transpose @ s for own, s in pairs)
-        return self.team.columns(sum(parts, self.metric.agents.slope))
+        return self.team.forces(sum(parts, self.metric.agents.slope))
 
     def _added(self, parts: list[Any]) -> Any:
         return grams.added(parts, self.metric.size, self.team)

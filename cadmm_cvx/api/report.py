@@ -1,0 +1,58 @@
+"""From the best start's finish to the user's result."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.orchestrator import Orchestrator
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.result import Result
+from cadmm_cvx.loop.market import LEADING
+from cadmm_cvx.result.tables import tables
+from cadmm_cvx.split.coupled import CoupledModel
+from cadmm_cvx.split.sight import NOBODY
+
+
+def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
+    """The constraints have their `dual_value` already."""
+    model, team = plan.model, plan.team
+    own = model.fingerprint
+    whole = hashlib.sha256("".join(team.gather(own)).encode()).hexdigest() if team.size > 1 else own
+    history, outer = tables(finish.rows, orchestrator.columns)
+    fields = {"x": model.space.unpack(finish.point), "names": model.space.names()}
+    if isinstance(model, CoupledModel):
+        fields |= _coupled(model, plan, finish)
+    return Result(
+        value=finish.value,
+        iterations=len(finish.rows),
+        status=finish.status,
+        message=finish.message,
+        history=history,
+        outer=outer,
+        options=plan.options.plain() | {"problem_hash": whole},
+        **fields,
+    )
+
+
+def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
+    """Without shared variables, x is the allocation."""
+    own, resources = model.columns.allocation, model.resources
+    point, names, owners = own.coordinates(finish.private), own.space.names(), own.entry_owners
+    earlier = sum(plan.team.gather(model.count)[: plan.team.rank]) * (not model.is_share)
+    held = owners != NOBODY
+    allocation = {
+        "agent": owners[held] + earlier,
+        "name": np.array(names, object)[held],
+        "value": own.space.entries(point)[held],
+    }
+    fields = {
+        "prices": [member.constraints[0].dual_value for member in resources.members],
+        "allocation": pd.DataFrame(allocation),
+    }
+    if finish.market is not None:
+        table = pd.DataFrame(finish.market, columns=[*LEADING, *resources.names])
+        fields["price_history"] = table.astype({"t": int})
+    return fields if model.space.size else fields | {"x": own.space.unpack(point), "names": names}

@@ -1,0 +1,49 @@
+"""Name the agents and the constraints that a proof of infeasibility rests on."""
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.routes import Route
+from cadmm_cvx.local.terms import Terms
+
+CULPRIT = 1e-2  # one with a smaller share of the largest normal is not named
+NAMED = 4  # the most agents, and the most coupling constraints
+
+Blame = list[tuple[float, str]]
+
+
+def _of_agents(route: Route, normals: list[Array]) -> Blame:
+    sizes = np.zeros(len(route.group.agents))
+    for block, n in zip(route.blocks, normals, strict=True):
+        sizes += np.bincount(block.owner, np.abs(n) * block.length, len(sizes))
+    return [(float(sizes[k]), route.group.label(k)) for k in np.argsort(-sizes)[: NAMED - 1]]
+
+
+def _of_resources(route: Route, normals: list[Array], agents: Terms) -> Blame:
+    if not all(isinstance(block, Kernel) for block in route.blocks):
+        return _of_agents(route, normals)
+    found = []
+    for kernel, n in zip(route.blocks, normals, strict=True):
+        sizes, term = np.bincount(kernel.piece, np.abs(n) * kernel.length), kernel.term
+        for k in np.argsort(-sizes)[:NAMED]:
+            name = agents.model.resources.described(int(term.places[k]))
+            found.append((float(sizes[k]), name or route.group.label(term.owner[k])))
+    return found
+
+
+def in_conflict(agents: Terms, normals: list[Array], team: Team) -> str:
+    """Coupling constraints come first. All ranks know them by one name."""
+    own, blamed = dict(zip(agents.blocks, normals, strict=True)), (Blame(), Blame())
+    for route in agents.routes:
+        parts = [own[block] for block in route.blocks]
+        if route.group.role == "coupling":
+            blamed[0].extend(_of_resources(route, parts, agents))
+        else:
+            blamed[1].extend((s, team.where(team.rank) + n) for s, n in _of_agents(route, parts))
+    names = []
+    for everyones in zip(*team.gather(blamed), strict=True):
+        found = sorted((each for own in everyones for each in own), reverse=True)[:NAMED]
+        names += sorted({name for size, name in found if size > 0 and size >= CULPRIT * found[0][0]})
+    return ", ".join(names)

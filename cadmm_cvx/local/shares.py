@@ -1,0 +1,108 @@
+"""The paper's methods on coupled agents: each copies the shared x, and its own variables alone."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cadmm_cvx.common import csr, matrices
+from cadmm_cvx.common.grams import Gram
+from cadmm_cvx.common.matrices import Array, Matrix, spans
+from cadmm_cvx.declare.losses import ZERO
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.copies import FAMILY, Copies
+from cadmm_cvx.local.curved_kernels import Tangent
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.routes import Route
+from cadmm_cvx.split import sight
+
+# An equality's total cannot move, so its row counts as so many times longer than a copy.
+FIRM = 1.0
+
+
+def _is_total(route: Route) -> bool:
+    """Whether the group's variable is the totals that its rows add up, and not a copy."""
+    return route.group.role == "coupling" and route.closed and not route.models
+
+
+class Shares(Copies):
+    """The vector is E·y: the agents' copies, and then the totals, each over its row's length.
+
+    `keys` has, for each route with copies, agent·size + column for each entry of them.
+    """
+
+    def _lay_out(self) -> int:
+        size, self.keys = self.size, dict[int, Array]()
+        for route in (route for route in self.routes if not _is_total(route)):
+            group, shared = route.group, self.model.space.size
+            seen = [sight.of_form(group.objective), sight.of_form(group.limits)]
+            for block in (block for block in route.blocks if not isinstance(block, Tangent)):
+                rows, columns = sight.of_matrix(block.B)
+                seen.append(sight.Pairs(block.owner[rows], columns))
+            if group.role != "coupling":
+                seen.append(sight.Pairs(*np.divmod(np.arange(len(group.agents) * shared), shared or 1)))
+            agents, columns = sight.joined(seen)
+            self.keys[id(route)] = np.unique(agents * size + columns[: len(agents)])
+        totals = [block for route in self.routes if _is_total(route) for block in route.blocks]
+        places = spans([*map(len, self.keys.values()), *(len(block.c) for block in totals)])
+        self.copies = dict(zip([*self.keys, *map(id, totals)], places, strict=True))
+        self._lengths = {block: _lengths(block) for block in totals}
+        columns = np.concatenate([np.zeros(0, int), *self.keys.values()]) % size
+        picks = csr.made(np.ones(len(columns)), columns, np.arange(len(columns) + 1), size)
+        self._parts = [picks, *(matrices.scale(b.B, 1 / own) for b, own in self._lengths.items())]
+        self._transposes = [part.T for part in self._parts]
+        self._spans = spans([part.shape[0] for part in self._parts])
+        return self._spans[-1].stop
+
+    def _lifted(self, B: Matrix, owner: Array, route: Route) -> Matrix:
+        keys, (rows, columns) = self.keys[id(route)], sight.of_matrix(B)
+        wanted = owner[rows] * self.size + columns
+        places = keys.searchsorted(wanted)
+        found = np.append(keys, -1)[places] == wanted  # all but a tangent's, which serves all agents
+        data = matrices.without_zeros(B.tocsr()).data if hasattr(B, "tocsr") else B[rows, columns]
+        tops = np.append(0, np.bincount(rows[found], None, B.shape[0]).cumsum())
+        places = places[found] + self.copies[id(route)].start
+        return csr.made(data[found], places, tops, len(self.weight))
+
+    def _lift(self, block: Block, route: Route) -> tuple[Matrix, Array]:
+        if not _is_total(route):
+            return super()._lift(block, route)
+        own, lengths = self.copies[id(block)], self._lengths[block]
+        picks = csr.selection(own.start, len(lengths), len(self.weight))
+        return matrices.scale(picks, lengths), lengths**2
+
+    def rows(self, y: Array) -> Array:
+        return np.concatenate([part @ y for part in self._parts])
+
+    def adjoint(self, r: Array) -> Array:
+        pairs = zip(self._transposes, self._spans, strict=True)
+        return sum((part @ r[rows] for part, rows in pairs), np.zeros(self.size))
+
+    def factors(self) -> dict[str, list[Gram]]:
+        return {FAMILY: [Gram(B, np.ones(B.shape[0])) for B in self._parts if B.shape[0]]}
+
+    def squared_length(self, x: Array) -> float:
+        return float(np.square(self._parts[0] @ x).sum())
+
+    def portable(self, lam: Array) -> dict[str, Array]:
+        return {FAMILY: lam}
+
+    def _agents(self, gap: Array) -> Iterator[tuple[Route, Array, Array, Array]]:
+        for route in (route for route in self.routes if route.group.role == "agents"):
+            yield route, *np.divmod(self.keys[id(route)], self.size), gap[self.copies[id(route)]]
+
+    def offsets(self, gap: Array, shared: int) -> Iterator[Array]:
+        for route, _, columns, own in self._agents(gap):
+            yield own[columns < shared].reshape(len(route.group.agents), shared)
+
+    def own_offsets(self, gap: Array) -> Array:
+        offsets = np.zeros(self.size)
+        for _, _, columns, own in self._agents(gap):
+            offsets[columns] = own
+        return offsets
+
+
+def _lengths(block: Block) -> Array:
+    """The rows of one piece share theirs, since its prox has one step."""
+    squares = np.bincount(block.piece, block.squares) / np.bincount(block.piece)
+    lengths = np.sqrt(np.where(squares > 0, squares, 1.0))[block.piece]
+    return lengths / FIRM if isinstance(block, Kernel) and block.loss is ZERO else lengths

@@ -1,0 +1,73 @@
+"""Record the prices and the imbalance of the coupling constraints, iteration by iteration."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.loop.part import Part
+from cadmm_cvx.loop.state import Report, State, Trial
+from cadmm_cvx.split.resources import NONE
+
+KEPT = 1_000_000  # numbers, or 8 MB. Beyond, every other row goes.
+LEADING = ("t", "imbalance")  # the columns before the prices
+
+
+class _Sums(NamedTuple):
+    prices: Array
+    excess: Array  # left side less right side
+
+
+@dataclass(eq=False)
+class Market(Part):
+    """It keeps every iteration that is a multiple of `stride`, and the last."""
+
+    stride: int = 1
+    rows: list[Array] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        agents, resources = self.metric.agents, self.metric.agents.model.resources
+        self._routes = [route for route in agents.routes if route.group.role == "coupling"]
+        self._multipliers = np.zeros(len(resources.resource))
+        self._places = resources.led()
+        self._equal = self.metric.team.sum(resources.equalities() * 1.0) > 0
+        self._count = len(resources.names)
+
+    def share(self, trial: Trial) -> _Sums:
+        agents, multipliers = self.metric.agents, self._multipliers
+        resources = agents.model.resources
+        excess, x = np.zeros(resources.count), trial.coordinated.proposal
+        for route in self._routes:
+            if route.closed:
+                for kernel in (block for block in route.blocks if isinstance(block, Kernel)):
+                    kernel.report(-agents.on(kernel, trial.lam), multipliers)
+            for term in route.group.limits.terms:
+                own, t = resources.at(term.places) != NONE, term.argument(x)
+                values = t if term.fn in (BELOW, ZERO) else term.fn.value(t, *term.params)
+                places = term.places[own]
+                excess[resources.resource[places]] = values[own] / np.abs(resources.factors[places])
+            if not route.closed:  # a solver's multipliers are read at the end alone
+                places = np.concatenate([term.places for term in route.group.limits.terms])
+                multipliers[places[places >= 0]] = np.nan
+        return _Sums(resources.prices(multipliers, self._places).real, excess)
+
+    def adjust(self, state: State, trial: Trial, report: Report, total: _Sums) -> None:
+        imbalance = np.where(self._equal, np.abs(total.excess), total.excess).max(initial=0.0)
+        if self.rows and self.rows[-1][0] % self.stride:
+            del self.rows[-1]
+        if len(self.rows) * self._count > KEPT:
+            self.stride *= 2
+            self.rows = [row for row in self.rows if not row[0] % self.stride]
+        self.rows.append(np.concatenate([[state.t, imbalance], total.prices[: self._count]]))
+
+    def table(self) -> Array:
+        return np.reshape(self.rows, (-1, len(LEADING) + self._count))
+
+    def saved(self) -> dict[str, Array]:
+        return {"stride": np.asarray(self.stride), "rows": self.table()}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        self.stride, self.rows = int(arrays["stride"]), list(arrays["rows"])

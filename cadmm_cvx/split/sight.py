@@ -1,0 +1,80 @@
+"""Which columns the entries of a form depend on, and whose those are."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common import csr, matrices
+from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.split.form import Form, Term
+
+NOBODY = -1  # the owner of a shared column, or of one that no agent holds
+
+
+class Pairs(NamedTuple):
+    """Entry `rows[k]` sees column `columns[k]`. A pair may be listed several times."""
+
+    rows: Array
+    columns: Array
+
+
+def of_matrix(B: Matrix) -> Pairs:
+    if not sp.issparse(B):
+        return Pairs(*np.nonzero(B))
+    B = matrices.without_zeros(B.tocsr())
+    return Pairs(np.arange(B.shape[0]).repeat(csr.counts(B)), B.indices.astype(int))
+
+
+def joined(parts: list[Pairs]) -> Pairs:
+    none = np.zeros(0, int)
+    return Pairs(*map(np.concatenate, zip((none, none), *parts, strict=True)))
+
+
+def of_form(form: Form) -> Pairs:
+    parts = [] if form.B is None else [of_matrix(form.B)]
+    for term in form.terms:
+        pieces, columns = of_pieces(term)
+        parts.append(Pairs(term.owner[pieces], columns))
+    return joined(parts)
+
+
+def of_pieces(term: Term) -> Pairs:
+    rows, columns = of_form(term.arg)
+    if term.width:
+        return Pairs(rows // term.width, columns)
+    atom, count = getattr(term.fn, "atom", None), len(term.owner)
+    if count > 1 and getattr(atom, "axis", None) is not None and atom.args[0].size == term.arg.size:
+        results = np.expand_dims(np.arange(atom.size).reshape(_reduced(atom)), atom.axis)
+        result = np.broadcast_to(results, atom.args[0].shape).ravel()[rows]
+        table = sp.csr_array((np.ones(len(rows)), (result, columns)), (atom.size, columns.max() + 1))
+        return of_matrix(table[term.params[0]])
+    columns = np.unique(columns)
+    return Pairs(np.arange(count).repeat(len(columns)), np.tile(columns, count))
+
+
+def _reduced(atom: object) -> tuple[int, ...]:
+    return tuple(np.delete(atom.args[0].shape, atom.axis))  # type: ignore[attr-defined]
+
+
+def owners_seen(pairs: Pairs, owners: Array, count: int) -> tuple[Array, Array]:
+    """For each of so many entries, the first and the last agent whose columns it sees, if any."""
+    own = owners[pairs.columns]
+    rows, own = pairs.rows[own != NOBODY], own[own != NOBODY]
+    last = np.full(count, NOBODY)
+    np.maximum.at(last, rows, own)
+    first = last.copy()
+    np.minimum.at(first, rows, own)
+    return first, last
+
+
+def moved(B: Matrix, places: Array, width: int) -> Matrix:
+    """With column j at places[j], among `width` columns; or left out, where that is negative."""
+    if not sp.issparse(B) and matrices.FULL * np.count_nonzero(B[:, places >= 0]) > len(B) * width:
+        result = np.zeros((len(B), width), B.dtype)
+        result[:, places[places >= 0]] = B[:, places >= 0]
+        return result
+    rows = B.tocsr() if sp.issparse(B) else matrices.compressed(B)
+    if (lost := places[rows.indices] < 0).any():
+        rows = csr.keeping(rows, ~lost)
+    return csr.made(rows.data, places[rows.indices], rows.indptr, width)

@@ -1,0 +1,144 @@
+"""Coupling constraints whose terms lie on several ranks.
+
+Σ_r g_r(x_r) ≤ b becomes g_r(x_r) = t_r on each rank that has terms, where the team keeps Σ t_r at 0.
+The first of those ranks leads: its row has the right side and the inequality, and so the price.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team, Uses
+from cadmm_cvx.declare.agents import Member
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.split.coupled import CoupledModel, minus_columns
+from cadmm_cvx.split.form import Form, Term, constant, total
+from cadmm_cvx.split.resources import NONE
+from cadmm_cvx.split.sight import NOBODY
+
+RELATIONS = {cp.constraints.Equality: "==", cp.constraints.Inequality: "<="}
+ALIKE = 1e-9  # right sides may differ by this share, as sums in another order do
+
+
+class _Stated(NamedTuple):
+    """A constraint on one rank. cvxpy turns ≥ round, so either of the `sides` may be the right."""
+
+    relation: str
+    shape: tuple[int, ...]
+    sides: list[Array | None]  # those that are constant
+
+
+def _stated(member: Member) -> _Stated:
+    constraint = member.constraints[0]
+    if type(constraint) not in RELATIONS or constraint.expr.is_complex():
+        raise ModelError(
+            f"{member.label}: {quote(constraint)} cannot be added over ranks. Write it with "
+            "==, <= or >= between real sides"
+        )
+    if not any(side.is_constant() for side in constraint.args):
+        raise ModelError(
+            f"{member.label}: under MPI the right side of {quote(constraint)} must be a constant. "
+            "Put all terms with variables on the left"
+        )
+    sides = [
+        np.broadcast_to(matrices.dense(side.value), constraint.shape).ravel().astype(float)
+        if side.is_constant()
+        else None
+        for side in constraint.args
+    ]
+    return _Stated(RELATIONS[type(constraint)], constraint.shape, sides)
+
+
+def _right_side(label: str, stated: tuple[_Stated, ...]) -> Array:
+    """What it adds to the rows, once all ranks are found to agree on it."""
+    first = stated[0]
+    side = next((int(each.sides[0] is None) for each in stated if _has_terms(each)), 1)
+    for rank, other in enumerate(stated):
+        a, b, what = first.sides[side], other.sides[side], ""
+        if first.shape != other.shape:
+            what = f"the shape of {label}: {first.shape} and {other.shape}"
+        elif first.relation != other.relation or a is None or b is None:
+            what = f"whether {label} has ==, <= or >="
+        elif not (alike := np.isclose(a, b, rtol=ALIKE, atol=0)).all():
+            k = int(alike.argmin())
+            entry = f"{label}, at entry {k}" if len(a) > 1 else label
+            what = f"the right side of {entry}: {a[k]:.12g} and {b[k]:.12g}"
+        if what:
+            raise ModelError(f"rank 0 and rank {rank} disagree on {what}")
+    return (1 - 2 * side) * np.array([each.sides[side] for each in stated])
+
+
+def _has_terms(stated: _Stated) -> bool:
+    return any(side is None for side in stated.sides)
+
+
+def _repeated(model: CoupledModel, team: Team) -> Array:
+    """What this rank's rows hold of right sides that count on rank 0 alone."""
+    members = model.resources.members
+    everyones = team.gather(team.together(lambda: list(map(_stated, members))))
+    for rank, other in enumerate(everyones):
+        if len(other) != len(everyones[0]):
+            counts = f"{len(everyones[0])} and {len(other)}"
+            raise ModelError(f"rank 0 and rank {rank} disagree on the length of coupling: {counts}")
+    labels = team.gather([member.label for member in members])[0]
+    sides = map(_right_side, labels, zip(*everyones, strict=True))
+    return np.concatenate([np.zeros(0), *(each[team.rank] for each in sides)]) * bool(team.rank)
+
+
+def _has_variables(rows: Form) -> Array:
+    some = np.zeros(rows.size, bool) if rows.B is None else matrices.row_counts(rows.B) > 0
+    return some | _is_nonlinear(rows)
+
+
+def _is_nonlinear(rows: Form) -> Array:
+    return np.isin(np.arange(rows.size), [*(k for term in rows.terms for k in term.owner)])
+
+
+def across(model: CoupledModel, team: Team) -> CoupledModel:
+    """The model with a column for this rank's use of each resource that several ranks touch."""
+    model, resources = model.copy(), model.resources
+    repeated = np.zeros(resources.count) if model.is_share else _repeated(model, team)
+    touched, constants = np.zeros(resources.count, bool), np.zeros(resources.count)
+    for term in (term for group in model.coupling for term in group.limits.terms):
+        if term.fn in (BELOW, ZERO):
+            own = np.flatnonzero(resources.at(term.places) != NONE)
+            places = term.places[own]
+            touched[resources.resource[places]] = _has_variables(term.arg)[own]
+            constants[resources.resource[places]] = term.arg.c[own] / resources.factors[places].real
+    everyones = np.array(team.gather(touched))
+    others = team.sum(np.where(touched, 0.0, np.nan_to_num(constants - repeated)))
+    leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
+    count, shared = max(np.count_nonzero(several), 1), model.space.size  # no rank is without columns
+    places = np.arange(model.columns.size)
+    places[shared:] += count
+    model.relaid(model.columns.allocation.with_uses(np.full(count, NOBODY), first=True), places)
+    shifts = leads * others - np.where(touched, repeated, constants)
+    columns = np.where(several, shared + several.cumsum() - 1, -1)
+
+    def spanning(term: Term, size: int) -> list[Form]:
+        resource = resources.at(term.places)
+        if term.fn not in (BELOW, ZERO):
+            return [term.alone(size)]
+        none, factors = resource == NONE, resources.factors[term.places].real
+        rows = term.arg + np.where(none, 0.0, factors * shifts[resource])
+        rows = minus_columns(rows, np.where(none, -1, columns[resource]), model.columns.size, factors)
+        term, kept = term.but(arg=rows), none | (touched | leads)[resource]
+        exact = ~(none | leads[resource] | _is_nonlinear(rows))
+        kinds = (term, kept & ~exact), (term.but(fn=ZERO), kept & exact)
+        return [each.pieces(np.flatnonzero(own)).alone(size) for each, own in kinds]
+
+    def limits(form: Form) -> Form:
+        parts: list[Any] = [part for term in form.terms for part in spanning(term, form.size)]
+        return total([constant(form.c), *parts])
+
+    model.coupling = [replace(group, limits=limits(group.limits)) for group in model.coupling]
+    model.coupling = [group for group in model.coupling if group.limits.terms]
+    masks = (np.append(mask[several], False)[:count] for mask in (touched, leads))
+    model.resources, model.uses = replace(resources, leads=leads), Uses(*masks)
+    return model
