@@ -9,6 +9,7 @@ from cadmm_cvx.local.dividing import divided
 from cadmm_cvx.local.joint import flattened
 from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised, smooth_rows
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.lifting import is_linearised_at_kinks
 from cadmm_cvx.split.literal import is_polynomial
 from cadmm_cvx.split.model import Group, Model
@@ -108,16 +109,21 @@ def _title(groups: list[Group]) -> str:
     labels = [g.label(k) for g in groups[:3] for k in range(min(3, len(g.agents)))][:3]
     if count == 1:
         return labels[0]
-    return f"{count} agents: {', '.join(labels)}{', ...' if count > 3 else ''}"
+    noun = "coupling constraints" if groups[0].role == "coupling" else "agents"
+    return f"{count} {noun}: {', '.join(labels)}{', ...' if count > 3 else ''}"
 
 
 def explain(model: Model) -> str:
     kinds: dict[tuple[str, ...], list[Group]] = {}
-    basic = any(map(is_linearised, model.groups + model.common))
+    basic = any(map(is_linearised, model.every))
     for group in model.groups:
         kinds.setdefault(_lines(group, basic), []).append(group)
-    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g, basic), [g]) for g in model.common]
+    others = model.coupling[:MAX_KINDS] + model.common
+    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g, basic), [g]) for g in others]
     text = [f"Agents: {model.count}. Shared real unknowns: {model.space.size}."]
+    if isinstance(model, CoupledModel):
+        own = model.columns.allocation.space.size
+        text[0] += f" The agents' own: {own}. Prices: {len(model.resources.names)}."
     for lines, groups in shown:
         text += [
             "",
@@ -138,11 +144,14 @@ def summary(declaration: Declaration, rank: int, size: int) -> str:
     members, variables = declaration.agents, declaration.space.variables
     shapes = [f"{v.name()} of shape {v.shape}" if v.shape else v.name() for v in variables]
     shared = ", ".join(shapes[:MAX_KINDS]) + ", ..." * (len(shapes) > MAX_KINDS)
-    facts = [counted(sum(member.count for member in members), "agent"), f"shared {shared}"]
-    limits = [m for m in (*members, declaration.constraints) if m]
+    facts = [counted(sum(member.count for member in members), "agent")]
+    facts += [f"shared {shared}"] * bool(variables)
+    own = {v.id: v.size for member in members for v in declaration.variables_of(member)}
+    limits = sum(len(member.constraints) for member in declaration.members)
     counts = {
-        "private unknown": sum(v.size for member in members for v in member.private),
-        "constraint": sum(len(member.constraints) for member in limits),
+        "private unknown": sum(own.values()),
+        "constraint": limits - len(declaration.coupling),
+        "coupling constraint": len(declaration.coupling),
         "parameter": len(declaration.parameters),
     }
     facts += ["a regularizer"] * (declaration.regularizer is not None)

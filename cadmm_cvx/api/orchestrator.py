@@ -9,6 +9,7 @@ from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.restarts import Restarts
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Errors, Symmetry
 from cadmm_cvx.api.violation import most_violated
@@ -49,6 +50,7 @@ class Orchestrator:
         self.rescues, self.dead_end = 0, False  # new tries after one; and whether this was one
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
+        self.restarts = Restarts(plan)
         self.saved_at: int | None = None  # the iteration of this start that was saved last
 
     def run(self) -> Finish:
@@ -62,6 +64,7 @@ class Orchestrator:
                 finish = self._finish(run)
                 self.best = finish if finish.beats(self.best) else self.best
                 assert self.best is not None
+                self.restarts.note(self.number, finish)
                 if finish.status in FINAL:
                     return replace(self.best, status=finish.status, message=finish.message)
                 if finish.status is Status.converged and not self.nudged and self._doubts(run):
@@ -70,7 +73,7 @@ class Orchestrator:
                     run = self._rescued(run)
                 elif self.number + 1 < options.starts:
                     self.number, self.nudged = self.number + 1, False
-                    run = start.cold(self.plan, self.number)
+                    run = self.restarts.begin(self.number, self.best)
                 else:
                     return self.best
                 self._saved(run)
@@ -213,7 +216,8 @@ class Orchestrator:
         if self.checkpoint:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
-            self.checkpoint.save(head, arrays | {"origin": self.origin})
+            told, kept = self.restarts.saved()
+            self.checkpoint.save(head | told, arrays | kept | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
         former = self.plan.model.version_1_fingerprint
@@ -225,5 +229,6 @@ class Orchestrator:
         self.origin = plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
         if len(origin := arrays.get("origin", np.zeros(0))) == len(self.origin):
             self.origin = origin
+        self.restarts.restore(saved)
         run, self.best = saving.unpacked(plan, saved)
         return run

@@ -169,7 +169,8 @@ class Plan:
     def method(self, state: State) -> Method:
         recipe, given = self.recipe, self.options.gamma
         curved, kinds = self.metric.traits.curved, recipe.parts
-        if curved and not kinds and self.options.rho is None:  # no one ρ suits a γ that is found
+        # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
+        if (curved or (self.coupled and not self.least_rho)) and not kinds and self.options.rho is None:
             kinds = (Balancing,)
         if not recipe.proximal:
             gamma = Gamma(MARGIN * self.alpha * curved)

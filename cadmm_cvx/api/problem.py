@@ -45,15 +45,18 @@ def _before_the_loop() -> Iterator[None]:
 
 
 class Problem:
-    """Minimise Σ f_i(x) + regularizer(x) over the shared x, where agent i alone knows f_i.
+    """Minimise Σ f_i(x, x_i) + regularizer(x), where agent i alone knows f_i and its own x_i.
 
     Args:
-        shared: The consensus `cp.Variable`, or a list of them. Any other variable is private to
-            the agent that uses it.
+        shared: The consensus `cp.Variable`, a list of them, or None. Any other variable is private
+            to the agent that uses it; with `coupling`, or without `shared`, entry by entry.
         agents: A vector expression with an entry per agent, or a sequence of scalar expressions,
             `cp.Problem`s, `Agent`s and `ProxTerm`s.
         regularizer: A scalar expression in `shared`, or a `ProxTerm`, counted once.
-        constraints: Constraints on `shared` that everyone knows.
+        constraints: Constraints on `shared` that everyone knows. With `coupling`, also ones of
+            which each entry is on one agent's own variables.
+        coupling: Constraints that tie several agents' private variables together. Their
+            multipliers are the result's `prices`.
         symmetry: "sign", "phase", or a function (truth, y) that returns the copy of the truth
             nearest to y. ε₁ and ε₂ measure to that copy.
 
@@ -74,6 +77,7 @@ class Problem:
         check_symmetry(symmetry)
         self._symmetry = symmetry
         self._declaration = declared(shared, agents, regularizer, constraints, coupling)
+        self._coupled = isinstance(self._declaration, CoupledDeclaration)
         if symmetry is not None and shared is None:
             raise ModelError("symmetry is that of the shared variables, and shared is None")
         if not self._declaration.agents and not launcher.is_rank():  # a rank may have none
@@ -133,8 +137,13 @@ class Problem:
         return np.concatenate([np.zeros(0), *(group.alpha for group in groups)])[order]
 
     def value(self, x: Any) -> float:
-        """The objective at x, with private variables at their best; inf if x is infeasible."""
+        """The objective at x, with any other variables at their best; inf if x is infeasible.
+
+        x is like a result's: the shared variables, or without any, the agents' own.
+        """
         router = self._router()
+        if isinstance(router.model, CoupledModel):
+            router = Router(router.model.as_one_agent())
         point = router.model.space.pack(x, "x")
 
         def minimise(group: Group) -> Array | None:
@@ -176,17 +185,18 @@ class Problem:
                 and "admm" its baseline.
             solver: "auto" takes closed forms where there are any. With "scs", "ecos" or
                 "clarabel", every agent's subproblem is its cvxpy problem, on that solver.
-            x0: The start. The default is a random point, drawn from `seed` (0).
+            x0: The start, like a result's x; with coupling, it may be a dict by variable. The
+                default is a random point, drawn from `seed` (0).
             warm_start: Whether to start from the variables' `.value`, and from the multipliers
                 and ρ of this problem's last solve.
-            starts: How many starts to try, keeping the best (1).
+            starts: How many starts to try, keeping the best (1). Later ones mostly lie near that.
             gamma: The paper's γ, above every α (1.5·max α). "admm" has none, and ignores it.
             rho: The paper's ρ. "auto" only starts from it.
             tol: The tolerance of the stationarity test (1e-7); 0 switches the test off.
             eps: Switches on the paper's stop, ‖z⁺ − z‖ < eps.
             max_iter: The limit on inner iterations, for each start (50,000).
             time_limit: The limit on seconds, for this call.
-            truth: y*, for the columns eps1 and eps2.
+            truth: y*, given like x0, for the columns eps1 and eps2.
             callback: Called with each row of `history`, as a dict.
             progress: Whether to show a progress bar.
             checkpoint: A file to save to and to resume from.

@@ -33,6 +33,7 @@ def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
         history=history,
         outer=outer,
         options=plan.options.plain() | {"problem_hash": whole},
+        starts=orchestrator.restarts.table(),
         **fields,
     )
 

@@ -25,18 +25,18 @@ class Result(Outcome):
     """What `Problem.solve` returns."""
 
     def to_csv(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write solution.csv, history.csv, outer.csv and run.json into `folder`."""
+        """Write solution.csv, the tables and run.json into `folder`."""
         return write_result(self, folder, overwrite=overwrite)
 
     def plot(self) -> "Figure":
-        """The convergence figure."""
+        """The convergence figure, with the prices and the imbalance if there is coupling."""
         from cadmm_cvx.plots.convergence import convergence  # matplotlib is slow to import
 
         return convergence(self)
 
     def _summary(self) -> dict[str, str]:
         parts = self.x if isinstance(self.x, list) else [self.x]
-        entries = np.concatenate([np.ravel(part) for part in parts])
+        entries = np.concatenate([np.zeros(0), *map(np.ravel, parts)])
         return {
             "status": str(self.status),
             "value": f"{self.value:.10g}",

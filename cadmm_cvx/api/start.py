@@ -158,13 +158,18 @@ def may_be_saddle(plan: Plan, start: Array, answer: Array) -> bool:
     return bool(free or not moved)
 
 
-def nudged(plan: Plan, point: Point, number: int) -> Run:
-    """From a small random move away."""
+def nudged(plan: Plan, point: Point, number: int, size: float = NUDGE) -> Run:
+    """From a random move away, of so many units."""
     agents, (y, private) = plan.agents, drawn(plan, number + 1)
     centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
-    private = point.private + NUDGE * (private - np.concatenate([y[:0], *centres]))
+    private = point.private + size * (private - np.concatenate([y[:0], *centres]))
     y = y - agents.frame.centre if plan.coupled or not plan.recipe.copies else y
-    return _begun(plan, point.shared + NUDGE * y, private, pull_in=False)
+    return _begun(plan, point.shared + size * y, private, pull_in=False)
+
+
+def at(plan: Plan, y: Array) -> Run:
+    """For coupled agents, all of whose variables are in y."""
+    return _begun(plan, y, y[:0], pull_in=False)
 
 
 def _place(plan: Plan, z: Array, private: Array) -> None:

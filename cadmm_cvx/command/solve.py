@@ -1,6 +1,7 @@
 """`cadmm solve`: one problem, one result folder."""
 
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,8 @@ def solve(
     """
     from threadpoolctl import threadpool_limits
 
-    from cadmm_cvx.result.folder import FILES, PICTURES, write_result
+    from cadmm_cvx.command.collecting import collected
+    from cadmm_cvx.result.folder import FILES, PICTURES, optional_tables, write_result
     from cadmm_cvx.result.writing import claim_folder
 
     options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
@@ -49,7 +51,9 @@ def solve(
         if checkpoint is not None and not force and _continues(out, checkpoint, origin):
             team.note(f"going on with the run in {out}, whose results will be replaced")
             force = True
-        claim_folder(out, FILES + PICTURES if draws else FILES, overwrite=force, remedy=flags.FORCE)
+        tables = optional_tables(options.get("starts", 1) > 1, instance.problem._coupled)
+        files = [*FILES, *(f"{name}.csv" for name in tables), *PICTURES * draws]
+        claim_folder(out, files, overwrite=force, remedy=flags.FORCE)
     team.meet()
 
     # Ranks that each take every core for BLAS slow each other down.
@@ -63,6 +67,8 @@ def solve(
             progress=progress,
             **options,
         )
+    if instance.problem._coupled and team.size > 1:
+        result = collected(result, team, instance.problem)
     if comm is not None:
         comm.Free()  # so that a sum in `draw` fails, and does not wait for the other ranks
 
@@ -100,7 +106,7 @@ def _continues(out: Path, checkpoint: Path, origin: dict[str, Any]) -> bool:
 
 
 def _summary(result: "cadmm.Result") -> str:
-    import numpy as np
+    from cadmm_cvx.loop.market import LEADING
 
     facts = {"status": str(result.status), "objective": f"{result.value:.10g}"}
     facts["iterations"] = f"{result.iterations:,}"
@@ -112,13 +118,27 @@ def _summary(result: "cadmm.Result") -> str:
         )
         if "eps1" in last:
             facts["from truth"] = f"eps1 {last['eps1']:.3g}, eps2 {last['eps2']:.3g}"
+    if len(result.starts) > 1:
+        found = result.starts.value[result.starts.status == "converged"]
+        facts["starts"] = f"{len(result.starts):,}, of which {len(found):,} converged"
+        facts["starts"] += f", at a median of {found.median():.10g}" * bool(len(found))
     lines = [f"{key:<12}{text}" for key, text in facts.items()] + ["", result.message, ""]
 
-    parts = result.x if isinstance(result.x, list) else [result.x]
-    values = [value for part in parts for value in np.ravel(part)[:SHOWN_ENTRIES]]
-    names = [name if name.isprintable() else repr(name) for name in result.names[:SHOWN_ENTRIES]]
-    width = max(map(len, names))
-    lines += [f"{name:<{width}}  {value: .8g}" for name, value in zip(names, values, strict=False)]
-    if len(result.names) > SHOWN_ENTRIES:
-        lines.append(f"and {len(result.names) - SHOWN_ENTRIES:,} more")
+    lines += _listed(result.names, result.x)
+    if result.prices and result.prices[0] is not None:
+        lines += ["", "Prices", *_listed(result.price_history.columns[len(LEADING) :], result.prices)]
     return "\n".join(lines)
+
+
+def _listed(names: Sequence[str], x: Any) -> list[str]:
+    """The first entries of an array, or of nested lists of them."""
+    import numpy as np
+
+    def entries(x: Any) -> Iterator[Any]:
+        for part in x if isinstance(x, list) else [x]:
+            yield from entries(part) if isinstance(part, list) else np.ravel(part)
+
+    shown = [name if name.isprintable() else repr(name) for name in names[:SHOWN_ENTRIES]]
+    width = max(map(len, shown), default=0)
+    lines = [f"{name:<{width}}  {value: .8g}" for name, value in zip(shown, entries(x), strict=False)]
+    return lines + [f"and {len(names) - SHOWN_ENTRIES:,} more"] * (len(names) > SHOWN_ENTRIES)

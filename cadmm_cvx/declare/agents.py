@@ -119,8 +119,8 @@ def used_twice(name: str, other: str | None) -> ModelError:
 class Declaration:
     """Everything that the user declared, with each agent's private variables found."""
 
-    def __init__(self, shared: Any, agents: Any, regularizer: Any, constraints: Any) -> None:
-        self.space = self._shared(shared)
+    def __init__(self, shared: Any, agents: Any, regularizer: Any, constraints: Any, coupling: Iterable[Member] = ()) -> None:
+        self.space, self.coupling = self._shared(shared), list(coupling)
         self.agents = _agents(agents)
         self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)
         with blame("constraints"):
@@ -136,7 +136,7 @@ class Declaration:
     @property
     def members(self) -> list[Member]:
         """Those that cvxpy can see."""
-        every = filter(None, (*self.agents, self.regularizer, self.constraints))
+        every = filter(None, (*self.agents, self.regularizer, self.constraints, *self.coupling))
         return [member for member in every if not isinstance(member.objective, ProxTerm)]
 
     @cached_property

@@ -1,6 +1,7 @@
 """A declaration whose agents have variables of their own, tied by coupling constraints."""
 
 from collections import Counter
+from itertools import starmap
 from typing import Any
 
 import cvxpy as cp
@@ -49,13 +50,12 @@ class CoupledDeclaration(Declaration):
     def __init__(
         self, shared: Any, agents: Any, regularizer: Any, constraints: Any, coupling: list[Any]
     ) -> None:
-        self.coupling = [_coupling(*each) for each in enumerate(coupling)]
         self.dealt: list[Member] = []
-        super().__init__(shared, agents, regularizer, constraints)
+        super().__init__(shared, agents, regularizer, constraints, starmap(_coupling, enumerate(coupling)))
 
     @property
     def members(self) -> list[Member]:
-        return super().members + self.dealt + self.coupling
+        return super().members + self.dealt
 
     def _shared(self, shared: Any) -> Space:
         return Space([]) if shared is None else super()._shared(shared)
@@ -75,6 +75,9 @@ class CoupledDeclaration(Declaration):
         for member in filter(None, (*self.agents, self.regularizer)):
             if isinstance(member.objective, ProxTerm) and not self.space.size:
                 raise ModelError(f"{member.label}: a ProxTerm is a function of shared, which is None")
+        labels = Counter(member.label for member in self.coupling)
+        for label in (label for label, count in labels.items() if count > 1):
+            raise ModelError(f"coupling has two constraints with the label {label!r}")
         for variable in self.variables_of(self.regularizer) if self.regularizer else ():
             raise ModelError(
                 f"regularizer: {variable.name()} is not a shared variable. For a cost on a total, "

@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cadmm_cvx.loop.market import LEADING
 from cadmm_cvx.plots.style import DASHES, literal, panels
 from cadmm_cvx.result.outcome import Outcome
 
+PRICES = 40  # more curves cannot be told apart
 PANELS = {
     "Objective": {"objective": "proposal $y$", "merit": "accepted $z$"},
     "Residual": {"primal_residual": "primal", "dual_residual": "dual"},
@@ -17,20 +19,47 @@ PANELS = {
 
 
 def convergence(outcome: Outcome) -> Figure:
-    """Plot the objective, the residuals and, if the run knew the truth, ε₁ and ε₂."""
-    history = outcome.history
+    """Plot the objective, the residuals and, if the run knew the truth, ε₁ and ε₂.
+
+    Coupled agents get a second row, with the prices and the imbalance.
+    """
+    history, market = outcome.history, outcome.price_history
     titles = list(PANELS)[: 3 if "eps1" in history else 2]
-    figure, grid = panels(1, len(titles))
-    for axes, title in zip(grid.flat, titles, strict=True):
-        _draw(axes, history, PANELS[title])
-        axes.set(xlabel="Iteration $t$", ylabel=title)
+    figure, grid = panels(2 if len(market) else 1, len(titles))
+    for axes, title in zip(grid[0], titles, strict=True):
+        _draw(axes, history, PANELS[title], title)
+    if len(market):
+        _prices(grid[1, 0], market)
+        _draw(grid[1, 1], market, {"imbalance": "largest in a coupling constraint"}, "Imbalance")
+        for axes in grid[1, 2:]:
+            axes.remove()
     count = f"{outcome.iterations:,} iteration{'' if outcome.iterations == 1 else 's'}"
     heading = f"{outcome.options.get('method', 'auto')}: {outcome.status} after {count}"
     figure.suptitle(literal(heading), fontsize=11)
     return figure
 
 
-def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str]) -> None:
+def _prices(axes: Axes, market: pd.DataFrame) -> None:
+    """Those that end largest. Early guesses can be wild, so the later ones set the scale."""
+    prices = market.iloc[:, len(LEADING) :]
+    order = np.argsort(-np.nan_to_num(np.abs(prices.to_numpy()[-1])), kind="stable")
+    shown = prices.iloc[:, np.sort(order[:PRICES])]
+    if shown.shape[1] <= len(DASHES):
+        _draw(axes, market, {name: literal(name) for name in shown}, "Price")
+    else:
+        axes.plot(market["t"], shown, linewidth=0.8)
+        axes.set(xlabel="Iteration $t$", ylabel="Price")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.set_title(f"{shown.shape[1]} of {prices.shape[1]:,} prices", fontsize=9)
+    late = np.append(shown.to_numpy()[len(shown) // 2 :], 0.0)
+    low, high = (f(late[np.isfinite(late)]) for f in (np.min, np.max))
+    axes.set_yscale("linear")
+    if high > low:
+        axes.set_ylim(np.clip(axes.dataLim.intervaly, 2 * low - high, 2 * high - low) + np.array([-0.05, 0.05]) * (high - low))
+
+
+def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str) -> None:
+    axes.set(xlabel="Iteration $t$", ylabel=title)
     values = history.reindex(columns=list(curves)).to_numpy(float)
     values = np.where(np.abs(values) < 1e150, values, np.nan)  # axes overflow on larger ones
     seen = values[np.isfinite(values)]

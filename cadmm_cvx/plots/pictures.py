@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.plots.allocations import choices, network, paths, schedule
+from cadmm_cvx.plots.parts import legend_above, row_of, short
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["classes", "curve", "discs", "fit", "images", "position", "signals"]
+__all__ += ["choices", "network", "paths", "schedule"]
 
-POINTS, BARS, CIRCLES, LETTERS = 2000, 12, 60, 24  # more of each cannot be read
+POINTS, BARS, CIRCLES = 2000, 12, 60  # more of each cannot be read
 
 
 def signals(**pairs: tuple[Array, Array]) -> "Figure":
@@ -24,26 +27,26 @@ def signals(**pairs: tuple[Array, Array]) -> "Figure":
             parts |= {f"Re {name}": np.real(pair), f"Im {name}": np.imag(pair)}
         else:
             parts[name] = pair
-    figure, panels = _panels(len(parts))
+    figure, panels = row_of(len(parts))
     for axes, (name, (true, recovered)) in zip(panels, parts.items(), strict=True):
         size = np.clip(300 / np.size(true), 4.5, 8)
         axes.plot(np.ravel(true), "o", color="0.6", fillstyle="none", markersize=size, label="true")
         axes.plot(np.ravel(recovered), ".", markersize=size, label="recovered")
-        axes.set(xlabel="Entry", ylabel=_label(name))
+        axes.set(xlabel="Entry", ylabel=short(name))
         axes.locator_params("x", integer=True, min_n_ticks=1)
-        _legend(axes)
+        legend_above(axes)
     return figure
 
 
 def images(**matrices: Array) -> "Figure":
     """A panel for each name=matrix, all on the colour scale of the first."""
-    figure, panels = _panels(len(matrices))
+    figure, panels = row_of(len(matrices))
     first = next(iter(matrices.values()))
     top = np.abs(first).max()
     colours, bottom = ("gray", 0.0) if first.min() >= 0 else ("RdBu_r", -top)
     for axes, (name, matrix) in zip(panels, matrices.items(), strict=True):
         image = axes.imshow(matrix, colours, vmin=bottom, vmax=top, interpolation="nearest")
-        axes.set_title(_label(name), fontsize=10)
+        axes.set_title(short(name), fontsize=10)
         axes.set_axis_off()
     figure.colorbar(image, ax=panels, shrink=0.8).ax.tick_params(labelsize=9)
     figure.set_figwidth(figure.get_figheight() * (0.9 * len(panels) + 0.2))
@@ -52,19 +55,19 @@ def images(**matrices: Array) -> "Figure":
 
 def fit(design: Any, beta: Array) -> "Figure":
     """A `Part.design`'s target against its fitted value, or against the only feature."""
-    shown, target = _sample(len(design.y), POINTS), _label(design.target)
+    shown, target = _sample(len(design.y), POINTS), short(design.target)
     A, free = design.A[shown], np.flatnonzero(design.std) + 1
     fitted = across = A @ beta
-    figure, (axes, *others) = _panels(2 if len(free) > 1 else 1)
+    figure, (axes, *others) = row_of(2 if len(free) > 1 else 1)
     axes.set(xlabel=f"fitted {target}", ylabel=target)
     if len(free) == 1:
         across = A[:, free] @ np.ones(1)
-        axes.set_xlabel(_label(design.names[free[0]]))
+        axes.set_xlabel(short(design.names[free[0]]))
     order = np.argsort(across)
     axes.plot(across, design.y[shown], ".", alpha=0.6, label=_rows(len(shown), design))
     axes.plot(across[order], fitted[order], label="fit")
     axes.locator_params("x", nbins=5)
-    _legend(axes)
+    legend_above(axes)
     if others:
         _coefficients(others[0], design, beta)
     return figure
@@ -72,14 +75,14 @@ def fit(design: Any, beta: Array) -> "Figure":
 
 def classes(design: Any, beta: Array) -> "Figure":
     """The scores A·beta of a `Part.design`'s rows, for the target 1 and for the rest."""
-    figure, (axes, other) = _panels(2)
+    figure, (axes, other) = row_of(2)
     scores, ones = design.A @ beta, design.y == 1
     edges = np.histogram_bin_edges(np.append(scores[np.isfinite(scores)], 0.0), 30)
     for rows, label in ((ones, "class 1"), (~ones, "the other class")):
         axes.stairs(np.histogram(scores[rows], edges)[0], edges, fill=True, alpha=0.6, label=label)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set(xlabel=f"Log-odds of {_label(design.target)} = 1", ylabel=_rows(len(scores), design))
-    _legend(axes)
+    axes.set(xlabel=f"Log-odds of {short(design.target)} = 1", ylabel=_rows(len(scores), design))
+    legend_above(axes)
     _coefficients(other, design, beta)
     return figure
 
@@ -88,34 +91,34 @@ def position(
     x: Array, points: Array, ranges: Array, names: Sequence[str], truth: Array | None = None
 ) -> "Figure":
     """Each range against the distance from x, and a map of the first two coordinates."""
-    figure, (*maps, axes) = _panels(min(len(x), 2))
+    figure, (*maps, axes) = row_of(min(len(x), 2))
     shown = _sample(len(points), POINTS)
     distances = np.linalg.norm(points[shown] - x, axis=1)
     axes.plot(distances, ranges[shown], ".", label="sensors")
     axes.plot(np.sort(distances), np.sort(distances), linewidth=1, label="fit")
     axes.set(xlabel="Distance from the estimate", ylabel="Measured range")
-    _legend(axes)
+    legend_above(axes)
     for axes in maps:
         axes.plot(*points[shown, :2].T, "^", markersize=4, label="sensors")
         if truth is not None:
             axes.plot(*truth[:2], "o", color="black", fillstyle="none", markersize=9, label="true")
         axes.plot(*x[:2], "x", markeredgewidth=2, label="estimate")
-        axes.set(xlabel=_label(names[0]), ylabel=_label(names[1]))
+        axes.set(xlabel=short(names[0]), ylabel=short(names[1]))
         axes.set_aspect("equal", "datalim")
         if len(x) == 2:
             _circles(axes, points, ranges)
-        _legend(axes)
+        legend_above(axes)
     return figure
 
 
 def curve(t: Array, y: Array, model: Callable[[Array], Array], names: Sequence[Any]) -> "Figure":
     """The points (t, y), and the model over their range. `names` are those of t and y."""
-    figure, (axes,) = _panels(1)
+    figure, (axes,) = row_of(1)
     shown, grid = _sample(len(t), POINTS), np.linspace(t.min(), t.max(), 400)
     axes.plot(t[shown], y[shown], ".", alpha=0.6, label="measured")
     axes.plot(grid, model(grid), label="fit")
-    axes.set(xlabel=_label(names[0]), ylabel=_label(names[1]))
-    _legend(axes)
+    axes.set(xlabel=short(names[0]), ylabel=short(names[1]))
+    legend_above(axes)
     return figure
 
 
@@ -129,7 +132,7 @@ def discs(
     """Discs in the plane, with a path among them, or in the square box=(low, high)."""
     from matplotlib.patches import Circle
 
-    figure, (axes,) = _panels(1)
+    figure, (axes,) = row_of(1)
     for centre, radius in zip(centres, np.broadcast_to(radii, len(centres)), strict=True):
         axes.add_patch(Circle(centre, radius, facecolor="0.85", edgecolor="0.4", linewidth=0.8))
     axes.grid(False)
@@ -138,7 +141,7 @@ def discs(
     if path is not None:
         axes.plot(*path.T, ".-", markersize=4, linewidth=1, label="path")
         axes.plot(*path[[0, -1]].T, "o", label="ends")
-        _legend(axes)
+        legend_above(axes)
     if box is not None:
         axes.set(xlim=box, ylim=box)
         axes.spines[:].set_visible(True)
@@ -160,33 +163,13 @@ def _coefficients(axes: "Axes", design: Any, beta: Array) -> None:
     shown = np.argsort(-np.abs(effects), kind="stable")
     shown = shown if len(shown) <= BARS else shown[: min(count, BARS)]
     axes.barh(np.arange(len(shown)), effects[shown])
-    axes.set_yticks(np.arange(len(shown)), [_label(design.names[k + 1]) for k in shown], size=8)
+    axes.set_yticks(np.arange(len(shown)), [short(design.names[k + 1]) for k in shown], size=8)
     axes.invert_yaxis()
     axes.axvline(0, color="black", linewidth=0.8)
     axes.grid(False, axis="y")
     axes.set_xlabel("Coefficient × std. dev.")
     more = f"; the top {BARS}" if count > BARS else ""
     axes.set_title(f"{count:,} of {len(effects):,} are not 0{more}", fontsize=9, loc="right")
-
-
-def _panels(count: int) -> tuple["Figure", list["Axes"]]:
-    from cadmm_cvx.plots.style import panels
-
-    figure, grid = panels(1, count)
-    return figure, list(grid.flat)
-
-
-def _label(name: object) -> str:
-    """A user's name on one line, with the middle left out of a long one."""
-    from cadmm_cvx.plots.style import literal
-
-    text, half = "".join(c if c.isprintable() else " " for c in str(name)), LETTERS // 2
-    return literal(text if len(text) <= LETTERS else f"{text[:half]}…{text[1 - half :]}")
-
-
-def _legend(axes: "Axes") -> None:
-    above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.98), "ncols": 3}
-    axes.legend(**above, frameon=False, fontsize=9, handletextpad=0.4, columnspacing=1)
 
 
 def _sample(count: int, most: int) -> Array:

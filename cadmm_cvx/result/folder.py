@@ -12,8 +12,9 @@ import pandas as pd
 
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.table_cells import DataError
+from cadmm_cvx.loop.market import LEADING
 from cadmm_cvx.result.outcome import Outcome
-from cadmm_cvx.result.writing import claim_folder, unprotect, versions, write_csv, write_json
+from cadmm_cvx.result.writing import claim_folder, protect, unprotect, versions, write_csv, write_json
 
 FORMAT_VERSION = 1
 FILES = (
@@ -25,6 +26,8 @@ FILES = (
     "convergence.pdf",
 )
 PICTURES = ("solution.png", "solution.pdf")  # ours only where run.json says "draws"
+# The same goes for these tables, which are ours only where run.json has their columns.
+OPTIONAL = ("starts", "allocation", "price_history", "prices")
 
 
 def write_result(
@@ -40,12 +43,9 @@ def write_result(
     """
     folder = Path(folder).expanduser()
     remedy = "Choose another folder, or pass overwrite=True."
-    claim_folder(folder, FILES, overwrite=overwrite, remedy=remedy)
-    several = isinstance(outcome.x, list | tuple)
-    arrays = [np.asarray(part) for part in (outcome.x if several else [outcome.x])]
-    values = pd.Series([value for part in arrays for value in part.ravel().tolist()], dtype=object)
-    solution = pd.DataFrame({"name": outcome.names, "value": values})
-    tables = {"history": outcome.history, "outer": outcome.outer}
+    solution = pd.DataFrame({"name": outcome.names, "value": _entries(outcome.x)})
+    tables = {"history": outcome.history, "outer": outcome.outer, **_optional(outcome)}
+    claim_folder(folder, [*FILES, *(f"{name}.csv" for name in tables)], overwrite=overwrite, remedy=remedy)
     record = {
         "format_version": FORMAT_VERSION,
         "status": str(outcome.status),
@@ -57,11 +57,11 @@ def write_result(
         "options": outcome.options,
         **(extra or {}),
         "versions": versions(),
-        "several_variables": several,
-        "variables": [{"shape": part.shape, "complex": np.iscomplexobj(part)} for part in arrays],
-        "columns": {name: dict(table.dtypes) for name, table in tables.items()},
+        **_layout(outcome.x),
+        "prices": [None if price is None else _layout(price) for price in outcome.prices],
+        "columns": {name: _types(table) for name, table in tables.items()},
     }
-    for name in (*(PICTURES if _draws(folder) else ()), *FILES):
+    for name in (*_optional_files(folder), *FILES):
         (folder / name).unlink(missing_ok=True)
     for name, table in {"solution": solution, **tables}.items():
         write_csv(table, folder / f"{name}.csv")
@@ -69,12 +69,52 @@ def write_result(
     return folder
 
 
-def _draws(folder: Path) -> bool:
-    """Whether the pictures in `folder` belong to its result. Otherwise they are the user's."""
+def _arrays(x: Any) -> list[np.ndarray]:
+    return [np.asarray(part) for part in (x if isinstance(x, list | tuple) else [x])]
+
+
+def _entries(x: Any) -> pd.Series:
+    return pd.Series([value for part in _arrays(x) for value in part.ravel().tolist()], dtype=object)
+
+
+def _layout(x: Any) -> dict[str, Any]:
+    """Of an array, or of a list of them."""
+    shapes = [{"shape": part.shape, "complex": np.iscomplexobj(part)} for part in _arrays(x)]
+    return {"several_variables": isinstance(x, list | tuple), "variables": shapes}
+
+
+def _types(table: pd.DataFrame) -> dict[str, str]:
+    return {name: "text" if kind.kind == "O" else str(kind) for name, kind in table.dtypes.items()}
+
+
+def optional_tables(several_starts: bool, coupled: bool) -> tuple[str, ...]:
+    """Those that such a solve may write."""
+    return OPTIONAL[:1] * several_starts + OPTIONAL[1:] * coupled
+
+
+def _optional(outcome: Outcome) -> dict[str, pd.DataFrame]:
+    """Those that have anything to say. Prices are empty cells unless the run converged."""
+    several = outcome.options.get("starts", 1) > 1 and len(outcome.starts) > 0
+    tables = {"starts": outcome.starts} if several else {}
+    if len(outcome.allocation.columns):
+        tables["allocation"] = outcome.allocation
+    if outcome.prices:
+        names = outcome.price_history.columns[len(LEADING) :]
+        known = [_entries(price) for price in outcome.prices if price is not None]
+        prices = pd.concat(known, ignore_index=True) if known else np.nan
+        tables["price_history"] = outcome.price_history
+        tables["prices"] = pd.DataFrame({"name": names, "price": prices})
+    return tables
+
+
+def _optional_files(folder: Path) -> list[str]:
+    """Those in `folder` that belong to its result. Any others are the user's."""
     try:
-        return bool(read_record(folder).get("draws"))
+        record = read_record(folder)
     except DataError:
-        return False
+        return []
+    names = [f"{name}.csv" for name in OPTIONAL if name in record.get("columns", ())]
+    return [*names, *PICTURES] if record.get("draws") else names
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -102,22 +142,24 @@ def read_outcome(folder: str | os.PathLike[str]) -> Outcome:
     record = read_record(folder)
     path = folder / "solution.csv"
     try:
-        names, arrays = _read_solution(path, record["variables"])
-        tables = {}
-        for name in ("history", "outer"):
+        names, (x,) = _read_values(path, [record])
+        tables, prices = {}, record.get("prices", [])
+        for name in ("history", "outer", *(n for n in OPTIONAL[:-1] if n in record["columns"])):
             path = folder / f"{name}.csv"
             tables[name] = _read_columns(path, record["columns"][name])
+        if any(prices):
+            prices = _read_values(path := folder / "prices.csv", prices)[1]
         path = folder / "run.json"
         return Outcome(
-            x=arrays if record["several_variables"] else arrays[0],
+            x=x,
             value=float(record["value"]),
             iterations=record["iterations"],
             status=Status(record["status"]),
             message=record["message"],
-            history=tables["history"],
-            outer=tables["outer"],
             names=names,
             options=record["options"],
+            prices=[price[()] if isinstance(price, np.ndarray) else price for price in prices],
+            **tables,
         )
     except KeyError as error:
         raise DataError(f"{folder / 'run.json'} is damaged: it lacks {error}") from None
@@ -127,25 +169,30 @@ def read_outcome(folder: str | os.PathLike[str]) -> Outcome:
         raise DataError(f"{path} is damaged: {error}") from None
 
 
-def _read_solution(
-    path: Path, variables: list[dict[str, Any]]
-) -> tuple[tuple[str, ...], list[np.ndarray]]:
+def _read_values(path: Path, layouts: list[dict[str, Any]]) -> tuple[tuple[str, ...], list[Any]]:
+    """The names, and for each `_layout` its array or list of arrays."""
     with path.open(encoding="utf-8-sig", newline="") as file:
         rows = [row for row in csv.reader(file) if row][1:]
-    sizes = [math.prod(variable["shape"]) for variable in variables]
-    if len(rows) != sum(sizes) or any(len(row) != 2 for row in rows):
-        raise ValueError(f"it should have {sum(sizes)} rows of a name and a value")
+    count = sum(math.prod(each["shape"]) for layout in layouts for each in layout["variables"])
+    if len(rows) != count or any(len(row) != 2 for row in rows):
+        raise ValueError(f"it should have {count} rows of a name and a value")
     cells = (value or "nan" for _, value in rows)
-    arrays = []
-    for variable, size in zip(variables, sizes, strict=True):
-        kind = complex if variable["complex"] else float
-        arrays.append(np.reshape([kind(next(cells)) for _ in range(size)], variable["shape"]))
-    return tuple(unprotect(name) for name, _ in rows), arrays
+
+    def array(shape: list[int], kind: type) -> np.ndarray:
+        return np.reshape([kind(next(cells)) for _ in range(math.prod(shape))], shape)
+
+    found: list[Any] = []
+    for layout in layouts:
+        own = [array(v["shape"], complex if v["complex"] else float) for v in layout["variables"]]
+        found.append(own if layout["several_variables"] else own[0])
+    return tuple(unprotect(name) for name, _ in rows), found
 
 
 def _read_columns(path: Path, types: dict[str, str]) -> pd.DataFrame:
     if not types:
         return pd.DataFrame()
     # Python's own float is exact; that of pandas is so only in some versions.
-    exact = {name: lambda cell: float(cell or "nan") for name in types if "float" in types[name]}
-    return pd.read_csv(path, usecols=list(types), converters=exact).astype(types)
+    readers = {"float64": lambda cell: float(cell or "nan"), "complex128": complex, "text": unprotect}
+    converters = {protect(name): readers[kind] for name, kind in types.items() if kind in readers}
+    table = pd.read_csv(path, usecols=list(map(protect, types)), converters=converters)
+    return table.rename(columns=unprotect).astype({n: k for n, k in types.items() if k != "text"})

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.common import csr, matrices
@@ -160,6 +161,22 @@ class CoupledModel(Model):
         self.coupling[k] = replace(group, limits=replace(group.limits, terms=tuple(terms)))
         bounds = minus_columns(total(own), new, width).apply(BELOW).terms[0].but(owner=agent)
         self.groups = owners.dealt(self.groups, [(bounds, False)])
+
+    def as_one_agent(self) -> Model:
+        """For the value at a result's x: all other columns are that agent's private variables."""
+        if self.is_share:
+            raise ModelError("a share of a coupled problem has no value; ask the whole problem")
+        space, parts = self.space if self.space.size else self.columns.allocation.space, self.every
+        objective, limits = (
+            total([constant(0.0), *(form.sums(form.size) for form in forms)])
+            for forms in ([g.objective for g in parts], [g.limits for g in parts])
+        )
+        rest, curved = self.columns.size - space.size, any(group.curved for group in parts)
+        private = Space([cp.Variable(rest)] if rest else [])
+        model = self.of(Group("agents", np.zeros(1, int), objective, limits, space, private, curved=curved))
+        zero = constant(0.0)
+        model.common = [replace(g, space=space, limits=zero) for g in parts if g.custom]
+        return model
 
     def relaid(self, allocation: Allocation, places: Array) -> None:
         """Take these columns. The present ones go to their `places`, or go if that is negative."""
