@@ -22,6 +22,7 @@ from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split.allocation import Columns
+from cadmm_cvx.split.model import Group
 from cadmm_cvx.tune.balancing import Balancing
 from cadmm_cvx.tune.recipes import METHODS
 
@@ -50,8 +51,10 @@ class Plan:
         if not self.count:
             raise ModelError("there are no agents")
         copies = self.recipe.copies
-        self.alpha = self._check_penalties() if copies or options.gamma is not None else 0.0
-        units = router.units(team, copies)
+        free = copies and self.coupled and options.gamma is None and options.rho is None
+        units = router.levelled(team) if free else router.units(team, copies)
+        groups = [settled.group for settled in units.groups] if free else self.model.every
+        self.alpha = self._check_penalties(groups) if copies or options.gamma is not None else 0.0
         units = (
             units if copies else team.together(lambda: router.joined(units, options.solver, team))
         )
@@ -135,9 +138,9 @@ class Plan:
             if point is not None:
                 point[: space.size] = first[key]
 
-    def _check_penalties(self) -> float:
+    def _check_penalties(self, groups: list[Group]) -> float:
         """The largest α, once γ (or the baseline's ρ) is known to exceed it."""
-        groups, options = self.model.every, self.options
+        options = self.options
         own = [(g.moduli[0].max(), g.label(int(g.moduli[0].argmax()))) for g in groups]
         tops = self.team.gather(max(own, default=(0.0, "")))
         rank = int(np.argmax([alpha for alpha, _ in tops]))

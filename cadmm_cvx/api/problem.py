@@ -167,8 +167,8 @@ class Problem:
         """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""
         router = self._router()
         with np.errstate(all="ignore"):
-            groups = router.units(Team(), copies=True).groups[: len(router.model.groups)]
-        for settled in groups:
+            units = router.levelled(Team()) if self._coupled else router.units(Team(), copies=True)
+        for settled in units.groups[: len(router.model.groups)]:
             group = settled.group
             for k in np.flatnonzero(group.agents == (i + router.model.count if i < 0 else i)):
                 if group.custom:

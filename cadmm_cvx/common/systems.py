@@ -11,7 +11,7 @@ from cadmm_cvx.common import grams, matrices, ordering
 from cadmm_cvx.common.elimination import eliminate, lift
 from cadmm_cvx.common.factors import Solver, SparseCholesky, cholesky
 from cadmm_cvx.common.grams import DENSE_LIMIT, Sum
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.ordering import Ordering
 from cadmm_cvx.common.panels import Blocks, Explicit, Panels, layout
 from cadmm_cvx.common.team import Team
@@ -21,6 +21,7 @@ CHEAP = DENSE_LIMIT**3 / 3  # a cost that needs no second thought
 AFFORDABLE = 6000**3 / 3  # and the most: about two seconds, and 300 MB
 ENTRY = 25.0, 120.0  # the cost of a dense and of a sparse entry, in a step of conjugate gradients
 ACCURACY, STEPS = (1e-6, 1e-3), 1000  # of conjugate gradients; the second is the rough one
+REFINEMENTS = 4  # of a solve with long rows, at most. One is enough if it changes half the digits.
 FEW_STEPS = 15  # about what they need for a rough answer, if the matrix is well conditioned
 
 
@@ -108,7 +109,13 @@ class System:
 
         def refined(r: Array) -> Array:
             x = plain(r)
-            return x + plain(r - matrix @ x - extra * x)
+            for _ in range(REFINEMENTS):
+                left = r - matrix @ x - extra * x
+                x = x + (correction := plain(left))
+                change, size = team.dot(np.array([correction * left, x * r]), np.ones(len(x)))
+                if not abs(change) > EPSILON * abs(size):
+                    break
+            return x
 
         if len(team.uses.leads):
             return lambda r: team.agreed(refined(r))

@@ -167,6 +167,7 @@ class Router:
     def __init__(self, model: Model, proof: bool = False) -> None:
         self.model, self.proof = model, proof
         self._units: dict[tuple[bool, bool], Units] = {}
+        self._levelled: dict[Units, Units] = {}
         self._joined: dict[tuple[Units, str], Units] = {}
         self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
@@ -181,6 +182,13 @@ class Router:
             if known is None or not all(team.gather(known.alike(units))):
                 self._units[alone, False], self._units[alone, True] = units, units.kept()
         return self._units[alone, copies]
+
+    def levelled(self, team: Team) -> Units:
+        """For the paper's methods on coupled agents, unless the user's γ or ρ fixes the units."""
+        units = self.units(team, copies=False)
+        if units not in self._levelled:
+            self._levelled[units] = units.levelled(team)
+        return self._levelled[units]
 
     def joined(self, units: Units, solver: str, team: Team) -> Units:
         """With the private variables of closed forms as columns. Their border is sent whole."""

@@ -15,8 +15,9 @@ from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.split import sight
 
-# An equality's total cannot move, so its row counts as so many times longer than a copy.
-FIRM = 1.0
+# An equality's total cannot move, so its row counts as so many times longer than a copy. Step 2
+# is then within 0.1% of a projection on the equality; nearer, rounding would reach the prices.
+FIRM = 30.0
 
 
 def _is_total(route: Route) -> bool:

@@ -141,7 +141,9 @@ class Sizes:
         )
         weight, steep = np.abs(table.weight), (table.degree > 1) & (table.weight != 0)
         holds = np.where(weight > 0, weight * self.length, np.inf)
-        nearness = np.where(self.limit & ~bound, nearness * self.length, 0.0) + self._against_slope
+        nearness = np.where(self.limit & ~bound, nearness * self.length, 0.0)
+        bent = self.sums(self.home, self._against_slope > 0)[0]  # each has its share of the slope
+        nearness = nearness + self._against_slope / np.sqrt(np.maximum(bent, 1))[self.home]
         squares, holds, barriers = self.sums(
             self.home, nearness**2, np.where(self.loss & ~steep, holds, 0.0), self.barrier
         )

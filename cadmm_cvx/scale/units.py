@@ -61,6 +61,22 @@ class Units:
             ],
         )
 
+    def levelled(self, team: Team) -> "Units":
+        """The same, but a column whose unit is far from the typical one is scaled by powers of 10.
+
+        It is for coupled agents, whose columns all groups have.
+        """
+        kept = self.frame.kept()
+        logs, counted = np.log10(kept.spans), np.ones(len(kept.unit))
+        counted[team.shared : team.aligned] = 0.0  # the uses must add up as they are
+        mean = team.dot(logs, counted) / (team.dot(counted, counted) or 1.0)
+        scale = 10.0 ** np.round((logs - mean) * counted)
+        if everywhere(bool((scale == 1).all()), team):
+            return self.kept()
+        change = matrices.tidy(sp.diags_array(scale, format="csr"))
+        frame = Frame(0 * scale, change, kept.centre / scale, kept.spans / scale)
+        return Units(frame, [Settled.of(settled.declared, frame) for settled in self.groups])
+
 
 @dataclass
 class _Part:

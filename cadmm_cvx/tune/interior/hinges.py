@@ -44,7 +44,15 @@ class Hinge(Piece):
         t = t if self.far is None else t + self.far
         return t if self.span.compliance is None else t - self.span.compliance * s
 
-    def begin(self, u: Array, s: Array, mu: float) -> None:
+    @property
+    def standing(self) -> Array | float:
+        """A budget stands against all its agents' bounds. As one among them, it is met too soon."""
+        if self.kernel.role != "coupling" or type(self) is not Hinge:
+            return 1.0
+        seen = (self.kernel.B != 0) * 1.0
+        return np.maximum(seen @ (1 / np.maximum(seen.sum(axis=0), 1.0)), 1.0)
+
+    def begin(self, u: Array, s: Array, mu: Any) -> None:
         self.s, self.room = s, np.zeros((len(self.ends), len(s)))
         slacks = np.maximum(self._signs * self._beyond(u, s), 0.0)
         for room, end, slack in zip(self.room, self.ends, slacks, strict=True):

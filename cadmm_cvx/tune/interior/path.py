@@ -108,7 +108,7 @@ class Interior(Part):
             square = np.clip(primal / metric.energy + self._dual(net) ** 2, EPSILON, 1.0)
             gap = FIRST_GAP * square * metric.energy
         for each, rows in steps.placed:
-            each.begin(u[rows], s[rows], gap / max(steps.count, 1))
+            each.begin(u[rows], s[rows], gap / max(steps.count, 1) * each.standing)
         self.gap = metric.team.sum(steps.gap())
 
     def _dual(self, net: Array) -> float:

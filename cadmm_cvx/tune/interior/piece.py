@@ -50,7 +50,12 @@ class Piece:
         """`rho` is each row's natural stiffness."""
         self.kernel, self.rho = kernel, rho
 
-    def begin(self, u: Array, s: Array, mu: float) -> None:
+    @property
+    def standing(self) -> Array | float:
+        """The factor on its first products."""
+        return 1.0
+
+    def begin(self, u: Array, s: Array, mu: Any) -> None:
         """Near u and its subgradient s, with all products at mu."""
         raise NotImplementedError
 
