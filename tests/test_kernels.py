@@ -55,7 +55,7 @@ def declare(name):
 def routes(problem, solver, copies):
     router = problem._router()
     units = router.units(Team(), copies)
-    return router.routes(units, solver, copies, Clock()), units.frame
+    return router.routes(units, solver, copies, Clock()), units.frame, router.model
 
 
 def first_step(problem, solver, v, mu):

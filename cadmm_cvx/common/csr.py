@@ -20,6 +20,16 @@ def made(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) 
     return matrix
 
 
+def transposed(matrix: Any) -> Any:
+    """matrix.T, of any matrix."""
+    if type(matrix) is not sp.csr_array:
+        return matrix.T
+    result = object.__new__(sp.csc_array)
+    parts = {key: getattr(matrix, key) for key in ("data", "indices", "indptr")}
+    vars(result).update(_BLANK, **parts, _shape=matrix.shape[::-1])
+    return result
+
+
 def counts(matrix: Any) -> np.ndarray:
     """How many entries each row holds."""
     return matrix.indptr[1:] - matrix.indptr[:-1]

@@ -4,19 +4,21 @@ Where ranks have private columns, each eliminates its own, and the Schur complem
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.factors import Solver, SparseCholesky, cholesky
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.common import csr, matrices
+from cadmm_cvx.common.factors import Solver, SparseCholesky, cholesky, indefinite
+from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.ordering import WIDEST
 from cadmm_cvx.common.panels import Blocks
 from cadmm_cvx.common.team import Team
 
+FEW_ROWS = 50  # long ones. With so few, a product with a dense copy beats that of two sparse ones.
 # Of the inner right side: what it takes off the border's, and the inner answer given the border's.
 Reduce = Callable[[Array], tuple[Array, Solver]]
 
@@ -35,12 +37,20 @@ class _Band(NamedTuple):
     reduced: Callable[[Matrix], Matrix]
 
 
+def _over_diagonal(diagonal: Array, C: Matrix) -> Matrix:
+    """Long rows come as their transpose, which a product takes as it is."""
+    if not isinstance(C, sp.csc_array):
+        return matrices.gram(C, 1 / diagonal)
+    rows = csr.made(C.data / diagonal[C.indices], C.indices, C.indptr, len(diagonal))
+    return rows @ (C.toarray(order="C") if C.shape[1] <= FEW_ROWS else C.tocsr())
+
+
 def _band(blocks: Blocks, sparse: SparseCholesky) -> _Band | None:
     diagonal, size = blocks.diagonal, blocks.inner
     if not (diagonal > 0).all():
         return None
     if not blocks.band:
-        return _Band(lambda r: (r.T / diagonal).T, lambda C: matrices.gram(C, 1 / diagonal))
+        return _Band(lambda r: (r.T / diagonal).T, partial(_over_diagonal, diagonal))
     if (width := 1 + max(entries.width for entries, _ in blocks.band)) <= WIDEST:
         band = np.zeros((size, width))
         band[:, 0] = diagonal
@@ -95,7 +105,7 @@ def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseCholesky | None) 
     if cross.size:
         U, V = whole[:, : blocks.inner], matrices.dense(whole[:, blocks.inner :])
         V = V - U @ band.solve(cross)
-    transpose = U.T.tocsr() if sp.issparse(U) else U.T
+    transpose = csr.transposed(U)
     if not (dual := _dual(band.reduced(transpose), np.where(w < 0, -1.0, 1.0), sparse)):
         return None
     per_border = dual(V) if cross.size else V
@@ -123,35 +133,34 @@ def _bordered(reduce: Reduce, inner: int, outer: Solver) -> Solver:
     return solve
 
 
-def _saddle(matrix: Array, size: int) -> Solver | None:
-    """If it is negative definite from row `size` on, and leaves a definite complement before."""
-    if size == len(matrix):
-        return cholesky(matrix)
-    cross, last = matrix[:size, size:], -matrix[size:, size:]
-    last[np.diag_indices_from(last)] += lift(last.diagonal(), EPSILON)
-    if not (negative := cholesky(last)):
-        return None
-    if not (first := cholesky(matrix[:size, :size] + cross @ negative(cross.T.copy()))):
-        return None
-
-    def solve(r: Array) -> Array:
-        x = first(r[:size] + cross @ negative(r[size:]))
-        return np.append(x, negative(x @ cross - r[size:]))
-
-    return solve
-
-
 def _across_ranks(corner: Array, failed: bool, team: Team) -> Solver | None:
-    """The corner begins with the uses. The prices that keep their sum at 0 join the shared part."""
+    own = len(corner) - team.shared
+    cross, private = corner[:own, own:], cholesky(corner[:own, :own].copy())
+    reduced = corner[own:, own:] - (cross.T @ private(cross) if private else 0.0)
+    failures, reduced = team.sum((float(failed or not private), reduced))
+    if failures or not private or not (shared := cholesky(reduced)):
+        return None
+    return _bordered(_plainly(private, cross), own, lambda r: shared(team.sum(r)))
+
+
+def _with_uses(corner: Array, failed: bool, team: Team) -> Solver | None:
+    """The corner begins with them. The prices that keep their sums at 0 join the shared unknowns.
+
+    It need only be definite where the sums are 0. Then each price brings one negative eigenvalue,
+    and there are no others.
+    """
     own, touched = len(corner) - team.shared, team.uses.touched
     cross = np.hstack([corner[:own, own:], np.eye(own, len(touched)) * touched])
-    private = cholesky(corner[:own, :own].copy())
+    private, negative = (None if failed else indefinite(corner[:own, :own])) or (None, 0)
     reduced = np.pad(corner[own:, own:], (0, len(touched)))
     reduced -= cross.T @ private(cross) if private else 0.0
-    failures, reduced = team.sum((float(failed or not private), reduced))
-    if failures or not private or not (shared := _saddle(reduced, team.shared)):
+    failures, negative, reduced = team.sum((float(not private), negative, reduced))
+    prices = np.arange(team.shared, len(reduced))
+    reduced[prices, prices] -= reduced[prices, prices] == 0  # of a use that no rank touches
+    found = None if failures else indefinite(reduced)
+    if team.sum(float(not found or negative + found[1] != len(touched))) or not (found and private):
         return None
-    solve = _bordered(_plainly(private, cross), own, lambda r: shared(team.sum(r)))
+    solve = _bordered(_plainly(private, cross), own, lambda r: found[0](team.sum(r)))
     return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]
 
 
@@ -165,7 +174,7 @@ def eliminate(blocks: Blocks, team: Team, sparse: SparseCholesky) -> Solver | No
         if blocks.long:
             reduce = _with_long_rows(blocks, band, sparse if blocks.planar else None)
     if team.has_private:
-        outer = _across_ranks(blocks.corner, not reduce, team)
+        outer = (_with_uses if len(team.uses.leads) else _across_ranks)(blocks.corner, not reduce, team)
     else:
         outer = cholesky(blocks.corner) if reduce else None
     if not (band and reduce and outer and blocks.inner):

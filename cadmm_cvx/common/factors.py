@@ -8,7 +8,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dsytrf, dsytrs
 
 from cadmm_cvx.common.matrices import Array
 
@@ -27,6 +27,23 @@ def cholesky(H: Array) -> Solver | None:
         return dtrsm(1.0, L, dtrsm(1.0, L, r, lower=1), lower=1, trans_a=1, overwrite_b=1)
 
     return None if failed else solve
+
+
+def indefinite(H: Array) -> tuple[Solver, int] | None:
+    """Of H's upper triangle, with the number of its negative eigenvalues. None if it is singular."""
+    if not np.isfinite(H).all():
+        return None
+    sizes = np.sqrt(np.abs(H.diagonal()))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    LD, pivots, failed = dsytrf(H / np.outer(sizes, sizes), lwork=64 * len(H))
+    if failed:
+        return None
+
+    def solve(r: Array) -> Array:
+        return (dsytrs(LD, pivots, (r.T / sizes).T)[0].reshape(r.shape).T / sizes).T
+
+    # Each of Bunch and Kaufman's 2×2 pivots has one eigenvalue of either sign.
+    return solve, np.count_nonzero(pivots < 0) // 2 + np.count_nonzero(LD.diagonal()[pivots > 0] < 0)
 
 
 class SparseCholesky:

@@ -92,7 +92,8 @@ class System:
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
         diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
         # The answer loses as many digits as the long rows outweigh the band by.
-        long = bool(blocks.long)
+        spanning = len(team.uses.leads) > 0  # rows that are as long as all ranks
+        long = bool(blocks.long) or spanning
         if team.has_private:
             diagonal, count = team.sum((team.columns(diagonal), float(long)))
             long = bool(count)
@@ -105,20 +106,20 @@ class System:
             return self.factorise(grams.dense_sum(parts, matrix.size), ridge)
 
         def plain(r: Array) -> Array:
-            return solve((team.mine(r) if team.has_private else r)[order])[place]
+            x = solve((team.mine(r) if team.has_private else r)[order])[place]
+            return team.agreed(x) if spanning else x
 
         def refined(r: Array) -> Array:
             x = plain(r)
             for _ in range(REFINEMENTS):
                 left = r - matrix @ x - extra * x
+                left = team.sum(team.forces(team.mine(left))) if spanning else left
                 x = x + (correction := plain(left))
                 change, size = team.dot(np.array([correction * left, x * r]), np.ones(len(x)))
                 if not abs(change) > EPSILON * abs(size):
                     break
             return x
 
-        if len(team.uses.leads):
-            return lambda r: team.agreed(refined(r))
         return refined if long else plain
 
     def _by_products(self, matrix: Sum, ridge: float, found: Ordering) -> Solver:

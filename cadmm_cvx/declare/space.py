@@ -80,6 +80,8 @@ def _value(variable: cp.Variable) -> Array:
 
 def indexed(stem: str, shape: tuple[int, ...]) -> list[str]:
     """A label for each entry of an array, in C order."""
+    if len(shape) == 1:
+        return [f"{stem}[{k}]" for k in range(shape[0])]
     indices = map(",".join, product(*(map(str, range(n)) for n in shape)))
     return [f"{stem}[{index}]" if index else stem for index in indices]
 

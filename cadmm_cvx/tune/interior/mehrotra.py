@@ -11,7 +11,7 @@ from cadmm_cvx.common import grams
 from cadmm_cvx.common.factors import Solver
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop.penalty import Metric
-from cadmm_cvx.tune.interior.piece import RIDGE, Target
+from cadmm_cvx.tune.interior.piece import RIDGE, Piece, Target
 from cadmm_cvx.tune.interior.pieces import piece
 from cadmm_cvx.tune.interior.standard import Standard
 
@@ -19,6 +19,9 @@ TRUSTED = 0.5  # a predictor's step from which on its second-order term is corre
 # Of the longest step, by how far the predictor went: for flat cones and for round ones.
 BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
+# A rank's matrix is singular where its uses cost it nothing, and is factorised on its own. So with
+# uses, the ridge must leave digits to refine on; and the rows are softer, so that it stays small.
+SPANNING = 1e6, 1e-11
 HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical rise, that needs none
 
 
@@ -34,8 +37,9 @@ class Mehrotra:
         self.placed = [(own, rows) for own, rows in found if own]
         self.pieces = pieces = [own for own, _ in self.placed]
         self._standard = next((own for own in pieces if isinstance(own, Standard)), None)
-        for each in pieces if self._standard else ():
-            each.stiffest = Standard.stiffest
+        stiffest, self._ridge = SPANNING if len(self.team.uses.leads) else (Piece.stiffest, RIDGE)
+        for each in pieces:
+            each.stiffest = Standard.stiffest if self._standard else stiffest
         lacking = len(metric.agents.blocks) - len(pieces)
         own = lacking, sum(p.count for p in pieces), sum(p.round for p in pieces)
         lacking, self.count, self.round = self.team.sum(own)
@@ -74,11 +78,11 @@ class Mehrotra:
             self.solve: Solver = self._standard.solver(matrix)
             return True
         if nonconvex := self.metric.traits.nonconvex:
-            found = system.factorise(matrix, RIDGE, sure=True)
+            found = system.factorise(matrix, self._ridge, sure=True)
         if nonconvex and not found:
             parts = [own.convex_parts(By[rows]) for own, rows in self.placed]
             matrix = self.team.sum(self._added(parts))
-        self.solve = found or system.solver(matrix, RIDGE)
+        self.solve = found or system.solver(matrix, self._ridge)
         return bool(found) or not nonconvex
 
     def _direct(self, gradient: Array) -> tuple[Array, float]:
