@@ -11,7 +11,9 @@ HOURS, CHARGER = 12.0, 7.4  # from six in the evening; and kW
 WEAR = 0.002  # the cost of an hour's charging, per kW²
 
 
-def build(seed: int = 0, vehicles: int = 50, slots: int = 24, feeder: float = 3.6) -> cadmm.Instance:
+def build(
+    seed: int = 0, vehicles: int = 50, slots: int = 24, feeder: float = 3.6
+) -> cadmm.Instance:
     """An agent for each vehicle, with its power in each slot. `feeder` is in kW for each vehicle.
 
     The feeder also supplies the homes. Its price in a slot is what one more kW then would save.
@@ -33,6 +35,8 @@ def build(seed: int = 0, vehicles: int = 50, slots: int = 24, feeder: float = 3.
     def draw(result: cadmm.Result) -> Any:
         loads = {"homes": homes, "vehicles": result.x.sum(axis=0)}
         names = ["Hours from 18:00", "kW"]
-        return cadmm.pictures.schedule(np.append(hour, HOURS), loads, feeder * vehicles, result.prices[0], names)
+        return cadmm.pictures.schedule(
+            np.append(hour, HOURS), loads, feeder * vehicles, result.prices[0], names
+        )
 
     return cadmm.Instance(problem, draw=draw)

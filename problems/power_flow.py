@@ -34,7 +34,9 @@ def build(seed: int = 0, tables: str = "", side: int = 6, areas: int = 4) -> cad
         own, units = area == k, gen[area[site] == k]
         lines = own[ends].all(axis=0)
         theta = cp.Variable(own.sum(), name=f"theta{k}")
-        p = cp.Variable(len(units), bounds=list(units[["Pmin", "Pmax"]].to_numpy(float).T), name=f"p{k}")
+        p = cp.Variable(
+            len(units), bounds=list(units[["Pmin", "Pmax"]].to_numpy(float).T), name=f"p{k}"
+        )
         limits = [cp.abs(flow[lines][:, own] @ theta) <= rating[lines]]
         limits += [theta[j] == 0 for j in np.flatnonzero(bus.type[own] == 3)]
         cost = units.c2.to_numpy() @ p**2 + units.c1.to_numpy() @ p + units.c0.sum()

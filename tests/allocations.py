@@ -45,7 +45,9 @@ def emissions(own=np.arange, n=6):
     price, dirt = rng.uniform(1, 2, n), rng.uniform(1, 3, n)
     p = {k: cp.Variable(nonneg=True) for k in i}
     emitted = total(dirt[k] * p[k] ** 2 + cp.abs(p[k] - 1) for k in i)
-    return Declared(None, [price[k] * p[k] for k in i], [total(p.values()) >= n, emitted <= 2.3 * n])
+    return Declared(
+        None, [price[k] * p[k] for k in i], [total(p.values()) >= n, emitted <= 2.3 * n]
+    )
 
 
 def flows(own=np.arange, n=8):
@@ -60,7 +62,11 @@ def flows(own=np.arange, n=8):
 def programs(own=np.arange, n=4):
     """Existing cvxpy problems, with constants on the left."""
     rng = np.random.default_rng(2)
-    aims, A, x = rng.normal(size=(n, 3)), rng.normal(size=(n, 2, 3)), {k: cp.Variable(3) for k in own(n)}
+    aims, A, x = (
+        rng.normal(size=(n, 3)),
+        rng.normal(size=(n, 2, 3)),
+        {k: cp.Variable(3) for k in own(n)},
+    )
     costs = {k: cp.norm1(v - aims[k]) + cp.sum_squares(v) / 5 for k, v in x.items()}
     agents = [cp.Problem(cp.Minimize(costs[k]), [cp.norm(v) <= 2]) for k, v in x.items()]
     return Declared(None, agents, [total((A[k] @ v + 0.1 for k, v in x.items()), 2) == [1, 2]])

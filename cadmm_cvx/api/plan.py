@@ -173,7 +173,11 @@ class Plan:
         recipe, given = self.recipe, self.options.gamma
         curved, kinds = self.metric.traits.curved, recipe.parts
         # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
-        if (curved or (self.coupled and not self.least_rho)) and not kinds and self.options.rho is None:
+        if (
+            (curved or (self.coupled and not self.least_rho))
+            and not kinds
+            and self.options.rho is None
+        ):
             kinds = (Balancing,)
         if not recipe.proximal:
             gamma = Gamma(MARGIN * self.alpha * curved)

@@ -50,7 +50,10 @@ class Mixtures:
         order = np.argsort(numbers)
         self.holders = np.append(order, 0)[numbers[order].searchsorted(owners)]
         self.costs = np.array(
-            [np.concatenate([x[:0], *(g.objective.value(x) for g in model.groups)]) for x in self.answers]
+            [
+                np.concatenate([x[:0], *(g.objective.value(x) for g in model.groups)])
+                for x in self.answers
+            ]
         )
         parts = list(_linear_rows(plan, answers[0]))
         places = np.concatenate([owners[:0], *(places for _, places in parts)])
@@ -77,13 +80,17 @@ class Mixtures:
         return np.nan_to_num(costs + excess @ self.prices, nan=np.inf, posinf=np.inf)
 
 
-def recombined(plan: Plan, answers: Array, tried: Array, blur: float, number: int) -> tuple[Array, float]:
+def recombined(
+    plan: Plan, answers: Array, tried: Array, blur: float, number: int
+) -> tuple[Array, float]:
     """The best mixture that is found, and its merit, which is not within `blur` of one `tried`.
 
     Equal merits mostly mean one mixture, or the same with like agents exchanged.
     """
     space, team, count = Mixtures(plan, answers), plan.team, len(answers)
-    common, own = (np.random.default_rng([plan.options.seed, number, k]) for k in (0, 1 + team.rank))
+    common, own = (
+        np.random.default_rng([plan.options.seed, number, k]) for k in (0, 1 + team.rank)
+    )
     mixtures = np.arange(count)[:, None].repeat(space.costs.shape[1], axis=1)
     merits = space.merits(mixtures)
     tried, brood = np.append(tried, merits), int(np.clip(ENTRIES // plan.metric.width, *CHILDREN))

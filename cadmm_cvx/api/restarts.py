@@ -43,7 +43,9 @@ class Restarts:
         row = Found(number, self.kind, str(finish.status), finish.value, len(finish.rows))
         if self.found and self.found[-1].start == number:
             last = self.found.pop()
-            better = row if row.value < last.value - finish.blur or last.status != "converged" else last
+            better = (
+                row if row.value < last.value - finish.blur or last.status != "converged" else last
+            )
             row = better._replace(iterations=last.iterations + row.iterations)
         self.found.append(row)
         distinct = (np.abs(self.pool[:, 0] - finish.value) > finish.blur).all()
@@ -81,6 +83,10 @@ class Restarts:
         if "found" in head:
             pairs = zip(head["found"], arrays["starts/found"].tolist(), strict=True)
             self.found = [Found(*text, value, int(count)) for text, (value, count) in pairs]
-            self.kind, self.pool, self.tried = head["kind"], arrays["starts/pool"], arrays["starts/tried"]
+            self.kind, self.pool, self.tried = (
+                head["kind"],
+                arrays["starts/pool"],
+                arrays["starts/tried"],
+            )
         elif head["start"]:
             self.kind = RANDOM

@@ -119,7 +119,9 @@ def warm(plan: Plan, last: Position | None) -> Run:
         lambda: [space.current(rest[place]) for space, place in unknowns.privates]
     )
     y, private = unknowns.from_user(x, join(values))
-    run = _begun(plan, unknowns.placed(y, plan.x0) if plan.coupled and plan.x0 is not None else y, private)
+    run = _begun(
+        plan, unknowns.placed(y, plan.x0) if plan.coupled and plan.x0 is not None else y, private
+    )
     if all(plan.team.gather(last is not None)):
         assert last is not None
         _adopt(plan, run.state, last)

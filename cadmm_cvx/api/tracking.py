@@ -61,7 +61,9 @@ class Errors:
         if isinstance(model.columns, Columns):
             own, routes = model.columns.allocation, self.agents.routes
             errors = y - self.truth + np.array([0 * y, self.agents.own_offsets(gap)])
-            entries = _sizes(own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])])))
+            entries = _sizes(
+                own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])]))
+            )
             numbers = [r.group.agents for r in routes if r.group.role == "agents"]
             numbers = np.concatenate([np.zeros(0, int), *numbers])
             by_number = np.zeros(numbers.max(initial=0) + 2)  # the last is for what no agent owns

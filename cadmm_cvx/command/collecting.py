@@ -13,7 +13,9 @@ from cadmm_cvx.command.team import Team
 
 def collected(result: Result, team: Team, problem: Problem) -> Result:
     """The ranks have shares of the same variables, or else variables of their own."""
-    tables, points, names = zip(*team.meet((result.allocation, result.x, result.names)), strict=True)
+    tables, points, names = zip(
+        *team.meet((result.allocation, result.x, result.names)), strict=True
+    )
     result = replace(result, allocation=pd.concat(tables, ignore_index=True))
     if problem._declaration.space.size:  # x is the shared variables, which all have
         return result

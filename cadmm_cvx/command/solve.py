@@ -126,7 +126,11 @@ def _summary(result: "cadmm.Result") -> str:
 
     lines += _listed(result.names, result.x)
     if result.prices and result.prices[0] is not None:
-        lines += ["", "Prices", *_listed(result.price_history.columns[len(LEADING) :], result.prices)]
+        lines += [
+            "",
+            "Prices",
+            *_listed(result.price_history.columns[len(LEADING) :], result.prices),
+        ]
     return "\n".join(lines)
 
 
@@ -140,5 +144,7 @@ def _listed(names: Sequence[str], x: Any) -> list[str]:
 
     shown = [name if name.isprintable() else repr(name) for name in names[:SHOWN_ENTRIES]]
     width = max(map(len, shown), default=0)
-    lines = [f"{name:<{width}}  {value: .8g}" for name, value in zip(shown, entries(x), strict=False)]
+    lines = [
+        f"{name:<{width}}  {value: .8g}" for name, value in zip(shown, entries(x), strict=False)
+    ]
     return lines + [f"and {len(names) - SHOWN_ENTRIES:,} more"] * (len(names) > SHOWN_ENTRIES)

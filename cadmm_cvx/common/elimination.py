@@ -174,7 +174,9 @@ def eliminate(blocks: Blocks, team: Team, sparse: SparseCholesky) -> Solver | No
         if blocks.long:
             reduce = _with_long_rows(blocks, band, sparse if blocks.planar else None)
     if team.has_private:
-        outer = (_with_uses if len(team.uses.leads) else _across_ranks)(blocks.corner, not reduce, team)
+        outer = (_with_uses if len(team.uses.leads) else _across_ranks)(
+            blocks.corner, not reduce, team
+        )
     else:
         outer = cholesky(blocks.corner) if reduce else None
     if not (band and reduce and outer and blocks.inner):

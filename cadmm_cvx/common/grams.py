@@ -52,7 +52,9 @@ class Sum:
 
     def __matmul__(self, x: Array) -> Array:
         products = [part @ x for part in self.explicit]
-        return self._completed(products + [csr.transposed(B) @ (w * (B @ x)) for B, w in self.grams])
+        return self._completed(
+            products + [csr.transposed(B) @ (w * (B @ x)) for B, w in self.grams]
+        )
 
     def diagonal(self) -> Array:
         return self._completed(part.diagonal() for part in (*self.explicit, *self.grams))

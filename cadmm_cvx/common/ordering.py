@@ -152,7 +152,10 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
 def cheapest(matrix: Sum, shared: int) -> Ordering:
     """The first `shared` columns may be a border. Where a rank has its share alone, they are."""
     size, apart = matrix.size, matrix.team.has_private
-    common, most = np.arange(size) < max(shared, apart * matrix.team.aligned), CROWDED * np.sqrt(size)
+    common, most = (
+        np.arange(size) < max(shared, apart * matrix.team.aligned),
+        CROWDED * np.sqrt(size),
+    )
     best = Ordering(np.roll(np.arange(size), -shared), 0, np.inf, size**3 / 3)
     if not all(map(sp.issparse, matrix.explicit)):
         return best

@@ -119,7 +119,14 @@ def used_twice(name: str, other: str | None) -> ModelError:
 class Declaration:
     """Everything that the user declared, with each agent's private variables found."""
 
-    def __init__(self, shared: Any, agents: Any, regularizer: Any, constraints: Any, coupling: Iterable[Member] = ()) -> None:
+    def __init__(
+        self,
+        shared: Any,
+        agents: Any,
+        regularizer: Any,
+        constraints: Any,
+        coupling: Iterable[Member] = (),
+    ) -> None:
         self.space, self.coupling = self._shared(shared), list(coupling)
         self.agents = _agents(agents)
         self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)

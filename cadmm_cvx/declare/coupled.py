@@ -51,7 +51,9 @@ class CoupledDeclaration(Declaration):
         self, shared: Any, agents: Any, regularizer: Any, constraints: Any, coupling: list[Any]
     ) -> None:
         self.dealt: list[Member] = []
-        super().__init__(shared, agents, regularizer, constraints, starmap(_coupling, enumerate(coupling)))
+        super().__init__(
+            shared, agents, regularizer, constraints, starmap(_coupling, enumerate(coupling))
+        )
 
     @property
     def members(self) -> list[Member]:
@@ -74,7 +76,9 @@ class CoupledDeclaration(Declaration):
         self.own = Space([variables[key] for key in sorted(variables)], len(variables) != 1)
         for member in filter(None, (*self.agents, self.regularizer)):
             if isinstance(member.objective, ProxTerm) and not self.space.size:
-                raise ModelError(f"{member.label}: a ProxTerm is a function of shared, which is None")
+                raise ModelError(
+                    f"{member.label}: a ProxTerm is a function of shared, which is None"
+                )
         labels = Counter(member.label for member in self.coupling)
         for label in (label for label, count in labels.items() if count > 1):
             raise ModelError(f"coupling has two constraints with the label {label!r}")

@@ -45,5 +45,7 @@ def in_conflict(agents: Terms, normals: list[Array], team: Team) -> str:
     names = []
     for everyones in zip(*team.gather(blamed), strict=True):
         found = sorted((each for own in everyones for each in own), reverse=True)[:NAMED]
-        names += sorted({name for size, name in found if size > 0 and size >= CULPRIT * found[0][0]})
+        names += sorted(
+            {name for size, name in found if size > 0 and size >= CULPRIT * found[0][0]}
+        )
     return ", ".join(names)

@@ -40,7 +40,9 @@ class Shares(Copies):
                 rows, columns = sight.of_matrix(block.B)
                 seen.append(sight.Pairs(block.owner[rows], columns))
             if group.role != "coupling":
-                seen.append(sight.Pairs(*np.divmod(np.arange(len(group.agents) * shared), shared or 1)))
+                seen.append(
+                    sight.Pairs(*np.divmod(np.arange(len(group.agents) * shared), shared or 1))
+                )
             agents, columns = sight.joined(seen)
             self.keys[id(route)] = np.unique(agents * size + columns[: len(agents)])
         totals = [block for route in self.routes if _is_total(route) for block in route.blocks]
@@ -58,7 +60,9 @@ class Shares(Copies):
         keys, (rows, columns) = self.keys[id(route)], sight.of_matrix(B)
         wanted = owner[rows] * self.size + columns
         places = keys.searchsorted(wanted)
-        found = np.append(keys, -1)[places] == wanted  # all but a tangent's, which serves all agents
+        found = (
+            np.append(keys, -1)[places] == wanted
+        )  # all but a tangent's, which serves all agents
         data = matrices.without_zeros(B.tocsr()).data if hasattr(B, "tocsr") else B[rows, columns]
         tops = np.append(0, np.bincount(rows[found], None, B.shape[0]).cumsum())
         places = places[found] + self.copies[id(route)].start

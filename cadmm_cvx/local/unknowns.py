@@ -43,7 +43,10 @@ class Unknowns:
         """With each use of a resource at what the variables make it."""
         if not isinstance(self.space, Columns) or USE not in self.space.allocation.source:
             return y
-        x, uses = self.frame.to_user(y), np.append(np.zeros(self.shared), self.space.allocation.source) == USE
+        x, uses = (
+            self.frame.to_user(y),
+            np.append(np.zeros(self.shared), self.space.allocation.source) == USE,
+        )
         spanning = np.arange(len(x)) < team.aligned
         for groups, own in ((self.model.groups, uses), (self.model.coupling, uses & spanning)):
             for term in (term for group in groups for term in group.limits.terms):

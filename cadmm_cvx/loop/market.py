@@ -36,14 +36,14 @@ class Market(Part):
         self._equal = self.metric.team.sum(resources.equalities() * 1.0) > 0
         self._count = len(resources.names)
 
-    def share(self, trial: Trial) -> _Sums:
+    def _own(self, x: Array, lam: Array) -> _Sums:
         agents, multipliers = self.metric.agents, self._multipliers
         resources = agents.model.resources
-        excess, x = np.zeros(resources.count), trial.coordinated.proposal
+        excess = np.zeros(resources.count)
         for route in self._routes:
             if route.closed:
                 for kernel in (block for block in route.blocks if isinstance(block, Kernel)):
-                    kernel.report(-agents.on(kernel, trial.lam), multipliers)
+                    kernel.report(-agents.on(kernel, lam), multipliers)
             for term in route.group.limits.terms:
                 own, t = resources.at(term.places) != NONE, term.argument(x)
                 values = t if term.fn in (BELOW, ZERO) else term.fn.value(t, *term.params)
@@ -54,14 +54,16 @@ class Market(Part):
                 multipliers[places[places >= 0]] = np.nan
         return _Sums(resources.prices(multipliers, self._places).real, excess)
 
-    def adjust(self, state: State, trial: Trial, report: Report, total: _Sums) -> None:
-        imbalance = np.where(self._equal, np.abs(total.excess), total.excess).max(initial=0.0)
+    def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
+        """It takes a sum of its own, since a leading part has only now set the multipliers."""
+        sums = self.metric.team.sum(self._own(trial.coordinated.proposal, state.lam))
+        imbalance = np.where(self._equal, np.abs(sums.excess), sums.excess).max(initial=0.0)
         if self.rows and self.rows[-1][0] % self.stride:
             del self.rows[-1]
         if len(self.rows) * self._count > KEPT:
             self.stride *= 2
             self.rows = [row for row in self.rows if not row[0] % self.stride]
-        self.rows.append(np.concatenate([[state.t, imbalance], total.prices[: self._count]]))
+        self.rows.append(np.concatenate([[state.t, imbalance], sums.prices[: self._count]]))
 
     def table(self) -> Array:
         return np.reshape(self.rows, (-1, len(LEADING) + self._count))

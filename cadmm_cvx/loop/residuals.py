@@ -42,7 +42,9 @@ def share(metric: Metric, trial: Trial) -> Sums:
     (penalty, centre, u), (_, proposal, imbalance) = trial.local, trial.coordinated
     move, outer = trial.Bp - before.Bz, proposal - before.z
     move *= move
-    outer = agents.visible(metric.team.mine(outer if frame.change is None else frame.change @ outer))
+    outer = agents.visible(
+        metric.team.mine(outer if frame.change is None else frame.change @ outer)
+    )
     sizes = np.abs(proposal - metric.anchors) + metric.floors
     return Sums(
         metric.team.attempt(Measure(), agents.measure, proposal, trial.Bp),

@@ -39,8 +39,12 @@ def network(ends: Array, owners: Array, prices: Array | None) -> "Figure":
     figure, panels = row_of(1 + (prices is not None))
     places = _layout(ends, len(owners))
     size = np.clip(1500 / len(owners), 6, 60)
-    for axes, values, colours in zip(panels, (owners % 10, prices), ("tab10", "viridis"), strict=False):
-        axes.add_collection(LineCollection(list(places[ends.T]), color="0.7", linewidth=0.7, zorder=1))
+    for axes, values, colours in zip(
+        panels, (owners % 10, prices), ("tab10", "viridis"), strict=False
+    ):
+        axes.add_collection(
+            LineCollection(list(places[ends.T]), color="0.7", linewidth=0.7, zorder=1)
+        )
         limits = (0, 9) if colours == "tab10" else (None, None)
         dots = axes.scatter(*places.T, size, values, cmap=colours, vmin=limits[0], vmax=limits[1])
         axes.set_axis_off()

@@ -55,7 +55,10 @@ def _prices(axes: Axes, market: pd.DataFrame) -> None:
     low, high = (f(late[np.isfinite(late)]) for f in (np.min, np.max))
     axes.set_yscale("linear")
     if high > low:
-        axes.set_ylim(np.clip(axes.dataLim.intervaly, 2 * low - high, 2 * high - low) + np.array([-0.05, 0.05]) * (high - low))
+        axes.set_ylim(
+            np.clip(axes.dataLim.intervaly, 2 * low - high, 2 * high - low)
+            + np.array([-0.05, 0.05]) * (high - low)
+        )
 
 
 def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str) -> None:

@@ -14,7 +14,14 @@ from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.table_cells import DataError
 from cadmm_cvx.loop.market import LEADING
 from cadmm_cvx.result.outcome import Outcome
-from cadmm_cvx.result.writing import claim_folder, protect, unprotect, versions, write_csv, write_json
+from cadmm_cvx.result.writing import (
+    claim_folder,
+    protect,
+    unprotect,
+    versions,
+    write_csv,
+    write_json,
+)
 
 FORMAT_VERSION = 1
 FILES = (
@@ -45,7 +52,9 @@ def write_result(
     remedy = "Choose another folder, or pass overwrite=True."
     solution = pd.DataFrame({"name": outcome.names, "value": _entries(outcome.x)})
     tables = {"history": outcome.history, "outer": outcome.outer, **_optional(outcome)}
-    claim_folder(folder, [*FILES, *(f"{name}.csv" for name in tables)], overwrite=overwrite, remedy=remedy)
+    claim_folder(
+        folder, [*FILES, *(f"{name}.csv" for name in tables)], overwrite=overwrite, remedy=remedy
+    )
     record = {
         "format_version": FORMAT_VERSION,
         "status": str(outcome.status),
@@ -74,7 +83,9 @@ def _arrays(x: Any) -> list[np.ndarray]:
 
 
 def _entries(x: Any) -> pd.Series:
-    return pd.Series([value for part in _arrays(x) for value in part.ravel().tolist()], dtype=object)
+    return pd.Series(
+        [value for part in _arrays(x) for value in part.ravel().tolist()], dtype=object
+    )
 
 
 def _layout(x: Any) -> dict[str, Any]:
@@ -192,7 +203,11 @@ def _read_columns(path: Path, types: dict[str, str]) -> pd.DataFrame:
     if not types:
         return pd.DataFrame()
     # Python's own float is exact; that of pandas is so only in some versions.
-    readers = {"float64": lambda cell: float(cell or "nan"), "complex128": complex, "text": unprotect}
+    readers = {
+        "float64": lambda cell: float(cell or "nan"),
+        "complex128": complex,
+        "text": unprotect,
+    }
     converters = {protect(name): readers[kind] for name, kind in types.items() if kind in readers}
     table = pd.read_csv(path, usecols=list(map(protect, types)), converters=converters)
     return table.rename(columns=unprotect).astype({n: k for n, k in types.items() if k != "text"})

@@ -48,7 +48,9 @@ class Allocation:
 
     def columns(self, coordinates: Array, default: Any) -> Array:
         """The reverse."""
-        return np.where(self.source >= 0, np.append(coordinates, 0.0)[self.source.clip(-1)], default)
+        return np.where(
+            self.source >= 0, np.append(coordinates, 0.0)[self.source.clip(-1)], default
+        )
 
     @cached_property
     def entry_owners(self) -> Array:

@@ -115,7 +115,9 @@ class CoupledModel(Model):
         for group in self.coupling:
             rows, seen = sight.of_form(group.limits)
             for k in np.flatnonzero(np.isin(seen, columns))[:1]:
-                member = next(m for m in self._declaration.coupling if m.label == group.label(rows[k]))
+                member = next(
+                    m for m in self._declaration.coupling if m.label == group.label(rows[k])
+                )
                 raise ModelError(unowned(member, self.columns.name(seen[k])))
 
     def _with_owners(self, term: Term, group: Group) -> Term:
@@ -173,7 +175,9 @@ class CoupledModel(Model):
         )
         rest, curved = self.columns.size - space.size, any(group.curved for group in parts)
         private = Space([cp.Variable(rest)] if rest else [])
-        model = self.of(Group("agents", np.zeros(1, int), objective, limits, space, private, curved=curved))
+        model = self.of(
+            Group("agents", np.zeros(1, int), objective, limits, space, private, curved=curved)
+        )
         zero = constant(0.0)
         model.common = [replace(g, space=space, limits=zero) for g in parts if g.custom]
         return model
@@ -183,7 +187,9 @@ class CoupledModel(Model):
         self.columns = columns = Columns(self.space, allocation)
 
         def moved(group: Group) -> Group:
-            group = _with_forms(group, lambda B: matrices.tidy(sight.moved(B, places, columns.size)))
+            group = _with_forms(
+                group, lambda B: matrices.tidy(sight.moved(B, places, columns.size))
+            )
             return replace(group, space=columns)
 
         self.groups, self.coupling, self.common = (

@@ -37,7 +37,10 @@ class Resources:
         resource, factors = np.full(duals.size, NONE), np.ones(duals.size, complex)
         for source in duals.sources:
             if (top := firsts.get(id(source.constraint.dual_variables))) is not None:
-                resource[source.places], factors[source.places] = top + source.entries, source.factors
+                resource[source.places], factors[source.places] = (
+                    top + source.entries,
+                    source.factors,
+                )
         factors = factors if factors.imag.any() else factors.real
         return cls(members, tops[-1], resource, factors, np.ones(tops[-1], bool))
 
@@ -65,7 +68,11 @@ class Resources:
 
     def equalities(self) -> Array:
         """Which resources must be used up exactly."""
-        own = [(isinstance(c, EQUALITIES), c.dual_variables) for m in self.members for c in m.constraints]
+        own = [
+            (isinstance(c, EQUALITIES), c.dual_variables)
+            for m in self.members
+            for c in m.constraints
+        ]
         each = np.repeat([e for e, _ in own], [sum(d.size for d in duals) for _, duals in own])
         return np.append(each, np.ones(self.count - len(each))) > 0
 
@@ -77,7 +84,9 @@ class Resources:
         """The reverse of `prices`, for all places."""
         places = np.flatnonzero(self.resource != NONE)
         own = self.resource[places]
-        multipliers[places] = (prices / np.bincount(own, None, self.count))[own] / self.factors[places]
+        multipliers[places] = (prices / np.bincount(own, None, self.count))[own] / self.factors[
+            places
+        ]
 
     def prices(self, multipliers: Array, places: Array) -> Array:
         """From the multipliers at these places."""

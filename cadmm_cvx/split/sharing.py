@@ -55,7 +55,9 @@ def _borrow(model: CoupledModel) -> None:
     model.coupling = [replace(group, limits=on_copies(group.limits)) for group in model.coupling]
     rows = minus_columns(minus_columns(constant(0.0 * seen), seen, width, -1.0), copies, width)
     tie, model.duals = cp.Variable(len(seen), name="copy") == 0, model.duals.copy()
-    ties = model.duals.noted(rows.apply(ZERO).sums(rows.size), tie, copies - top, np.ones(rows.size))
+    ties = model.duals.noted(
+        rows.apply(ZERO).sums(rows.size), tie, copies - top, np.ones(rows.size)
+    )
     model.coupling.append(
         Group("coupling", np.array([NOBODY]), constant(0.0), ties, model.columns, labels=[COPIES])
     )
@@ -75,7 +77,9 @@ def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
     def own_terms(term: Term) -> Term:
         sums, rows = _is_sum(term, model), term.arg
         if sums.any():
-            inner = [(t, sight.owners_seen(sight.of_pieces(t), owners, len(t.owner))) for t in rows.terms]
+            inner = [
+                (t, sight.owners_seen(sight.of_pieces(t), owners, len(t.owner))) for t in rows.terms
+            ]
             kept = (t.pieces(np.flatnonzero(is_held(last))) for t, (_, last) in inner)
             B = None if rows.B is None else matrices.tidy(rows.B * held)
             term = term.but(arg=Form(B, rows.c * first, tuple(t for t in kept if len(t.owner))))
@@ -88,5 +92,7 @@ def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
     coupling = [replace(group, limits=own_limits(group.limits)) for group in model.coupling]
     model, kept = model.only(agents), held | (np.arange(len(held)) < shared)
     model.coupling = coupling
-    model.relaid(model.columns.allocation.taken(kept[shared:]), np.where(kept, kept.cumsum() - 1, -1))
+    model.relaid(
+        model.columns.allocation.taken(kept[shared:]), np.where(kept, kept.cumsum() - 1, -1)
+    )
     return model

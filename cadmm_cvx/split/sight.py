@@ -47,7 +47,9 @@ def of_pieces(term: Term) -> Pairs:
     if count > 1 and getattr(atom, "axis", None) is not None and atom.args[0].size == term.arg.size:
         results = np.expand_dims(np.arange(atom.size).reshape(_reduced(atom)), atom.axis)
         result = np.broadcast_to(results, atom.args[0].shape).ravel()[rows]
-        table = sp.csr_array((np.ones(len(rows)), (result, columns)), (atom.size, columns.max() + 1))
+        table = sp.csr_array(
+            (np.ones(len(rows)), (result, columns)), (atom.size, columns.max() + 1)
+        )
         return of_matrix(table[term.params[0]])
     columns = np.unique(columns)
     return Pairs(np.arange(count).repeat(len(columns)), np.tile(columns, count))

@@ -114,7 +114,10 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
     everyones = np.array(team.gather(touched))
     others = team.sum(np.where(touched, 0.0, np.nan_to_num(constants - repeated)))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
-    count, shared = max(np.count_nonzero(several), 1), model.space.size  # no rank is without columns
+    count, shared = (
+        max(np.count_nonzero(several), 1),
+        model.space.size,
+    )  # no rank is without columns
     places = np.arange(model.columns.size)
     places[shared:] += count
     model.relaid(model.columns.allocation.with_uses(np.full(count, NOBODY), first=True), places)
@@ -127,7 +130,9 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
             return [term.alone(size)]
         none, factors = resource == NONE, resources.factors[term.places].real
         rows = term.arg + np.where(none, 0.0, factors * shifts[resource])
-        rows = minus_columns(rows, np.where(none, -1, columns[resource]), model.columns.size, factors)
+        rows = minus_columns(
+            rows, np.where(none, -1, columns[resource]), model.columns.size, factors
+        )
         term, kept = term.but(arg=rows), none | (touched | leads)[resource]
         exact = ~(none | leads[resource] | _is_nonlinear(rows))
         kinds = (term, kept & ~exact), (term.but(fn=ZERO), kept & exact)

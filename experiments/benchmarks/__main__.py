@@ -11,9 +11,11 @@ from threadpoolctl import threadpool_limits
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.writing import write_csv, write_text
 from experiments.benchmarks import (
+    allocation,
     census,
     conformance,
     dccp_examples,
+    dispatch,
     growth,
     limits,
     literature,
@@ -41,6 +43,10 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "nist": (nist.run, nist.summarise),
     "dccp": (dccp_examples.run, dccp_examples.summarise),
     "power": (power.run, power.summarise),
+    "allocation": (allocation.many, allocation.summarise),
+    "dual": (allocation.dual, allocation.summarise),
+    "dispatch": (dispatch.valve_points, dispatch.summarise_valve_points),
+    "areas": (dispatch.areas, allocation.summarise),
     "reliability": (reliability.run, reliability.summarise),
     "census": (census.run, census.summarise),
     "conformance": (conformance.run, conformance.summarise),
@@ -48,7 +54,7 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "mpi": (ranks.run, ranks.summarise),
 }
 TOTALS: dict[str, Summarise] = {"suite": suite.totals}
-NEED_DATA = ("nist", "power")
+NEED_DATA = ("nist", "power", "dispatch", "areas")
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
 
 
@@ -56,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="folder; its tables are replaced")
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS)
-    parser.add_argument("--data", type=Path, help="folder with nist/ and pglib/")
+    parser.add_argument("--data", type=Path, help="folder with nist/, pglib/ and dispatch/")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the set-up")
     parser.add_argument("--page", type=Path, help="Markdown page whose marked tables to replace")
     args = parser.parse_args()

@@ -10,9 +10,17 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 from experiments.benchmarks.census.cases import Case, draw
-from experiments.benchmarks.census.families import FAMILIES, NONLINEAR, NONLINEAR_SEEDS, family_of
+from experiments.benchmarks.census.families import (
+    COUPLED,
+    COUPLED_SEEDS,
+    FAMILIES,
+    NONLINEAR,
+    NONLINEAR_SEEDS,
+    family_of,
+)
 
-__all__ = ["FAMILIES", "NONLINEAR", "NONLINEAR_SEEDS", "Case", "draw", "run", "summarise", "trial"]
+__all__ = ["COUPLED", "COUPLED_SEEDS", "FAMILIES", "NONLINEAR", "NONLINEAR_SEEDS"]
+__all__ += ["Case", "draw", "run", "summarise", "trial"]
 
 HELD_OUT = 1_000_000  # seeds from here up are for the full run, and not for tuning or tests
 OTHER_SETTINGS: dict[str, dict[str, Any]] = {
@@ -57,15 +65,16 @@ def trial(seed: int, **options: Any) -> dict[str, Any]:
 def run(quick: bool) -> pd.DataFrame:
     """5,000 problems with the default options, and 300 with each other setting.
 
-    The nonlinear families have rows of their own, with a fifth as many problems.
+    The nonlinear and the coupled families have rows of their own, with a fifth as many problems.
     """
     first, many, few = (0, len(FAMILIES), 3) if quick else (HELD_OUT, 5000, 300)
     jobs: list[tuple[str, int, dict[str, Any]]] = [("default", i, {}) for i in range(many)]
     for name, options in OTHER_SETTINGS.items():
         jobs += [(name, i, {**options, "time_limit": 3}) for i in range(few)]
-    for name, options in {"default": {}, **OTHER_SETTINGS}.items():
-        seeds = range(NONLINEAR_SEEDS, NONLINEAR_SEEDS + (few if options else many) // 5)
-        jobs += [(f"nonlinear, {name}", i, {**options, "time_limit": 3}) for i in seeds]
+    for kind, top in (("nonlinear", NONLINEAR_SEEDS), ("coupled", COUPLED_SEEDS)):
+        for name, options in {"default": {}, **OTHER_SETTINGS}.items():
+            seeds = range(top, top + (few if options else many) // 5)
+            jobs += [(f"{kind}, {name}", i, {**options, "time_limit": 3}) for i in seeds]
     with parallel_config("loky", inner_max_num_threads=1):
         rows = Parallel(-1)(delayed(trial)(first + i, **options) for _, i, options in jobs)
     return pd.DataFrame({"setting": job[0], **row} for job, row in zip(jobs, rows, strict=True))

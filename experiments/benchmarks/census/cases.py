@@ -11,7 +11,7 @@ import numpy as np
 import cadmm_cvx as cadmm
 from experiments.benchmarks.census.families import family_of
 from experiments.benchmarks.census.hazards import Hazard, choose
-from experiments.benchmarks.census.judge import TOLERANCE, InaccurateError, Judge
+from experiments.benchmarks.census.judge import TOLERANCE, InaccurateError, Judge, PriceJudge
 from experiments.benchmarks.census.scene import Scene, Statement
 from experiments.benchmarks.census.stationary import MultiplierJudge
 
@@ -45,10 +45,11 @@ class Case:
             ]
         regularizer = posed.regularizer
         return cadmm.Problem(
-            _alone([unknown.x for unknown in scene.shared]),
+            _alone([unknown.x for unknown in scene.shared]) if scene.shared else None,
             agents,
             regularizer=None if regularizer is None else _times(scene.factor, regularizer),
             constraints=[*posed.constraints, *(c for each in scene.shared for c in each.limits)],
+            coupling=posed.coupling,
         )
 
     @property
@@ -71,14 +72,14 @@ class Case:
         if not all(u.x.value is not None and np.isfinite(u.x.value).all() for u in unknowns):
             return "false", np.inf
         error = self.judge.error([u.to_twin(u.x.value) for u in unknowns], value / self.unit)
-        if isinstance(self.judge, MultiplierJudge):
+        if isinstance(self.judge, MultiplierJudge | PriceJudge):
             error = float(np.max([error, self.judge.imbalance(self._multipliers())]))
         return "true" if error <= TOLERANCE else "false", error
 
     def _multipliers(self) -> np.ndarray:
         """The posed constraints' `dual_value`s in the twin's units; NaN where there is none."""
         constraints = [*self.posed.constraints, *(c for own in self.posed.own for c in own)]
-        pairs = zip(constraints, self.posed.row_units, strict=True)
+        pairs = zip(self.posed.coupling or constraints, self.posed.row_units, strict=True)
         return np.concatenate(
             [np.array(c.dual_value, float).ravel() * u / self.unit for c, u in pairs]
         )
@@ -104,13 +105,17 @@ def draw(seed: int, hazards: tuple[Hazard, ...] | None = None) -> Case:
 
 
 def _start(scene: Scene, posed: Statement) -> Any:
+    given = scene.unknowns if posed.coupling else scene.shared
+    keyed = (
+        (lambda x0: dict(zip([u.x for u in given], x0, strict=True))) if posed.coupling else _alone
+    )
     if scene.has(Hazard.ZERO_START):
-        return _alone([np.zeros(each.x.shape) for each in scene.shared])
+        return keyed([np.zeros(each.x.shape) for each in given])
     if scene.has(Hazard.FAR_START):
         far = scene.power(2, 6)
-        steps = [far * scene.rng.standard_normal(each.x.shape) for each in scene.shared]
-        pairs = zip(scene.shared, steps, strict=True)
-        return _alone([each.from_twin((step + step.T) / 2) for each, step in pairs])
+        steps = [far * scene.rng.standard_normal(each.x.shape) for each in given]
+        pairs = zip(given, steps, strict=True)
+        return keyed([each.from_twin((step + step.T) / 2) for each, step in pairs])
     if posed.guess is not None:
         return _alone([u.from_twin(v) for u, v in zip(scene.shared, posed.guess, strict=True)])
     return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from experiments.benchmarks.census import fits, nonconvex, nonlinear, programs
+from experiments.benchmarks.census import coupled, fits, nonconvex, nonlinear, programs
 from experiments.benchmarks.census.hazards import (
     CURVE,
     FIT,
@@ -14,11 +14,11 @@ from experiments.benchmarks.census.hazards import (
     TABLE,
     Hazard,
 )
-from experiments.benchmarks.census.judge import Judge
+from experiments.benchmarks.census.judge import Judge, PriceJudge
 from experiments.benchmarks.census.scene import Scene, Statement
 from experiments.benchmarks.census.stationary import DescentJudge, MultiplierJudge
 
-NONLINEAR_SEEDS = 500_000  # the second half of every million
+COUPLED_SEEDS, NONLINEAR_SEEDS = 250_000, 500_000  # where theirs begin, in every million
 
 # Without a shared intercept, nothing takes up a column's distance from zero.
 FAR_COLUMNS = {Hazard.YEARS, Hazard.TIMES, Hazard.COORDINATES}
@@ -91,7 +91,23 @@ NONLINEAR = (
     Family(nonlinear.impossible, PROGRAM, "infeasible", judge=MultiplierJudge),
 )
 
+COUPLED = (
+    Family(coupled.coupled_lp, PROGRAM, judge=PriceJudge),
+    Family(coupled.coupled_qp, PROGRAM, judge=PriceJudge),
+    Family(coupled.coupled_with_shared, PROGRAM, judge=PriceJudge),
+    Family(coupled.utilities, PROGRAM, judge=PriceJudge),
+    Family(coupled.convex_sums, PROGRAM, judge=PriceJudge),
+    Family(coupled.valve_points, PROGRAM, judge=DescentJudge),
+    Family(coupled.lossy_balance, PROGRAM, judge=MultiplierJudge),
+    Family(coupled.keep_apart, PROGRAM - {Hazard.TIES}, judge=MultiplierJudge),
+    Family(coupled.short_budget, PROGRAM, "infeasible"),
+    Family(coupled.endless_trade, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
+)
+
 
 def family_of(seed: int) -> Family:
-    families = NONLINEAR if seed // NONLINEAR_SEEDS % 2 else FAMILIES
+    place = seed % (2 * NONLINEAR_SEEDS)
+    families = (
+        FAMILIES if place < COUPLED_SEEDS else COUPLED if place < NONLINEAR_SEEDS else NONLINEAR
+    )
     return families[seed % len(families)]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -46,6 +47,7 @@ class Judge:
             *twin.constraints,
             *(limit for unknown in scene.shared for limit in unknown.limits),
             *(constraint for own in twin.own for constraint in own),
+            *twin.coupling,
         ]
         self.parts = _parts(twin)
         self.weights = np.ones(sum(part.size for part in self.parts))
@@ -132,19 +134,46 @@ class Judge:
                 break
         return terms
 
-    def _minimise(self, statement: Statement) -> tuple[str, float]:
-        """Set the variables to a minimiser. Returns the status and the duality gap."""
+    def _minimise(
+        self, statement: Statement, relaxed: int = 0, settings: Any = _CLARABEL
+    ) -> tuple[str, float]:
+        """Set the variables to a minimiser, without the last `relaxed` constraints.
+
+        Returns the status and the duality gap.
+        """
         first, *others = (cp.sum(part) for part in _parts(statement))
         heavy = self.scene.weight
         balance = np.sqrt(heavy)
-        problem = cp.Problem(cp.Minimize(sum(others, heavy * first) / balance), self.constraints)
-        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=_CLARABEL)
-        raw: Any = chain.solve_via_data(problem, data, solver_opts=_CLARABEL)
+        constraints = self.constraints[: len(self.constraints) - relaxed]
+        problem = cp.Problem(cp.Minimize(sum(others, heavy * first) / balance), constraints)
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=settings)
+        raw: Any = chain.solve_via_data(problem, data, solver_opts=settings)
         status = _STATUSES.get(str(raw.status), str(raw.status))
         if status == "converged":
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 problem.unpack_results(raw, chain, inverse)
         return status, balance * abs(raw.obj_val - raw.obj_val_dual)
+
+
+class PriceJudge(Judge):
+    """Prices are right if the agents, charged them and left alone, cost what they do when coupled."""
+
+    def imbalance(self, prices: np.ndarray) -> float:
+        coupling = self.twin.coupling
+        one_sided = np.concatenate(
+            [np.full(c.size, isinstance(c, cp.constraints.Inequality)) for c in coupling]
+        )
+        if not np.isfinite(prices).all():
+            return np.inf
+        prices, best = np.where(one_sided, np.maximum(prices, 0), prices), self._terms(self.answer)
+        each = zip(np.split(prices, np.cumsum([c.size for c in coupling])), coupling, strict=False)
+        charge = sum(cp.sum(cp.multiply(np.reshape(p, c.shape), c.expr)) for p, c in each)
+        charged = replace(self.twin, regularizer=charge)
+        statuses = (self._minimise(charged, len(coupling), each)[0] for each in (_CLARABEL, {}))
+        if "converged" not in statuses:  # its minimiser is often not unique, which costs digits
+            raise InaccurateError("The agents' solve at these prices failed.")
+        alone = self.value(self._point()) + charge.value
+        return float(abs(self.weights @ best - alone) / self._size(best, self.weights))
 
 
 def _parts(statement: Statement) -> list[cp.Expression]:

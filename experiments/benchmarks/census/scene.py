@@ -68,7 +68,7 @@ class Statement:
         model: For a nonlinear twin, the statement with a function applied to each smooth map.
             With tangents for the maps, it is convex.
         row_units: Where multipliers are judged, each constraint over the twin's: the shared
-            ones, and then the agents' own.
+            ones and then the agents' own, or else those of the coupling.
         guess: The user's start, in the twin's units, unless a hazard gives one.
     """
 
@@ -77,6 +77,7 @@ class Statement:
     constraints: Sequence[cp.Constraint] = ()
     regularizer: cp.Expression | None = None
     degree: int = 0
+    coupling: Sequence[cp.Constraint] = ()
     above: Callable[[], "Statement"] | None = None
     reach: float = np.inf
     model: Callable[[Transform], "Statement"] | None = None
