@@ -11,6 +11,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 import cadmm_cvx as cadmm
 
 BASE = 100.0  # MVA, on which impedances are per unit
+COLUMNS = {
+    "bus": ["bus_i", "type", "Pd", "Gs"],
+    "gen": ["bus", "status", "Pmin", "Pmax", "c2", "c1", "c0"],
+    "branch": ["fbus", "tbus", "status", "r", "x", "rateA"],
+}
 
 
 def build(seed: int = 0, tables: str = "", side: int = 6, areas: int = 4) -> cadmm.Instance:
@@ -57,7 +62,7 @@ def build(seed: int = 0, tables: str = "", side: int = 6, areas: int = 4) -> cad
 
 def read(tables: str) -> list[pd.DataFrame]:
     """Without what is out of service."""
-    parts = (cadmm.read_table(f"{tables}_{name}.csv") for name in ("bus", "gen", "branch"))
+    parts = (cadmm.read_table(f"{tables}_{name}.csv", columns=own) for name, own in COLUMNS.items())
     return [part[part.status > 0] if "status" in part else part for part in parts]
 
 

@@ -190,9 +190,9 @@ class Orchestrator:
             common = slice(model.first_common_dual, None)
             duals[common] = team.gather(duals[common])[0]
             if team.size > 1 and model.resources.members:
-                model.resources.spread(
-                    duals, team.sum(model.resources.prices(duals, model.resources.led()))
-                )
+                own = model.resources.prices(duals, model.resources.led())
+                real, imaginary = team.sum((own.real, own.imag))
+                model.resources.spread(duals, real + 1j * imaginary)
         return duals
 
     def _report(self, row: Row) -> None:

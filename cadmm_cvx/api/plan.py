@@ -63,7 +63,8 @@ class Plan:
         groups = [settled.group for settled in units.groups]
         own = any(map(is_linearised, groups)), sum(map(smooth_rows, groups))
         curved, cones = team.sum(tuple(map(float, own)))
-        if (curved or (cones >= CONES and not router.proof)) and not copies:
+        many = cones >= (1 if self.coupled else CONES)  # coupled agents would each need a solver
+        if (curved or (many and not router.proof)) and not copies:
             models = team.together(lambda: newton_forms(units.groups, options.solver))
             models = None if team.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None

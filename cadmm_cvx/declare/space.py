@@ -129,10 +129,12 @@ class Space:
 
     def pack(self, values: Any, what: str) -> Array:
         """The point for values in the shape of the variables. `what` names them in errors."""
+        if isinstance(values, dict):
+            raise ModelError(f"{what} must be like the result's x here, and not a dict")
         if not self.listed:
             values = [values]
         elif not hasattr(values, "__len__") or len(values) != len(self.variables):
-            raise ModelError(f"{what} must be a list of {len(self.variables)} arrays, like shared")
+            raise ModelError(f"{what} must be a list of {len(self.variables)} arrays, like x")
         pieces = []
         for variable, given in zip(self.variables, values, strict=True):
             value = np.asarray(given.toarray() if sp.issparse(given) else given)

@@ -8,7 +8,7 @@ from cadmm_cvx.declare.space import Space
 from cadmm_cvx.local.joint import Joint
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.split import sight
-from cadmm_cvx.split.allocation import USE, Allocation, Columns
+from cadmm_cvx.split.allocation import Allocation, Columns
 
 
 class Unknowns:
@@ -41,12 +41,9 @@ class Unknowns:
 
     def completed(self, y: Array, team: Team) -> Array:
         """With each use of a resource at what the variables make it."""
-        if not isinstance(self.space, Columns) or USE not in self.space.allocation.source:
+        if not isinstance(self.space, Columns) or not (uses := self.space.uses).any():
             return y
-        x, uses = (
-            self.frame.to_user(y),
-            np.append(np.zeros(self.shared), self.space.allocation.source) == USE,
-        )
+        x = self.frame.to_user(y)
         spanning = np.arange(len(x)) < team.aligned
         for groups, own in ((self.model.groups, uses), (self.model.coupling, uses & spanning)):
             for term in (term for group in groups for term in group.limits.terms):

@@ -12,6 +12,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.loop.algorithm import iterate
 from cadmm_cvx.loop.gate import Claim
+from cadmm_cvx.loop.method import Method
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.loop.penalty import LOPSIDED
 from cadmm_cvx.loop.run import Point, Row, Run
@@ -49,11 +50,13 @@ class _Outside(Part):
 
     hooks: Hooks = field(kw_only=True)
     clock: Clock = field(kw_only=True)
+    method: Method = field(kw_only=True)
 
     def share(self, trial: Trial) -> _Signs:
         self.reason, errors, team = self.clock.reason(), None, self.metric.team
         if self.hooks.errors:
-            point, gap = trial.coordinated.y, trial.local.u - trial.By
+            # A part that takes steps of its own leaves the agents no other point than y.
+            point, gap = trial.coordinated.y, (trial.local.u - trial.By) * self.method.is_plain
             errors = team.attempt(np.zeros(1 + team.size), self.hooks.errors, point, gap)
         return _Signs(self.reason is not None, self.hooks.save_due(), errors)
 
@@ -70,7 +73,7 @@ class _Outside(Part):
 def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
     """Continue `run` to the `Halt` that ends it."""
     method, earlier = run.method, run.rows[-1].seconds if run.rows else 0.0
-    outside = _Outside(method.metric, hooks=hooks, clock=limits.clock)
+    outside = _Outside(method.metric, hooks=hooks, clock=limits.clock, method=method)
     method.observers.append(outside)
     _conclude(run, limits)
     while True:

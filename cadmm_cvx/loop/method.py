@@ -53,8 +53,7 @@ class Method:
                 gamma = gamma + more
                 self.agents.damp(more)
             proximal = any(rule) or bool(damping)
-            plain = self.leader is None or self.leader.reads_plain_step
-            solve = self.metric.solver(rho) if plain else np.zeros_like
+            solve = self.metric.solver(rho) if self.is_plain else np.zeros_like
             penalty = Penalty(rows, gamma, rows + gamma, proximal, solve)
             self._known = rho, self.leader, penalty
         assert self._known
@@ -69,6 +68,11 @@ class Method:
         return self.team.attempt(centre, self.agents.snap, centre, mu, self.watched)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether this iteration has the plain step 1, and reads the plain step 2."""
+        return self.leader is None or self.leader.reads_plain_step
+
+    @property
     def watched(self) -> bool:
         return self.leader is None or self.leader.watched
 
@@ -76,7 +80,7 @@ class Method:
         """Step 2 for consensus, as a step from the last y, so that H may be singular."""
         agents, team, leader, (penalty, _, u) = self.agents, self.team, self.leader, local
         force, pins = 0 * state.y, None
-        if leader is None or leader.reads_plain_step:
+        if self.is_plain:
             force = agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear
         if self.metric.traits.pinning and (leader is None or leader.pins):
             pins = agents.pins(u, state.y, self.watched)

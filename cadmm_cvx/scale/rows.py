@@ -51,14 +51,19 @@ class Leaf(NamedTuple):
     beside: Form | None = None
 
 
-def leaves(objective: Form, limits: Form, slope: Array | None = None) -> Iterator[Leaf]:
-    """`slope` is the linear part of the whole objective."""
+def leaves(objective: Form, limits: Form, slope: Array | None = None, uses: Array | None = None) -> Iterator[Leaf]:
+    """`slope` is the linear part of the whole objective.
+
+    `uses` marks columns by which a row departs from its share of a budget, which is its size.
+    """
     for term in objective.terms:
         yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), _Outer(term.weight, 1.0))
     for term in limits.terms:
         plain = {ZERO: Kind.equality, BELOW: Kind.inequality}.get(term.fn, Kind.cone)
-        kind, zeros = Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner))
-        yield from _inside(term, kind, zeros, _Outer(_prices(term.arg, slope), 1.0))
+        kind, level = Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner))
+        if uses is not None and kind != plain and term.arg.B is not None:
+            level = np.where(term.arg.B @ uses != 0, np.abs(term.arg.c), 0.0)
+        yield from _inside(term, kind, level, _Outer(_prices(term.arg, slope), 1.0))
 
 
 class _Outer(NamedTuple):

@@ -17,6 +17,7 @@ from cadmm_cvx.scale.reach import corrected
 from cadmm_cvx.scale.rows import Leaf, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.scale.table import Table
+from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Group
 
 
@@ -91,7 +92,8 @@ class _Part:
         if group.custom:
             return cls([plain_leaf(matrices.tidy(sp.eye_array(len(slope), format="csr")))], slope)
         whole = np.concatenate([shared_slope, slope[group.shared :]])
-        return cls(list(leaves(group.objective, group.limits, whole)), slope)
+        uses = group.space.uses if isinstance(group.space, Columns) else None
+        return cls(list(leaves(group.objective, group.limits, whole, uses)), slope)
 
     def level(self, frame: Frame) -> None:
         """Rows are as large as what is added to them, now that its units are known."""

@@ -11,6 +11,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split.sight import NOBODY
 
 # The `source` of a column that is not the user's: one of cvxpy's, or a use that a row defines.
@@ -88,6 +89,10 @@ class Columns(Space):
         return np.append(np.full(self.shared.size, NOBODY), self.allocation.owners)
 
     @cached_property
+    def uses(self) -> Array:
+        return np.append(np.zeros(self.shared.size), self.allocation.source) == USE
+
+    @cached_property
     def declared(self) -> Array:
         return np.flatnonzero(np.append(np.zeros(self.shared.size), self.allocation.source) >= 0)
 
@@ -111,7 +116,10 @@ class Columns(Space):
         for variable, value in values.items():
             homes = [k for k, s in enumerate(spaces) if getattr(variable, "id", None) in s.columns]
             if not homes:
-                raise ModelError(f"{what} has the key {variable}, which is no agent's variable")
+                raise ModelError(
+                    f"the keys of {what} must be the problem's cp.Variable objects; "
+                    f"{quote(variable)!r} is none of them"
+                )
             own = Space([variable], False).pack(value, f"{what} of {variable.name()}")
             found[homes[0]][spaces[homes[0]].columns[variable.id]] = own
         return np.append(found[0], self.allocation.columns(found[1], np.nan))

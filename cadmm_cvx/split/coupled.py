@@ -132,7 +132,7 @@ class CoupledModel(Model):
         return term.but(owner=np.maximum(first, 0))
 
     def _keep_terms_with_agents(self) -> None:
-        """Σ g_i(x_i) ≤ b becomes Σ t_i ≤ b, where agent i holds t_i and g_i(x_i) ≤ t_i."""
+        """Σ g_i(x_i) ≤ b becomes Σ t_i ≤ 0, where agent i holds t_i and g_i(x_i) ≤ b/N + t_i."""
         for k in range(len(self.coupling)):
             for j, term in enumerate(self.coupling[k].limits.terms):
                 if term.fn is BELOW and term.arg.terms and not self.coupling[k].curved:
@@ -153,7 +153,9 @@ class CoupledModel(Model):
         self.relaid(self.columns.allocation.with_uses(agent), np.arange(top))
         group, width = self.coupling[k], self.columns.size
         terms, new = list(group.limits.terms), top + np.arange(len(uses))
-        rest, own = [terms[j].arg.affine], [constant(np.zeros(len(uses)))]
+        counts = np.bincount(row, None, rows.size)  # each use starts from an even share of b
+        rest = [terms[j].arg.affine - np.where(counts, rows.c, 0.0)]
+        own = [constant(rows.c[row] / counts[row])]
         for term, key in zip(terms[j].arg.terms, keys, strict=True):
             rest.append(term.pieces(np.flatnonzero(key < 0)).alone(rows.size))
             taken = term.pieces(np.flatnonzero(key >= 0))

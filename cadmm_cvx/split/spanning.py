@@ -1,7 +1,8 @@
 """Coupling constraints whose terms lie on several ranks.
 
-Σ_r g_r(x_r) ≤ b becomes g_r(x_r) = t_r on each rank that has terms, where the team keeps Σ t_r at 0.
-The first of those ranks leads: its row has the right side and the inequality, and so the price.
+Σ_r g_r(x_r) ≤ b becomes g_r(x_r) = b/R + t_r on each of the R ranks that have terms, and the team
+keeps Σ t_r at 0. The first of them leads: its row has the price, and stays an inequality. So does a
+row that is not linear.
 """
 
 from dataclasses import replace
@@ -78,17 +79,20 @@ def _has_terms(stated: _Stated) -> bool:
     return any(side is None for side in stated.sides)
 
 
-def _repeated(model: CoupledModel, team: Team) -> Array:
-    """What this rank's rows hold of right sides that count on rank 0 alone."""
+def _right_sides(model: CoupledModel, team: Team) -> Array:
+    """What each rank's rows hold of them, once all are found to agree."""
     members = model.resources.members
     everyones = team.gather(team.together(lambda: list(map(_stated, members))))
     for rank, other in enumerate(everyones):
         if len(other) != len(everyones[0]):
             counts = f"{len(everyones[0])} and {len(other)}"
             raise ModelError(f"rank 0 and rank {rank} disagree on the length of coupling: {counts}")
-    labels = team.gather([member.label for member in members])[0]
+    labels, *others = team.gather([member.label for member in members])
+    for rank, other in enumerate(others, 1):
+        for a, b in ((a, b) for a, b in zip(labels, other, strict=True) if a != b):
+            raise ModelError(f"rank 0 and rank {rank} disagree on the order of coupling: {a} and {b}")
     sides = map(_right_side, labels, zip(*everyones, strict=True))
-    return np.concatenate([np.zeros(0), *(each[team.rank] for each in sides)]) * bool(team.rank)
+    return np.concatenate([np.zeros(0), *(each[team.rank] for each in sides)])
 
 
 def _has_variables(rows: Form) -> Array:
@@ -103,16 +107,17 @@ def _is_nonlinear(rows: Form) -> Array:
 def across(model: CoupledModel, team: Team) -> CoupledModel:
     """The model with a column for this rank's use of each resource that several ranks touch."""
     model, resources = model.copy(), model.resources
-    repeated = np.zeros(resources.count) if model.is_share else _repeated(model, team)
+    right = None if model.is_share else _right_sides(model, team)
     touched, constants = np.zeros(resources.count, bool), np.zeros(resources.count)
     for term in (term for group in model.coupling for term in group.limits.terms):
         if term.fn in (BELOW, ZERO):
             own = np.flatnonzero(resources.at(term.places) != NONE)
             places = term.places[own]
             touched[resources.resource[places]] = _has_variables(term.arg)[own]
-            constants[resources.resource[places]] = term.arg.c[own] / resources.factors[places].real
+            constants[resources.resource[places]] = term.arg.c[own] / np.abs(resources.factors[places])
     everyones = np.array(team.gather(touched))
-    others = team.sum(np.where(touched, 0.0, np.nan_to_num(constants - repeated)))
+    right = constants if right is None else np.nan_to_num(right, posinf=0.0, neginf=0.0)
+    common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
     count, shared = (
         max(np.count_nonzero(several), 1),
@@ -121,14 +126,14 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
     places = np.arange(model.columns.size)
     places[shared:] += count
     model.relaid(model.columns.allocation.with_uses(np.full(count, NOBODY), first=True), places)
-    shifts = leads * others - np.where(touched, repeated, constants)
+    shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)
     columns = np.where(several, shared + several.cumsum() - 1, -1)
 
     def spanning(term: Term, size: int) -> list[Form]:
         resource = resources.at(term.places)
         if term.fn not in (BELOW, ZERO):
             return [term.alone(size)]
-        none, factors = resource == NONE, resources.factors[term.places].real
+        none, factors = resource == NONE, np.abs(resources.factors[term.places])
         rows = term.arg + np.where(none, 0.0, factors * shifts[resource])
         rows = minus_columns(
             rows, np.where(none, -1, columns[resource]), model.columns.size, factors
