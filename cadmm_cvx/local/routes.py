@@ -186,6 +186,7 @@ class Router:
     def levelled(self, team: Team) -> Units:
         """For the paper's methods on coupled agents, unless the user's γ or ρ fixes the units."""
         units = self.units(team, copies=False)
+        team.lay_out(self.model.space.size, self.model.columns.size, self.model.uses)
         if units not in self._levelled:
             self._levelled[units] = units.levelled(team)
         return self._levelled[units]

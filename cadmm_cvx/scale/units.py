@@ -17,8 +17,11 @@ from cadmm_cvx.scale.reach import corrected
 from cadmm_cvx.scale.rows import Leaf, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.scale.table import Table
+from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Group
+
+LOOSE = 2  # powers of 10. With more, a conic solver would lose sight of the other columns.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +68,19 @@ class Units:
     def levelled(self, team: Team) -> "Units":
         """The same, but a column whose unit is far from the typical one is scaled by powers of 10.
 
-        It is for coupled agents, whose columns all groups have.
+        It is for coupled agents, whose columns all groups have. What a convex agent alone sees
+        needs no consensus, and is scaled further, so that ρ hardly holds it back.
         """
         kept = self.frame.kept()
         logs, counted = np.log10(kept.spans), np.ones(len(kept.unit))
         counted[team.shared : team.aligned] = 0.0  # the uses must add up as they are
         mean = team.dot(logs, counted) / (team.dot(counted, counted) or 1.0)
-        scale = 10.0 ** np.round((logs - mean) * counted)
+        inner = np.arange(len(logs)) >= team.aligned
+        for group in (s.declared for s in self.groups):
+            if group.role != "agents" or not group.convex:
+                for form in (group.objective, group.limits):
+                    inner[sight.of_form(form).columns] = False
+        scale = 10.0 ** np.round((logs - mean) * counted + LOOSE * inner)
         if everywhere(bool((scale == 1).all()), team):
             return self.kept()
         change = matrices.tidy(sp.diags_array(scale, format="csr"))
