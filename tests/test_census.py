@@ -14,11 +14,13 @@ from experiments.benchmarks.census.stationary import jacobian
 NAMES = [family.name for family in census.FAMILIES]
 NONCONVEX = [f.name for f in census.FAMILIES if f.build.__module__.endswith("nonconvex")]
 NONLINEAR = [family.name for family in census.NONLINEAR]
+COUPLED = [family.name for family in census.COUPLED]
 SOLVABLE = [f.name for f in census.FAMILIES if f.status == "converged"]
 
 
 def seed_of(name, index=0):
-    first, names = (0, NAMES) if name in NAMES else (census.NONLINEAR_SEEDS, NONLINEAR)
+    kinds = (0, NAMES), (census.NONLINEAR_SEEDS, NONLINEAR), (census.COUPLED_SEEDS, COUPLED)
+    first, names = next(kind for kind in kinds if name in kind[1])
     return first + names.index(name) + index * len(names)
 
 
@@ -51,10 +53,10 @@ def anywhere(case):
     return moved([np.zeros(v.shape) for v in case.judge.variables], 1.0)
 
 
-@pytest.mark.parametrize("name", NAMES + NONLINEAR)
+@pytest.mark.parametrize("name", NAMES + NONLINEAR + COUPLED)
 def test_the_twin_has_the_posed_objective(name):
     for case in cases(name):
-        point = anywhere(case)
+        point = [abs(v) if name == "utilities" else v for v in anywhere(case)]
         assert place(case, point) / case.unit == pytest.approx(case.judge.value(point), rel=1e-7)
 
 
@@ -221,3 +223,16 @@ def test_a_share_of_the_nonlinear_families_is_true_and_is_counted_by_family():
     summary = census.summarise(table, by="family")
     assert summary.family.tolist() == names
     assert (summary.true == 1).all()
+
+
+@pytest.mark.parametrize("name", COUPLED)
+def test_a_share_of_the_coupled_families_is_true(name):
+    assert [census.trial(seed_of(name, i))["verdict"] for i in range(2)] == ["true"] * 2
+
+
+def test_a_right_allocation_with_a_wrong_price_is_false():
+    case = census.draw(seed_of("convex_sums"), hazards=(Hazard.ROWS, Hazard.SCALED))
+    result, (cap,) = case.problem.solve(), case.posed.coupling
+    for factor, expected in ((1, "true"), (1.02, "false"), (-1, "false")):
+        cap.dual_variables[0].save_value(factor * result.prices[0])
+        assert case.verdict("converged", result.value)[0] == expected

@@ -185,3 +185,48 @@ def test_a_path_around_one_disc_is_two_tangents_and_an_arc(north):
 def test_bad_settings_are_refused(name, settings, message):
     with pytest.raises(ValueError, match=message):
         fit(name, **settings)
+
+
+def test_eight_robots_cross_with_every_distance_kept():
+    _, result = fit("robots", steps=12)
+    paths, speeds, thrusts = (np.array(result.x[k::3]) for k in range(3))
+    assert min(pdist(paths[:, step]).min() for step in range(13)) >= 1.2 - 1e-6
+    np.testing.assert_allclose(paths[:, -1], -paths[:, 0], atol=1e-6)
+    masses = np.linspace(1, 2, 8)[:, None, None]
+    np.testing.assert_allclose(masses * np.diff(speeds, axis=1), 10 / 12 * thrusts, atol=1e-6)
+
+
+def test_power_flow_by_areas_is_a_central_dispatch(tmp_path):
+    from problems.power_flow import generate
+
+    bus, gen, branch = generate(seed=0, side=4)
+    for name, table in {"bus": bus, "gen": gen, "branch": branch}.items():
+        table.assign(status=1).to_csv(tmp_path / f"grid_{name}.csv", index=False)
+    _, result = fit("power_flow", tables=str(tmp_path / "grid"), areas=3)
+    at, theta, p = np.eye(16), cp.Variable(16), cp.Variable(8, bounds=[0, 300])
+    lines = at[branch.fbus] - at[branch.tbus]
+    flow = cp.multiply(
+        100 * branch.x.to_numpy() / (branch.r**2 + branch.x**2).to_numpy(), lines @ theta
+    )
+    balance = bus.Pd.to_numpy() + lines.T @ flow == at[:, gen.bus] @ p
+    cost = cp.Minimize(0.01 * cp.sum_squares(p) + gen.c1.to_numpy() @ p)
+    value = cp.Problem(cost, [balance, cp.abs(flow) <= 70]).solve(solver="CLARABEL")
+    assert result.value == pytest.approx(value, rel=1e-6) and np.ptp(result.prices[0]) > 1
+    np.testing.assert_allclose(result.prices[0], balance.dual_value, atol=1e-4)
+
+
+def test_the_feeder_has_a_price_only_while_it_is_full():
+    _, result = fit("charging", vehicles=10)
+    hour = np.arange(24) / 2
+    spare = 36 - 10 * (0.6 + 1.2 * np.exp(-(((hour - 1) / 2.5) ** 2))) - result.x.sum(axis=0)
+    assert spare.min() > -1e-6 and result.prices[0].max() > 0.01
+    np.testing.assert_allclose(spare * result.prices[0], 0, atol=1e-6)
+
+
+def test_dispatch_takes_a_table_of_units():
+    units = pd.DataFrame(
+        {"a": 0, "b": [1, 2], "c": 0, "e": 0.1, "f": np.pi, "p_min": 0, "p_max": 3}
+    )
+    np.testing.assert_allclose(fit("dispatch", data=units, demand=4)[1].x, [3, 1], atol=1e-6)
+    with pytest.raises(ValueError, match="lacks the columns e, f"):
+        fit("dispatch", data=units.drop(columns=["e", "f"]))

@@ -10,24 +10,26 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from allocations import CONVEX
 from reference import measurements
 
 HERE = Path(__file__).parent
+COUPLED = "mpi_coupled_job.py"
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs the mpich wheel")
 
 
-def launch(job, size, folder):
-    command = [MPIEXEC, "-launcher", "fork", "-n", str(size), sys.executable, HERE / "mpi_job.py"]
-    threads = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+def launch(job, size, folder, script="mpi_job.py"):
+    command = [MPIEXEC, "-launcher", "fork", "-n", str(size), sys.executable, HERE / script]
+    threads = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
     return subprocess.run(
         [*command, job], cwd=folder, env=threads, capture_output=True, timeout=200
     )
 
 
-def reports(job, size, folder):
+def reports(job, size, folder, script="mpi_job.py"):
     """What the ranks saw, which must be the same on all."""
-    done = launch(job, size, folder)
+    done = launch(job, size, folder, script)
     assert done.returncode == 0, done.stderr.decode()
     first, *others = ((folder / f"{rank}.json").read_text() for rank in range(size))
     assert all(other == first for other in others)
@@ -80,3 +82,35 @@ def test_after_sigterm_all_ranks_save_before_anything_slow(tmp_path):
     for name in ("run.npz", "run.npz.rank1"):
         with np.load(tmp_path / name) as saved:
             assert len(saved["rows"]) == 5
+
+
+def test_coupled_agents_agree_on_one_two_and_four_ranks(tmp_path):
+    alone = reports("answers", 1, tmp_path, COUPLED)
+    for name, make in CONVEX.items():
+        assert alone[name]["value"] == pytest.approx(make().central()[0], rel=1e-6)
+    for size in (2, 4):
+        for name, found in reports("answers", size, tmp_path, COUPLED).items():
+            assert found["status"] == "converged", name
+            for key in ("value", "eps1"):
+                assert found[key] == pytest.approx(alone[name][key], rel=1e-6), name
+            for price, expected in zip(found["prices"], alone[name]["prices"], strict=True):
+                np.testing.assert_allclose(price, expected, atol=1e-4, err_msg=name)
+
+
+def test_coupled_ranks_resume_refuse_by_name_and_send_little(tmp_path):
+    assert launch("die", 2, tmp_path, COUPLED).returncode != 0
+    found = reports("rest", 2, tmp_path, COUPLED)
+    assert found["from"] > 3 and found["resumed"] == found["alone"]
+    expected = {
+        "right side": "rank 0 and rank 1 disagree on the right side of coupling[0]: 1 and 2",
+        "shape": "disagree on the shape of coupling[0]: (1,) and (2,)",
+        "relation": "disagree on whether coupling[0] has ==, <= or >=",
+        "length": "disagree on the length of coupling: 1 and 2",
+        "order": "disagree on the order of coupling: a and b",
+        "variables": "coupling[0]: under MPI the right side of p[0] <= p[1] must be a constant",
+        "short": "In conflict: demand (sum(p) >= 5), rank 0: agent 0",
+    }
+    for name, words in expected.items():
+        assert words in found[name]
+    for few, many in (found["messages"], found["plain messages"]):
+        assert few == many

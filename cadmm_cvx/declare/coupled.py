@@ -93,14 +93,17 @@ class CoupledDeclaration(Declaration):
                     raise ModelError(unowned(member, variable.name()))
         for member in self.agents:
             for variable in self.variables_of(member):
-                with blame(member.label):
-                    limits = domain(variable)
-                if users[variable.id] == 1:
-                    member.constraints += limits
-                elif variables.pop(variable.id, None) is not None:
-                    label = f"the attributes of {variable.name()}"
-                    self.dealt += [Member(label, cp.Constant(0.0), [each]) for each in limits]
-                self._note_parameters(variable.parameters(), member)
+                if variables.pop(variable.id, None) is not None:
+                    with blame(member.label):
+                        self._add_attributes(variable, member, alone=users[variable.id] == 1)
+
+    def _add_attributes(self, variable: cp.Variable, member: Member, alone: bool) -> None:
+        limits, label = domain(variable), f"the attributes of {variable.name()}"
+        if alone:
+            member.constraints += limits
+        else:
+            self.dealt += [Member(label, cp.Constant(0.0), [each]) for each in limits]
+        self._note_parameters(variable.parameters(), member)
 
 
 def unowned(member: Member, name: str) -> str:

@@ -24,7 +24,8 @@ class Copies(Terms):
 
     def __init__(self, routes: list[Route], frame: Frame, model: Model) -> None:
         super().__init__(routes, frame, model)
-        self.count, length = sum(len(route.group.agents) for route in routes), self._lay_out()
+        self.count = sum(len(route.group.agents) for route in routes)
+        length = self._lay_out()
         self.families = {FAMILY: slice(0, length)}
         self.weight, self.alpha = np.ones(length), np.zeros(length)
         self.moved()

@@ -51,7 +51,9 @@ class Leaf(NamedTuple):
     beside: Form | None = None
 
 
-def leaves(objective: Form, limits: Form, slope: Array | None = None, uses: Array | None = None) -> Iterator[Leaf]:
+def leaves(
+    objective: Form, limits: Form, slope: Array | None = None, uses: Array | None = None
+) -> Iterator[Leaf]:
     """`slope` is the linear part of the whole objective.
 
     `uses` marks columns by which a row departs from its share of a budget, which is its size.

@@ -16,6 +16,8 @@ from cadmm_cvx.split.form import Form, constant, stack
 from cadmm_cvx.split.rules import NORMS, POWERS, RULES, VERSION_1_RULES
 from cadmm_cvx.split.whole import frozen, whole
 
+BATCH = 16  # forms of a long sum that are added at a time
+
 
 class NoSplit(ModelError):
     """The formula has no tight split, and is to be read literally."""
@@ -37,6 +39,8 @@ class Lowering:
         conic: Callable[[], bool] = lambda: True,
     ) -> None:
         self.space, self.literally, self.version_1, self.conic = space, literally, version_1, conic
+        # A sum over many variables has so many rows of one entry, and must not add them one by one.
+        self._scattered = len(space.variables) > matrices.WIDE and not version_1
         self.domains: list[Any] = []
         self.roots: list[tuple[Any, Form]] = []
         self._known: dict[int, tuple[Any, Form]] = {}
@@ -46,9 +50,15 @@ class Lowering:
         return self.once(node) if self.literally else self._lowered(node)
 
     def _lowered(self, node: Any) -> Form:
-        kind = type(node)
         if isinstance(node, cp.Variable):
-            return self._remembered(node, lambda: linear.variable(node, self.space))
+            return self._remembered(node, lambda: self._thin(linear.variable(node, self.space)))
+        return self._thin(self._atom(node))
+
+    def _thin(self, form: Form) -> Form:
+        return form.map(matrices.thinned) if self._scattered else form
+
+    def _atom(self, node: Any) -> Form:
+        kind = type(node)
         if node.is_constant():
             return constant(node.value)
         if kind in linear.ATOMS:
@@ -82,6 +92,8 @@ class Lowering:
         """Their total or stack. Wide rows that were declared a few at a time end up sparse."""
         if self.version_1 or self.space.size <= matrices.WIDE:
             return how(forms)
+        while self._scattered and len(forms) > BATCH:
+            forms = [how(forms[top : top + BATCH]) for top in range(0, len(forms), BATCH)]
         if sum(len(form.terms) > 0 for form in forms) < 2:
             return how(forms)
         return how([f.map(matrices.thinned) if f.terms else f for f in forms]).map(matrices.tidy)

@@ -90,7 +90,9 @@ def _right_sides(model: CoupledModel, team: Team) -> Array:
     labels, *others = team.gather([member.label for member in members])
     for rank, other in enumerate(others, 1):
         for a, b in ((a, b) for a, b in zip(labels, other, strict=True) if a != b):
-            raise ModelError(f"rank 0 and rank {rank} disagree on the order of coupling: {a} and {b}")
+            raise ModelError(
+                f"rank 0 and rank {rank} disagree on the order of coupling: {a} and {b}"
+            )
     sides = map(_right_side, labels, zip(*everyones, strict=True))
     return np.concatenate([np.zeros(0), *(each[team.rank] for each in sides)])
 
@@ -114,7 +116,9 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
             own = np.flatnonzero(resources.at(term.places) != NONE)
             places = term.places[own]
             touched[resources.resource[places]] = _has_variables(term.arg)[own]
-            constants[resources.resource[places]] = term.arg.c[own] / np.abs(resources.factors[places])
+            constants[resources.resource[places]] = term.arg.c[own] / np.abs(
+                resources.factors[places]
+            )
     everyones = np.array(team.gather(touched))
     right = constants if right is None else np.nan_to_num(right, posinf=0.0, neginf=0.0)
     common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
