@@ -43,9 +43,8 @@ def indefinite(H: Array) -> tuple[Solver, int] | None:
         return (dsytrs(LD, pivots, (r.T / sizes).T)[0].reshape(r.shape).T / sizes).T
 
     # Each of Bunch and Kaufman's 2×2 pivots has one eigenvalue of either sign.
-    return solve, np.count_nonzero(pivots < 0) // 2 + np.count_nonzero(
-        LD.diagonal()[pivots > 0] < 0
-    )
+    negative = np.count_nonzero(pivots < 0) // 2 + np.count_nonzero(LD.diagonal()[pivots > 0] < 0)
+    return solve, int(negative)
 
 
 class SparseCholesky:

@@ -63,7 +63,7 @@ class CoupledDeclaration(Declaration):
         return Space([]) if shared is None else super()._shared(shared)
 
     def _common(self, constraints: list[Any]) -> list[Any]:
-        members = [Member("constraints", cp.Constant(0.0), [each]) for each in constraints]
+        members = [Member("constraints", cp.Constant(0.0), [c]) for c in constraints if c.size]
         self.dealt += filter(self.variables_of, members)
         return [each.constraints[0] for each in members if not self.variables_of(each)]
 

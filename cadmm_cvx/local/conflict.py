@@ -22,11 +22,13 @@ def _of_agents(route: Route, normals: list[Array]) -> Blame:
 
 
 def _of_resources(route: Route, normals: list[Array], agents: Terms) -> Blame:
-    if not all(isinstance(block, Kernel) for block in route.blocks):
+    kernels = [block for block in route.blocks if isinstance(block, Kernel)]
+    if len(kernels) < len(route.blocks):
         return _of_agents(route, normals)
     found = []
-    for kernel, n in zip(route.blocks, normals, strict=True):
-        sizes, term = np.bincount(kernel.piece, np.abs(n) * kernel.length), kernel.term
+    for kernel, n in zip(kernels, normals, strict=True):
+        # A row's `length` counts its slack, which would make an idle budget look large.
+        sizes, term = np.bincount(kernel.piece, np.abs(n) * kernel.frame.lengths(kernel.B)), kernel.term
         for k in np.argsort(-sizes)[:NAMED]:
             name = agents.model.resources.described(int(term.places[k]))
             found.append((float(sizes[k]), name or route.group.label(term.owner[k])))
