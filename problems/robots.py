@@ -12,7 +12,7 @@ RADIUS, SECONDS, THRUST = 5.0, 10.0, 2.0
 
 
 def build(robots: int = 8, steps: int = 30, distance: float = 1.2) -> cadmm.Instance:
-    """An agent for each robot, with its position p, its speed v, and a thrust u that moves its mass.
+    """An agent for each robot: its position p, its speed v, and a thrust u that moves its mass.
 
     It goes from rest to rest at the opposite point. The distance is kept at the steps alone.
     """

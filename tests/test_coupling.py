@@ -230,8 +230,9 @@ def test_starts_find_the_least_value_on_a_grid():
 
 def test_starts_near_the_best_reach_a_minimum_that_chance_does_not():
     """Rastrigin's function, whose least value is 0."""
-    x = cp.Variable(4, bounds=[-5, 5])
-    starts = cadmm.Problem(x, x**2 + 3 - 3 * cp.nlp.cos(2 * np.pi * x)).solve(starts=30).starts
+    x = cp.Variable(6, bounds=[-5, 5])
+    cost = (x - 2) ** 2 + 10 - 10 * cp.nlp.cos(2 * np.pi * x)
+    starts = cadmm.Problem(x, cost).solve(starts=30).starts
     least = starts.groupby("kind").value.min()
     assert least["near the best"] < least["random"]
 

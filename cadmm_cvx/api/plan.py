@@ -174,11 +174,8 @@ class Plan:
         recipe, given = self.recipe, self.options.gamma
         curved, kinds = self.metric.traits.curved, recipe.parts
         # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
-        if (
-            (curved or (self.coupled and not self.least_rho))
-            and not kinds
-            and self.options.rho is None
-        ):
+        varied = curved or (self.coupled and not self.least_rho)
+        if varied and not kinds and self.options.rho is None:
             kinds = (Balancing,)
         if not recipe.proximal:
             gamma = Gamma(MARGIN * self.alpha * curved)

@@ -50,7 +50,10 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
         "value": own.space.entries(point)[held],
     }
     fields = {
-        "prices": [member.constraints[0].dual_value if finish.certified else None for member in resources.members],
+        "prices": [
+            member.constraints[0].dual_value if finish.certified else None
+            for member in resources.members
+        ],
         "allocation": pd.DataFrame(allocation),
     }
     if finish.market is not None:

@@ -31,7 +31,7 @@ class Found(NamedTuple):
 
 
 class Restarts:
-    """`pool` has a row for each answer: its value, and then its point. `tried` are mixtures' merits."""
+    """A row of `pool` is an answer's value, and then its point. `tried` are mixtures' merits."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.found = plan, list[Found]()
@@ -82,11 +82,8 @@ class Restarts:
         head, arrays = saved
         if "found" in head:
             pairs = zip(head["found"], arrays["starts/found"].tolist(), strict=True)
-            self.found = [Found(*text, value, int(count)) for text, (value, count) in pairs]
-            self.kind, self.pool, self.tried = (
-                head["kind"],
-                arrays["starts/pool"],
-                arrays["starts/tried"],
-            )
+            self.found = [Found._make([*text, value, int(count)]) for text, (value, count) in pairs]
+            self.kind = head["kind"]
+            self.pool, self.tried = arrays["starts/pool"], arrays["starts/tried"]
         elif head["start"]:
             self.kind = RANDOM

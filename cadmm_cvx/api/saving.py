@@ -135,7 +135,9 @@ def _version_1_private(plan: Plan, old: dict[str, Array]) -> Array:
     groups = model.groups + ([] if plan.team.rank else model.common)
     conic = [g for g in groups if was_conic(g, plan.options.solver, plan.recipe.copies)]
     conic.sort(key=lambda g: (bool(g.objective.terms) or g.objective.B is not None, g.role))
-    own = {group.private: last for group, last in zip(conic, lasts, strict=False)}
+    own: dict[object, Array] = {
+        group.private: last for group, last in zip(conic, lasts, strict=False)
+    }
     return join([own[space][-space.size :] for space, _ in plan.unknowns.privates])
 
 

@@ -64,8 +64,8 @@ class Errors:
             entries = _sizes(
                 own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])]))
             )
-            numbers = [r.group.agents for r in routes if r.group.role == "agents"]
-            numbers = np.concatenate([np.zeros(0, int), *numbers])
+            groups = [r.group.agents for r in routes if r.group.role == "agents"]
+            numbers = np.concatenate([np.zeros(0, int), *groups])
             by_number = np.zeros(numbers.max(initial=0) + 2)  # the last is for what no agent owns
             by_number[numbers] = each
             np.maximum.at(by_number, own.entry_owners, entries[1])

@@ -30,7 +30,7 @@ def cholesky(H: Array) -> Solver | None:
 
 
 def indefinite(H: Array) -> tuple[Solver, int] | None:
-    """Of H's upper triangle, with the number of its negative eigenvalues. None if it is singular."""
+    """Of H's upper triangle, with its count of negative eigenvalues. None if it is singular."""
     if not np.isfinite(H).all():
         return None
     sizes = np.sqrt(np.abs(H.diagonal()))

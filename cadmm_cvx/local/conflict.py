@@ -28,7 +28,10 @@ def _of_resources(route: Route, normals: list[Array], agents: Terms) -> Blame:
     found = []
     for kernel, n in zip(kernels, normals, strict=True):
         # A row's `length` counts its slack, which would make an idle budget look large.
-        sizes, term = np.bincount(kernel.piece, np.abs(n) * kernel.frame.lengths(kernel.B)), kernel.term
+        sizes, term = (
+            np.bincount(kernel.piece, np.abs(n) * kernel.frame.lengths(kernel.B)),
+            kernel.term,
+        )
         for k in np.argsort(-sizes)[:NAMED]:
             name = agents.model.resources.described(int(term.places[k]))
             found.append((float(sizes[k]), name or route.group.label(term.owner[k])))

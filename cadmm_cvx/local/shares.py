@@ -60,9 +60,7 @@ class Shares(Copies):
         keys, (rows, columns) = self.keys[id(route)], sight.of_matrix(B)
         wanted = owner[rows] * self.size + columns
         places = keys.searchsorted(wanted)
-        found = (
-            np.append(keys, -1)[places] == wanted
-        )  # all but a tangent's, which serves all agents
+        found = np.append(keys, -1)[places] == wanted  # a tangent's rows serve other agents too
         data = matrices.without_zeros(B.tocsr()).data if hasattr(B, "tocsr") else B[rows, columns]
         tops = np.append(0, np.bincount(rows[found], None, B.shape[0]).cumsum())
         places = places[found] + self.copies[id(route)].start

@@ -128,7 +128,5 @@ class Watch(Part):
         normals = infeasible.separates(agents, y, guesses, self.metric.system)
         if normals is None:
             return
-        raise Halt(
-            Status.infeasible,
-            f"No point meets all the constraints. In conflict: {in_conflict(agents, normals, team)}.",
-        )
+        names = in_conflict(agents, normals, team)
+        raise Halt(Status.infeasible, f"No point meets all the constraints. In conflict: {names}.")

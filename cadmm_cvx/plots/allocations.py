@@ -45,8 +45,9 @@ def network(ends: Array, owners: Array, prices: Array | None) -> "Figure":
         axes.add_collection(
             LineCollection(list(places[ends.T]), color="0.7", linewidth=0.7, zorder=1)
         )
-        limits = (0, 9) if colours == "tab10" else (None, None)
-        dots = axes.scatter(*places.T, size, values, cmap=colours, vmin=limits[0], vmax=limits[1])
+        low, high = (0, 9) if colours == "tab10" else (None, None)
+        x, y = places.T
+        dots = axes.scatter(x, y, size, values, cmap=colours, vmin=low, vmax=high)
         axes.set_axis_off()
     panels[0].set_title("Agents", fontsize=10)
     if prices is not None:

@@ -80,7 +80,9 @@ class Units:
             if group.role != "agents" or not group.convex:
                 for form in (group.objective, group.limits):
                     inner[sight.of_form(form).columns] = False
-        scale = 10.0 ** np.round((logs - mean) * counted + LOOSE * inner)
+        offsets = (logs - mean) * counted
+        level = everywhere(bool((np.abs(offsets) < 1).all()), team)  # units are no more exact
+        scale = 10.0 ** (np.round(offsets) * (not level) + LOOSE * inner)
         if everywhere(bool((scale == 1).all()), team):
             return self.kept()
         change = matrices.tidy(sp.diags_array(scale, format="csr"))
@@ -158,8 +160,8 @@ def settle(
         table, ratio = tabled()
     whole = _Part([], np.zeros(width))
     for first, size, among in ((team.aligned, width, Team()), (0, shared, team)):
-        own = ratio if among.size == team.size else None
-        change = decorrelation(table, own, first, size, among) if first < size else None
+        known = ratio if among.size == team.size else None
+        change = decorrelation(table, known, first, size, among) if first < size else None
         if not everywhere(change is None, team):
             for part in (whole, *parts):
                 part.apply(change)

@@ -1,6 +1,6 @@
 """Which columns the entries of a form depend on, and whose those are."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,7 +43,8 @@ def of_pieces(term: Term) -> Pairs:
     rows, columns = of_form(term.arg)
     if term.width:
         return Pairs(rows // term.width, columns)
-    atom, count = getattr(term.fn, "atom", None), len(term.owner)
+    atom: Any = getattr(term.fn, "atom", None)
+    count = len(term.owner)
     if count > 1 and getattr(atom, "axis", None) is not None and atom.args[0].size == term.arg.size:
         results = np.expand_dims(np.arange(atom.size).reshape(_reduced(atom)), atom.axis)
         result = np.broadcast_to(results, atom.args[0].shape).ravel()[rows]

@@ -123,11 +123,8 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
     right = constants if right is None else np.nan_to_num(right, posinf=0.0, neginf=0.0)
     common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
-    count, shared = (
-        max(np.count_nonzero(several), 1),
-        model.space.size,
-    )  # no rank is without columns
-    places = np.arange(model.columns.size)
+    count = int(several.sum()) or 1  # no rank is without columns
+    places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count
     model.relaid(model.columns.allocation.with_uses(np.full(count, NOBODY), first=True), places)
     shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)

@@ -107,7 +107,7 @@ class _Small:
     def dual_ascent(
         self, first: float, decay: float, most: int, average: bool
     ) -> tuple[int, float]:
-        """Its iterations and its error. With `average`, the answer is the running mean, as DISROPT's."""
+        """Its iterations and its error. `average` answers the running mean, like DISROPT."""
         n = len(self.a)
         prices, mean, total = np.zeros((n if average else 1, len(self.limit))), np.zeros(n), 0.0
         for k in range(1, most + 1):
@@ -124,11 +124,11 @@ class _Small:
 
     def tuned(self, most: int, average: bool) -> tuple[float, float]:
         grid = [(first, decay) for first in STEPS for decay in DECAYS]
-        return min(grid, key=lambda steps: self.dual_ascent(*steps, most, average))
+        return min(grid, key=lambda pair: self.dual_ascent(pair[0], pair[1], most, average))
 
 
 def _disropt(case: _Small, first: float, decay: float, most: int) -> tuple[int, float]:
-    """Its own agents, on a complete graph. They take turns in one process, so no time is messages'."""
+    """Its own agents, on a complete graph. They take turns in one process, so messages are free."""
     from disropt.agents import Agent
     from disropt.algorithms import DualSubgradientMethod
     from disropt.communicators import Communicator

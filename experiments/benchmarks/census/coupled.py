@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -26,7 +27,7 @@ def _tied(scene: Scene, unknowns: list[Unknown], costs: list[Any], **more: Any) 
     A[:, 0] += A[:, 0] == 0
     b = A @ inside + np.r_[0, scene.rng.uniform(0, 0.5, count - 1)]
     blocks = np.split(units[:, None] * A, np.cumsum(sizes)[:-1], axis=1)
-    use = sum(v.affine(block) for v, block in zip(unknowns, blocks, strict=True))
+    use = cp.sum([v.affine(block) for v, block in zip(unknowns, blocks, strict=True)])
     coupling = [use[0] == (units * b)[0], use[1:] <= (units * b)[1:]]
     own = [v.limits for v in unknowns if not any(v is each for each in scene.shared)]
     return Statement(costs, own, coupling=coupling, row_units=[units[:1], units[1:]], **more)
@@ -103,7 +104,7 @@ def endless_trade(scene: Scene) -> Statement:
 def valve_points(scene: Scene) -> Statement:
     count = scene.count(2, 10)
     v, unit = scene.unknown(count, 0.0, 3.0, private=True), scene.row_units(1)
-    price, depth, rate = (scene.rng.uniform(*ends, count) for ends in ((1, 2), (0.2, 1), (2, 5)))
+    price, depth, rate = (scene.rng.uniform(a, b, count) for a, b in ((1, 2), (0.2, 1), (2, 5)))
     demand = v.affine(np.full((1, count), unit[0])) == unit[0] * count * scene.rng.uniform(1, 2)
 
     def state(of_map: Transform) -> Statement:
@@ -134,4 +135,4 @@ def lossy_balance(scene: Scene) -> Statement:
 def keep_apart(scene: Scene) -> Statement:
     unknowns = [scene.unknown(2, private=True) for _ in range(scene.count(2, 4))]
     gaps = [cp.norm(a.scaled - b.scaled) for k, a in enumerate(unknowns) for b in unknowns[:k]]
-    return _smoothly(scene, unknowns, [lambda unit, gap=gap: unit * gap >= unit for gap in gaps])
+    return _smoothly(scene, unknowns, [partial(lambda a, unit: unit * a >= unit, a) for a in gaps])

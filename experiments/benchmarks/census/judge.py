@@ -156,7 +156,7 @@ class Judge:
 
 
 class PriceJudge(Judge):
-    """Prices are right if the agents, charged them and left alone, cost what they do when coupled."""
+    """Prices are right if the agents, charged them and left alone, cost what they do coupled."""
 
     def imbalance(self, prices: np.ndarray) -> float:
         coupling = self.twin.coupling
@@ -167,7 +167,7 @@ class PriceJudge(Judge):
             return np.inf
         prices, best = np.where(one_sided, np.maximum(prices, 0), prices), self._terms(self.answer)
         each = zip(np.split(prices, np.cumsum([c.size for c in coupling])), coupling, strict=False)
-        charge = sum(cp.sum(cp.multiply(np.reshape(p, c.shape), c.expr)) for p, c in each)
+        charge = cp.sum([cp.sum(cp.multiply(np.reshape(p, c.shape), c.expr)) for p, c in each])
         charged = replace(self.twin, regularizer=charge)
         statuses = (self._minimise(charged, len(coupling), each)[0] for each in (_CLARABEL, {}))
         if "converged" not in statuses:  # its minimiser is often not unique, which costs digits
