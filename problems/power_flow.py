@@ -63,7 +63,13 @@ def build(seed: int = 0, tables: str = "", side: int = 6, areas: int = 4) -> cad
 def read(tables: str) -> list[pd.DataFrame]:
     """Without what is out of service."""
     parts = (cadmm.read_table(f"{tables}_{name}.csv", columns=own) for name, own in COLUMNS.items())
-    return [part[part.status > 0] if "status" in part else part for part in parts]
+    bus, gen, branch = (part[part.status > 0] if "status" in part else part for part in parts)
+    for number in bus.bus_i[bus.bus_i.duplicated()]:
+        raise ValueError(f"{tables}_bus.csv has the bus {number:g} twice.")
+    for name, named in (("gen", gen.bus), ("branch", branch[["fbus", "tbus"]])):
+        for number in np.setdiff1d(named, bus.bus_i):
+            raise ValueError(f"{tables}_{name}.csv names the bus {number:g}, which is not listed.")
+    return [bus, gen, branch]
 
 
 def generate(seed: int, side: int) -> list[pd.DataFrame]:

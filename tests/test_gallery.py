@@ -213,6 +213,9 @@ def test_power_flow_by_areas_is_a_central_dispatch(tmp_path):
     value = cp.Problem(cost, [balance, cp.abs(flow) <= 70]).solve(solver="CLARABEL")
     assert result.value == pytest.approx(value, rel=1e-6) and np.ptp(result.prices[0]) > 1
     np.testing.assert_allclose(result.prices[0], balance.dual_value, atol=1e-4)
+    gen.assign(status=1, bus=99).to_csv(tmp_path / "grid_gen.csv", index=False)
+    with pytest.raises(ValueError, match=r"grid_gen\.csv names the bus 99, which is not listed"):
+        fit("power_flow", tables=str(tmp_path / "grid"))
 
 
 def test_the_feeder_has_a_price_only_while_it_is_full():
