@@ -19,7 +19,7 @@ def build(
     The demand is halfway between the least and the most that they can give, unless it is set.
     There are very many local minima, so give --starts.
     """
-    data = generate(seed, units) if data is None else data
+    data = generate(seed, units) if data is None else data.rename(columns=lambda c: str(c).lower())
     if missing := [name for name in COLUMNS if name not in data]:
         raise ValueError(f"The table of units lacks the columns {', '.join(missing)}.")
     a, b, c, e, f, low, high = data[COLUMNS].to_numpy(float).T

@@ -62,7 +62,10 @@ def build(seed: int = 0, tables: str = "", side: int = 6, areas: int = 4) -> cad
 
 def read(tables: str) -> list[pd.DataFrame]:
     """Without what is out of service."""
-    parts = (cadmm.read_table(f"{tables}_{name}.csv", columns=own) for name, own in COLUMNS.items())
+    parts = (
+        cadmm.read_table(f"{tables}_{name}.csv", columns=own).set_axis(own, axis=1)
+        for name, own in COLUMNS.items()
+    )
     bus, gen, branch = (part[part.status > 0] if "status" in part else part for part in parts)
     for number in bus.bus_i[bus.bus_i.duplicated()]:
         raise ValueError(f"{tables}_bus.csv has the bus {number:g} twice.")

@@ -43,9 +43,10 @@ def test_a_users_own_prices_file_is_left_alone(tmp_path):
     assert not (tmp_path / "b" / "prices.csv").exists()
 
 
-def test_a_damaged_prices_file_is_named(tmp_path):
+@pytest.mark.parametrize("text", ["name,price\na,1\n", "name;price\n" + "a;1,5\n" * 4])
+def test_a_damaged_prices_file_is_named(text, tmp_path):
     flows().problem().solve().to_csv(tmp_path)
-    (tmp_path / "prices.csv").write_text("name,price\na,1\n")
+    (tmp_path / "prices.csv").write_text(text)
     with pytest.raises(cadmm.DataError, match="prices.csv is damaged: it should have 4 rows"):
         cadmm.read_result(tmp_path)
 

@@ -183,9 +183,10 @@ def read_outcome(folder: str | os.PathLike[str]) -> Outcome:
 def _read_values(path: Path, layouts: list[dict[str, Any]]) -> tuple[tuple[str, ...], list[Any]]:
     """The names, and for each `_layout` its array or list of arrays."""
     with path.open(encoding="utf-8-sig", newline="") as file:
-        rows = [row for row in csv.reader(file) if row][1:]
+        table = [row for row in csv.reader(file) if row]
+    rows = table[1:]  # a header of one cell betrays another separator, and so decimal commas
     count = sum(math.prod(each["shape"]) for layout in layouts for each in layout["variables"])
-    if len(rows) != count or any(len(row) != 2 for row in rows):
+    if len(rows) != count or any(len(row) != 2 for row in table):
         raise ValueError(f"it should have {count} rows of a name and a value")
     cells = (value or "nan" for _, value in rows)
 
@@ -210,4 +211,5 @@ def _read_columns(path: Path, types: dict[str, str]) -> pd.DataFrame:
     }
     converters = {protect(name): readers[kind] for name, kind in types.items() if kind in readers}
     table = pd.read_csv(path, usecols=list(map(protect, types)), converters=converters)
-    return table.rename(columns=unprotect).astype({n: k for n, k in types.items() if k != "text"})
+    table = table.rename(columns=unprotect)[list(types)]
+    return table.astype({name: kind for name, kind in types.items() if kind != "text"})
