@@ -29,6 +29,7 @@ SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, an
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
 ANSWERS = 0.9  # it has, if it fell by this factor
 SATURATED = 0.8  # of a multiplier's way to its ceiling
+BELOW_ZERO = 0.5  # of an inequality's range, at most. With all of it, a violation would pay.
 RUNAWAY = 3.0  # a violation that grows so much, or a size by its square, shows ψ unbounded
 AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
 NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
@@ -152,7 +153,8 @@ class Schedule(Part):
                 (duals.ceiling * length) ** 2 * self.count / (2 * self.stiffest * self.size)
             )
         else:
-            duals.centre[:] = -self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
+            push = self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
+            duals.centre[:] = -np.minimum(push, BELOW_ZERO * duals.ceiling)
 
     def _soften(self, barrier: Hinge, multiplier: Array) -> None:
         """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
@@ -244,6 +246,8 @@ class Schedule(Part):
             ceiling = barrier.duals.ceiling
             ample = price * (1.0 if barrier.kernel.elastic else FIRM) / barrier.length
             ceiling[:] = np.clip(ample, ceiling / GROWTH[0] ** 2, ceiling)
-            if barrier.equality and now.infeasibility <= NEARLY:
+            if not barrier.equality:  # past the middle of its range, a multiplier has a violation
+                ceiling[:] = np.maximum(ceiling, GROWTH[0] ** 2 * multiplier)
+            elif now.infeasibility <= NEARLY:
                 barrier.duals.centre[:] = multiplier
                 barrier.level(LEVELLING)
