@@ -108,6 +108,26 @@ def test_a_row_of_a_matrix_in_each_agents_atom_and_domain():
     ]
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("use", "cap"),
+    [
+        (lambda p: p**3, 1),
+        (lambda p: -cp.entr(p), 0.2),
+        (lambda p: cp.inv_pos(3.5 - p), 0.45),
+        (lambda p: -cp.log(4 - p), -1),
+        (cp.huber, 1),
+    ],
+)
+def test_a_cap_on_many_smooth_terms_takes_few_iterations(use, cap):
+    p, weights = cp.Variable(100, bounds=[0, 3]), np.random.default_rng(0).uniform(1, 2, 100)
+    case = Declared(None, cp.multiply(weights, (p - 2) ** 2), [cp.sum(use(p)) <= 100 * cap])
+    result, (value, prices) = case.problem().solve(), case.central()
+    assert result.status == "converged" and result.iterations < 40
+    assert result.value == pytest.approx(value, rel=1e-6)
+    assert result.prices == pytest.approx(prices, rel=1e-4)
+
+
 @pytest.mark.parametrize("method", ["auto", "cadmm-prox", "admm"])
 def test_two_agents_keep_a_distance(method):
     a, b = cp.Variable(2), cp.Variable(2)

@@ -18,7 +18,7 @@ from cadmm_cvx.split import algebra, calculus, literal
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, stack, total
 from cadmm_cvx.split.functions import MAX, NORM
-from cadmm_cvx.split.maps import PRODUCT, Kink, Map
+from cadmm_cvx.split.maps import ENTR, POWER, PRODUCT, Kink, Map
 
 Fits = Callable[[Term], bool]
 
@@ -46,7 +46,8 @@ def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) 
     """With `fits`, a smooth term stays in h only if it passes that test."""
     forms = [form for whole in (objective, limits) for form in whole.walk()]
     depth = max(_depth(objective), _depth(limits)) + 2  # an entry can be lifted at each level
-    lifter = _Lifter(columns, columns + depth * sum(form.size for form in forms), fits)
+    width = columns + depth * sum(form.size for form in forms)
+    lifter = _Lifter(columns, width, fits, objective.size)
     objective = lifter.added(objective, objective=True)
     terms = [lifter.limit(term) for term in limits.terms]
     maps, kinks = (stack(f or [constant(np.zeros(0))]) for f in (lifter.maps, lifter.kinks))
@@ -104,6 +105,17 @@ def _with_own_derivatives(form: Form) -> Form:
     return total(parts)
 
 
+def _counts_as_smooth(term: Term, agents: int) -> bool:
+    """The edge of a domain is no kink, since a constraint of its own holds it.
+
+    But a minimiser may lie on that of a power below 2, where rounding changes the slope. And one
+    may crowd that of an entropy, so a conic solver is the better, unless each agent needs its own.
+    """
+    if term.fn is POWER:
+        return bool(np.min(term.params[0]) >= 2)
+    return agents > 1 if term.fn is ENTR else term.fn.smooth or term.fn is literal.CONTINUED
+
+
 def _without_apex(form: Form) -> Form:
     """r − ‖t‖ as (r² − ‖t‖²)/2r. Both have one sign, and one slope where they are 0."""
     term = algebra.single(form, NORM, ABS)
@@ -129,8 +141,8 @@ def _trend(term: Term) -> Array:
 class _Lifter:
     """Its forms have `width` columns, of which the maps take as many as they need."""
 
-    def __init__(self, columns: int, width: int, fits: Fits | None) -> None:
-        self.columns, self.width, self.fits = columns, width, fits
+    def __init__(self, columns: int, width: int, fits: Fits | None, agents: int) -> None:
+        self.columns, self.width, self.fits, self.agents = columns, width, fits, agents
         self.maps: list[Form] = []
         self.kinks: list[Form] = []
         self.kink_rows: list[Array] = []
@@ -236,7 +248,10 @@ class _Lifter:
                     self._linearised(total([constant(0 * form.c), *rest]), True),
                 ]
             )
-        return total([*kept, self._linearised(total([form.affine, *rest]), True)])
+        others = total([form.affine, *rest])  # no kernel holds a kink inside a constraint
+        terms = (t for each in _with_own_derivatives(others).walk() for t in each.terms)
+        smooth = self.fits and all(_counts_as_smooth(term, self.agents) for term in terms)
+        return total([*kept, self._linearised(others, not smooth)])
 
     def limit(self, term: Term) -> Term:
         if term.fn is ZERO and term.arg.terms:
