@@ -59,6 +59,11 @@ def _relaxes(agents: Terms) -> bool:
     )
 
 
+def _is_softened(barrier: Hinge) -> bool:
+    """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
+    return not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1))
+
+
 @dataclass(eq=False)
 class Schedule(Part):
     """`tau` is 0 until it is opened. `duals` has the rows of a `Duals`."""
@@ -157,8 +162,7 @@ class Schedule(Part):
             duals.centre[:] = -np.minimum(push, BELOW_ZERO * duals.ceiling)
 
     def _soften(self, barrier: Hinge, multiplier: Array) -> None:
-        """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
-        if not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1)):
+        if _is_softened(barrier):
             floor = (multiplier * barrier.length) ** 2 * self.count / (STIFFEST[1] * self.size)
             barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
 
@@ -246,8 +250,8 @@ class Schedule(Part):
             ceiling = barrier.duals.ceiling
             ample = price * (1.0 if barrier.kernel.elastic else FIRM) / barrier.length
             ceiling[:] = np.clip(ample, ceiling / GROWTH[0] ** 2, ceiling)
-            if not barrier.equality:  # past the middle of its range, a multiplier has a violation
+            if _is_softened(barrier):  # past its range's middle, a multiplier keeps a violation
                 ceiling[:] = np.maximum(ceiling, GROWTH[0] ** 2 * multiplier)
-            elif now.infeasibility <= NEARLY:
+            elif barrier.equality and now.infeasibility <= NEARLY:
                 barrier.duals.centre[:] = multiplier
                 barrier.level(LEVELLING)
