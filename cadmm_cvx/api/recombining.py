@@ -20,7 +20,7 @@ from cadmm_cvx.split.resources import NONE
 from cadmm_cvx.split.sight import NOBODY
 
 # The search is a small evolution: in each round, children of the best mixtures so far.
-ROUNDS, PARENTS = 20, 64
+ROUNDS, PARENTS = 120, 64
 CHILDREN, ENTRIES = (8, 256), 200_000  # as many as have so many entries in all, within this range
 CHANGES = 2.5  # agents in which a child differs, on average. One alone would break a balance.
 

@@ -17,7 +17,7 @@ GIVEN, RANDOM, NEAR, MIXED = "given", "random", "near the best", "recombined"
 EXPLORING = 8  # starts that are left to chance, before the best so far is worth a closer look
 TURNS = {False: (NEAR, RANDOM), True: (NEAR, MIXED, RANDOM, MIXED)}  # after those, by coupling
 HOP = 0.1, 1.0  # units. A basin's width is not known, so a move has any size between these.
-POOL = 32  # the best distinct answers that are recombined
+POOL = 100  # the best distinct answers that are recombined
 
 
 class Found(NamedTuple):

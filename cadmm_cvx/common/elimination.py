@@ -18,7 +18,7 @@ from cadmm_cvx.common.ordering import WIDEST
 from cadmm_cvx.common.panels import Blocks
 from cadmm_cvx.common.team import Team
 
-FEW_ROWS = 50  # long ones. With so few, a product with a dense copy beats that of two sparse ones.
+FEW_ROWS = 50  # long ones. With so few, the product of dense copies beats that of sparse ones.
 # Of the inner right side: what it takes off the border's, and the inner answer given the border's.
 Reduce = Callable[[Array], tuple[Array, Solver]]
 
@@ -41,8 +41,9 @@ def _over_diagonal(diagonal: Array, C: Matrix) -> Matrix:
     """Long rows come as their transpose, which a product takes as it is."""
     if not isinstance(C, sp.csc_array):
         return matrices.gram(C, 1 / diagonal)
-    rows = csr.made(C.data / diagonal[C.indices], C.indices, C.indptr, len(diagonal))
-    return rows @ (C.toarray(order="C") if C.shape[1] <= FEW_ROWS else C.tocsr())
+    half = csr.made(C.data / np.sqrt(diagonal)[C.indices], C.indices, C.indptr, len(diagonal))
+    half = half.toarray() if C.shape[1] <= FEW_ROWS else half
+    return half @ half.T
 
 
 def _band(blocks: Blocks, sparse: SparseCholesky) -> _Band | None:
@@ -100,22 +101,23 @@ def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseCholesky | None) 
     """
     rows, weights = zip(*blocks.long, strict=True)
     w, cross = np.concatenate(weights), blocks.cross
-    whole = matrices.scale(matrices.stack(rows, [*map(len, weights)]), np.sqrt(np.abs(w)))
-    U, V = whole, np.zeros((len(w), 0))
+    whole, root = matrices.stack(rows, [*map(len, weights)]), np.sqrt(np.abs(w))
+    U, V = whole, np.zeros((len(w), 0))  # `root` weighs U's products, which spares a copy of it
     if cross.size:
         U, V = whole[:, : blocks.inner], matrices.dense(whole[:, blocks.inner :])
-        V = V - U @ band.solve(cross)
+        V = (V - U @ band.solve(cross)) * root[:, None]
     transpose = csr.transposed(U)
-    if not (dual := _dual(band.reduced(transpose), np.where(w < 0, -1.0, 1.0), sparse)):
+    small = band.reduced(transpose) * root * root[:, None]
+    if not (dual := _dual(small, np.where(w < 0, -1.0, 1.0), sparse)):
         return None
     per_border = dual(V) if cross.size else V
     blocks.corner += V.T @ per_border
 
     def reduce(r: Array) -> tuple[Array, Solver]:
-        pulls = dual(U @ (alone := band.solve(r)))
+        pulls = dual(root * (U @ (alone := band.solve(r))))
 
         def finish(rest: Array) -> Array:
-            return band.solve(r - cross @ rest - transpose @ (pulls + per_border @ rest))
+            return band.solve(r - cross @ rest - transpose @ (root * (pulls + per_border @ rest)))
 
         return alone @ cross + pulls @ V, finish
 

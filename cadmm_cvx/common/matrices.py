@@ -210,6 +210,8 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
         return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
     if matrix.size <= CACHED:
         return weights @ (matrix * matrix)
+    if len(matrix) < matrix.shape[1]:
+        return row_squares(matrix.T, weights)
     return np.sum([weights[rows] @ np.square(matrix[rows]) for rows in slabs(matrix)], axis=0)
 
 

@@ -40,14 +40,11 @@ def _model(kind: str, n: int) -> Model:
     return costs[cost](), A @ x <= A @ np.full(n, 0.3) * rng.uniform(0.9, 1.1, RESOURCES)
 
 
-def _timed(solve: Callable[[Model], Any], kind: str, n: int, repeats: int) -> tuple[float, Any]:
-    """The least time, from a model that has never been solved."""
-    runs = []
-    for model in (_model(kind, n) for _ in range(repeats)):
-        start = time.perf_counter()
-        found = solve(model)
-        runs.append((time.perf_counter() - start, found))
-    return min(runs, key=lambda run: run[0])
+def _timed(solve: Callable[[Model], Any], kind: str, n: int) -> tuple[float, Any]:
+    """From a model that has never been solved."""
+    model, start = _model(kind, n), time.perf_counter()
+    found = solve(model)
+    return time.perf_counter() - start, found
 
 
 def _ours(model: Model, **options: Any) -> cadmm.Result:
@@ -65,8 +62,11 @@ def many(quick: bool) -> pd.DataFrame:
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
     for cost in ("quadratic", "linear", "logarithm", "kinked"):
         for kind in (f"{cost}, dense", f"{cost}, sparse"):
-            seconds, small = _timed(_ours, kind, n, 3)
-            large = _timed(_ours, kind, 10 * n, 1)[1]
+            jobs = (_ours, n), (_ours, 10 * n), (_central, n)  # in turns, since the speed drifts
+            turns = [[_timed(f, kind, size) for f, size in jobs] for _ in range(1 if quick else 5)]
+            (seconds, small), (_, large), (central, _) = (
+                min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True)
+            )
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 value, prices = _central(_model(kind, n), **tight)
             each = [np.median(np.diff(result.history.seconds)) for result in (small, large)]
@@ -76,7 +76,7 @@ def many(quick: bool) -> pd.DataFrame:
                     "converged": small.status == large.status == "converged",
                     "iterations": small.iterations,
                     "seconds": seconds,
-                    "clarabel_over_ours": _timed(_central, kind, n, 3)[0] / seconds,
+                    "clarabel_over_ours": central / seconds,
                     "value_error": abs(small.value / value - 1),
                     "price_error": np.abs(small.prices[0] - prices).max() / prices.max(),
                     "iterations_at_10×": large.iterations,
