@@ -25,7 +25,7 @@ def valve_points(quick: bool, folder: Path) -> pd.DataFrame:
     """For each seed: ten single starts, and a solve with 100."""
     rows = []
     for (units, demand), best in BEST_KNOWN.items():
-        data = cadmm.read_table(folder / "dispatch" / f"eld{units}.csv")
+        data = cadmm.read_table(folder / "dispatch" / f"eld{units}.csv", columns=dispatch.COLUMNS)
         for seed in range(1 if quick else 20):
             start = time.perf_counter()
             problem = dispatch.build(data=data, demand=demand).problem
