@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cadmm_cvx.common.matrices import join
 from cadmm_cvx.common.printing import printable
 from cadmm_cvx.result.folder import read_outcome, write_result
 from cadmm_cvx.result.outcome import Outcome
@@ -36,7 +37,7 @@ class Result(Outcome):
 
     def _summary(self) -> dict[str, str]:
         parts = self.x if isinstance(self.x, list) else [self.x]
-        entries = np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+        entries = join([*map(np.ravel, parts)])
         return {
             "status": str(self.status),
             "value": f"{self.value:.10g}",

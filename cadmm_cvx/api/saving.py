@@ -18,15 +18,8 @@ from cadmm_cvx.loop.run import COLUMNS, Point, Row, Run
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.result.checkpoint import Saved
 
-KEPT = (
-    "value",
-    "point",
-    "private",
-    "rows",
-    "duals",
-    "blur",
-    "market",
-)  # of the best finished start
+# Of the best finished start.
+KEPT = ("value", "point", "private", "rows", "duals", "blur", "market")
 
 
 def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import csr
-from cadmm_cvx.common.matrices import Array, dense
+from cadmm_cvx.common.matrices import Array, dense, join
 from cadmm_cvx.declare.errors import ModelError
 
 HERMITIAN = ("hermitian", "PSD", "NSD")
@@ -145,7 +145,7 @@ class Space:
             if value.imag.any() and not variable.is_complex():
                 raise ModelError(f"{what} is complex, but {variable.name()} is real")
             pieces.append(self.coordinates(variable, value[None])[0])
-        return np.concatenate([np.zeros(0), *pieces]).astype(float)
+        return join(pieces).astype(float)
 
     def coordinates(self, variable: cp.Variable, values: Array) -> Array:
         """A row of the variable's own coordinates for each of these values."""

@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.plots.parts import legend_above, row_of, short
+from cadmm_cvx.plots.parts import CURVES, legend_above, row_of, short
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-CURVES = 40  # more cannot be told apart
 
 
 def choices(

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cadmm_cvx.loop.market import LEADING
+from cadmm_cvx.plots.parts import CURVES
 from cadmm_cvx.plots.style import DASHES, literal, panels
 from cadmm_cvx.result.outcome import Outcome
 
-PRICES = 40  # more curves cannot be told apart
 PANELS = {
     "Objective": {"objective": "proposal $y$", "merit": "accepted $z$"},
     "Residual": {"primal_residual": "primal", "dual_residual": "dual"},
@@ -43,7 +43,7 @@ def _prices(axes: Axes, market: pd.DataFrame) -> None:
     """Those that end largest. Early guesses can be wild, so the later ones set the scale."""
     prices = market.iloc[:, len(LEADING) :]
     order = np.argsort(-np.nan_to_num(np.abs(prices.to_numpy()[-1])), kind="stable")
-    shown = prices.iloc[:, np.sort(order[:PRICES])]
+    shown = prices.iloc[:, np.sort(order[:CURVES])]
     if shown.shape[1] <= len(DASHES):
         _draw(axes, market, {name: literal(name) for name in shown}, "Price")
     else:

@@ -6,6 +6,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+CURVES = 40  # more cannot be told apart
 LETTERS = 24  # more cannot be read
 
 

@@ -249,8 +249,11 @@ class _Lifter:
                 ]
             )
         others = total([form.affine, *rest])  # no kernel holds a kink inside a constraint
-        terms = (t for each in _with_own_derivatives(others).walk() for t in each.terms)
-        smooth = self.fits and all(_counts_as_smooth(term, self.agents) for term in terms)
+        smooth = self.fits and all(
+            _counts_as_smooth(term, self.agents)
+            for each in _with_own_derivatives(others).walk()
+            for term in each.terms
+        )
         return total([*kept, self._linearised(others, not smooth)])
 
     def limit(self, term: Term) -> Term:

@@ -16,6 +16,11 @@ from cadmm_cvx.split.limits import EQUALITIES
 NONE = -1
 
 
+def _count(member: Member) -> int:
+    """Of a coupling constraint's prices."""
+    return sum(dual.size for dual in member.constraints[0].dual_variables)
+
+
 @dataclass(frozen=True, eq=False)
 class Resources:
     """For each place among the model's multipliers, its `resource`, and the factor of its row.
@@ -32,7 +37,7 @@ class Resources:
     @classmethod
     def of(cls, members: list[Member], duals: Duals) -> "Resources":
         variables = [member.constraints[0].dual_variables for member in members]
-        tops = list(accumulate((sum(v.size for v in own) for own in variables), initial=0))
+        tops = list(accumulate(map(_count, members), initial=0))
         firsts = dict(zip(map(id, variables), tops, strict=False))
         resource, factors = np.full(duals.size, NONE), np.ones(duals.size, complex)
         for source in duals.sources:
@@ -53,7 +58,7 @@ class Resources:
         names = []
         for member in self.members:
             duals = member.constraints[0].dual_variables
-            shape = duals[0].shape if len(duals) == 1 else (sum(dual.size for dual in duals),)
+            shape = duals[0].shape if len(duals) == 1 else (_count(member),)
             names += indexed(member.label, shape)
         return names
 
@@ -61,19 +66,14 @@ class Resources:
         """The resource of a row, with its constraint as it was written; or nothing."""
         top, resource = 0, self.resource[place] if place >= 0 else NONE
         for member in self.members if resource != NONE else ():
-            constraint = member.constraints[0]
-            if resource < (top := top + sum(dual.size for dual in constraint.dual_variables)):
-                return f"{self.names[resource]} ({quote(constraint)})"
+            if resource < (top := top + _count(member)):
+                return f"{self.names[resource]} ({quote(member.constraints[0])})"
         return ""
 
     def equalities(self) -> Array:
         """Which resources must be used up exactly."""
-        own = [
-            (isinstance(c, EQUALITIES), c.dual_variables)
-            for m in self.members
-            for c in m.constraints
-        ]
-        each = np.repeat([e for e, _ in own], [sum(d.size for d in duals) for _, duals in own])
+        equal = [isinstance(member.constraints[0], EQUALITIES) for member in self.members]
+        each = np.repeat(equal, [*map(_count, self.members)])
         return np.append(each, np.ones(self.count - len(each))) > 0
 
     def led(self) -> Array:

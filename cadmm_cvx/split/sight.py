@@ -46,7 +46,8 @@ def of_pieces(term: Term) -> Pairs:
     atom: Any = getattr(term.fn, "atom", None)
     count = len(term.owner)
     if count > 1 and getattr(atom, "axis", None) is not None and atom.args[0].size == term.arg.size:
-        results = np.expand_dims(np.arange(atom.size).reshape(_reduced(atom)), atom.axis)
+        reduced = np.delete(atom.args[0].shape, atom.axis)
+        results = np.expand_dims(np.arange(atom.size).reshape(reduced), atom.axis)
         result = np.broadcast_to(results, atom.args[0].shape).ravel()[rows]
         table = sp.csr_array(
             (np.ones(len(rows)), (result, columns)), (atom.size, columns.max() + 1)
@@ -54,10 +55,6 @@ def of_pieces(term: Term) -> Pairs:
         return of_matrix(table[term.params[0]])
     columns = np.unique(columns)
     return Pairs(np.arange(count).repeat(len(columns)), np.tile(columns, count))
-
-
-def _reduced(atom: object) -> tuple[int, ...]:
-    return tuple(np.delete(atom.args[0].shape, atom.axis))  # type: ignore[attr-defined]
 
 
 def owners_seen(pairs: Pairs, owners: Array, count: int) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ def _right_sides(model: CoupledModel, team: Team) -> Array:
                 f"rank 0 and rank {rank} disagree on the order of coupling: {a} and {b}"
             )
     sides = map(_right_side, labels, zip(*everyones, strict=True))
-    return np.concatenate([np.zeros(0), *(each[team.rank] for each in sides)])
+    return matrices.join([each[team.rank] for each in sides])
 
 
 def _has_variables(rows: Form) -> Array:
