@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.errors import ModelError as ModelError
     from cadmm_cvx.declare.smooth import smooth as smooth
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
+    from cadmm_cvx.exchange.network import Network as Network
     from cadmm_cvx.plots import pictures as pictures
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
     from cadmm_cvx.study.engine import run_study as run_study
@@ -43,6 +44,7 @@ _HOMES = {
     "declare.errors": ("ModelError",),
     "declare.smooth": ("smooth",),
     "declare.spectral": ("spectral_start",),
+    "exchange.network": ("Network",),
     "plots": ("pictures",),
     "result.checkpoint": ("CheckpointError",),
     "study.engine": ("run_study",),

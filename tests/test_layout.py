@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
     *("common", "data", "declare", "split", "scale", "certify", "local", "loop", "tune"),
-    *("result", "plots", "api", "study", "command"),
+    *("exchange", "result", "plots", "api", "study", "command"),
 ]
 
 

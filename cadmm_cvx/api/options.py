@@ -4,11 +4,12 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from cadmm_cvx.common.names import did_you_mean
-from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.errors import ModelError, whole_number
+from cadmm_cvx.exchange.network import Network
 from cadmm_cvx.local.workspaces import SOLVERS
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
 from cadmm_cvx.tune.recipes import METHODS
@@ -35,6 +36,8 @@ class Options:
     eps: float | None = None
     max_iter: int = 50_000
     time_limit: float | None = None
+    network: Network | None = None
+    max_rounds: int | None = None
     truth: Any = None
     callback: Callable[[Any], Any] | None = None
     progress: bool = False
@@ -57,12 +60,13 @@ class Options:
         for key, known in (("method", METHODS), ("solver", ("auto", *SOLVERS))):
             if getattr(self, key) not in known:
                 raise _unknown(key, getattr(self, key), known)
-        for key, least in (("seed", 0), ("starts", 1), ("max_iter", 1)):
-            value = getattr(self, key)
-            whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-            if not whole or isinstance(value, bool) or value < least:
-                raise ModelError(f"{key} must be a whole number, {least} or more; got {value!r}")
-            object.__setattr__(self, key, int(value))
+        for key, least in (("seed", 0), ("starts", 1), ("max_iter", 1), ("max_rounds", 0)):
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, whole_number(value, key, least))
+        if not isinstance(self.network, Network | None):
+            raise ModelError("network must be a cadmm.Network; pass cadmm.Network(graph)")
+        if self.max_rounds is not None and self.network is None:
+            raise ModelError("max_rounds counts the rounds of a network, and none is given")
         for key in ("gamma", "rho", "tol", "eps", "time_limit"):
             if (value := getattr(self, key)) is None:
                 continue
@@ -83,4 +87,7 @@ class Options:
     def plain(self) -> dict[str, Any]:
         """The options that are names or numbers."""
         skip = ("x0", "warm_start", "truth", "callback", "progress", "checkpoint")
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skip}
+        plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skip}
+        if self.network is None:
+            del plain["network"], plain["max_rounds"]
+        return plain | ({"network": self.network._facts()} if self.network else {})

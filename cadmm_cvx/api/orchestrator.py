@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.observer import Observer
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Restarts
@@ -15,6 +16,7 @@ from cadmm_cvx.api.tracking import Errors, Symmetry
 from cadmm_cvx.api.violation import most_violated
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
+from cadmm_cvx.exchange.tree_team import TreeTeam
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import driver
 from cadmm_cvx.loop.damping import Trapped
@@ -34,17 +36,22 @@ class Orchestrator:
 
     def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
         self.plan, self.last, options, model = plan, last, plan.options, plan.model
-        self.limits = driver.Limits(options.tol, options.eps, options.max_iter, plan.clock)
-        constrained = any(group.limits.terms for group in model.every)
-        self.columns = tables.history_columns(
-            plan.truth is not None, any(plan.team.gather(constrained))
+        team, truth = plan.team, plan.truth
+        self.limits = driver.Limits(
+            options.tol, options.eps, options.max_iter, plan.clock, plan.max_rounds
         )
+        constrained = any(team.ranks.gather(any(group.limits.terms for group in model.every)))
+        self.columns = tables.history_columns(truth is not None, constrained, team.pooled)
         self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name), None
-        if plan.truth is not None:
-            self.hooks.errors = Errors(plan.agents, plan.truth, symmetry, plan.count, plan.team)
+        errors = None if truth is None else Errors(plan.agents, truth, symmetry, plan.count, team)
+        self.observer = Observer(plan, team, errors) if isinstance(team, TreeTeam) else None
+        if self.observer:
+            self.hooks.observe = self.observer
+        else:
+            self.hooks.errors = errors
         if options.checkpoint is not None:
             identity = plan.identity(model.fingerprint)
-            self.checkpoint = Checkpoint(options.checkpoint, identity, plan.team)
+            self.checkpoint = Checkpoint(options.checkpoint, identity, team.ranks)
             self.hooks.save, self.hooks.save_due = self._save, self.checkpoint.due
         self.number, self.nudged = 0, False  # which start, and whether it is on its second try
         self.rescues, self.dead_end = 0, False  # new tries after one; and whether this was one
@@ -65,9 +72,13 @@ class Orchestrator:
                 self.best = finish if finish.beats(self.best) else self.best
                 assert self.best is not None
                 self.restarts.note(self.number, finish)
-                if finish.status in FINAL:
+                if finish.status in FINAL or self._late:
                     return replace(self.best, status=finish.status, message=finish.message)
-                if finish.status is Status.converged and not self.nudged and self._doubts(run):
+                doubted = finish.certified and not self.nudged and self._doubts(run)
+                if self._late:
+                    halt = driver.OutOfRounds(self.plan.max_rounds)
+                    return replace(self.best, status=halt.status, message=halt.message)
+                if doubted:
                     self.nudged, run = True, start.nudged(self.plan, run.best, self.number)
                 elif self.dead_end and self.rescues < RESCUES and not self.best.certified:
                     run = self._rescued(run)
@@ -80,6 +91,10 @@ class Orchestrator:
         finally:
             if self.bar is not None:
                 self.bar.close()
+
+    @property
+    def _late(self) -> bool:
+        return self.observer is not None and self.observer.late
 
     def _first(self) -> Run:
         plan = self.plan
@@ -106,7 +121,9 @@ class Orchestrator:
             try:
                 driver.drive(run, self.limits, self.hooks)
             except Halt:
-                team.sum(None)  # hears of a failure in the last iteration, and parts two saves
+                team.ranks.sum(
+                    None
+                )  # hears of a failure in the last iteration, and parts two saves
                 raise
         except Halt as halt:
             status, message, self.dead_end = halt.status, halt.message, isinstance(halt, DeadEnd)
@@ -124,14 +141,17 @@ class Orchestrator:
             and plan.metric.traits.constrained
         ):
             status, message = self._if_feasible(message)
+        if self.observer and self._late:
+            late, run = driver.OutOfRounds(plan.max_rounds), self.observer.in_time(run)
+            status, message = late.status, late.message
         if status is Status.converged and run.state.t == 1 and plan.recipe.copies:
             message += " The start was stationary already, and may be a saddle or a maximum."
         lost = all(each.value == np.inf for each in (run.best, self.best) if each)
-        if lost and plan.metric.traits.elastic and status not in PROVED:
+        if lost and plan.metric.traits.elastic and status not in PROVED and not self._late:
             message += most_violated(plan, run.best)
         shared, private, value = run.best
         point, private = plan.unknowns.to_user(shared, private)
-        point, value = team.sum(team.once(point)), float(value)
+        point, value = team.alike(point), float(value)
         position = Position.of(plan, run)
         position.lessons = {name: part.lesson() for name, part in run.parts.items()}
         size = abs(value) if np.isfinite(value) else 0.0
@@ -150,10 +170,12 @@ class Orchestrator:
 
     def _feasibility(self, convex: bool) -> Finish:
         plan, given = self.plan, self.plan.options
-        options = Options(solver=given.solver, seed=given.seed, max_iter=given.max_iter)
+        kept = "solver", "seed", "max_iter", "network", "max_rounds"
+        options = Options(**{key: getattr(given, key) for key in kept})
         router = Router(plan.model.without_objective(convex), proof=True)
         found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
-        plan.team.lay_out(plan.unknowns.shared, plan.agents.size, plan.model.uses)
+        with plan.team.alongside():
+            plan.team.lay_out(plan.unknowns.shared, plan.agents.size, plan.model.uses)
         return found
 
     def _if_convex_conflict(self, run: Run, status: Status, message: str) -> tuple[Status, str]:
@@ -188,14 +210,16 @@ class Orchestrator:
             ):
                 block.report(s, duals)
             common = slice(model.first_common_dual, None)
-            duals[common] = team.gather(duals[common])[0]
-            if team.size > 1 and model.resources.members:
+            duals[common] = team.ranks.gather(duals[common])[0]
+            if team.apart and model.resources.members:
                 own = model.resources.prices(duals, model.resources.led())
-                real, imaginary = team.sum((own.real, own.imag))
+                real, imaginary = team.ranks.sum((own.real, own.imag))
                 model.resources.spread(duals, real + 1j * imaginary)
         return duals
 
     def _report(self, row: Row) -> None:
+        if row.rounds > self.plan.max_rounds:
+            return
         record = tables.record(row, self.columns)
         if self.bar is not None:
             residual = max(record["primal_residual"], record["dual_residual"])
@@ -210,6 +234,8 @@ class Orchestrator:
     def _saved(self, run: Run) -> Run:
         """A run that is about to begin."""
         self.origin = self.plan.agents.frame.to_user(run.state.y)
+        if self.observer:
+            self.observer.begin(run)
         self.plan.team.together(lambda: self._save(run))
         return run
 
@@ -219,6 +245,7 @@ class Orchestrator:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             told, kept = self.restarts.saved()
+            kept |= saving.named("network", self.observer.saved() if self.observer else {})
             self.checkpoint.save(head | told, arrays | kept | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
@@ -233,4 +260,8 @@ class Orchestrator:
             self.origin = origin
         self.restarts.restore(saved)
         run, self.best = saving.unpacked(plan, saved)
+        if self.observer:
+            if run.rows:  # the agents have factorised H before, and those rounds are counted
+                run.method.penalty(run.state.rho)
+            self.observer.restore(saving.part("network", arrays))
         return run

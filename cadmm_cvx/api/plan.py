@@ -1,6 +1,7 @@
 """Everything that is settled before the first iteration, alike on all ranks."""
 
 import hashlib
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.exchange.edge_method import EdgeMethod
+from cadmm_cvx.exchange.edges import Wiring
+from cadmm_cvx.exchange.tree_team import TreeTeam
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
 from cadmm_cvx.local.shares import Shares
@@ -40,6 +44,7 @@ class Plan:
         self.recipe, self.clock = METHODS[options.method], clock
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
+        self.max_rounds = inf if options.max_rounds is None else options.max_rounds
         self.x0, self.truth = team.together(
             lambda: [
                 None if given is None else space.pack(given, key)
@@ -47,7 +52,7 @@ class Plan:
             ]
         )
         self._agree()
-        self.count = team.total(self.model.count)
+        self.count = team.ranks.total(self.model.count)
         if not self.count:
             raise ModelError("there are no agents")
         copies = self.recipe.copies
@@ -58,11 +63,12 @@ class Plan:
         units = (
             units if copies else team.together(lambda: router.joined(units, options.solver, team))
         )
-        team.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
         models = None
         groups = [settled.group for settled in units.groups]
         own = any(map(is_linearised, groups)), sum(map(smooth_rows, groups))
-        curved, cones = team.sum(tuple(map(float, own)))
+        with team.alongside():
+            team.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
+            curved, cones = team.sum(tuple(map(float, own)))
         many = cones >= (1 if self.coupled else CONES)  # coupled agents would each need a solver
         if (curved or (many and not router.proof)) and not copies:
             models = team.together(lambda: newton_forms(units.groups, options.solver))
@@ -78,6 +84,9 @@ class Plan:
         )
         columns = units.groups[0].group.space if units.groups else space
         self.unknowns = Unknowns(self.agents, columns)
+        self.wiring = None
+        if isinstance(team, TreeTeam) and isinstance(self.agents, Copies):
+            self.wiring = Wiring(self.agents, team)
         self.metric = Metric(self.agents, team)
         taken_for_maps = models is not None and not curved and all(g.convex for g in groups)
         self.nonconvex = self.metric.traits.nonconvex and not taken_for_maps
@@ -125,7 +134,7 @@ class Plan:
                     for size in (0.1, -1.0, 1e3)
                 ]
             )
-        first, *others = self.team.gather(own)
+        first, *others = self.team.ranks.gather(own)
         for rank, other in enumerate(others, 1):
             for key, a in first.items():
                 if not _alike(a, other[key]):
@@ -165,10 +174,13 @@ class Plan:
                 if given and len(natural)
                 else natural
             )
-        least = RHO_OVER_GAMMA * MARGIN * self.alpha
+        if given:
+            return np.array([given])
+        gain = self.wiring.gain if self.wiring and self.model.space.size else 1.0
+        least = max(gain * RHO_OVER_GAMMA * MARGIN * self.alpha, self.least_rho)
         if metric.traits.curved:
-            return np.array([given or max(least, metric.natural[0])])
-        return np.array([given or max(least, slope_over_distance(self.agents, y, self.team))])
+            return np.array([max(least, metric.natural[0])])
+        return np.array([max(least, gain * slope_over_distance(self.agents, y, self.team))])
 
     def method(self, state: State) -> Method:
         recipe, given = self.recipe, self.options.gamma
@@ -188,7 +200,11 @@ class Plan:
         parts = [kind(self.metric, state.t) for kind in kinds]
         for part in parts:
             part.begin(state)
-        method = Method(self.metric, gamma, recipe.test, parts, self.options.tol)
+        settings = self.metric, gamma, recipe.test, parts, self.options.tol
+        if self.wiring:
+            method: Method = EdgeMethod(self.wiring, self.clock, self.max_rounds, *settings)
+        else:
+            method = Method(*settings)
         method.market = Market(self.metric, state.t) if self.model.resources.members else None
         return method
 
@@ -199,6 +215,7 @@ class Plan:
         return {
             "problem": fingerprint,
             **{key: plain[key] for key in ("method", "solver", "seed", "starts", "gamma", "rho")},
+            "network": plain.get("network"),
             **{
                 k: a if a is None else hashlib.sha256(a.data).hexdigest() for k, a in points.items()
             },

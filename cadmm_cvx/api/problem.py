@@ -24,9 +24,12 @@ from cadmm_cvx.common import launcher
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.common.team import MpiTeam, Team
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.coupled import CoupledDeclaration, declared
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.exchange.mpi import MpiTeam
+from cadmm_cvx.exchange.network import Network
+from cadmm_cvx.exchange.tree_team import TreeTeam
 from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.result.checkpoint import CheckpointError
@@ -42,6 +45,13 @@ def _before_the_loop() -> Iterator[None]:
         yield
     except Halt as halt:
         raise ModelError(halt.message) from halt.__cause__
+
+
+def _share(model: Model, part: Part) -> Model:
+    agents = part.rows(model.count)
+    if isinstance(model, CoupledModel):
+        return sharing.share(model, agents, first=not part.rank)
+    return model if part.size == 1 else model.only(agents)
 
 
 class Problem:
@@ -99,18 +109,31 @@ class Problem:
         return self._built[1]
 
     def _own(self, model: Model) -> Model:
-        if self._part.size == 1:
-            return model
-        agents = self._part.rows(model.count)
-        if isinstance(model, CoupledModel):
-            return sharing.share(model, agents, first=not self._part.rank)
-        return model.only(agents)
+        return model if self._part.size == 1 else _share(model, self._part)
 
-    def _router_among(self, team: Team) -> Router:
-        router = team.together(self._router)
-        if team.size == 1:
+    def _on(self, network: Network | None, ranks: Team) -> tuple[Team, Router]:
+        """The team and this rank's agents. If all ranks have the whole network, it is dealt out."""
+        router, facts = ranks.together(self._router), network and network._facts()
+        model = router.model
+        everyones, counts = zip(*ranks.gather((facts, model.count)), strict=True)
+        for rank in (rank for rank, other in enumerate(everyones) if other != everyones[0]):
+            raise ModelError(f"rank 0 and rank {rank} disagree on the network")
+        if not (network and facts):
+            return ranks, router
+        if set(counts) == {facts["nodes"]} and not model.is_share:
+            if ranks.size > 1 and len(set(ranks.gather(model.fingerprint))) > 1:
+                raise ModelError(
+                    "each rank has as many agents as the network has nodes, but their data "
+                    "differs. Declare the same problem on all, or on each its own agents alone"
+                )
+            router = Router(model := _share(model, Part(ranks.rank, ranks.size)))
+            counts = tuple(ranks.gather(model.count))
+        return TreeTeam(network, ranks, list(counts)), router
+
+    def _among(self, router: Router, team: Team) -> Router:
+        if not team.apart:
             return router
-        if len(set(team.gather(isinstance(router.model, CoupledModel)))) > 1:
+        if len(set(team.ranks.gather(isinstance(router.model, CoupledModel)))) > 1:
             raise ModelError("some ranks have coupling, and others have none")
         if isinstance(router.model, CoupledModel):
             return Router(spanning.across(router.model, team))
@@ -196,6 +219,8 @@ class Problem:
             eps: Switches on the paper's stop, ‖z⁺ − z‖ < eps.
             max_iter: The limit on inner iterations, for each start (50,000).
             time_limit: The limit on seconds, for this call.
+            network: A `Network`, along whose edges alone the agents talk.
+            max_rounds: The limit on its rounds, for all starts together.
             truth: y*, given like x0, for the columns eps1 and eps2.
             callback: Called with each row of `history`, as a dict.
             progress: Whether to show a progress bar.
@@ -206,6 +231,8 @@ class Problem:
         """
         if comm is not None and not hasattr(comm, "Allreduce"):
             raise ModelError("comm must be an mpi4py communicator, such as MPI.COMM_WORLD")
+        if comm is not None:
+            launcher.check(comm)
         team = Team() if comm is None else MpiTeam(comm)
         try:
             with np.errstate(all="ignore"), _before_the_loop():
@@ -225,7 +252,8 @@ class Problem:
         options = team.together(lambda: Options.read(given))
         clock, many = Clock(options.time_limit), team.size > 1
         with clock.listening(many or options.checkpoint is not None, many):
-            router = self._router_among(team)
+            team, router = self._on(options.network, team)
+            router = self._among(router, team)
             model, plan = router.model, Plan(router, options, team, clock)
             model.duals.assign(None)
             self._mention_values(plan)

@@ -20,9 +20,14 @@ def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
     """The constraints have their `dual_value` already."""
     model, team = plan.model, plan.team
     own = model.fingerprint
-    whole = hashlib.sha256("".join(team.gather(own)).encode()).hexdigest() if team.size > 1 else own
+    whole = (
+        hashlib.sha256("".join(team.ranks.gather(own)).encode()).hexdigest()
+        if team.size > 1
+        else own
+    )
+    fields = orchestrator.observer.close(finish) if orchestrator.observer else {}
     history, outer = tables(finish.rows, orchestrator.columns)
-    fields = {"x": model.space.unpack(finish.point), "names": model.space.names()}
+    fields |= {"x": model.space.unpack(finish.point), "names": model.space.names()}
     if isinstance(model, CoupledModel):
         fields |= _coupled(model, plan, finish)
     return Result(
@@ -42,7 +47,7 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
     """Without shared variables, x is the allocation."""
     own, resources = model.columns.allocation, model.resources
     point, names, owners = own.coordinates(finish.private), own.space.names(), own.entry_owners
-    earlier = sum(plan.team.gather(model.count)[: plan.team.rank]) * (not model.is_share)
+    earlier = sum(plan.team.ranks.gather(model.count)[: plan.team.rank]) * (not model.is_share)
     held = owners != NOBODY
     allocation = {
         "agent": owners[held] + earlier,

@@ -51,9 +51,9 @@ class Position:
 def _steps(plan: Plan, rng: np.random.Generator) -> Array:
     """Coupled agents get the same draws, however they are dealt to ranks."""
     team, size = plan.team, plan.agents.size
-    if not plan.coupled or team.size == 1:
+    if not plan.coupled or not team.apart:
         return rng.standard_normal(size)
-    before = sum(team.gather(size - team.aligned)[: team.rank])
+    before = sum(team.ranks.gather(size - team.aligned)[: team.rank])
     shared, _, own = np.split(
         rng.standard_normal(size + before + team.shared - team.aligned),
         [team.shared, team.shared + before],
@@ -114,7 +114,7 @@ def warm(plan: Plan, last: Position | None) -> Run:
     x, rest = unknowns.to_user(*drawn(plan, 0))
     if plan.x0 is None or plan.coupled:
         own = plan.team.together(lambda: plan.model.space.current(x))
-        x = plan.team.sum(plan.team.once(own))
+        x = plan.team.alike(own)
     values = plan.team.together(
         lambda: [space.current(rest[place]) for space, place in unknowns.privates]
     )
@@ -122,7 +122,7 @@ def warm(plan: Plan, last: Position | None) -> Run:
     run = _begun(
         plan, unknowns.placed(y, plan.x0) if plan.coupled and plan.x0 is not None else y, private
     )
-    if all(plan.team.gather(last is not None)):
+    if all(plan.team.ranks.gather(last is not None)):
         assert last is not None
         _adopt(plan, run.state, last)
         for name, part in run.parts.items():
@@ -155,8 +155,10 @@ def may_be_saddle(plan: Plan, start: Array, answer: Array) -> bool:
     agents, team, frame = plan.agents, plan.team, plan.agents.frame
     still = np.abs(frame.offset(answer) - frame.offset(start)) <= UNMOVED * frame.unit
     seen, By = plan.metric.diagonals.any(axis=0), agents.rows(answer)
-    pinned = team.sum(team.columns(agents.pins(By, answer)[0])) > 0
-    moved, free = team.sum(team.mine(np.array([~still, still & ~pinned]) & seen).sum(axis=1))
+    with team.alongside():
+        pinned = team.sum(team.columns(agents.pins(By, answer)[0])) > 0
+    own = team.mine(np.array([~still, still & ~pinned]) & seen)
+    moved, free = team.owners.sum(own.sum(axis=1))
     return bool(free or not moved)
 
 
@@ -218,7 +220,7 @@ def _pulled_in(plan: Plan, y: Array) -> Array:
     """A far start, brought nearer to the data by powers of ten for as long as that is no worse."""
     team, frame = plan.team, plan.agents.frame
     steps = frame.offset(y) / frame.unit
-    farthest = float(team.largest(np.abs(steps).max()))
+    farthest = float(team.owners.largest(np.abs(steps).max()))
     if not farthest > (FAR if plan.metric.traits.nonconvex else ASTRAY):
         return y
 

@@ -1,8 +1,8 @@
 """The paper's errors: ε₁ = ‖y − y*‖∞, and ε₂, the mean of ‖x_i − y*‖∞."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,29 @@ def check_symmetry(symmetry: Any) -> None:
         raise ModelError(f"symmetry must be 'sign', 'phase' or a function; got {symmetry!r}")
 
 
+class Estimates(NamedTuple):
+    """The agents' x_i in the user's units: y, and x_i − y.
+
+    `shared` has batches of rows, in the order of the routes. `own` is by column, if agents own any.
+    """
+
+    y: Array
+    shared: Iterable[Array]
+    own: Array
+
+    @classmethod
+    def of(cls, agents: Terms, y: Array, gap: Array) -> "Estimates":
+        """From the loop's y, and u − B·y − c."""
+        model, y = agents.model, agents.frame.to_user(y)
+        size = model.space.size
+        shared = agents.offsets(gap, size) if size else [np.zeros((model.count, 0))]
+        coupled = isinstance(model.columns, Columns)
+        return cls(y, shared, agents.own_offsets(gap) if coupled else 0 * y)
+
+
 @dataclass
 class Errors:
-    """This rank's share of ε₂, and then each rank's ε₁. `count` is the number of all agents.
-
-    `truth` is by column, and NaN where it is not known.
-    """
+    """`truth` is by column, and NaN where it is not known. `count` is the number of all agents."""
 
     agents: Terms
     truth: Array
@@ -46,31 +63,32 @@ class Errors:
         overlap = overlap.real if symmetry == "sign" else overlap
         return truth * (overlap / abs(overlap)) if overlap else truth
 
-    def _of_agents(self, error: Array, gap: Array) -> Array:
-        """Each agent's largest error in the shared variables, in the order of the routes."""
-        space = self.agents.model.space
-        batches = self.agents.offsets(gap, space.size) if space.size else ()
-        each = [_sizes(space.entries(offsets) + error).max(axis=1) for offsets in batches]
-        return np.concatenate(each) if each else np.zeros(self.agents.model.count)
-
-    def __call__(self, y: Array, gap: Array) -> Array:
-        model, y = self.agents.model, self.agents.frame.to_user(y)
-        x = y[: model.space.size]
-        error = model.space.entries(x) - self._nearest(x)
-        largest, each = _sizes(error).max(initial=0.0), self._of_agents(error, gap)
+    def by_agent(self, estimates: Estimates) -> tuple[float, Array]:
+        """This rank's ε₁, and each agent's largest error, in the order of the routes."""
+        model, (y, batches, offsets) = self.agents.model, estimates
+        space, x = model.space, y[: model.space.size]
+        error = space.entries(x) - self._nearest(x)
+        sizes = [_sizes(space.entries(b) + error).max(axis=1, initial=0.0) for b in batches]
+        largest, each = _sizes(error).max(initial=0.0), np.concatenate([(), *sizes])
         if isinstance(model.columns, Columns):
-            own, routes = model.columns.allocation, self.agents.routes
-            errors = y - self.truth + np.array([0 * y, self.agents.own_offsets(gap)])
+            own, numbers = model.columns.allocation, self.agents.agent_numbers()
+            errors = y - self.truth + np.array([0 * y, offsets])
             entries = _sizes(
                 own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])]))
             )
-            groups = [r.group.agents for r in routes if r.group.role == "agents"]
-            numbers = np.concatenate([np.zeros(0, int), *groups])
             by_number = np.zeros(numbers.max(initial=0) + 2)  # the last is for what no agent owns
             by_number[numbers] = each
             np.maximum.at(by_number, own.entry_owners, entries[1])
-            largest, each = entries[0].max(initial=largest), by_number[:-1]
+            largest, each = entries[0].max(initial=largest), by_number[numbers]
+        return largest, each
+
+    def share(self, estimates: Estimates) -> Array:
+        """This rank's share of ε₂, and then each rank's ε₁."""
+        largest, each = self.by_agent(estimates)
         return np.append(each.sum() / self.count, largest * np.eye(self.team.size)[self.team.rank])
+
+    def __call__(self, y: Array, gap: Array) -> Array:
+        return self.share(Estimates.of(self.agents, y, gap))
 
 
 def _sizes(errors: Array) -> Array:

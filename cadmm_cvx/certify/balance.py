@@ -28,7 +28,10 @@ def bound(rows: list[tuple[Matrix, Array]], net: Array, team: Team) -> float:
     single = (r for r in rows if sp.issparse(r[0]) and np.diff(r[0].indptr).max() <= 1)
     diagonal = sum((Gram(B, sigma * sigma).diagonal() for B, sigma in single), np.zeros(len(net)))
     diagonal = team.sum(team.columns(diagonal))
-    return float(team.sum(team.mine(np.where(net == 0, 0.0, net * net / diagonal)).sum())) ** 0.5
+    return (
+        float(team.owners.sum(team.mine(np.where(net == 0, 0.0, net * net / diagonal)).sum()))
+        ** 0.5
+    )
 
 
 def balance(rows: list[tuple[Matrix, Array]], net: Array, system: systems.System) -> Balance:

@@ -20,7 +20,8 @@ def unresolved(
 ) -> str | None:
     """The variable whose rounding spoils the answer, if one does. Points are the groups' own."""
     moved = sum((_effect(settled, point) for settled, point in points), np.zeros(2))
-    change, violation = team.sum(moved)
+    with team.alongside():
+        change, violation = team.sum(moved)
     tolerable = abs(change) + verdict.gain <= LENIENCY * verdict.tolerance
     tolerable &= violation <= LENIENCY * FEASIBLE
     if tolerable and abs(change) <= LENIENCY * tol * abs(verdict.value):

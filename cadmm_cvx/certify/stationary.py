@@ -86,7 +86,8 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     sums = _added([linear, *(each.sums for each in found)])
     sums = team.sum(sums._replace(net=team.forces(sums.net)))
     own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
-    distance, accuracy = team.largest(np.max([(0.0, 0.0), *own], axis=0))
+    with team.alongside():
+        distance, accuracy = team.largest(np.max([(0.0, 0.0), *own], axis=0))
 
     # A constant, or an outlier's loss, does not make the objective any easier to get right.
     value, _, infeasibility = sums.measure

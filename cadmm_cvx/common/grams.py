@@ -61,7 +61,7 @@ class Sum:
 
 
 def _is_dense(size: int, team: Team) -> bool:
-    return not team.has_private and size <= (FEW if team.size == 1 else DENSE_LIMIT)
+    return not team.has_private and size <= (DENSE_LIMIT if team.apart else FEW)
 
 
 def added(parts: Iterable[Any], size: int, team: Team) -> Any:
@@ -99,7 +99,7 @@ def diagonal(entries: Array, team: Team) -> Any:
 def total(parts: Iterable[Any], size: int, team: Team) -> Any:
     """The sum of all ranks' parts. Not for the loop."""
     own = added(parts, size, team)
-    if team.size == 1 or team.has_private or not isinstance(own, Sum):
+    if not team.apart or team.has_private or not isinstance(own, Sum):
         return team.sum(own)
     pieces = own.explicit + [matrices.gram(*gram) for gram in own.grams]
     return Sum([team.total(sum(pieces, sp.csr_array((size, size))))], [], size, team)

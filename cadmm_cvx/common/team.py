@@ -1,14 +1,12 @@
-"""The exchange between agents: nothing in a single process, and `Allreduce` under MPI."""
+"""How agents combine numbers. This is the single process; `exchange/` has MPI and networks."""
 
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from cadmm_cvx.common import launcher
-from cadmm_cvx.common.status import Halt
 
 SUMMED: Any = Number, np.ndarray, np.generic
 
@@ -33,21 +31,45 @@ NO_USES = Uses(np.zeros(0, bool), np.zeros(0, bool))
 class Team:
     """One process, which holds all the agents.
 
+    Agents that are `apart`, on ranks or on a network, learn of each other by its sums alone. If
+    they are `pooled`, that holds for those in one process too, and its sums take `rounds`.
+
     An array by column has the `shared` unknowns along its last axis, and then perhaps this rank's
-    private ones. `has_private` says that there are several ranks, and that some have such columns.
+    private ones. `has_private` says that the agents are apart, and that some have such columns.
 
     The private ones begin with the rank's `uses` of any resources, up to column `aligned`. A shared
     column has one value on all ranks, and its forces add up. A use is the other way round: its
     values add up to 0, and it is at rest when its force is the same on all ranks.
     """
 
-    rank, size = 0, 1
+    rank, size, apart, pooled = 0, 1, False, False
     shared, aligned, has_private, uses = sys.maxsize, sys.maxsize, False, NO_USES
+
+    @property
+    def ranks(self) -> "Team":
+        """For what tells no agent anything new: checks between processes, files, the observer.
+
+        On a network its sums are no messages, and cost no rounds.
+        """
+        return self
+
+    @property
+    def owners(self) -> "Team":
+        """For facts about an array by column. All agents know them, unless some own columns."""
+        return self if self.has_private else self.ranks
+
+    @property
+    def rounds(self) -> int:
+        return 0
+
+    def alongside(self) -> AbstractContextManager[None]:
+        """Sums that need nothing from the one before. On a network they share its messages."""
+        return nullcontext()
 
     def lay_out(self, shared: int, size: int, uses: Uses = NO_USES) -> None:
         """From now on, this rank's arrays by column have this size."""
         self.shared, self.aligned, self.uses = shared, shared + len(uses.leads), uses
-        self.has_private = self.size > 1 and bool(self.sum(float(size > shared)))
+        self.has_private = self.apart and bool(self.sum(float(size > shared)))
 
     def sum(self, own: Any) -> Any:
         """The sum over all ranks of a number, an array, or a tuple or record of such.
@@ -87,7 +109,8 @@ class Team:
 
     def agreed(self, known: np.ndarray) -> np.ndarray:
         """A point or a move with rank 0's shared part, in which the leading uses take the rest."""
-        return self.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
+        team = self if len(self.uses.leads) else self.ranks
+        return team.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
 
     def nameable(self, known: np.ndarray) -> np.ndarray:
         """The part of an array by column whose variables all ranks know."""
@@ -104,6 +127,10 @@ class Team:
     def once(self, value: Any) -> Any:
         """A share of a sum that makes rank 0's version of `value` everyone's."""
         return np.zeros_like(value) if self.rank else value
+
+    def alike(self, value: Any) -> Any:
+        """Rank 0's version of what all agents have worked out, so that no rounding parts them."""
+        return self.ranks.sum(self.once(value))
 
     def total(self, value: Any) -> Any:
         """The sum of any objects that can be added, such as sparse matrices. Not for the loop."""
@@ -137,77 +164,25 @@ def _numbers(record: Any) -> Iterator[Any]:
         yield np.ravel(record)
 
 
-def _refilled(record: Any, numbers: Iterator[np.ndarray]) -> Any:
-    if isinstance(record, tuple):
-        fields = [_refilled(field, numbers) for field in record]
-        if isinstance(record, _Columns):
-            return record.whole(fields[0])
-        return getattr(record, "_make", tuple)(fields)
-    return next(numbers).reshape(np.shape(record))[()] if isinstance(record, SUMMED) else record
+def flattened(record: Any) -> np.ndarray:
+    """The numbers that a sum of the record sends."""
+    return np.concatenate([(), *_numbers(record)], dtype=float)
 
 
-class MpiTeam(Team):
-    """Ranks of an mpi4py communicator.
+def refilled(record: Any, numbers: np.ndarray) -> Any:
+    """The record with these `flattened` numbers in the place of its own."""
+    end = 0
 
-    MPI requires `Allreduce` to give all ranks identical bits. Decisions rest on such sums alone,
-    never on what each rank computed for itself, so that all ranks decide alike.
-    """
+    def filled(field: Any) -> Any:
+        nonlocal end
+        if isinstance(field, tuple):
+            fields = [filled(each) for each in field]
+            if isinstance(field, _Columns):
+                return field.whole(fields[0])
+            return getattr(field, "_make", tuple)(fields)
+        if not isinstance(field, SUMMED):
+            return field
+        top, end = end, end + np.size(field)
+        return numbers[top:end].reshape(np.shape(field))[()]
 
-    def __init__(self, comm: Any) -> None:
-        launcher.check(comm)
-        self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
-        self.trouble: Exception | None = None
-        self.raised: BaseException | None = None  # an exception that all ranks are raising
-
-    def sum(self, own: Any) -> Any:
-        parts = list(_numbers(own))
-        sent = np.concatenate([*parts, [self.trouble is not None]], dtype=float)
-        received = np.empty_like(sent)
-        self.comm.Allreduce(sent, received)
-        if received[-1]:
-            self._raise_together()
-        return _refilled(
-            own, iter(np.split(received, np.cumsum([len(p) for p in parts], dtype=int)))
-        )
-
-    def largest(self, own: Any) -> Any:
-        return np.max(self.gather(own), axis=0)
-
-    def total(self, value: Any) -> Any:
-        return self.comm.allreduce(value)
-
-    def gather(self, value: Any) -> list[Any]:
-        return self.comm.allgather(value)
-
-    def attempt(self, fallback: Any, work: Callable[..., Any], *args: Any) -> Any:
-        """A rank that fails goes on with `fallback` as far as the next sum, which ends the run."""
-        try:
-            return work(*args)
-        except Exception as error:
-            self.trouble = self.trouble or error
-            return fallback
-
-    def together(self, work: Callable[[], Any]) -> Any:
-        result = self.attempt(None, work)
-        self.sum(None)
-        return result
-
-    def where(self, rank: int) -> str:
-        return f"rank {rank}: "
-
-    def agrees_on(self, error: BaseException) -> bool:
-        return error is self.raised
-
-    def _raise_together(self) -> None:
-        own, self.trouble = self.trouble, None
-        report: Any = None
-        if isinstance(own, Halt):
-            report = own.status, own.message
-        elif isinstance(own, ValueError) and type(own).__module__.startswith(("builtins", "cadmm")):
-            report = type(own), str(own)
-        elif own is not None:
-            report = RuntimeError, f"{type(own).__name__}: {own}"
-        rank, (kind, text) = next((k, r) for k, r in enumerate(self.gather(report)) if r)
-        message = self.where(rank) + text
-        self.raised = kind(message) if isinstance(kind, type) else Halt(kind, message)
-        raise self.raised from own
+    return filled(record)

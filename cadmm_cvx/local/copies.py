@@ -50,11 +50,12 @@ class Copies(Terms):
         return self._lifted(block.B, block.owner, route), block.squares
 
     def moved(self) -> None:
-        self.lifts = []
+        self.lifts, self._places = [], []  # the second has an entry of its copy for each row
         for lifted, squares in map(self._lift, self.blocks, self.homes):
             shares = 1 / np.where(squares > 0, squares, 1.0)
             back = matrices.scale(lifted, shares).T
             self.lifts.append((matrices.tidy(lifted), matrices.tidy(back), shares))
+            self._places.append(matrices.leading(lifted))
         self.shift = np.zeros(len(self.weight))
         for route in (r for r in self.routes if r.closed and id(r) in self.copies):
             slopes = [m.added @ m.J for m in route.models if isinstance(m, CurvedKernels)]
@@ -63,6 +64,24 @@ class Copies(Terms):
                     rows = self._lifted(B, np.arange(B.shape[0]), route)
                     self.shift += np.bincount(rows.indices, rows.data, len(self.shift))
         self.shifted = bool(self.shift.any())
+
+    def _nodes(self) -> list[Route]:
+        """The routes whose agents each copy all shared variables."""
+        return [route for route in self.routes if route.group.role != "coupling"]
+
+    def numbers(self) -> Array:
+        """Of those agents. It is −1 for the regulariser and the constraints."""
+        groups = (route.group for route in self._nodes())
+        each = (np.where(group.role == "agents", group.agents, -1) for group in groups)
+        return np.concatenate([np.zeros(0, int), *each])
+
+    def shared_rows(self) -> Array:
+        """For each of them, where its copy of the shared variables lies."""
+        return np.arange(len(self.weight)).reshape(-1, self.size)
+
+    def holders_of_rows(self) -> Array:
+        """For each entry of the copies, the position of its agent among them; or −1."""
+        return np.arange(self.count).repeat(self.size)
 
     def squared_length(self, x: Array) -> float:
         """Of all copies of x."""
@@ -77,9 +96,11 @@ class Copies(Terms):
     def prox(self, v: Array, mu: Array) -> Array:
         x = v = v - self.shift / mu if self.shifted else v
         self.found = []
-        for block, (lifted, back, shares) in zip(self.blocks, self.lifts, strict=True):
+        for block, (lifted, back, shares), at in zip(
+            self.blocks, self.lifts, self._places, strict=True
+        ):
             t = lifted @ v + block.c
-            self.found.append(t if isinstance(block, Tangent) else block.prox(t, mu[0] * shares))
+            self.found.append(t if isinstance(block, Tangent) else block.prox(t, mu[at] * shares))
             x = x + back @ (self.found[-1] - t)
         return x
 
@@ -99,7 +120,7 @@ class Copies(Terms):
 
     def factors(self) -> dict[str, list[Gram]]:
         eye = sp.eye_array(self.size, format="csr")
-        return {FAMILY: [Gram(eye, np.full(self.size, float(self.count)))]}
+        return {FAMILY: [Gram(eye, self.adjoint(self.weight))]}
 
     def energies(self) -> dict[str, float]:
         pairs = zip(self.blocks, self.homes, strict=True)
@@ -108,7 +129,7 @@ class Copies(Terms):
         return {FAMILY: rises + np.abs(self.slope) @ self.local.spans}
 
     def unprice(self) -> None:
-        """Its weights are all 1."""
+        """Its weights are 1, or on a network the degrees."""
 
     def damping(self, natural: Array) -> Array:
         """The paper has one γ for all."""

@@ -174,26 +174,27 @@ class Router:
 
     def units(self, team: Team, copies: bool) -> Units:
         """Rank 0 holds the regulariser and the constraints. Other ranks' data may have changed."""
-        alone, model = team.size == 1, self.model
+        alone, model = not team.apart, self.model
         known = self._units.get((alone, False))
         if known is None or not alone:
             groups = model.groups + model.coupling + ([] if team.rank else model.common)
             units = settle(groups, model.space.size, team, model.columns.size, model.uses)
-            if known is None or not all(team.gather(known.alike(units))):
+            if known is None or not all(team.ranks.gather(known.alike(units))):
                 self._units[alone, False], self._units[alone, True] = units, units.kept()
         return self._units[alone, copies]
 
     def levelled(self, team: Team) -> Units:
         """For the paper's methods on coupled agents, unless the user's γ or ρ fixes the units."""
         units = self.units(team, copies=False)
-        team.lay_out(self.model.space.size, self.model.columns.size, self.model.uses)
+        with team.alongside():
+            team.lay_out(self.model.space.size, self.model.columns.size, self.model.uses)
         if units not in self._levelled:
             self._levelled[units] = units.levelled(team)
         return self._levelled[units]
 
     def joined(self, units: Units, solver: str, team: Team) -> Units:
         """With the private variables of closed forms as columns. Their border is sent whole."""
-        if team.size > 1 and self.model.space.size > DENSE_LIMIT:
+        if team.apart and self.model.space.size > DENSE_LIMIT:
             return units
         if (units, solver) not in self._joined:
             closed = partial(has_closed_form, solver=solver)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.grams import Gram
@@ -81,7 +82,34 @@ class Shares(Copies):
         return sum((part @ r[rows] for part, rows in pairs), np.zeros(self.size))
 
     def factors(self) -> dict[str, list[Gram]]:
-        return {FAMILY: [Gram(B, np.ones(B.shape[0])) for B in self._parts if B.shape[0]]}
+        pairs = zip(self._parts, self._spans, strict=True)
+        return {FAMILY: [Gram(B, self.weight[rows]) for B, rows in pairs if B.shape[0]]}
+
+    def matrix(self) -> sp.csr_array:
+        """E."""
+        return sp.vstack(list(map(sp.csr_array, self._parts)), format="csr")
+
+    def copied_columns(self) -> Array:
+        """The column of each entry that is a copy."""
+        return self._parts[0].indices
+
+    def holders_of_rows(self) -> Array:
+        holders, top = np.full(len(self.weight), -1), 0
+        for route in self._nodes():
+            holders[self.copies[id(route)]] = top + self.keys[id(route)] // self.size
+            top += len(route.group.agents)
+        return holders
+
+    def holders_of_columns(self) -> Array:
+        numbers = self.numbers()
+        positions = np.full(numbers.max(initial=0) + 2, -1)  # the last is for what no agent owns
+        positions[numbers[numbers >= 0]] = np.flatnonzero(numbers >= 0)
+        return positions[self.model.columns.owners]
+
+    def shared_rows(self) -> Array:
+        copies, shared = self.copied_columns(), self.model.space.size
+        rows = np.flatnonzero((copies < shared) & (self.holders_of_rows()[: len(copies)] >= 0))
+        return rows.reshape(len(self.numbers()), shared)
 
     def squared_length(self, x: Array) -> float:
         return float(np.square(self._parts[0] @ x).sum())

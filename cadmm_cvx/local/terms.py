@@ -102,6 +102,11 @@ class Terms:
             elastic=any(len(model.weights) for model in self.models),
         )
 
+    def agent_numbers(self) -> Array:
+        """In the order of the routes."""
+        groups = (route.group for route in self.routes if route.group.role == "agents")
+        return np.concatenate([np.zeros(0, int), *(group.agents for group in groups)])
+
     def rows(self, y: Array) -> Array:
         """B·y + c."""
         return join([block.B @ y + block.c for block in self.blocks])

@@ -25,6 +25,13 @@ class Limits:
     eps: float | None
     max_iter: int
     clock: Clock
+    max_rounds: float = inf
+
+
+class OutOfRounds(Halt):
+    def __init__(self, limit: float) -> None:
+        message = f"Stopped at max_rounds={limit:.0f}, before the agents had a certified answer."
+        super().__init__(Status.max_iter, f"{message} Raise max_rounds to go on.")
 
 
 @dataclass
@@ -33,6 +40,7 @@ class Hooks:
 
     name: Callable[[int], str]  # of a shared coordinate
     errors: Callable[[Array, Array], Array] | None = None  # ε₂ and ε₁ by rank, from y and u − By
+    observe: Callable[[Run, Trial, Row], Row] = lambda run, trial, row: row
     report: Callable[[Row], None] | None = None
     save: Callable[[Run], None] = lambda run: None
     save_due: Callable[[], bool] = lambda: False
@@ -55,8 +63,7 @@ class _Outside(Part):
     def share(self, trial: Trial) -> _Signs:
         self.reason, errors, team = self.clock.reason(), None, self.metric.team
         if self.hooks.errors:
-            # A part that takes steps of its own leaves the agents no other point than y.
-            point, gap = trial.coordinated.y, (trial.local.u - trial.By) * self.method.is_plain
+            point, gap = trial.coordinated.y, self.method.gap(trial)
             errors = team.attempt(np.zeros(1 + team.size), self.hooks.errors, point, gap)
         return _Signs(self.reason is not None, self.hooks.save_due(), errors)
 
@@ -65,7 +72,7 @@ class _Outside(Part):
 
     def halt(self) -> NoReturn:
         team = self.metric.team
-        reasons = team.gather(self.reason)
+        reasons = team.ranks.gather(self.reason)
         reason = Status.interrupted if Status.interrupted in reasons else Status.time_limit
         raise Halt(reason, team.where(reasons.index(reason)) + MESSAGES[reason])
 
@@ -84,7 +91,8 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
         _keep(run, state, trial, report, limits.tol)
         method.adjust(state, trial, run.gate.stricter(report))
         run.state, signs = state, outside.signs
-        run.rows.append(_row(run, trial, report, earlier + limits.clock.elapsed(), signs.errors))
+        row = _row(run, trial, report, earlier + limits.clock.elapsed(), signs.errors)
+        run.rows.append(hooks.observe(run, trial, row))
         if signs.save or signs.stop:  # first: a kill may come before a callback or a proof ends
             method.team.attempt(None, hooks.save, run)
         if hooks.report:
@@ -133,6 +141,8 @@ def _conclude(run: Run, limits: Limits) -> None:
 
 
 def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
+    if run.method.team.rounds > limits.max_rounds:
+        raise OutOfRounds(limits.max_rounds)
     if not run.rows:
         return
     row, gate = run.rows[-1], run.gate

@@ -72,7 +72,7 @@ class Gate(Part):
         shrink = agents.shrinkage(y, team) if self.metric.traits.curved else None
         data, multipliers = team.together(lambda: agents.snapshot(y, s, shrink))
         verdict = stationary.check(data, y, multipliers, self.metric.system, tol)
-        residuals = team.sum(team.once(np.array(verdict[:2])))
+        residuals = team.alike(np.array(verdict[:2]))
         if residuals.max() <= tol:
             return verdict
         residuals = np.nan_to_num(residuals, nan=1.0, posinf=1.0)

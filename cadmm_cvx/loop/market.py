@@ -33,7 +33,7 @@ class Market(Part):
         self._routes = [route for route in agents.routes if route.group.role == "coupling"]
         self._multipliers = np.zeros(len(resources.resource))
         self._places = resources.led()
-        self._equal = self.metric.team.sum(resources.equalities() * 1.0) > 0
+        self._equal = self.metric.team.ranks.sum(resources.equalities() * 1.0) > 0
         self._count = len(resources.names)
 
     def _own(self, x: Array, lam: Array) -> _Sums:
@@ -56,7 +56,7 @@ class Market(Part):
 
     def adjust(self, state: State, trial: Trial, report: Report, total: None) -> None:
         """It takes a sum of its own, since a leading part has only now set the multipliers."""
-        sums = self.metric.team.sum(self._own(trial.coordinated.proposal, state.lam))
+        sums = self.metric.team.ranks.sum(self._own(trial.coordinated.proposal, state.lam))
         imbalance = np.where(self._equal, np.abs(sums.excess), sums.excess).max(initial=0.0)
         if self.rows and self.rows[-1][0] % self.stride:
             del self.rows[-1]

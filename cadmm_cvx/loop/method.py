@@ -1,6 +1,6 @@
 """A method is the plain iteration with a γ, an acceptance test and any parts. It takes the sums."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +59,15 @@ class Method:
         assert self._known
         return self._known[2]
 
+    @property
+    def parts(self) -> list[Part]:
+        """Those with a state to save."""
+        return list(filter(None, (*self.tuners, self.damping)))
+
+    def rounds(self, state: State) -> Iterable[Array]:
+        """The Bz that the agents have in each round up to the next test."""
+        return (state.Bz,)
+
     def prox(self, centre: Array, mu: Array) -> Array:
         """Step 1. A leader with steps of its own reads only what it puts on kinks and bounds."""
         if self.leader is None or self.leader.reads_plain_step:
@@ -76,12 +85,12 @@ class Method:
     def watched(self) -> bool:
         return self.leader is None or self.leader.watched
 
-    def coordinate(self, state: State, local: LocalStep) -> GlobalStep:
+    def coordinate(self, state: State, local: LocalStep, By: Array, lam: Array) -> GlobalStep:
         """Step 2 for consensus, as a step from the last y, so that H may be singular."""
         agents, team, leader, (penalty, _, u) = self.agents, self.team, self.leader, local
         force, pins = 0 * state.y, None
         if self.is_plain:
-            force = agents.adjoint(penalty.rho * (u - state.By) + state.lam) - agents.linear
+            force = agents.adjoint(penalty.rho * (u - By) + lam) - agents.linear
         if self.metric.traits.pinning and (leader is None or leader.pins):
             pins = agents.pins(u, state.y, self.watched)
             pins[:, team.shared : team.aligned] = 0.0  # the uses must still add up
@@ -93,7 +102,16 @@ class Method:
         if pins is not None and np.count_nonzero(pins[0]):
             proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
             proposal = leader.pinned(y, proposal) if leader else proposal
-        return GlobalStep(y, proposal, team.dot(force, plain))
+        return GlobalStep(y, agents.rows(y), proposal, team.dot(force, plain))
+
+    def proposed(self, coordinated: GlobalStep) -> Array:
+        """The proposal's rows."""
+        y, By, proposal, _ = coordinated
+        return By if proposal is y else self.agents.rows(proposal)
+
+    def gap(self, trial: Trial) -> Array:
+        """u − B·y − c. A part that takes steps of its own leaves the agents no other point than y."""
+        return (trial.local.u - trial.By) * self.is_plain
 
     def survey(self, trial: Trial) -> Report:
         """Step 4's sum, which also carries the residuals and the parts' shares."""

@@ -1,5 +1,6 @@
 """The penalty Σ ρ_f·weight·(u − B·y − c)² over families f of rows, and its matrix H."""
 
+from contextlib import nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -45,7 +46,9 @@ class Metric:
         self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
         self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
         self._counts = [span.stop - span.start for span in self.spans]
-        self.damped = team.sum(self.listed(agents.by_family(b.damped for b in agents.blocks))) > 0
+        with team.alongside():
+            damped = self.listed(agents.by_family(block.damped for block in agents.blocks))
+            self.damped = team.sum(damped) > 0
         self.damping = 0.0  # the γ of a linearisation, over the natural ρ
         self.scaled_at = np.zeros((2, 0))  # y where the sizes were taken, and the shrinkage there
         self._weigh()
@@ -61,12 +64,13 @@ class Metric:
             self._multiply()
         self._weight = None if (agents.weight == 1).all() else agents.weight
         ratio = agents.alpha / agents.weight
-        self.alpha = team.largest(np.array([ratio[s].max(initial=0.0) for s in self.spans]))
-
         logs = np.array([np.log(agents.weight[span]).sum() for span in self.spans])
         bilinear = self.listed(agents.by_family(block.bilinear for block in agents.blocks))
         priced = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
-        energies, bilinear, logs, counts = team.sum(priced)
+        with team.alongside() if products else nullcontext():
+            energies, bilinear, logs, counts = team.sum(priced)
+        with team.alongside():
+            self.alpha = team.largest(np.array([ratio[s].max(initial=0.0) for s in self.spans]))
         self.bilinear = bilinear > 0
         traces = team.dot(self.diagonals, frame.spans**2)
         if self.traits.curved and not isinstance(agents, Copies):
@@ -74,7 +78,8 @@ class Metric:
         natural = np.where(
             energies * traces > 0, energies / traces, self.energy / np.maximum(traces, 1)
         )
-        self.natural, self.scale = team.sum(team.once(natural)), np.exp(logs / counts)
+        self.natural = team.alike(natural)
+        self.scale = np.ones(1) if isinstance(agents, Copies) else np.exp(logs / counts)
         # The sizes of y are |y − anchors| + floors: from the data's centre, and from the user's 0.
         self.anchors = np.array([frame.centre, 0 * frame.centre])
         self.floors = np.array([frame.spans, np.abs(frame.origin)])
@@ -121,18 +126,19 @@ class Metric:
             state.rho = state.rho * self.natural / natural if rows else state.rho
         elif products and rows and self.traits.moving:
             self._multiply()
-        state.By = self.agents.rows(state.y)
-        state.Bz = state.By if state.z is state.y else self.agents.rows(state.z)
+        if rows:
+            state.By = self.agents.rows(state.y)
+            state.Bz = state.By if state.z is state.y else self.agents.rows(state.z)
 
     @property
     def fits_newton(self) -> bool:
         """Newton's matrix must be small enough to send, or in one process."""
-        return self.team.size == 1 or self.team.shared <= grams.DENSE_LIMIT
+        return not self.team.apart or self.team.shared <= grams.DENSE_LIMIT
 
     @cached_property
     def effort(self) -> int:
         """The size of a dense matrix that takes as long to factorise as H does."""
-        if not self.team.has_private and (self.size <= grams.FEW or self.team.size > 1):
+        if not self.team.has_private and (self.size <= grams.FEW or self.team.apart):
             return self.size
         parts = [part for own in self._factors for part in own]
         cost = self.system.cost(grams.Sum([], parts, self.size, self.team))

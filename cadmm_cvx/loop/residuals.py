@@ -39,7 +39,7 @@ class Sums(NamedTuple):
 
 def share(metric: Metric, trial: Trial) -> Sums:
     agents, frame, before = metric.agents, metric.frame, trial.before
-    (penalty, centre, u), (_, proposal, imbalance) = trial.local, trial.coordinated
+    (penalty, centre, u), (*_, proposal, imbalance) = trial.local, trial.coordinated
     move, outer = trial.Bp - before.Bz, proposal - before.z
     move *= move
     outer = agents.visible(

@@ -1,6 +1,7 @@
 """A run as far as it has got."""
 
 from dataclasses import dataclass, field
+from math import nan
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,9 @@ class Row(NamedTuple):
     step: float
     eps1: float
     eps2: float
+    rounds: float = nan  # the rest is the observer's, on a network
+    numbers_sent: float = nan
+    disagreement: float = nan
 
 
 COLUMNS = Row._fields
@@ -59,8 +63,7 @@ class Run:
 
     @property
     def parts(self) -> dict[str, Part]:
-        method = self.method
-        parts = *method.tuners, method.damping, self.gate, self.watch, method.market
+        parts = *self.method.parts, self.gate, self.watch, self.method.market
         return {type(part).__name__: part for part in parts if part}
 
     def table(self) -> Array:

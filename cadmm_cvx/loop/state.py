@@ -39,6 +39,7 @@ class GlobalStep(NamedTuple):
     """
 
     y: Array
+    By: Array
     proposal: Array
     imbalance: float
 

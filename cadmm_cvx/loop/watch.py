@@ -49,7 +49,7 @@ class Watch(Part):
         y, frame = trial.coordinated.y, self.metric.frame
         if len(self.y) and self.metric.traits.may_fall:
             way = np.abs((frame.offset(y) - frame.offset(self.y)) / frame.unit).max()
-            stride, self.stride = self.stride, float(self.metric.team.largest(way))
+            stride, self.stride = self.stride, float(self.metric.team.owners.largest(way))
             self._slowing = self.stride < SLOWING * stride
         self.y, self.private = y, self.metric.agents.private()
         self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
@@ -73,7 +73,8 @@ class Watch(Part):
     def _ray(self, y: Array, private: Array, share: float) -> Ray:
         """The objective far along the way from an earlier point, over all ranks."""
         frame, team = self.metric.frame, self.metric.team
-        longest = team.largest(np.abs((frame.offset(self.y) - frame.offset(y)) / frame.unit).max())
+        steps = (frame.offset(self.y) - frame.offset(y)) / frame.unit
+        longest = team.owners.largest(np.abs(steps).max())
         if len(team.uses.leads):  # the moves that count as none may be what made the uses add up
             way = unbounded.cleaned(self.y - y, frame.unit, longest or 1.0, share)
             if team.largest(np.abs((team.agreed(way) - way) / frame.unit).max()) > PARALLEL:

@@ -26,3 +26,8 @@ class Outcome:
     prices: list[Any] = field(default_factory=list)  # each coupling constraint's dual_value
     allocation: pd.DataFrame = field(default_factory=pd.DataFrame)  # agent, name and value
     price_history: pd.DataFrame = field(default_factory=pd.DataFrame)  # t, imbalance and prices
+    # And this unless they are on a network.
+    local: Any = None  # an ndarray with each agent's own estimate in a row
+    rounds: int | None = None
+    nodes: pd.DataFrame = field(default_factory=pd.DataFrame)  # agent, parent, error; perhaps x, y
+    edges: pd.DataFrame = field(default_factory=pd.DataFrame)  # from and to

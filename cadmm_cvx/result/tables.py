@@ -5,11 +5,12 @@ import pandas as pd
 
 from cadmm_cvx.loop.run import COLUMNS, Row
 
-TYPES = {"t": int, "k": int, "accepted": bool}
+TYPES = {"t": int, "k": int, "accepted": bool, "rounds": int, "numbers_sent": int}
+NETWORK = {"rounds", "numbers_sent", "disagreement"}
 
 
-def history_columns(truth: bool, constrained: bool) -> list[str]:
-    hidden = {"step"} | (set() if truth else {"eps1", "eps2"})
+def history_columns(truth: bool, constrained: bool, network: bool) -> list[str]:
+    hidden = {"step"} | (set() if truth else {"eps1", "eps2"}) | (set() if network else NETWORK)
     return [name for name in COLUMNS if name not in hidden and (constrained or name != "violation")]
 
 
@@ -25,6 +26,7 @@ def rises(objective: pd.Series) -> float:
 
 
 def tables(rows: np.ndarray, columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    data = {name: a.astype(TYPES.get(name, float)) for name, a in zip(COLUMNS, rows.T, strict=True)}
+    pairs = ((n, a) for n, a in zip(COLUMNS, rows.T, strict=True) if n in (*columns, "step"))
+    data = {name: a.astype(TYPES.get(name, float)) for name, a in pairs}
     outer = {name: data[name][data["accepted"]] for name in ("k", "t", "merit", "step")}
     return pd.DataFrame({n: data[n] for n in columns}, copy=False), pd.DataFrame(outer, copy=False)

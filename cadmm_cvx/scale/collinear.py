@@ -82,7 +82,7 @@ def _is_well_conditioned(table: Table, weights: Array, size: int, team: Team) ->
     length = np.sqrt(diagonal)
     force = length * np.random.default_rng(0).standard_normal(table.size)
     x = descent.descended(table, weights, diagonal, force, MISSED, team)
-    return x is not None and everywhere(np.abs(x * length).max() < 1 / COLLINEAR, team)
+    return x is not None and everywhere(np.abs(x * length).max() < 1 / COLLINEAR, team.owners)
 
 
 def _are_apart(gram: Array, squares: Array) -> bool:
@@ -96,7 +96,7 @@ def _are_apart_in_sample(table: Table, weights: Array, size: int, stride: int, t
     """Further rows can only add to what is left of a column."""
     rows = [grams.Gram(B[::stride], own[::stride]) for B, own in table.factors(weights, size)]
     gram, squares = team.sum((grams.dense_sum(rows, size), table.column_squares(weights)[:size]))
-    return everywhere(_are_apart(gram, squares), team)
+    return everywhere(_are_apart(gram, squares), team.ranks)
 
 
 def decorrelation(
@@ -124,7 +124,7 @@ def decorrelation(
     if stride > 1 and _are_apart_in_sample(table, weights, size, stride, team):
         return None
     columns = Columns(table.factors(weights, size), size, team)
-    if everywhere(_are_apart(columns.gram, columns.gram.diagonal()), team):
+    if everywhere(_are_apart(columns.gram, columns.gram.diagonal()), team.ranks):
         return None
     # Free columns come first, and then earlier ones, so that rounding breaks no tie.
     priority = np.where(single, 1.0, 2.0) * (
@@ -135,14 +135,14 @@ def decorrelation(
     gram, change, exact = columns.gram, np.eye(size), np.zeros(size, bool)
     before = np.sqrt(gram.diagonal())
     for number in range(ROUNDS):
-        basis, dependent = team.gather(_dependence(gram, priority, exact))[0]
+        basis, dependent = team.ranks.gather(_dependence(gram, priority, exact))[0]
         if not len(dependent):
             if not number:
                 return None
             break
         for _ in range(2):  # the second takes out what rounding left of the first
             change[:, dependent] -= change[:, basis] @ _regression(gram, basis, dependent)
-            change = team.sum(team.once(change))
+            change = team.alike(change)
             gram = columns.after(change)
         exact = np.sqrt(gram.diagonal()) <= EXACT * (before @ np.abs(change))
 

@@ -36,7 +36,7 @@ def descended(
     x, direction, before = np.zeros(table.size), np.zeros(table.size), 1.0
     for _ in range(STEPS):
         move = inverse * force
-        if everywhere((move * force).max() <= accuracy**2, team):
+        if everywhere((move * force).max() <= accuracy**2, team.owners):
             return x
         energy = team.dot(move, force)
         direction, before = move + energy / before * direction, energy

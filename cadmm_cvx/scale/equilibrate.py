@@ -14,7 +14,7 @@ BALANCED = 1.3  # the sweeps end when no squared unit changes by more than this 
 
 def summed(own: Array, team: Team) -> Array:
     """Add up over all ranks, along the last axis: shared columns and uses have one scale each."""
-    if team.size > 1:
+    if team.apart:
         own[..., : team.aligned] = team.sum(own[..., : team.aligned])
     return own
 
@@ -30,14 +30,15 @@ def ratios(table: Table, team: Team) -> Array:
     always be met. A row with one entry says nothing about ratios.
     """
     mixed = (table.counts > 1).astype(float)
-    target = summed(table.column_counts(mixed / np.maximum(table.counts, 1)), team)
-    squares, weights = np.ones(table.size), mixed
-    for sweep in range(SWEEPS):
+    counts = table.column_counts(mixed / np.maximum(table.counts, 1))
+    target, share = summed(np.array([counts, table.column_squares(mixed)]), team)
+    squares = np.where(share > 0, target / share, 1.0)
+    for _ in range(1, SWEEPS):
+        weights = np.where(mixed, 1 / table.squared_lengths(squares), 0.0)
         share = summed(table.column_squares(weights), team)
         before, squares = squares, np.where(share > 0, target / share, 1.0)
-        if sweep and everywhere(np.abs(np.log(squares / before)).max() < np.log(BALANCED), team):
+        if everywhere(np.abs(np.log(squares / before)).max() < np.log(BALANCED), team.owners):
             break
-        weights = np.where(mixed, 1 / table.squared_lengths(squares), 0.0)
     return usable(np.sqrt(squares))
 
 
@@ -56,7 +57,7 @@ def components(table: Table, team: Team) -> Array:
 
     whole = table.counts.max(initial=0) == table.size
     first = np.zeros(table.size, int) if whole else firsts(table.links())[: table.size]
-    if team.size > 1:
+    if team.apart:
         ends = np.concatenate(team.gather(first[: team.aligned]))
         starts = np.arange(len(ends)) % team.aligned
         joint = firsts(sp.csr_array((np.ones(len(ends)), (starts, ends)), (team.aligned,) * 2))

@@ -32,7 +32,8 @@ class Sizes:
         self.loss, self.barrier = (self.seen & (table.kind == k) for k in (Kind.loss, Kind.barrier))
         self.limit = self.seen & ~self.loss & ~self.barrier
         self.pushing = self.barrier | (self.seen & (table.weight < 0))
-        self.component = components(table, team)
+        with team.alongside():
+            self.component = components(table, team)
         self.home = self.component[table.leading]
         self.magnitude = np.zeros(table.size)
         self._connected = not np.count_nonzero(self.component)
@@ -69,7 +70,7 @@ class Sizes:
         for _ in range(SWEEPS):
             total, count = self.sums(home, weights * logs, weights)
             before, middle = middle, total / count
-            if everywhere(not (np.abs(middle - before) > np.log(BALANCED)).any(), self.team):
+            if everywhere(not (np.abs(middle - before) > np.log(BALANCED)).any(), self.team.owners):
                 break
             weights = 1 / np.maximum(np.abs(logs - middle[home]), 1.0)
         return np.exp(middle)
@@ -85,7 +86,7 @@ class Sizes:
         binding = (self.loss | (self.violations(residual) > 0)) & (distance > 0)
         size = self._median(binding, distance)
         idle = np.isnan(size)
-        if not everywhere(not idle[self.component].any(), self.team):
+        if not everywhere(not idle[self.component].any(), self.team.owners):
             size = np.where(idle, self._nearest(distance, binding), size)
         if fitted is not None:  # if most rows fit exactly, the rest are outliers
             asked = np.where(idle[self.home], self.seen & (table.kind != Kind.equality), self.loss)
@@ -106,10 +107,12 @@ class Sizes:
         """How far losses like t² drag the point. Only a light one can be an outlier."""
         table, weight = self.table, np.abs(self.table.weight)
         rows = self.loss & (table.degree > 1) & (weight > 0)
-        if everywhere(not rows.any(), self.team):
-            return 0 * size
         home, length, degree = self.home[rows], self.length[rows], table.degree[rows]
-        if squares := everywhere((degree == 2).all(), self.team):
+        with self.team.alongside():
+            if everywhere(not rows.any(), self.team):
+                return 0 * size
+            squares = everywhere((degree == 2).all(), self.team)
+        if squares:
             degree = np.array(2)  # a power with one exponent is much the quicker
         far, others = distance[rows] / length, self.loss & ~rows
         rises = weight[rows] * length**degree
@@ -125,8 +128,9 @@ class Sizes:
     def _free_run(self, residual: Array, distance: Array) -> Array:
         """How far a slope or a barrier surely pushes the point. A bound behind it has no say."""
         table, kind, ratio = self.table, self.table.kind, self.ratio
-        if everywhere(not (self.slope.any() or self.barrier.any()), self.team):
-            return 0 * ratio
+        with self.team.alongside():
+            if everywhere(not (self.slope.any() or self.barrier.any()), self.team):
+                return 0 * ratio
         up = summed(table.adjoint(np.where(self.barrier, 1 / self.length, 0.0)), self.team)
         push = np.where(up != 0, up, -self.slope)
         gap = np.where(kind == Kind.inequality, -residual, distance * (kind != Kind.equality))
@@ -177,7 +181,9 @@ class Sizes:
         like = np.exp(logs / max(known, 1) - lengths / np.maximum(rows, 1))
         # A centre that fits all losses, and that nothing pushes, is the answer. Bounds are idle.
         exact = (losses > 0) & (pushed == 0)
-        solved = everywhere(not pushed.any(), self.team) and not known  # and so is all the rest
+        solved = (
+            everywhere(not pushed.any(), self.team.owners) and not known
+        )  # and so is all the rest
         own = np.where(exact & solved, EXACT * magnitude, np.minimum(like, magnitude))
         return np.where(
             ~exact & (count > 0), np.sqrt(count / squares), np.where(magnitude, own, like)

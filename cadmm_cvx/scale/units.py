@@ -145,7 +145,8 @@ def settle(
     team.lay_out(shared, width + sum(privates), uses)
     slopes = list(map(_slope, groups))
     linear = sum((own[:width] for own in slopes), np.zeros(width))
-    slope, curved = team.sum((team.columns(linear), any(group.curved for group in groups)))
+    with team.alongside():
+        slope, curved = team.sum((team.columns(linear), any(group.curved for group in groups)))
     parts = [_Part.of(group, own, slope) for group, own in zip(groups, slopes, strict=True)]
 
     def tabled() -> tuple[Table, Array]:
@@ -156,13 +157,13 @@ def settle(
     for k in suspects(table, ratio):  # private columns explain others first, as an intercept does
         own = Table([parts[k].rows], [privates[k]], width)
         parts[k].apply(decorrelation(own, None, width, own.size, Team()))
-    if not everywhere(all(part.change is None for part in parts), team):
+    if not everywhere(all(part.change is None for part in parts), team.owners):
         table, ratio = tabled()
     whole = _Part([], np.zeros(width))
     for first, size, among in ((team.aligned, width, Team()), (0, shared, team)):
-        known = ratio if among.size == team.size else None
+        known = ratio if among.apart == team.apart else None
         change = decorrelation(table, known, first, size, among) if first < size else None
-        if not everywhere(change is None, team):
+        if not everywhere(change is None, team.owners):
             for part in (whole, *parts):
                 part.apply(change)
             table, ratio = tabled()
@@ -180,7 +181,7 @@ def settle(
     def surveyed(table: Table) -> list[Frame]:
         """The frame of the common columns, and then each group's."""
         centre, unit = Survey(table, ratio, slope, team, bool(curved)).settle()
-        centre[:shared], unit[:shared] = team.sum(team.once((centre[:shared], unit[:shared])))
+        centre[:shared], unit[:shared] = team.alike((centre[:shared], unit[:shared]))
         origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
         origin[shared : team.aligned] = 0.0  # so that the uses still add up to 0
 
@@ -194,7 +195,9 @@ def settle(
         ]
 
     common, *frames = surveyed(table)
-    if not everywhere(not any(leaf.beside for part in parts for leaf in part.rows), team):
+    with team.alongside():
+        level = everywhere(not any(leaf.beside for part in parts for leaf in part.rows), team)
+    if not level:
         for part, frame in zip(parts, frames, strict=True):
             part.level(frame)
         common, *frames = surveyed(Table([part.rows for part in parts], privates, width))

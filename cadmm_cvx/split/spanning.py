@@ -82,12 +82,12 @@ def _has_terms(stated: _Stated) -> bool:
 def _right_sides(model: CoupledModel, team: Team) -> Array:
     """What each rank's rows hold of them, once all are found to agree."""
     members = model.resources.members
-    everyones = team.gather(team.together(lambda: list(map(_stated, members))))
+    everyones = team.ranks.gather(team.together(lambda: list(map(_stated, members))))
     for rank, other in enumerate(everyones):
         if len(other) != len(everyones[0]):
             counts = f"{len(everyones[0])} and {len(other)}"
             raise ModelError(f"rank 0 and rank {rank} disagree on the length of coupling: {counts}")
-    labels, *others = team.gather([member.label for member in members])
+    labels, *others = team.ranks.gather([member.label for member in members])
     for rank, other in enumerate(others, 1):
         for a, b in ((a, b) for a, b in zip(labels, other, strict=True) if a != b):
             raise ModelError(
@@ -121,8 +121,10 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
             )
     everyones = np.array(team.gather(touched))
     right = constants if right is None else np.nan_to_num(right, posinf=0.0, neginf=0.0)
-    common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
+    with team.alongside():
+        common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
+    several = everyones.any(axis=0) if team.pooled else several  # a rank's own agents are apart too
     count = int(several.sum()) or 1  # no rank is without columns
     places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count

@@ -139,7 +139,7 @@ class Newton(Part):
         (penalty, centre, u), before = trial.local, trial.before
         self._move, slopes = trial.By - before.By, np.zeros(len(FRACTIONS))
         weighted, team = penalty.mu * self._move, self.metric.team
-        asks = team.size == 1 or self.metric.traits.conic  # a sum costs less than conic solves
+        asks = not team.apart or self.metric.traits.conic  # a sum costs less than conic solves
         for k, fraction in enumerate(FRACTIONS):
             shift = fraction * self._move if k else self._move
             lag = self.metric.agents.trial(centre + shift, penalty.mu)
@@ -157,12 +157,15 @@ class Newton(Part):
             if 0 <= self.due <= state.t and state.t >= self.since + (1 + hopeful) * self._wait:
                 self._begin(state, state.By - trial.before.By)
             return
+        radius = self.radius
         self._advance(state, trial.before, total)
         share = min(1, TALL * self.metric.width / self.metric.height)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
         elif total.step.gradient <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial, report)
+            if radius < np.inf:  # a last, short step on the old ψ says nothing about the new
+                self.radius = max(self.radius, radius)
         elif state.rho[0] > 2 * self.plain_rho[0]:
             stiff = self.held >= EASY and report.dual > LOPSIDED * report.primal
             state.rho = state.rho / STEP if stiff or self.held % HARD == 0 else state.rho

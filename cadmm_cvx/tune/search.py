@@ -46,7 +46,7 @@ class Search:
         self.metric = size / team.dot(*np.ones((2, len(spans)))) / spans**2
 
     def dot(self, a: Array, b: Array) -> Any:
-        return self.team.sum(self.team.mine(a) @ b)
+        return self.team.owners.sum(self.team.mine(a) @ b)
 
     def _solver(self, parts: list[Any], damping: float) -> systems.Solver | None:
         matrix = sum(parts, self.at.outer + self.at.added)
@@ -79,7 +79,7 @@ class Search:
             self._solve, way = solve, self.spans * np.cos(np.arange(len(way)) ** 2)
             for _ in range(INVERSE_ITERATIONS):
                 way = solve(self.metric * way)
-                way /= 2 * self.team.largest(np.abs(way / self.spans).max())
+                way /= 2 * self.team.owners.largest(np.abs(way / self.spans).max())
         return self.team.agreed(-way if self.dot(way, at.gradient) > 0 else way)
 
     def _turn(self, step: Array, fraction: float) -> Array | None:

@@ -30,7 +30,7 @@ class Mehrotra:
 
     def __init__(self, metric: Metric) -> None:
         self.metric, self.team, self.rho = metric, metric.team, metric.rows(metric.natural)
-        pooled = metric.agents.blocks if self.team.size == 1 else None
+        pooled = None if self.team.apart else metric.agents.blocks
         found = (
             (piece(block, self.rho[rows], pooled), rows) for block, rows in metric.agents.parts
         )
@@ -41,9 +41,13 @@ class Mehrotra:
         for each in pieces:
             each.stiffest = Standard.stiffest if self._standard else stiffest
         lacking = len(metric.agents.blocks) - len(pieces)
-        own = lacking, sum(p.count for p in pieces), sum(p.round for p in pieces)
-        lacking, self.count, self.round = self.team.sum(own)
-        self.delay = int(self.team.largest(max((own.delay for own in pieces), default=0)))
+        counts = sum(p.count for p in pieces), sum(p.round for p in pieces)
+        smooth = sum(type(p).error is not Piece.error for p in pieces)
+        with self.team.alongside():
+            lacking, self.count, self.round, self._smooth = self.team.sum(
+                (lacking, *counts, smooth)
+            )
+            self.delay = int(self.team.largest(max((own.delay for own in pieces), default=0)))
         self.complete = not lacking
         self._constant: Any = None
 
@@ -106,10 +110,12 @@ class Mehrotra:
             way, longest = self._direct(team.sum(self.gradient(aims)))
             low, high = BOUNDARY[bool(self.round)]
             longest *= min(max(1 - share, low), high)
-        step, error = self._faithful(min(longest, 1.0), gap)
-        if not np.isfinite(team.dot(way, way) * step) or team.sum(self._fails(step)):
+        step = min(longest, 1.0)
+        step, error = self._faithful(step, gap) if self._smooth else (step, 0.0)
+        if not np.isfinite(team.dot(way, way) * step):
             return None
-        return step * way, error
+        failed = self._fails(step)
+        return None if self.round and team.sum(failed) else (step * way, error)
 
     def _faithful(self, step: float, gap: float) -> tuple[float, float]:
         """Halve the step until the smooth losses keep to their models."""
@@ -124,7 +130,7 @@ class Mehrotra:
         return step, error
 
     def _fails(self, step: float) -> float:
-        """Take the step. Rounding may leave a matrix without a factor."""
+        """Take the step. Rounding may leave a round cone's matrix without a factor."""
         try:
             for own in self.pieces:
                 own.advance(step)

@@ -115,7 +115,7 @@ class Interior(Part):
         """The relative size of a net force."""
         metric, stiffness = self.metric, self.metric.natural @ self.metric.diagonals
         squares = metric.team.mine(np.where(stiffness > 0, net * net / stiffness, 0.0))
-        return float(metric.team.sum(squares.sum()) / metric.energy) ** 0.5
+        return float(metric.team.owners.sum(squares.sum()) / metric.energy) ** 0.5
 
     def curvature(self, state: State, local: LocalStep) -> tuple[Any, Array]:
         if not len(self.safe_y):
@@ -144,7 +144,7 @@ class Interior(Part):
         dual, gap = self._dual(total.net), total.gap
         self._residuals = np.array([gap / energy, report.infeasibility, dual])
         if gap < NEARLY**2 * self._size:  # with what the net force would gain
-            gap += abs(team.sum(team.mine(total.net) @ self._steps.solve(total.net)))
+            gap += abs(team.owners.sum(team.mine(total.net) @ self._steps.solve(total.net)))
         return max(float(POLISH * gap / self._size), report.infeasibility), dual, self._multipliers
 
     def adjust(self, state: State, trial: Trial, report: Report, total: _Sums | None) -> None:

@@ -1,0 +1,167 @@
+"""On a network, the one who sees all agents. It writes their errors down, and tells them nothing.
+
+An iteration that ends after `max_rounds` is simulated to its end, so that a checkpoint is whole.
+The observer then reports what the agents had in time.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.tracking import Errors, Estimates
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.exchange.edge_method import EdgeMethod
+from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.loop.run import Point, Row, Run
+from cadmm_cvx.loop.state import Trial
+from cadmm_cvx.split.allocation import Columns
+from cadmm_cvx.split.sight import NOBODY
+
+
+class Observer:
+    """`estimates` and the `best` point are the last that the agents had in time.
+
+    Until their start is settled, that is x0, the variables' values in a warm start, or 0.
+    """
+
+    def __init__(self, plan: Plan, team: TreeTeam, errors: Errors | None) -> None:
+        self.plan, self.team, self.tree, self.errors = plan, team, team.tree, errors
+        self._order = np.argsort(plan.agents.agent_numbers())
+        columns = plan.model.columns
+        y = np.zeros(columns.size)
+        y = team.together(lambda: columns.current(y)) if plan.options.warm_start else y
+        self._hold(y if plan.x0 is None else np.where(np.isnan(plan.x0), y, plan.x0))
+        self.best: Point | None = None
+
+    @property
+    def late(self) -> bool:
+        return self.tree.rounds > self.plan.max_rounds
+
+    def _hold(self, y: Array) -> None:
+        """All agents have this point."""
+        model = self.plan.model
+        self.estimates = Estimates(y, [np.zeros((model.count, model.space.size))], 0 * y)
+
+    def _note(self, y: Array, gap: Array) -> None:
+        found = Estimates.of(self.plan.agents, y, gap)
+        none = np.zeros((0, self.plan.model.space.size))
+        self.estimates = found._replace(shared=[np.vstack([none, *found.shared])])
+
+    @property
+    def _offsets(self) -> Array:
+        return next(iter(self.estimates.shared))
+
+    def begin(self, run: Run) -> None:
+        if not self.late:
+            self._hold(self.plan.agents.frame.to_user(run.state.y))
+        if not self.late or self.best is None:
+            self.best = run.best
+
+    def __call__(self, run: Run, trial: Trial, row: Row) -> Row:
+        method = run.method
+        if not self.late:
+            self.best = run.best
+            self._note(trial.coordinated.y, method.gap(trial))
+        elif isinstance(method, EdgeMethod) and method.held is not None:
+            self._note(y := trial.before.y, method.held - method.agents.rows(y))
+        return self._measured(row)
+
+    def _measured(self, row: Row) -> Row:
+        """The disagreement is the largest distance of an entry of an x_i from the agents' mean."""
+        team, offsets, errors = self.team.ranks, self._offsets, np.full(2, np.nan)
+        if self.errors:
+            errors = team.attempt(np.zeros(1 + team.size), self.errors.share, self.estimates)
+        errors, total = team.sum((errors, offsets.sum(axis=0)))
+        apart = self.plan.model.space.entries(offsets - total / self.plan.count)
+        own = self.estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
+        farthest = team.largest(np.abs(np.append(apart, own)).max(initial=0.0))
+        return row._replace(
+            eps1=errors[1:].max(),
+            eps2=errors[0],
+            rounds=self.tree.rounds,
+            numbers_sent=self.tree.sent,
+            disagreement=float(farthest),
+        )
+
+    def in_time(self, run: Run) -> Run:
+        """The run at `max_rounds`. Its last row is the agents' estimates in that round."""
+        limit, rows = self.plan.max_rounds, [row for row in run.rows if not self.is_late(row)]
+        last = rows[-1] if rows else Row(0, 0, *[np.nan] * (len(Row._fields) - 2))
+        known = (last.rounds, last.numbers_sent) if rows else (0, 0)
+        later = next(((r.rounds, r.numbers_sent) for r in run.rows[len(rows) :]), None)
+        rounds, sent = zip(known, later or (self.tree.rounds, self.tree.sent), strict=True)
+        assert self.best is not None
+        closing = self._measured(last)._replace(
+            t=last.t + 1,
+            accepted=False,
+            merit=last.merit if rows else self.best.value,
+            seconds=run.rows[-1].seconds if run.rows else self.plan.clock.elapsed(),
+            step=np.inf,
+            rounds=limit,
+            numbers_sent=round(np.interp(limit, rounds, sent)),
+        )
+        return replace(run, best=self.best, rows=[*rows, closing])
+
+    def is_late(self, row: Row) -> bool:
+        return row.rounds > self.plan.max_rounds
+
+    def close(self, finish: Finish) -> dict[str, Any]:
+        """The result's fields. A certified answer has reached all, as the last row then says."""
+        plan, coupled = self.plan, self.plan.coupled
+        answer = np.append(finish.point, finish.private) if coupled else finish.point
+        errors = self.errors or Errors(plan.agents, answer, None, plan.count, self.team)
+        each = self.team.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
+        if finish.certified and len(finish.rows):
+            self._hold(answer)
+            finish.rows[-1] = self._measured(Row(*finish.rows[-1]))
+        each, rows = zip(*self.team.ranks.gather((each, self._rows())), strict=True)
+        width = max(part.shape[1] for part in rows)
+        padded = [
+            np.pad(a, ((0, 0), (0, width - a.shape[1])), constant_values=np.nan) for a in rows
+        ]
+        tree, positions = self.tree, self.tree.network._positions
+        nodes = {"agent": np.arange(plan.count), "parent": tree.parents.astype(int)}
+        nodes["error"] = np.concatenate(each)
+        if positions is not None:
+            nodes["x"], nodes["y"] = positions.T
+        once = tree.tails < tree.heads
+        return {
+            "local": np.vstack(padded),
+            "rounds": int(min(tree.rounds, plan.max_rounds)),
+            "nodes": pd.DataFrame(nodes),
+            "edges": pd.DataFrame({"from": tree.tails[once], "to": tree.heads[once]}),
+        }
+
+    def _rows(self) -> Array:
+        """This rank's agents' estimates of the shared variables; or without any, of their own."""
+        model, (y, _, own) = self.plan.model, self.estimates
+        if model.space.size or not isinstance(model.columns, Columns):
+            return model.space.entries(y[: model.space.size] + self._offsets[self._order])
+        allocation = model.columns.allocation
+        values = allocation.space.entries(allocation.coordinates(y + own))
+        held = np.flatnonzero(allocation.entry_owners != NOBODY)
+        held = held[np.argsort(allocation.entry_owners[held], kind="stable")]
+        numbers = np.sort(self.plan.agents.agent_numbers())
+        agent = numbers.searchsorted(allocation.entry_owners[held])
+        place = np.arange(len(held)) - agent.searchsorted(agent)
+        rows = np.full((len(numbers), place.max(initial=-1) + 1), np.nan, values.dtype)
+        rows[agent, place] = values[held]
+        return rows
+
+    def saved(self) -> dict[str, Array]:
+        y, _, own = self.estimates
+        arrays = self.tree.saved() | {"y": y, "shared": self._offsets, "own": own}
+        if self.best is not None:
+            point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
+            arrays |= {"point": point, "private": private, "value": np.asarray(self.best.value)}
+        return arrays
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        self.tree.restore(arrays)
+        self.estimates = Estimates(arrays["y"], [arrays["shared"]], arrays["own"])
+        point = self.plan.unknowns.from_user(arrays["point"], arrays["private"])
+        self.best = Point(*point, float(arrays["value"]))

@@ -1,0 +1,1 @@
+"""How agents that are apart combine numbers: over MPI, or along a graph. Start at network.py."""

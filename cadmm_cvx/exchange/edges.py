@@ -1,0 +1,123 @@
+"""Step 2 with a y for each edge. Agent i keeps a wave w_ij = y_ij − λ_ij/ρ for each neighbour j.
+
+1. x_i is the prox of the mean of its waves, with the penalty ρ·d_i, where d_i is its degree.
+2. It sends 2·x_i − w_ij to j, who sets w_ji to the mean of that and the old w_ji.
+
+Without faults that is ADMM on x_i = y_ij = x_j. A lost message leaves its wave as it is.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.exchange.faults import LOST, Faults
+from cadmm_cvx.exchange.prices import Prices
+from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.wires import GUEST, Wires
+from cadmm_cvx.local.copies import Copies
+from cadmm_cvx.local.shares import Shares
+from cadmm_cvx.loop.part import Part, empty
+from cadmm_cvx.loop.state import State
+
+
+class Wiring:
+    """Where the agents' rows lie on the graph. It gives each row the weight of its edges.
+
+    A row that the prices act on has one more, `inner` wave; and so has one without any edge.
+    `gain` is what an edge's penalty should be, over that of a coordinator.
+    """
+
+    def __init__(self, agents: Copies, team: TreeTeam) -> None:
+        tree, numbers = team.tree, agents.numbers()
+        nodes = np.full(len(numbers), GUEST)
+        nodes[numbers >= 0] = team.nodes(numbers[numbers >= 0])
+        self.wires, self.places = Wires(team, nodes), agents.shared_rows()
+        # The best penalty goes with 1/√(λ₂·λ_max) of the Laplacian. This is exact on a ring.
+        self.gain = max(1.0, tree.depth / np.pi) * len(team.homes) / max(len(tree.tails), 1)
+        self.prices, degrees = None, self.wires.degrees
+        self.inner = self.places[degrees == 0].ravel()
+        if isinstance(agents, Shares):
+            self.prices = Prices(agents, team, self.wires, self.places, self.gain)
+            self.inner = self.prices.rows
+        self.weight, holders = np.zeros(len(agents.weight)), agents.holders_of_rows()
+        self.weight[self.places] = degrees[:, None]
+        self.weight[self.inner] += 1
+        self.clocks = np.append(self.wires.clocks, team.hosts[team.rank])[holders]  # of the rows
+        agents.weight = self.weight
+
+
+@dataclass(eq=False)
+class Edges(Part):
+    """`own` is what each node last brought to its edges: its x_i, and then any prices.
+
+    A message waits in the slot of `transit` for the round of its arrival, with the round of its
+    sending in `stamps`. `newest` is the stamp of each end's last one. An older one is ignored.
+    """
+
+    wiring: Wiring = field(kw_only=True)
+    rho: float = 0.0
+    waves: Array = empty()
+    inner: Array = empty()
+    projected: Array = empty()
+    own: Array = empty()
+    transit: Array = empty()
+    stamps: Array = empty()
+    newest: Array = empty()
+    round: int = 0
+    tested: int = 0  # the round of the last test
+    Bz: Array = empty()  # as the agents had it before that test
+
+    def prepare(self, state: State) -> Array:
+        """Start from the state, or follow its new ρ. Returns the `target`."""
+        wiring, rho = self.wiring, float(state.rho[0])
+        wires, prices, shared = wiring.wires, wiring.prices, wiring.places.shape[1]
+        if not self.rho:
+            target = state.By - state.lam / (rho * wiring.weight)
+            self.own = np.pad(target[wiring.places], ((0, 0), (0, prices.count if prices else 0)))
+            self.waves, self.Bz = self.own[wires.holders], state.Bz
+            self.inner = np.append(target[wiring.inner], state.y[prices.columns] if prices else ())
+        elif rho != self.rho:  # the multipliers stay, and a wave holds them over ρ
+            ratio, own = self.rho / rho, self.own[wires.holders]
+            own[:, :shared] = self.waves[:, :shared] - own[:, :shared]
+            self.waves = self.waves + (ratio - 1) * own
+            self.inner = self.projected + ratio * (self.inner - self.projected)
+        if rho != self.rho:
+            slots = wires.team.tree.network.delay + 1
+            self.rho, self.transit = rho, np.zeros((slots * (slots > 1), *self.waves.shape))
+            self.stamps = np.zeros(self.transit.shape[:2], int)
+            self.newest = np.zeros(len(self.waves), int)
+        return self._target()
+
+    def _target(self) -> Array:
+        """The mean of each row's waves, to which step 1 is drawn."""
+        wiring, shared = self.wiring, self.wiring.places.shape[1]
+        sums, total = wiring.wires.incidence @ self.waves, np.zeros(len(wiring.weight))
+        total[wiring.places], self.projected = sums[:, :shared], self.inner
+        if wiring.prices:
+            self.projected, prices = wiring.prices.project(self.inner, sums[:, shared:])
+            self.own = np.hstack([self.own[:, :shared], prices])
+        total[wiring.inner] += (2 * self.projected - self.inner)[: len(wiring.inner)]
+        return total / wiring.weight
+
+    def exchange(self, u: Array, sending: Array, faults: Faults) -> Array:
+        """The messages of one round, from the agents that are `sending`. Returns the `target`."""
+        wiring, wires = self.wiring, self.wiring.wires
+        self.own = np.hstack([u[wiring.places], self.own[:, wiring.places.shape[1] :]])
+        incoming, late = wires.carry(2 * self.own[wires.holders] - self.waves, sending, faults)
+        arrived = late != LOST
+        if slots := len(self.transit):
+            at, now = ((self.round + late[arrived]) % slots, arrived), self.round % slots
+            self.transit[at], self.stamps[at] = incoming[arrived], self.round
+            incoming, arrived = self.transit[now], self.stamps[now] > self.newest
+            self.newest = np.maximum(self.newest, self.stamps[now])
+        self.waves = np.where(arrived[:, None], (self.waves + incoming) / 2, self.waves)
+        if len(self.inner):
+            free = (2 * self.projected - self.inner)[len(wiring.inner) :]  # their prox is no move
+            holders = wiring.prices.holders if wiring.prices else 0
+            step = np.append(u[wiring.inner], free) - self.projected
+            self.inner = self.inner + step * sending[wires.clocks[holders]]
+        return self._target()
+
+    def saved(self) -> dict[str, Array]:
+        return {key: array for key, array in super().saved().items() if key != "wiring"}

@@ -1,0 +1,79 @@
+"""Step 2 for coupled agents without a coordinator: each has its own estimate of the prices.
+
+Step 2 projects a point ζ on K·y = 0, where a row of K is a resource's balance, or ties a copy to
+its original. Agent i has the columns K_i. With a flow t_ij = −t_ji on each edge, a row holds if
+K_i·y_i + Σ_j t_ij = 0 at each agent. That projection is local: given a wave a_ij for each flow,
+
+    (K_i·K_iᵀ + d_i·c)·π_i = K_i·ζ_i + Σ_j a_ij,    y_i = ζ_i − K_iᵀπ_i,    t_ij = a_ij − c·π_i
+
+and the edges bring the c·π_i to agree, just as they do the x_i. c is what an edge conducts.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import factorized
+
+from cadmm_cvx.common import csr
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.wires import Wires
+from cadmm_cvx.local.shares import Shares
+
+ALONE = 1e-12  # of a row's squared length: what an agent without any edge conducts
+
+
+class Prices:
+    """ζ has these `rows` of u, and then the `columns` of y that no agent has a copy of.
+
+    `places` has each node's copy of the shared variables. `conductance` times an agent's share of a
+    row's squared length is c.
+    """
+
+    def __init__(
+        self, agents: Shares, team: TreeTeam, wires: Wires, places: Array, conductance: float
+    ) -> None:
+        if 0 in np.diff(team.tops):
+            raise ModelError("coupled agents on a network need at least one agent on each rank")
+        E, holders = agents.matrix(), agents.holders_of_rows()
+        copied = agents.copied_columns()
+        columns, originals = np.unique(copied, return_index=True)
+        uses = np.arange(team.shared, team.aligned)
+        bare = np.setdiff1d(np.arange(agents.size), columns)
+        self.columns, height = np.setdiff1d(bare, uses), E.shape[0]
+        width = height + len(self.columns)
+        entries = np.append(originals, np.arange(height, width))
+        picks = np.ones(len(entries)), (np.append(columns, self.columns), entries)
+        of_y = sp.csr_array(picks, (agents.size, width))
+        ties = sp.eye_array(height, width, format="csr") - E @ of_y
+
+        # The ranks' uses of a resource add up to 0. One that has no copy is what its row lacks.
+        lacks = sp.csr_array(E[:, uses].T * np.isin(uses, bare)[:, None])
+        lacks.eliminate_zeros()
+        lacks.data = 1 / lacks.data
+        own = np.setdiff1d(np.arange(height), np.r_[originals, places.ravel(), lacks.indices])
+        counts = team.ranks.gather(len(own))
+        before, after = sum(counts[: team.rank]), sum(counts[team.rank + 1 :])
+        gaps = [sp.csr_array((count, width)) for count in (before, after)]
+        K = sp.coo_array(sp.vstack([of_y[uses] + lacks @ ties, gaps[0], ties[own], gaps[1]]))
+
+        self.count, nodes = K.shape[0], len(wires.degrees)
+        inner = np.ones(width, bool)
+        inner[places] = (wires.degrees == 0)[:, None]
+        inner[K.col] = True
+        self.rows = np.flatnonzero(inner[:height])
+        holders = np.append(holders, agents.holders_of_columns()[self.columns])
+        holders = np.where(holders < 0, wires.clocks.argmin(), holders)
+        self.holders = holders[inner]
+        at = holders[K.col] * self.count + K.row, inner.cumsum()[K.col] - 1
+        self._K = sp.csr_array((K.data, at), (nodes * self.count, int(inner.sum())))
+        self._transpose = csr.transposed(self._K)
+        squares = team.sum(np.bincount(K.row, K.data**2, self.count))
+        self._c = conductance * np.where(squares > 0, squares, 1.0) / len(team.homes)
+        edges = sp.diags_array(np.outer(np.maximum(wires.degrees, ALONE), self._c).ravel())
+        self._solve = factorized(sp.csc_array(self._K @ self._transpose + edges))
+
+    def project(self, inner: Array, waves: Array) -> tuple[Array, Array]:
+        """y, and each node's c·π, given ζ and the sum of each node's waves."""
+        prices = self._solve(self._K @ inner + waves.ravel())
+        return inner - self._transpose @ prices, prices.reshape(waves.shape) * self._c

@@ -1,0 +1,61 @@
+"""One round of messages along all edges at once. They are sent once, and may be lost or late."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.exchange.faults import LOST, Faults
+from cadmm_cvx.exchange.tree_team import TreeTeam
+
+STREAM = 1
+GUEST = -1  # in the place of a node: a regulariser or constraints, which count as one more agent
+
+
+class Wires:
+    """The ends of edges that this rank holds, given its `nodes`.
+
+    A guest hangs on its rank's host by an edge that has no faults, and whose messages are not
+    counted. `holders` has the position of each end's node, and `clocks` each node's agent.
+    """
+
+    def __init__(self, team: TreeTeam, nodes: Array) -> None:
+        self.team, tree, count = team, team.tree, len(team.homes)
+        guests = team.ranks.gather(int((nodes == GUEST).sum()))
+        homes = np.append(team.homes, np.arange(team.size).repeat(guests))
+        extra, hosts = count + np.arange(sum(guests)), team.hosts.repeat(guests)
+        nodes, agents = nodes.copy(), np.append(np.arange(count), hosts)
+        nodes[nodes == GUEST] = extra[homes[extra] == team.rank]
+        tails = np.concatenate([tree.tails, extra, hosts])
+        heads = np.concatenate([tree.heads, hosts, extra])
+        back = np.empty(len(tails), int)
+        back[np.lexsort((heads, tails))] = np.lexsort((tails, heads))
+
+        held, position = np.flatnonzero(homes[tails] == team.rank), np.zeros(len(homes), int)
+        position[nodes] = np.arange(len(nodes))
+        self.clocks, self.holders = agents[nodes], position[tails[held]]
+        self.degrees = np.bincount(self.holders, minlength=len(nodes))
+        ends = np.ones(len(held)), (self.holders, np.arange(len(held)))
+        self.incidence = sp.csr_array(ends, (len(nodes), len(held)))
+        self._incoming, self._senders = back[held], agents[heads[held]]
+        self._others = np.minimum(held.searchsorted(self._incoming), len(held) - 1)
+        across = homes[heads[held]]
+        self._crossing: dict[int, tuple[Array, Array]] = {}
+        for rank in set(across.tolist()) - {team.rank}:
+            ends_there = np.flatnonzero(across == rank)
+            self._crossing[rank] = ends_there, ends_there[np.argsort(self._incoming[ends_there])]
+        self._free = np.zeros(2 * len(extra), int)
+
+    def faults(self, first_round: int) -> Faults:
+        """For the rounds from this one to the next test."""
+        return Faults(self.team.tree.network, STREAM, first_round)
+
+    def carry(self, messages: Array, sending: Array, faults: Faults) -> tuple[Array, Array]:
+        """What is sent to each end by the agents that are `sending`; and how late, or `LOST`."""
+        tree, incoming = self.team.tree, messages[self._others]
+        if self.team.relay:
+            sent = {rank: messages[ends] for rank, (ends, _) in self._crossing.items()}
+            for rank, answer in self.team.relay.swap(sent).items():
+                incoming[self._crossing[rank][1]] = answer
+        tree.sent += messages.shape[1] * int(np.count_nonzero(sending[tree.tails]))
+        late = np.append(faults.delays(len(tree.tails)), self._free)[self._incoming]
+        return incoming, np.where(sending[self._senders], late, LOST)
