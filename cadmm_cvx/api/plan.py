@@ -32,6 +32,7 @@ from cadmm_cvx.tune.recipes import METHODS
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
 RHO_OVER_GAMMA = 20  # about the paper's ratio
+EDGE_OVER_GAMMA = 2  # the same on an edge, where many rounds come to each test
 CONVEX_GAMMA = 1e-2  # times ρ, where α is 0 and the paper still wants γ above it
 LEAST_GAMMA = 1e-6  # the same for "auto", which only needs the inner problem to have one solution
 
@@ -177,7 +178,7 @@ class Plan:
         if given:
             return np.array([given])
         gain = self.wiring.gain if self.wiring and self.model.space.size else 1.0
-        least = max(gain * RHO_OVER_GAMMA * MARGIN * self.alpha, self.least_rho)
+        least = (EDGE_OVER_GAMMA if self.wiring else RHO_OVER_GAMMA) * MARGIN * self.alpha
         if metric.traits.curved:
             return np.array([max(least, metric.natural[0])])
         return np.array([max(least, gain * slope_over_distance(self.agents, y, self.team))])
@@ -191,6 +192,8 @@ class Plan:
             kinds = (Balancing,)
         if not recipe.proximal:
             gamma = Gamma(MARGIN * self.alpha * curved)
+        elif self.wiring and self.alpha and not given:
+            gamma = Gamma(over_alpha=MARGIN)
         elif recipe.copies:
             gamma = Gamma(
                 given or MARGIN * self.alpha, over_rho=CONVEX_GAMMA * (not given and not self.alpha)

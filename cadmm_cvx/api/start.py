@@ -1,7 +1,7 @@
 """Where a run starts: at random, at a given point, or where another run stopped."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,9 @@ def _best_of_few(plan: Plan, y: Array, private: Array, number: int) -> Array:
     """A map can make a random point very poor, as a rate of the wrong sign does."""
     plan.team.together(lambda: plan.agents.start(y, private))
     others = (drawn(plan, plan.options.starts + (2 + number) * DRAWS + k)[0] for k in range(DRAWS))
-    return min((y, *others), key=partial(_cost, plan))
+    first = _cost(plan, y), y
+    with plan.team.alongside():
+        return min(first, *((_cost(plan, x), x) for x in others), key=itemgetter(0))[1]
 
 
 def _cost(plan: Plan, point: Array) -> float:

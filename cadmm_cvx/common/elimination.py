@@ -153,14 +153,17 @@ def _with_uses(corner: Array, failed: bool, team: Team) -> Solver | None:
     """
     own, touched = len(corner) - team.shared, team.uses.touched
     cross = np.hstack([corner[:own, own:], np.eye(own, len(touched)) * touched])
-    private, negative = (None if failed else indefinite(corner[:own, :own])) or (None, 0)
+    private, negative = None if failed else cholesky(corner[:own, :own].copy()), 0
+    if not (private or failed):
+        private, negative = indefinite(corner[:own, :own]) or (None, 0)
     reduced = np.pad(corner[own:, own:], (0, len(touched)))
     reduced -= cross.T @ private(cross) if private else 0.0
     failures, negative, reduced = team.sum((float(not private), negative, reduced))
     prices = np.arange(team.shared, len(reduced))
     reduced[prices, prices] -= reduced[prices, prices] == 0  # of a use that no rank touches
     found = None if failures else indefinite(reduced)
-    if team.sum(float(not found or negative + found[1] != len(touched))) or not (found and private):
+    wrong = team.ranks.sum(float(not found or negative + found[1] != len(touched)))
+    if wrong or not (found and private):
         return None
     solve = _bordered(_plainly(private, cross), own, lambda r: found[0](team.sum(r)))
     return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]

@@ -68,9 +68,9 @@ class EdgeMethod(Method):
             return GlobalStep(state.y, target, state.y, 0.0)
         self.tree.heard = np.maximum(self.tree.heard, edges.round)
         mean = super().coordinate(state, local, self.agents.rows(state.y), 0 * lam)
-        with team.alongside():
+        with team.alongside():  # a second right side for the same solve
             force = team.sum(team.forces(self.agents.adjoint(penalty.rho * (u - By) + lam)))
-        return mean._replace(By=target, imbalance=team.dot(force, penalty.solve(force)))
+            return mean._replace(By=target, imbalance=team.dot(force, penalty.solve(force)))
 
     def proposed(self, coordinated: GlobalStep) -> Array:
         return self.agents.rows(coordinated.proposal)

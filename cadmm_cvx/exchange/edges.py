@@ -20,11 +20,16 @@ from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import State
 
+# The best penalty goes with 1/√(λ₂·λ_max) of the graph's Laplacian. On a ring that is depth/π over
+# the mean degree, and on short graphs about this much more.
+SHORT = 2.0
+
 
 class Wiring:
-    """Where the agents' rows lie on the graph. It gives each row the weight of its edges.
+    """Where the agents' rows lie on the graph. It gives each row its edges' weight, and its own α.
 
-    A row that the prices act on has one more, `inner` wave; and so has one without any edge.
+    All of an agent's rows weigh alike. What edges do not make up, an `inner` wave does, with its
+    `inner_weight`. The prices act on those.
     `gain` is what an edge's penalty should be, over that of a coordinator.
     """
 
@@ -33,18 +38,21 @@ class Wiring:
         nodes = np.full(len(numbers), GUEST)
         nodes[numbers >= 0] = team.nodes(numbers[numbers >= 0])
         self.wires, self.places = Wires(team, nodes), agents.shared_rows()
-        # The best penalty goes with 1/√(λ₂·λ_max) of the Laplacian. This is exact on a ring.
-        self.gain = max(1.0, tree.depth / np.pi) * len(team.homes) / max(len(tree.tails), 1)
-        self.prices, degrees = None, self.wires.degrees
-        self.inner = self.places[degrees == 0].ravel()
+        self.gain = (SHORT + tree.depth / np.pi) * len(team.homes) / max(len(tree.tails), 1)
+        holders, degrees = agents.holders_of_rows(), self.wires.degrees * bool(self.places.size)
+        self.prices, priced = None, np.zeros(len(degrees), bool)
         if isinstance(agents, Shares):
-            self.prices = Prices(agents, team, self.wires, self.places, self.gain)
-            self.inner = self.prices.rows
-        self.weight, holders = np.zeros(len(agents.weight)), agents.holders_of_rows()
-        self.weight[self.places] = degrees[:, None]
-        self.weight[self.inner] += 1
+            self.prices = Prices(agents, team, self.wires, self.places)
+            priced = np.isin(self.places, self.prices.K.col).any(axis=1)
+        self.weight = np.append(np.maximum(degrees + priced, 1.0), 1.0)[holders]
+        rest = self.weight.copy()
+        rest[self.places] -= degrees[:, None]
+        self.inner = np.flatnonzero(rest)
+        self.inner_weight = rest[self.inner]
+        if self.prices:
+            self.prices.factorise(np.append(rest, np.ones(len(self.prices.columns))), self.gain)
         self.clocks = np.append(self.wires.clocks, team.hosts[team.rank])[holders]  # of the rows
-        agents.weight = self.weight
+        agents.weight, agents.alpha = self.weight, agents.moduli()
 
 
 @dataclass(eq=False)
@@ -97,7 +105,8 @@ class Edges(Part):
         if wiring.prices:
             self.projected, prices = wiring.prices.project(self.inner, sums[:, shared:])
             self.own = np.hstack([self.own[:, :shared], prices])
-        total[wiring.inner] += (2 * self.projected - self.inner)[: len(wiring.inner)]
+        reflected = (2 * self.projected - self.inner)[: len(wiring.inner)]
+        total[wiring.inner] += wiring.inner_weight * reflected
         return total / wiring.weight
 
     def exchange(self, u: Array, sending: Array, faults: Faults) -> Array:
@@ -113,10 +122,10 @@ class Edges(Part):
             self.newest = np.maximum(self.newest, self.stamps[now])
         self.waves = np.where(arrived[:, None], (self.waves + incoming) / 2, self.waves)
         if len(self.inner):
-            free = (2 * self.projected - self.inner)[len(wiring.inner) :]  # their prox is no move
-            holders = wiring.prices.holders if wiring.prices else 0
-            step = np.append(u[wiring.inner], free) - self.projected
-            self.inner = self.inner + step * sending[wires.clocks[holders]]
+            # A column without a copy has no prox, and needs no wait.
+            step, count = self.projected - self.inner, len(rows := wiring.inner)
+            step[:count] = (u[rows] - self.projected[:count]) * sending[wiring.clocks[rows]]
+            self.inner = self.inner + step
         return self._target()
 
     def saved(self) -> dict[str, Array]:

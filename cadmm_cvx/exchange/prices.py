@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import factorized
 
-from cadmm_cvx.common import csr
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.tree_team import TreeTeam
@@ -24,20 +23,16 @@ ALONE = 1e-12  # of a row's squared length: what an agent without any edge condu
 
 
 class Prices:
-    """ζ has these `rows` of u, and then the `columns` of y that no agent has a copy of.
+    """K's columns are the rows of u, and then the `columns` of y that no agent has a copy of.
 
-    `places` has each node's copy of the shared variables. `conductance` times an agent's share of a
-    row's squared length is c.
+    `holders` has the node of each. `places` has each node's copy of the shared variables.
     """
 
-    def __init__(
-        self, agents: Shares, team: TreeTeam, wires: Wires, places: Array, conductance: float
-    ) -> None:
+    def __init__(self, agents: Shares, team: TreeTeam, wires: Wires, places: Array) -> None:
         if 0 in np.diff(team.tops):
             raise ModelError("coupled agents on a network need at least one agent on each rank")
-        E, holders = agents.matrix(), agents.holders_of_rows()
-        copied = agents.copied_columns()
-        columns, originals = np.unique(copied, return_index=True)
+        self.team, self.degrees, E = team, wires.degrees, agents.matrix()
+        columns, originals = np.unique(agents.copied_columns(), return_index=True)
         uses = np.arange(team.shared, team.aligned)
         bare = np.setdiff1d(np.arange(agents.size), columns)
         self.columns, height = np.setdiff1d(bare, uses), E.shape[0]
@@ -55,25 +50,24 @@ class Prices:
         counts = team.ranks.gather(len(own))
         before, after = sum(counts[: team.rank]), sum(counts[team.rank + 1 :])
         gaps = [sp.csr_array((count, width)) for count in (before, after)]
-        K = sp.coo_array(sp.vstack([of_y[uses] + lacks @ ties, gaps[0], ties[own], gaps[1]]))
+        self.K = sp.coo_array(sp.vstack([of_y[uses] + lacks @ ties, gaps[0], ties[own], gaps[1]]))
+        self.count = self.K.shape[0]
+        holders = np.append(agents.holders_of_rows(), agents.holders_of_columns()[self.columns])
+        self.holders = np.where(holders < 0, wires.clocks.argmin(), holders)
 
-        self.count, nodes = K.shape[0], len(wires.degrees)
-        inner = np.ones(width, bool)
-        inner[places] = (wires.degrees == 0)[:, None]
-        inner[K.col] = True
-        self.rows = np.flatnonzero(inner[:height])
-        holders = np.append(holders, agents.holders_of_columns()[self.columns])
-        holders = np.where(holders < 0, wires.clocks.argmin(), holders)
-        self.holders = holders[inner]
-        at = holders[K.col] * self.count + K.row, inner.cumsum()[K.col] - 1
-        self._K = sp.csr_array((K.data, at), (nodes * self.count, int(inner.sum())))
-        self._transpose = csr.transposed(self._K)
-        squares = team.sum(np.bincount(K.row, K.data**2, self.count))
-        self._c = conductance * np.where(squares > 0, squares, 1.0) / len(team.homes)
-        edges = sp.diags_array(np.outer(np.maximum(wires.degrees, ALONE), self._c).ravel())
-        self._solve = factorized(sp.csc_array(self._K @ self._transpose + edges))
+    def factorise(self, weights: Array, gain: float) -> None:
+        """ζ has the columns of K with a weight. c is `gain` times an agent's share of K·Kᵀ."""
+        K, inner = self.K, weights > 0
+        at = self.holders[K.col] * self.count + K.row, inner.cumsum()[K.col] - 1
+        shape = len(self.degrees) * self.count, int(inner.sum())
+        self._blocks = sp.csr_array((K.data, at), shape)
+        self._back = sp.csr_array((K.data / weights[K.col], at), shape).T.tocsr()
+        squares = self.team.sum(np.bincount(K.row, K.data**2 / weights[K.col], self.count))
+        self._c = gain * np.where(squares > 0, squares, 1.0) / len(self.team.homes)
+        edges = sp.diags_array(np.outer(np.maximum(self.degrees, ALONE), self._c).ravel())
+        self._solve = factorized(sp.csc_array(self._blocks @ self._back + edges))
 
     def project(self, inner: Array, waves: Array) -> tuple[Array, Array]:
         """y, and each node's c·π, given ζ and the sum of each node's waves."""
-        prices = self._solve(self._K @ inner + waves.ravel())
-        return inner - self._transpose @ prices, prices.reshape(waves.shape) * self._c
+        prices = self._solve(self._blocks @ inner + waves.ravel())
+        return inner - self._back @ prices, prices.reshape(waves.shape) * self._c

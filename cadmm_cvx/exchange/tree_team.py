@@ -82,7 +82,8 @@ class TreeTeam(Team):
             self._alongside = before
 
     def _send(self, numbers: int) -> None:
-        (self.tree.add if self._alongside else self.tree.carry)(numbers)
+        if numbers:  # a sum of the shared columns is empty where there are none
+            (self.tree.add if self._alongside else self.tree.carry)(numbers)
 
     def sum(self, own: Any) -> Any:
         total = self._ranks.sum(numbers := flattened(own))

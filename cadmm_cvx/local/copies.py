@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix, spans
+from cadmm_cvx.common.matrices import Array, Matrix, join, spans
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
@@ -82,6 +82,12 @@ class Copies(Terms):
     def holders_of_rows(self) -> Array:
         """For each entry of the copies, the position of its agent among them; or −1."""
         return np.arange(self.count).repeat(self.size)
+
+    def moduli(self) -> Array:
+        """For each entry, the α of the agent that holds it."""
+        return np.append(join([r.group.moduli[0] for r in self._nodes()]), 0.0)[
+            self.holders_of_rows()
+        ]
 
     def squared_length(self, x: Array) -> float:
         """Of all copies of x."""

@@ -102,7 +102,8 @@ class Method:
         if pins is not None and np.count_nonzero(pins[0]):
             proposal = np.where(pins[0] > 0, pins[1] / np.maximum(pins[0], 1), y)
             proposal = leader.pinned(y, proposal) if leader else proposal
-        return GlobalStep(y, agents.rows(y), proposal, team.dot(force, plain))
+        imbalance = team.dot(force, plain) if self.is_plain else 0.0
+        return GlobalStep(y, agents.rows(y), proposal, imbalance)
 
     def proposed(self, coordinated: GlobalStep) -> Array:
         """The proposal's rows."""

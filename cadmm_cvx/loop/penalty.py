@@ -97,7 +97,8 @@ class Metric:
 
     @cached_property
     def _grams(self) -> list[Any]:
-        return [grams.total(parts, self.size, self.team) for parts in self._factors]
+        with self.team.alongside():  # their diagonals
+            return [grams.total(parts, self.size, self.team) for parts in self._factors]
 
     def rescale(self, y: Array, products: bool = True) -> None:
         """Linearise the maps at y, and take all sizes there."""

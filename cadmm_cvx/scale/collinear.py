@@ -4,6 +4,8 @@ For time stamps beside an intercept, this is centring. No scale for each variabl
 the normal equations, which square the condition number, cannot do without.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dposv, dpotrf, dpstrf, dtrtrs
@@ -109,7 +111,8 @@ def decorrelation(
     """
     mixed = table.counts > 1
     single = np.bincount(table.leading[table.counts == 1], minlength=table.size)[:size]
-    height, single = team.sum((float(mixed.sum()), single))
+    with nullcontext() if team.has_private else team.alongside():
+        height, single = team.sum((float(mixed.sum()), single))
     eligible = np.arange(size) >= first
     if height <= eligible.sum():  # in wide data, enough columns explain any other
         eligible &= single == 0

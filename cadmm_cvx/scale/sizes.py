@@ -38,7 +38,7 @@ class Sizes:
         self.magnitude = np.zeros(table.size)
         self._connected = not np.count_nonzero(self.component)
 
-    def sums(self, home: Array, *values: Array) -> Array:
+    def sums(self, home: Array, *values: Array, team: Team | None = None) -> Array:
         """Add up each array within each component."""
         own = np.zeros((len(values), self.table.size))
         for k, each in enumerate(values):
@@ -46,13 +46,13 @@ class Sizes:
                 own[k, 0] = each.sum()
             else:
                 own[k] = np.bincount(home, each, self.table.size)
-        return summed(own, self.team)
+        return summed(own, team or self.team)
 
     def over_columns(self, *values: Array) -> Array:
         """The same for arrays by column, whose shared part all ranks have."""
         own, shared = np.array(values, float), self.team.shared
         own[:, :shared] = self.team.once(own[:, :shared])
-        return self.sums(self.component, *own)
+        return self.sums(self.component, *own, team=self.team.owners)
 
     def distances(self, residual: Array) -> Array:
         """In each row's own units. Within a norm, no row is an outlier."""
@@ -101,7 +101,8 @@ class Sizes:
         """About the largest violation that a fit has left. A constraint is never an outlier."""
         rows = fitted & self.limit & (self.table.kind != Kind.cone)
         squares = np.square(np.maximum(self.violations(residual)[rows], 0.0) / self.length[rows])
-        return np.sqrt(np.divide(*self.sums(self.home[rows], squares * squares, squares)))
+        with self.team.alongside():
+            return np.sqrt(np.divide(*self.sums(self.home[rows], squares * squares, squares)))
 
     def _drag(self, distance: Array, size: Array) -> Array:
         """How far losses like t² drag the point. Only a light one can be an outlier."""
@@ -117,9 +118,9 @@ class Sizes:
         far, others = distance[rows] / length, self.loss & ~rows
         rises = weight[rows] * length**degree
         holds = np.where(weight > 0, weight * self.length, np.inf)[others]
-        pull = (
-            self.sums(home, rises * far ** (degree - 1))[0] - self.sums(self.home[others], holds)[0]
-        )
+        pull = self.sums(home, rises * far ** (degree - 1))[0]
+        with self.team.alongside():
+            pull -= self.sums(self.home[others], holds)[0]
         for _ in range(1 if squares else ROUNDS):
             stiffness = rises * np.maximum(far, size[home]) ** (degree - 2)
             size = np.fmax(size, pull / self.sums(home, stiffness)[0])
@@ -131,7 +132,7 @@ class Sizes:
         with self.team.alongside():
             if everywhere(not (self.slope.any() or self.barrier.any()), self.team):
                 return 0 * ratio
-        up = summed(table.adjoint(np.where(self.barrier, 1 / self.length, 0.0)), self.team)
+            up = summed(table.adjoint(np.where(self.barrier, 1 / self.length, 0.0)), self.team)
         push = np.where(up != 0, up, -self.slope)
         gap = np.where(kind == Kind.inequality, -residual, distance * (kind != Kind.equality))
         nearness = np.where(self.limit, 1 / np.maximum(gap, 0.0), 0.0)
@@ -195,7 +196,8 @@ class Sizes:
         table, squares, weight = self.table, self.ratio**2, np.abs(self.table.weight)
         bent = self.seen & (weight > 0) & np.isfinite(table.degree) & (table.degree != 1)
         cover = table.column_squares(np.where(bent, 1 / self.length**2, 0.0)) * squares
-        cover = summed(cover, self.team)
+        with self.team.alongside():
+            cover = summed(cover, self.team)
         shares = np.where(cover > 0, self.slope * self.ratio / cover, 0.0)
         share = np.sqrt(table.squared_lengths(squares * shares**2)) / self.length
         nearness = (weight * self.length**table.degree / share) ** (1 / (table.degree - 1))
@@ -209,7 +211,8 @@ class Sizes:
             rows = rows & (table.weight != 0) & np.isfinite(table.degree)
             degree = table.degree[rows]
             rises = np.log(np.abs(table.weight[rows])) + degree * np.log(self.length[rows])
-            rise, degree, count = self.sums(self.home[rows], rises, degree, rows[rows])
+            with self.team.alongside():
+                rise, degree, count = self.sums(self.home[rows], rises, degree, rows[rows])
             sides.append((rise / count + np.log(count), degree / count))
         (push, low), (pull, high) = sides
         return np.where(high > low, np.exp((pull - push) / (high - low)), 0.0)

@@ -50,6 +50,9 @@ class CoupledModel(Model):
         members = self._declaration.agents
         return members[agent].label if members[0].count == 1 else f"agent {agent}"
 
+    def _spaces(self) -> list[Space]:
+        return [self.space, self._declaration.own]
+
     def _read(self, agents: list[Member], common: list[Member]) -> None:
         declaration, shared = self._declaration, self.space
         dealt, ties = ([*map(self._written, m)] for m in (declaration.dealt, declaration.coupling))

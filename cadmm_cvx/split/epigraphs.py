@@ -26,13 +26,16 @@ from cadmm_cvx.split.optimum import Optimum, Program
 PREFERRED = {cp.constraints.Inequality: (1, -1), cp.NonPos: (1,), cp.NonNeg: (-1,)}
 
 
-def written_out(member: Member, shared: Space) -> Member:
-    """The same agent in plain atoms, at the parameters' current values."""
+def written_out(member: Member, spaces: list[Space]) -> Member:
+    """The same agent in plain atoms, at the parameters' current values.
+
+    Its new variables are private. Those of the `spaces` have their columns already.
+    """
     writer = _Writer()
     objective = writer.expression(_valued(member.objective), 1)
     for constraint in member.constraints:
         writer.constraint(constraint)
-    known = {*shared.columns, *(v.id for v in member.private)}
+    known = {key for space in spaces for key in space.columns} | {v.id for v in member.private}
     found = contents([objective, *writer.constraints]).leaves
     new = [v for v in found if isinstance(v, cp.Variable) and v.id not in known]
     constraints = writer.constraints + [c for v in new for c in v.domain]

@@ -214,11 +214,14 @@ class Model:
             return False
         return True
 
+    def _spaces(self) -> list[Space]:
+        return [self.space]
+
     def _written(self, member: Member) -> Member:
         if isinstance(member.objective, ProxTerm) or member.contents.plain:
             return member
         with blame(member.label):
-            return written_out(member, self.space)
+            return written_out(member, self._spaces())
 
     def _audit(self, lowering: Lowering) -> None:
         """The first expression of each kind."""

@@ -18,6 +18,7 @@ from cadmm_cvx.declare.agents import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.split import sight
 from cadmm_cvx.split.coupled import CoupledModel, minus_columns
 from cadmm_cvx.split.form import Form, Term, constant, total
 from cadmm_cvx.split.resources import NONE
@@ -106,15 +107,22 @@ def _is_nonlinear(rows: Form) -> Array:
     return np.isin(np.arange(rows.size), [*(k for term in rows.terms for k in term.owner)])
 
 
+def _joins_agents(rows: Form, model: CoupledModel) -> Array:
+    """Which rows see what an agent owns. On a network they span agents, even within one rank."""
+    return sight.owners_seen(sight.of_form(rows), model.columns.owners, rows.size)[1] != NOBODY
+
+
 def across(model: CoupledModel, team: Team) -> CoupledModel:
     """The model with a column for this rank's use of each resource that several ranks touch."""
     model, resources = model.copy(), model.resources
     right = None if model.is_share else _right_sides(model, team)
     touched, constants = np.zeros(resources.count, bool), np.zeros(resources.count)
+    joint = np.zeros(resources.count, bool)
     for term in (term for group in model.coupling for term in group.limits.terms):
         if term.fn in (BELOW, ZERO):
             own = np.flatnonzero(resources.at(term.places) != NONE)
             places = term.places[own]
+            joint[resources.resource[places]] = _joins_agents(term.arg, model)[own]
             touched[resources.resource[places]] = _has_variables(term.arg)[own]
             constants[resources.resource[places]] = term.arg.c[own] / np.abs(
                 resources.factors[places]
@@ -124,7 +132,7 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
     with team.alongside():
         common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
-    several = everyones.any(axis=0) if team.pooled else several  # a rank's own agents are apart too
+    several |= team.pooled and np.any(team.ranks.gather(joint), axis=0)
     count = int(several.sum()) or 1  # no rank is without columns
     places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count

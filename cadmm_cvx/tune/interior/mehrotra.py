@@ -112,8 +112,9 @@ class Mehrotra:
             longest *= min(max(1 - share, low), high)
         step = min(longest, 1.0)
         step, error = self._faithful(step, gap) if self._smooth else (step, 0.0)
-        if not np.isfinite(team.dot(way, way) * step):
-            return None
+        with team.alongside():
+            if not np.isfinite(team.dot(way, way) * step):
+                return None
         failed = self._fails(step)
         return None if self.round and team.sum(failed) else (step * way, error)
 

@@ -82,6 +82,10 @@ class Interior(Part):
         metric, traits = self.metric, self.metric.traits
         if traits.conic or traits.curved or not metric.names or not metric.fits_newton:
             return
+        if (
+            traits.nonconvex and metric.team.pooled
+        ):  # the polish needs fewer rounds: two sums a step
+            return
         if self._steps.complete:
             delay = self._steps.delay
             self.due, self.until = (state.t + delay, -1) if delay else (-1, state.t + PATIENCE)
