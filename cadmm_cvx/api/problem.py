@@ -139,6 +139,9 @@ class Problem:
             return Router(spanning.across(router.model, team))
         return router
 
+    def _agent_count(self) -> int:
+        return self._router().model.count
+
     def __repr__(self) -> str:
         return summary(self._declaration, self._part.rank, self._part.size)
 

@@ -30,7 +30,7 @@ class Result(Outcome):
         return write_result(self, folder, overwrite=overwrite)
 
     def plot(self) -> "Figure":
-        """The convergence figure, with the prices and the imbalance if there is coupling."""
+        """The convergence figure, with any prices, and any graph with its agents' errors."""
         from cadmm_cvx.plots.convergence import convergence  # matplotlib is slow to import
 
         return convergence(self)
@@ -42,6 +42,7 @@ class Result(Outcome):
             "status": str(self.status),
             "value": f"{self.value:.10g}",
             "iterations": str(self.iterations),
+            **({} if self.rounds is None else {"rounds": str(self.rounds)}),
             "x": np.array2string(entries, max_line_width=200, precision=6, threshold=8),
             "message": self.message,
         }

@@ -12,7 +12,9 @@ from cadmm_cvx.command import flags
 from cadmm_cvx.command.request import Request
 from cadmm_cvx.command.team import Team
 from cadmm_cvx.study.catalog import catalog, solve_instance
-from cadmm_cvx.study.options import SOLVE_OPTIONS
+from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.networks import with_network
+from cadmm_cvx.study.options import NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
 
 SHOWN_ENTRIES = 20
 
@@ -38,12 +40,19 @@ def solve(
     from cadmm_cvx.result.writing import claim_folder
 
     options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
+    networked = options.get("network", NO_NETWORK).lower() != NO_NETWORK
+    for key in (key for key in NETWORK_KEYS[1:] if key in options and not networked):
+        raise InputError(f"--{key.replace('_', '-')} applies to --network, which is not given")
     request = Request.from_flags(**rest)
     out = out or Path("out", request.file.path.stem)
     team.meet()
     comm = None if team.comm is None else team.comm.Dup()  # the problem file's own
     instance, origin = request.build(team, comm)
     draws = instance.draw is not None
+    if networked:
+        origin["network"] = options["network"]
+    agents = sum(team.meet(instance.problem._agent_count())) if networked else 0
+    options = with_network(options, agents, request.seed)
     if checkpoint is not None:
         options["checkpoint"] = checkpoint = checkpoint.expanduser()
         origin["checkpoint"] = os.path.relpath(checkpoint.resolve(), out.resolve())
@@ -51,7 +60,7 @@ def solve(
         if checkpoint is not None and not force and _continues(out, checkpoint, origin):
             team.note(f"going on with the run in {out}, whose results will be replaced")
             force = True
-        tables = optional_tables(options.get("starts", 1) > 1, instance.problem._coupled)
+        tables = optional_tables(options.get("starts", 1) > 1, instance.problem._coupled, networked)
         files = [*FILES, *(f"{name}.csv" for name in tables), *PICTURES * draws]
         claim_folder(out, files, overwrite=force, remedy=flags.FORCE)
     team.meet()
@@ -116,6 +125,8 @@ def _summary(result: "cadmm.Result") -> str:
         facts["residuals"] = (
             f"primal {last['primal_residual']:.2g}, dual {last['dual_residual']:.2g}"
         )
+        if result.rounds is not None:
+            facts["rounds"] = f"{result.rounds:,}, with {last['numbers_sent']:,} numbers sent"
         if "eps1" in last:
             facts["from truth"] = f"eps1 {last['eps1']:.3g}, eps2 {last['eps2']:.3g}"
     if len(result.starts) > 1:

@@ -16,6 +16,9 @@ from cadmm_cvx.plots.style import COLORS, DASHES, literal
 MAX_LINES, MAX_PANELS = len(COLORS) * len(DASHES), 24
 LABELS = {
     "t": "Iteration $t$",
+    "rounds": "Rounds",
+    "numbers_sent": "Numbers sent",
+    "disagreement": "Disagreement",
     "rho": r"$\rho$",
     "gamma": r"$\gamma$",
     "gamma_over_alpha": r"$\gamma\,/\,\max\,\alpha$",
@@ -31,6 +34,7 @@ LABELS = {
     "recovered": "Share of runs recovered",
 }
 _RATES = ("converged", "recovered")
+_TIMES = ("t", "rounds")
 _BAND = ["low", "middle", "high"]
 
 
@@ -105,7 +109,7 @@ def _categories(values: pd.Series) -> list[Any]:
     """The places on an axis of names, or none if there are enough numbers for a line."""
     distinct = list(dict.fromkeys(values))
     numeric = all(value is None or type(value) in (int, float) for value in distinct)
-    return [] if numeric and (len(distinct) > 2 or values.name == "t") else distinct
+    return [] if numeric and (len(distinct) > 2 or values.name in _TIMES) else distinct
 
 
 def _scale(
@@ -119,9 +123,11 @@ def _scale(
         at = rows[x].to_numpy(float)
         axes.set_xscale(xscale or ("log" if _spans_decades(at) and 0 not in at else "linear"))
         ticks = np.unique(at[np.isfinite(at)])
-        if axes.get_xscale() == "log" and x != "t" and len(ticks) <= 7:
+        if axes.get_xscale() == "log" and x not in _TIMES and len(ticks) <= 7:
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.set_xticks([], minor=True)
+        elif axes.get_xscale() == "log" and _spans_decades(at):
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
     if measure in _RATES:
         axes.set_ylim(-0.03, 1.03)
     else:
@@ -152,7 +158,9 @@ def _draw(
     if len(at) == 1:
         axes.vlines(at, low, high, linewidth=1.5, **look)
     axes.fill_between(at, low, high, color=look["color"], alpha=0.15, linewidth=0)
-    axes.plot(at, middle, marker=None if x == "t" else "o", markersize=3.5, linewidth=1.4, **look)
+    axes.plot(
+        at, middle, marker=None if x in _TIMES else "o", markersize=3.5, linewidth=1.4, **look
+    )
 
 
 def _legend(figure: Figure, looks: dict[str, dict[str, Any]]) -> None:

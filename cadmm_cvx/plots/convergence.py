@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cadmm_cvx.loop.market import LEADING
+from cadmm_cvx.plots.network import draw_graph
 from cadmm_cvx.plots.parts import CURVES
 from cadmm_cvx.plots.style import DASHES, literal, panels
 from cadmm_cvx.result.outcome import Outcome
@@ -21,11 +22,13 @@ PANELS = {
 def convergence(outcome: Outcome) -> Figure:
     """Plot the objective, the residuals and, if the run knew the truth, ε₁ and ε₂.
 
-    Coupled agents get a second row, with the prices and the imbalance.
+    Coupled agents get a further row, with the prices and the imbalance. So does a network, with
+    the disagreement, the graph and the numbers sent; its curves are against the round.
     """
     history, market = outcome.history, outcome.price_history
     titles = list(PANELS)[: 3 if "eps1" in history else 2]
-    figure, grid = panels(2 if len(market) else 1, len(titles))
+    networked = outcome.rounds is not None
+    figure, grid = panels(1 + bool(len(market)) + networked, len(titles))
     for axes, title in zip(grid[0], titles, strict=True):
         _draw(axes, history, PANELS[title], title)
     if len(market):
@@ -34,6 +37,14 @@ def convergence(outcome: Outcome) -> Figure:
         for axes in grid[1, 2:]:
             axes.remove()
     count = f"{outcome.iterations:,} iteration{'' if outcome.iterations == 1 else 's'}"
+    if networked:
+        _draw(grid[-1, 0], history, {"disagreement": "largest from the mean"}, "Disagreement")
+        label = "Own estimate to " + ("the truth" if "eps1" in history else "the answer")
+        draw_graph(grid[-1, -1], outcome.nodes, outcome.edges, label)
+        for axes in grid[-1, 1:-1]:
+            _draw(axes, history, {"numbers_sent": "in all messages so far"}, "Numbers sent")
+            axes.set_yscale("linear")
+        count += f" in {outcome.rounds:,} rounds"
     heading = f"{outcome.options.get('method', 'auto')}: {outcome.status} after {count}"
     figure.suptitle(literal(heading), fontsize=11)
     return figure
@@ -62,7 +73,8 @@ def _prices(axes: Axes, market: pd.DataFrame) -> None:
 
 
 def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str) -> None:
-    axes.set(xlabel="Iteration $t$", ylabel=title)
+    x, label = ("rounds", "Round") if "rounds" in history else ("t", "Iteration $t$")
+    axes.set(xlabel=label, ylabel=title)
     values = history.reindex(columns=list(curves)).to_numpy(float)
     values = np.where(np.abs(values) < 1e150, values, np.nan)  # axes overflow on larger ones
     seen = values[np.isfinite(values)]
@@ -71,7 +83,7 @@ def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str)
         return
     marker = "." if len(history) < 30 else None
     for column, label, dash in zip(values.T, curves.values(), DASHES, strict=False):
-        axes.plot(history["t"], column, dash, label=label, marker=marker, linewidth=1.2)
+        axes.plot(history[x], column, dash, label=label, marker=marker, linewidth=1.2)
     positive = seen[seen > 0]
     if seen.min() >= 0 and positive.size and positive.max() > 10 * positive.min():
         axes.set_yscale("log", nonpositive="mask")

@@ -34,7 +34,8 @@ FILES = (
 )
 PICTURES = ("solution.png", "solution.pdf")  # ours only where run.json says "draws"
 # The same goes for these tables, which are ours only where run.json has their columns.
-OPTIONAL = ("starts", "allocation", "price_history", "prices")
+COUPLED, NETWORKED = ("allocation", "price_history", "prices"), ("local", "nodes", "edges")
+OPTIONAL = ("starts", *COUPLED, *NETWORKED)
 
 
 def write_result(
@@ -61,6 +62,7 @@ def write_result(
         "message": outcome.message,
         "value": outcome.value,
         "iterations": outcome.iterations,
+        **({} if outcome.rounds is None else {"rounds": outcome.rounds}),
         "seed": outcome.options.get("seed"),
         "data_hash": outcome.options.get("problem_hash"),
         "options": outcome.options,
@@ -98,9 +100,9 @@ def _types(table: pd.DataFrame) -> dict[str, str]:
     return {name: "text" if kind.kind == "O" else str(kind) for name, kind in table.dtypes.items()}
 
 
-def optional_tables(several_starts: bool, coupled: bool) -> tuple[str, ...]:
+def optional_tables(several_starts: bool, coupled: bool, networked: bool) -> tuple[str, ...]:
     """Those that such a solve may write."""
-    return OPTIONAL[:1] * several_starts + OPTIONAL[1:] * coupled
+    return ("starts",) * several_starts + COUPLED * coupled + NETWORKED * networked
 
 
 def _optional(outcome: Outcome) -> dict[str, pd.DataFrame]:
@@ -115,6 +117,10 @@ def _optional(outcome: Outcome) -> dict[str, pd.DataFrame]:
         prices = pd.concat(known, ignore_index=True) if known else np.nan
         tables["price_history"] = outcome.price_history
         tables["prices"] = pd.DataFrame({"name": names, "price": prices})
+    if outcome.rounds is not None:
+        local = pd.DataFrame(outcome.local).rename(columns="x[{}]".format)
+        local.insert(0, "agent", np.arange(len(local)))
+        tables |= {"local": local, "nodes": outcome.nodes, "edges": outcome.edges}
     return tables
 
 
@@ -154,10 +160,14 @@ def read_outcome(folder: str | os.PathLike[str]) -> Outcome:
     path = folder / "solution.csv"
     try:
         names, (x,) = _read_values(path, [record])
-        tables, prices = {}, record.get("prices", [])
-        for name in ("history", "outer", *(n for n in OPTIONAL[:-1] if n in record["columns"])):
-            path = folder / f"{name}.csv"
-            tables[name] = _read_columns(path, record["columns"][name])
+        tables, prices = dict[str, Any](), record.get("prices", [])
+        for name in ("history", "outer", *(n for n in OPTIONAL if n in record["columns"])):
+            if name != "prices":
+                tables[name] = _read_columns(
+                    path := folder / f"{name}.csv", record["columns"][name]
+                )
+        if "local" in tables:
+            tables["local"] = tables["local"].iloc[:, 1:].to_numpy()
         if any(prices):
             prices = _read_values(path := folder / "prices.csv", prices)[1]
         path = folder / "run.json"
@@ -169,6 +179,7 @@ def read_outcome(folder: str | os.PathLike[str]) -> Outcome:
             message=record["message"],
             names=names,
             options=record["options"],
+            rounds=record.get("rounds"),
             prices=[price[()] if isinstance(price, np.ndarray) else price for price in prices],
             **tables,
         )
@@ -206,7 +217,7 @@ def _read_columns(path: Path, types: dict[str, str]) -> pd.DataFrame:
     # Python's own float is exact; that of pandas is so only in some versions.
     readers = {
         "float64": lambda cell: float(cell or "nan"),
-        "complex128": complex,
+        "complex128": lambda cell: complex(cell or "nan"),
         "text": unprotect,
     }
     converters = {protect(name): readers[kind] for name, kind in types.items() if kind in readers}

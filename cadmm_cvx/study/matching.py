@@ -79,7 +79,7 @@ def why_foreign(study: Study, others: list[Record]) -> str:
     changed = {
         name
         for record in known
-        for kind in ("problem", "data")
+        for kind in ("problem", "data", "network")
         if (name := record["labels"].get(kind)) in study.hashes
         and not (kind == "problem" and name in study.gallery)
         and record["sha256"].get(kind) != study.hashes[name]

@@ -2,6 +2,9 @@
 
 METHODS = ("auto", "cadmm-prox", "admm")
 SOLVERS = ("auto", "scs", "ecos", "clarabel")
+DRAWN = ("random", "geometric")
+FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)
+NO_NETWORK = "none"
 # Each one's type or choices, and what it means.
 SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "method": (METHODS, "The algorithm.  [default: auto]"),
@@ -13,6 +16,11 @@ SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "max_iter": (int, "Limit on inner iterations."),
     "time_limit": (float, "Limit in seconds."),
     "starts": (int, "Keep the best of this many starts."),
+    "network": (str, f"Talk to neighbours only. A file of edges, or: {', '.join(FAMILIES)}."),
+    "loss": (float, "On a network, the chance that a message is lost."),
+    "delay": (int, "On a network, the most rounds that a message is late."),
+    "max_rounds": (int, "On a network, the limit on rounds."),
 }
+NETWORK_KEYS = ("network", "loss", "delay", "max_rounds")
 SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
 READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding", "missing")

@@ -12,11 +12,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from cadmm_cvx.data.edges import read_edges
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.writing import plain
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
 from cadmm_cvx.study.errors import InputError, noting, unknown
-from cadmm_cvx.study.options import READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
+from cadmm_cvx.study.networks import edge_file
+from cadmm_cvx.study.options import NETWORK_KEYS, NO_NETWORK, READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6
@@ -30,9 +32,13 @@ PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
 
 CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")
 MEASURES = ("iterations", *CURVES, "rises", "seconds")
+NETWORK_MEASURES = ("rounds", "numbers_sent", "disagreement")
 RATES = ("converged", "recovered")
 _TAKEN = {*GRID_KEYS, *SOLVE_KEYS, *MEASURES, *RATES, "seed", "status", "message", "runs", "failed"}
 _TAKEN |= {"t", "measure", "low", "middle", "high"}
+# These are taken only in a study with networks, so that the labels of other studies stay.
+_TAKEN_BY_NETWORKS = {*NETWORK_KEYS, *NETWORK_MEASURES}
+_TAKEN -= _TAKEN_BY_NETWORKS
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Run:
     key: str  # see `run_key`
     labels: dict[str, Any]  # its first columns in the table of runs
     defaults: list[str]  # the labels that the study leaves to the problem file
-    sha256: dict[str, str | None]  # of the "problem" file and the "data"
+    sha256: dict[str, str | None]  # of the "problem" file, the "data", and any "network" file
     problem: str
     seed: int
     arguments: dict[str, Any]  # for build(), with the data still a path
@@ -66,6 +72,10 @@ class Study:
     notes: list[str] = field(default_factory=list)  # from reading its data and problem files
 
     @cached_property
+    def networked(self) -> bool:
+        return any("network" in run.options for run in self.runs)
+
+    @cached_property
     def factors(self) -> list[str]:
         """The labels that differ between runs."""
         labels = dict.fromkeys(key for run in self.runs for key in run.labels)
@@ -81,17 +91,19 @@ def run_key(
     labels: dict[str, Any], seed: int, reading: dict[str, Any], sha256: dict[str, Any], *, own: bool
 ) -> str:
     """A hash of what a study asks for. A problem file's text counts if it is the user's `own`."""
-    return digest([labels, seed, reading, sha256.get("data"), own and sha256.get("problem")])
+    files = [sha256.get("data"), own and sha256.get("problem")]
+    return digest([labels, seed, reading, *files, *filter(None, [sha256.get("network")])])
 
 
-def label(key: str, value: Any) -> tuple[str, Any]:
+def label(key: str, value: Any, networked: bool = False) -> tuple[str, Any]:
     """A setting's column in the table of runs, and a plain value that is the same in each run."""
     if isinstance(value, int | float | str | None):
         # No subclass, which only the problem file knows; and no NaN, which differs from itself.
         value = json.loads(json.dumps(value)) if value == value else "nan"
     else:
         value = re.sub(r" at 0x[0-9a-fA-F]+(?=>)", "", str(plain(value)))  # a function's address
-    return f"set.{key}" if key in _TAKEN else key, value
+    taken = key in _TAKEN or (networked and key in _TAKEN_BY_NETWORKS)
+    return f"set.{key}" if taken else key, value
 
 
 def load_study(name: str) -> Study:
@@ -121,17 +133,19 @@ def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
         raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
     hashes: dict[str, str] = {}
     gallery: dict[str, dict[str, Any]] = {}
-    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery))
+    networked = any("network" in grid["solve"] for grid in grids)
+    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery, networked))
     runs = list({run.key: run for run in every}.values())
     labels = list(dict.fromkeys(key for run in runs for key in run.labels))
 
     threshold = content.get("recovered_below")
     if threshold is not None and not (type(threshold) in (int, float) and threshold > 0):
         raise InputError(f"recovered_below must be a positive number, not {threshold!r}")
-    summary = _values(content.get("summary", ["iterations", "objective", "eps1"]), "summary")
+    usual = ["iterations", *["rounds"] * networked, "objective", "eps1"]
+    summary = _values(content.get("summary", usual), "summary")
     for measure in summary:
-        _check_choice(measure, MEASURES, "measure in summary")
-    plots = [_plot(plot, labels, threshold) for plot in _tables(content, "plot")]
+        _check_choice(measure, MEASURES + NETWORK_MEASURES * networked, "measure in summary")
+    plots = [_plot(plot, labels, threshold, networked) for plot in _tables(content, "plot")]
     title = str(content.get("title", ""))
     return Study(path, text, title, runs, hashes, gallery, threshold, summary, plots)
 
@@ -155,6 +169,9 @@ def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     _check_keys(grid["solve"], SOLVE_KEYS, "in [solve]")
     if {"gamma", "gamma_over_alpha"} <= set(grid["solve"]):
         raise InputError("give gamma or gamma_over_alpha, not both")
+    for key in (key for key in NETWORK_KEYS if key in grid["solve"]):
+        if "network" not in grid["solve"]:
+            raise InputError(f"{key} in [solve] applies to a network, and none is named there")
     return grid
 
 
@@ -179,7 +196,11 @@ def axes_of(grid: dict[str, Any]) -> Axes:
 
 
 def _runs(
-    grid: dict[str, Any], study: Path, hashes: dict[str, str], gallery: dict[str, dict[str, Any]]
+    grid: dict[str, Any],
+    study: Path,
+    hashes: dict[str, str],
+    gallery: dict[str, dict[str, Any]],
+    networked: bool,
 ) -> Iterable[Run]:
     """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`."""
     axes = axes_of(grid)
@@ -196,7 +217,12 @@ def _runs(
         except TypeError:
             raise InputError("in [read], header takes a number, and the others text") from None
         hashes[name] = file_hash(path)
-    defaults = {name: _labels(file.defaults) for name, file in files.items()}
+    edges = {name: edge_file(name, study.parent) for name in axes.get(("solve", "network"), [])}
+    for name, file_of_edges in edges.items():
+        if file_of_edges:
+            read_edges(file_of_edges)
+            hashes[name] = file_hash(file_of_edges)
+    defaults = {name: _labels(file.defaults, networked) for name, file in files.items()}
     gallery |= {name: defaults[name] for name in catalog("problems") if name in files}
 
     for values in product(*axes.values()):
@@ -206,10 +232,15 @@ def _runs(
         given, options = point[""], point["solve"]
         name, seed = given.pop("problem"), given.pop("seed")
         settings = _settings(files[name], point["set"])
-        chosen = _labels(settings)
+        chosen = _labels(settings, networked)
+        if options.get("network") == NO_NETWORK:  # the faults do not apply, and it is run once
+            options = {k: v for k, v in options.items() if k not in NETWORK_KEYS[1:]}
         labels = {"problem": name, "method": options["method"], **given}
         labels |= defaults[name] | chosen | options
         sha256 = {"problem": hashes[name], "data": hashes.get(given.get("data", ""))}
+        if file_of_edges := edges.get(options.get("network", "")):
+            sha256["network"] = hashes[options["network"]]
+            options = options | {"network": str(file_of_edges.resolve())}
         if "data" in given:
             given["data"] = tables[given["data"]].resolve()
         yield Run(
@@ -225,8 +256,8 @@ def _runs(
         )
 
 
-def _labels(settings: dict[str, Any]) -> dict[str, Any]:
-    return dict(label(key, value) for key, value in settings.items())
+def _labels(settings: dict[str, Any], networked: bool) -> dict[str, Any]:
+    return dict(label(key, value, networked) for key, value in settings.items())
 
 
 def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:
@@ -241,18 +272,25 @@ def _option(key: str, value: Any) -> Any:
     if isinstance(kind, tuple):
         _check_choice(value, kind, key)
         return value
+    if kind is str:
+        if not isinstance(value, str):
+            raise InputError(f"{key} must be text in quotes, not {value!r}")
+        return value
     if type(value) not in (int, float) or (kind is int and value % 1 != 0):
         raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")
     return int(value) if kind is int else float(value)
 
 
-def _plot(plot: dict[str, Any], labels: list[str], threshold: float | None) -> dict[str, Any]:
+def _plot(
+    plot: dict[str, Any], labels: list[str], threshold: float | None, networked: bool
+) -> dict[str, Any]:
     _check_keys(plot, PLOT_KEYS, "in [[plot]]")
     plot = {"x": "t", "y": "objective"} | plot
     plot["y"] = _values(plot["y"], "y")
-    _check_choice(plot["x"], ["t", *labels], "x in [[plot]]")
+    times, more = ["t", *["rounds"] * networked], NETWORK_MEASURES * networked
+    _check_choice(plot["x"], [*times, *labels], "x in [[plot]]")
     for measure in plot["y"]:
-        choices = CURVES if plot["x"] == "t" else (*MEASURES, *RATES)
+        choices = (*CURVES, *more[1:]) if plot["x"] in times else (*MEASURES, *more, *RATES)
         _check_choice(measure, choices, f"y against {plot['x']} in [[plot]]")
     if "recovered" in plot["y"] and threshold is None:
         raise InputError("a plot of recovered needs recovered_below at the top of the file")

@@ -9,14 +9,24 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.result.writing import plain, write_text
-from cadmm_cvx.study.options import SOLVE_KEYS
-from cadmm_cvx.study.plan import MEASURES, Axes, Run, axes_of, digest, grids_of, label
+from cadmm_cvx.study.options import NETWORK_KEYS, SOLVE_KEYS
+from cadmm_cvx.study.plan import (
+    MEASURES,
+    NETWORK_MEASURES,
+    Axes,
+    Run,
+    axes_of,
+    digest,
+    grids_of,
+    label,
+)
 
 Record = dict[str, Any]
 
 FORMAT_VERSION = 2
 _ORIGIN = {"defaults": list, "read": dict, "sha256": dict, "versions": dict, "notes": list}
-_GIVEN = ("problem", "method", "data", "target", *SOLVE_KEYS)  # the labels that are no settings
+# The labels of format 1 that are no settings.
+_GIVEN = {"problem", "method", "data", "target", *SOLVE_KEYS} - set(NETWORK_KEYS)
 
 
 def stamp(run: Run, outcome: Record, versions: dict[str, str]) -> Record:
@@ -48,7 +58,9 @@ def read_record(path: Path) -> Record | None:
         if not all(isinstance(record[key], kind) for key, kind in kinds.items()):
             return None
         curves = {name: np.array(curve, float) for name, curve in record["curves"].items()}
-        numbers = {name: float(record[name]) for name in MEASURES if name in record}
+        numbers = {
+            name: float(record[name]) for name in MEASURES + NETWORK_MEASURES if name in record
+        }
         return record | numbers | {"iterations": record["iterations"], "curves": curves}
     except (ValueError, KeyError, TypeError, AttributeError):
         return None

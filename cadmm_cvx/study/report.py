@@ -11,11 +11,12 @@ from cadmm_cvx.plots.bands import band_figure
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.latex import tabular
 from cadmm_cvx.result.writing import write_csv, write_text
-from cadmm_cvx.study.plan import MEASURES, RATES, Study
+from cadmm_cvx.study.plan import MEASURES, NETWORK_MEASURES, RATES, Study
 from cadmm_cvx.study.records import Record
 from cadmm_cvx.study.workers import STEPS
 
 Z = 1.959964  # the normal quantile of a 95% interval
+COUNTS = ("iterations", "rounds", "numbers_sent")
 
 
 def run_table(study: Study, records: list[Record]) -> pd.DataFrame:
@@ -26,10 +27,10 @@ def run_table(study: Study, records: list[Record]) -> pd.DataFrame:
     table["seed"] = [run.seed for run in study.runs]
     table["status"] = [record["status"] for record in records]
     table["converged"] = table["status"] == "converged"
-    for name in MEASURES:
+    for name in MEASURES + NETWORK_MEASURES * study.networked:
         values = pd.Series([record.get(name, np.nan) for record in records], dtype=float)
         if name not in ("eps1", "eps2") or values.notna().any():
-            table[name] = values.astype("Int64") if name == "iterations" else values
+            table[name] = values.astype("Int64") if name in COUNTS else values
     if study.recovered_below is not None and "eps1" in table:
         table["recovered"] = table["eps1"] < study.recovered_below
     table["message"] = [record["message"] for record in records]
@@ -74,7 +75,8 @@ def write_report(study: Study, table: pd.DataFrame, records: list[Record], out: 
 def _default_plots(study: Study, table: pd.DataFrame) -> list[dict[str, Any]]:
     error = "eps1" if "eps1" in table else "primal_residual"
     plots = [{"x": "t", "y": ["objective", error]}]
-    return plots + [{"x": key, "y": ["iterations", "objective", error]} for key in study.factors]
+    cost = "rounds" if study.networked else "iterations"
+    return plots + [{"x": key, "y": [cost, "objective", error]} for key in study.factors]
 
 
 def _groups(table: pd.DataFrame, keys: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
@@ -92,11 +94,15 @@ def _bands(
     x = plot["x"]
     keys = list(dict.fromkeys([*study.factors, *filter(None, [plot.get("panels")]), x]))
     rows = []
-    for labels, group in _groups(table, [key for key in keys if key != "t"]):
+    in_time = x == "t" or (x == "rounds" and study.networked)
+    for labels, group in _groups(table, [key for key in keys if key != x or not in_time]):
         for name in (name for name in plot["y"] if name in table):
-            if x == "t":
-                curves = [c[name] for i in group.index if name in (c := records[i]["curves"])]
-                points = _curve_band(curves, group["iterations"].max())
+            if in_time:
+                curves = [c for i in group.index if name in (c := records[i]["curves"])]
+                if x == "t":
+                    points = _curve_band([c[name] for c in curves], group["iterations"].max())
+                else:
+                    points = _round_band([(c[x], c[name]) for c in curves if x in c])
             elif name in RATES:
                 points = [(labels[x], *_wilson(group[name].sum(), len(group)))]
             else:
@@ -116,6 +122,16 @@ def _curve_band(curves: list[np.ndarray], longest: int) -> list[tuple[Any, ...]]
     padded = np.array([np.pad(curve, (0, length - len(curve)), "edge") for curve in curves])
     steps = np.minimum(STEPS[:length], longest).tolist()
     return [(t, *_quartiles(column)) for t, column in zip(steps, padded.T, strict=True)]
+
+
+def _round_band(curves: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[Any, ...]]:
+    """In each round, every run's latest value. The band begins when all runs have one."""
+    if not curves:
+        return []
+    first, last = (max(rounds[k] for rounds, _ in curves) for k in (0, -1))
+    steps = np.unique(np.clip(STEPS, first, last)).astype(int)
+    held = [values[np.searchsorted(rounds, steps, "right") - 1] for rounds, values in curves]
+    return [(t, *_quartiles(at)) for t, at in zip(steps.tolist(), np.transpose(held), strict=True)]
 
 
 def _quartiles(values: np.ndarray) -> list[float]:

@@ -20,7 +20,8 @@ from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.tables import rises
 from cadmm_cvx.study.catalog import file_hash, load_problem, solve_instance
 from cadmm_cvx.study.errors import InputError, noting
-from cadmm_cvx.study.plan import CURVES, Run, Study, load_study
+from cadmm_cvx.study.networks import with_network
+from cadmm_cvx.study.plan import CURVES, NETWORK_MEASURES, Run, Study, load_study
 from cadmm_cvx.study.pool import worker_pool
 from cadmm_cvx.study.records import Record
 
@@ -82,12 +83,16 @@ def _measure(run: Run) -> Record:
         if "data" in arguments:
             table, found["data"] = _table(arguments["data"], json.dumps(run.reading))
             arguments["data"] = table.copy()
+    if "network" in run.sha256:
+        found["network"] = file_hash(Path(options["network"]))
     for kind, sha256 in found.items():
         if sha256 != run.sha256[kind]:
             raise InputError(f"{run.labels[kind]} has changed since the study was started")
     instance = file.build(seed=run.seed, **arguments)
     if "gamma_over_alpha" in options:
         options["gamma"] = options.pop("gamma_over_alpha") * float(np.max(instance.problem.alpha))
+    if "network" in options:
+        options = with_network(options, instance.problem._agent_count(), run.seed)
     start = time.perf_counter()
     result = solve_instance(instance, file.path, seed=run.seed, **options)
     seconds = time.perf_counter() - start
@@ -95,7 +100,8 @@ def _measure(run: Run) -> Record:
         raise KeyboardInterrupt
 
     history = result.history
-    curves = history[[name for name in CURVES if name in history]] if len(history) else {}
+    names = [name for name in CURVES + NETWORK_MEASURES if name in history]
+    curves = history[names] if len(history) else {}
     kept = np.minimum(STEPS[: np.searchsorted(STEPS, len(history)) + 1], len(history)) - 1
     objective = history["objective"].replace(np.inf, np.nan)
     return {
@@ -107,7 +113,7 @@ def _measure(run: Run) -> Record:
         "seconds": seconds,
         "message": result.message,
         "curves": {name: curves[name].to_numpy()[kept] for name in curves},
-    }
+    } | ({} if result.rounds is None else {"rounds": result.rounds})
 
 
 def _failure(reason: str) -> Record:

@@ -164,7 +164,9 @@ class Newton(Part):
             self._hand_back(state)
         elif total.step.gradient <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial, report)
-            if radius < np.inf:  # a last, short step on the old ψ says nothing about the new
+            # A last, short step on the old ψ says nothing about the new. But a short radius is
+            # what holds a product's factors still, and keeps a solver's error out of the steps.
+            if radius < np.inf and not (self._tethered or self.metric.traits.conic):
                 self.radius = max(self.radius, radius)
         elif state.rho[0] > 2 * self.plain_rho[0]:
             stiff = self.held >= EASY and report.dual > LOPSIDED * report.primal

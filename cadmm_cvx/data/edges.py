@@ -1,0 +1,38 @@
+"""A graph from a file: a table with a row for each edge, or an adjacency matrix."""
+
+import os
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.data.row_numbers import KEY
+from cadmm_cvx.data.table_cells import DataError, listed
+from cadmm_cvx.data.tables import read_table
+
+ENDS = (("from", "to"), ("source", "target"), ("fbus", "tbus"))
+
+
+def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
+    """The adjacency matrix. Nodes are whole numbers, and the i-th smallest is node i.
+
+    An edge's ends are the columns with names in `ENDS`, or else the first two. It links both ways.
+    """
+    table = read_table(path)
+    table = table.drop(columns=[name for name in table.attrs.get(KEY, ()) if name in table])
+    cells = table.to_numpy(float)
+    if 2 < len(cells) == cells.shape[1] and not cells.diagonal().any() and (cells == cells.T).all():
+        return sp.coo_array(cells)
+    if table.shape[1] < 2:
+        raise DataError(f"{path}: an edge needs two columns, and there is only {listed(table)}")
+    names = {str(name).lower(): name for name in table}
+    ends = next(([names[a], names[b]] for a, b in ENDS if {a, b} <= set(names)), None)
+    if ends is None and table.shape[1] > 2:
+        warnings.warn(f"{path}: the edges' ends are {listed(table.columns[:2])}", stacklevel=2)
+    cells = table[ends or table.columns[:2]].to_numpy(float)
+    for k in np.flatnonzero((cells % 1).any(axis=1))[:1]:
+        a, b = cells[k]
+        raise DataError(f"{path}: nodes are whole numbers, and edge {k + 1} links {a:g} to {b:g}")
+    nodes, pairs = np.unique(cells.ravel(), return_inverse=True)
+    both = pairs, pairs.reshape(-1, 2)[:, ::-1].ravel()
+    return sp.coo_array((np.ones(len(pairs)), both), (len(nodes),) * 2)
