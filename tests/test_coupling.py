@@ -295,3 +295,11 @@ def test_a_faulty_declaration_is_refused_by_name(declare, words):
 def test_a_faulty_point_is_refused_by_name(options, words):
     with pytest.raises(cadmm.ModelError, match=words):
         generators().problem().solve(**options)
+
+
+def test_an_agent_with_an_empty_variable_keeps_its_values():
+    x, none = cp.Variable(2), cp.Variable(0)
+    agents = [cp.square(x[0] - 3) + np.ones(0) @ none, cp.square(x[1])]
+    result = cadmm.Problem(None, agents, coupling=[cp.sum(x) == 1]).solve()
+    np.testing.assert_allclose(x.value, [2, -1], atol=1e-6)
+    assert result.allocation.agent.tolist() == [0, 1]

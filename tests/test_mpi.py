@@ -11,10 +11,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from allocations import CONVEX
+from graphs import cases
 from reference import measurements
 
 HERE = Path(__file__).parent
-COUPLED = "mpi_coupled_job.py"
+COUPLED, NETWORK = "mpi_coupled_job.py", "mpi_network_job.py"
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs the mpich wheel")
 
@@ -114,3 +115,16 @@ def test_coupled_ranks_resume_refuse_by_name_and_send_little(tmp_path):
         assert words in found[name]
     for few, many in (found["messages"], found["plain messages"]):
         assert few == many
+
+
+@pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
+def test_four_ranks_of_a_network_resume_and_give_the_simulations_answer(tmp_path):
+    assert launch("die", 4, tmp_path, NETWORK).returncode != 0
+    found = reports("rest", 4, tmp_path, NETWORK)
+    assert found["from"] > 3 and found["resumed"]["rounds"] == found["simulated"]["rounds"]
+    np.testing.assert_allclose(found["resumed"]["local"], found["simulated"]["local"], atol=1e-9)
+    for name, problem, options in cases():
+        real, simulated = found["answers"][name], problem.solve(**options)
+        assert real["status"] == simulated.status, name
+        np.testing.assert_allclose(real["local"], simulated.local, atol=1e-6, err_msg=name)
+        assert name == "coupled" or real["rounds"] == simulated.rounds, name

@@ -152,18 +152,24 @@ class Plan:
     def _check_penalties(self, groups: list[Group]) -> float:
         """The largest α, once γ (or the baseline's ρ) is known to exceed it."""
         options = self.options
-        own = [(g.moduli[0].max(), g.label(int(g.moduli[0].argmax()))) for g in groups]
-        tops = self.team.gather(max(own, default=(0.0, "")))
-        rank = int(np.argmax([alpha for alpha, _ in tops]))
-        alpha, label = tops[rank]
-        key = "gamma" if self.recipe.proximal else "rho"
-        if (given := getattr(options, key)) is not None and given <= alpha:
+        team, key = self.team, "gamma" if self.recipe.proximal else "rho"
+        factors, times = [np.ones(len(group.agents)) for group in groups], ""
+        if isinstance(team, TreeTeam) and key == "rho" and self.model.space.size:
+            factors, times = team.degrees(groups), ", times an agent's degree,"
+        own = [(0.0, 0.0, "")]
+        for group, factor in zip(groups, factors, strict=True):
+            k = int((needed := group.moduli[0] / factor).argmax())
+            own.append((needed[k], group.moduli[0][k], group.label(k)))
+        tops = team.gather((max(own), max((g.moduli[0].max() for g in groups), default=0.0)))
+        rank = int(np.argmax([needed for (needed, *_), _ in tops]))
+        needed, alpha, label = tops[rank][0]
+        if (given := getattr(options, key)) is not None and given <= needed:
             raise ModelError(
-                f"{key}={given:g} must exceed every weak-convexity modulus alpha, for the "
-                f"subproblems to be strongly convex; {self.team.where(rank)}{label} has "
+                f"{key}={given:g}{times} must exceed every weak-convexity modulus alpha, for the "
+                f"subproblems to be strongly convex; {team.where(rank)}{label} has "
                 f"alpha={alpha:.6g}"
             )
-        return float(alpha)
+        return float(max(alpha for _, alpha in tops))
 
     def first_rho(self, y: Array) -> Array:
         """The families' ρ at a start y. A given ρ is that of the last family."""
@@ -177,11 +183,11 @@ class Plan:
             )
         if given:
             return np.array([given])
-        gain = self.wiring.gain if self.wiring and self.model.space.size else 1.0
         least = (EDGE_OVER_GAMMA if self.wiring else RHO_OVER_GAMMA) * MARGIN * self.alpha
-        if metric.traits.curved:
-            return np.array([max(least, metric.natural[0])])
-        return np.array([max(least, gain * slope_over_distance(self.agents, y, self.team))])
+        if self.wiring or metric.traits.curved:
+            gain = self.wiring.gain if self.wiring else 1.0
+            return np.array([max(least, gain * metric.natural[0])])
+        return np.array([max(least, slope_over_distance(self.agents, y, self.team))])
 
     def method(self, state: State) -> Method:
         recipe, given = self.recipe, self.options.gamma

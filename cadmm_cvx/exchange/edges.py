@@ -20,9 +20,9 @@ from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import State
 
-# The best penalty goes with 1/√(λ₂·λ_max) of the graph's Laplacian. On a ring that is depth/π over
-# the mean degree, and on short graphs about this much more.
-SHORT = 2.0
+# The best penalty goes with 1/√(λ₂·λ_max) of the graph's Laplacian. On a ring that is depth/π times a
+# coordinator's, and on short graphs about this much more.
+SHORT = 4.0
 
 
 class Wiring:
@@ -30,7 +30,7 @@ class Wiring:
 
     All of an agent's rows weigh alike. What edges do not make up, an `inner` wave does, with its
     `inner_weight`. The prices act on those.
-    `gain` is what an edge's penalty should be, over that of a coordinator.
+    `gain` is what the penalties on an agent's edges should add up to, over that of a coordinator.
     """
 
     def __init__(self, agents: Copies, team: TreeTeam) -> None:
@@ -38,7 +38,7 @@ class Wiring:
         nodes = np.full(len(numbers), GUEST)
         nodes[numbers >= 0] = team.nodes(numbers[numbers >= 0])
         self.wires, self.places = Wires(team, nodes), agents.shared_rows()
-        self.gain = (SHORT + tree.depth / np.pi) * len(team.homes) / max(len(tree.tails), 1)
+        self.gain = SHORT + tree.depth / np.pi
         holders, degrees = agents.holders_of_rows(), self.wires.degrees * bool(self.places.size)
         self.prices, priced = None, np.zeros(len(degrees), bool)
         if isinstance(agents, Shares):
@@ -50,7 +50,8 @@ class Wiring:
         self.inner = np.flatnonzero(rest)
         self.inner_weight = rest[self.inner]
         if self.prices:
-            self.prices.factorise(np.append(rest, np.ones(len(self.prices.columns))), self.gain)
+            weights = np.append(rest, np.ones(len(self.prices.columns)))
+            self.prices.factorise(weights, self.gain / max(len(tree.tails), 1))
         self.clocks = np.append(self.wires.clocks, team.hosts[team.rank])[holders]  # of the rows
         agents.weight, agents.alpha = self.weight, agents.moduli()
 

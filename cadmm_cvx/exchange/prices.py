@@ -55,15 +55,15 @@ class Prices:
         holders = np.append(agents.holders_of_rows(), agents.holders_of_columns()[self.columns])
         self.holders = np.where(holders < 0, wires.clocks.argmin(), holders)
 
-    def factorise(self, weights: Array, gain: float) -> None:
-        """ζ has the columns of K with a weight. c is `gain` times an agent's share of K·Kᵀ."""
+    def factorise(self, weights: Array, share: float) -> None:
+        """ζ has the columns of K with a weight. c is this `share` of the diagonal of K·Kᵀ."""
         K, inner = self.K, weights > 0
         at = self.holders[K.col] * self.count + K.row, inner.cumsum()[K.col] - 1
         shape = len(self.degrees) * self.count, int(inner.sum())
         self._blocks = sp.csr_array((K.data, at), shape)
         self._back = sp.csr_array((K.data / weights[K.col], at), shape).T.tocsr()
         squares = self.team.sum(np.bincount(K.row, K.data**2 / weights[K.col], self.count))
-        self._c = gain * np.where(squares > 0, squares, 1.0) / len(self.team.homes)
+        self._c = share * np.where(squares > 0, squares, 1.0)
         edges = sp.diags_array(np.outer(np.maximum(self.degrees, ALONE), self._c).ravel())
         self._solve = factorized(sp.csc_array(self._blocks @ self._back + edges))
 

@@ -1,6 +1,7 @@
 """What `MpiTeam` asks of a communicator, from messages between neighbouring ranks alone."""
 
 import operator
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from cadmm_cvx.common.matrices import Array
 
 ALONG_THE_TREE, ALONG_EDGES = 7701, 7702  # tags, well apart from those that a user's script has
+give_way = getattr(os, "sched_yield", lambda: None)
 
 
 class Relay:
@@ -22,13 +24,22 @@ class Relay:
         self.parent = int(parents[self.rank])
         self.children = np.flatnonzero(parents == self.rank).tolist()
 
+    def _wait(self, source: int, tag: int) -> None:
+        """MPI's own wait spins, which starves the sender where ranks outnumber cores."""
+        while not self.comm.Iprobe(source=source, tag=tag):
+            give_way()
+
+    def _received(self, source: int) -> Any:
+        self._wait(source, ALONG_THE_TREE)
+        return self.comm.recv(source=source, tag=ALONG_THE_TREE)
+
     def allreduce(self, value: Any, op: Callable[[Any, Any], Any] = operator.add) -> Any:
         """The root's result goes to all, so all have the same bits."""
         for child in self.children:
-            value = op(value, self.comm.recv(source=child, tag=ALONG_THE_TREE))
+            value = op(value, self._received(child))
         if self.rank:
             self.comm.send(value, dest=self.parent, tag=ALONG_THE_TREE)
-            value = self.comm.recv(source=self.parent, tag=ALONG_THE_TREE)
+            value = self._received(self.parent)
         for child in self.children:
             self.comm.send(value, dest=child, tag=ALONG_THE_TREE)
         return value
@@ -45,6 +56,7 @@ class Relay:
         sends = [self.comm.Isend(a, dest=rank, tag=ALONG_EDGES) for rank, a in messages.items()]
         answers = {rank: np.empty_like(a) for rank, a in messages.items()}
         for rank, answer in answers.items():
+            self._wait(rank, ALONG_EDGES)
             self.comm.Recv(answer, source=rank, tag=ALONG_EDGES)
         for send in sends:
             send.Wait()

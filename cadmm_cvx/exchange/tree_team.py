@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common import csr
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team, flattened, refilled
 from cadmm_cvx.declare.errors import ModelError
@@ -18,6 +19,7 @@ from cadmm_cvx.exchange.mpi import MpiTeam
 from cadmm_cvx.exchange.network import Network
 from cadmm_cvx.exchange.relay import Relay
 from cadmm_cvx.exchange.tree import Tree
+from cadmm_cvx.split.model import Group
 
 
 class _Alone(Team):
@@ -72,6 +74,15 @@ class TreeTeam(Team):
     def nodes(self, agents: Array) -> Array:
         """Of all this rank's agents, given by their numbers in any order."""
         return self.tops[self.rank] + np.argsort(np.argsort(agents))
+
+    def degrees(self, groups: list[Group]) -> list[Array]:
+        """Of each group's agents. A regulariser or constraints hang on one edge."""
+        own = np.sort(np.concatenate([(), *(g.agents for g in groups if g.role == "agents")]))
+        degrees = np.maximum(csr.counts(self.tree.links), 1)[self.tops[self.rank] :]
+        return [
+            degrees[own.searchsorted(g.agents)] if g.role == "agents" else np.ones(len(g.agents))
+            for g in groups
+        ]
 
     @contextmanager
     def alongside(self) -> Iterator[None]:
