@@ -54,7 +54,7 @@ def cases():
 
 
 class Neighbourly:
-    """A rank in a forked process. It notes whom it writes to, and allows no collective call after that."""
+    """A rank in a forked process. It notes whom it writes to, and then allows no collectives."""
 
     def __init__(self, rank, size, boxes):
         self.rank, self.size, self.boxes, self.written_to = rank, size, boxes, set()

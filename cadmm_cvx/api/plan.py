@@ -184,9 +184,10 @@ class Plan:
         if given:
             return np.array([given])
         least = (EDGE_OVER_GAMMA if self.wiring else RHO_OVER_GAMMA) * MARGIN * self.alpha
-        if self.wiring or metric.traits.curved:
-            gain = self.wiring.gain if self.wiring else 1.0
-            return np.array([max(least, gain * metric.natural[0])])
+        if self.wiring:
+            return np.array([max(least, self.wiring.gain * metric.natural_from(y))])
+        if metric.traits.curved:
+            return np.array([max(least, metric.natural[0])])
         return np.array([max(least, slope_over_distance(self.agents, y, self.team))])
 
     def method(self, state: State) -> Method:

@@ -2,8 +2,10 @@
 
 import os
 import warnings
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from cadmm_cvx.data.row_numbers import KEY
@@ -13,12 +15,23 @@ from cadmm_cvx.data.tables import read_table
 ENDS = (("from", "to"), ("source", "target"), ("fbus", "tbus"))
 
 
+def _table(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Beside the ends there may be text. A first row of 0 and 1 is an edge, and not their names."""
+    try:
+        return read_table(path)
+    except DataError:
+        for header, ends in (*((None, pair) for pair in ENDS), (0, ("column1", "column2"))):
+            with suppress(DataError):
+                return read_table(path, columns=ends, header=header)
+        raise
+
+
 def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
     """The adjacency matrix. Nodes are whole numbers, and the i-th smallest is node i.
 
     An edge's ends are the columns with names in `ENDS`, or else the first two. It links both ways.
     """
-    table = read_table(path)
+    table = _table(path)
     table = table.drop(columns=[name for name in table.attrs.get(KEY, ()) if name in table])
     cells = table.to_numpy(float)
     if 2 < len(cells) == cells.shape[1] and not cells.diagonal().any() and (cells == cells.T).all():

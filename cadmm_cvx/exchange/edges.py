@@ -20,8 +20,8 @@ from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.loop.part import Part, empty
 from cadmm_cvx.loop.state import State
 
-# The best penalty goes with 1/√(λ₂·λ_max) of the graph's Laplacian. On a ring that is depth/π times a
-# coordinator's, and on short graphs about this much more.
+# The best penalty goes with 1/√(λ₂·λ_max) of the graph's Laplacian. On a ring that is depth/π
+# times a coordinator's, and on short graphs about this much more.
 SHORT = 4.0
 
 
@@ -43,7 +43,7 @@ class Wiring:
         self.prices, priced = None, np.zeros(len(degrees), bool)
         if isinstance(agents, Shares):
             self.prices = Prices(agents, team, self.wires, self.places)
-            priced = np.isin(self.places, self.prices.K.col).any(axis=1)
+            priced[:] = np.isin(self.places, self.prices.K.col).any(axis=1)
         self.weight = np.append(np.maximum(degrees + priced, 1.0), 1.0)[holders]
         rest = self.weight.copy()
         rest[self.places] -= degrees[:, None]
@@ -60,8 +60,8 @@ class Wiring:
 class Edges(Part):
     """`own` is what each node last brought to its edges: its x_i, and then any prices.
 
-    A message waits in the slot of `transit` for the round of its arrival, with the round of its
-    sending in `stamps`. `newest` is the stamp of each end's last one. An older one is ignored.
+    `transit` has the messages of the last rounds. `stamps` has, for each of the next, the round
+    of the message that arrives then. One that is older than an end's `newest` is ignored.
     """
 
     wiring: Wiring = field(kw_only=True)
@@ -114,14 +114,20 @@ class Edges(Part):
         """The messages of one round, from the agents that are `sending`. Returns the `target`."""
         wiring, wires = self.wiring, self.wiring.wires
         self.own = np.hstack([u[wiring.places], self.own[:, wiring.places.shape[1] :]])
-        incoming, late = wires.carry(2 * self.own[wires.holders] - self.waves, sending, faults)
+        messages = (2 * self.own).take(wires.holders, axis=0)
+        messages -= self.waves
+        incoming, late = wires.carry(messages, sending, faults)
         arrived = late != LOST
         if slots := len(self.transit):
-            at, now = ((self.round + late[arrived]) % slots, arrived), self.round % slots
-            self.transit[at], self.stamps[at] = incoming[arrived], self.round
-            incoming, arrived = self.transit[now], self.stamps[now] > self.newest
-            self.newest = np.maximum(self.newest, self.stamps[now])
-        self.waves = np.where(arrived[:, None], (self.waves + incoming) / 2, self.waves)
+            ends, now = np.flatnonzero(arrived), self.round % slots
+            self.stamps[(self.round + late[ends]) % slots, ends] = self.round
+            self.transit[now], stamps = incoming, self.stamps[now]
+            arrived, self.newest = stamps > self.newest, np.maximum(self.newest, stamps)
+            places = stamps % slots * len(stamps) + np.arange(len(stamps))
+            incoming = self.transit.reshape(-1, incoming.shape[1]).take(places, axis=0)
+        incoming -= self.waves
+        incoming *= (arrived / 2)[:, None]
+        self.waves = np.add(incoming, self.waves, out=incoming)
         if len(self.inner):
             # A column without a copy has no prox, and needs no wait.
             step, count = self.projected - self.inner, len(rows := wiring.inner)

@@ -1,4 +1,4 @@
-"""Seeded losses and delays. Each message has its own, whatever it holds and whoever simulates it."""
+"""Seeded losses and delays. They depend neither on the data nor on the ranks."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Faults:
         return np.where(self._rng.random(count) < self.loss, LOST, late) if self.loss else late
 
     def latencies(self, count: int) -> Array:
-        """The rounds until the first copy arrives, of messages that are sent again in each round."""
+        """The rounds until the first copy arrives, of messages that are repeated each round."""
         first = self._rng.geometric(1 - self.loss, count)  # that is not lost
         wait = self._rng.integers(self.delay + 1, size=count)
         later = 1

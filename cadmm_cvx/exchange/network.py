@@ -27,6 +27,12 @@ class Network:
         ModelError: The graph is directed or not connected, or a number is out of range.
     """
 
+    loss: float
+    delay: int
+    seed: int
+    _links: sp.csr_array
+    _positions: Array | None
+
     def __init__(self, graph: Any, *, loss: float = 0.0, delay: int = 0, seed: int = 0) -> None:
         if isinstance(loss, bool) or not (isinstance(loss, Real) and 0 <= float(loss) < 1):
             reason = ": no message would ever arrive" if loss == 1 else ""

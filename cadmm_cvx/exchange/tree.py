@@ -114,6 +114,6 @@ def _centre(links: sp.csr_array) -> int:
 
     def shape(node: int) -> tuple[float, int]:
         distances = dijkstra(links, indices=node, unweighted=True)
-        return distances.max(), np.count_nonzero(distances == distances.max())
+        return distances.max(), int(np.sum(distances == distances.max()))
 
     return min(np.lexsort((-csr.counts(links), bound))[:CANDIDATES].tolist(), key=shape)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common import csr
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.exchange.faults import LOST, Faults
 from cadmm_cvx.exchange.tree_team import TreeTeam
@@ -43,6 +44,7 @@ class Wires:
         for rank in set(across.tolist()) - {team.rank}:
             ends_there = np.flatnonzero(across == rank)
             self._crossing[rank] = ends_there, ends_there[np.argsort(self._incoming[ends_there])]
+        self._neighbours = csr.counts(tree.links)
         self._free = np.zeros(2 * len(extra), int)
 
     def faults(self, first_round: int) -> Faults:
@@ -51,11 +53,11 @@ class Wires:
 
     def carry(self, messages: Array, sending: Array, faults: Faults) -> tuple[Array, Array]:
         """What is sent to each end by the agents that are `sending`; and how late, or `LOST`."""
-        tree, incoming = self.team.tree, messages[self._others]
+        tree, incoming = self.team.tree, messages.take(self._others, axis=0)
         if self.team.relay:
             sent = {rank: messages[ends] for rank, (ends, _) in self._crossing.items()}
             for rank, answer in self.team.relay.swap(sent).items():
                 incoming[self._crossing[rank][1]] = answer
-        tree.sent += messages.shape[1] * int(np.count_nonzero(sending[tree.tails]))
+        tree.sent += messages.shape[1] * int(self._neighbours @ sending)
         late = np.append(faults.delays(len(tree.tails)), self._free)[self._incoming]
         return incoming, np.where(sending[self._senders], late, LOST)

@@ -15,6 +15,7 @@ from cadmm_cvx.local.curved_kernels import Tangent
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.split import sight
+from cadmm_cvx.split.allocation import Columns
 
 # An equality's total cannot move, so its row counts as so many times longer than a copy. Step 2
 # is then within 0.1% of a projection on the equality; nearer, rounding would reach the prices.
@@ -101,6 +102,7 @@ class Shares(Copies):
         return holders
 
     def holders_of_columns(self) -> Array:
+        assert isinstance(self.model.columns, Columns)
         numbers = self.numbers()
         positions = np.full(numbers.max(initial=0) + 2, -1)  # the last is for what no agent owns
         positions[numbers[numbers >= 0]] = np.flatnonzero(numbers >= 0)

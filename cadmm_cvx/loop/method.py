@@ -111,7 +111,7 @@ class Method:
         return By if proposal is y else self.agents.rows(proposal)
 
     def gap(self, trial: Trial) -> Array:
-        """u − B·y − c. A part that takes steps of its own leaves the agents no other point than y."""
+        """u − B·y − c. A part with steps of its own leaves the agents no other point than y."""
         return (trial.local.u - trial.By) * self.is_plain
 
     def survey(self, trial: Trial) -> Report:

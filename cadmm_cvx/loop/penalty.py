@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common import grams, systems
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
@@ -143,7 +144,18 @@ class Metric:
             return self.size
         parts = [part for own in self._factors for part in own]
         cost = self.system.cost(grams.Sum([], parts, self.size, self.team))
-        return round(self.team.largest(3 * cost) ** (1 / 3))
+        with self.team.alongside():
+            return round(self.team.largest(3 * cost) ** (1 / 3))
+
+    def natural_from(self, y: Array) -> float:
+        """The natural ρ of one family, or less if f rises slowly on the way from the data to y."""
+        agents, team, frame = self.agents, self.team, self.agents.local
+        ends = (
+            team.attempt(Measure(), agents.measure, x, agents.rows(x)) for x in (y, frame.centre)
+        )
+        there, here = team.sum(tuple(end.value for end in ends))
+        way = team.dot(self.diagonals[0], (y - frame.centre) ** 2 + frame.spans**2)
+        return float(team.alike(np.fmin(self.natural[0], (abs(there - here) + self.energy) / way)))
 
     def listed(self, by_name: dict[str, Any]) -> Array:
         return np.array([by_name.get(name, 0.0) for name in self.names])

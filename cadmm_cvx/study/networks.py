@@ -44,7 +44,7 @@ def with_network(options: dict[str, Any], agents: int, seed: int) -> dict[str, A
     """The keywords of `solve`, with a `Network` in the place of its name and its faults."""
     options = dict(options)
     name = options.pop("network", NO_NETWORK)
-    faults = {key: options.pop(key) for key in ("loss", "delay") if key in options}
+    faults: dict[str, Any] = {key: options.pop(key) for key in ("loss", "delay") if key in options}
     if name.lower() == NO_NETWORK:
         return {key: value for key, value in options.items() if key != "max_rounds"}
     return options | {"network": _network(name, agents, seed, faults)}

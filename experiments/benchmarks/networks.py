@@ -130,7 +130,8 @@ def _models(count: int) -> Iterator[tuple[str, cadmm.Problem]]:
     yield "Noisy phase retrieval", phase_retrieval.build(HELD_OUT, count).problem
     p, (steep, price) = cp.Variable(count, bounds=[0, 3]), rng.uniform(1, 3, (2, count))
     cost = cp.multiply(steep, p**2) + cp.multiply(price, p)
-    yield "Dispatch, coupled", cadmm.Problem(None, cost, coupling=[cp.sum(p) == count])
+    for name, each in (("quadratic", cost), ("linear", cp.multiply(price, p))):
+        yield f"Dispatch, {name}", cadmm.Problem(None, each, coupling=[cp.sum(p) == count])
 
 
 def ways(quick: bool) -> pd.DataFrame:

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
+import cadmm_cvx as cadmm
+from cadmm_cvx.study.networks import graph
+from cadmm_cvx.study.options import FAMILIES as GRAPHS
 from experiments.benchmarks.census.cases import Case, draw
 from experiments.benchmarks.census.families import (
     COUPLED,
@@ -28,10 +31,18 @@ OTHER_SETTINGS: dict[str, dict[str, Any]] = {
     "ecos": {"solver": "ecos"},
     "clarabel": {"solver": "clarabel"},
     "cadmm-prox": {"method": "cadmm-prox"},
+    "network": {"networked": True},
+    "network, cadmm-prox": {"networked": True, "method": "cadmm-prox"},
 }
 
 
-def trial(seed: int, **options: Any) -> dict[str, Any]:
+def _network(seed: int, agents: int) -> cadmm.Network:
+    """Any family of graphs; every other one with 30% of the messages lost, and a delay of 3."""
+    family, faulty = np.random.default_rng(seed).integers([len(GRAPHS), 2])
+    return cadmm.Network(graph(GRAPHS[family], agents, seed), loss=0.3 * faulty, delay=3 * faulty)
+
+
+def trial(seed: int, networked: bool = False, **options: Any) -> dict[str, Any]:
     """Solve one problem, with `options` for `solve`, and judge its status."""
     with warnings.catch_warnings(action="ignore"):
         case = draw(seed)
@@ -50,6 +61,8 @@ def trial(seed: int, **options: Any) -> dict[str, Any]:
         solver = options.get("solver")
         if solver in family_of(seed).beyond or (solver == "ecos" and find_spec("ecos") is None):
             return row
+        if networked:
+            options["network"] = _network(seed, len(case.problem.alpha))
         start = time.perf_counter()
         try:
             result = case.problem.solve(**{"x0": case.x0, "max_iter": 4000, **options})

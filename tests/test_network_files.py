@@ -1,0 +1,148 @@
+"""Networks in the command, in studies, in result folders and in figures."""
+
+import json
+import sys
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from allocations import programs
+from graphs import network, phase
+from test_command import command  # noqa: F401
+
+import cadmm_cvx as cadmm
+from cadmm_cvx.data.edges import read_edges
+from cadmm_cvx.study.networks import graph
+from cadmm_cvx.study.options import FAMILIES
+from cadmm_cvx.study.plan import load_study
+from experiments.benchmarks import decentralised
+from problems import complex_phase_retrieval
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+PATH = nx.to_numpy_array(nx.path_graph(4))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1\n1 2\n2 3\n",
+        "# a comment\n1 2\n3 2\n4 3\n2 1\n",
+        "0 1 {}\n1 2 {}\n2 3 {}\n",
+        "kind,from,to\nfibre,1,2\nradio,2,3\nradio,3,4\n",
+        "from,to\n10,20\n20,30\n30,40\n",
+        "ID;weight;Source;Target\n1;0,5;1;2\n2;0,25;2;3\n3;2;3;4\n",
+        ",a,b,length\n0,0,1,2.5\n1,1,2,3.5\n2,2,3,1.5\n",
+        "0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n",
+    ],
+)
+def test_a_file_of_edges_as_people_write_it(text, tmp_path):
+    (file := tmp_path / "edges.txt").write_text(text)
+    assert ((read_edges(file).toarray() > 0) == PATH).all()
+
+
+@pytest.mark.parametrize("text, words", [("1\n2\n", "two columns"), ("1,2\n2,3.5\n", "2 to 3.5")])
+def test_a_file_that_holds_no_edges_is_refused(text, words, tmp_path):
+    (file := tmp_path / "edges.txt").write_text(text)
+    with pytest.raises(cadmm.DataError, match=words):
+        read_edges(file)
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "random:1", "geometric:1"])
+def test_a_family_is_connected_at_any_size(family):
+    for count in (1, 2, 7, 60):
+        assert len(drawn := graph(family, count, seed=count)) == count and nx.is_connected(drawn)
+    if family in ("random", "geometric"):
+        assert 2 * len(graph(family, 2000, 0).edges) / 2000 == pytest.approx(6, rel=0.05)
+
+
+def _results():
+    problem, truth = phase()
+    yield problem.solve(network=network("geometric", 12), truth=truth, max_rounds=3)
+    yield programs().problem().solve(network=network("ring", 4))
+    problem = complex_phase_retrieval.build().problem
+    yield problem.solve(network=network("star", len(problem.alpha)), max_iter=2)
+
+
+def test_a_folder_keeps_the_estimates_and_the_graph(tmp_path):
+    for k, result in enumerate(_results()):
+        again = cadmm.read_result(result.to_csv(tmp_path / str(k)))
+        assert again.rounds == result.rounds and (again.local == result.local).all()
+        for name in ("history", "nodes", "edges"):
+            pd.testing.assert_frame_equal(getattr(again, name), getattr(result, name))
+        dots = [each for axes in again.plot().axes for each in axes.collections]
+        assert len(result.nodes) in [len(each.get_offsets()) for each in dots]
+    phase()[0].solve().to_csv(tmp_path / "0", overwrite=True)
+    assert not (tmp_path / "0" / "local.csv").exists()
+
+
+def test_the_command_takes_a_family_or_a_file(command, monkeypatch):  # noqa: F811
+    code, text = command("solve median.py --network ring --loss 0.3 --delay 2 --seed 4 --out a")
+    record = json.loads(Path("a/run.json").read_text())
+    assert code == 0 and f"rounds      {record['rounds']:,}, with" in text
+    facts = {"nodes": 5, "edges": 5, "loss": 0.3, "delay": 2, "seed": 4}
+    assert facts.items() <= record["options"]["network"].items()
+    assert pd.read_csv("a/local.csv")["x[0]"].tolist() == pytest.approx([4] * 5)
+
+    monkeypatch.setitem(sys.modules, "networkx", None)
+    Path("links.csv").write_text("from,to\n1,2\n1,3\n1,4\n4,5\n")
+    assert command("solve median.py --network links.csv --max-rounds 9 --out b")[0] == 1
+    assert pd.read_csv("b/edges.csv").values.tolist() == [[0, 1], [0, 2], [0, 3], [3, 4]]
+    for flags, words in {
+        "--network rnig": "Did you mean 'ring'?",
+        "--network ring:3": "only random and geometric",
+        "--network ring": "needs networkx",
+        "--loss 0.1": "--loss applies to --network",
+        "--network links.csv --loss 1": "loss must be",
+        "--network links.csv --set count=6": "has 5 nodes, and the problem has 6 agents",
+    }.items():
+        code, text = command(f"solve median.py {flags} --out c")
+        assert code == 2 and words in text, text
+
+
+PROBLEM = """
+import cvxpy as cp, numpy as np, cadmm_cvx as cadmm
+
+def build(loss="abs"):
+    x = cp.Variable()
+    return cadmm.Problem(x, getattr(cp, loss)(x - np.array([0, 1, 8])))
+"""
+STUDY = """
+problem = "centre.py"
+solve = { network = ["none", "ring", "links.txt"], loss = [0.0, 0.5] }
+plot = [{ x = "rounds", y = ["objective", "disagreement"] }, { x = "loss", y = "numbers_sent" }]
+"""
+
+
+def test_a_study_takes_graphs_and_losses_as_axes(tmp_path):
+    for name, text in (("centre.py", PROBLEM), ("links.txt", "1 2\n2 3\n"), ("s.toml", STUDY)):
+        (tmp_path / name).write_text(text)
+    runs = cadmm.run_study(tmp_path / "s.toml", tmp_path / "out", jobs=1)
+    assert runs.network.tolist() == ["none", "ring", "ring", "links.txt", "links.txt"]
+    assert runs.objective.tolist() == pytest.approx([8] * 5) and set(runs["set.loss"]) == {"abs"}
+    assert pd.isna(runs.rounds[0]) and runs.rounds[1] < runs.rounds[2]
+    assert pd.read_csv(tmp_path / "out" / "plot-1-rounds.csv").rounds.max() == runs.rounds.max()
+
+    (tmp_path / "links.txt").write_text("1 3\n2 3\n")
+    with pytest.raises(ValueError, match="links.txt has changed"):
+        cadmm.run_study(tmp_path / "s.toml", tmp_path / "out", jobs=1)
+
+
+def test_a_setting_called_loss_keeps_its_label_in_a_study_without_networks(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "centre.py").write_text(PROBLEM)
+    (file := tmp_path / "s.toml").write_text('problem = "centre.py"\nplot = { x = "loss" }')
+    assert load_study(str(file)).runs[0].labels["loss"] == "abs"
+    file.write_text('problem = "centre.py"\nsolve = { loss = 0.1 }')
+    with pytest.raises(ValueError, match="loss in .solve. applies to a network"):
+        load_study(str(file))
+
+
+def test_the_peers_find_a_planted_signal_despite_losses():
+    rng = np.random.default_rng(0)
+    A, truth = rng.standard_normal((12, 2)), np.array([1.0, -2.0])
+    links = nx.wheel_graph(12)
+    setting = decentralised.Setting(A, (A @ truth) ** 2, truth + 0.2, truth, links, 0.3)
+    assert decentralised.edge_admm(setting, decentralised.phase_prox, 300) < 300
+    assert decentralised.subgradient(setting, 300) < 300
