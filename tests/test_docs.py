@@ -1,6 +1,7 @@
-"""The Python examples of the README and the docs run, page by page."""
+"""The Python examples of the README, the docs and the notebook run, page by page."""
 
 import io
+import json
 import re
 import sys
 from pathlib import Path
@@ -15,6 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES
 }
+CELLS = json.loads((ROOT / "docs" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
+EXAMPLES["tour.ipynb"] = ["".join(cell["source"]) for cell in CELLS if cell["cell_type"] == "code"]
 
 
 @pytest.mark.filterwarnings("error::cadmm_cvx.ConvergenceWarning")
@@ -35,3 +38,13 @@ def test_examples_run_and_converge(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_sections_and_source_files_that_are_named_exist(page):
+    text = page.read_text()
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", text):
+        titles = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", text):
+        assert (ROOT / name).exists() or (ROOT / "cadmm_cvx" / name).exists(), name
