@@ -77,17 +77,17 @@ def test_the_edge_form_is_the_recursion_of_the_manual():
     root = int(result.nodes.parent.argmin())
     depth, degree = nx.shortest_path_length(graph, root), np.array([d for _, d in graph.degree])
 
-    def after(rounds):
-        """Each agent begins when the start has reached it."""
-        w = {(i, j): rho * x0 for i in graph for j in graph[i]}
-        for t in range(rounds):
-            mean = np.array([sum(w[i, j] for j in graph[i]) for i in graph]) / rho / degree[:, None]
-            X = phase_prox(A, b, mean, rho * degree)
-            sent = {(j, i): 2 * rho * X[i] - w[i, j] for i, j in w if depth[i] <= t}
-            w |= {end: (w[end] + message) / 2 for end, message in sent.items()}
-        return X
+    w, after = {(i, j): rho * x0 for i in graph for j in graph[i]}, []
+    for t in range(200):
+        mean = np.array([sum(w[i, j] for j in graph[i]) for i in graph]) / rho / degree[:, None]
+        after.append(X := phase_prox(A, b, mean, rho * degree))
+        sent = {(j, i): 2 * rho * X[i] - w[i, j] for i, j in w if depth[i] <= t}  # it has begun
+        w |= {end: (w[end] + message) / 2 for end, message in sent.items()}
 
-    assert min(np.abs(after(rounds) - result.local).max() for rounds in range(1, 100)) < 1e-12
+    rounds = np.abs(after - result.local).max(axis=(1, 2)).argmin()  # 200, less the set-up
+    for more in range(12):  # so some limits fall while a test is on its way
+        later = problem.solve(max_rounds=200 + more, **options)
+        np.testing.assert_allclose(later.local, after[rounds + more], atol=1e-12)
     assert np.ptp(result.local, axis=0).max() > 1e-4
 
 

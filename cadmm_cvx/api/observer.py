@@ -89,25 +89,27 @@ class Observer:
 
     def in_time(self, run: Run) -> Run:
         """The run at `max_rounds`. Its last row is the agents' estimates in that round."""
-        limit, rows = self.plan.max_rounds, [row for row in run.rows if not self.is_late(row)]
+        limit, rows = (
+            self.plan.max_rounds,
+            [row for row in run.rows if row.rounds <= self.plan.max_rounds],
+        )
         last = rows[-1] if rows else Row(0, 0, *[np.nan] * (len(Row._fields) - 2))
         known = (last.rounds, last.numbers_sent) if rows else (0, 0)
         later = next(((r.rounds, r.numbers_sent) for r in run.rows[len(rows) :]), None)
         rounds, sent = zip(known, later or (self.tree.rounds, self.tree.sent), strict=True)
         assert self.best is not None
-        closing = self._measured(last)._replace(
+        so_far = round(np.interp(limit, rounds, sent))
+        closing = self._measured(last)._replace(rounds=limit, numbers_sent=so_far)
+        if last.rounds == limit:
+            return replace(run, best=self.best, rows=[*rows[:-1], closing])
+        closing = closing._replace(
             t=last.t + 1,
             accepted=False,
             merit=last.merit if rows else self.best.value,
             seconds=run.rows[-1].seconds if run.rows else self.plan.clock.elapsed(),
             step=np.inf,
-            rounds=limit,
-            numbers_sent=round(np.interp(limit, rounds, sent)),
         )
         return replace(run, best=self.best, rows=[*rows, closing])
-
-    def is_late(self, row: Row) -> bool:
-        return row.rounds > self.plan.max_rounds
 
     def close(self, finish: Finish) -> dict[str, Any]:
         """The result's fields. A certified answer has reached all, as the last row then says."""

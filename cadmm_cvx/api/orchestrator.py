@@ -121,9 +121,7 @@ class Orchestrator:
             try:
                 driver.drive(run, self.limits, self.hooks)
             except Halt:
-                team.ranks.sum(
-                    None
-                )  # hears of a failure in the last iteration, and parts two saves
+                team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
                 raise
         except Halt as halt:
             status, message, self.dead_end = halt.status, halt.message, isinstance(halt, DeadEnd)

@@ -126,8 +126,8 @@ class Problem:
                     "each rank has as many agents as the network has nodes, but their data "
                     "differs. Declare the same problem on all, or on each its own agents alone"
                 )
-            router = Router(model := _share(model, Part(ranks.rank, ranks.size)))
-            counts = tuple(ranks.gather(model.count))
+            own = _share(model, Part(ranks.rank, ranks.size))
+            router, counts = router if own is model else Router(own), tuple(ranks.gather(own.count))
         return TreeTeam(network, ranks, list(counts)), router
 
     def _among(self, router: Router, team: Team) -> Router:

@@ -19,7 +19,7 @@ from cadmm_cvx.loop.state import GlobalStep, LocalStep, State, Trial
 
 
 class EdgeMethod(Method):
-    """`held` is the agents' u in the last round up to `limit`, if that lies since the last test."""
+    """`held` is the agents' u in the last round up to `limit`, if there is a limit."""
 
     def __init__(self, wiring: Wiring, clock: Clock, limit: float, *settings: Any) -> None:
         super().__init__(*settings)
@@ -33,6 +33,12 @@ class EdgeMethod(Method):
     def parts(self) -> list[Part]:
         return [*super().parts, self.edges]
 
+    @property
+    def elapsed(self) -> int:
+        """The edges may lag behind the tree, whose sums are worked out when they set off."""
+        goes_on = self.edges.rho and not self._rests
+        return (self.edges.round if goes_on else self.tree.decided) + 1
+
     def rounds(self, state: State) -> Iterator[Array]:
         edges, tree = self.edges, self.tree
         rests = self._rests or not edges.rho
@@ -40,7 +46,7 @@ class EdgeMethod(Method):
         state.By = edges.prepare(state) + state.lam / self.metric.rows(state.rho)
         edges.round = max(edges.round, tree.decided) if rests else edges.round
         edges.tested = max(tree.decided + tree.depth + rests * took, edges.round) + 1
-        self._faults, self.held = self.wiring.wires.faults(edges.round), None
+        self._faults = self.wiring.wires.faults(edges.round)
         return self._until_the_test(state, rests)
 
     def _until_the_test(self, state: State, rests: bool) -> Iterator[Array]:
@@ -59,7 +65,7 @@ class EdgeMethod(Method):
 
     def coordinate(self, state: State, local: LocalStep, By: Array, lam: Array) -> GlobalStep:
         edges, team, (penalty, _, u) = self.edges, self.team, local
-        if edges.round <= self.limit < self.tree.rounds + edges.tested:
+        if edges.round <= self.limit < np.inf:
             before = By if self.held is None else self.held
             self.held = np.where(self._sending[self.wiring.clocks], u, before)
         # The y with which step 3 leaves λ as the new waves have it.

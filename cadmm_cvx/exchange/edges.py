@@ -122,7 +122,8 @@ class Edges(Part):
             ends, now = np.flatnonzero(arrived), self.round % slots
             self.stamps[(self.round + late[ends]) % slots, ends] = self.round
             self.transit[now], stamps = incoming, self.stamps[now]
-            arrived, self.newest = stamps > self.newest, np.maximum(self.newest, stamps)
+            arrived = stamps > np.maximum(self.newest, self.round - slots)  # or it came in a rest
+            self.newest = np.maximum(self.newest, stamps)
             places = stamps % slots * len(stamps) + np.arange(len(stamps))
             incoming = self.transit.reshape(-1, incoming.shape[1]).take(places, axis=0)
         incoming -= self.waves

@@ -141,7 +141,7 @@ def _conclude(run: Run, limits: Limits) -> None:
 
 
 def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:
-    if run.method.team.rounds > limits.max_rounds:
+    if run.method.elapsed > limits.max_rounds:
         raise OutOfRounds(limits.max_rounds)
     if not run.rows:
         return

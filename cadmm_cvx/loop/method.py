@@ -64,6 +64,11 @@ class Method:
         """Those with a state to save."""
         return list(filter(None, (*self.tuners, self.damping)))
 
+    @property
+    def elapsed(self) -> int:
+        """On a network, the round before which the next iteration changes no estimate."""
+        return self.team.rounds
+
     def rounds(self, state: State) -> Iterable[Array]:
         """The Bz that the agents have in each round up to the next test."""
         return (state.Bz,)
