@@ -53,17 +53,15 @@ def test_news_travels_a_hop_a_round_while_the_edges_iterate(faults, tmp_path):
     problem.solve(max_iter=2, checkpoint=tmp_path / "run.npz", **options)
     saved = dict(np.load(tmp_path / "run.npz"))
     start = int(saved["cache/Edges/round"])
-    first = int(saved["network/heard"].max()) + 1  # a limit before that would cut the last test
 
     def estimates(push, rounds):
         waves = saved["cache/Edges/waves"].copy()
         waves[-1] += push
-        later = {"network/heard": np.minimum(saved["network/heard"], start)}
+        later = {"network/heard": np.minimum(saved["network/heard"], start), "network/reached": 0}
         np.savez(tmp_path / "run.npz", **saved | later | {"cache/Edges/waves": waves})
         limit = start + rounds
         return problem.solve(max_rounds=limit, checkpoint=tmp_path / "run.npz", **options).local
 
-    assert first > start + 8
     for rounds in (1, 3, 6):
         reached = np.flatnonzero((estimates(0, rounds) != estimates(1, rounds)).any(axis=1))
         assert reached.min() >= 9 - rounds if faults else reached.min() == 9 - rounds
@@ -206,6 +204,7 @@ def test_a_cut_run_reports_what_the_agents_had_in_time(method, limit):
     assert last.disagreement == pytest.approx(np.abs(result.local - result.local.mean(0)).max())
     np.testing.assert_allclose(result.nodes.error, np.abs(result.local - star).max(axis=1))
     assert (result.local == [1, 2]).all() == (limit < 333)
+    assert limit == 333 or (np.allclose(result.x, [1, 2]) and result.value == np.inf)
 
 
 def test_converged_is_claimed_only_when_all_have_heard():
@@ -303,6 +302,7 @@ def test_a_run_resumes_to_the_same_answer(make, options, limit, tmp_path, monkey
     resumed = make().solve(checkpoint=file, **options)
     assert (resumed.local == whole.local).all() and resumed.status == whole.status
     assert resumed.rounds == pytest.approx(whole.rounds, rel=0.02 * ("method" not in options))
+    assert make().solve(checkpoint=file, **options).rounds == resumed.rounds
     with pytest.raises(cadmm.CheckpointError, match="its network differs"):
         make().solve(checkpoint=file, **options | {"network": network("star", len(make().alpha))})
 
@@ -314,6 +314,11 @@ def test_a_warm_start_saves_rounds():
     cold, weight.value = problem.solve(**options), 1.0001
     warm = problem.solve(warm_start=True, **options)
     assert warm.status == "converged" and warm.rounds < cold.rounds
+    assert problem.solve(warm_start=True, **options).iterations == 1
+    problem, options = generators().problem(), {"method": "admm", "network": network("ring", 6)}
+    assert (
+        problem.solve(**options).iterations > problem.solve(warm_start=True, **options).iterations
+    )
 
 
 def test_graphs_and_matrices_in_any_form_number_the_agents_alike():

@@ -42,7 +42,15 @@ def test_a_file_of_edges_as_people_write_it(text, tmp_path):
     assert ((read_edges(file).toarray() > 0) == PATH).all()
 
 
-@pytest.mark.parametrize("text, words", [("1\n2\n", "two columns"), ("1,2\n2,3.5\n", "2 to 3.5")])
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ("1\n2\n", "two columns"),
+        ("1,2\n2,3.5\n", "2 to 3.5"),
+        ("from,to\na,b\nb,c\n", "whole numbers"),
+        ("5,6\n7,8\n", "not connected.* 5 to 7"),
+    ],
+)
 def test_a_file_that_holds_no_edges_is_refused(text, words, tmp_path):
     (file := tmp_path / "edges.txt").write_text(text)
     with pytest.raises(cadmm.DataError, match=words):

@@ -36,6 +36,7 @@ class Observer:
         y = team.together(lambda: columns.current(y)) if plan.options.warm_start else y
         self._hold(y if plan.x0 is None else np.where(np.isnan(plan.x0), y, plan.x0))
         self.best: Point | None = None
+        self._counts = self.tree.saved()  # at the end of the last iteration
 
     @property
     def late(self) -> bool:
@@ -58,11 +59,18 @@ class Observer:
     def begin(self, run: Run) -> None:
         if not self.late:
             self._hold(self.plan.agents.frame.to_user(run.state.y))
-        if not self.late or self.best is None:
             self.best = run.best
+        elif self.best is None:  # no agent has heard of the start, or of any value
+            unknowns, y = self.plan.unknowns, self.estimates.y
+            private = (
+                y[unknowns.shared :]
+                if self.plan.coupled
+                else 0 * unknowns.to_user(*run.best[:2])[1]
+            )
+            self.best = Point(*unknowns.from_user(y[: unknowns.shared], private), np.inf)
 
     def __call__(self, run: Run, trial: Trial, row: Row) -> Row:
-        method = run.method
+        method, self._counts = run.method, self.tree.saved()
         if not self.late:
             self.best = run.best
             self._note(trial.coordinated.y, method.gap(trial))
@@ -154,9 +162,12 @@ class Observer:
         rows[agent, place] = values[held]
         return rows
 
-    def saved(self) -> dict[str, Array]:
+    def saved(self, certified: bool) -> dict[str, Array]:
+        """A run that resumes asks for its certificate again, so that is left out of the counts."""
         y, _, own = self.estimates
-        arrays = self.tree.saved() | {"y": y, "shared": self._offsets, "own": own}
+        arrays = self._counts if certified else self.tree.saved()
+        arrays = arrays | {"y": y, "shared": self._offsets, "own": own}
+        arrays["reached"] = np.asarray(min(arrays["heard"].max(), self.plan.max_rounds))
         if self.best is not None:
             point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
             arrays |= {"point": point, "private": private, "value": np.asarray(self.best.value)}
@@ -164,6 +175,8 @@ class Observer:
 
     def restore(self, arrays: dict[str, Array]) -> None:
         self.tree.restore(arrays)
+        self._counts = self.tree.saved()
+        self.plan.max_rounds = max(self.plan.max_rounds, int(arrays["reached"]))
         self.estimates = Estimates(arrays["y"], [arrays["shared"]], arrays["own"])
         point = self.plan.unknowns.from_user(arrays["point"], arrays["private"])
         self.best = Point(*point, float(arrays["value"]))

@@ -126,7 +126,7 @@ class Orchestrator:
         except Halt as halt:
             status, message, self.dead_end = halt.status, halt.message, isinstance(halt, DeadEnd)
             if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
-                team.together(lambda: self._save(run))
+                team.together(lambda: self._save(run, status is Status.converged))
         except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
             if team.size > 1:
                 raise
@@ -237,13 +237,14 @@ class Orchestrator:
         self.plan.team.together(lambda: self._save(run))
         return run
 
-    def _save(self, run: Run) -> None:
+    def _save(self, run: Run, certified: bool = False) -> None:
         self.saved_at = run.state.t
         if self.checkpoint:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             told, kept = self.restarts.saved()
-            kept |= saving.named("network", self.observer.saved() if self.observer else {})
+            if self.observer:
+                kept |= saving.named("network", self.observer.saved(certified))
             self.checkpoint.save(head | told, arrays | kept | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
@@ -262,4 +263,5 @@ class Orchestrator:
             if run.rows:  # the agents have factorised H before, and those rounds are counted
                 run.method.penalty(run.state.rho)
             self.observer.restore(saving.part("network", arrays))
+            self.limits = replace(self.limits, max_rounds=plan.max_rounds)
         return run

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from cadmm_cvx.data.row_numbers import KEY
 from cadmm_cvx.data.table_cells import DataError, listed
@@ -19,11 +20,12 @@ def _table(path: str | os.PathLike[str]) -> pd.DataFrame:
     """Beside the ends there may be text. A first row of 0 and 1 is an edge, and not their names."""
     try:
         return read_table(path)
-    except DataError:
+    except DataError as error:
         for header, ends in (*((None, pair) for pair in ENDS), (0, ("column1", "column2"))):
             with suppress(DataError):
                 return read_table(path, columns=ends, header=header)
-        raise
+        cause = str(error).partition(". ")[0]  # its advice is about options that edges do not have
+        raise DataError(f"{cause}. Each edge needs two nodes, which are whole numbers.") from None
 
 
 def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
@@ -48,4 +50,9 @@ def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
         raise DataError(f"{path}: nodes are whole numbers, and edge {k + 1} links {a:g} to {b:g}")
     nodes, pairs = np.unique(cells.ravel(), return_inverse=True)
     both = pairs, pairs.reshape(-1, 2)[:, ::-1].ravel()
-    return sp.coo_array((np.ones(len(pairs)), both), (len(nodes),) * 2)
+    links = sp.coo_array((np.ones(len(pairs)), both), (len(nodes),) * 2)
+    for apart in nodes[connected_components(links)[1] > 0][:1]:
+        raise DataError(
+            f"{path}: the graph is not connected: no path leads from {nodes[0]:g} to {apart:g}"
+        )
+    return links

@@ -36,13 +36,13 @@ class EdgeMethod(Method):
     @property
     def elapsed(self) -> int:
         """The edges may lag behind the tree, whose sums are worked out when they set off."""
-        goes_on = self.edges.rho and not self._rests
+        goes_on = self.edges.tested and not self._rests
         return (self.edges.round if goes_on else self.tree.decided) + 1
 
     def rounds(self, state: State) -> Iterator[Array]:
         edges, tree = self.edges, self.tree
-        rests = self._rests or not edges.rho
-        took = tree.decided + tree.depth - edges.tested if edges.rho else 0
+        rests = self._rests or not edges.tested
+        took = tree.decided + tree.depth - edges.tested if edges.tested else 0
         state.By = edges.prepare(state) + state.lam / self.metric.rows(state.rho)
         edges.round = max(edges.round, tree.decided) if rests else edges.round
         edges.tested = max(tree.decided + tree.depth + rests * took, edges.round) + 1

@@ -6,7 +6,8 @@
 Without faults that is ADMM on x_i = y_ij = x_j. A lost message leaves its wave as it is.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -76,6 +77,19 @@ class Edges(Part):
     round: int = 0
     tested: int = 0  # the round of the last test
     Bz: Array = empty()  # as the agents had it before that test
+
+    def lesson(self) -> tuple[Any, Array, Array]:
+        """The waves without the point: the multipliers over ρ, and the flows."""
+        points = self.own[self.wiring.wires.holders] if self.rho else self.waves
+        points[..., self.wiring.places.shape[1] :] = 0.0
+        graph = self.wiring.wires.team.tree.network._facts()["sha256"]
+        return graph, self.waves - points, self.inner - self.projected
+
+    def learn(self, lesson: tuple[Any, Array, Array], state: State) -> None:
+        self.prepare(replace(state, lam=0 * state.lam))
+        (graph, waves, inner), own = lesson, self.lesson()
+        if (graph, waves.shape, inner.shape) == (own[0], own[1].shape, own[2].shape):
+            self.waves, self.inner = self.waves + waves, self.inner + inner
 
     def prepare(self, state: State) -> Array:
         """Start from the state, or follow its new ρ. Returns the `target`."""

@@ -30,8 +30,7 @@ class Limits:
 
 class OutOfRounds(Halt):
     def __init__(self, limit: float) -> None:
-        message = f"Stopped at max_rounds={limit:.0f}, before the agents had a certified answer."
-        super().__init__(Status.max_iter, f"{message} Raise max_rounds to go on.")
+        super().__init__(Status.max_iter, f"Stopped at max_rounds={limit:.0f}. Raise it to go on.")
 
 
 @dataclass
