@@ -145,6 +145,8 @@ def _draw(
 ) -> None:
     band = rows[_BAND].to_numpy(float)
     low, middle, high = np.where(np.abs(band) < 1e150, band, np.nan).T
+    if axes.get_yscale() == "log" and not (high > 0).any():  # as where all agents agree
+        return
     if names:
         at = np.array([names.index(name) + 0.6 * shift for name in rows[x]])
         axes.vlines(at, low, high, linewidth=1.5, **look)
