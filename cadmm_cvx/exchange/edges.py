@@ -107,7 +107,7 @@ class Edges(Part):
             self.inner = self.projected + ratio * (self.inner - self.projected)
         if rho != self.rho:
             slots = wires.team.tree.network.delay + 1
-            self.rho, self.transit = rho, np.zeros((slots * (slots > 1), *self.waves.shape))
+            self.rho, self.transit = rho, np.zeros((slots, *self.waves.shape))
             self.stamps = np.zeros(self.transit.shape[:2], int)
             self.newest = np.zeros(len(self.waves), int)
         return self._target()
@@ -128,18 +128,18 @@ class Edges(Part):
         """The messages of one round, from the agents that are `sending`. Returns the `target`."""
         wiring, wires = self.wiring, self.wiring.wires
         self.own = np.hstack([u[wiring.places], self.own[:, wiring.places.shape[1] :]])
-        messages = (2 * self.own).take(wires.holders, axis=0)
-        messages -= self.waves
-        incoming, late = wires.carry(messages, sending, faults)
-        arrived = late != LOST
-        if slots := len(self.transit):
-            ends, now = np.flatnonzero(arrived), self.round % slots
+        slots, count, width = self.transit.shape
+        messages = self.transit[self.round % slots]
+        np.subtract((2 * self.own).take(wires.holders, axis=0), self.waves, out=messages)
+        late = wires.carry(messages, sending, faults)
+        arrived, places = late != LOST, wires.sources
+        if slots > 1:
+            ends, stamps = np.flatnonzero(arrived), self.stamps[self.round % slots]
             self.stamps[(self.round + late[ends]) % slots, ends] = self.round
-            self.transit[now], stamps = incoming, self.stamps[now]
             arrived = stamps > np.maximum(self.newest, self.round - slots)  # or it came in a rest
             self.newest = np.maximum(self.newest, stamps)
-            places = stamps % slots * len(stamps) + np.arange(len(stamps))
-            incoming = self.transit.reshape(-1, incoming.shape[1]).take(places, axis=0)
+            places = places + stamps % slots * count
+        incoming = self.transit.reshape(slots * count, width).take(places, axis=0)
         incoming -= self.waves
         incoming *= (arrived / 2)[:, None]
         self.waves = np.add(incoming, self.waves, out=incoming)

@@ -31,19 +31,20 @@ class Wires:
         back = np.empty(len(tails), int)
         back[np.lexsort((heads, tails))] = np.lexsort((tails, heads))
 
-        held, position = np.flatnonzero(homes[tails] == team.rank), np.zeros(len(homes), int)
+        # The two ends of an edge lie side by side, so that a round reads its messages in order.
+        held = np.lexsort((tails, np.maximum(tails, heads), np.minimum(tails, heads)))
+        held, position = held[homes[tails[held]] == team.rank], np.zeros(len(homes), int)
         position[nodes] = np.arange(len(nodes))
         self.clocks, self.holders = agents[nodes], position[tails[held]]
         self.degrees = np.bincount(self.holders, minlength=len(nodes))
         ends = np.ones(len(held)), (self.holders, np.arange(len(held)))
-        self.incidence = sp.csr_array(ends, (len(nodes), len(held)))
+        self.incidence = sp.csc_array(ends, (len(nodes), len(held)))
         self._incoming, self._senders = back[held], agents[heads[held]]
-        self._others = np.minimum(held.searchsorted(self._incoming), len(held) - 1)
         across = homes[heads[held]]
-        self._crossing: dict[int, tuple[Array, Array]] = {}
-        for rank in set(across.tolist()) - {team.rank}:
-            ends_there = np.flatnonzero(across == rank)
-            self._crossing[rank] = ends_there, ends_there[np.argsort(self._incoming[ends_there])]
+        steps = np.sign(heads[held] - tails[held]) * (across == team.rank)
+        self.sources = np.arange(len(held)) + steps
+        others = set(across.tolist()) - {team.rank}
+        self._crossing = {rank: np.flatnonzero(across == rank) for rank in others}
         self._neighbours = csr.counts(tree.links)
         self._free = np.zeros(2 * len(extra), int)
 
@@ -51,13 +52,16 @@ class Wires:
         """For the rounds from this one to the next test."""
         return Faults(self.team.tree.network, STREAM, first_round)
 
-    def carry(self, messages: Array, sending: Array, faults: Faults) -> tuple[Array, Array]:
-        """What is sent to each end by the agents that are `sending`; and how late, or `LOST`."""
-        tree, incoming = self.team.tree, messages.take(self._others, axis=0)
+    def carry(self, messages: Array, sending: Array, faults: Faults) -> Array:
+        """How late each end's message is, or `LOST`, if these agents are `sending`.
+
+        It is the row `sources` of `messages`, where other ranks' replace those sent to them.
+        """
+        tree = self.team.tree
         if self.team.relay:
-            sent = {rank: messages[ends] for rank, (ends, _) in self._crossing.items()}
+            sent = {rank: messages[ends] for rank, ends in self._crossing.items()}
             for rank, answer in self.team.relay.swap(sent).items():
-                incoming[self._crossing[rank][1]] = answer
+                messages[self._crossing[rank]] = answer
         tree.sent += messages.shape[1] * int(self._neighbours @ sending)
         late = np.append(faults.delays(len(tree.tails)), self._free)[self._incoming]
-        return incoming, np.where(sending[self._senders], late, LOST)
+        return np.where(sending[self._senders], late, LOST)
