@@ -97,10 +97,8 @@ class Observer:
 
     def in_time(self, run: Run) -> Run:
         """The run at `max_rounds`. Its last row is the agents' estimates in that round."""
-        limit, rows = (
-            self.plan.max_rounds,
-            [row for row in run.rows if row.rounds <= self.plan.max_rounds],
-        )
+        limit = self.plan.max_rounds
+        rows = [row for row in run.rows if row.rounds <= limit]
         last = rows[-1] if rows else Row(0, 0, *[np.nan] * (len(Row._fields) - 2))
         known = (last.rounds, last.numbers_sent) if rows else (0, 0)
         later = next(((r.rounds, r.numbers_sent) for r in run.rows[len(rows) :]), None)
@@ -168,10 +166,9 @@ class Observer:
         arrays = self._counts if certified else self.tree.saved()
         arrays = arrays | {"y": y, "shared": self._offsets, "own": own}
         arrays["reached"] = np.asarray(min(arrays["heard"].max(), self.plan.max_rounds))
-        if self.best is not None:
-            point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
-            arrays |= {"point": point, "private": private, "value": np.asarray(self.best.value)}
-        return arrays
+        assert self.best is not None
+        point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
+        return arrays | {"point": point, "private": private, "value": np.asarray(self.best.value)}
 
     def restore(self, arrays: dict[str, Array]) -> None:
         self.tree.restore(arrays)

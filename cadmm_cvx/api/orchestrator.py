@@ -37,9 +37,6 @@ class Orchestrator:
     def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
         self.plan, self.last, options, model = plan, last, plan.options, plan.model
         team, truth = plan.team, plan.truth
-        self.limits = driver.Limits(
-            options.tol, options.eps, options.max_iter, plan.clock, plan.max_rounds
-        )
         constrained = any(team.ranks.gather(any(group.limits.terms for group in model.every)))
         self.columns = tables.history_columns(truth is not None, constrained, team.pooled)
         self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name), None
@@ -116,10 +113,11 @@ class Orchestrator:
         return start.may_be_saddle(plan, plan.agents.frame.from_user(self.origin), run.best.shared)
 
     def _finish(self, run: Run) -> Finish:
-        plan, team = self.plan, self.plan.team
+        plan, team, given = self.plan, self.plan.team, self.plan.options
+        limits = driver.Limits(given.tol, given.eps, given.max_iter, plan.clock, plan.max_rounds)
         try:
             try:
-                driver.drive(run, self.limits, self.hooks)
+                driver.drive(run, limits, self.hooks)
             except Halt:
                 team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
                 raise
@@ -263,5 +261,4 @@ class Orchestrator:
             if run.rows:  # the agents have factorised H before, and those rounds are counted
                 run.method.penalty(run.state.rho)
             self.observer.restore(saving.part("network", arrays))
-            self.limits = replace(self.limits, max_rounds=plan.max_rounds)
         return run

@@ -27,14 +27,14 @@ class Tree:
 
     def __init__(self, network: Network) -> None:
         self.network, self.links = network, network._links
-        self.tails, self.heads, self._back = directed(self.links)
+        self.tails, self.heads, self.back = directed(self.links)
         self.faulty = bool(network.loss or network.delay)
         self.root = _centre(self.links)
         self.depths, self.parents = self._search(np.ones(len(self.tails)), self.root)
         self.depth = int(self.depths.max())
         self._up = self.parents[self.tails] == self.heads
         outwards = self.depths[self.tails] <= self.depths[self.heads]
-        self._down = outwards if self.faulty else self._up[self._back]
+        self._down = outwards if self.faulty else self._up[self.back]
         self.sums, self._copies = 0, 0
         self._grow()
 
@@ -53,11 +53,11 @@ class Tree:
 
     def _climb(self, latencies: Array, up: Array, source: int) -> Array:
         """The rounds from each node to the source, along the edges `up`."""
-        return self._search(np.where(up, latencies, np.inf)[self._back], source)[0]
+        return self._search(np.where(up, latencies, np.inf)[self.back], source)[0]
 
     def _repeats(self, latencies: Array) -> Array:
         """The copies of each edge's message."""
-        return latencies + latencies[self._back] if self.faulty else np.ones_like(latencies)
+        return latencies + latencies[self.back] if self.faulty else np.ones_like(latencies)
 
     def _grow(self) -> None:
         """Agent 0 floods a call. The echo brings it the edges, and it tells each its place."""
@@ -68,7 +68,7 @@ class Tree:
         np.maximum.at(ready, self.heads, called[self.tails] + call)
         up = callers[self.tails] == self.heads
         self.decided = int((ready + self._climb(echo, up, 0)).max())
-        self.heard = self.decided + self._search(np.where(up[self._back], echo, np.inf), 0)[0]
+        self.heard = self.decided + self._search(np.where(up[self.back], echo, np.inf), 0)[0]
         # A node's neighbours are listed on each hop of its way, there and back.
         hops = self._climb(self._repeats(echo), up, 0)
         self.sent = int(self._repeats(call).sum() + 2 * hops @ (1 + csr.counts(self.links)))

@@ -28,8 +28,7 @@ class Wires:
         nodes[nodes == GUEST] = extra[homes[extra] == team.rank]
         tails = np.concatenate([tree.tails, extra, hosts])
         heads = np.concatenate([tree.heads, hosts, extra])
-        back = np.empty(len(tails), int)
-        back[np.lexsort((heads, tails))] = np.lexsort((tails, heads))
+        back = np.append(tree.back, np.roll(np.arange(len(tree.back), len(tails)), len(extra)))
 
         # The two ends of an edge lie side by side, so that a round reads its messages in order.
         held = np.lexsort((tails, np.maximum(tails, heads), np.minimum(tails, heads)))

@@ -122,7 +122,8 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
         if term.fn in (BELOW, ZERO):
             own = np.flatnonzero(resources.at(term.places) != NONE)
             places = term.places[own]
-            joint[resources.resource[places]] = _joins_agents(term.arg, model)[own]
+            if team.pooled:
+                joint[resources.resource[places]] = _joins_agents(term.arg, model)[own]
             touched[resources.resource[places]] = _has_variables(term.arg)[own]
             constants[resources.resource[places]] = term.arg.c[own] / np.abs(
                 resources.factors[places]
