@@ -117,6 +117,18 @@ def test_the_right_point_fails_with_wrong_multipliers(model, factor):
     assert not case.accepts(case.answer)
 
 
+@pytest.mark.parametrize("distance", [1e3, 1e14, 1e20, 1e30, 1e60])
+@pytest.mark.parametrize("model", ["least deviations", "least squares", "hinge", "inequalities"])
+def test_no_distance_along_a_line_that_no_row_sees_excuses_a_slope(model, distance):
+    x, (loss, _, limit) = cp.Variable(2), MODELS[model]
+    row = x[:1] - x[1:]
+    agent = cadmm.Agent(-cp.sum(x), [limit(row)]) if limit else loss(row) - cp.sum(x)
+    data, y = data_of(cadmm.Problem(x, [agent])), np.full(2, distance)
+    data.start(y, np.zeros(0))
+    verdict = stationary.check(data, y, [0 * b.c for b in data.blocks], System(Team()), TOL)
+    assert verdict.dual > TOL
+
+
 @pytest.mark.parametrize("units", UNITS)
 @pytest.mark.parametrize("gap", [1.0, 1e-3, -1e-3, -1.0])
 def test_normals_prove_infeasibility_only_across_a_gap(units, gap):

@@ -119,6 +119,17 @@ def test_an_objective_with_no_lower_bound_is_unbounded(method, solver, agents):
     assert result.iterations < 1000
 
 
+@pytest.mark.parametrize("loss", [cp.abs, cp.pos, None], ids=["abs", "pos", "constraints"])
+def test_a_slope_over_fewer_rows_than_unknowns_is_unbounded(loss):
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        v = cp.Variable(rng.integers(3, 10))
+        A = rng.standard_normal((rng.integers(1, v.size), v.size))
+        rows, cost = A @ v - 100 * rng.standard_normal(len(A)), rng.standard_normal(v.size) @ v
+        agent = cost + cp.sum(loss(rows)) if loss else cadmm.Agent(cost, [rows <= 0])
+        assert ending(cadmm.Problem(v, [agent])).status == "unbounded", seed
+
+
 @pytest.mark.parametrize("solver", ["auto", "clarabel"])
 def test_a_far_answer_is_neither_infeasible_nor_unbounded(solver):
     wedge = [cadmm.Agent(x[0], [x[1] >= 1]), cadmm.Agent(0, [x[1] <= 0.01 * x[0]])]

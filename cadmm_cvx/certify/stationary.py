@@ -48,7 +48,7 @@ class _Sums(NamedTuple):
     net: Array  # Σ Bᵀs + slope
     gain: float
     excess: float  # the gain beyond rounding
-    work: float  # Σ |s|·length
+    work: float  # Σ |s|·length. The slope's has no part: along a ray it would excuse itself.
 
 
 class _Examined(NamedTuple):
@@ -82,7 +82,7 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     price = typical / rows
     found = team.together(lambda: [_examine(*t, f, k, price, x, frame, tol) for t, f, k in parts])
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
-    linear = _Sums(here, inward, slope, 0.0, 0.0, np.abs(slope) @ np.abs(frame.offset(x)))
+    linear = _Sums(here, inward, slope, 0.0, 0.0, 0.0)
     sums = _added([linear, *(each.sums for each in found)])
     sums = team.sum(sums._replace(net=team.forces(sums.net)))
     own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
@@ -150,7 +150,9 @@ def _examine(
 
     length = forces.length + np.abs(moved if settled else forces.B @ frame.offset(x))
     noise = _priced(term, local.softening * forces.stiffness, forces.length, price)
-    noise = noise * forces.length * (term.precision * forces.length + blurred) / length
+    # Far along a line that a row does not see, rounding swamps it. That excuses one typical force.
+    unsure = np.minimum((term.precision * forces.length + blurred) / length, 1.0)
+    noise = noise * forces.length * unsure
     net = frame.unmixed((s @ term.B)[None])[0]
     work = np.abs(forces.s) @ length
     inward = term.measure(_inward(x, frame, tol), t - np.sqrt(tol) * moved)
