@@ -307,6 +307,27 @@ def test_a_run_resumes_to_the_same_answer(make, options, limit, tmp_path, monkey
         make().solve(checkpoint=file, **options | {"network": network("star", len(make().alpha))})
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_raising_the_limit_on_rounds_leaves_no_trace_in_the_history(method, tmp_path):
+    problem, truth = phase(noise=1.0)
+    options = {"method": method, "network": network("grid", 12), "truth": truth, "max_iter": 6}
+    whole, columns = problem.solve(**options), ["objective", "eps1", "eps2", "disagreement"]
+    for limit in (5, *whole.history.rounds[:5] - 3, None):
+        cut = problem.solve(max_rounds=limit, **options)
+        resumed = problem.solve(checkpoint=tmp_path / "run.npz", max_rounds=limit, **options)
+        assert resumed.history[columns][:-1].equals(cut.history[columns][:-1])
+    assert resumed.history[columns].equals(whole.history[columns])
+
+
+def test_a_limit_raised_past_a_late_iteration_takes_its_estimates(tmp_path):
+    problem, options = phase(noise=1.0)[0], {"network": network("ring", 12)}
+    end = problem.solve(**options).history.rounds[2]
+    for limit in (end - 1, end + 1):
+        resumed = problem.solve(checkpoint=tmp_path / "run.npz", max_rounds=limit, **options)
+    direct = problem.solve(max_rounds=end + 1, **options)
+    assert (resumed.local == direct.local).all() and resumed.value == direct.value
+
+
 def test_a_warm_start_saves_rounds():
     (A, b), x, weight = regression(9), cp.Variable(3), cp.Parameter(nonneg=True, value=1.0)
     problem = cadmm.Problem(x, cp.square(A @ x - b), regularizer=weight * cp.sum_squares(x))
@@ -345,6 +366,7 @@ def test_graphs_and_matrices_in_any_form_number_the_agents_alike():
         (nx.path_graph(3), {"loss": -0.1}, "loss must be"),
         (nx.path_graph(3), {"loss": np.nan}, "loss must be"),
         (nx.path_graph(3), {"delay": 1.5}, "delay must be a whole number"),
+        (nx.path_graph(3), {"delay": 1e9}, "delay must be at most"),
         (nx.path_graph(3), {"seed": -1}, "seed must be"),
     ],
 )

@@ -35,11 +35,15 @@ PATH = nx.to_numpy_array(nx.path_graph(4))
         "ID;weight;Source;Target\n1;0,5;1;2\n2;0,25;2;3\n3;2;3;4\n",
         ",a,b,length\n0,0,1,2.5\n1,1,2,3.5\n2,2,3,1.5\n",
         "0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n",
+        "1 1 0 0\n1 1 1 0\n0 1 1 1\n0 0 1 1\n",
+        pd.DataFrame(PATH).to_csv(),
+        pd.DataFrame(PATH).to_csv(index=False),
+        pd.DataFrame(PATH.astype(int), columns=[1, 2, 3, 4]).to_csv(index=False),
     ],
 )
 def test_a_file_of_edges_as_people_write_it(text, tmp_path):
     (file := tmp_path / "edges.txt").write_text(text)
-    assert ((read_edges(file).toarray() > 0) == PATH).all()
+    assert (cadmm.Network(read_edges(file))._links.toarray() == PATH).all()
 
 
 @pytest.mark.parametrize(
@@ -81,6 +85,8 @@ def test_a_folder_keeps_the_estimates_and_the_graph(tmp_path):
             pd.testing.assert_frame_equal(getattr(again, name), getattr(result, name))
         dots = [each for axes in again.plot().axes for each in axes.collections]
         assert len(result.nodes) in [len(each.get_offsets()) for each in dots]
+        labels = " ".join(axes.get_ylabel() for axes in again.plot().axes)
+        assert ("the truth", "the answer", "the uncertified x")[k] in labels
     phase()[0].solve().to_csv(tmp_path / "0", overwrite=True)
     assert not (tmp_path / "0" / "local.csv").exists()
 

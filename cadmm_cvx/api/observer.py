@@ -26,6 +26,7 @@ class Observer:
     """`estimates` and the `best` point are the last that the agents had in time.
 
     Until their start is settled, that is x0, the variables' values in a warm start, or 0.
+    `latest` are the estimates of the last iteration, late or not, for a run that is to resume.
     """
 
     def __init__(self, plan: Plan, team: TreeTeam, errors: Errors | None) -> None:
@@ -44,22 +45,21 @@ class Observer:
 
     def _hold(self, y: Array) -> None:
         """All agents have this point."""
-        model = self.plan.model
-        self.estimates = Estimates(y, [np.zeros((model.count, model.space.size))], 0 * y)
+        self.estimates = self.latest = self._agreed(y)
 
-    def _note(self, y: Array, gap: Array) -> None:
+    def _agreed(self, y: Array) -> Estimates:
+        model = self.plan.model
+        return Estimates(y, [np.zeros((model.count, model.space.size))], 0 * y)
+
+    def _seen(self, y: Array, gap: Array) -> Estimates:
         found = Estimates.of(self.plan.agents, y, gap)
         none = np.zeros((0, self.plan.model.space.size))
-        self.estimates = found._replace(shared=[np.vstack([none, *found.shared])])
-
-    @property
-    def _offsets(self) -> Array:
-        return next(iter(self.estimates.shared))
+        return found._replace(shared=[np.vstack([none, *found.shared])])
 
     def begin(self, run: Run) -> None:
+        self.latest = self._agreed(self.plan.agents.frame.to_user(run.state.y))
         if not self.late:
-            self._hold(self.plan.agents.frame.to_user(run.state.y))
-            self.best = run.best
+            self.estimates, self.best = self.latest, run.best
         elif self.best is None:  # no agent has heard of the start, or of any value
             unknowns, y = self.plan.unknowns, self.estimates.y
             private = (
@@ -71,21 +71,21 @@ class Observer:
 
     def __call__(self, run: Run, trial: Trial, row: Row) -> Row:
         method, self._counts = run.method, self.tree.saved()
+        self.latest = self._seen(trial.coordinated.y, method.gap(trial))
         if not self.late:
-            self.best = run.best
-            self._note(trial.coordinated.y, method.gap(trial))
+            self.estimates, self.best = self.latest, run.best
         elif isinstance(method, EdgeMethod) and method.held is not None:
-            self._note(y := trial.before.y, method.held - method.agents.rows(y))
-        return self._measured(row)
+            self.estimates = self._seen(y := trial.before.y, method.held - method.agents.rows(y))
+        return self._measured(row, self.latest)
 
-    def _measured(self, row: Row) -> Row:
+    def _measured(self, row: Row, estimates: Estimates) -> Row:
         """The disagreement is the largest distance of an entry of an x_i from the agents' mean."""
-        team, offsets, errors = self.team.ranks, self._offsets, np.full(2, np.nan)
+        team, (offsets,), errors = self.team.ranks, estimates.shared, np.full(2, np.nan)
         if self.errors:
-            errors = team.attempt(np.zeros(1 + team.size), self.errors.share, self.estimates)
+            errors = team.attempt(np.zeros(1 + team.size), self.errors.share, estimates)
         errors, total = team.sum((errors, offsets.sum(axis=0)))
         apart = self.plan.model.space.entries(offsets - total / self.plan.count)
-        own = self.estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
+        own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
         farthest = team.largest(np.abs(np.append(apart, own)).max(initial=0.0))
         return row._replace(
             eps1=errors[1:].max(),
@@ -105,7 +105,7 @@ class Observer:
         rounds, sent = zip(known, later or (self.tree.rounds, self.tree.sent), strict=True)
         assert self.best is not None
         so_far = round(np.interp(limit, rounds, sent))
-        closing = self._measured(last)._replace(rounds=limit, numbers_sent=so_far)
+        closing = self._measured(last, self.estimates)._replace(rounds=limit, numbers_sent=so_far)
         if last.rounds == limit:
             return replace(run, best=self.best, rows=[*rows[:-1], closing])
         closing = closing._replace(
@@ -125,7 +125,7 @@ class Observer:
         each = self.team.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
         if finish.certified and len(finish.rows):
             self._hold(answer)
-            finish.rows[-1] = self._measured(Row(*finish.rows[-1]))
+            finish.rows[-1] = self._measured(Row(*finish.rows[-1]), self.estimates)
         each, rows = zip(*self.team.ranks.gather((each, self._rows())), strict=True)
         width = max(part.shape[1] for part in rows)
         padded = [
@@ -146,9 +146,9 @@ class Observer:
 
     def _rows(self) -> Array:
         """This rank's agents' estimates of the shared variables; or without any, of their own."""
-        model, (y, _, own) = self.plan.model, self.estimates
+        model, (y, (offsets,), own) = self.plan.model, self.estimates
         if model.space.size or not isinstance(model.columns, Columns):
-            return model.space.entries(y[: model.space.size] + self._offsets[self._order])
+            return model.space.entries(y[: model.space.size] + offsets[self._order])
         allocation = model.columns.allocation
         values = allocation.space.entries(allocation.coordinates(y + own))
         held = np.flatnonzero(allocation.entry_owners != NOBODY)
@@ -162,18 +162,32 @@ class Observer:
 
     def saved(self, certified: bool) -> dict[str, Array]:
         """A run that resumes asks for its certificate again, so that is left out of the counts."""
-        y, _, own = self.estimates
         arrays = self._counts if certified else self.tree.saved()
-        arrays = arrays | {"y": y, "shared": self._offsets, "own": own}
+        arrays = arrays | _packed(self.estimates, "")
+        arrays |= _packed(self.latest, "latest_") if self.late else {}
         arrays["reached"] = np.asarray(min(arrays["heard"].max(), self.plan.max_rounds))
         assert self.best is not None
         point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
         return arrays | {"point": point, "private": private, "value": np.asarray(self.best.value)}
 
-    def restore(self, arrays: dict[str, Array]) -> None:
+    def restore(self, arrays: dict[str, Array], run: Run) -> None:
         self.tree.restore(arrays)
         self._counts = self.tree.saved()
         self.plan.max_rounds = max(self.plan.max_rounds, int(arrays["reached"]))
-        self.estimates = Estimates(arrays["y"], [arrays["shared"]], arrays["own"])
+        self.estimates = self.latest = _unpacked(arrays, "")
         point = self.plan.unknowns.from_user(arrays["point"], arrays["private"])
         self.best = Point(*point, float(arrays["value"]))
+        if "latest_y" in arrays:
+            self.latest = _unpacked(arrays, "latest_")
+            if not self.late:
+                self.estimates, self.best = self.latest, run.best
+
+
+def _packed(estimates: Estimates, prefix: str) -> dict[str, Array]:
+    y, (shared,), own = estimates
+    return {f"{prefix}y": y, f"{prefix}shared": shared, f"{prefix}own": own}
+
+
+def _unpacked(arrays: dict[str, Array], prefix: str) -> Estimates:
+    y, shared, own = (arrays[prefix + key] for key in ("y", "shared", "own"))
+    return Estimates(y, [shared], own)

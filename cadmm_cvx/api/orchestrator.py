@@ -260,5 +260,5 @@ class Orchestrator:
         if self.observer:
             if run.rows:  # the agents have factorised H before, and those rounds are counted
                 run.method.penalty(run.state.rho)
-            self.observer.restore(saving.part("network", arrays))
+            self.observer.restore(saving.part("network", arrays), run)
         return run

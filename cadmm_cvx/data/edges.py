@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.data.row_numbers import KEY
 from cadmm_cvx.data.table_cells import DataError, listed
 from cadmm_cvx.data.tables import read_table
@@ -28,6 +29,16 @@ def _table(path: str | os.PathLike[str]) -> pd.DataFrame:
         raise DataError(f"{cause}. Each edge needs two nodes, which are whole numbers.") from None
 
 
+def _adjacency(cells: Array) -> Array | None:
+    """The cells as a matrix, without a first row that numbers its columns; or None for edges."""
+    size = cells.shape[1]
+    if len(cells) == size + 1 and (np.diff(cells[0]) == 1).all():
+        cells = cells[1:]
+    if not (2 < size == len(cells) and (cells == cells.T).all()):
+        return None
+    return cells if not cells.diagonal().any() or np.isin(cells, (0, 1)).all() else None
+
+
 def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
     """The adjacency matrix. Nodes are whole numbers, and the i-th smallest is node i.
 
@@ -35,9 +46,8 @@ def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
     """
     table = _table(path)
     table = table.drop(columns=[name for name in table.attrs.get(KEY, ()) if name in table])
-    cells = table.to_numpy(float)
-    if 2 < len(cells) == cells.shape[1] and not cells.diagonal().any() and (cells == cells.T).all():
-        return sp.coo_array(cells)
+    if (matrix := _adjacency(table.to_numpy(float))) is not None:
+        return sp.coo_array(matrix)
     if table.shape[1] < 2:
         raise DataError(f"{path}: an edge needs two columns, and there is only {listed(table)}")
     names = {str(name).lower(): name for name in table}

@@ -12,6 +12,8 @@ from cadmm_cvx.common import csr
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError, whole_number
 
+LONGEST_DELAY = 10_000  # rounds. Each edge keeps its messages of as many.
+
 
 class Network:
     """An undirected, connected graph whose i-th node is agent i, for `solve(network=...)`.
@@ -39,6 +41,8 @@ class Network:
             raise ModelError(f"loss must be a chance from 0 to below 1; got {loss!r}{reason}")
         self.loss = float(loss)
         self.delay, self.seed = whole_number(delay, "delay", 0), whole_number(seed, "seed", 0)
+        if self.delay > LONGEST_DELAY:
+            raise ModelError(f"delay must be at most {LONGEST_DELAY:,} rounds; got {delay!r}")
         self._positions = None
         if hasattr(graph, "is_directed"):
             links, labels = _of_graph(graph), list(graph)

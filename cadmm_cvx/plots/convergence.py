@@ -39,7 +39,8 @@ def convergence(outcome: Outcome) -> Figure:
     count = f"{outcome.iterations:,} iteration{'' if outcome.iterations == 1 else 's'}"
     if networked:
         _draw(grid[-1, 0], history, {"disagreement": "largest from the mean"}, "Disagreement")
-        label = "Own estimate to " + ("the truth" if "eps1" in history else "the answer")
+        point = "the answer" if outcome.status == "converged" else "the uncertified x"
+        label = "Own estimate to " + ("the truth" if "eps1" in history else point)
         draw_graph(grid[-1, -1], outcome.nodes, outcome.edges, label)
         for axes in grid[-1, 1:-1]:
             _draw(axes, history, {"numbers_sent": "in all messages so far"}, "Numbers sent")
