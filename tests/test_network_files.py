@@ -38,6 +38,9 @@ PATH = nx.to_numpy_array(nx.path_graph(4))
         "1 1 0 0\n1 1 1 0\n0 1 1 1\n0 0 1 1\n",
         pd.DataFrame(PATH).to_csv(),
         pd.DataFrame(PATH).to_csv(index=False),
+        pd.DataFrame(PATH.astype(int)).to_csv(index=False),
+        pd.DataFrame(PATH.astype(int)).to_csv(),
+        "0,1,2\n1,2,7\n2,3,7\n",
         pd.DataFrame(PATH.astype(int), columns=[1, 2, 3, 4]).to_csv(index=False),
     ],
 )

@@ -22,7 +22,8 @@ def _table(path: str | os.PathLike[str]) -> pd.DataFrame:
     try:
         return read_table(path)
     except DataError as error:
-        for header, ends in (*((None, pair) for pair in ENDS), (0, ("column1", "column2"))):
+        named = ((None, pair) for pair in ENDS)
+        for header, ends in (*named, (0, None), (0, ("column1", "column2"))):
             with suppress(DataError):
                 return read_table(path, columns=ends, header=header)
         cause = str(error).partition(". ")[0]  # its advice is about options that edges do not have
