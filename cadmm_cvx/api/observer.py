@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cadmm_cvx.api import saving
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.tracking import Errors, Estimates
@@ -35,7 +36,8 @@ class Observer:
         columns = plan.model.columns
         y = np.zeros(columns.size)
         y = team.together(lambda: columns.current(y)) if plan.options.warm_start else y
-        self._hold(y if plan.x0 is None else np.where(np.isnan(plan.x0), y, plan.x0))
+        y = y if plan.x0 is None else np.where(np.isnan(plan.x0), y, plan.x0)
+        self.estimates = self.latest = self._agreed(y)
         self.best: Point | None = None
         self._counts = self.tree.saved()  # at the end of the last iteration
 
@@ -43,11 +45,8 @@ class Observer:
     def late(self) -> bool:
         return self.tree.rounds > self.plan.max_rounds
 
-    def _hold(self, y: Array) -> None:
-        """All agents have this point."""
-        self.estimates = self.latest = self._agreed(y)
-
     def _agreed(self, y: Array) -> Estimates:
+        """All agents have this point."""
         model = self.plan.model
         return Estimates(y, [np.zeros((model.count, model.space.size))], 0 * y)
 
@@ -124,7 +123,7 @@ class Observer:
         errors = self.errors or Errors(plan.agents, answer, None, plan.count, self.team)
         each = self.team.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
         if finish.certified and len(finish.rows):
-            self._hold(answer)
+            self.estimates = self._agreed(answer)
             finish.rows[-1] = self._measured(Row(*finish.rows[-1]), self.estimates)
         each, rows = zip(*self.team.ranks.gather((each, self._rows())), strict=True)
         width = max(part.shape[1] for part in rows)
@@ -163,8 +162,8 @@ class Observer:
     def saved(self, certified: bool) -> dict[str, Array]:
         """A run that resumes asks for its certificate again, so that is left out of the counts."""
         arrays = self._counts if certified else self.tree.saved()
-        arrays = arrays | _packed(self.estimates, "")
-        arrays |= _packed(self.latest, "latest_") if self.late else {}
+        arrays = arrays | saving.named("estimates", self.estimates._asdict())
+        arrays |= saving.named("latest", self.latest._asdict()) if self.late else {}
         arrays["reached"] = np.asarray(min(arrays["heard"].max(), self.plan.max_rounds))
         assert self.best is not None
         point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
@@ -174,20 +173,10 @@ class Observer:
         self.tree.restore(arrays)
         self._counts = self.tree.saved()
         self.plan.max_rounds = max(self.plan.max_rounds, int(arrays["reached"]))
-        self.estimates = self.latest = _unpacked(arrays, "")
+        self.estimates = self.latest = Estimates(**saving.part("estimates", arrays))
         point = self.plan.unknowns.from_user(arrays["point"], arrays["private"])
         self.best = Point(*point, float(arrays["value"]))
-        if "latest_y" in arrays:
-            self.latest = _unpacked(arrays, "latest_")
+        if latest := saving.part("latest", arrays):
+            self.latest = Estimates(**latest)
             if not self.late:
                 self.estimates, self.best = self.latest, run.best
-
-
-def _packed(estimates: Estimates, prefix: str) -> dict[str, Array]:
-    y, (shared,), own = estimates
-    return {f"{prefix}y": y, f"{prefix}shared": shared, f"{prefix}own": own}
-
-
-def _unpacked(arrays: dict[str, Array], prefix: str) -> Estimates:
-    y, shared, own = (arrays[prefix + key] for key in ("y", "shared", "own"))
-    return Estimates(y, [shared], own)
