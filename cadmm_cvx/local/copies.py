@@ -162,5 +162,4 @@ class Copies(Terms):
         return lam if len(lam) == len(self.weight) else np.zeros(len(self.weight))
 
     def offsets(self, gap: Array, shared: int) -> Iterator[Array]:
-        agents = (route for route in self.routes if route.group.role == "agents")
-        return (gap[self.copies[id(route)]].reshape(-1, self.size) for route in agents)
+        return (gap[self.copies[id(route)]].reshape(-1, self.size) for route in self.agent_routes)

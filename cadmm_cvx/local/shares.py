@@ -120,7 +120,7 @@ class Shares(Copies):
         return {FAMILY: lam}
 
     def _agents(self, gap: Array) -> Iterator[tuple[Route, Array, Array, Array]]:
-        for route in (route for route in self.routes if route.group.role == "agents"):
+        for route in self.agent_routes:
             yield route, *np.divmod(self.keys[id(route)], self.size), gap[self.copies[id(route)]]
 
     def offsets(self, gap: Array, shared: int) -> Iterator[Array]:

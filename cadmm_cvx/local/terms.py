@@ -9,21 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix, join, spans
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels
-from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Fit, Linearisation, shrinkage
+from cadmm_cvx.local.offsets import Gap, by_agent, by_column
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.model import Model
-
-BATCH = 500_000  # numbers in one batch of the agents' x_i
 
 
 class Traits(NamedTuple):
@@ -102,9 +100,13 @@ class Terms:
             elastic=any(len(model.weights) for model in self.models),
         )
 
+    @property
+    def agent_routes(self) -> list[Route]:
+        return [route for route in self.routes if route.group.role == "agents"]
+
     def agent_numbers(self) -> Array:
         """In the order of the routes."""
-        groups = (route.group for route in self.routes if route.group.role == "agents")
+        groups = (route.group for route in self.agent_routes)
         return np.concatenate([np.zeros(0, int), *(group.agents for group in groups)])
 
     def rows(self, y: Array) -> Array:
@@ -338,42 +340,19 @@ class Terms:
                 lam[rows] = own
         return lam
 
-    def _gaps(self, route: Route, gap: Array) -> Iterator[tuple[Block, Array]]:
+    def _gaps(self, route: Route, gap: Array) -> list[Gap]:
         pieces = zip(self.parts, self.homes, strict=True)
-        return ((block, gap[rows]) for (block, rows), home in pieces if home is route)
+        return [(block, gap[rows]) for (block, rows), home in pieces if home is route]
 
     def offsets(self, gap: Array, shared: int) -> Iterator[Array]:
-        """The shared part of x_i − y for batches of agents, given gap = u − (B·y + c).
-
-        Each row moves y to the nearest point that agrees with it, and an agent takes the mean
-        of its terms' moves. They are given in the user's coordinates.
-        """
-        batch, change = max(1, BATCH // shared), self.frame.head(shared).change
-        for route in (route for route in self.routes if route.group.role == "agents"):
-            for top in range(0, len(route.group.agents), batch):
-                count = min(batch, len(route.group.agents) - top)
-                moves, terms = np.zeros((count, shared)), np.zeros(count)
-                for block, own in self._gaps(route, gap):
-                    rows = block.rows_of(top, top + count)
-                    owner, squares = (
-                        block.owner[rows] - top,
-                        np.maximum(block.squares[rows], TINY),
-                    )
-                    pieces = matrices.collect(
-                        block.B[rows][:, :shared], owner, count, own[rows] / squares
-                    )
-                    moves += matrices.dense(pieces)
-                    terms += np.bincount(owner, minlength=count) / block.width
-                moves /= np.maximum(terms, 1.0)[:, None]
+        """The shared part of the user's x_i − y for batches of agents. gap = u − (B·y + c)."""
+        change = self.frame.head(shared).change
+        for route in self.agent_routes:
+            for moves in by_agent(self._gaps(route, gap), len(route.group.agents), shared):
                 yield moves if change is None else moves @ change.T
 
     def own_offsets(self, gap: Array) -> Array:
-        """The same for columns that one agent owns: the mean of the moves of the rows on each."""
-        moves, rows = np.zeros((2, self.size))
-        for route in (route for route in self.routes if route.group.role == "agents"):
-            for block, own in self._gaps(route, gap):
-                squares = np.maximum(block.squares, TINY)
-                moves += (own / squares) @ block.B
-                rows += matrices.column_squares(block.B, 1 / squares)
-        moves /= np.maximum(rows, 1.0)
+        """The same for columns that one agent owns."""
+        gaps = (each for route in self.agent_routes for each in self._gaps(route, gap))
+        moves = by_column(gaps, self.size)
         return moves if self.frame.change is None else self.frame.change @ moves

@@ -1,0 +1,44 @@
+"""Each agent's x_i − y, where agents agree on rows and keep no copy of x. It serves ε₂.
+
+Each row moves y to the nearest point that agrees with it, and an agent takes the mean of its
+terms' moves.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.kernels import TINY
+
+BATCH = 500_000  # numbers in one batch of the agents' x_i
+
+Gap = tuple[Block, Array]  # a block, and its u − (B·y + c)
+
+
+def by_agent(gaps: list[Gap], agents: int, shared: int) -> Iterator[Array]:
+    """The moves of the shared columns, for batches of one group's agents."""
+    batch = max(1, BATCH // shared)
+    for top in range(0, agents, batch):
+        count = min(batch, agents - top)
+        moves, terms = np.zeros((count, shared)), np.zeros(count)
+        for block, gap in gaps:
+            rows = block.rows_of(top, top + count)
+            owner, squares = block.owner[rows] - top, np.maximum(block.squares[rows], TINY)
+            pieces = matrices.collect(block.B[rows][:, :shared], owner, count, gap[rows] / squares)
+            moves += matrices.dense(pieces)
+            terms += np.bincount(owner, minlength=count) / block.width
+        moves /= np.maximum(terms, 1.0)[:, None]
+        yield moves
+
+
+def by_column(gaps: Iterable[Gap], size: int) -> Array:
+    """For columns that one agent owns: the mean of the moves of the rows on each."""
+    moves, rows = np.zeros((2, size))
+    for block, gap in gaps:
+        squares = np.maximum(block.squares, TINY)
+        moves += (gap / squares) @ block.B
+        rows += matrices.column_squares(block.B, 1 / squares)
+    return moves / np.maximum(rows, 1.0)
