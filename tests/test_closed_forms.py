@@ -111,7 +111,7 @@ OVERLAPPING = {
 
 def kernels(objective, constraints, x):
     router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
-    (route,) = router.routes(router.units(Team(), True), "auto", False, Clock())
+    (route,) = router.routes(router.kept(router.units(Team())), "auto", False, Clock())
     assert route.closed
     return route.blocks
 
@@ -138,7 +138,7 @@ def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
     x, v = cp.Variable(SIZE), np.random.default_rng(1).standard_normal(SIZE)
     objective, constraints = CASES[name](x)
     router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
-    units = router.units(Team(), True)
+    units = router.kept(router.units(Team()))
     agents = Copies(router.routes(units, "auto", True, Clock()), units.frame, router.model)
     assert agents.routes[0].closed == (name not in OVERLAPPING)
     agents.start(v, np.zeros(0))

@@ -54,7 +54,7 @@ def declare(name):
 
 def routes(problem, solver, copies):
     router = problem._router()
-    units = router.units(Team(), copies)
+    units = router.kept(router.units(Team())) if copies else router.units(Team())
     return router.routes(units, solver, copies, Clock()), units.frame, router.model
 
 

@@ -120,7 +120,7 @@ class Observer:
         """The result's fields. A certified answer has reached all, as the last row then says."""
         plan, coupled = self.plan, self.plan.coupled
         answer = np.append(finish.point, finish.private) if coupled else finish.point
-        errors = self.errors or Errors(plan.agents, answer, None, plan.count, self.team)
+        errors = self.errors or Errors(plan, answer, None)
         each = self.team.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
         if finish.certified and len(finish.rows):
             self.estimates = self._agreed(answer)

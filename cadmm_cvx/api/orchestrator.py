@@ -10,6 +10,7 @@ from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.observer import Observer
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.rescaling import Rescale, Rescaler
 from cadmm_cvx.api.restarts import Restarts
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Errors, Symmetry
@@ -21,13 +22,14 @@ from cadmm_cvx.local.routes import Router
 from cadmm_cvx.loop import driver
 from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
-from cadmm_cvx.loop.run import Row, Run
+from cadmm_cvx.loop.run import Point, Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
 CUT_SHORT = (Status.interrupted, Status.time_limit)
 PROVED = (Status.infeasible, Status.unbounded)
 FINAL = (*CUT_SHORT, *PROVED)
+FAILED = (Status.stalled, Status.solver_error)
 RESCUES = 3
 
 
@@ -39,8 +41,9 @@ class Orchestrator:
         team, truth = plan.team, plan.truth
         constrained = any(team.ranks.gather(any(group.limits.terms for group in model.every)))
         self.columns = tables.history_columns(truth is not None, constrained, team.pooled)
-        self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name), None
-        errors = None if truth is None else Errors(plan.agents, truth, symmetry, plan.count, team)
+        self.rescaler = Rescaler(plan)
+        self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name, self.rescaler), None
+        errors = None if truth is None else Errors(plan, truth, symmetry)
         self.observer = Observer(plan, team, errors) if isinstance(team, TreeTeam) else None
         if self.observer:
             self.hooks.observe = self.observer
@@ -117,7 +120,11 @@ class Orchestrator:
         limits = driver.Limits(given.tol, given.eps, given.max_iter, plan.clock, plan.max_rounds)
         try:
             try:
-                driver.drive(run, limits, self.hooks)
+                while True:
+                    try:
+                        self._drive(run, limits)
+                    except Rescale as wish:
+                        run = self._rescaled(run, wish)
             except Halt:
                 team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
                 raise
@@ -163,6 +170,20 @@ class Orchestrator:
             None if status in (*PROVED, Status.solver_error) else position,
             run.method.market.table() if run.method.market else None,
         )
+
+    def _drive(self, run: Run, limits: driver.Limits) -> None:
+        try:
+            driver.drive(run, limits, self.hooks)
+        except Halt as halt:
+            if halt.status in FAILED and not isinstance(halt, DeadEnd) and limits.tol:
+                self.rescaler.delayed(Point(run.state.y, self.plan.agents.private(), np.inf))
+            raise
+
+    def _rescaled(self, run: Run, wish: Rescale) -> Run:
+        run = start.rescaled(self.plan, wish.units, run, wish.point)
+        if self.observer:
+            self.observer.begin(run)
+        return run
 
     def _feasibility(self, convex: bool) -> Finish:
         plan, given = self.plan, self.plan.options
@@ -229,7 +250,7 @@ class Orchestrator:
 
     def _saved(self, run: Run) -> Run:
         """A run that is about to begin."""
-        self.origin = self.plan.agents.frame.to_user(run.state.y)
+        self.origin, self.rescaler.count = self.plan.agents.frame.to_user(run.state.y), 0
         if self.observer:
             self.observer.begin(run)
         self.plan.team.together(lambda: self._save(run))
@@ -241,6 +262,7 @@ class Orchestrator:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             told, kept = self.restarts.saved()
+            kept |= saving.named("units", self.rescaler.saved())
             if self.observer:
                 kept |= saving.named("network", self.observer.saved(certified))
             self.checkpoint.save(head | told, arrays | kept | {"origin": self.origin})
@@ -250,6 +272,7 @@ class Orchestrator:
         if not self.checkpoint or (saved := self.checkpoint.load(former)) is None:
             return None
         plan, (head, arrays) = self.plan, saved
+        self.rescaler.restore(saving.part("units", arrays))
         self.number, self.nudged = head["start"], head.get("nudged", False)
         self.rescues = head.get("rescues", 0)
         self.origin = plan.agents.frame.to_user(start.drawn(plan, self.number)[0])

@@ -24,7 +24,7 @@ from cadmm_cvx.loop.market import Market
 from cadmm_cvx.loop.method import Gamma, Method
 from cadmm_cvx.loop.penalty import Metric
 from cadmm_cvx.loop.state import State
-from cadmm_cvx.scale.units import Settled
+from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Group
 from cadmm_cvx.tune.balancing import Balancing
@@ -42,7 +42,7 @@ class Plan:
 
     def __init__(self, router: Router, options: Options, team: Team, clock: Clock) -> None:
         self.model, self.options, self.team = router.model, options, team
-        self.recipe, self.clock = METHODS[options.method], clock
+        self.recipe, self.clock, self._proof = METHODS[options.method], clock, router.proof
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
         self.max_rounds = inf if options.max_rounds is None else options.max_rounds
@@ -56,9 +56,20 @@ class Plan:
         self.count = team.ranks.total(self.model.count)
         if not self.count:
             raise ModelError("there are no agents")
-        copies = self.recipe.copies
+        self.units = router.units(team)
+        self._build(router)
+
+    def rescale(self, units: Units) -> None:
+        """Build the agents again, in other units."""
+        self.units = units
+        self._build(Router(self.model, self._proof))
+
+    def _build(self, router: Router) -> None:
+        options, team, clock, copies = self.options, self.team, self.clock, self.recipe.copies
         free = copies and self.coupled and options.gamma is None and options.rho is None
-        units = router.levelled(team) if free else router.units(team, copies)
+        units = self.units
+        if copies:
+            units = router.levelled(units, team) if free else router.kept(units)
         groups = [settled.group for settled in units.groups] if free else self.model.every
         self.alpha = self._check_penalties(groups) if copies or options.gamma is not None else 0.0
         units = (
@@ -83,7 +94,7 @@ class Plan:
                 self.model,
             )
         )
-        columns = units.groups[0].group.space if units.groups else space
+        columns = units.groups[0].group.space if units.groups else self.model.columns
         self.unknowns = Unknowns(self.agents, columns)
         self.wiring = None
         if isinstance(team, TreeTeam) and isinstance(self.agents, Copies):

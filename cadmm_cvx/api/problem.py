@@ -181,7 +181,7 @@ class Problem:
             return found.point if found.value < np.inf else None
 
         with np.errstate(all="ignore"), _before_the_loop():
-            groups = router.units(Team(), False).groups
+            groups = router.units(Team()).groups
             return float(sum(private.value(settled, point, minimise) for settled in groups))
 
     def explain(self) -> str:
@@ -193,7 +193,8 @@ class Problem:
         """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""
         router = self._router()
         with np.errstate(all="ignore"):
-            units = router.levelled(Team()) if self._coupled else router.units(Team(), copies=True)
+            units = router.units(Team())
+            units = router.levelled(units, Team()) if self._coupled else router.kept(units)
         for settled in units.groups[: len(router.model.groups)]:
             group = settled.group
             for k in np.flatnonzero(group.agents == (i + router.model.count if i < 0 else i)):

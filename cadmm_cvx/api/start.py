@@ -14,6 +14,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.loop.run import Point, Run
 from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.survey import FAR
+from cadmm_cvx.scale.units import Units
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
@@ -144,6 +145,22 @@ def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> R
     return Run(plan.method(state), state, Point(z, private, merit))
 
 
+def rescaled(plan: Plan, units: Units, run: Run, point: Point) -> Run:
+    """The run goes on in other units: from the point, or under the paper's methods as it was."""
+    position, x = Position.of(plan, run), plan.unknowns.to_user(point.shared, point.private)
+    plan.rescale(units)
+    if plan.recipe.copies:
+        new = continued(plan, position, np.inf, run.state.t, run.state.k)
+        new.state.merit = _merit(plan, new.state.z, new.state.Bz)
+        new.best = new.best._replace(value=new.state.merit)
+    else:
+        new = _begun(plan, *plan.unknowns.from_user(*x), False, run.state.t, run.state.k)
+    new.rows = run.rows
+    if new.method.market and run.method.market:
+        new.method.market.restore(run.method.market.saved())
+    return new
+
+
 def _adopt(plan: Plan, state: State, position: Position, resuming: bool = False) -> None:
     metric = plan.metric
     state.lam = plan.agents.adopted(position.multipliers)
@@ -204,7 +221,15 @@ def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
     )
 
 
-def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
+def _merit(plan: Plan, y: Array, By: Array) -> float:
+    team = plan.team
+    value, _, infeasibility = team.sum(team.attempt(Measure(), plan.agents.measure, y, By))
+    return float(value) if infeasibility <= FEASIBLE and value == value else np.inf
+
+
+def _begun(
+    plan: Plan, y: Array, private: Array, pull_in: bool = True, t: int = 0, k: int = 0
+) -> Run:
     agents, team = plan.agents, plan.team
     if plan.metric.traits.curved:
         y, private = _inside(plan, y if plan.recipe.copies else domain.bounded(plan, y), private)
@@ -212,9 +237,8 @@ def _begun(plan: Plan, y: Array, private: Array, pull_in: bool = True) -> Run:
     if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
         _place(plan, y := plan.unknowns.completed(nearer, team), private)
     By = agents.rows(y)
-    value, _, infeasibility = team.sum(team.attempt(Measure(), agents.measure, y, By))
-    merit = float(value) if infeasibility <= FEASIBLE and value == value else np.inf
-    state = State(y, y, np.zeros(len(By)), plan.first_rho(y), By, By, merit)
+    merit = _merit(plan, y, By)
+    state = State(y, y, np.zeros(len(By)), plan.first_rho(y), By, By, merit, t, k)
     return Run(plan.method(state), state, Point(y, private, merit))
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.split.allocation import Columns
@@ -42,17 +42,15 @@ class Estimates(NamedTuple):
 
 @dataclass
 class Errors:
-    """`truth` is by column, and NaN where it is not known. `count` is the number of all agents."""
+    """`truth` is by column, and NaN where it is not known."""
 
-    agents: Terms
+    plan: Plan
     truth: Array
     symmetry: Symmetry
-    count: int
-    team: Team
 
     def _nearest(self, y: Array) -> Array:
         """The entries of the copy of the truth that is nearest to y."""
-        space, symmetry, truth = self.agents.model.space, self.symmetry, self.truth[: len(y)]
+        space, symmetry, truth = self.plan.agents.model.space, self.symmetry, self.truth[: len(y)]
         if symmetry is None or np.isnan(truth).any():
             return space.entries(truth)
         if callable(symmetry):
@@ -65,13 +63,13 @@ class Errors:
 
     def by_agent(self, estimates: Estimates) -> tuple[float, Array]:
         """This rank's ε₁, and each agent's largest error, in the order of the routes."""
-        model, (y, batches, offsets) = self.agents.model, estimates
+        model, (y, batches, offsets) = self.plan.agents.model, estimates
         space, x = model.space, y[: model.space.size]
         error = space.entries(x) - self._nearest(x)
         sizes = [_sizes(space.entries(b) + error).max(axis=1, initial=0.0) for b in batches]
         largest, each = _sizes(error).max(initial=0.0), np.concatenate([(), *sizes])
         if isinstance(model.columns, Columns):
-            own, numbers = model.columns.allocation, self.agents.agent_numbers()
+            own, numbers = model.columns.allocation, self.plan.agents.agent_numbers()
             errors = y - self.truth + np.array([0 * y, offsets])
             entries = _sizes(
                 own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])]))
@@ -85,10 +83,11 @@ class Errors:
     def share(self, estimates: Estimates) -> Array:
         """This rank's share of ε₂, and then each rank's ε₁."""
         largest, each = self.by_agent(estimates)
-        return np.append(each.sum() / self.count, largest * np.eye(self.team.size)[self.team.rank])
+        team = self.plan.team
+        return np.append(each.sum() / self.plan.count, largest * np.eye(team.size)[team.rank])
 
     def __call__(self, y: Array, gap: Array) -> Array:
-        return self.share(Estimates.of(self.agents, y, gap))
+        return self.share(Estimates.of(self.plan.agents, y, gap))
 
 
 def _sizes(errors: Array) -> Array:

@@ -280,3 +280,4 @@ class Ball(Limit):
 
 ABS, POS, SQUARE, HUBER, LOGISTIC = Abs(), Pos(), Square(), Huber(), Logistic()
 POS_SQUARE, SQUARE_GAP, BELOW, ZERO, BALL = PosSquare(), SquareGap(), Below(), Zero(), Ball()
+HINGES = POS, POS_SQUARE  # they vanish below 0

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Cut, Measure, Probe
+from cadmm_cvx.certify.feasible import NO_STEP
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
@@ -14,8 +15,6 @@ from cadmm_cvx.declare.custom import FlatTerm
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.model import Group
-
-NO_STEP = 1e-100  # a prox with this step is a projection, and divides by no zero
 
 
 class CustomBlock(Block):

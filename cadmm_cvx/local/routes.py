@@ -166,26 +166,32 @@ class Router:
 
     def __init__(self, model: Model, proof: bool = False) -> None:
         self.model, self.proof = model, proof
-        self._units: dict[tuple[bool, bool], Units] = {}
+        self._units: dict[bool, Units] = {}
+        self._kept: dict[Units, Units] = {}
         self._levelled: dict[Units, Units] = {}
         self._joined: dict[tuple[Units, str], Units] = {}
         self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
-    def units(self, team: Team, copies: bool) -> Units:
+    def units(self, team: Team) -> Units:
         """Rank 0 holds the regulariser and the constraints. Other ranks' data may have changed."""
         alone, model = not team.apart, self.model
-        known = self._units.get((alone, False))
+        known = self._units.get(alone)
         if known is None or not alone:
             groups = model.groups + model.coupling + ([] if team.rank else model.common)
             units = settle(groups, model.space.size, team, model.columns.size, model.uses)
             if known is None or not all(team.ranks.gather(known.alike(units))):
-                self._units[alone, False], self._units[alone, True] = units, units.kept()
-        return self._units[alone, copies]
+                self._units[alone] = units
+        return self._units[alone]
 
-    def levelled(self, team: Team) -> Units:
+    def kept(self, units: Units) -> Units:
+        """For the paper's methods."""
+        if units not in self._kept:
+            self._kept[units] = units.kept()
+        return self._kept[units]
+
+    def levelled(self, units: Units, team: Team) -> Units:
         """For the paper's methods on coupled agents, unless the user's γ or ρ fixes the units."""
-        units = self.units(team, copies=False)
         with team.alongside():
             team.lay_out(self.model.space.size, self.model.columns.size, self.model.uses)
         if units not in self._levelled:

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf, isfinite, nan
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.clock import MESSAGES, Clock
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
@@ -17,6 +19,8 @@ from cadmm_cvx.loop.part import Part
 from cadmm_cvx.loop.penalty import LOPSIDED
 from cadmm_cvx.loop.run import Point, Row, Run
 from cadmm_cvx.loop.state import Report, State, Trial
+
+STRICTER = 10.0  # on the primal residual, after a violation that the loop's units do not show
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,20 @@ class OutOfRounds(Halt):
         super().__init__(Status.max_iter, f"Stopped at max_rounds={limit:.0f}. Raise it to go on.")
 
 
+class UnitChecks(Protocol):
+    """Each may end the loop, for the run to go on in other units."""
+
+    def passed(self, point: Point, verdict: Verdict) -> None: ...
+    def violated(self, point: Point) -> None: ...
+    def delayed(self, point: Point) -> None: ...
+
+
 @dataclass
 class Hooks:
     """The loop's contact with the outside."""
 
     name: Callable[[int], str]  # of a shared coordinate
+    units: UnitChecks
     errors: Callable[[Array, Array], Array] | None = None  # ε₂ and ε₁ by rank, from y and u − By
     observe: Callable[[Run, Trial, Row], Row] = lambda run, trial, row: row
     report: Callable[[Row], None] | None = None
@@ -81,7 +94,7 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
     method, earlier = run.method, run.rows[-1].seconds if run.rows else 0.0
     outside = _Outside(method.metric, hooks=hooks, clock=limits.clock, method=method)
     method.observers.append(outside)
-    _conclude(run, limits)
+    _conclude(run, limits, hooks)
     while True:
         _check_limits(run, limits, hooks)
         state, trial, report = iterate(run.state, method)
@@ -96,12 +109,14 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
             method.team.attempt(None, hooks.save, run)
         if hooks.report:
             method.team.attempt(None, hooks.report, run.rows[-1])
-        _conclude(run, limits)
+        _conclude(run, limits, hooks)
         run.watch.judge(method.watched)
         if method.leader and (guess := method.leader.normals()) is not None:
             run.watch.separate(trial.coordinated.y, guess)
         if signs.stop:
             outside.halt()
+        if limits.tol and method.watched and run.gate.is_late(state.t):
+            hooks.units.delayed(Point(state.y, method.agents.private(), np.inf))
 
 
 def _keep(run: Run, state: State, trial: Trial, report: Report, tol: float) -> None:
@@ -128,13 +143,21 @@ def _row(run: Run, trial: Trial, report: Report, seconds: float, errors: Any) ->
     )
 
 
-def _conclude(run: Run, limits: Limits) -> None:
+def _conclude(run: Run, limits: Limits, hooks: Hooks) -> None:
     """Raise `Halt` if the last proposal is certified."""
-    claim, tol = run.claim, limits.tol
-    if claim is None or not tol or not (verdict := run.gate.certify(claim, run.state.t, tol)):
+    claim, gate, tol = run.claim, run.gate, limits.tol
+    if claim is None or not tol or not gate.is_due(claim, run.state.t, tol):
         return
-    run.best = Point(claim.point, run.method.agents.private(), verdict.value)
-    run.gate.resolve(claim, verdict, tol)
+    (shared, private, violation), verdict = gate.judge(claim, tol)
+    point = Point(shared, private, verdict.value)
+    if not max(verdict[:2]) <= tol:
+        return gate.refuse(claim, verdict, run.state.t, tol)
+    if violation > FEASIBLE:
+        hooks.units.violated(point)
+        return gate.refuse(claim, verdict._replace(primal=STRICTER * tol), run.state.t, tol)
+    run.best = point
+    hooks.units.passed(point, verdict)
+    gate.resolve(shared, verdict, tol)
     residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
     raise Halt(Status.converged, f"Stationary to within tol={tol:g}: {residuals}.")
 

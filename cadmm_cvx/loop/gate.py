@@ -8,12 +8,14 @@ import numpy as np
 from cadmm_cvx.certify import resolution, stationary
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.local.restoration import Restored, restored
 from cadmm_cvx.loop.part import Part
 from cadmm_cvx.loop.state import Report, State, Trial
 
 STALL = 3000  # iterations without progress, and half of the run
 PROGRESS = 0.9, 1e-8  # progress is this factor on the residuals, or this relative fall of f
 WAIT = 5  # iterations: the least that the residuals get to pass a stricter test
+FIRST_CHECK = 32  # iterations. Later checks of the units come at each power of 2.
 LEAST = 1e-3  # times tol: a residual below this says nothing about the certificate's
 
 
@@ -58,38 +60,50 @@ class Gate(Part):
         if state.merit < self.least_value - PROGRESS[1] * abs(state.merit):
             self.least_value, self.progress_at = state.merit, state.t
 
-    def certify(self, claim: Claim, t: int, tol: float) -> stationary.Verdict | None:
-        """The verdict, if it is that the claim holds."""
+    def is_due(self, claim: Claim, t: int, tol: float) -> bool:
+        """Whether the claim is worth a certificate."""
         if not self.retry:
             # The loop bounds a mean over rows, and the certificate the largest. So expect the
             # excess that the largest of so many normal draws has.
             excess = np.sqrt(1 + 2 * np.log(max(self.metric.height, 1)))
             self.strictness, self.retry = np.array([1.0, excess]), t + WAIT
-        if not (claim.residuals * (self.strictness if t < self.retry else 1.0)).max() <= tol:
-            return None
+        return bool((claim.residuals * (self.strictness if t < self.retry else 1.0)).max() <= tol)
+
+    def judge(self, claim: Claim, tol: float) -> tuple[Restored, stationary.Verdict]:
+        """The claim's point, put on the constraints that vanish there; and the verdict on that."""
         agents, team = self.metric.agents, self.metric.team
-        y, s, _ = claim
+        found = Restored(claim.point, agents.private(), 0.0)
+        if self.metric.traits.constrained:
+            found = restored(agents, claim.point, found.private, team, stationary.NEAR * tol)
+            for block, _, place in agents.holders:
+                block.private[:] = found.private[place]
+        y, s = found.shared, claim.subgradients
         shrink = agents.shrinkage(y, team) if self.metric.traits.curved else None
         data, multipliers = team.together(lambda: agents.snapshot(y, s, shrink))
         verdict = stationary.check(data, y, multipliers, self.metric.system, tol)
-        residuals = team.alike(np.array(verdict[:2]))
-        if residuals.max() <= tol:
-            return verdict
-        residuals = np.nan_to_num(residuals, nan=1.0, posinf=1.0)
+        primal, dual = team.alike(np.array(verdict[:2])).tolist()
+        return found, verdict._replace(primal=primal, dual=dual)
+
+    def refuse(self, claim: Claim, verdict: stationary.Verdict, t: int, tol: float) -> None:
+        residuals = np.nan_to_num(np.array(verdict[:2]), nan=1.0, posinf=1.0)
         self.strictness = np.maximum(2 * residuals / np.maximum(claim.residuals, LEAST * tol), 1.0)
         self.retry, self.worst = t + max(WAIT, (t - self.since) // 5), verdict.worst
-        return None
 
-    def resolve(self, claim: Claim, verdict: stationary.Verdict, tol: float) -> None:
+    def resolve(self, point: Array, verdict: stationary.Verdict, tol: float) -> None:
         """Raise `Halt` if a certified answer does not survive rounding."""
         agents = self.metric.agents
-        points = agents.points(claim.point, agents.private())
+        points = agents.points(point, agents.private())
         if name := resolution.unresolved(points, verdict, self.metric.team, tol):
             raise Halt(
                 Status.stalled,
                 f"Double precision cannot decide: the rounding of {name} alone changes the answer. "
                 "Centre or rescale that variable, or the data that multiplies it.",
             )
+
+    def is_late(self, t: int) -> bool:
+        """Whether the units are due for a check."""
+        age = t - self.since
+        return age >= FIRST_CHECK and not age & (age - 1)
 
     def has_stalled(self, t: int) -> bool:
         return t - max(self.progress_at, self.since) > max(STALL, self.progress_at - self.since)

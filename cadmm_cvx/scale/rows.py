@@ -9,7 +9,7 @@ import numpy as np
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
-from cadmm_cvx.declare.losses import BELOW, HUBER, SQUARE, ZERO
+from cadmm_cvx.declare.losses import BELOW, HINGES, HUBER, SQUARE, ZERO
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL, Curve
@@ -38,7 +38,8 @@ class Leaf(NamedTuple):
     `degree` is that of the function around them: 0 for a logarithm, and NaN for one with a size
     of its own, such as exp. `weight` is that function's in the objective, if known.
     Each `width` neighbours are the argument of one piece, such as a norm. `beside` is what is
-    added to the rows, where that has units of its own, as x² has in x² − t.
+    added to the rows, where that has units of its own, as x² has in x² − t. A `hinge` row has no
+    effect while it is below 0, or if it has a level, while its magnitude is below that.
     """
 
     B: Matrix
@@ -47,6 +48,7 @@ class Leaf(NamedTuple):
     level: Array
     degree: Array
     weight: Array
+    hinge: Array
     width: int = 1
     beside: Form | None = None
 
@@ -86,7 +88,7 @@ def _prices(arg: Form, slope: Array | None) -> Array | None:
 def plain_leaf(B: Matrix, kind: Kind = Kind.loss) -> Leaf:
     """Rows of which nothing more is known."""
     zeros = np.zeros(B.shape[0])
-    return Leaf(B, zeros, zeros + kind, zeros, zeros + 1, zeros)
+    return Leaf(B, zeros, zeros + kind, zeros, zeros + 1, zeros, zeros > 0)
 
 
 def _degree(fn: Any) -> float:
@@ -133,8 +135,13 @@ def has_own_size(term: Term) -> bool:
     return isinstance(term.fn, Curve) and not term.params and not _is_barrier(term.fn)
 
 
-def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Leaf]:
-    """`level` is the size of the term's pieces, or 0 where it is not known."""
+def _inside(
+    term: Term, kind: Kind, level: Array, outer: _Outer, zone: Array | None = None
+) -> Iterator[Leaf]:
+    """`level` is the size of the term's pieces, or 0 where it is not known.
+
+    `zone` marks those that lie in a dead zone, as |t| does in pos(|t| − level).
+    """
     arg, degree, epigraph = _without_residue(term), _degree(term.fn), term.fn is BELOW
     c = arg.c - np.log(np.where(level > 0, level, 1.0)) if term.fn.name == "exp" else arg.c
     if term.fn is PRODUCT and not all(_degree(t.fn) > 0 for t in arg.terms):
@@ -143,6 +150,8 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
     sized = degree > 0 and np.count_nonzero(level)
     level = _by_row(term, level ** (1 / degree)) if sized else zeros
     weight = zeros if outer.weight is None else _by_row(term, outer.weight)
+    hinge = zeros > 0 if zone is None else _by_row(term, 1.0 * zone) * level > 0
+    one_sided = term.fn in HINGES or (epigraph and bool(arg.terms))
     if arg.B is not None:
         kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight
         if term.fn is PRODUCT:  # a bare factor says nothing of where the data is
@@ -150,7 +159,8 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
         elif has_own_size(term):
             level = np.ones(arg.size)
         beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
-        yield Leaf(arg.B, c, kinds, level, zeros + power, own, term.width or arg.size, beside)
+        flat = level == 0 if one_sided else hinge
+        yield Leaf(arg.B, c, kinds, level, zeros + power, own, flat, term.width or arg.size, beside)
         if (
             term.fn.name in ROTATABLE
             and len(alone := np.flatnonzero(matrices.row_counts(arg.B) == 1)) > 1
@@ -158,7 +168,7 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
             first = matrices.take(arg.B, np.full(len(alone) - 1, alone[0]))
             yield plain_leaf(matrices.add(matrices.take(arg.B, alone[1:]), first), Kind.link)
     else:
-        level = np.maximum(level, np.abs(arg.c))
+        level, hinge = np.maximum(level, np.abs(arg.c)), hinge | ((arg.c < 0) & one_sided)
     known = outer.weight is not None and (epigraph or (arg.B is None and not arg.c.any()))
     for inner in arg.terms:
         if arg.B is not None and inner.arg.B is not None and inner.fn.degree == 1 and inner.width:
@@ -169,4 +179,5 @@ def _inside(term: Term, kind: Kind, level: Array, outer: _Outer) -> Iterator[Lea
         around = _Outer(None, 1.0)
         if known and power > 0:
             around = _Outer(weight[inner.owner] * np.abs(inner.weight) ** power, power)
-        yield from _inside(inner, kind, level[inner.owner] / weights[inner.owner], around)
+        share = level[inner.owner] / weights[inner.owner]
+        yield from _inside(inner, kind, share, around, hinge[inner.owner] & (inner.weight > 0))

@@ -61,7 +61,7 @@ class Sizes:
     def violations(self, residual: Array) -> Array:
         kind = self.table.kind
         beyond = np.where(kind == Kind.inequality, residual, np.abs(residual)) - self.table.level
-        return np.where(self.limit, beyond, 0.0)
+        return np.where(self.limit & ~self.table.idle(residual), beyond, 0.0)
 
     def _median(self, rows: Array, distance: Array) -> Array:
         """Each component's median, to a factor near 2, by Weiszfeld's iteration; NaN for none."""
@@ -83,17 +83,18 @@ class Sizes:
         table, distance = self.table, self.distances(residual)
         if fitted is not None:  # it may have met the equalities to any accuracy
             distance[table.kind == Kind.equality] = 0.0
-        binding = (self.loss | (self.violations(residual) > 0)) & (distance > 0)
+        acting = self.loss & ~table.idle(residual)
+        binding = (acting | (self.violations(residual) > 0)) & (distance > 0)
         size = self._median(binding, distance)
         idle = np.isnan(size)
         if not everywhere(not idle[self.component].any(), self.team.owners):
             size = np.where(idle, self._nearest(distance, binding), size)
         if fitted is not None:  # if most rows fit exactly, the rest are outliers
-            asked = np.where(idle[self.home], self.seen & (table.kind != Kind.equality), self.loss)
+            asked = np.where(idle[self.home], self.seen & (table.kind != Kind.equality), acting)
             exact = asked & (table.c != 0) & (distance == 0)
             vote = self.sums(self.home, 1.0 * exact - (binding | (asked & (distance > 0))))[0]
             size = np.where(vote > 0, np.minimum(size, self.magnitude), size)
-            size = np.fmax(size, np.fmax(self._unmet(residual, fitted), self._drag(distance, size)))
+            size = np.fmax(self._unmet(residual, fitted), self._drag(distance, size, acting))
         size = np.fmax(size, self._free_run(residual, distance))
         return usable(np.maximum(size, FINEST * self.magnitude))
 
@@ -104,18 +105,18 @@ class Sizes:
         with self.team.alongside():
             return np.sqrt(np.divide(*self.sums(self.home[rows], squares * squares, squares)))
 
-    def _drag(self, distance: Array, size: Array) -> Array:
-        """How far losses like t² drag the point. Only a light one can be an outlier."""
+    def _drag(self, distance: Array, size: Array, acting: Array) -> Array:
+        """The size, or how far losses like t² drag the point. Only a light one is an outlier."""
         table, weight = self.table, np.abs(self.table.weight)
-        rows = self.loss & (table.degree > 1) & (weight > 0)
+        rows = acting & (table.degree > 1) & (weight > 0)
         home, length, degree = self.home[rows], self.length[rows], table.degree[rows]
         with self.team.alongside():
             if everywhere(not rows.any(), self.team):
-                return 0 * size
+                return size
             squares = everywhere((degree == 2).all(), self.team)
         if squares:
             degree = np.array(2)  # a power with one exponent is much the quicker
-        far, others = distance[rows] / length, self.loss & ~rows
+        far, others = distance[rows] / length, acting & ~rows
         rises = weight[rows] * length**degree
         holds = np.where(weight > 0, weight * self.length, np.inf)[others]
         pull = self.sums(home, rises * far ** (degree - 1))[0]

@@ -91,8 +91,8 @@ class Table:
             B = matrices.stack(wide, [part.shape[0] for part in wide])
             self.slabs.append(Slab(B, slice(first, top)))
         ordered = ordered or [plain_leaf(np.zeros((0, shared)))]
-        self.c, self.kind, self.level, self.degree, self.weight = (
-            np.concatenate(arrays) for arrays in zip(*(leaf[1:6] for leaf in ordered), strict=True)
+        self.c, self.kind, self.level, self.degree, self.weight, self.hinge = (
+            np.concatenate(arrays) for arrays in zip(*(leaf[1:7] for leaf in ordered), strict=True)
         )
         tops = accumulate(len(leaf.c) for leaf in ordered)
         self._groups = [
@@ -118,6 +118,12 @@ class Table:
             mean = np.sqrt(matrices.row_squares(own) / taken.sum(axis=1))
             result[span] = np.where(rows[span], np.repeat(mean, width), values[span])
         return result
+
+    def idle(self, residual: Array) -> Array:
+        """The rows on the flat side of a hinge."""
+        if not self.hinge.any():
+            return self.hinge
+        return self.hinge & (np.where(self.level > 0, np.abs(residual), residual) < self.level)
 
     def times(self, x: Array) -> Array:
         """B·x."""

@@ -114,7 +114,7 @@ def _our_sweep(x: cp.Variable, agents: cp.Expression, mu: float, solver: str) ->
     """Step 1 as the loop calls it. No public name gives out the agents' x_i."""
     router = Router(Model(Declaration(x, agents, None, ())))
     with np.errstate(all="ignore"):
-        units = router.units(Team(), copies=True)
+        units = router.kept(router.units(Team()))
         copies = Copies(router.routes(units, solver, True, Clock()), units.frame, router.model)
     copies.start(np.zeros(x.size), np.zeros(0))
     return lambda v: copies.prox(v.ravel(), np.full(v.size, mu)).reshape(v.shape)

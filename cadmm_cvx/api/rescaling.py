@@ -1,0 +1,102 @@
+"""When a run takes its units anew. The first ones are a guess, made before any point was known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.certify.stationary import Verdict
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.loop.run import Point
+from cadmm_cvx.scale.rescale import Neighbourhood, by_column, with_frames
+from cadmm_cvx.scale.survey import FAR
+from cadmm_cvx.scale.units import Units
+
+LENIENCY = 30.0  # a certificate may allow this many times what the model near its point would
+AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
+MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
+FRAME = ("origin", "centre", "unit")
+
+
+@dataclass
+class Rescale(Exception):
+    """The run should go on from this point, in these units."""
+
+    units: Units
+    point: Point
+
+
+class Rescaler:
+    """Its checks raise `Rescale`. `count` is how often they have, in the present start."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.team, self.count, self._first = plan, plan.team, 0, plan.units
+
+    def _near(self, point: Point) -> Neighbourhood:
+        x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
+        return Neighbourhood(self.plan.units, x, self.team)
+
+    def _rescale(self, near: Neighbourhood, unit: Array, point: Point) -> None:
+        if self.count < MOST:
+            self.count += 1
+            import os
+            if os.environ.get("DBG"): print("rescale", *(np.array2string(np.percentile(np.abs(a), [0,50,100]), precision=1) for a in (near.v + near.origin, near.unit, unit)))
+            raise Rescale(near.rescaled(unit), point)
+
+    def passed(self, point: Point, verdict: Verdict) -> None:
+        """A certificate must not owe its verdict to units that are too coarse for its point."""
+        near, team = self._near(point), self.team
+
+        def tolerance(moves: Array) -> float:
+            """What a certificate would allow the objective, with these moves for units."""
+            total, typical = near.rises(np.minimum(moves, near.reach))
+            own = self.plan.options.tol * min(abs(verdict.value), total)
+            return float(team.alike(own + self.plan.metric.traits.accuracy * typical))
+
+        granted = team.alike(verdict.tolerance)
+        with team.alongside():
+            if granted <= LENIENCY * tolerance(near.magnitude):  # the sizes are no smaller
+                return
+        limit = LENIENCY * tolerance(near.finer)
+        with team.alongside():
+            if granted <= limit or tolerance(near.reach) <= limit:
+                return
+        self._rescale(near, near.finer, point)
+        raise Halt(
+            Status.stalled,
+            "The answer is much smaller than the model's data, and no units were found that "
+            "resolve it. Leave out terms that are far from acting, or rescale the variables.",
+        )
+
+    def violated(self, point: Point) -> None:
+        """Coarse units can hide a constraint's violation from the loop."""
+        self._refine(self._near(point), point, LENIENCY)
+
+    def _refine(self, near: Neighbourhood, point: Point, factor: float) -> None:
+        if self.team.largest((near.reach / near.finer).max(initial=0.0)) > factor:
+            self._rescale(near, near.finer, point)
+
+    def delayed(self, point: Point) -> None:
+        """A run that does not finish may have units that are far from those at its point."""
+        near = self._near(point)
+        steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
+        away = self.team.largest(steps.max(initial=0.0))
+        import os
+        if os.environ.get("DBG"): print("delay", away, (near.reach/near.finer).max())
+        if away <= AWAY:
+            self._refine(near, point, FAR)
+        elif away < np.inf and not self.plan.metric.traits.curved:
+            self._rescale(near, near.coarser, point)
+
+    def saved(self) -> dict[str, Array]:
+        """Nothing while the units are the first ones, which the model alone determines."""
+        if self.plan.units is self._first:
+            return {}
+        frames = {key: by_column(self.plan.units, key) for key in FRAME}
+        return frames | {"count": np.asarray(self.count)}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        if arrays:
+            self.count = int(arrays["count"])
+            self.plan.rescale(with_frames(self.plan.units, *(arrays[key] for key in FRAME)))

@@ -1,0 +1,96 @@
+"""Whether a point meets the constraints. It depends on those two alone, and on no units.
+
+A constraint's violation is taken over the size of its own terms at the point, |a|·|x| + |b|, as a
+backward error is. Where all of those vanish, as for x ≥ 0 at 0, it must hold exactly.
+"""
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.equilibrate import summed
+from cadmm_cvx.scale.perturbation import perturbed
+from cadmm_cvx.split import sight
+from cadmm_cvx.split.allocation import Columns
+from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.model import Group
+
+UNEVEN = 1e-4  # of the largest diagonal entry of M ⪰ 0: the least size of any other
+NO_STEP = 1e-100  # a prox with this step is a projection, and divides by no zero
+ENTRYWISE = (cp.ExpCone, cp.PowCone3D)
+
+
+def errors(term: Term, x: Array, sizes: Array) -> Array:
+    """Each piece's relative violation, where x has these `sizes`. NaN counts as inf."""
+    t, change = perturbed(term.arg, x, FEASIBLE * sizes, FEASIBLE)
+    size = change / FEASIBLE if term.width else _cone_sizes(term, change / FEASIBLE)
+    found = term.fn.value(t / np.where(size > 0, size, 1.0), *term.params)
+    return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+
+
+def _cone_sizes(term: Term, size: Array) -> Array:
+    """Divisors of the entries that leave the cone as it is. Each cone of several has its own."""
+    cone, slots, rows = term.fn.atom, term.fn.slots, term.fn.rows(len(size))
+    if isinstance(cone, ENTRYWISE):
+        return np.tile(size.reshape(len(slots), -1).max(axis=0), len(slots))
+    if isinstance(cone, cp.SOC) and not slots[1].complex:
+        inside = size[rows[1]].reshape(slots[1].shape or 1)
+        own = size[rows[0]] + np.linalg.norm(inside, axis=cone.axis).ravel()
+        spread = np.broadcast_to(np.expand_dims(own, cone.axis), np.atleast_2d(inside).shape)
+        return np.append(own, spread if inside.ndim > 1 else np.full(inside.size, own[0]))
+    if isinstance(cone, cp.PSD):
+        entries = size[: np.prod(slots[0].shape)].reshape(slots[0].shape)
+        side = np.diagonal(entries, axis1=-2, axis2=-1)
+        side = np.sqrt(np.maximum(side, UNEVEN * entries.max(axis=(-2, -1))[..., None]))
+        return np.resize(side[..., :, None] * side[..., None, :], len(size))
+    return np.full(len(size), size.max())
+
+
+def violation(group: Group, x: Array, sizes: Array) -> float:
+    """The largest relative one."""
+    if group.custom:
+        return float((way := _way_in(group, x).max()) and way / sizes[: group.custom.space.size].max())
+    return max((errors(term, x, sizes).max() for term in group.limits.terms), default=0.0)
+
+
+def involved(group: Group, x: Array, sizes: Array) -> Array:
+    """The columns of the constraints that fail."""
+    if group.custom:
+        return np.flatnonzero(_way_in(group, x) * (violation(group, x, sizes) > FEASIBLE))
+    failed = (t.pieces(np.flatnonzero(errors(t, x, sizes) > FEASIBLE)) for t in group.limits.terms)
+    return sight.joined([sight.of_pieces(term) for term in failed if len(term.owner)]).columns
+
+
+def _way_in(group: Group, x: Array) -> Array:
+    """To a `ProxTerm`'s domain, which counts as one constraint."""
+    assert group.custom
+    x = x[: group.custom.space.size]
+    return 0 * x if group.custom.value(x) < np.inf else np.abs(group.custom.prox(x, NO_STEP) - x)
+
+
+def with_uses(groups: list[Group], x: Array, sizes: Array, team: Team) -> Array:
+    """For coupled agents. A use stands for part of a budget, and has the size of that part."""
+    space = groups[0].space if groups else None
+    if not isinstance(space, Columns) or not space.uses.any():
+        return sizes
+    for role in ("agents", "coupling"):  # the agents' uses are terms of the ranks'
+        own = np.zeros(len(x))
+        for rows in _rows([group for group in groups if group.role == role]):
+            B = abs(rows.matrix[:, np.flatnonzero(space.uses)])
+            size = perturbed(rows, x, FEASIBLE * sizes, FEASIBLE)[1] / FEASIBLE
+            own[space.uses] += np.nan_to_num(size / matrices.row_squares(B), posinf=0.0) @ B
+        if role == "coupling":
+            own[team.aligned :] = 0.0
+            own = summed(own, team)
+        sizes = np.maximum(sizes, own)
+    return sizes
+
+
+def _rows(groups: list[Group]) -> Iterator[Form]:
+    terms = (term for group in groups for term in group.limits.terms)
+    return (term.arg for term in terms if term.width and term.arg.B is not None)

@@ -1,0 +1,82 @@
+"""Test the loop's point against the declared constraints, and put it on those that vanish there.
+
+No iteration meets x₁ + x₂ = x₃ to a share of its terms if all three tend to 0. Zeros meet it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify import feasible
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.certify.stationary import ROUNDING
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.units import Settled
+
+SWEEPS = 10  # a new zero can leave the next row with nothing but rounding, and so on along a chain
+
+
+class Restored(NamedTuple):
+    """The point, and its largest relative violation on any rank."""
+
+    shared: Array
+    private: Array
+    violation: float
+
+
+def _in_user_units(frame: Frame, v: Array) -> tuple[Array, Array]:
+    """The point and its sizes. A change of variables adds its own rounding."""
+    x = frame.to_user(v)
+    if frame.change is None:
+        return x, np.abs(x)
+    return x, np.abs(x) + ROUNDING / FEASIBLE * (abs(frame.change) @ np.abs(frame.origin + v))
+
+
+def _constrained(
+    agents: Terms, y: Array, private: Array, team: Team
+) -> list[tuple[Settled, Array, Array]]:
+    """The groups with constraints, each with its point and that point's sizes."""
+    x, sizes = _in_user_units(agents.frame, y)
+    points = agents.points(y, private)
+    sizes = feasible.with_uses([settled.declared for settled, _ in points], x, sizes, team)
+    return [
+        (settled, x, sizes) if v is y else (settled, *_in_user_units(settled.frame, v))
+        for settled, v in points
+        if settled.declared.limits.terms or settled.declared.custom
+    ]
+
+
+def _zeroed(frame: Frame, v: Array, chosen: Array, negligible: float) -> Array:
+    """With 0 for the `chosen` ones of the user's variables that are within so many units of it."""
+    x = frame.to_user(v)
+    spans = frame.spans if frame.change is None else abs(frame.change) @ frame.spans
+    small = chosen & (np.abs(x) <= negligible * spans) & (x != 0)
+    return frame.from_user(np.where(small, 0.0, x)) if small.any() else v
+
+
+def restored(agents: Terms, y: Array, private: Array, team: Team, negligible: float) -> Restored:
+    """The units only suggest the zeros. The test that follows knows nothing of them."""
+    places = {settled: place for _, settled, place in agents.holders}
+    for left in reversed(range(SWEEPS)):
+        found = _constrained(agents, y, private, team)
+        own = team.together(lambda: [feasible.violation(s.declared, *p) for s, *p in found])  # noqa: B023
+        worst = float(team.largest(max(own, default=0.0)))
+        if worst <= FEASIBLE or not left:
+            break
+        shared, fewer = np.zeros(len(y)), private.copy()
+        for (settled, *point), error in zip(found, own, strict=True):
+            if error > FEASIBLE:
+                chosen = np.zeros(len(point[0]), bool)
+                chosen[feasible.involved(settled.declared, *point)] = True
+                shared += chosen[: len(y)]
+                if place := places.get(settled):
+                    v = np.append(y, private[place])
+                    fewer[place] = _zeroed(settled.frame, v, chosen, negligible)[len(y) :]
+        zeroed = _zeroed(agents.frame, y, team.sum(team.columns(shared)) > 0, negligible)
+        if not team.sum(float(zeroed is not y or (fewer != private).any())):
+            break
+        y, private = team.agreed(zeroed), fewer
+    return Restored(y, private, worst)

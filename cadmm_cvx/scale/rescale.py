@@ -1,0 +1,152 @@
+"""Units that are taken at a point, from the terms that act there.
+
+An array by column has the columns that all groups share, and then each group's private ones.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.equilibrate import summed
+from cadmm_cvx.scale.frame import Frame, changed
+from cadmm_cvx.scale.perturbation import perturbed_pieces
+from cadmm_cvx.scale.rows import Kind, leaves
+from cadmm_cvx.scale.sizes import FINEST
+from cadmm_cvx.scale.survey import FAR
+from cadmm_cvx.scale.table import Table
+from cadmm_cvx.scale.units import Settled, Units
+
+SLACK = 0.1  # of its terms: an inequality that is further from binding does not act
+
+
+def _columns(units: Units) -> list[Array]:
+    """Those of each group."""
+    width, sizes = len(units.frame.unit), [s.group.private.size for s in units.groups]
+    tops = accumulate(sizes, initial=width)
+    common = np.arange(width)
+    return [
+        np.append(common, np.arange(top, top + size)) if size else common
+        for top, size in zip(tops, sizes, strict=False)
+    ]
+
+
+def by_column(units: Units, key: str) -> Array:
+    """The frames' origins, centres or units."""
+    common = getattr(units.frame, key)
+    return np.concatenate([common, *(getattr(s.frame, key)[len(common) :] for s in units.groups)])
+
+
+def with_frames(units: Units, origin: Array, centre: Array, unit: Array) -> Units:
+    """The reverse of `by_column`."""
+
+    def frame(old: Frame, own: Array | slice) -> Frame:
+        return replace(old, origin=origin[own], centre=centre[own], unit=unit[own])
+
+    common = frame(units.frame, slice(len(units.frame.unit)))
+    pairs = zip(units.groups, _columns(units), strict=True)
+    groups = [
+        Settled.of(s.declared, frame(s.frame, own) if s.group.private.size else common)
+        for s, own in pairs
+    ]
+    return Units(common, groups)
+
+
+class Neighbourhood:
+    """The model near the user's point x. `reach` is a unit, and the way from the centre."""
+
+    def __init__(self, units: Units, x: Array, team: Team) -> None:
+        self.units, self.team, self._columns = units, team, _columns(units)
+        width = len(units.frame.unit)
+        self.v = np.append(units.frame.from_user(x[:width]), x[width:])
+        for settled, own in zip(units.groups, self._columns, strict=True):
+            if len(own) > width:
+                self.v[own[width:]] = settled.frame.from_user(x[own])[width:]
+        self.origin, self.centre, self.unit = (
+            by_column(units, key) for key in ("origin", "centre", "unit")
+        )
+        self.magnitude = np.abs(self.origin + self.v)
+        self.reach = self.unit + np.abs(self.v - self.centre)
+
+    def rises(self, moves: Array) -> tuple[float, float]:
+        """What the objective's pieces change by in these moves: in sum, and if all were typical.
+
+        A piece that is flat at the point has no part in either.
+        """
+        each = [np.zeros(0)]
+        for settled, own in zip(self.units.groups, self._columns, strict=True):
+            form, v, move = settled.group.objective, self.v[own], moves[own]
+            each += [perturbed_pieces(term, v, move)[1] for term in form.terms]
+            if form.B is not None:
+                each.append(np.abs(np.ones(form.size) @ form.B) * move)
+        rises = np.concatenate(each)
+        rises = rises[(rises > 0) & (rises < np.inf)]
+        total, logs, count = self.team.sum((rises.sum(), np.log(rises).sum(), float(len(rises))))
+        return float(total), float(count * np.exp(logs / max(count, 1)))
+
+    @cached_property
+    def _table(self) -> Table:
+        groups = [(s.declared, s.frame.change) for s in self.units.groups]
+        rows = [list(leaves(changed(g.objective, m), changed(g.limits, m))) for g, m in groups]
+        return Table(rows, [g.private.size for g, _ in groups], len(self.units.frame.unit))
+
+    def _noticed(self, rows: Array, distance: Array) -> Array:
+        """For each column, the move that covers the nearer of its rows' distances; inf for none."""
+        table, rows = self._table, rows & (self._table.counts > 0) & (self._table.kind != Kind.link)
+        own = table.column_counts(1.0 * rows), table.column_squares(np.where(rows, distance**-2, 0))
+        count, nearness = summed(np.array(own), self.team)
+        return np.where(nearness > 0, np.sqrt(count / nearness), np.inf)
+
+    def _like(self, sizes: Array, otherwise: float) -> Array:
+        """Where a size is inf, the unit is taken to be as far off as the others are."""
+        known = sizes < np.inf
+        logs = self.team.mine(np.array([np.where(known, np.log(sizes / self.unit), 0.0), known]))
+        total, count = self.team.owners.sum(logs.sum(axis=1))
+        return np.where(known, sizes, self.unit * (np.exp(total / count) if count else otherwise))
+
+    @cached_property
+    def finer(self) -> Array:
+        """Units no larger than the point's own terms, |a|·|x| + |b|, in the rows that act there.
+
+        Only rows with data count: the terms of any other may be nothing but the point's error.
+        """
+        table, team, x = self._table, self.team, self.origin + self.v
+        data = np.abs(table.c) + table.level
+        terms, residual = np.sqrt(table.squared_lengths(x * x)) + data, table.times(x) + table.c
+        inside = np.where(table.kind == Kind.inequality, residual, np.abs(residual)) - table.level
+        slack = (table.kind == Kind.inequality) | (table.kind == Kind.cone)
+        slack = slack & (inside < -SLACK * terms) | table.idle(residual)
+        acting = self._noticed((data > 0) & ~slack, terms)
+        with team.alongside():
+            bounds, magnitude = self._noticed(data > 0, terms), self._agreed(self.magnitude)
+            farthest = team.owners.largest((magnitude / self.unit).max(initial=0.0))
+        sizes = self._like(np.maximum(acting, magnitude), max(farthest, FINEST) if farthest else 1)
+        return np.minimum(np.maximum(np.minimum(sizes, bounds), magnitude), self.reach)
+
+    @cached_property
+    def coarser(self) -> Array:
+        """Units that reach the nearest rows beyond those which the present ones came from."""
+        table = self._table
+        distance = np.maximum(np.abs(table.times(self.origin + self.v) + table.c), table.level)
+        beyond = distance > FAR * np.sqrt(table.squared_lengths(self.unit**2))
+        return np.maximum(self._like(self._noticed(beyond, distance), 1.0), self.reach)
+
+    def _agreed(self, own: Array) -> Array:
+        """Ranks differ in their uses of a resource, and need one unit for them."""
+        top = self.team.aligned
+        if not len(self.team.uses.leads):
+            return own
+        return np.append(self.team.largest(own[:top]), own[top:])
+
+    def rescaled(self, unit: Array) -> Units:
+        """In these units. The centre stays on its side of the point, within one of them."""
+        team = self.team
+        unit = self._agreed(unit)
+        centre = team.agreed(self.origin + self.v + np.clip(self.centre - self.v, -unit, unit))
+        unit[: team.shared] = team.alike(unit[: team.shared])
+        origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
+        origin[team.shared : team.aligned] = 0.0  # so that the uses still add up to 0
+        return with_frames(self.units, origin, centre - origin, unit)
