@@ -13,19 +13,22 @@ import cadmm_cvx as cadmm
 from cadmm_cvx.study.networks import graph
 from cadmm_cvx.study.options import FAMILIES as GRAPHS
 from experiments.benchmarks.census.cases import Case, draw
+from experiments.benchmarks.census.copies import copy_of, disagree
 from experiments.benchmarks.census.families import (
     COUPLED,
     COUPLED_SEEDS,
     FAMILIES,
+    KINDS,
     NONLINEAR,
     NONLINEAR_SEEDS,
     family_of,
+    seeds,
 )
 
-__all__ = ["COUPLED", "COUPLED_SEEDS", "FAMILIES", "NONLINEAR", "NONLINEAR_SEEDS"]
-__all__ += ["Case", "draw", "run", "summarise", "trial"]
+__all__ = ["COUPLED", "COUPLED_SEEDS", "FAMILIES", "KINDS", "NONLINEAR", "NONLINEAR_SEEDS"]
+__all__ += ["Case", "draw", "run", "seeds", "summarise", "trial"]
 
-HELD_OUT = 1_000_000  # seeds from here up are for the full run, and not for tuning or tests
+HELD_OUT = 1_000_000  # added to the seeds of the full run, which are not for tuning or tests
 OTHER_SETTINGS: dict[str, dict[str, Any]] = {
     "scs": {"solver": "scs"},
     "ecos": {"solver": "ecos"},
@@ -33,6 +36,17 @@ OTHER_SETTINGS: dict[str, dict[str, Any]] = {
     "cadmm-prox": {"method": "cadmm-prox"},
     "network": {"networked": True},
     "network, cadmm-prox": {"networked": True, "method": "cadmm-prox"},
+    "deepcopy": {"copied": "deepcopy"},
+    "pickle": {"copied": "pickle"},
+}
+# The problems of each further kind: with the default options, and with each other setting.
+COUNTS = {
+    "nonlinear": (1000, 60),
+    "coupled": (1000, 60),
+    "far": (1000, 51),
+    "singular": (500, 36),
+    "indefinite": (200, 24),
+    "parallel": (200, 24),
 }
 
 
@@ -42,8 +56,18 @@ def _network(seed: int, agents: int) -> cadmm.Network:
     return cadmm.Network(graph(GRAPHS[family], agents, seed), loss=0.3 * faulty, delay=3 * faulty)
 
 
-def trial(seed: int, networked: bool = False, **options: Any) -> dict[str, Any]:
-    """Solve one problem, with `options` for `solve`, and judge its status."""
+def _solve(case: Case, options: dict[str, Any]) -> cadmm.Result:
+    return case.problem.solve(**{"x0": case.x0, "max_iter": 4000, **options})
+
+
+def trial(
+    seed: int, networked: bool = False, copied: str | None = None, **options: Any
+) -> dict[str, Any]:
+    """Solve one problem, with `options` for `solve`, and judge its status.
+
+    With `copied`, "deepcopy" or "pickle", a copy is judged, and must agree with the original.
+    For half the seeds it is made before the original's solve, and for the others after it.
+    """
     with warnings.catch_warnings(action="ignore"):
         case = draw(seed)
         row = {
@@ -61,15 +85,21 @@ def trial(seed: int, networked: bool = False, **options: Any) -> dict[str, Any]:
         solver = options.get("solver")
         if solver in family_of(seed).beyond or (solver == "ecos" and find_spec("ecos") is None):
             return row
-        if networked:
-            options["network"] = _network(seed, len(case.problem.alpha))
-        start = time.perf_counter()
         try:
-            result = case.problem.solve(**{"x0": case.x0, "max_iter": 4000, **options})
+            if networked:
+                options["network"] = _network(seed, len(case.problem.alpha))
+            if copied:
+                early = copy_of(case, copied) if np.random.default_rng(seed).integers(2) else None
+                original = _solve(case, options)
+                case = early or copy_of(case, copied)
+            start = time.perf_counter()
+            result = _solve(case, options)
             row["seconds"] = time.perf_counter() - start
             row["status"], row["iterations"] = str(result.status), result.iterations
             row["message"] = "" if result.status == "converged" else result.message
             row["verdict"], row["error"] = case.verdict(str(result.status), result.value)
+            if copied and disagree(original, result, case.unit):
+                row["verdict"], row["message"] = "false", f"The original gave {original!r}"
         except Exception as error:  # an exception of any kind is a finding of the census
             row["verdict"], row["exception"] = "error", f"{type(error).__name__}: {error}"
         return row
@@ -78,16 +108,17 @@ def trial(seed: int, networked: bool = False, **options: Any) -> dict[str, Any]:
 def run(quick: bool) -> pd.DataFrame:
     """5,000 problems with the default options, and 300 with each other setting.
 
-    The nonlinear and the coupled families have rows of their own, with a fifth as many problems.
+    The kinds in `COUNTS` have rows of their own.
     """
     first, many, few = (0, len(FAMILIES), 3) if quick else (HELD_OUT, 5000, 300)
     jobs: list[tuple[str, int, dict[str, Any]]] = [("default", i, {}) for i in range(many)]
     for name, options in OTHER_SETTINGS.items():
         jobs += [(name, i, {**options, "time_limit": 3}) for i in range(few)]
-    for kind, top in (("nonlinear", NONLINEAR_SEEDS), ("coupled", COUPLED_SEEDS)):
+    for kind, counts in COUNTS.items():
+        many, few = (7, 0) if quick else counts
         for name, options in {"default": {}, **OTHER_SETTINGS}.items():
-            seeds = range(top, top + (few if options else many) // 5)
-            jobs += [(f"{kind}, {name}", i, {**options, "time_limit": 3}) for i in seeds]
+            chosen = seeds(kind, few if options else many)
+            jobs += [(f"{kind}, {name}", i, {**options, "time_limit": 3}) for i in chosen]
     with parallel_config("loky", inner_max_num_threads=1):
         rows = Parallel(-1)(delayed(trial)(first + i, **options) for _, i, options in jobs)
     return pd.DataFrame({"setting": job[0], **row} for job, row in zip(jobs, rows, strict=True))

@@ -16,6 +16,7 @@ from experiments.benchmarks.census.scene import Scene, Statement
 from experiments.benchmarks.census.stationary import MultiplierJudge
 
 ATTEMPTS = 50
+DECIDED = ("converged", "infeasible", "unbounded")
 
 
 @dataclass
@@ -55,14 +56,14 @@ class Case:
     @property
     def unit(self) -> float:
         """The posed objective over the twin's."""
-        return self.scene.factor * self.scene.unit**self.posed.degree
+        return self.scene.factor * self.scene.unit**self.posed.degree * self.posed.scale
 
     def verdict(self, status: str, value: float) -> tuple[str, float]:
         """The verdict and the judge's error for a solve that has set the variables' values."""
         if status == "stalled" and isinstance(self.judge, MultiplierJudge):
             # Non-convex constraints that cannot be met need not have a proof.
             return ("true", 0.0) if self.judge.status == "infeasible" else ("unfinished", np.nan)
-        if status not in ("converged", "infeasible", "unbounded"):
+        if status not in DECIDED:
             return "unfinished", np.nan
         if status != self.judge.status:
             return "false", np.inf

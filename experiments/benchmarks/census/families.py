@@ -3,9 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from experiments.benchmarks.census import coupled, fits, nonconvex, nonlinear, programs
+from experiments.benchmarks.census import (
+    coupled,
+    fits,
+    nonconvex,
+    nonlinear,
+    parallel,
+    plain,
+    programs,
+    quadratics,
+)
 from experiments.benchmarks.census.hazards import (
     CURVE,
+    FAR_ENTRIES,
+    FAR_TERMS,
     FIT,
     PLACE,
     PROGRAM,
@@ -17,8 +28,11 @@ from experiments.benchmarks.census.hazards import (
 from experiments.benchmarks.census.judge import Judge, PriceJudge
 from experiments.benchmarks.census.scene import Scene, Statement
 from experiments.benchmarks.census.stationary import DescentJudge, MultiplierJudge
+from experiments.benchmarks.census.strict import StrictJudge
 
 COUPLED_SEEDS, NONLINEAR_SEEDS = 250_000, 500_000  # where theirs begin, in every million
+# From two million on, every million has these four kinds instead.
+FAR_SEEDS, SINGULAR_SEEDS, INDEFINITE_SEEDS, PARALLEL_SEEDS = range(2_000_000, 3_000_000, 250_000)
 
 # Without a shared intercept, nothing takes up a column's distance from zero.
 FAR_COLUMNS = {Hazard.YEARS, Hazard.TIMES, Hazard.COORDINATES}
@@ -104,10 +118,59 @@ COUPLED = (
     Family(coupled.endless_trade, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
 )
 
+FAR = (
+    *(
+        Family(plain.far(build), FAR_TERMS, judge=StrictJudge)
+        for build in (
+            *(plain.fit, plain.norm_fit, plain.hinge_fit, plain.projection, plain.linear),
+            *(plain.quadratic, plain.private_levels, programs.lp, programs.control),
+            *(coupled.coupled_lp, coupled.coupled_qp, coupled.coupled_with_shared),
+        )
+    ),
+    Family(plain.far(plain.allocation), FAR_ENTRIES, judge=StrictJudge),
+    *(
+        Family(plain.far(build), FAR_TERMS, "infeasible", judge=StrictJudge)
+        for build in (plain.empty_set, programs.disjoint_balls, coupled.short_budget)
+    ),
+    Family(plain.far_open_ray, FAR_TERMS, "unbounded", judge=StrictJudge),
+)
+
+SINGULAR = (
+    Family(quadratics.low_rank, frozenset(), judge=StrictJudge),
+    Family(quadratics.zero_rows, frozenset(), judge=StrictJudge),
+    Family(quadratics.singular_blocks, frozenset(), judge=StrictJudge),
+)
+
+INDEFINITE = (
+    Family(quadratics.indefinite, frozenset(), judge=DescentJudge),
+    Family(quadratics.bilinear, frozenset(), judge=DescentJudge),
+)
+
+PARALLEL = (
+    Family(parallel.closing_wedge, frozenset(), judge=StrictJudge),
+    Family(parallel.opening_wedge, frozenset(), "unbounded", judge=StrictJudge),
+    Family(parallel.distant_wedge, frozenset(), judge=StrictJudge),
+    Family(parallel.empty_wedge, frozenset(), "infeasible", judge=StrictJudge),
+)
+
+# Each kind's first seed, and its families.
+KINDS = {
+    "basic": (0, FAMILIES),
+    "coupled": (COUPLED_SEEDS, COUPLED),
+    "nonlinear": (NONLINEAR_SEEDS, NONLINEAR),
+    "far": (FAR_SEEDS, FAR),
+    "singular": (SINGULAR_SEEDS, SINGULAR),
+    "indefinite": (INDEFINITE_SEEDS, INDEFINITE),
+    "parallel": (PARALLEL_SEEDS, PARALLEL),
+}
+
+
+def seeds(kind: str, count: int) -> range:
+    """The first seeds of one of `KINDS`. They take its families in turn."""
+    return range(KINDS[kind][0], KINDS[kind][0] + count)
+
 
 def family_of(seed: int) -> Family:
-    place = seed % (2 * NONLINEAR_SEEDS)
-    families = (
-        FAMILIES if place < COUPLED_SEEDS else COUPLED if place < NONLINEAR_SEEDS else NONLINEAR
-    )
+    place = seed % 1_000_000 + (FAR_SEEDS if seed >= FAR_SEEDS else 0)
+    families = next(each for first, each in reversed(KINDS.values()) if first <= place)
     return families[seed % len(families)]

@@ -25,6 +25,14 @@ class Hazard(StrEnum):
     ROWS = "rows"  # constraint rows in different units
     RESPONSE = "response"  # the response in large or small units
     NO_BOUND = "no_bound"  # 1e20 where there is no bound
+    # One term of size 1e6 to 1e12, in a problem that has no other hazard.
+    FAR_SQUARE = "far_square"
+    FAR_ABS = "far_abs"
+    FAR_HUBER = "far_huber"
+    FAR_NORM = "far_norm"
+    OUTLIER_ROW = "outlier_row"
+    IDLE_PENALTY = "idle_penalty"
+    IDLE_CONSTRAINT = "idle_constraint"
 
 
 ANY = frozenset({Hazard.HEAVY, Hazard.SCALED, Hazard.ZERO_START, Hazard.FAR_START, Hazard.NO_BOUND})
@@ -39,6 +47,9 @@ PROGRAM = ANY | {Hazard.UNITS, Hazard.ORIGIN, Hazard.ROWS, Hazard.TIES}
 PLACE = ANY | {Hazard.ORIGIN, Hazard.RESPONSE, Hazard.TIES}
 SIGNAL = ANY | {Hazard.UNITS, Hazard.RESPONSE, Hazard.EXACT, Hazard.OUTLIERS}
 CURVE = PLACE | {Hazard.UNITS, Hazard.TIMES, Hazard.EXACT}
+IDLE = frozenset({Hazard.IDLE_PENALTY, Hazard.IDLE_CONSTRAINT})
+FAR_ENTRIES = IDLE | {Hazard.FAR_SQUARE, Hazard.FAR_ABS, Hazard.FAR_HUBER}
+FAR_TERMS = FAR_ENTRIES | {Hazard.FAR_NORM, Hazard.OUTLIER_ROW}
 
 CLASHES = (
     {Hazard.ZERO_START, Hazard.FAR_START},
@@ -47,7 +58,10 @@ CLASHES = (
 
 
 def choose(suited: frozenset[Hazard], rng: np.random.Generator) -> tuple[Hazard, ...]:
-    """Zero to three of the hazards that suit a family."""
+    """Zero to three of the hazards that suit a family, or exactly one far term."""
+    if suited <= FAR_TERMS:
+        terms = sorted(suited) + sorted(suited & IDLE)  # the idle ones come in more forms
+        return (terms[rng.integers(len(terms))],) if terms else ()
     count, pool = rng.choice(4, p=[0.1, 0.3, 0.3, 0.3]), sorted(suited)
     while True:
         chosen = {pool[i] for i in rng.choice(len(pool), count, replace=False)}

@@ -70,6 +70,9 @@ class Statement:
         row_units: Where multipliers are judged, each constraint over the twin's: the shared
             ones and then the agents' own, or else those of the coupling.
         guess: The user's start, in the twin's units, unless a hazard gives one.
+        scale: A further factor from the twin's objective to the posed one.
+        constant: What the twin's objective leaves out of the posed one, in the twin's units.
+        answer: The twin's minimiser, where it is known by construction.
     """
 
     costs: Sequence[cp.Expression]
@@ -83,6 +86,9 @@ class Statement:
     model: Callable[[Transform], "Statement"] | None = None
     row_units: Sequence[np.ndarray] = ()
     guess: Sequence[np.ndarray] | None = None
+    scale: float = 1.0
+    constant: float = 0.0
+    answer: Sequence[np.ndarray] | None = None
 
 
 @dataclass
