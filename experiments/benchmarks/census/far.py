@@ -39,8 +39,13 @@ def with_far_term(scene: Scene, base: Statement) -> Statement:
 
 
 def add(scene: Scene, base: Statement, v: Unknown, term: Term) -> Statement:
-    """Put a term in v inside an agent, or if v is shared, also as an agent or as regulariser."""
+    """Put a term in v inside an agent, or if v is shared, also as an agent or as regulariser.
+
+    Among coupled agents, a constraint may join the coupling instead.
+    """
     place, share = scene.pick(("inside", "agent", "regularizer")), scene.rng.random()
+    if base.coupling and term.cost is None and place != "inside":
+        return replace(base, coupling=[*base.coupling, *term.constraints])
     costs, own = list(base.costs), [list(each) for each in base.own] or [[] for _ in base.costs]
     cost, regularizer = cp.Constant(0.0) if term.cost is None else term.cost, base.regularizer
     constraints, agent = list(base.constraints), int(share * len(costs))
@@ -166,11 +171,15 @@ def _idle_penalty(scene: Scene, v: Unknown, size: float) -> Term:
 
 
 def _idle_constraint(scene: Scene, v: Unknown, size: float) -> Term:
-    """A bound, a row or a ball, or a ball that may grow at a price."""
-    limit = _measure(scene, v) <= size
-    if scene.rng.random() < 0.8 or _by_entry(scene, v):
+    """A bound, a row or a ball; a new unknown's bounds; or a ball that may grow at a price."""
+    limit, form, private = _measure(scene, v) <= size, scene.rng.random(), not _is_shared(scene, v)
+    if form < 0.65 or _by_entry(scene, v):
         return Term(constraints=[] if scene.twin else [limit])
-    t = scene.unknown(1, private=not _is_shared(scene, v)).x
+    if form < 0.85:
+        bound = np.inf if scene.twin else size
+        new = scene.unknown(1, -bound, bound, private=private)
+        return Term(scene.pick((cp.abs, cp.square))(new.x - v.x[0]), new.limits if private else [])
+    t = scene.unknown(1, private=private).x
     return Term(cp.abs(t), [] if scene.twin else [cp.sum_squares(v.x) <= size + t])
 
 
