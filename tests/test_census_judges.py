@@ -51,6 +51,14 @@ def moved(point, distance):
     return [v + distance * rng.standard_normal(v.shape) for v in point]
 
 
+@pytest.mark.parametrize("kind", census.KINDS)
+def test_a_kinds_seeds_take_all_its_families_also_when_held_out(kind):
+    families = census.KINDS[kind][1]
+    for shift in (0, census.HELD_OUT):
+        seeds = census.seeds(kind, len(families))
+        assert {family_of(shift + seed) for seed in seeds} == set(families)
+
+
 @pytest.mark.parametrize("name", names("far", "singular", "parallel"))
 def test_the_answer_is_true_and_a_moved_one_is_false(name):
     for index in range(3):

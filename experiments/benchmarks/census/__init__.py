@@ -99,7 +99,8 @@ def trial(
             row["message"] = "" if result.status == "converged" else result.message
             row["verdict"], row["error"] = case.verdict(str(result.status), result.value)
             if copied and disagree(original, result, case.unit):
-                row["verdict"], row["message"] = "false", f"The original gave {original!r}"
+                row["verdict"] = "false"
+                row["message"] = f"The original ended {original.status} at {original.value:.7g}."
         except Exception as error:  # an exception of any kind is a finding of the census
             row["verdict"], row["exception"] = "error", f"{type(error).__name__}: {error}"
         return row
