@@ -39,10 +39,10 @@ class Checkpoint:
         self.serial, self.cost = 0, 0.0  # of the last save, in seconds
         self.saved = self.asked = time.perf_counter()
 
-    def load(self, former: Callable[[], str]) -> Saved | None:
+    def load(self, former: Callable[[int], str]) -> Saved | None:
         """The newest save that all ranks have, or None if the run starts afresh.
 
-        `former` gives the problem's hash as version 1 made it.
+        `former` gives the problem's hash as the release made it that brought out a version.
         """
         paths = [self.path, self.older] if self.team.size > 1 else [self.path]
         saves = self.team.together(lambda: {p: self._read(p, former) for p in paths if p.exists()})
@@ -59,7 +59,7 @@ class Checkpoint:
             self.older.replace(self.path)
         return saves[serials[self.serial]]
 
-    def _read(self, path: Path, former: Callable[[], str]) -> Saved:
+    def _read(self, path: Path, former: Callable[[int], str]) -> Saved:
         advice = "Delete it, or name another file."
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -87,8 +87,8 @@ class Checkpoint:
                 f"{path} has format version {head['version']}; this release reads up to {VERSION}."
             )
         for key in sorted(self.identity, key=lambda key: key == "problem"):
-            old = key == "problem" and head["version"] == 1
-            if head["identity"].get(key) != (former() if old else self.identity[key]):
+            own = head["identity"].get(key)
+            if own != self.identity[key] and (key != "problem" or own != former(head["version"])):
                 raise CheckpointError(f"{path} is from another run: its {key} differs. {advice}")
         return head, arrays
 

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.common.matrices import Array, dense, row_squares, spans
+from cadmm_cvx.common.matrices import Array, dense, spans
+from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
@@ -78,7 +79,7 @@ class Audit:
             expected, spread = theirs, 0 * error
         else:
             expected, spread = self._one_step(node, [self._argument(a, memo) for a in node.args])
-        sizes = np.array([_size_of_terms(form, point) for point in self._points])
+        sizes = np.array([form.magnitude(point) for point in self._points])
         if (wrong := np.abs(ours - expected) > APART * sizes + spread).any():
             raise ModelError(
                 f"{quote(node)} would be misread: at a test point its value here is "
@@ -115,7 +116,7 @@ class Audit:
             return self._variables[node.id]
         if id(node) not in memo:
             if node.is_constant():
-                memo[id(node)] = [node.value] * len(RANGES)
+                memo[id(node)] = [value_of(node)] * len(RANGES)
             else:
                 points = zip(*(self._theirs(arg, memo) for arg in node.args), strict=True)
                 memo[id(node)] = [_numeric(node, list(values)) for values in points]
@@ -154,13 +155,3 @@ def _numeric(node: Any, values: list[Any]) -> Array:
         return dense(node.numeric(values)).reshape(node.shape)
     except (ValueError, TypeError):
         return np.full(node.shape, np.nan)
-
-
-def _size_of_terms(form: Form, x: Array) -> Array:
-    size = np.abs(form.c)
-    if form.B is not None:
-        size = size + np.sqrt(sum(row_squares(B, x * x) for B in (form.B.real, form.B.imag)))
-    for term in form.terms:
-        pieces = term.weight * term.fn.value(term.argument(x), *term.params)
-        size = size + np.bincount(term.owner, np.abs(pieces), form.size)
-    return size

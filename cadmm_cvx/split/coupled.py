@@ -39,8 +39,8 @@ class CoupledModel(Model):
     columns: Columns
     _declaration: CoupledDeclaration
 
-    def __init__(self, declaration: CoupledDeclaration) -> None:
-        super().__init__(declaration)
+    def __init__(self, declaration: CoupledDeclaration, former: int = 0) -> None:
+        super().__init__(declaration, former)
         del self._own_lowerings
         with np.errstate(all="ignore"):
             self._find_owners()
@@ -200,9 +200,6 @@ class CoupledModel(Model):
         self.groups, self.coupling, self.common = (
             list(map(moved, groups)) for groups in (self.groups, self.coupling, self.common)
         )
-
-    def version_1_fingerprint(self) -> str:
-        return ""
 
 
 def _with_forms(group: Group, change: Any) -> Group:

@@ -146,6 +146,17 @@ class Form:
                 total = total + 1j * np.bincount(term.owner, pieces.imag, self.size)
         return total
 
+    def magnitude(self, x: Array) -> Array:
+        """The size of what is added up in `value`, whose rounding it bounds."""
+        size = np.abs(self.c)
+        if self.B is not None:
+            parts = (self.B.real, self.B.imag)
+            size = size + np.sqrt(sum(matrices.row_squares(B, x * x) for B in parts))
+        for term in self.terms:
+            pieces = term.weight * term.fn.value(term.argument(x), *term.params)
+            size = size + np.bincount(term.owner, np.abs(pieces), self.size)
+        return size
+
     def gradient(self, x: Array, weights: Array) -> Array:
         """The chain rule for weights·value(x), with a subgradient at each kink."""
         total = np.zeros(len(x)) if self.B is None else weights @ self.B

@@ -12,6 +12,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import algebra, calculus
+from cadmm_cvx.split.bounds import is_free
 from cadmm_cvx.split.cones import CONES, QUADRATURES
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.form import Form, constant, stack, total
@@ -46,7 +47,7 @@ def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
         return noted(form.apply(ZERO).sums(form.size), entries, factors * parts)
     if kind in INEQUALITIES:
         form = _rounded(lower.root(constraint.expr), constraint, lower) * INEQUALITIES[kind]
-        bounded = (form.c != -np.inf).nonzero()[0]
+        bounded = np.flatnonzero(form.c != -np.inf if lower.former else ~is_free(form))
         if not len(bounded):
             return noted(constant(0.0), bounded, np.zeros(0))
         if (rows := calculus.as_convex(form := form.take(bounded))) is None:

@@ -43,6 +43,7 @@ class Lower(Protocol):
     version_1: bool
 
     def __call__(self, node: Any) -> Form: ...
+    def value(self, node: Any) -> Any: ...
     def merged(self, how: Callable[[list[Form]], Form], forms: list[Form]) -> Form: ...
     def once(self, node: Any) -> Form: ...
     def product(self, a: Form, b: Form) -> Form: ...
@@ -98,8 +99,7 @@ def _times(a: Matrix, b: Matrix) -> Matrix:
     return a @ (sp.csr_array(b) if grows else b)
 
 
-def _matrix(node: Any, shape: tuple[int, int]) -> Matrix:
-    value = node.value
+def _matrix(value: Any, shape: tuple[int, int]) -> Matrix:
     if sp.issparse(value) and prod(shape) <= matrices.SMALL:
         value = value.toarray()
     value = value.astype(complex if np.iscomplexobj(value) else float, copy=False).reshape(shape)
@@ -133,9 +133,9 @@ def _matmul(node: Any, lower: Lower, space: Space) -> Form:
     rows, columns = a.size // inner, b.size // inner
     if max(a.ndim, b.ndim) <= 2 and (a.is_constant() or b.is_constant()):
         if a.is_constant():
-            matrix, other, before, after = _matrix(a, (rows, inner)), b, 1, columns
+            matrix, other, before, after = _matrix(lower.value(a), (rows, inner)), b, 1, columns
         else:
-            matrix, other, before, after = _matrix(b, (inner, columns)).T, a, rows, 1
+            matrix, other, before, after = _matrix(lower.value(b), (inner, columns)).T, a, rows, 1
         matrix = tidy(_kron(before, matrix, after, lower.version_1))
         if isinstance(other, cp.Variable) and space.bases[other.id] is None:
             if space.plain and other.size == space.size:
@@ -159,12 +159,12 @@ def _move(node: Any, forms: list[Form]) -> Form:
     return stack([constant(0.0), *forms]).take(source)
 
 
-def _probe(node: Any, lower: Callable[[Any], Form]) -> Form | None:
+def _probe(node: Any, lower: Lower) -> Form | None:
     """The matrix of a linear atom, from its value at each unit vector."""
     free = [k for k, arg in enumerate(node.args) if not arg.is_constant()]
     if len(free) > 1:
         return None
-    values = [dense(arg.value) if arg.is_constant() else None for arg in node.args]
+    values = [dense(lower.value(arg)) if arg.is_constant() else None for arg in node.args]
     arg, entries, places = node.args[free[0]], [], []
     for k in range(arg.size):
         values[free[0]] = np.eye(1, arg.size, k).reshape(arg.shape)

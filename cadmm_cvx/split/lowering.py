@@ -6,14 +6,16 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.quad_form import QuadForm
 
 from cadmm_cvx.common import matrices
+from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus, known, linear, literal
 from cadmm_cvx.split.advice import refusal
 from cadmm_cvx.split.form import Form, constant, stack
-from cadmm_cvx.split.rules import NORMS, POWERS, RULES, VERSION_1_RULES
+from cadmm_cvx.split.rules import FORMER_RULES, NORMS, POWERS, RULES
 from cadmm_cvx.split.whole import frozen, whole
 
 BATCH = 16  # forms of a long sum that are added at a time
@@ -29,18 +31,20 @@ class Lowering:
     `domains` gathers the constraints that atoms imply, and `roots` each whole expression that was
     lowered, with its form. If the problem is `conic`, x**3 has the domain that cvxpy's conic
     solvers give it, and otherwise it is the polynomial that its nonlinear solvers see.
+    With `former`, it reads as the release did that brought out that version of checkpoints.
     """
 
     def __init__(
         self,
         space: Space,
         literally: bool = False,
-        version_1: bool = False,
+        former: int = 0,
         conic: Callable[[], bool] = lambda: True,
     ) -> None:
-        self.space, self.literally, self.version_1, self.conic = space, literally, version_1, conic
+        self.space, self.literally, self.conic = space, literally, conic
+        self.former, self.version_1 = former, former == 1
         # A sum over many variables has so many rows of one entry, and must not add them one by one.
-        self._scattered = len(space.variables) > matrices.WIDE and not version_1
+        self._scattered = len(space.variables) > matrices.WIDE and not self.version_1
         self.domains: list[Any] = []
         self.roots: list[tuple[Any, Form]] = []
         self._known: dict[int, tuple[Any, Form]] = {}
@@ -60,7 +64,7 @@ class Lowering:
     def _atom(self, node: Any) -> Form:
         kind = type(node)
         if node.is_constant():
-            return constant(node.value)
+            return constant(self.value(node))
         if kind in linear.ATOMS:
             if (form := linear.lower(node, self, self.space)) is None:
                 raise refusal(node, "it is not linear in its variables")
@@ -69,9 +73,13 @@ class Lowering:
             return self._nonlinear(frozen(node))
         raise refusal(node, "there is none for this function")
 
+    def value(self, node: Any) -> Any:
+        """Of a constant."""
+        return node.value if self.former else value_of(node)
+
     def fresh(self) -> "Lowering":
         """One that reads alike, and leaves this one's records alone."""
-        return Lowering(self.space, self.literally, conic=self.conic)
+        return Lowering(self.space, self.literally, self.former, self.conic)
 
     def no_split(self) -> None:
         if not self.literally:
@@ -129,11 +137,14 @@ class Lowering:
         if (inner := _squared_norm(node)) is not None:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
+        rule = FORMER_RULES.get(self.former, {}).get(type(node), RULES.get(type(node)))
+        if type(node) is QuadForm and node.args[0].is_affine():  # a form of P would be dense
+            if rule and (form := rule(node, [self._typed(node.args[0])])) is not None:
+                return form
         forms = [self._typed(arg) for arg in _unnegated(node)]
         if literal.is_polynomial(node) and not self.version_1 and not self.conic():
             self.no_split()
             return literal.power(node, forms)
-        rule = (VERSION_1_RULES if self.version_1 else RULES).get(type(node))
         form = rule(node, forms) if rule else None
         if form is not None:
             nested = any(f.terms for f in forms) and not calculus.is_folded(form, self.space.size)

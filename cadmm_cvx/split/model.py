@@ -2,10 +2,11 @@
 
 import hashlib
 from cmath import isfinite
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
@@ -128,14 +129,17 @@ class Model:
 
     `columns` are those that all groups' forms begin with: here, the shared variables.
     `resources` are the entries of the `coupling` constraints, of which ranks may have `uses`.
+    `steps` have made this model out of that of the whole declaration.
     """
 
     uses = NO_USES
 
-    def __init__(self, declaration: Declaration, version_1: bool = False) -> None:
+    def __init__(self, declaration: Declaration, former: int = 0) -> None:
+        """`former` is as for a `Lowering`."""
         self.space = self.columns = declaration.space
         self._share: slice | None = None
-        self._declaration, self._version_1, self.duals = declaration, version_1, Duals()
+        self._declaration, self._former, self.duals = declaration, former, Duals()
+        self.steps: tuple[Callable[[Any], Any], ...] = ()
         self._audited: set[Any] = set()
         self.coupling, self.resources = list[Group](), Resources.of([], self.duals)
         common = {role: getattr(declaration, role) for role in ("regularizer", "constraints")}
@@ -163,7 +167,7 @@ class Model:
         return sum(len(group.agents) for group in self.groups)
 
     def _lowering(self, space: Space, literally: bool) -> Lowering:
-        return Lowering(space, literally, self._version_1, lambda: self._declaration.is_dcp)
+        return Lowering(space, literally, self._former, lambda: self._declaration.is_dcp)
 
     def _merged(self, members: list[Member], role: str, literally: bool = False) -> Iterator[Group]:
         """A group for each kind of member. Those without a tight split are read literally."""
@@ -206,7 +210,7 @@ class Model:
 
     def _is_tight(self, group: Group) -> bool:
         try:
-            if not self._version_1 and calculus.is_loose(group.objective, group.shared):
+            if self._former != 1 and calculus.is_loose(group.objective, group.shared):
                 return False
             if calculus.needs_proof(group.objective):
                 _ = group.split
@@ -279,7 +283,7 @@ class Model:
     def only(self, agents: slice) -> Self:
         """The model with these agents alone."""
         model = self.copy()
-        model._share = agents
+        model._share, model.steps = agents, (*self.steps, methodcaller("only", agents))
         kept = [(g, (g.agents >= agents.start) & (g.agents < agents.stop)) for g in self.groups]
         model.groups = [group.take(np.flatnonzero(own)) for group, own in kept if own.any()]
         return model
@@ -329,10 +333,17 @@ class Model:
                     digest.update(np.ascontiguousarray(array[top : top + 65536]).data)
         return digest.hexdigest()
 
-    def version_1_fingerprint(self) -> str:
-        """The hash that a version-1 checkpoint of this problem holds."""
-        model = Model(self._declaration, version_1=True)
-        return (model if self._share is None else model.only(self._share)).fingerprint
+    def former_fingerprint(self, version: int) -> str:
+        """The hash that the release which brought out this version of checkpoints gave."""
+        try:
+            model = type(self)(self._declaration, version)
+        except ValueError:  # it could not read this problem
+            return ""
+        for step in self.steps:
+            model = step(model)
+        return model.fingerprint
+
+    version_1_fingerprint = former_fingerprint  # as the orchestrator calls it
 
 
 def _identity(fn: Any) -> tuple[str, list[str]]:

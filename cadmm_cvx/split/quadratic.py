@@ -4,100 +4,68 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import psd_wrap
-from cvxpy.atoms.quad_form import decomp_quad
+from cvxpy.atoms.affine.wraps import nsd_wrap, psd_wrap
 
-from cadmm_cvx.common.matrices import Array, dense, tidy
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array, Matrix, tidy
+from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.split import algebra, linear
-from cadmm_cvx.split.form import Form, constant, stack, total
-from cadmm_cvx.split.slopes import hermitian_part
+from cadmm_cvx.split.form import Form, constant, stack
+from cadmm_cvx.split.squares import Squares, balanced, factorised, row_sizes, scaled
 
-LARGE = 2000  # rows of a sparse matrix, beyond which an eigendecomposition is too slow
 ALIKE = 1e3  # units this close cost a plain eigendecomposition no more than six digits
 SLIGHT = 1e-6  # a wrong-signed eigenvalue this small beside the largest is the data's rounding
 RESIDUE = 1e-12  # so is a whole row this small, if it alone has the wrong sign
-ROUNDS = 20  # of balancing; each halves the logarithm of what is out of balance
+VOUCHED = {psd_wrap: 1, nsd_wrap: -1}  # the signs that the user can assert
 
 
-def lower(node: Any, forms: list[Form], balance: bool = True) -> Form | None:
-    """Without `balance`, it is the form whose hash version-1 checkpoints hold."""
-    P = node.args[1].value
+def lower(node: Any, forms: list[Form]) -> Form | None:
     if not node.args[1].is_constant():
         return None
-    if sp.issparse(P) and P.shape[0] > LARGE and node.is_dcp():
-        return _sparse(P, forms[0]) if balance else None
-    P = dense(P)
-    if not np.isfinite(P).all():
+    P, form = tidy(value_of(node.args[1])), forms[0]
+    if not np.isfinite(matrices.stored(P)).all():
         return constant(np.nan)
-    weights, rows = _in_own_units(node, P) if balance else _as_cvxpy_reads(node, P)
-    return (algebra.square_modulus(linear.left(rows, forms[0])) * weights).sums(len(P))
-
-
-def _sparse(P: Any, form: Form) -> Form:
-    """By cvxpy's sparse Cholesky factor, in units that give P a diagonal of ones."""
-    units = np.sqrt(np.abs(P.diagonal()))
-    inverse = sp.diags_array(1 / np.where(units > 0, units, 1.0))
-    P = sp.csc_array(inverse @ P @ inverse)
-    if np.iscomplexobj(P):
-        P, units = (
-            sp.block_array([[P.real, -P.imag], [P.imag, P.real]], format="csc"),
-            np.tile(units, 2),
-        )
+    if form.is_complex:
         form = stack([algebra.real(form), algebra.imag(form)])
-    scale, *factors = decomp_quad(P)
-    sides = (
-        algebra.square_modulus(linear.left(tidy(sp.csr_array(factor.T) * units), form))
-        * (sign * scale)
-        for sign, factor in zip((1, -1), factors, strict=True)
-        if factor.size
-    )
-    return total([constant(0.0), *(side.sums(side.size) for side in sides)])
+        P = (sp.block_array if sp.issparse(P) else np.block)([[P.real, -P.imag], [P.imag, P.real]])
+    P = P.real.astype(float) / 2
+    weights, rows = _squares(node, tidy(P + P.T))
+    if not len(weights):
+        return constant(0.0)
+    return (algebra.square(linear.left(rows, form)) * weights).sums(len(weights))
 
 
-def _in_own_units(node: Any, P: Array) -> tuple[Array, Array]:
-    """The test by which cvxpy finds P semidefinite is absolute, and so misses small units."""
-    units, sizes = _balanced(P), np.abs(P).max(axis=1)
-    if not node.is_dcp() and units[sizes > 0].max() <= ALIKE * units[sizes > 0].min():
-        return _as_cvxpy_reads(node, P)  # orthogonal rows give the least concave part
-    weights, rows = _squares(P, units)
-    if not node.is_dcp():
-        return weights, rows
-    if sign := _sign(weights):
-        return np.where(sign * weights > 0, weights, 0.0), rows
-    rest = P[np.ix_(*[sizes > RESIDUE * sizes.max()] * 2)]
-    vouched = isinstance(node.args[1], psd_wrap)
-    if vouched or _sign(_squares(rest, _balanced(rest))[0]):
-        return _as_cvxpy_reads(node, P)
-    return weights, rows
+def _squares(node: Any, P: Matrix) -> Squares:
+    """Semidefinite if cvxpy takes P to be, and the other sign is the data's rounding.
+
+    cvxpy's test alone will not do. It is absolute, and so misses small units.
+    """
+    units = balanced(P)
+    found = factorised(P, units)
+    if not found.weights.min(initial=0.0) < 0 < found.weights.max(initial=0.0):
+        return found
+    if (sign := sign_of(found.weights)) and node.is_dcp():
+        return found.only(sign * found.weights > 0)
+    sizes = row_sizes(P)
+    sign = VOUCHED.get(type(node.args[1])) or _sign_without(P, sizes <= RESIDUE * sizes.max())
+    if sign and node.is_dcp():
+        kept = sign * P.diagonal() > 0  # a semidefinite matrix has nothing in any other row
+        found = factorised(scaled(P, kept, kept), np.sqrt(np.where(kept, sizes, 1.0)))
+        return found.only(sign * found.weights > 0)
+    if units[sizes > 0].max() <= ALIKE * units[sizes > 0].min():
+        return factorised(P, np.ones(len(units)))  # orthogonal rows give the least concave part
+    return found
 
 
-def _as_cvxpy_reads(node: Any, P: Array) -> tuple[Array, Array]:
-    """Semidefinite wherever cvxpy takes it to be."""
-    if not node.is_dcp():
-        return _squares(P, np.ones(len(P)))
-    weights, rows = _squares(P, np.sqrt(np.abs(P).max(axis=1).clip(1e-300)))
-    return np.maximum(weights, 0.0) if node.is_convex() else np.minimum(weights, 0.0), rows
+def _sign_without(P: Matrix, rows: Array) -> int:
+    """Of what is left without these rows and their columns; 0 if they hold nothing."""
+    if not row_sizes(P)[rows].any():
+        return 0
+    rest = scaled(P, ~rows, ~rows)
+    return sign_of(factorised(rest, balanced(rest)).weights)
 
 
-def _balanced(P: Array) -> Array:
-    """Units in which each row's largest entry is 1, by Ruiz's iteration."""
-    units, sizes = np.ones(len(P)), np.abs(P)
-    for _ in range(ROUNDS):
-        largest = (sizes / units).max(axis=1) / units
-        if np.all((largest == 0) | ((largest > 0.5) & (largest < 2))):
-            break
-        units *= np.sqrt(np.where(largest > 0, largest, 1.0))
-    return units
-
-
-def _squares(P: Array, units: Array) -> tuple[Array, Array]:
-    """Weights w and rows R with P = Rᴴ·diag(w)·R."""
-    weights, directions = np.linalg.eigh(hermitian_part(P) / np.outer(units, units))
-    weights[np.abs(weights) <= len(P) * 1e-16 * np.abs(weights).max()] = 0.0
-    return weights, directions.conj().T * units
-
-
-def _sign(weights: Array) -> int:
-    """Of ascending eigenvalues; 0 if they are indefinite beyond rounding."""
-    least, most = weights[0], weights[-1]
+def sign_of(weights: Array) -> int:
+    """0 if they have both signs, beyond rounding."""
+    least, most = weights.min(initial=0.0), weights.max(initial=0.0)
     return 1 if -least <= SLIGHT * most else -1 if most <= -SLIGHT * least else 0

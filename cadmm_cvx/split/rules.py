@@ -8,12 +8,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.atoms import PenaltyAtom
+from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import HUBER, LOGISTIC
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.split import algebra, linear, quadratic
+from cadmm_cvx.split import algebra, former, linear, quadratic
 from cadmm_cvx.split.advice import refusal
+from cadmm_cvx.split.bounds import is_free
 from cadmm_cvx.split.form import Form, constant, stack
 
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
@@ -63,13 +66,19 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
     return squares.sums(width) * (1 / forms[1].c[0])
 
 
-def _maximum(forms: list[Form]) -> Form:
-    """An entry of −∞ stands for no bound, so another argument's entry takes its place."""
+def _is_infinite(form: Form) -> Array:
+    return form.c == -np.inf
+
+
+def _maximum(node: Any, forms: list[Form], is_absent: Callable[[Form], Array] = is_free) -> Form:
+    """Or the minimum. Where an entry stands for no bound, another argument's takes its place."""
+    sign = 1.0 if type(node) is cp.maximum else -1.0
+    forms = [form * sign for form in linear.broadcast(node, forms)]
     for k, form in enumerate(forms):
-        if (absent := form.c == -np.inf).any():
-            other = min(forms, key=lambda f: np.isinf(f.c).any())
+        if (absent := is_absent(form)).any():
+            other = min(forms, key=lambda f: (is_absent(f) | np.isinf(f.c)).any())
             forms[k] = stack([form, other]).take(np.arange(form.size) + form.size * absent)
-    return algebra.maximum(forms)
+    return algebra.maximum(forms) * sign
 
 
 def _geo_mean(node: Any, forms: list[Form]) -> Form | None:
@@ -87,7 +96,7 @@ def _nuclear(node: Any, forms: list[Form]) -> None:
 
 def _huber(node: Any, forms: list[Form]) -> Form | None:
     form = algebra.absolute(forms[0]) if forms[0].is_complex else forms[0]
-    return form.apply(HUBER, node.M.value) if len(forms) == 1 else None
+    return form.apply(HUBER, value_of(node.M)) if len(forms) == 1 else None
 
 
 def _penalty(node: Any, forms: list[Form]) -> Form:
@@ -101,8 +110,7 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     **dict.fromkeys(POWERS, _power),
     cp.huber: _huber,
     cp.logistic: lambda node, forms: forms[0].apply(LOGISTIC),
-    cp.maximum: lambda node, forms: _maximum(linear.broadcast(node, forms)),
-    cp.minimum: lambda node, forms: -_maximum([-f for f in linear.broadcast(node, forms)]),
+    **dict.fromkeys((cp.maximum, cp.minimum), _maximum),
     cp.max: _reduce(algebra.largest),
     cp.min: _reduce(lambda form, width: -algebra.largest(-form, width)),
     cp.norm1: _of_moduli(Form.sums),
@@ -115,6 +123,12 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     PenaltyAtom: _penalty,
 }
 
-# The rules as they were when version-1 checkpoints were written, which hold a hash of the forms.
-VERSION_1_RULES = {kind: rule for kind, rule in RULES.items() if kind not in MEANS}
-VERSION_1_RULES[QuadForm] = partial(quadratic.lower, balance=False)
+# Where the rules differed when each version of checkpoints came out. Those hold the forms' hash.
+FORMER_RULES: dict[int, dict[type, Any]] = {
+    version: {
+        QuadForm: partial(former.quad_form, version=version),
+        **{kind: partial(RULES[kind], is_absent=_is_infinite) for kind in (cp.maximum, cp.minimum)},
+        **dict.fromkeys(MEANS if version == 1 else ()),
+    }
+    for version in (1, 2)
+}

@@ -1,6 +1,7 @@
 """One rank's share of a coupled model that was declared whole."""
 
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -67,7 +68,7 @@ def _borrow(model: CoupledModel) -> None:
 
 def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
     """The `first` rank also has the constants, and all that no agent owns."""
-    model = model.copy()
+    model, steps = model.copy(), (*model.steps, partial(share, agents=agents, first=first))
     _borrow(model)
     owners, shared = model.columns.owners, model.space.size
 
@@ -91,7 +92,7 @@ def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
     held = is_held(owners)
     coupling = [replace(group, limits=own_limits(group.limits)) for group in model.coupling]
     model, kept = model.only(agents), held | (np.arange(len(held)) < shared)
-    model.coupling = coupling
+    model.coupling, model.steps = coupling, steps
     model.relaid(
         model.columns.allocation.taken(kept[shared:]), np.where(kept, kept.cumsum() - 1, -1)
     )

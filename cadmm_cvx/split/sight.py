@@ -1,12 +1,15 @@
 """Which columns the entries of a form depend on, and whose those are."""
 
+from math import prod
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.split.foreign import Slot
 from cadmm_cvx.split.form import Form, Term
 
 NOBODY = -1  # the owner of a shared column, or of one that no agent holds
@@ -45,16 +48,29 @@ def of_pieces(term: Term) -> Pairs:
         return Pairs(rows // term.width, columns)
     atom: Any = getattr(term.fn, "atom", None)
     count = len(term.owner)
-    if count > 1 and getattr(atom, "axis", None) is not None and atom.args[0].size == term.arg.size:
-        reduced = np.delete(atom.args[0].shape, atom.axis)
-        results = np.expand_dims(np.arange(atom.size).reshape(reduced), atom.axis)
-        result = np.broadcast_to(results, atom.args[0].shape).ravel()[rows]
-        table = sp.csr_array(
-            (np.ones(len(rows)), (result, columns)), (atom.size, columns.max() + 1)
-        )
-        return of_matrix(table[term.params[0]])
+    if isinstance(atom, cp.Expression) and atom.size > 1 and len(rows):
+        reads = _reads(atom, term.fn.slots)[term.params[0]]
+        shape = term.arg.size, columns.max() + 1
+        return of_matrix(reads @ sp.csr_array((np.ones(len(rows)), (rows, columns)), shape))
     columns = np.unique(columns)
     return Pairs(np.arange(count).repeat(len(columns)), np.tile(columns, count))
+
+
+def _reads(atom: Any, slots: tuple[Slot, ...]) -> Matrix:
+    """A row for each entry of the atom's value, which marks the arguments' entries that it reads."""
+    shape = slots[0].shape
+    axes = (-2, -1) if isinstance(atom, cp.lambda_max) else getattr(atom, "axis", None)
+    axes = np.atleast_1d(range(len(shape)) if axes is None else axes).tolist()
+    lines = np.moveaxis(np.arange(prod(shape)).reshape(shape), axes, range(-len(axes), 0))
+    lines = lines.reshape(-1, prod(shape[axis] for axis in axes))
+    if type(atom) is cp.cummax:  # each entry reads its line up to itself
+        late, early = np.tril_indices(lines.shape[1])
+        results, entries = lines[:, late].ravel(), lines[:, early].ravel()
+    else:
+        results, entries = np.arange(len(lines)).repeat(lines.shape[1]), lines.ravel()
+    first = sp.csr_array((np.ones(len(results)), (results, entries)), (atom.size, prod(shape)))
+    rest = sp.csr_array(np.ones((atom.size, sum(slot.size for slot in slots[1:]))))
+    return sp.hstack([first] * (1 + slots[0].complex) + [rest], format="csr")
 
 
 def owners_seen(pairs: Pairs, owners: Array, count: int) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team, Uses
 from cadmm_cvx.declare.agents import Member
+from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.declare.spelling import quote
@@ -49,7 +50,7 @@ def _stated(member: Member) -> _Stated:
             "Put all terms with variables on the left"
         )
     sides = [
-        np.broadcast_to(matrices.dense(side.value), constraint.shape).ravel().astype(float)
+        np.broadcast_to(matrices.dense(value_of(side)), constraint.shape).ravel().astype(float)
         if side.is_constant()
         else None
         for side in constraint.args
@@ -114,10 +115,11 @@ def _joins_agents(rows: Form, model: CoupledModel) -> Array:
 
 def across(model: CoupledModel, team: Team) -> CoupledModel:
     """The model with a column for this rank's use of each resource that several ranks touch."""
-    model, resources = model.copy(), model.resources
-    right = None if model.is_share else _right_sides(model, team)
-    touched, constants = np.zeros(resources.count, bool), np.zeros(resources.count)
-    joint = np.zeros(resources.count, bool)
+    resources = model.resources
+    right = None if model.is_share else np.nan_to_num(_right_sides(model, team), posinf=0, neginf=0)
+    touched, joint = np.zeros((2, resources.count), bool)
+    # A row that stands for no bound has no term, and this rank then adds nothing to its right side.
+    constants = np.zeros(resources.count) if right is None else right.copy()
     for term in (term for group in model.coupling for term in group.limits.terms):
         if term.fn in (BELOW, ZERO):
             own = np.flatnonzero(resources.at(term.places) != NONE)
@@ -129,16 +131,25 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
                 resources.factors[places]
             )
     everyones = np.array(team.gather(touched))
-    right = constants if right is None else np.nan_to_num(right, posinf=0.0, neginf=0.0)
+    right = constants if right is None else right
     with team.alongside():
         common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
     several |= team.pooled and np.any(team.ranks.gather(joint), axis=0)
+    shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)
+    return _with_uses(model, touched, leads, several, shifts)
+
+
+def _with_uses(
+    model: CoupledModel, touched: Array, leads: Array, several: Array, shifts: Array
+) -> CoupledModel:
+    """The arrays say, for each resource, what the ranks have agreed on."""
+    model, resources = model.copy(), model.resources
+    model.steps += (lambda other: _with_uses(other, touched, leads, several, shifts),)
     count = int(several.sum()) or 1  # no rank is without columns
     places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count
     model.relaid(model.columns.allocation.with_uses(np.full(count, NOBODY), first=True), places)
-    shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)
     columns = np.where(several, shared + several.cumsum() - 1, -1)
 
     def spanning(term: Term, size: int) -> list[Form]:
