@@ -246,7 +246,7 @@ class Orchestrator:
             self.checkpoint.save(head | told, arrays | kept | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
-        former = self.plan.model.version_1_fingerprint
+        former = self.plan.model.former_fingerprint
         if not self.checkpoint or (saved := self.checkpoint.load(former)) is None:
             return None
         plan, (head, arrays) = self.plan, saved

@@ -99,6 +99,10 @@ class Problem:
         if all(p.value is not None for p, _ in self._declaration.parameters.values()):
             self._router()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy reads the declaration anew. The model holds solvers, and relies on identities."""
+        return vars(self) | {"_built": None}
+
     def _router(self) -> Router:
         """The model and its routes, built again whenever a parameter has changed."""
         values = [dense(value) for value in self._declaration.parameter_values()]

@@ -11,6 +11,7 @@ import cvxpy as cp
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.vstack import Vstack
 
+from cadmm_cvx.declare.copying import Trees, reserve_ids
 from cadmm_cvx.declare.custom import ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space, domain
@@ -139,6 +140,17 @@ class Declaration:
             with blame(member.label):
                 self._note_parameters(member.contents.leaves, member)
         self._find_owners()
+        ids = (leaf.id for member in self.members for leaf in member.contents.leaves)
+        reserve_ids(max([0, *self.space.columns, *ids]))  # they may be from another process
+
+    def __getstate__(self) -> tuple[Trees, dict[str, Any]]:
+        roots = (root for each in self.members for root in (each.objective, *each.constraints))
+        return Trees.of([*self.space.variables, *roots]), vars(self)
+
+    def __setstate__(self, state: tuple[Trees, dict[str, Any]]) -> None:
+        state[0].restore()
+        for name, item in state[1].items():  # a space has its variables by id
+            vars(self)[name] = Space(item.variables, item.listed) if type(item) is Space else item
 
     @property
     def members(self) -> list[Member]:

@@ -20,6 +20,10 @@ class Penalty(Loss):
     convex = False
     floors: dict[str, float]
 
+    def __reduce__(self) -> str:
+        """There is one of each, which its module has under this name. A copy is that same one."""
+        return self.name.upper()
+
     def check(self, *params: Array) -> None:
         for (name, floor), value in zip(self.floors.items(), params, strict=True):
             closed = name == "lam"

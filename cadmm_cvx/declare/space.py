@@ -78,6 +78,10 @@ def _value(variable: cp.Variable) -> Array:
     return dense(variable.value if variable.sparse_idx is None else variable.value_sparse)
 
 
+def is_unnamed(variable: cp.Variable) -> bool:
+    return variable.name() == f"var{variable.id}"
+
+
 def indexed(stem: str, shape: tuple[int, ...]) -> list[str]:
     """A label for each entry of an array, in C order."""
     if len(shape) == 1:
@@ -186,7 +190,7 @@ class Space:
         labels = []
         for k, variable in enumerate(self.variables):
             stem = variable.name()
-            if stem == f"var{variable.id}":
+            if is_unnamed(variable):
                 stem = f"x{k}" if len(self.variables) > 1 else "x"
             labels += indexed(stem, variable.shape)
         return tuple(labels)

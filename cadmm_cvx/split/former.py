@@ -1,4 +1,4 @@
-"""Quadratic forms as earlier releases read them, bit for bit. Their checkpoints hold a hash of it.
+"""Rules as earlier releases had them, bit for bit. Their checkpoints hold a hash of the forms.
 
 Nothing is solved with these forms, some of which are wrong. Never improve them.
 """
@@ -16,6 +16,15 @@ from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.quadratic import ALIKE, RESIDUE, sign_of
 from cadmm_cvx.split.slopes import hermitian_part
 from cadmm_cvx.split.squares import LARGE, balanced
+
+
+def maximum(node: Any, forms: list[Form]) -> Form:
+    forms = linear.broadcast(node, forms)
+    for k, form in enumerate(forms):
+        if (absent := form.c == -np.inf).any():
+            other = min(forms, key=lambda f: np.isinf(f.c).any())
+            forms[k] = stack([form, other]).take(np.arange(form.size) + form.size * absent)
+    return algebra.maximum(forms)
 
 
 def quad_form(node: Any, forms: list[Form], version: int) -> Form | None:

@@ -343,8 +343,6 @@ class Model:
             model = step(model)
         return model.fingerprint
 
-    version_1_fingerprint = former_fingerprint  # as the orchestrator calls it
-
 
 def _identity(fn: Any) -> tuple[str, list[str]]:
     if isinstance(fn, Numpy):  # its code cannot be hashed, so an answer is

@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.atoms import PenaltyAtom
 from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
@@ -66,18 +65,14 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
     return squares.sums(width) * (1 / forms[1].c[0])
 
 
-def _is_infinite(form: Form) -> Array:
-    return form.c == -np.inf
-
-
-def _maximum(node: Any, forms: list[Form], is_absent: Callable[[Form], Array] = is_free) -> Form:
-    """Or the minimum. Where an entry stands for no bound, another argument's takes its place."""
+def _maximum(node: Any, forms: list[Form]) -> Form:
+    """Or the minimum. Where an entry stands for no bound, the greatest one takes its place."""
     sign = 1.0 if type(node) is cp.maximum else -1.0
     forms = [form * sign for form in linear.broadcast(node, forms)]
-    for k, form in enumerate(forms):
-        if (absent := is_absent(form)).any():
-            other = min(forms, key=lambda f: (is_absent(f) | np.isinf(f.c)).any())
-            forms[k] = stack([form, other]).take(np.arange(form.size) + form.size * absent)
+    if np.any(absent := [is_free(form) for form in forms]):
+        whole, best = stack(forms), np.argmax([form.c for form in forms], axis=0)
+        chosen = np.where(absent, best, np.arange(len(forms))[:, None])
+        forms = [whole.take(row * node.size + np.arange(node.size)) for row in chosen]
     return algebra.maximum(forms) * sign
 
 
@@ -127,7 +122,8 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
 FORMER_RULES: dict[int, dict[type, Any]] = {
     version: {
         QuadForm: partial(former.quad_form, version=version),
-        **{kind: partial(RULES[kind], is_absent=_is_infinite) for kind in (cp.maximum, cp.minimum)},
+        cp.maximum: former.maximum,
+        cp.minimum: lambda node, forms: -former.maximum(node, [-form for form in forms]),
         **dict.fromkeys(MEANS if version == 1 else ()),
     }
     for version in (1, 2)
