@@ -1,6 +1,6 @@
 """The net under the rules: at a few points, a form must have cvxpy's own value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import cvxpy as cp
@@ -15,33 +15,23 @@ from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import known, literal
 from cadmm_cvx.split.form import Form
 
-# The ranges of the entries at each point: inside most domains, of either sign, and past most kinks.
-RANGES = np.array([[0.5, 1.5], [-1.0, 1.0], [-20.0, 20.0]])
+# The ranges of the entries at each point: of either sign, inside most domains, and past most kinks.
+RANGES = np.array([[-1.0, 1.0], [0.5, 1.5], [-20.0, 20.0]])
 EQUAL = 1e-12  # values this close, beside their own size, need no closer look
 APART = 1e-5  # of the size of its terms. Rules may drop what is rounding in the data, up to 1e-6.
 JOLT = 1e-9  # a relative change of the arguments, far above rounding, which shows any cancellation
-
-
-def _written(node: Any, known: dict[int, int]) -> int:
-    """A hash of the tree, in which like arguments count once."""
-    if (key := id(node)) not in known:
-        below = dict.fromkeys([_written(arg, known) for arg in node.args])
-        known[key] = hash((type(node), len(node.shape), str(getattr(node, "axis", "")), *below))
-    return known[key]
-
-
-def kind_of(node: Any, form: Form, known: dict[int, int]) -> tuple[Any, ...]:
-    """Equal for expressions that are written and read alike, whatever their sizes and numbers."""
-
-    terms = (term for inner in form.walk() for term in inner.terms)
-    return _written(node, known), form.is_complex, *(term.fn.name for term in terms)
+Values = dict[tuple[int, int], Any]  # cvxpy's, by a node's id and a point's number
 
 
 class Audit:
-    """Compares forms over one space with cvxpy's values. The user's variables keep theirs."""
+    """Compares forms over one space with cvxpy's values. The user's variables keep theirs.
 
-    def __init__(self, space: Space, lower: Callable[[Any], Form]) -> None:
+    `reused` has the ids of nodes that many expressions may share, whose values are kept.
+    """
+
+    def __init__(self, space: Space, lower: Callable[[Any], Form], reused: Container[int]) -> None:
         self._lower, self._rng = lower, np.random.default_rng(0)
+        self._reused, self._kept = reused, Values()
         low, high = RANGES.T[..., None]
         sizes = [variable.size for variable in space.variables]
         self._points = low + (high - low) * self._rng.random((len(RANGES), sum(sizes)))
@@ -60,14 +50,25 @@ class Audit:
         values = values.reshape(len(RANGES), *variable.shape)
         return _structured(variable, values) if variable.num_attributes else values
 
-    def check(self, node: Any, form: Form) -> None:
+    def check(self, node: Any, form: Form, thorough: bool) -> None:
         """Raise `ModelError` with the smallest part of the node that is misread."""
-        self._checked(node, form, {})
+        memo = Values()
+        if thorough or not self._agrees(node, form, memo):
+            self._checked(node, form, memo)
 
-    def _checked(self, node: Any, form: Form, memo: dict[int, Any]) -> Array:
+    def _agrees(self, node: Any, form: Form, memo: Values) -> bool:
+        """At the first point where cvxpy has a value. Misread data shows at nearly any point."""
+        for k, point in enumerate(self._points):
+            if np.isfinite(theirs := dense(self._at(k, node, memo)).ravel()).all():
+                error = np.abs(form.value(point) - theirs)
+                close = (error <= EQUAL * np.abs(theirs)).all()
+                return bool(close or (error <= EQUAL * form.magnitude(point)).all())
+        return False
+
+    def _checked(self, node: Any, form: Form, memo: Values) -> Array:
         """Our values. Rounding grows through a tree, so a misfit is judged one atom at a time."""
         ours = np.array([form.value(point) for point in self._points])
-        theirs = np.reshape(self._theirs(node, memo), ours.shape)
+        theirs = np.reshape([*map(dense, self._theirs(node, memo))], ours.shape)
         error = np.abs(ours - theirs)
         if (error.max(axis=0) < EQUAL * np.abs(theirs).max(axis=0)).all():
             return ours
@@ -87,7 +88,7 @@ class Audit:
             )
         return ours
 
-    def _argument(self, arg: Any, memo: dict[int, Any]) -> Any:
+    def _argument(self, arg: Any, memo: Values) -> Any:
         """Our values, which are NaN where they lack the sign that the rules rely on."""
         if arg.is_constant():
             return self._theirs(arg, memo)
@@ -111,16 +112,19 @@ class Audit:
         moved = np.array([_numeric(node, list(map(jolted, values))).ravel() for values in points])
         return plain, np.abs(moved - plain)
 
-    def _theirs(self, node: Any, memo: dict[int, Any]) -> Any:
-        if isinstance(node, cp.Variable):
-            return self._variables[node.id]
-        if id(node) not in memo:
+    def _theirs(self, node: Any, memo: Values) -> list[Any]:
+        return [self._at(k, node, memo) for k in range(len(RANGES))]
+
+    def _at(self, k: int, node: Any, memo: Values) -> Any:
+        if not node.args:
+            return value_of(node) if node.is_constant() else self._variables[node.id][k]
+        values, key = self._kept if id(node) in self._reused else memo, (id(node), k)
+        if key not in values:
             if node.is_constant():
-                memo[id(node)] = [value_of(node)] * len(RANGES)
+                values[key] = value_of(node)
             else:
-                points = zip(*(self._theirs(arg, memo) for arg in node.args), strict=True)
-                memo[id(node)] = [_numeric(node, list(values)) for values in points]
-        return memo[id(node)]
+                values[key] = _numeric(node, [self._at(k, arg, memo) for arg in node.args])
+        return values[key]
 
 
 def _structured(variable: cp.Variable, values: Array) -> Array:

@@ -1,6 +1,7 @@
 """Read a cvxpy expression into a form."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus, known, linear, literal
 from cadmm_cvx.split.advice import refusal
+from cadmm_cvx.split.audit import Audit
 from cadmm_cvx.split.form import Form, constant, stack
 from cadmm_cvx.split.rules import FORMER_RULES, NORMS, POWERS, RULES
 from cadmm_cvx.split.whole import frozen, whole
@@ -80,6 +82,10 @@ class Lowering:
     def fresh(self) -> "Lowering":
         """One that reads alike, and leaves this one's records alone."""
         return Lowering(self.space, self.literally, self.former, self.conic)
+
+    @cached_property
+    def audit(self) -> Audit:
+        return Audit(self.space, self.fresh(), self._known)
 
     def no_split(self) -> None:
         if not self.literally:

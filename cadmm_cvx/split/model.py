@@ -20,7 +20,6 @@ from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus
-from cadmm_cvx.split.audit import Audit, kind_of
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.form import Form, constant, stack, total
@@ -227,14 +226,12 @@ class Model:
         with blame(member.label):
             return written_out(member, self._spaces())
 
-    def _audit(self, lowering: Lowering) -> None:
-        """The first expression of each kind."""
-        audit, known = None, dict[int, int]()
-        for node, form in lowering.roots:
-            if (kind := kind_of(node, form, known)) not in self._audited:
-                self._audited.add(kind)
-                audit = audit or Audit(lowering.space, lowering.fresh())
-                audit.check(node, form)
+    def _audit(self, member: Member, lowering: Lowering) -> None:
+        """Every expression, and thoroughly for the first member that has these atoms."""
+        kind = member.contents.classes, lowering.literally
+        for node, form in () if self._former else lowering.roots:
+            lowering.audit.check(node, form, thorough=kind not in self._audited)
+        self._audited.add(kind)
 
     def _group(self, member: Member, role: str, literally: bool) -> Group:
         count = member.count
@@ -254,7 +251,7 @@ class Model:
                     raise ModelError("the objective is complex; take cp.real or cp.abs of it")
                 group.objective = algebra.real(group.objective)
             limits = [limit(each, lowering, self.duals) for each in member.constraints]
-            self._audit(lowering)
+            self._audit(member, lowering)
             while lowering.domains:
                 domain = lowering.domains.pop()
                 limits.append(self._of_agents(limit(domain, lowering), count))
