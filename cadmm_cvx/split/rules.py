@@ -9,11 +9,13 @@ import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
 from cadmm_cvx.declare.atoms import PenaltyAtom
+from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import HUBER, LOGISTIC
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.split import algebra, linear, quadratic
+from cadmm_cvx.split import algebra, former, linear, quadratic
 from cadmm_cvx.split.advice import refusal
+from cadmm_cvx.split.bounds import is_free
 from cadmm_cvx.split.form import Form, constant, stack
 
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
@@ -63,13 +65,15 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
     return squares.sums(width) * (1 / forms[1].c[0])
 
 
-def _maximum(forms: list[Form]) -> Form:
-    """An entry of −∞ stands for no bound, so another argument's entry takes its place."""
-    for k, form in enumerate(forms):
-        if (absent := form.c == -np.inf).any():
-            other = min(forms, key=lambda f: np.isinf(f.c).any())
-            forms[k] = stack([form, other]).take(np.arange(form.size) + form.size * absent)
-    return algebra.maximum(forms)
+def _maximum(node: Any, forms: list[Form]) -> Form:
+    """Or the minimum. Where an entry stands for no bound, the greatest one takes its place."""
+    sign = 1.0 if type(node) is cp.maximum else -1.0
+    forms = [form * sign for form in linear.broadcast(node, forms)]
+    if np.any(absent := [is_free(form) for form in forms]):
+        whole, best = stack(forms), np.argmax([form.c for form in forms], axis=0)
+        chosen = np.where(absent, best, np.arange(len(forms))[:, None])
+        forms = [whole.take(row * node.size + np.arange(node.size)) for row in chosen]
+    return algebra.maximum(forms) * sign
 
 
 def _geo_mean(node: Any, forms: list[Form]) -> Form | None:
@@ -87,7 +91,7 @@ def _nuclear(node: Any, forms: list[Form]) -> None:
 
 def _huber(node: Any, forms: list[Form]) -> Form | None:
     form = algebra.absolute(forms[0]) if forms[0].is_complex else forms[0]
-    return form.apply(HUBER, node.M.value) if len(forms) == 1 else None
+    return form.apply(HUBER, value_of(node.M)) if len(forms) == 1 else None
 
 
 def _penalty(node: Any, forms: list[Form]) -> Form:
@@ -101,8 +105,7 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     **dict.fromkeys(POWERS, _power),
     cp.huber: _huber,
     cp.logistic: lambda node, forms: forms[0].apply(LOGISTIC),
-    cp.maximum: lambda node, forms: _maximum(linear.broadcast(node, forms)),
-    cp.minimum: lambda node, forms: -_maximum([-f for f in linear.broadcast(node, forms)]),
+    **dict.fromkeys((cp.maximum, cp.minimum), _maximum),
     cp.max: _reduce(algebra.largest),
     cp.min: _reduce(lambda form, width: -algebra.largest(-form, width)),
     cp.norm1: _of_moduli(Form.sums),
@@ -115,6 +118,13 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     PenaltyAtom: _penalty,
 }
 
-# The rules as they were when version-1 checkpoints were written, which hold a hash of the forms.
-VERSION_1_RULES = {kind: rule for kind, rule in RULES.items() if kind not in MEANS}
-VERSION_1_RULES[QuadForm] = partial(quadratic.lower, balance=False)
+# Where the rules differed when each version of checkpoints came out. Those hold the forms' hash.
+FORMER_RULES: dict[int, dict[type, Any]] = {
+    version: {
+        QuadForm: partial(former.quad_form, version=version),
+        cp.maximum: former.maximum,
+        cp.minimum: lambda node, forms: -former.maximum(node, [-form for form in forms]),
+        **dict.fromkeys(MEANS if version == 1 else ()),
+    }
+    for version in (1, 2)
+}
