@@ -73,10 +73,12 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
 
     # What the objective rises by in a typical move. A geometric mean is not led by a heavy term.
     parts = list(zip(terms, forces, locals_, strict=True))
-    each = [k.softening * f.stiffness * f.length**2 for (t, _), f, k in parts if not t.limit]
-    rises = np.concatenate([(np.abs(slope) * frame.unit)[slope != 0], *each])
-    logs, losses, rows = team.sum((np.log(rises).sum(), len(rises), sum(len(f.s) for f in forces)))
-    rows = max(rows, 1)
+    each = [(k.softening, f.stiffness * f.length**2) for (t, _), f, k in parts if not t.limit]
+    linear_rises = (np.abs(slope) * frame.unit)[slope != 0]
+    acting = np.concatenate([linear_rises, *(factor * rise for factor, rise in each)])
+    own = [_logs(acting[acting > 0]), _logs(np.concatenate([(), *(rise for _, rise in each)]))]
+    totals, rows = team.sum((np.array(own), sum(len(f.s) for f in forces)))
+    (logs, losses), rows = totals[0 if totals[0, 1] else 1], max(rows, 1)  # all may be idle
     typical = losses * np.exp(logs / losses) if losses else rows
 
     price = typical / rows
@@ -85,9 +87,9 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     linear = _Sums(here, inward, slope, 0.0, 0.0, 0.0)
     sums = _added([linear, *(each.sums for each in found)])
     sums = team.sum(sums._replace(net=team.forces(sums.net)))
-    own = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
+    errors = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
     with team.alongside():
-        distance, accuracy = team.largest(np.max([(0.0, 0.0), *own], axis=0))
+        distance, accuracy = team.largest(np.max([(0.0, 0.0), *errors], axis=0))
 
     # A constant, or an outlier's loss, does not make the objective any easier to get right.
     value, _, infeasibility = sums.measure
@@ -108,11 +110,20 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 
-def _priced(term: Term, stiffness: Array, length: Array, price: float) -> Array:
-    """However light a term's objective is, its constraints must stand up to the other terms."""
+def _logs(rises: Array) -> tuple[float, int]:
+    return np.log(rises).sum(), len(rises)
+
+
+def _priced(term: Term, local: Local, stiffness: Array, length: Array, price: float) -> Array:
+    """However light a term's objective is, its constraints must stand up to the other terms.
+
+    However heavy an idle hinge is, it counts for no more than a constraint that is slack.
+    """
     if term.limit:
-        return price * stiffness
-    return np.maximum(stiffness, price / length**2) if term.constrained else stiffness
+        return price * local.softening * stiffness
+    usual = price / length**2
+    own = np.where(local.softening, local.softening * stiffness, np.minimum(stiffness, usual))
+    return np.maximum(own, usual) if term.constrained else own
 
 
 def _inward(x: Array, frame: Frame, tol: float) -> Array:
@@ -133,7 +144,7 @@ def _examine(
     """`price` stands for what a row of constraints rises by."""
     t, moved, piece = term.B @ x + term.c, term.B @ (x - frame.centre), term.piece
     settled = forces.B is term.B
-    stiffness = _priced(term, local.softening * term.stiffness, term.length, price)
+    stiffness = _priced(term, local, term.stiffness, term.length, price)
     blurred = np.sqrt(matrices.row_squares(forces.B, blur(frame, x) ** 2))
     rounding = blurred if settled else ROUNDING * np.sqrt(matrices.row_squares(term.B, x * x))
     rounding = rounding + ROUNDING * np.abs(t)
@@ -149,7 +160,7 @@ def _examine(
     near = max(NEAR * tol, np.sqrt(term.accuracy)) * term.length * far + rounding
 
     length = forces.length + np.abs(moved if settled else forces.B @ frame.offset(x))
-    noise = _priced(term, local.softening * forces.stiffness, forces.length, price)
+    noise = _priced(term, local, forces.stiffness, forces.length, price)
     # Far along a line that a row does not see, rounding swamps it. That excuses one typical force.
     unsure = np.minimum((term.precision * forces.length + blurred) / length, 1.0)
     noise = noise * forces.length * unsure

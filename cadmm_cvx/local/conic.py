@@ -23,7 +23,10 @@ from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import ACCURATE, USABLE, Workspace
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies, normalised
+from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split.model import Group
+
+ROUGH = 100.0  # what a few moves may understate an objective's rise by
 
 
 class ConicBlock(Block):
@@ -143,9 +146,10 @@ class ConicBlock(Block):
     def locally(self, x: Array) -> Local:
         point = np.append(x, self.private)
         frame = replace(self._whole, centre=point)
-        softening = (
-            1.0 if self.limit else energies(self.group.objective, frame).sum() / self._rises.sum()
-        )
+        objective, softening = self.group.objective, 1.0
+        if not self.limit:  # a far constant makes a term large, and no steeper
+            change = ROUGH * perturbed(objective, point, frame.spans)[1].sum()
+            softening = min(energies(objective, frame).sum(), change or np.inf) / self._rises.sum()
         limits = normalised(self.group.limits, frame).terms
         violation = sum(t.fn.value(t.argument(point), *t.params).sum() for t in limits)
         return Local(min(softening, 1.0) or 1.0, violation)

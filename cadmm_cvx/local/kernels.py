@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.certify.claim import Cut, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Local, Measure, Probe
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.panels import layout
-from cadmm_cvx.declare.losses import BALL, Limit, Loss
+from cadmm_cvx.declare.losses import BALL, HINGES, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.perturbation import CLEAR
 from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.patterns import Combination
 
@@ -173,6 +174,11 @@ class Kernel(Block):
         values = self.values(t)
         total = float(self.term.weight @ values)
         return Measure(0.0, total, float(self._shares @ values)) if self.limit else Measure(total)
+
+    def locally(self, x: Array) -> Local:
+        if self.width > 1 or self.loss.name not in [hinge.name for hinge in HINGES]:
+            return Local()
+        return Local(1.0 * (self.values(self.B @ x + self.c + CLEAR * self.length) > 0))
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
         u, weight = self.prox(v, mu), self.term.weight * (not self.limit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, POS
+from cadmm_cvx.declare.losses import ABS, BELOW, HINGES, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term
@@ -118,7 +118,7 @@ def _sizes(term: Term, frame: Frame, outliers: bool = True) -> Array:
         size, constant = size + frame.lengths(arg.B), arg.B @ frame.centre + constant
     # As losses, these take an outlier as any other row.
     if arg.terms or not outliers or term.fn not in (ABS, POS, HUBER):
-        size = np.hypot(size, constant)
+        size = np.hypot(size, np.maximum(constant, 0.0) if term.fn in HINGES else constant)
     if term.width != 1:
         size = np.sqrt(np.square(size).reshape(-1, term.width or arg.size).mean(axis=1))
     size = np.where(size > 0, size, np.abs(constant).max() or 1.0)

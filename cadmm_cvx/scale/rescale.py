@@ -15,10 +15,10 @@ from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.perturbation import perturbed_pieces
 from cadmm_cvx.scale.rows import Kind, leaves
-from cadmm_cvx.scale.sizes import FINEST
+from cadmm_cvx.scale.sizes import FINEST, Sizes
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.table import Table
-from cadmm_cvx.scale.units import Settled, Units
+from cadmm_cvx.scale.units import Settled, Units, linear_part
 
 SLACK = 0.1  # of its terms: an inequality that is further from binding does not act
 
@@ -107,6 +107,17 @@ class Neighbourhood:
         total, count = self.team.owners.sum(logs.sum(axis=1))
         return np.where(known, sizes, self.unit * (np.exp(total / count) if count else otherwise))
 
+    def _balanced(self) -> Array:
+        """For each row such as t², the size at which its force matches the slopes; else 0."""
+        table, slope = self._table, np.zeros(len(self.v))
+        for settled, own in zip(self.units.groups, self._columns, strict=True):
+            linear, change = linear_part(settled.declared), settled.frame.change
+            slope[own] += linear if change is None else linear @ change
+        sloping = (table.degree == 1) & ~table.idle(table.times(self.origin + self.v) + table.c)
+        slope = np.abs(slope) + np.sqrt(table.column_squares(sloping * table.weight**2))
+        sizes = Sizes(table, self.unit, slope, self.team, curved=False)
+        return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, 0.0)
+
     @cached_property
     def finer(self) -> Array:
         """Units no larger than the point's own terms, |a|·|x| + |b|, in the rows that act there.
@@ -115,6 +126,7 @@ class Neighbourhood:
         """
         table, team, x = self._table, self.team, self.origin + self.v
         data = np.abs(table.c) + table.level
+        data = np.where(data > 0, data, self._balanced())
         terms, residual = np.sqrt(table.squared_lengths(x * x)) + data, table.times(x) + table.c
         inside = np.where(table.kind == Kind.inequality, residual, np.abs(residual)) - table.level
         slack = (table.kind == Kind.inequality) | (table.kind == Kind.cone)

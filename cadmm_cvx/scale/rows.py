@@ -31,6 +31,14 @@ class Kind(IntEnum):
     barrier = 5  # of a loss that is no misfit: like −log t or 1/t, it keeps t away from 0
 
 
+class Hinge(IntEnum):
+    """Where a row has no effect on the model."""
+
+    nowhere = 0
+    below = 1  # 0, as t in pos(t)
+    inside = 2  # its level, as t in pos(|t| − level)
+
+
 class Leaf(NamedTuple):
     """Rows B·x + c.
 
@@ -38,8 +46,7 @@ class Leaf(NamedTuple):
     `degree` is that of the function around them: 0 for a logarithm, and NaN for one with a size
     of its own, such as exp. `weight` is that function's in the objective, if known.
     Each `width` neighbours are the argument of one piece, such as a norm. `beside` is what is
-    added to the rows, where that has units of its own, as x² has in x² − t. A `hinge` row has no
-    effect while it is below 0, or if it has a level, while its magnitude is below that.
+    added to the rows, where that has units of its own, as x² has in x² − t.
     """
 
     B: Matrix
@@ -88,7 +95,7 @@ def _prices(arg: Form, slope: Array | None) -> Array | None:
 def plain_leaf(B: Matrix, kind: Kind = Kind.loss) -> Leaf:
     """Rows of which nothing more is known."""
     zeros = np.zeros(B.shape[0])
-    return Leaf(B, zeros, zeros + kind, zeros, zeros + 1, zeros, zeros > 0)
+    return Leaf(B, zeros, zeros + kind, zeros, zeros + 1, zeros, zeros)
 
 
 def _degree(fn: Any) -> float:
@@ -150,7 +157,7 @@ def _inside(
     sized = degree > 0 and np.count_nonzero(level)
     level = _by_row(term, level ** (1 / degree)) if sized else zeros
     weight = zeros if outer.weight is None else _by_row(term, outer.weight)
-    hinge = zeros > 0 if zone is None else _by_row(term, 1.0 * zone) * level > 0
+    inside = zeros > 0 if zone is None else _by_row(term, 1.0 * zone) * level > 0
     one_sided = term.fn in HINGES or (epigraph and bool(arg.terms))
     if arg.B is not None:
         kinds, own = _kinds(term, kind, degree), zeros if epigraph else weight
@@ -159,8 +166,9 @@ def _inside(
         elif has_own_size(term):
             level = np.ones(arg.size)
         beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
-        flat = level == 0 if one_sided else hinge
-        yield Leaf(arg.B, c, kinds, level, zeros + power, own, flat, term.width or arg.size, beside)
+        hinge = zeros + Hinge.below if one_sided else inside * Hinge.inside
+        width = term.width or arg.size
+        yield Leaf(arg.B, c, kinds, level, zeros + power, own, hinge, width, beside)
         if (
             term.fn.name in ROTATABLE
             and len(alone := np.flatnonzero(matrices.row_counts(arg.B) == 1)) > 1
@@ -168,7 +176,7 @@ def _inside(
             first = matrices.take(arg.B, np.full(len(alone) - 1, alone[0]))
             yield plain_leaf(matrices.add(matrices.take(arg.B, alone[1:]), first), Kind.link)
     else:
-        level, hinge = np.maximum(level, np.abs(arg.c)), hinge | ((arg.c < 0) & one_sided)
+        level, inside = np.maximum(level, np.abs(arg.c)), inside | ((arg.c < 0) & one_sided)
     known = outer.weight is not None and (epigraph or (arg.B is None and not arg.c.any()))
     for inner in arg.terms:
         if arg.B is not None and inner.arg.B is not None and inner.fn.degree == 1 and inner.width:
@@ -180,4 +188,4 @@ def _inside(
         if known and power > 0:
             around = _Outer(weight[inner.owner] * np.abs(inner.weight) ** power, power)
         share = level[inner.owner] / weights[inner.owner]
-        yield from _inside(inner, kind, share, around, hinge[inner.owner] & (inner.weight > 0))
+        yield from _inside(inner, kind, share, around, inside[inner.owner] & (inner.weight > 0))

@@ -148,8 +148,8 @@ class Sizes:
         weight, steep = np.abs(table.weight), (table.degree > 1) & (table.weight != 0)
         holds = np.where(weight > 0, weight * self.length, np.inf)
         nearness = np.where(self.limit & ~bound, nearness * self.length, 0.0)
-        bent = self.sums(self.home, self._against_slope > 0)[0]  # each has its share of the slope
-        nearness = nearness + self._against_slope / np.sqrt(np.maximum(bent, 1))[self.home]
+        bent = self.sums(self.home, self.against_slope > 0)[0]  # each has its share of the slope
+        nearness = nearness + self.against_slope / np.sqrt(np.maximum(bent, 1))[self.home]
         squares, holds, barriers = self.sums(
             self.home, nearness**2, np.where(self.loss & ~steep, holds, 0.0), self.barrier
         )
@@ -168,7 +168,7 @@ class Sizes:
         natural = seen & np.isnan(table.degree)
         distance = np.maximum(distance, natural)
         nearness = np.where(seen & (distance > 0), self.length / distance, 0.0)
-        nearness = np.maximum(nearness, self._against_slope)
+        nearness = np.maximum(nearness, self.against_slope)
         squares, count, losses, pushed = self.sums(
             self.home, nearness**2, nearness > 0, self.loss, natural | self.pushing
         )
@@ -192,7 +192,7 @@ class Sizes:
         )
 
     @cached_property
-    def _against_slope(self) -> Array:
+    def against_slope(self) -> Array:
         """For each row, 1 over the size at which its term matches its share of the linear part."""
         table, squares, weight = self.table, self.ratio**2, np.abs(self.table.weight)
         bent = self.seen & (weight > 0) & np.isfinite(table.degree) & (table.degree != 1)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.scale.rows import NO_BOUND, Kind, Leaf, plain_leaf
+from cadmm_cvx.scale.rows import NO_BOUND, Hinge, Kind, Leaf, plain_leaf
 
 KEPT = 2_000_000  # entries, 16 MB. The squares of a larger dense matrix are made anew, in parts.
 
@@ -122,8 +122,9 @@ class Table:
     def idle(self, residual: Array) -> Array:
         """The rows on the flat side of a hinge."""
         if not self.hinge.any():
-            return self.hinge
-        return self.hinge & (np.where(self.level > 0, np.abs(residual), residual) < self.level)
+            return self.hinge > 0
+        below = (self.hinge == Hinge.below) & (residual < -self.level * (self.kind == Kind.cone))
+        return below | ((self.hinge == Hinge.inside) & (np.abs(residual) < self.level))
 
     def times(self, x: Array) -> Array:
         """B·x."""

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import NO_USES, Team, Uses
+from cadmm_cvx.declare.losses import SQUARE
 from cadmm_cvx.scale.collinear import decorrelation, suspects
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.frame import Frame
@@ -19,9 +20,24 @@ from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.scale.table import Table
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
+from cadmm_cvx.split.form import Form, total
 from cadmm_cvx.split.model import Group
 
 LOOSE = 2  # powers of 10. With more, a conic solver would lose sight of the other columns.
+
+
+def _expanded(form: Form, frame: Frame) -> Form:
+    """(t + k)² as t² + 2kt + k², where k is far. It is then mostly a slope, and t keeps its digits."""
+    terms, rest = list(form.terms), []
+    for number, term in enumerate(terms):
+        if term.fn is SQUARE and (arg := term.arg).B is not None and not arg.terms:
+            k, length = arg.value(frame.centre), frame.lengths(arg.B)
+            if (far := np.flatnonzero((np.abs(k) > FAR * length) & (length > 0))).size:
+                k = np.bincount(far, k[far], arg.size)
+                terms[number] = term.but(arg=arg - k)
+                slopes = (arg - k / 2).take(far) * (2 * term.weight * k)[far]
+                rest.append(slopes.collect(term.owner[far], form.size))
+    return total([replace(form, terms=tuple(terms)), *rest]) if rest else form
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +50,10 @@ class Settled:
 
     @classmethod
     def of(cls, group: Group, frame: Frame) -> "Settled":
-        if frame.change is None and not frame.origin.any():
+        objective = _expanded(frame.settle(group.objective), frame)
+        if objective is group.objective:
             return cls(group, frame, group)
-        objective, limits = frame.settle(group.objective), frame.settle(group.limits)
+        limits = frame.settle(group.limits)
         return cls(group, frame, replace(group, objective=objective, limits=limits))
 
 
@@ -125,7 +142,7 @@ class _Part:
         self.change = change if self.change is None else self.change @ change
 
 
-def _slope(group: Group) -> Array:
+def linear_part(group: Group) -> Array:
     linear = group.objective.B
     if linear is None:
         return np.zeros(group.shared + group.private.size)
@@ -143,7 +160,7 @@ def settle(
     """
     width, privates = width or shared, [group.private.size for group in groups]
     team.lay_out(shared, width + sum(privates), uses)
-    slopes = list(map(_slope, groups))
+    slopes = list(map(linear_part, groups))
     linear = sum((own[:width] for own in slopes), np.zeros(width))
     with team.alongside():
         slope, curved = team.sum((team.columns(linear), any(group.curved for group in groups)))
