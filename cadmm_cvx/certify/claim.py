@@ -7,6 +7,7 @@ from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.scale.frame import Frame
 
 FEASIBLE = 1e-7  # the largest sum of the constraints' relative violations that counts as none
+EXACT = 1e-13  # a sum that is this small beside its terms is 0 but for rounding
 
 
 class Measure(NamedTuple):
@@ -69,6 +70,7 @@ class Term(Protocol):
     precision: float
     limit: bool
     constrained: bool
+    polyhedral: bool
 
     @property
     def piece(self) -> Array: ...

@@ -10,13 +10,15 @@ from functools import partial
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance
-from cadmm_cvx.certify.claim import FEASIBLE, Cut, Data, Term
+from cadmm_cvx.certify.claim import EXACT, FEASIBLE, Cut, Data, Term
 from cadmm_cvx.certify.stationary import blur
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.systems import System
+from cadmm_cvx.common.team import Team
 
-ROUNDS = 4  # of making the forces cancel, and making them normals again
+ROUNDS = 4  # of making the forces cancel, and making them normals again; twice, for the digits
+NEGLIGIBLE = 1e-9  # a normal with this share of the whole proof is left out of it
 
 
 def _radius(accuracy: float) -> float:
@@ -31,10 +33,16 @@ def separates(data: Data, x: Array, guesses: list[Array], system: System) -> lis
     normals = [n for term, n in zip(data.blocks, guesses, strict=True) if term.constrained]
     bases = [term.B @ x + term.c for term in terms]
     accuracy = max(team.gather(max((term.accuracy for term in terms), default=0.0)))
-    for number in range(ROUNDS):
+    near = False  # whether no point near the data is feasible
+    for number in range(2 * ROUNDS):
+        if number >= ROUNDS and not near:
+            break
         size = team.sum(sum(np.abs(n) @ t.length for t, n in zip(terms, normals, strict=True)))
         if not 0 < size < np.inf:
             return None
+        if near:
+            pairs = zip(terms, normals, strict=True)
+            normals = [n * (_room(t, n) * t.length > NEGLIGIBLE * size) for t, n in pairs]
         for _ in range(1 if number else 2):  # from a base outside the set, the normal is aslant
             cuts = team.together(partial(_cuts, terms, bases, [n / size for n in normals]))
             bases = [cut.u for cut in cuts]
@@ -49,12 +57,27 @@ def separates(data: Data, x: Array, guesses: list[Array], system: System) -> lis
         if not gap > 0:
             return None
         radius = _radius(accuracy) + team.largest(np.abs(frame.offset(x) / frame.unit).max())
-        if (team.sum(team.mine(np.abs(net)) @ frame.unit) + leak) * radius < gap:
+        near = (team.sum(team.mine(np.abs(net)) @ frame.unit) + leak) * radius < gap
+        if near and _cancel(terms, normals, net, data, team):
             proof = iter(normals)
             return [next(proof) if t.constrained else 0 * t.c for t in data.blocks]
         rows = [(frame.unmixed(t.B), _room(t, n)) for t, n in zip(terms, normals, strict=True)]
         normals = [n + d for n, d in zip(normals, balance(rows, net, system).changes, strict=True)]
     return None
+
+
+def _cancel(terms: list[Term], normals: list[Array], net: Array, data: Data, team: Team) -> bool:
+    """Whether the normals of planes cancel in each column, to the rounding of their own terms.
+
+    Two planes that are nearly parallel meet beyond any radius. Other normals are not so exact.
+    """
+    squares, curved = np.zeros(len(net)), 0.0
+    for term, n in zip(terms, normals, strict=True):
+        squares += matrices.column_squares(data.frame.unmixed(term.B), n * n)
+        curved += n.any() and not term.polyhedral
+    with team.alongside():
+        squares, curved = team.sum((team.columns(squares), curved))
+    return bool(curved or not team.owners.sum(float((net**2 > EXACT**2 * squares).any())))
 
 
 def _cuts(terms: list[Term], bases: list[Array], guesses: list[Array]) -> list[Cut]:

@@ -3,14 +3,17 @@
 It proves its claim only together with a feasible point.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from cadmm_cvx.common import systems
+from cadmm_cvx.certify.claim import EXACT
+from cadmm_cvx.common import matrices, systems
 from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.matrices import Array, Matrix, spans
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.scale.frame import Frame
@@ -19,8 +22,10 @@ from cadmm_cvx.scale.rows import NO_BOUND
 from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.model import Group
 
-PARALLEL = 1e-8  # a row that changes this little along the ray, beside its terms, does not change
+PARALLEL = 1e-8  # a row that changes this little along a solver's way, beside its terms, may not
 SIGNIFICANT = 100 * PARALLEL  # so a fall must be more than this share of the terms that make it up
+WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
+STEPS = 3  # of straightening. Each regains the digits that the last one's ridge cost.
 DISTANCES = (0.0, 1e30, 1e60)  # in units; past any constant, and short of overflow for a quartic
 
 
@@ -30,36 +35,119 @@ class Ray(NamedTuple):
     values: Array
     size: float
     violation: float
+    of_cones: float = 0.0  # the part of it in cvxpy's own cones, along which no way is straightened
 
     def steep(self) -> bool:
         """The two falls are equal for a logarithm. With a bound, the second is the smaller."""
         near, far = -np.diff(self.values)
         return bool(far >= near / 2 > 0 and far >= SIGNIFICANT * self.size)
 
-    def falls(self) -> bool:
-        return self.steep() and bool(self.violation <= SIGNIFICANT)
+    def falls(self, slack: float = SIGNIFICANT) -> bool:
+        feasible = self.violation <= SIGNIFICANT and self.violation - self.of_cones <= slack
+        return self.steep() and bool(feasible)
 
 
-def cleaned(direction: Array, unit: Array, longest: float, share: float = PARALLEL) -> Array:
-    """A settled direction whose `longest` move becomes one unit, without its negligible moves."""
-    return np.where(np.abs(direction) > share * longest * unit, direction / longest, 0.0)
+LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 
 
-def straightened(groups: list[Group], frame: Frame, way: Array, share: float, team: Team) -> Array:
-    """The nearest shared move that runs exactly along the linear constraints that it grazes."""
-    way = way if frame.mix is None else frame.inverse @ way
-    rows, drift = list[Gram](), np.zeros(len(way))
-    for term in (t for g in groups if not g.private.size for t in g.limits.terms):
-        if term.fn in (BELOW, ZERO) and term.arg.B is not None and not term.arg.terms:
-            B, length = frame.unmixed(term.arg.B), frame.lengths(term.arg.B, way)
-            weights = np.where(np.abs(B @ way) < share * length, length**-2.0, 0.0)
-            rows.append(Gram(B, weights))
-            drift += (weights * (B @ way)) @ B
-    way = team.agreed(way - systems.solver(rows, len(way), team)(team.sum(team.forces(drift))))
-    return way if frame.mix is None else frame.mix @ way
+class Rays:
+    """From one point: each group's, with its frame. `unit` is that of the columns that all have.
+
+    A way has those, and then each group's further columns. It is in the frames' unit·ξ.
+    """
+
+    def __init__(
+        self, points: list[tuple[Group, Frame, Array]], unit: Array, team: Team, exact: bool = False
+    ) -> None:
+        width = len(unit)
+        self.points, self.width, self.team, self.exact = points, width, team, exact
+        self._own = spans([width, *(len(x) - width for *_, x in points)])[1:]
+        self.unit = np.concatenate([unit, *(frame.unit[width:] for _, frame, _ in points)])
+
+    def prove(self, way: Array) -> bool:
+        """Whether the objective falls along a ray near this way, with no constraint tightening."""
+        longest = float(self.team.largest(np.abs(way / self.unit).max())) or 1.0
+        way = way / longest
+        rough = self._follow(first := self._cleaned(way, PARALLEL))
+        if rough.falls() and self._holds(first):
+            return True
+        if self._follow(second := self._cleaned(way, WAKE)).falls() and self._holds(second):
+            return True
+        if not rough.steep():
+            return False
+        third = self._cleaned(self._straightened(way, WAKE), PARALLEL)
+        return self._follow(third).falls() and self._holds(third)
+
+    def _holds(self, way: Array) -> bool:
+        """A row that only seems parallel to the way would stop it in the end."""
+        way = self._cleaned(self._straightened(way, PARALLEL), EXACT)
+        return self._follow(way, EXACT).falls(10 * EXACT)
+
+    def _cleaned(self, way: Array, share: float) -> Array:
+        return np.where(np.abs(way) > share * self.unit, way, 0.0)
+
+    def _ways(self, way: Array) -> list[Array]:
+        return [np.append(way[: self.width], way[own]) for own in self._own]
+
+    def _follow(self, way: Array, parallel: float = PARALLEL) -> Ray:
+        team = self.team
+        # The moves that count as none may be what made the uses add up.
+        if len(team.uses.leads):
+            if team.largest(np.abs((team.agreed(way) - way) / self.unit).max()) > parallel:
+                return LEVEL
+
+        def own() -> Ray:
+            pairs = zip(self.points, self._ways(way), strict=True)
+            rays = (follow(*point, each, self.exact, parallel) for point, each in pairs)
+            return Ray._make(map(sum, zip(LEVEL, *rays, strict=True)))
+
+        return team.sum(team.attempt(LEVEL, own))
+
+    def _straightened(self, way: Array, share: float) -> Array:
+        """The nearest way that runs exactly along the rows that it grazes, and keeps its zeros."""
+        team, size, still = self.team, len(way), way == 0
+        rows = [Gram(sp.eye_array(size, format="csr"), team.mine(still / self.unit**2) / share)]
+        for (group, frame, _), each, own in zip(self.points, self._ways(way), self._own, strict=True):
+            for B in map(frame.unmixed, _rows(group, frame.at(each / frame.unit) - frame.centre)):
+                length = np.sqrt(matrices.row_squares(B, each * each))
+                weights = np.where(np.abs(B @ each) < share * length, length**-2.0, 0.0)
+                rows.append(Gram(matrices.widened(B, size, self.width, own.start), weights))
+        layout = team.shared, self.width, team.uses
+        team.lay_out(team.shared, size, team.uses)
+        solve = systems.solver(rows, size, team)
+        for _ in range(STEPS):
+            drift = sum((weights * (B @ way)) @ B for B, weights in rows)
+            way = team.agreed(way - solve(team.sum(team.forces(drift))))
+        team.lay_out(*layout)
+        return way
 
 
-def follow(group: Group, frame: Frame, x: Array, direction: Array, exact: bool = False) -> Ray:
+def _rows(group: Group, way: Array) -> Iterator[Matrix]:
+    """All affine rows that a ray may graze, and far along it the tangents of other constraints."""
+    for term in (*group.objective.terms, *group.limits.terms):
+        yield from (form.B for form in term.arg.walk() if form.B is not None)
+        if term.fn in (BELOW, ZERO) and term.arg.terms and not group.curved:
+            far = homogeneous(term.arg)
+            far = replace(far, terms=tuple(t for t in far.terms if t.fn.degree == 1))
+            if far.terms:
+                tangents = [far.take(np.array([k])).gradient(way, np.ones(1)) for k in range(far.size)]
+                yield np.nan_to_num(np.array(tangents))
+
+
+def homogeneous(form: Form) -> Form:
+    """Without its constants. A convex form then has the same slopes far along any ray."""
+    terms = tuple(t.but(arg=homogeneous(t.arg)) for t in form.terms)
+    return Form(form.B, form.c * (form.B is None and not terms), terms)
+
+
+def follow(
+    group: Group,
+    frame: Frame,
+    x: Array,
+    direction: Array,
+    exact: bool = False,
+    parallel: float = PARALLEL,
+) -> Ray:
     """A group's share of the evidence. `direction` is in the settled coordinates.
 
     Where there are maps, a ray says nothing of its neighbours, so it must be `exact`ly feasible.
@@ -70,7 +158,7 @@ def follow(group: Group, frame: Frame, x: Array, direction: Array, exact: bool =
         values = np.array(list(map(group.custom.value, ends)))
         return Ray(values, abs(values[-1]), 0.0)
     objective, limits = (
-        _along(f, frame, x, direction) for f in (group.objective, _meant(group.limits))
+        _along(f, frame, x, direction, parallel) for f in (group.objective, _meant(group.limits))
     )
     points = np.array(DISTANCES)[:, None]
     parts = [
@@ -78,15 +166,18 @@ def follow(group: Group, frame: Frame, x: Array, direction: Array, exact: bool =
         *(replace(t, weight=np.abs(t.weight)).alone(objective.size) for t in objective.terms),
     ]
     line, violation = Frame(points[0], None, points[0], points[-1]), 0.0
+    of_cones = 0.0
     for term in normalised(limits, line).terms:
         here, there = (term.fn.value(term.argument(points[k]), *term.params) for k in (0, -1))
-        violation += np.maximum(there - here, 0.0).sum()
+        violation += (growth := np.maximum(there - here, 0.0).sum())
+        of_cones += 0.0 if term.fn in (BELOW, ZERO) else growth
     if exact and any(limits.value(point).any() for point in points[1:]):
         violation = np.inf
     return Ray(
         np.array([objective.value(point).sum() for point in points]),
         float(sum(np.abs(part.value(points[-1])).sum() for part in parts)),
         violation,
+        of_cones,
     )
 
 
@@ -98,11 +189,11 @@ def _meant(limits: Form) -> Form:
     return replace(limits, terms=tuple(t for t in terms if len(t.owner)))
 
 
-def _along(form: Form, frame: Frame, x: Array, direction: Array) -> Form:
+def _along(form: Form, frame: Frame, x: Array, direction: Array, parallel: float) -> Form:
     """The form as a function of the distance along the ray."""
-    terms = tuple(replace(t, arg=_along(t.arg, frame, x, direction)) for t in form.terms)
+    terms = tuple(replace(t, arg=_along(t.arg, frame, x, direction, parallel)) for t in form.terms)
     if form.B is None:
         return Form(None, form.c, terms)
     slope = frame.unmixed(form.B) @ direction
-    slope[np.abs(slope) <= PARALLEL * frame.lengths(form.B, direction)] = 0.0
+    slope[np.abs(slope) <= parallel * frame.lengths(form.B, direction)] = 0.0
     return Form(slope[:, None], form.B @ x + form.c, terms)

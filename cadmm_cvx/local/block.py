@@ -34,6 +34,7 @@ class Block:
     linearised = False  # whether `prox` has a tangent in place of a concave part
     limit = False  # whether it holds constraints alone, whose stiffness is then 1/length²
     constrained = False  # whether it holds any
+    polyhedral = False  # whether they are linear, and projected on in closed form
     elastic = False  # whether it holds only constraints that see maps, and may give way
     damped = False  # whether its rows carry the γ of a linearisation
     second_order = False  # whether it has a `hessian` that is worth its cost

@@ -11,7 +11,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.panels import layout
-from cadmm_cvx.declare.losses import BALL, HINGES, Limit, Loss
+from cadmm_cvx.declare.losses import BALL, BELOW, HINGES, ZERO, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.perturbation import CLEAR
@@ -66,6 +66,7 @@ class Kernel(Block):
         self.B = term.arg.B if term.arg.B is not None else sp.csr_array((term.arg.size, columns))
         self.c = term.arg.c
         self.limit = self.constrained = isinstance(self.loss, Limit)
+        self.polyhedral = self.loss in (BELOW, ZERO) and self.width == 1
         self.role, self.pins_exactly = role, not (self.limit and self.width > 1)
         self.owner = self._rows(term.owner)
         self.alpha = self._rows(term.weight * self.loss.modulus(*self.params))

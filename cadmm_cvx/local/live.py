@@ -8,6 +8,7 @@ from cadmm_cvx.certify import infeasible, unbounded
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import USABLE, Answer, Workspace
 
@@ -47,7 +48,7 @@ class LiveSubproblem:
         self._opened: _Scaled | None = None
         self._step = -1.0  # until the first solve
         self._settings: dict[str, Array] = {}
-        self._damping = 0.0
+        self._damping, self._answered = 0.0, False
 
     def set(self, settings: dict[str, Array], damping: float) -> None:
         """A curved subproblem's parameters, by name."""
@@ -111,7 +112,7 @@ class LiveSubproblem:
             answer = self._workspace.solve((self._gradient + linear) * self._scale)
             if answer.error <= USABLE:
                 self._last, self._solved, self.error = answer, self._opened, answer.error
-                self._solved_step = step
+                self._solved_step, self._answered = step, True
                 x = self._origin + self._span * answer.x
                 if self._zoom == 1 and np.abs(answer.x).max() <= ORDINARY:
                     break
@@ -142,7 +143,9 @@ class LiveSubproblem:
         """Raise `Halt` if the solver's evidence that there is no solution holds up."""
         sub, space = self.sub, self._workspace
         assert space is not None
-        if answer.kind == "infeasible" and self._zoom == 1:
+        # An earlier answer was feasible. Far out, where it left the origin, b is only rounding.
+        untried = sub.curved or not self._answered
+        if answer.kind == "infeasible" and self._zoom == 1 and untried:
             if infeasible.refutes(space.A, space.b, np.asarray(answer.y), self.kind.accuracy):
                 raise Halt(Status.infeasible, f"{sub.label}: its constraints cannot hold together.")
         elif sub.agent.private.size and not sub.curved:
@@ -151,8 +154,7 @@ class LiveSubproblem:
             frame, way = sub.frame, np.zeros(len(sub.frame.unit))
             way[sub.agent.shared :] = (ray * self._unit)[self._answer][sub.rank :]
             way = frame.offset(frame.centre + way) if frame.mix is not None else way
-            way = unbounded.cleaned(way, frame.unit, np.abs(way / frame.unit).max())
-            if unbounded.follow(sub.agent, frame, frame.centre, way).falls():
+            if unbounded.Rays([(sub.agent, frame, frame.centre)], frame.unit, Team()).prove(way):
                 raise Halt(
                     Status.unbounded,
                     f"{sub.label}: its objective has no lower bound in its private variables.",

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cadmm_cvx.certify import infeasible, unbounded
+from cadmm_cvx.certify import infeasible
 from cadmm_cvx.certify.claim import FEASIBLE
-from cadmm_cvx.certify.unbounded import DISTANCES, PARALLEL, Ray
+from cadmm_cvx.certify.unbounded import Rays
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.local.conflict import in_conflict
@@ -15,8 +15,6 @@ from cadmm_cvx.loop.state import Report, State, Trial
 from cadmm_cvx.scale.survey import FAR
 
 FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long again
-WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
-LEVEL = Ray(np.zeros(len(DISTANCES)), 0.0, 0.0)
 RESTING = 10.0  # the primal residual over the dual, if the iterates rest between disjoint sets
 SLOWING = 0.9  # looks grow apart, so a run whose way shrinks by this factor follows no ray
 NEAR = 10.0  # units. With maps, steps grow with the distance, so a fall soon leads further.
@@ -70,33 +68,17 @@ class Watch(Part):
     def adrift(self) -> bool:
         return self.drifts >= LOOKS
 
-    def _ray(self, y: Array, private: Array, share: float) -> Ray:
-        """The objective far along the way from an earlier point, over all ranks."""
-        frame, team = self.metric.frame, self.metric.team
-        steps = (frame.offset(self.y) - frame.offset(y)) / frame.unit
-        longest = team.owners.largest(np.abs(steps).max())
-        if len(team.uses.leads):  # the moves that count as none may be what made the uses add up
-            way = unbounded.cleaned(self.y - y, frame.unit, longest or 1.0, share)
-            if team.largest(np.abs((team.agreed(way) - way) / frame.unit).max()) > PARALLEL:
-                return LEVEL
-        return team.sum(team.attempt(LEVEL, self._own_ray, y, private, longest or 1.0, share))
-
-    def _own_ray(self, y: Array, private: Array, longest: float, share: float) -> Ray:
-        agents, rays = self.metric.agents, [LEVEL]
-        now, then = agents.points(self.y, self.private), agents.points(y, private)
-        for (settled, x), (_, earlier) in zip(now, then, strict=True):
-            own = settled.frame
-            way = unbounded.cleaned(own.offset(x) - own.offset(earlier), own.unit, longest, share)
-            rays.append(unbounded.follow(settled.group, own, x, way, self.metric.traits.curved))
-        return Ray._make(map(sum, zip(*rays, strict=True)))
-
     def _falls(self, y: Array, private: Array) -> bool:
-        team, groups = self.metric.team, [route.group for route in self.metric.agents.routes]
-        rays = [self._ray(y, private, share) for share in (PARALLEL, WAKE)]
-        if rays[0].steep() and not any(ray.falls() for ray in rays):
-            way = unbounded.straightened(groups, self.metric.frame, self.y - y, WAKE, team)
-            rays = [self._ray(self.y - way, private, PARALLEL)]
-        return any(ray.falls() for ray in rays)
+        """Whether the way from an earlier point leads to a ray that proves it."""
+        agents, frame = self.metric.agents, self.metric.frame
+        now, then = agents.points(self.y, self.private), agents.points(y, private)
+        ways = [frame.offset(self.y) - frame.offset(y)] + [
+            (s.frame.offset(x) - s.frame.offset(earlier))[len(y) :]
+            for (s, x), (_, earlier) in zip(now, then, strict=True)
+        ]
+        points = [(settled.group, settled.frame, x) for settled, x in now]
+        rays = Rays(points, frame.unit, self.metric.team, self.metric.traits.curved)
+        return rays.prove(np.concatenate(ways))
 
     def judge(self, telling: bool) -> None:
         """Raise `Halt` if the last evidence is a proof. `unbounded` also needs a feasible point."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common import grams
 from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.loop.part import Part, empty
@@ -34,6 +35,7 @@ CONIC_RANGE = 1e3  # times the natural ρ. With more, a solver's error swamps th
 PATIENCE = 150  # iterations without progress
 PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
+ESCAPE = 30.0  # a violation of so many units, and times that at the last update of λ, is no detour
 SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better
 
 
@@ -162,6 +164,8 @@ class Newton(Part):
         share = min(1, TALL * self.metric.width / self.metric.height)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
+        elif self._is_escaping(report):
+            self._stiffen(state)
         elif total.step.gradient <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial, report)
             # A last, short step on the old ψ says nothing about the new. But a short radius is
@@ -196,6 +200,26 @@ class Newton(Part):
         )
         return state.t >= self.until or runaway or strayed
 
+    def _is_escaping(self, report: Report) -> bool:
+        """Whether negative curvature outweighs the penalty on the constraints, so that y leaves."""
+        metric, agents = self.metric, self.metric.agents
+        if not (metric.traits.nonconvex and report.infeasibility > ESCAPE):
+            return False
+        own = metric.team.attempt(Measure(), agents.measure, self.anchor, agents.rows(self.anchor))
+        return bool(report.infeasibility > ESCAPE * (1 + metric.team.sum(own).relative))
+
+    def _stiffen(self, state: State) -> None:
+        """Go back to the last update of λ, with a larger ρ."""
+        if self._headroom(state) < LEAP:
+            return self._hand_back(state)
+        state.y, state.By = self.anchor, self.metric.agents.rows(self.anchor)
+        state.rho, self.damping, self.held = LEAP * state.rho, FIRST_DAMPING, 0
+
+    def _headroom(self, state: State) -> float:
+        """The largest factor that ρ may still get."""
+        limit = CONIC_RANGE if self.metric.traits.conic else RANGE
+        return float(limit / (state.rho / self.metric.natural).max())
+
     def _hand_back(self, state: State) -> None:
         if state.merit == np.inf:  # no feasible point, so nothing worth keeping
             state.z, state.Bz = self.plain_y, self.metric.agents.rows(self.plain_y)
@@ -208,8 +232,7 @@ class Newton(Part):
         state.lam = penalty.rho * (self.metric.agents.trial(centre, penalty.mu) - centre)
         rounding = EPSILON * np.sqrt((state.rho * np.square(report.length)).sum())
         room = DIGITS * np.sqrt((np.square(report.subgradient) / state.rho).sum()) / rounding
-        limit = CONIC_RANGE if self.metric.traits.conic else RANGE
-        cap = limit / (state.rho / self.metric.natural).max()
+        cap = self._headroom(state)
         growth = min(LEAP if self.held <= QUICK else STEP if self.held <= EASY else 1, room, cap)
         state.rho, self.held = state.rho * growth if growth > WORTH else state.rho, 0
 
