@@ -12,7 +12,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import algebra, calculus
-from cadmm_cvx.split.bounds import is_free
+from cadmm_cvx.split.bounds import is_free, is_free_cone
 from cadmm_cvx.split.cones import CONES, QUADRATURES
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.form import Form, constant, stack, total
@@ -56,6 +56,8 @@ def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
         rows, factors = _legible(rows)
         return noted(rows.apply(BELOW).sums(rows.size), bounded, factors)
     forms = [lower.root(arg) for arg in constraint.args]
+    if not lower.former and is_free_cone(constraint, forms):
+        return noted(constant(0.0), np.zeros(0, int), np.zeros(0))
     if any(form.terms for form in forms):
         if kind not in (cp.PSD, cp.SOC):
             raise ModelError(f"the constraint {quote(constraint)} must have affine arguments")

@@ -39,6 +39,8 @@ def restated(atom: Any, args: list[Any]) -> tuple[Any, list[Any]]:
         atom.k = min(atom.k, args[0].shape[-1])
     if isinstance(atom, cp.lambda_max) and args[0].ndim > 2:  # a complex stack would fail
         return cp.hstack([atom.copy([args[0][k]]) for k in np.ndindex(atom.shape)]), []
+    if type(atom) is cp.quad_over_lin and atom.axis is not None and args[0].is_complex():
+        args = [cp.abs(args[0]), args[1]]  # cvxpy's real form of it mixes up the axes
     if isinstance(atom, AxisAtom) and type(atom) is not cp.cummax:
         args = [_in_rows(atom, args[0]), *args[1:]]
     return atom.copy(args), []

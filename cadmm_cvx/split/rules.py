@@ -15,8 +15,8 @@ from cadmm_cvx.declare.losses import HUBER, LOGISTIC
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import algebra, former, linear, quadratic
 from cadmm_cvx.split.advice import refusal
-from cadmm_cvx.split.bounds import is_free
-from cadmm_cvx.split.form import Form, constant, stack
+from cadmm_cvx.split.bounds import is_free, without_free
+from cadmm_cvx.split.form import Form, constant, weave
 
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
 MEANS = (cp.GeoMean, cp.GeoMeanApprox)
@@ -66,14 +66,22 @@ def _quad_over_lin(node: Any, forms: list[Form]) -> Form | None:
 
 
 def _maximum(node: Any, forms: list[Form]) -> Form:
-    """Or the minimum. Where an entry stands for no bound, the greatest one takes its place."""
+    """Or the minimum."""
     sign = 1.0 if type(node) is cp.maximum else -1.0
     forms = [form * sign for form in linear.broadcast(node, forms)]
-    if np.any(absent := [is_free(form) for form in forms]):
-        whole, best = stack(forms), np.argmax([form.c for form in forms], axis=0)
-        chosen = np.where(absent, best, np.arange(len(forms))[:, None])
-        forms = [whole.take(row * node.size + np.arange(node.size)) for row in chosen]
+    if any(is_free(form).any() for form in forms):
+        woven, entries = without_free(weave(forms), len(forms)), len(forms) * np.arange(node.size)
+        forms = [woven.take(entries + k) for k in range(len(forms))]
     return algebra.maximum(forms) * sign
+
+
+def _largest(form: Form, width: int) -> Form:
+    return algebra.largest(without_free(form, width), width)
+
+
+def _cummax(node: Any, forms: list[Form]) -> None:
+    if node.axis is None and node.ndim > 1:
+        raise ModelError(f"{quote(node)} needs an axis; cvxpy gives it no value without one")
 
 
 def _geo_mean(node: Any, forms: list[Form]) -> Form | None:
@@ -106,8 +114,9 @@ RULES: dict[type, Callable[[Any, list[Form]], Form | None]] = {
     cp.huber: _huber,
     cp.logistic: lambda node, forms: forms[0].apply(LOGISTIC),
     **dict.fromkeys((cp.maximum, cp.minimum), _maximum),
-    cp.max: _reduce(algebra.largest),
-    cp.min: _reduce(lambda form, width: -algebra.largest(-form, width)),
+    cp.max: _reduce(_largest),
+    cp.min: _reduce(lambda form, width: -_largest(-form, width)),
+    cp.cummax: _cummax,
     cp.norm1: _of_moduli(Form.sums),
     cp.norm_inf: _of_moduli(algebra.largest),
     **dict.fromkeys(NORMS, _pnorm),
@@ -124,6 +133,8 @@ FORMER_RULES: dict[int, dict[type, Any]] = {
         QuadForm: partial(former.quad_form, version=version),
         cp.maximum: former.maximum,
         cp.minimum: lambda node, forms: -former.maximum(node, [-form for form in forms]),
+        cp.max: _reduce(algebra.largest),
+        cp.min: _reduce(lambda form, width: -algebra.largest(-form, width)),
         **dict.fromkeys(MEANS if version == 1 else ()),
     }
     for version in (1, 2)
