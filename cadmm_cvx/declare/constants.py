@@ -15,7 +15,12 @@ def value_of(node: Any) -> Any:
     """cvxpy's `.value` may lack an axis, and the atoms above then broadcast it wrongly."""
     if not (node.args and node.size and isinstance(node, Atom)) or type(node) in IMPLICIT:
         return shaped(node, node.value)
-    return shaped(node, node.numeric([value_of(arg) for arg in node.args]))
+    values = [value_of(arg) for arg in node.args]
+    try:
+        value = node.numeric(values)
+    except ValueError:  # stacks take no sparse matrices
+        value = node.numeric(list(map(dense, values)))
+    return shaped(node, value)
 
 
 def shaped(node: Any, value: Any) -> Any:
