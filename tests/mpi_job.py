@@ -182,7 +182,7 @@ def resume(die=False):
 
     def dying(path, target):
         saves.append(target)
-        if die and RANK == 1 and len(saves) > 20 and path.name.endswith(".part"):
+        if die and RANK == 1 and len(saves) > 20 and ".part" in str(path):
             os.kill(os.getpid(), signal.SIGKILL)
         return replace(path, target)
 

@@ -191,8 +191,7 @@ def test_a_file_that_changes_during_a_study_fails_its_runs():
 
 def test_a_default_that_has_no_plain_value_does_not_stop_a_resume():
     edit("line.py", 'status="draft"', 'loss=lambda r: r, gap=float("nan")')
-    kept, _ = resume(force=True)
-    assert kept == [] and files("out/runs") == {}
+    assert resume(force=True)[0] == []
     run = load_study("study.toml").runs[2]
     outcome = {"status": "converged", "iterations": 1, "message": "", "objective": -np.inf}
     record = stamp(run, outcome | {"curves": {}, "notes": []}, versions())

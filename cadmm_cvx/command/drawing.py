@@ -1,5 +1,6 @@
 """The picture that a problem file draws of its solution."""
 
+import errno
 import inspect
 import warnings
 from collections.abc import Callable
@@ -14,11 +15,14 @@ from matplotlib.figure import Figure
 from cadmm_cvx.api.result import Result
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.folder import PICTURES
+from cadmm_cvx.result.staging import Stage
 from cadmm_cvx.study.errors import blame
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a write has failed, and not the drawing
 
-def save_drawing(draw: Callable[[Result], Any], result: Result, path: Path, out: Path) -> None:
-    """Save what the problem file at `path` draws. A failure is a warning, as the solve is done."""
+
+def save_drawing(draw: Callable[[Result], Any], result: Result, path: Path, stage: Stage) -> None:
+    """Save what the problem file at `path` draws. Its faults are warnings, as the solve is done."""
     matplotlib.use("agg")  # needs no display, and pyplot.show() does not wait for anyone
     home, line = _definition(draw) or (path, None)
     place = f"{home}, line {line}" if line else str(home)
@@ -28,10 +32,12 @@ def save_drawing(draw: Callable[[Result], Any], result: Result, path: Path, out:
             if not isinstance(figure, Figure):
                 kind = "None" if figure is None else type(figure).__name__
                 raise TypeError(f"draw must return a matplotlib Figure, not {kind}")
-            save(figure, out / "solution")
+            save(figure, stage.path("solution"))
     except (Exception, SystemExit) as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            raise
         for name in PICTURES:
-            (out / name).unlink(missing_ok=True)
+            stage.path(name).unlink(missing_ok=True)
         cause = blame(error, path) or blame(error, home)
         cause = cause or f"{place}: {type(error).__name__}: {error}"
         warnings.warn(f"the solution is saved, but not drawn. {cause}", stacklevel=1)

@@ -16,7 +16,7 @@ def plot(folder: Path, out: Path | None, force: bool) -> None:
     from cadmm_cvx.plots.convergence import convergence
     from cadmm_cvx.plots.style import save
     from cadmm_cvx.result.folder import read_outcome
-    from cadmm_cvx.result.writing import claim_folder
+    from cadmm_cvx.result.staging import staging
 
     if (folder / "study.json").exists() and not (folder / "run.json").exists():
         raise InputError(f"{folder} holds a study. To draw it again, repeat its `cadmm run`.")
@@ -24,7 +24,11 @@ def plot(folder: Path, out: Path | None, force: bool) -> None:
     out = out or folder
     # A figure in the result's own folder is of the same run, so nothing is lost with it.
     own = out.resolve() == folder.resolve()
-    claim_folder(out, ["convergence.png", "convergence.pdf"], overwrite=force or own, remedy=FORCE)
-    verb = "Replaced" if (out / "convergence.png").exists() else "Wrote"
-    png, pdf = save(convergence(outcome), out / "convergence")
-    click.echo(f"{verb} {png} and {pdf}")
+    png, pdf = names = "convergence.png", "convergence.pdf"
+    with staging(out) as stage:
+        stage.claim(names, overwrite=force or own, remedy=FORCE)
+        verb = "Replaced" if (out / png).exists() else "Wrote"
+        # Another writer may have replaced the result before the lock was taken.
+        save(convergence(read_outcome(folder) if own else outcome), stage.path("convergence"))
+        stage.commit()
+    click.echo(f"{verb} {out / png} and {out / pdf}")

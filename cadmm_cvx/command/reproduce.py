@@ -13,8 +13,9 @@ from tqdm import tqdm
 import cadmm_cvx as cadmm
 from cadmm_cvx.plots.paper import METHODS, paper_figure
 from cadmm_cvx.plots.style import save
+from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
 from cadmm_cvx.result.tables import rises
-from cadmm_cvx.result.writing import claim_folder, write_csv
+from cadmm_cvx.result.writing import write_csv
 from cadmm_cvx.study.catalog import load_problem
 
 TABLES = ("history", "outer", "summary", "stability_runs", "stability")
@@ -51,8 +52,21 @@ FULL = Plan()
 def reproduce(out: Path, *, force: bool, progress: bool, plan: Plan = FULL) -> None:
     """Write the tables and the figure to `out`, and print a summary."""
     files = [f"{name}.csv" for name in TABLES] + ["figure.png", "figure.pdf"]
-    claim_folder(out, files, overwrite=force, remedy="Choose another --out, or pass --force.")
+    with staging(out) as stage:
+        stage.claim(files, overwrite=force, remedy="Choose another --out, or pass --force.")
+        clear_former_scratch(out, files)
+        summary, stability = _experiment(plan, stage, progress)
+        stage.commit()
 
+    print(f"The paper's experiment: N = 50, n = 5, rho = {PAPER_RHO:g}, seed 0, on SCS")
+    print(_text(summary.drop(columns=["rho", "seed"])))
+    print(f"\nStability: {plan.seeds} noisy instances, at most {plan.study_iterations} iterations")
+    print(_text(stability))
+    print(f"\nrises: the sum of all increases of f(y). The tables and the figure are in {out}")
+
+
+def _experiment(plan: Plan, stage: Stage, progress: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Do the runs and write their files. The tables that are returned sum them up."""
     curves = [
         Run(method, "scs", noise, PAPER_RHO, 0, plan.curve_iterations)
         for noise, method in product((1.0, 0.0), METHODS)
@@ -76,14 +90,9 @@ def reproduce(out: Path, *, force: bool, progress: bool, plan: Plan = FULL) -> N
     )
     tables = (history, pd.concat(outers), summary, trials, stability)
     for name, table in zip(TABLES, tables, strict=True):
-        write_csv(table, out / f"{name}.csv")
-    save(paper_figure(history, trials), out / "figure")
-
-    print(f"The paper's experiment: N = 50, n = 5, rho = {PAPER_RHO:g}, seed 0, on SCS")
-    print(_text(summary.drop(columns=["rho", "seed"])))
-    print(f"\nStability: {plan.seeds} noisy instances, at most {plan.study_iterations} iterations")
-    print(_text(stability))
-    print(f"\nrises: the sum of all increases of f(y). The tables and the figure are in {out}")
+        write_csv(table, stage.path(f"{name}.csv"))
+    save(paper_figure(history, trials), stage.path("figure"))
+    return summary, stability
 
 
 def _solve(run: Run, *, errors: bool) -> cadmm.Result:

@@ -36,8 +36,8 @@ def solve(
     from threadpoolctl import threadpool_limits
 
     from cadmm_cvx.command.collecting import collected
-    from cadmm_cvx.result.folder import FILES, PICTURES, optional_tables, write_result
-    from cadmm_cvx.result.writing import claim_folder
+    from cadmm_cvx.result.folder import FILES, PICTURES, optional_tables, stage_result
+    from cadmm_cvx.result.staging import staging
 
     options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     networked = options.get("network", NO_NETWORK).lower() != NO_NETWORK
@@ -57,12 +57,14 @@ def solve(
         options["checkpoint"] = checkpoint = checkpoint.expanduser()
         origin["checkpoint"] = os.path.relpath(checkpoint.resolve(), out.resolve())
     if team.rank == 0:
+        # Held throughout, so that a second command hears of this one before it solves.
+        stage = click.get_current_context().with_resource(staging(out))
         if checkpoint is not None and not force and _continues(out, checkpoint, origin):
             team.note(f"going on with the run in {out}, whose results will be replaced")
             force = True
         tables = optional_tables(options.get("starts", 1) > 1, instance.problem._coupled, networked)
         files = [*FILES, *(f"{name}.csv" for name in tables), *PICTURES * draws]
-        claim_folder(out, files, overwrite=force, remedy=flags.FORCE)
+        stage.claim(files, overwrite=force, remedy=flags.FORCE)
     team.meet()
 
     # Ranks that each take every core for BLAS slow each other down.
@@ -83,17 +85,22 @@ def solve(
 
     if team.rank == 0:
         extra = origin | {"ranks": team.size, "draws": draws}
-        write_result(result, out, overwrite=force, extra=extra)
-        # Only now, as matplotlib is slow to import, and a SIGKILL may follow a SIGTERM closely.
+        stale = stage_result(result, stage, overwrite=force, extra=extra) + [*PICTURES * draws]
+        # An old result gives way only to a whole one, with its figures. But matplotlib is slow to
+        # import, and a SIGKILL may follow a SIGTERM closely.
+        if result.status == "interrupted" or not (out / "run.json").exists():
+            stage.commit(stale)
+            stale = []
         from cadmm_cvx.plots.convergence import convergence
         from cadmm_cvx.plots.style import save
 
-        save(convergence(result), out / "convergence")
-        click.echo(_summary(result))
+        save(convergence(result), stage.path("convergence"))
         if instance.draw is not None:
             from cadmm_cvx.command.drawing import save_drawing
 
-            save_drawing(instance.draw, result, request.file.path, out)
+            save_drawing(instance.draw, result, request.file.path, stage)
+        stage.commit(stale)
+        click.echo(_summary(result))
         figures = "figures" if draws and (out / PICTURES[0]).exists() else "figure"
         click.echo(f"\nThe solution, the tables and the {figures} are in {out}")
     return 0 if result.status == "converged" else 1

@@ -7,8 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cadmm_cvx.result.writing import replacing
-
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
@@ -53,6 +51,5 @@ def save(figure: Figure, stem: Path) -> list[Path]:
     paths = []
     for kind, metadata in (("png", None), ("pdf", {"CreationDate": None})):
         paths.append(stem.with_name(f"{stem.name}.{kind}"))
-        with replacing(paths[-1]) as scratch:
-            figure.savefig(scratch, format=kind, dpi=200, metadata=metadata)
+        figure.savefig(paths[-1], format=kind, dpi=200, metadata=metadata)
     return paths

@@ -1,18 +1,20 @@
 """Checkpoints: arrays in an npz file, one file for each rank, replaced atomically."""
 
+import glob
 import json
 import os
 import time
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.result.writing import replacing
+from cadmm_cvx.result.staging import clear_former_scratch, staging
 
 FORMAT, VERSION = "cadmm_cvx checkpoint", 2
 INTERVAL = 2.0  # seconds between saves
@@ -38,6 +40,7 @@ class Checkpoint:
         self.identity, self.team = identity | {"number of ranks": team.size}, team
         self.serial, self.cost = 0, 0.0  # of the last save, in seconds
         self.saved = self.asked = time.perf_counter()
+        self._written = b""  # the head of this run's last save
 
     def load(self, former: Callable[[], str]) -> Saved | None:
         """The newest save that all ranks have, or None if the run starts afresh.
@@ -106,16 +109,28 @@ class Checkpoint:
         content: dict[str, Any] = dict(arrays)
         content["head"] = np.frombuffer(json.dumps(head).encode(), np.uint8)
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(self.path) as scratch:
-                with scratch.open("wb") as file:
+            with staging(self.path.parent, self.path.name) as stage:
+                if not self._written:
+                    clear_former_scratch(stage.folder, [glob.escape(self.path.name)])
+                elif self._is_replaced():
+                    raise FileExistsError("another run has saved to it. Give each its own file.")
+                with stage.path(self.path.name).open("wb") as file:
                     np.savez(file, **content)
                 if self.team.size > 1 and self.path.exists():
                     self.path.replace(self.older)
+                stage.commit()
         except OSError as error:
-            raise CheckpointError(f"cannot write {self.path}: {error.strerror}") from error
+            raise CheckpointError(f"cannot write {self.path}: {error.strerror or error}") from error
+        self._written = content["head"].tobytes()
         self.saved = self.asked = time.perf_counter()
         self.cost = self.saved - started
+
+    def _is_replaced(self) -> bool:
+        """Whether the file holds another save than this run's last. A lost one is just written."""
+        unreadable = suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+        with unreadable, self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            return bool(archive["head"].tobytes() != self._written)
+        return False
 
 
 def _crc(arrays: dict[str, np.ndarray]) -> int:

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,8 @@ from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.table_cells import DataError
 from cadmm_cvx.loop.market import LEADING
 from cadmm_cvx.result.outcome import Outcome
-from cadmm_cvx.result.writing import (
-    claim_folder,
-    protect,
-    unprotect,
-    versions,
-    write_csv,
-    write_json,
-)
+from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
+from cadmm_cvx.result.writing import protect, unprotect, versions, write_csv, write_json
 
 FORMAT_VERSION = 1
 FILES = (
@@ -36,6 +31,7 @@ PICTURES = ("solution.png", "solution.pdf")  # ours only where run.json says "dr
 # The same goes for these tables, which are ours only where run.json has their columns.
 COUPLED, NETWORKED = ("allocation", "price_history", "prices"), ("local", "nodes", "edges")
 OPTIONAL = ("starts", *COUPLED, *NETWORKED)
+EVERY_FILE = (*FILES, *PICTURES, *(f"{name}.csv" for name in OPTIONAL))
 
 
 def write_result(
@@ -45,17 +41,21 @@ def write_result(
     overwrite: bool = False,
     extra: dict[str, Any] | None = None,
 ) -> Path:
-    """Write `outcome` to `folder`, with the entries of `extra` added to run.json.
+    """Write `outcome` to `folder`, with the entries of `extra` added to run.json."""
+    with staging(Path(folder).expanduser()) as stage:
+        stage.commit(stage_result(outcome, stage, overwrite=overwrite, extra=extra))
+    return stage.folder
 
-    run.json is removed first and written last, so a folder that has it is complete.
-    """
-    folder = Path(folder).expanduser()
+
+def stage_result(
+    outcome: Outcome, stage: Stage, *, overwrite: bool, extra: dict[str, Any] | None
+) -> list[str]:
+    """Write the tables and the record for the next commit, and return the files that they oust."""
     remedy = "Choose another folder, or pass overwrite=True."
     solution = pd.DataFrame({"name": outcome.names, "value": _entries(outcome.x)})
     tables = {"history": outcome.history, "outer": outcome.outer, **_optional(outcome)}
-    claim_folder(
-        folder, [*FILES, *(f"{name}.csv" for name in tables)], overwrite=overwrite, remedy=remedy
-    )
+    stage.claim([*FILES, *(f"{name}.csv" for name in tables)], overwrite=overwrite, remedy=remedy)
+    clear_former_scratch(stage.folder, EVERY_FILE)
     record = {
         "format_version": FORMAT_VERSION,
         "status": str(outcome.status),
@@ -72,12 +72,10 @@ def write_result(
         "prices": [None if price is None else _layout(price) for price in outcome.prices],
         "columns": {name: _types(table) for name, table in tables.items()},
     }
-    for name in (*_optional_files(folder), *FILES):
-        (folder / name).unlink(missing_ok=True)
     for name, table in {"solution": solution, **tables}.items():
-        write_csv(table, folder / f"{name}.csv")
-    write_json(record, folder / "run.json")
-    return folder
+        write_csv(table, stage.path(f"{name}.csv"))
+    write_json(record, stage.path("run.json"))
+    return [*FILES, *_optional_files(stage.folder)]
 
 
 def _arrays(x: Any) -> list[np.ndarray]:
@@ -136,7 +134,7 @@ def _optional_files(folder: Path) -> list[str]:
 
 def read_record(folder: Path) -> dict[str, Any]:
     """The content of a result folder's run.json."""
-    path = folder / "run.json"
+    path = Stage(folder).committed("run.json")
     if not path.is_file():
         reason = "it has no run.json" if folder.is_dir() else "there is no such folder"
         raise DataError(f"{folder} is not a result folder: {reason}")
@@ -154,22 +152,44 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def read_outcome(folder: str | os.PathLike[str]) -> Outcome:
-    """Read back what `write_result` wrote."""
-    folder = Path(folder).expanduser()
+    """Read back what `write_result` wrote; and again, if a writer has replaced it meanwhile."""
+    stage = Stage(Path(folder).expanduser())
+    while True:
+        before = _stamps(stage)
+        try:
+            outcome = _read_outcome(stage)
+        except DataError:
+            if _stamps(stage) == before:
+                raise
+        else:
+            if _stamps(stage) == before:
+                return outcome
+
+
+def _stamps(stage: Stage) -> list[tuple[Path, int, int]]:
+    """They change when a file is moved or replaced."""
+    stamps = []
+    for name in EVERY_FILE:
+        with suppress(OSError):
+            status = (path := stage.committed(name)).stat()
+            stamps.append((path, status.st_ino, status.st_mtime_ns))
+    return stamps
+
+
+def _read_outcome(stage: Stage) -> Outcome:
+    folder, place = stage.folder, stage.committed
     record = read_record(folder)
-    path = folder / "solution.csv"
+    path = place("solution.csv")
     try:
         names, (x,) = _read_values(path, [record])
         tables, prices = dict[str, Any](), record.get("prices", [])
         for name in ("history", "outer", *(n for n in OPTIONAL if n in record["columns"])):
             if name != "prices":
-                tables[name] = _read_columns(
-                    path := folder / f"{name}.csv", record["columns"][name]
-                )
+                tables[name] = _read_columns(path := place(f"{name}.csv"), record["columns"][name])
         if "local" in tables:
             tables["local"] = tables["local"].iloc[:, 1:].to_numpy()
         if any(prices):
-            prices = _read_values(path := folder / "prices.csv", prices)[1]
+            prices = _read_values(path := place("prices.csv"), prices)[1]
         path = folder / "run.json"
         return Outcome(
             x=x,

@@ -1,13 +1,10 @@
-"""Writing files whole or not at all, with numbers exact and text inert."""
+"""Writing tables and records, with numbers exact and text inert."""
 
 import csv
 import json
 import math
-import os
 import platform
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,36 +15,6 @@ import pandas as pd
 import cadmm_cvx
 
 PACKAGES = ("cvxpy", "numpy", "scipy", "pandas", "scs", "ecos", "clarabel")
-
-
-def claim_folder(folder: Path, names: Iterable[str], *, overwrite: bool, remedy: str) -> None:
-    """Create `folder`, and check that the files `names` can be written and would replace none."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except FileExistsError:
-        raise NotADirectoryError(f"cannot write to {folder}: it is a file, not a folder") from None
-    except OSError as error:
-        raise type(error)(f"cannot write to the folder {folder}: {error.strerror}") from None
-    taken = [name for name in names if (folder / name).exists()]
-    if taken and not overwrite:
-        raise FileExistsError(f"{folder} already holds results ({taken[0]}). {remedy}")
-    for name in taken:
-        if (folder / name).is_dir():
-            raise IsADirectoryError(f"cannot write {folder / name}: it is a folder")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a scratch path to write to, which becomes `path` if the block succeeds."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def protect(cell: Any) -> Any:
@@ -71,13 +38,11 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         safe[name] = pd.Series(map(protect, safe[name]), safe.index, dtype=object)
         if any("\r" in cell for cell in safe[name] if isinstance(cell, str)):
             quoting = csv.QUOTE_NONNUMERIC  # minimal quoting overlooks a lone carriage return
-    with replacing(path) as scratch:
-        safe.to_csv(scratch, index=False, lineterminator="\n", quoting=quoting)
+    safe.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
 
 
 def write_text(text: str, path: Path) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    path.write_text(text, encoding="utf-8")
 
 
 def write_json(content: dict[str, Any], path: Path) -> None:

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -18,7 +18,7 @@ from cadmm_cvx.study.errors import InputError
 from cadmm_cvx.study.folder import Folder
 from cadmm_cvx.study.matching import former_defaults
 from cadmm_cvx.study.plan import Study
-from cadmm_cvx.study.records import stamp
+from cadmm_cvx.study.records import Record, stamp
 from cadmm_cvx.study.report import run_table, write_report
 from cadmm_cvx.study.workers import perform_all, read_study
 
@@ -97,33 +97,43 @@ def conduct(
     of those that were done before.
     """
     installed = versions()
-    try:
-        done = folder.open(study, installed, tell)
-    except OSError as error:
-        raise InputError(str(error)) from None
-    told: set[str] = set()
-    _news([*study.notes, *(note for old in done.values() for note in old["notes"])], told, tell)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(folder.held())
+            done = folder.open(study, installed, tell)
+        except OSError as error:
+            raise InputError(str(error)) from None
+        told: set[str] = set()
+        _news([*study.notes, *(note for old in done.values() for note in old["notes"])], told, tell)
 
-    pending = [run for run in study.runs if run.key not in done]
-    with closing(perform_all(pending, jobs)) as ended:
-        for run, outcome in watch(ended, len(done)):
-            done[run.key] = stamp(run, outcome, installed)
-            folder.keep(run, done[run.key])
-            _news(outcome["notes"], told, tell)
+        pending = [run for run in study.runs if run.key not in done]
+        with closing(perform_all(pending, jobs)) as ended:
+            for run, outcome in watch(ended, len(done)):
+                done[run.key] = stamp(run, outcome, installed)
+                folder.keep(run, done[run.key])
+                _news(outcome["notes"], told, tell)
+        return _report(study, [done[run.key] for run in study.runs], folder, installed)
 
-    records = [done[run.key] for run in study.runs]
+
+def _report(
+    study: Study, records: list[Record], folder: Folder, installed: dict[str, str]
+) -> Report:
     as_run = [
         replace(run, labels=run.labels | former_defaults(run, record))
         for run, record in zip(study.runs, records, strict=True)
     ]
     study = replace(study, runs=as_run)
     table = run_table(study, records)
-    write_csv(table, folder.path / "runs.csv")
+    write_csv(table, folder.stage.path("runs.csv"))
     reasons = list(table.loc[table["status"] == "failed", "message"])
     if len(reasons) == len(table):
+        if not folder.forced.exists():  # a table of failures does not replace a study
+            folder.commit(study, installed)
         raise InputError(f"every run failed. The first: {reasons[0]}")
     failures = reasons and f"{len(reasons)} of {len(table)} runs failed. The first: {reasons[0]}"
-    return Report(table, write_report(study, table, records, folder.path), failures or "")
+    summary = write_report(study, table, records, folder.stage)
+    folder.commit(study, installed)
+    return Report(table, summary, failures or "")
 
 
 def _news(notes: list[str], told: set[str], tell: Callable[[str], None]) -> None:

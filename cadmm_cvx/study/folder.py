@@ -2,13 +2,15 @@
 
 import json
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from cadmm_cvx.result.writing import claim_folder, write_json
+from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
+from cadmm_cvx.result.writing import write_json
 from cadmm_cvx.study.errors import InputError
 from cadmm_cvx.study.matching import differences, match, why_foreign
 from cadmm_cvx.study.plan import KEY_DIGITS, Run, Study
@@ -29,25 +31,45 @@ class Folder:
     force: bool = False
     set_aside: bool = False
 
+    @property
+    def stage(self) -> Stage:
+        return Stage(self.path)
+
+    @property
+    def forced(self) -> Path:
+        """Where a forced study keeps its runs, until it is complete and replaces the old one."""
+        return self.path / ".cadmm.forced"
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Be the folder's one writer. The other methods count on that."""
+        with staging(self.path):
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    self.forced.rmdir()  # if it has no run to resume
+
     def open(
         self, study: Study, versions: dict[str, str], tell: Callable[[str], None]
     ) -> dict[str, Record]:
         """Make the folder ready, and return the study's runs that it already holds, by key.
 
-        A refusal changes no file.
+        A refusal changes no file. The last report stays until `commit` replaces it.
         """
-        out, earlier = self.path, self._about()
-        about = {"study": study.text, "sha256": study.hashes, "versions": versions}
-        files = sorted(out.glob(RUN_FILES))
-        reports = [*REPORTS, *(path.name for pattern in FIGURES for path in out.glob(pattern))]
-        ours = self.force or bool(earlier or files)
-        claim_folder(out, [*reports, "study.json"], overwrite=ours, remedy=self.taken)
-        if not self.force and not files and (out / "summary.csv").exists():
+        out, earlier, about = self.path, self._about(), _describe(study, versions)
+        files, reports = sorted(out.glob(RUN_FILES)), self._reports()
+        begun = {} if self.force else _read(sorted(self.forced.glob(RUN_FILES)))
+        resumed = bool(begun) and len(set(match(study, begun).values())) == len(begun)
+        force = self.force or resumed
+        ours = force or bool(earlier or files)
+        self.stage.claim([*REPORTS, *reports, "study.json"], overwrite=ours, remedy=self.taken)
+        if not force and not files and (out / "summary.csv").exists():
             raise InputError(
                 f"{out} holds a study's results, without the runs to resume. {self.taken}"
             )
 
-        saved = {} if self.force else {path: r for path in files if (r := read_record(path))}
+        saved = (begun if resumed else {}) if force else _read(files)
         migrated = migrate(saved, earlier or about)
         saved |= migrated
         serving = match(study, saved)
@@ -63,21 +85,48 @@ class Folder:
 
         # Each step may be the last before a crash. study.json is replaced only after every run of
         # format 1 has taken its origin from it.
+        clear_former_scratch(out, [RUN_FILES, *REPORTS, *FIGURES, "study.json"])
         for path, record in migrated.items():
-            write_record(record, path)
+            self._save(record, path)
         if others:
             aside = self._set_aside(others, reports)
             tell(f"{len(others)} runs that are not of this study were moved to {aside}")
-        for path in [out / name for name in reports] + (files if self.force else []):
-            path.unlink(missing_ok=True)
-        (out / "runs").mkdir(exist_ok=True)
-        write_json({"format_version": FORMAT_VERSION, **about}, out / "study.json")
+        if self.forced.exists() and not resumed:
+            shutil.rmtree(self.forced)
+            if begun:
+                tell(f"{len(begun)} runs of another, unfinished study with --force were deleted")
+        if force and (files or reports):
+            self.forced.mkdir(exist_ok=True)
+        elif not self._reports():
+            (out / "runs").mkdir(exist_ok=True)
+            write_json(about, self.stage.path("study.json"))
+            self.stage.commit()
         return done
 
     def keep(self, run: Run, record: Record) -> None:
         """Save a run, unless it failed: the cause may be gone by the next attempt."""
         if record["status"] != "failed":
-            write_record(record, self.path / "runs" / f"{run.key}.json")
+            home = self.forced if self.forced.exists() else self.path
+            self._save(record, home / "runs" / f"{run.key}.json")
+
+    def commit(self, study: Study, versions: dict[str, str]) -> None:
+        """Replace the last report by the one in `stage`, and after `force` the old runs too."""
+        stale, forced = self._reports(), self.forced.exists()
+        if forced:
+            stale += [f"runs/{path.name}" for path in self.path.glob(RUN_FILES)]
+            for path in self.forced.glob(RUN_FILES):
+                shutil.copyfile(path, self.stage.path(f"runs/{path.name}"))
+        write_json(_describe(study, versions), self.stage.path("study.json"))
+        self.stage.commit(stale)
+        if forced:
+            shutil.rmtree(self.forced)
+
+    def _save(self, record: Record, path: Path) -> None:
+        write_record(record, self.stage.path(path.relative_to(self.path).as_posix()))
+        self.stage.commit()
+
+    def _reports(self) -> list[str]:
+        return [path.name for pattern in (*REPORTS, *FIGURES) for path in self.path.glob(pattern)]
 
     def _about(self) -> dict[str, Any]:
         """The content of study.json, or nothing if that is missing, damaged or not ours."""
@@ -105,3 +154,13 @@ class Folder:
             if path.exists():
                 path.rename(aside / path.relative_to(out))
         return aside
+
+
+def _describe(study: Study, versions: dict[str, str]) -> dict[str, Any]:
+    """For study.json."""
+    about = {"study": study.text, "sha256": study.hashes, "versions": versions}
+    return {"format_version": FORMAT_VERSION, **about}
+
+
+def _read(paths: list[Path]) -> dict[Path, Record]:
+    return {path: record for path in paths if (record := read_record(path))}

@@ -1,7 +1,6 @@
 """A study's tables and figures, from the records of its runs."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from cadmm_cvx.plots.bands import band_figure
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.latex import tabular
+from cadmm_cvx.result.staging import Stage
 from cadmm_cvx.result.writing import write_csv, write_text
 from cadmm_cvx.study.plan import MEASURES, NETWORK_MEASURES, RATES, Study
 from cadmm_cvx.study.records import Record
@@ -41,7 +41,7 @@ def run_table(study: Study, records: list[Record]) -> pd.DataFrame:
     return table
 
 
-def write_report(study: Study, table: pd.DataFrame, records: list[Record], out: Path) -> str:
+def write_report(study: Study, table: pd.DataFrame, records: list[Record], stage: Stage) -> str:
     """Write the summary and the figures, and return the summary as text."""
     factors = study.factors or ["problem", "method"]
     measures = [name for name in study.summary if name in table]
@@ -55,17 +55,17 @@ def write_report(study: Study, table: pd.DataFrame, records: list[Record], out: 
             row |= dict(zip((f"{name}_q1", f"{name}_median", f"{name}_q3"), quartiles, strict=True))
         rows.append(row)
     summary = pd.DataFrame(rows, dtype=object)
-    write_csv(summary, out / "summary.csv")
+    write_csv(summary, stage.path("summary.csv"))
 
     medians = {f"{name}_median": name for name in measures}
     brief = summary[[*factors, *counts, *medians]].rename(columns=medians)
     if not brief["failed"].any():
         brief = brief.drop(columns="failed")
-    write_text(tabular(brief), out / "summary.tex")
+    write_text(tabular(brief), stage.path("summary.tex"))
 
     for number, plot in enumerate(study.plots or _default_plots(study, table), 1):
         bands = _bands(study, table, records, plot)
-        stem = out / re.sub(r"[^\w-]", "_", f"plot-{number}-{plot['x']}")
+        stem = stage.path(re.sub(r"[^\w-]", "_", f"plot-{number}-{plot['x']}"))
         write_csv(bands, stem.with_suffix(".csv"))
         save(band_figure(bands, study.title, **plot), stem)
     shown = brief.map(lambda v: "" if v is None else f"{v:.6g}" if isinstance(v, float) else v)
