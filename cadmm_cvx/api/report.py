@@ -10,6 +10,7 @@ from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.orchestrator import Orchestrator
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import Result
+from cadmm_cvx.common.names import distinct
 from cadmm_cvx.loop.market import LEADING
 from cadmm_cvx.result.tables import tables
 from cadmm_cvx.split.coupled import CoupledModel
@@ -27,7 +28,7 @@ def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
     )
     fields = orchestrator.observer.close(finish) if orchestrator.observer else {}
     history, outer = tables(finish.rows, orchestrator.columns)
-    fields |= {"x": model.space.unpack(finish.point), "names": model.space.names()}
+    fields |= {"x": model.space.unpack(finish.point), "names": distinct(model.space.names())}
     if isinstance(model, CoupledModel):
         fields |= _coupled(model, plan, finish)
     return Result(
@@ -49,19 +50,26 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
     point, names, owners = own.coordinates(finish.private), own.space.names(), own.entry_owners
     earlier = sum(plan.team.ranks.gather(model.count)[: plan.team.rank]) * (not model.is_share)
     held = owners != NOBODY
-    allocation = {
-        "agent": owners[held] + earlier,
-        "name": np.array(names, object)[held],
-        "value": own.space.entries(point)[held],
-    }
+    allocation = pd.DataFrame(
+        {
+            "agent": owners[held] + earlier,
+            "name": np.array(names, object)[held],
+            "value": own.space.entries(point)[held],
+        }
+    )
+    if allocation.duplicated(["agent", "name"]).any():  # different agents may share a name
+        by_agent = allocation.groupby("agent")["name"]
+        allocation["name"] = by_agent.transform(lambda own: list(distinct(list(own))))
     fields = {
         "prices": [
             member.constraints[0].dual_value if finish.certified else None
             for member in resources.members
         ],
-        "allocation": pd.DataFrame(allocation),
+        "allocation": allocation,
     }
     if finish.market is not None:
-        table = pd.DataFrame(finish.market, columns=[*LEADING, *resources.names])
+        table = pd.DataFrame(finish.market, columns=distinct([*LEADING, *resources.names]))
         fields["price_history"] = table.astype({"t": int})
-    return fields if model.space.size else fields | {"x": own.space.unpack(point), "names": names}
+    if not model.space.size:
+        fields |= {"x": own.space.unpack(point), "names": distinct(names)}
+    return fields

@@ -9,6 +9,7 @@ import pandas as pd
 from cadmm_cvx.api.problem import Problem
 from cadmm_cvx.api.result import Result
 from cadmm_cvx.command.team import Team
+from cadmm_cvx.common.names import distinct
 
 
 def collected(result: Result, team: Team, problem: Problem) -> Result:
@@ -21,7 +22,7 @@ def collected(result: Result, team: Team, problem: Problem) -> Result:
         return result
     lists = [x if isinstance(x, list) else [x] for x in points]
     if problem._part.size == 1:
-        return replace(result, x=sum(lists, []), names=sum(names, ()))
+        return replace(result, x=sum(lists, []), names=distinct(sum(names, ())))
     whole = list(map(_known, zip(*lists, strict=True)))
     return replace(result, x=whole if isinstance(result.x, list) else whole[0])
 

@@ -1,7 +1,8 @@
-"""The name that a user probably meant."""
+"""Users' names: the one that was probably meant, and how equal ones are told apart."""
 
 import difflib
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 
 
 def did_you_mean(
@@ -19,3 +20,17 @@ def did_you_mean(
     folded = {fold(name): name for name in known}
     near = difflib.get_close_matches(fold(given), folded, n=1, cutoff=cutoff)
     return f" Did you mean {show(folded[near[0]])}?" if near else ""
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """A name that came before gets " (2)", or the next number that makes it like no other."""
+    given = set(names)
+    if len(given) == len(names):
+        return tuple(names)
+    found, counts = [], Counter[str]()
+    for name in names:
+        counts[name] += 1
+        while counts[name] > 1 and f"{name} ({counts[name]})" in given:
+            counts[name] += 1
+        found.append(f"{name} ({counts[name]})" if counts[name] > 1 else name)
+    return tuple(found)

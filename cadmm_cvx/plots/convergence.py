@@ -33,7 +33,9 @@ def convergence(outcome: Outcome) -> Figure:
         _draw(axes, history, PANELS[title], title)
     if len(market):
         _prices(grid[1, 0], market)
-        _draw(grid[1, 1], market, {"imbalance": "largest in a coupling constraint"}, "Imbalance")
+        _draw(
+            grid[1, 1], market, {"imbalance": "largest in a coupling constraint"}, "Imbalance", "t"
+        )
         for axes in grid[1, 2:]:
             axes.remove()
     count = f"{outcome.iterations:,} iteration{'' if outcome.iterations == 1 else 's'}"
@@ -57,7 +59,7 @@ def _prices(axes: Axes, market: pd.DataFrame) -> None:
     order = np.argsort(-np.nan_to_num(np.abs(prices.to_numpy()[-1])), kind="stable")
     shown = prices.iloc[:, np.sort(order[:CURVES])]
     if shown.shape[1] <= len(DASHES):
-        _draw(axes, market, {name: literal(name) for name in shown}, "Price")
+        _draw(axes, market, {name: literal(name) for name in shown}, "Price", "t")
     else:
         axes.plot(market["t"], shown, linewidth=0.8)
         axes.set(xlabel="Iteration $t$", ylabel="Price")
@@ -73,8 +75,12 @@ def _prices(axes: Axes, market: pd.DataFrame) -> None:
         )
 
 
-def _draw(axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str) -> None:
-    x, label = ("rounds", "Round") if "rounds" in history else ("t", "Iteration $t$")
+def _draw(
+    axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str, x: str = ""
+) -> None:
+    """Against the column `x`, which must be given for a table with users' labels as columns."""
+    x = x or ("rounds" if "rounds" in history else "t")
+    label = "Round" if x == "rounds" else "Iteration $t$"
     axes.set(xlabel=label, ylabel=title)
     values = history.reindex(columns=list(curves)).to_numpy(float)
     values = np.where(np.abs(values) < 1e150, values, np.nan)  # axes overflow on larger ones

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cadmm_cvx.common.names import distinct
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.table_cells import DataError
 from cadmm_cvx.loop.market import LEADING
 from cadmm_cvx.result.outcome import Outcome
 from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
-from cadmm_cvx.result.writing import protect, unprotect, versions, write_csv, write_json
+from cadmm_cvx.result.writing import unprotect, versions, write_csv, write_json
 
 FORMAT_VERSION = 1
 FILES = (
@@ -240,7 +241,16 @@ def _read_columns(path: Path, types: dict[str, str]) -> pd.DataFrame:
         "complex128": lambda cell: complex(cell or "nan"),
         "text": unprotect,
     }
-    converters = {protect(name): readers[kind] for name, kind in types.items() if kind in readers}
-    table = pd.read_csv(path, usecols=list(map(protect, types)), converters=converters)
-    table = table.rename(columns=unprotect)[list(types)]
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        # pandas would change some labels, and take others for numbers.
+        header = [unprotect(name) for name in next(filter(None, csv.reader(file)), [])]
+        if missing := [name for name in types if name not in header]:
+            raise ValueError(f"it lacks the column {missing[0]!r}")
+        names = distinct(header)
+        if names != tuple(header):  # earlier releases let a label repeat a column's name
+            types = {
+                new: types[old] for new, old in zip(names, header, strict=True) if old in types
+            }
+        converters = {name: readers[kind] for name, kind in types.items() if kind in readers}
+        table = pd.read_csv(file, names=names, index_col=False, converters=converters)[list(types)]
     return table.astype({name: kind for name, kind in types.items() if kind != "text"})

@@ -33,11 +33,12 @@ def unprotect(cell: str) -> str:
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write UTF-8 CSV, each float in the shortest form that reads back to the same bits."""
     safe = table.rename(columns=protect)
-    quoting: Any = csv.QUOTE_MINIMAL
+    cells = list(safe.columns)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = pd.Series(map(protect, safe[name]), safe.index, dtype=object)
-        if any("\r" in cell for cell in safe[name] if isinstance(cell, str)):
-            quoting = csv.QUOTE_NONNUMERIC  # minimal quoting overlooks a lone carriage return
+        cells += list(safe[name])
+    returns = any("\r" in cell for cell in cells if isinstance(cell, str))
+    quoting: Any = csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL  # which overlooks them
     safe.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
 
 

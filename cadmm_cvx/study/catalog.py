@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.common.names import distinct
 from cadmm_cvx.study.errors import InputError, blame, unknown
 
 FILLED = ("seed", "data", "target", "part")  # parameters of build() that the command fills
@@ -157,7 +158,7 @@ def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "c
         counts = f"{len(instance.names)} names for {len(result.names)} entries"
         warnings.warn(f"{path} gives {counts}, so they are not used", stacklevel=1)
         return result
-    return replace(result, names=tuple(map(str, instance.names)))
+    return replace(result, names=distinct([*map(str, instance.names)]))
 
 
 def file_hash(path: Path) -> str:

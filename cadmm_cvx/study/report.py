@@ -46,19 +46,23 @@ def write_report(study: Study, table: pd.DataFrame, records: list[Record], stage
     factors = study.factors or ["problem", "method"]
     measures = [name for name in study.summary if name in table]
     counts = ["runs", "failed", *(name for name in RATES if name in table)]
+    columns = {name: [f"{name}_{part}" for part in ("q1", "median", "q3")] for name in measures}
+    ours = {column for some in columns.values() for column in some}
+    headings = [f"set.{key}" if key in ours else key for key in factors]
     rows = []
     for labels, group in _groups(table, factors):
-        row = labels | {"runs": len(group), "failed": (group["status"] == "failed").sum()}
+        row = dict(zip(headings, labels.values(), strict=True))
+        row |= {"runs": len(group), "failed": (group["status"] == "failed").sum()}
         row |= {name: group[name].sum() for name in counts[2:]}
         for name in measures:
             quartiles = _quartiles(group[name].to_numpy(float, na_value=np.nan))
-            row |= dict(zip((f"{name}_q1", f"{name}_median", f"{name}_q3"), quartiles, strict=True))
+            row |= dict(zip(columns[name], quartiles, strict=True))
         rows.append(row)
     summary = pd.DataFrame(rows, dtype=object)
     write_csv(summary, stage.path("summary.csv"))
 
     medians = {f"{name}_median": name for name in measures}
-    brief = summary[[*factors, *counts, *medians]].rename(columns=medians)
+    brief = summary[[*headings, *counts, *medians]].rename(columns=medians)
     if not brief["failed"].any():
         brief = brief.drop(columns="failed")
     write_text(tabular(brief), stage.path("summary.tex"))
