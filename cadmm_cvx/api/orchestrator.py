@@ -117,6 +117,8 @@ class Orchestrator:
         limits = driver.Limits(given.tol, given.eps, given.max_iter, plan.clock, plan.max_rounds)
         try:
             try:
+                if plan.unbuilt:
+                    raise plan.unbuilt
                 driver.drive(run, limits, self.hooks)
             except Halt:
                 team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
@@ -160,7 +162,7 @@ class Orchestrator:
             run.table(),
             self._duals(run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
-            None if status in (*PROVED, Status.solver_error) else position,
+            None if status in (*PROVED, Status.solver_error) or plan.unbuilt else position,
             run.method.market.table() if run.method.market else None,
         )
 
@@ -237,7 +239,7 @@ class Orchestrator:
 
     def _save(self, run: Run, certified: bool = False) -> None:
         self.saved_at = run.state.t
-        if self.checkpoint:
+        if self.checkpoint and not self.plan.unbuilt:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             told, kept = self.restarts.saved()

@@ -19,6 +19,7 @@ from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, s
 from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.unbuilt import halt_of
 from cadmm_cvx.local.unknowns import Unknowns
 from cadmm_cvx.loop.market import Market
 from cadmm_cvx.loop.method import Gamma, Method
@@ -85,6 +86,7 @@ class Plan:
         )
         columns = units.groups[0].group.space if units.groups else space
         self.unknowns = Unknowns(self.agents, columns)
+        self.unbuilt = halt_of(self.agents.blocks, team)  # then no iteration is done or saved
         self.wiring = None
         if isinstance(team, TreeTeam) and isinstance(self.agents, Copies):
             self.wiring = Wiring(self.agents, team)

@@ -118,7 +118,8 @@ def _continues(out: Path, checkpoint: Path, origin: dict[str, Any]) -> bool:
     if origin["problem"]["name"] in catalog("problems") and isinstance(record.get("problem"), dict):
         record["problem"]["sha256"] = origin["problem"]["sha256"]
     same = all(record.get(key) == value for key, value in plain(origin).items())
-    return same and (checkpoint.exists() or record.get("status") == "interrupted")
+    unsaved = record.get("status") == "interrupted" or record.get("iterations") == 0
+    return same and (checkpoint.exists() or unsaved)
 
 
 def _summary(result: "cadmm.Result") -> str:

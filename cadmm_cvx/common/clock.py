@@ -5,12 +5,12 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 from cadmm_cvx.common.status import Halt, Status
 
@@ -19,6 +19,8 @@ MESSAGES = {
     Status.interrupted: "Interrupted. This is the best point so far.",
     Status.time_limit: "Out of time. Raise time_limit to go on.",
 }
+
+Item = TypeVar("Item")
 
 
 class Clock:
@@ -47,6 +49,12 @@ class Clock:
         """Raise `Halt` in the middle of an iteration that has overstayed."""
         if self.remaining() <= 0:
             self.halt()
+
+    def each(self, items: Iterable[Item]) -> Iterator[Item]:
+        """For a long loop: the items, with a `check` before each."""
+        for item in items:
+            self.check()
+            yield item
 
     def halt(self) -> None:
         """Raise `Halt` if there is a reason to."""

@@ -38,14 +38,11 @@ class ConicBlock(Block):
         clock: Clock,
     ) -> None:
         self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
-        if clock.remaining() > 0:
-            self.kind = kind = kind.suited(self._cones(subs[0]))
+        self.kind = kind = kind.suited(self._cones(subs[0]))
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
         forms = *group.objective.walk(), *group.limits.walk()
         powers = any(term.fn.name == "power" for form in forms for term in form.terms)
-        # If time runs out while they are compiled, the first iteration ends the run.
-        cones = (self._cones(sub) for sub in subs if clock.remaining() > 0)
-        self.precision = max((kind.precision(c, powers) for c in cones), default=kind.accuracy)
+        self.precision = max(kind.precision(self._cones(sub), powers) for sub in clock.each(subs))
         self._whole, self._rises = frame, energies(group.objective, frame)
         self.limit = not self._rises.any()
         self.constrained = bool(group.limits.terms)
@@ -67,7 +64,7 @@ class ConicBlock(Block):
         self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
         # A group with private variables is a single agent, so they can follow the rows.
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
-        if not subs[0].curved and clock.remaining() > 0:
+        if not subs[0].curved:
             self._sensitivity = Sensitivity(subs, kind.dialect)
             self.second_order = self._sensitivity.affordable
 

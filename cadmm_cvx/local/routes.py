@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.common.clock import MESSAGES, Clock
 from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, SQUARE
 from cadmm_cvx.local import matching
@@ -24,7 +26,8 @@ from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.merging import merged
 from cadmm_cvx.local.subproblem import Subproblem
-from cadmm_cvx.local.workspaces import workspace_for
+from cadmm_cvx.local.unbuilt import Unbuilt
+from cadmm_cvx.local.workspaces import Workspace, workspace_for
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.scale.survey import FAR
@@ -243,7 +246,10 @@ class Router:
         near: Callable[[Settled], Array] | None = None,
         basic: bool = False,
     ) -> list[Route]:
-        """Some groups' `models` may be chosen already. `near` gives a group's start, if known."""
+        """Some groups' `models` may be chosen already. `near` gives a group's start, if known.
+
+        A group on the cvxpy path is left `Unbuilt` if the clock runs out.
+        """
         kind, routes = workspace_for(solver), []
         for settled in units.groups:
             group, frame = settled.group, settled.frame
@@ -251,12 +257,8 @@ class Router:
             if model or (group.curved and (model := curved_form(group, frame, solver, copies))):
                 routes.append(Route(settled, group, model.blocks, True, [model]))
             elif group.curved:
-                x, agents = _reference(settled, None if copies else near), []
-                for k in range(len(group.agents)):
-                    agent = group.take(np.array([k]))
-                    make = partial(self._curved_subproblem, settled, k, agent, copies)
-                    agents.append(CurvedAgent(agent, k, frame, x, make, kind, clock))
-                routes.append(Route(settled, group, [a.block for a in agents], False, agents))
+                x = _reference(settled, None if copies else near)
+                routes.append(_in_time(self._curved, settled, x, copies, kind, clock))
             elif group.custom:
                 routes.append(
                     Route(settled, group, [CustomBlock(group, frame, group.custom)], False)
@@ -266,11 +268,42 @@ class Router:
                     kernel.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
-                kernels, rest = ([], settled) if copies or basic else self._divided(settled, solver)
-                subs = [self.subproblem(rest, k, copies) for k in range(len(group.agents))]
-                block = ConicBlock(rest.group, frame, subs, kind, clock)
-                routes.append(Route(settled, group, [*kernels, block], False))
+                parts = ([], settled) if copies or basic else self._divided(settled, solver)
+                routes.append(_in_time(self._conic, settled, *parts, copies, kind, clock))
         return routes
+
+    def _curved(
+        self, settled: Settled, x: Array, copies: bool, kind: type[Workspace], clock: Clock
+    ) -> Route:
+        group, agents = settled.group, []
+        for k in clock.each(range(len(group.agents))):
+            agent = group.take(np.array([k]))
+            make = partial(self._curved_subproblem, settled, k, agent, copies)
+            agents.append(CurvedAgent(agent, k, settled.frame, x, make, kind, clock))
+        return Route(settled, group, [a.block for a in agents], False, agents)
+
+    def _conic(
+        self,
+        settled: Settled,
+        kernels: list[Kernel],
+        rest: Settled,
+        copies: bool,
+        kind: type[Workspace],
+        clock: Clock,
+    ) -> Route:
+        subs = [self.subproblem(rest, k, copies) for k in clock.each(range(len(rest.group.agents)))]
+        block = ConicBlock(rest.group, settled.frame, subs, kind, clock)
+        return Route(settled, settled.group, [*kernels, block], False)
+
+
+def _in_time(build: Callable[..., Route], settled: Settled, *arguments: Any) -> Route:
+    try:
+        return build(settled, *arguments)
+    except Halt as halt:
+        if halt.status not in MESSAGES:  # a user's function has failed
+            raise
+        block = Unbuilt(settled.group, settled.frame, halt.status)
+        return Route(settled, settled.group, [block], False)
 
 
 def _reference(settled: Settled, near: Callable[[Settled], Array] | None) -> Array:
