@@ -69,7 +69,7 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
     }
     if finish.market is not None:
         table = pd.DataFrame(finish.market, columns=distinct([*LEADING, *resources.names]))
-        fields["price_history"] = table.astype({"t": int})
+        fields["price_history"] = table.assign(t=table["t"].astype(int))
     if not model.space.size:
         fields |= {"x": own.space.unpack(point), "names": distinct(names)}
     return fields

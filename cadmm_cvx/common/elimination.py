@@ -149,9 +149,9 @@ def _with_uses(corner: Array, failed: bool, team: Team) -> Solver | None:
     """The corner begins with them. The prices that keep their sums at 0 join the shared unknowns.
 
     It need only be definite where the sums are 0. Then each price brings one negative eigenvalue,
-    and there are no others.
+    and there are no others. Only the open uses count, but a network's agents send all prices.
     """
-    own, touched = len(corner) - team.shared, team.uses.touched
+    own, touched = len(corner) - team.shared, team.uses.touched[team.open]
     cross = np.hstack([corner[:own, own:], np.eye(own, len(touched)) * touched])
     private, negative = None if failed else cholesky(corner[:own, :own].copy()), 0
     if not (private or failed):
@@ -159,13 +159,18 @@ def _with_uses(corner: Array, failed: bool, team: Team) -> Solver | None:
     reduced = np.pad(corner[own:, own:], (0, len(touched)))
     reduced -= cross.T @ private(cross) if private else 0.0
     failures, negative, reduced = team.sum((float(not private), negative, reduced))
+    team.count_unsent(team.aligned**2 - reduced.size)
     prices = np.arange(team.shared, len(reduced))
     reduced[prices, prices] -= reduced[prices, prices] == 0  # of a use that no rank touches
     found = None if failures else indefinite(reduced)
     wrong = team.ranks.sum(float(not found or negative + found[1] != len(touched)))
     if wrong or not (found and private):
         return None
-    solve = _bordered(_plainly(private, cross), own, lambda r: found[0](team.sum(r)))
+
+    def outer(r: Array) -> Array:
+        return found[0](team.sum(np.append(r, np.zeros(team.aligned - len(r))))[: len(r)])
+
+    solve = _bordered(_plainly(private, cross), own, outer)
     return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]
 
 

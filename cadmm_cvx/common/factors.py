@@ -31,6 +31,8 @@ def cholesky(H: Array) -> Solver | None:
 
 def indefinite(H: Array) -> tuple[Solver, int] | None:
     """Of H's upper triangle, with its count of negative eigenvalues. None if it is singular."""
+    if not len(H):
+        return (lambda r: r), 0
     if not np.isfinite(H).all():
         return None
     sizes = np.sqrt(np.abs(H.diagonal()))

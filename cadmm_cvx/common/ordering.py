@@ -120,8 +120,19 @@ def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:
     return PRODUCT * pairs + (banded if planar else count**3 / 3), planar
 
 
+def _open_uses(matrix: Sum) -> Array:
+    team, columns = matrix.team, np.zeros(matrix.size, bool)
+    columns[team.shared : team.aligned] = team.open
+    return columns
+
+
+def _as_border(columns: Array, matrix: Sum, shared: int) -> Array:
+    """The open uses go first, and the `shared` columns last."""
+    return columns[np.lexsort((~_open_uses(matrix)[columns], columns < shared))]
+
+
 def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering | None:
-    """The `shared` columns go last. None if the rest is too full to look at."""
+    """None if the rest is too full to look at."""
     short, long, pairs = list[Matrix](), list[Matrix](), 0.0
     for B, _ in matrix.grams:
         counts = _counts(B, ~border)
@@ -145,18 +156,15 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
         (dual, planar), side = _dual_cost(long, border), float(len(outer))
         dual += pulls * side * (side + (SUBSTITUTION * WIDEST if planar else 2 * pulls))
     cost = size * (BAND * width**2 + side * (SUBSTITUTION * width + CALL * (width > 0)) + side**2)
-    order = np.concatenate([inner, outer[outer >= shared], outer[outer < shared]])
+    order = np.append(inner, _as_border(outer, matrix, shared))
     return Ordering(order, len(inner), most, cost + dual + side**3 / 3, planar)
 
 
 def cheapest(matrix: Sum, shared: int) -> Ordering:
     """The first `shared` columns may be a border. Where a rank has its share alone, they are."""
     size, apart = matrix.size, matrix.team.has_private
-    common, most = (
-        np.arange(size) < max(shared, apart * matrix.team.aligned),
-        CROWDED * np.sqrt(size),
-    )
-    best = Ordering(np.roll(np.arange(size), -shared), 0, np.inf, size**3 / 3)
+    common, most = (np.arange(size) < shared) | _open_uses(matrix), CROWDED * np.sqrt(size)
+    best = Ordering(_as_border(np.arange(size), matrix, shared), 0, np.inf, size**3 / 3)
     if not all(map(sp.issparse, matrix.explicit)):
         return best
     crowded = _crowded(matrix, most)

@@ -17,6 +17,7 @@ from cadmm_cvx.common.panels import Blocks, Explicit, Panels, layout
 from cadmm_cvx.common.team import Team
 
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
+RIGID = EPSILON**-2  # times its diagonal: a ridge that holds an unknown at 0 to the last digit
 CHEAP = DENSE_LIMIT**3 / 3  # a cost that needs no second thought
 AFFORDABLE = 6000**3 / 3  # and the most: about two seconds, and 300 MB
 ENTRY = 25.0, 120.0  # the cost of a dense and of a sparse entry, in a step of conjugate gradients
@@ -98,7 +99,11 @@ class System:
             diagonal, count = team.sum((team.columns(diagonal), float(long)))
             long = bool(count)
         extra = lift(np.abs(diagonal), max(ridge, RIDGE * long))
-        blocks.add_diagonal((team.mine(extra) if team.has_private else extra)[order])
+        added = team.mine(extra) if team.has_private else extra
+        if len(fixed := team.shared + np.flatnonzero(team.uses.touched & ~team.open)):
+            added = added.copy()
+            added[fixed] = lift(np.abs(diagonal), RIGID)[fixed]
+        blocks.add_diagonal(added[order])
         if (solve := eliminate(blocks, team, self._sparse)) is None:
             if team.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
                 return None

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 SUMMED: Any = Number, np.ndarray, np.generic
+FEW_USES = 200  # so many cost a dense system no time, and are all left open
 
 
 class _Columns(NamedTuple):
@@ -39,11 +40,13 @@ class Team:
 
     The private ones begin with the rank's `uses` of any resources, up to column `aligned`. A shared
     column has one value on all ranks, and its forces add up. A use is the other way round: its
-    values add up to 0, and it is at rest when its force is the same on all ranks.
+    values add up to 0, and it is at rest when its force is the same on all ranks. So one that a
+    single rank touches is 0, and systems need only solve for the uses that are `open`.
     """
 
     rank, size, apart, pooled = 0, 1, False, False
     shared, aligned, has_private, uses = sys.maxsize, sys.maxsize, False, NO_USES
+    open = np.zeros(0, bool)
 
     @property
     def ranks(self) -> "Team":
@@ -66,10 +69,16 @@ class Team:
         """Sums that need nothing from the one before. On a network they share its messages."""
         return nullcontext()
 
+    def count_unsent(self, numbers: int) -> None:
+        """The agents' last sum had so many more numbers, which no rank needs from another."""
+
     def lay_out(self, shared: int, size: int, uses: Uses = NO_USES) -> None:
         """From now on, this rank's arrays by column have this size."""
         self.shared, self.aligned, self.uses = shared, shared + len(uses.leads), uses
         self.has_private = self.apart and bool(self.sum(float(size > shared)))
+        self.open = np.ones(len(uses.leads), bool)
+        if len(uses.leads) > FEW_USES:
+            self.open = self.ranks.sum(uses.touched * 1.0) != 1
 
     def sum(self, own: Any) -> Any:
         """The sum over all ranks of a number, an array, or a tuple or record of such.

@@ -96,6 +96,9 @@ class TreeTeam(Team):
         if numbers:  # a sum of the shared columns is empty where there are none
             (self.tree.add if self._alongside else self.tree.carry)(numbers)
 
+    def count_unsent(self, numbers: int) -> None:
+        self.tree.add(numbers)
+
     def sum(self, own: Any) -> Any:
         total = self._ranks.sum(numbers := flattened(own))
         self._send(len(numbers))
