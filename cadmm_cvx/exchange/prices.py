@@ -31,7 +31,7 @@ class Prices:
     def __init__(self, agents: Shares, team: TreeTeam, wires: Wires, places: Array) -> None:
         if 0 in np.diff(team.tops):
             raise ModelError("coupled agents on a network need at least one agent on each rank")
-        self.team, self.degrees, E = team, wires.degrees, agents.matrix()
+        self.team, self.degrees, E = team, np.maximum(wires.degrees, ALONE), agents.matrix()
         columns, originals = np.unique(agents.copied_columns(), return_index=True)
         uses = np.arange(team.shared, team.aligned)
         bare = np.setdiff1d(np.arange(agents.size), columns)
@@ -56,18 +56,25 @@ class Prices:
         self.holders = np.where(holders < 0, wires.clocks.argmin(), holders)
 
     def factorise(self, weights: Array, share: float) -> None:
-        """ζ has the columns of K with a weight. c is this `share` of the diagonal of K·Kᵀ."""
+        """ζ has the columns of K with a weight. c is this `share` of the diagonal of K·Kᵀ.
+
+        Only the prices of rows in which a node has a term need a system. There is at least one.
+        """
         K, inner = self.K, weights > 0
-        at = self.holders[K.col] * self.count + K.row, inner.cumsum()[K.col] - 1
-        shape = len(self.degrees) * self.count, int(inner.sum())
+        pairs = np.append(self.holders[K.col] * self.count + K.row, 0)
+        pairs, places = np.unique(pairs, return_inverse=True)
+        self._terms = nodes, rows = np.divmod(pairs, self.count)
+        at, shape = (places[:-1], inner.cumsum()[K.col] - 1), (len(pairs), int(inner.sum()))
         self._blocks = sp.csr_array((K.data, at), shape)
         self._back = sp.csr_array((K.data / weights[K.col], at), shape).T.tocsr()
         squares = self.team.sum(np.bincount(K.row, K.data**2 / weights[K.col], self.count))
-        self._c = share * np.where(squares > 0, squares, 1.0)
-        edges = sp.diags_array(np.outer(np.maximum(self.degrees, ALONE), self._c).ravel())
+        self._c = share * np.where(squares > 0, squares, 1.0)[rows]
+        edges = sp.diags_array(self.degrees[nodes] * self._c)
         self._solve = factorized(sp.csc_array(self._blocks @ self._back + edges))
 
     def project(self, inner: Array, waves: Array) -> tuple[Array, Array]:
         """y, and each node's c·π, given ζ and the sum of each node's waves."""
-        prices = self._solve(self._blocks @ inner + waves.ravel())
-        return inner - self._back @ prices, prices.reshape(waves.shape) * self._c
+        prices = self._solve(self._blocks @ inner + waves[self._terms])
+        flows = waves / self.degrees[:, None]
+        flows[self._terms] = prices * self._c
+        return inner - self._back @ prices, flows
