@@ -65,6 +65,8 @@ def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
         residuals = np.array([rows[-1].primal_residual, rows[-1].dual_residual])
         proposal = plan.unknowns.from_user(arrays.get("proposal", position.z), position.private)[0]
         run.claim = Claim(proposal, -run.state.lam, residuals)
+        if run.method.market and (record := part("Market", cache)):  # it is in the user's units
+            run.method.market.restore(record)
 
     if "best" not in head:
         return run, None

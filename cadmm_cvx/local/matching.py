@@ -156,6 +156,8 @@ def separable(found: list[Kernel], group: Group) -> bool:
         if not np.allclose(length, length[:, :1], rtol=1e-12, atol=0):
             return False
     rows = sp.vstack([lift(k.B, k.owner, len(group.agents)) for k in found], format="csr")
+    seen, columns = np.unique(rows.indices, return_inverse=True)  # of agents × columns, few are
+    rows = sp.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], len(seen)))
     products = sp.coo_array(rows @ rows.T)
     length, apart = np.sqrt(products.diagonal()), products.row != products.col
     allowed = 1e-13 * length[products.row[apart]] * length[products.col[apart]]
