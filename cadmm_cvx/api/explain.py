@@ -10,7 +10,7 @@ from cadmm_cvx.local.joint import flattened
 from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised, smooth_rows
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.coupled import CoupledModel
-from cadmm_cvx.split.lifting import is_linearised_at_kinks
+from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.literal import is_polynomial
 from cadmm_cvx.split.model import Group, Model
 from cadmm_cvx.split.wording import calls, formula
@@ -24,7 +24,7 @@ def _guarantee(group: Group) -> str:
     parts = group.split
     if group.curved:
         point = "a KKT point" if group.lifted.elastic.terms else "a stationary point"
-        if is_linearised_at_kinks(group.lifted):
+        if linearised_kinks(group.lifted):
             return (
                 f"{point}; on a kink inside a map, only a critical point, which may not be reached"
             )

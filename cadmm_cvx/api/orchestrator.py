@@ -6,9 +6,9 @@ import numpy as np
 from tqdm import tqdm
 
 from cadmm_cvx.api import saving, start
+from cadmm_cvx.api.confirming import CUT_SHORT, FINAL, PROVED, Confirmation
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.observer import Observer
-from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.rescaling import Rescale, Rescaler
 from cadmm_cvx.api.restarts import Restarts
@@ -18,7 +18,7 @@ from cadmm_cvx.api.violation import most_violated
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.exchange.tree_team import TreeTeam
-from cadmm_cvx.local.routes import Router
+from cadmm_cvx.local.restoration import is_feasible
 from cadmm_cvx.loop import driver
 from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
@@ -26,9 +26,6 @@ from cadmm_cvx.loop.run import Point, Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
-CUT_SHORT = (Status.interrupted, Status.time_limit)
-PROVED = (Status.infeasible, Status.unbounded)
-FINAL = (*CUT_SHORT, *PROVED)
 FAILED = (Status.stalled, Status.solver_error)
 RESCUES = 3
 
@@ -116,34 +113,10 @@ class Orchestrator:
         return start.may_be_saddle(plan, plan.agents.frame.from_user(self.origin), run.best.shared)
 
     def _finish(self, run: Run) -> Finish:
-        plan, team, given = self.plan, self.plan.team, self.plan.options
-        limits = driver.Limits(given.tol, given.eps, given.max_iter, plan.clock, plan.max_rounds)
-        try:
-            try:
-                while True:
-                    try:
-                        self._drive(run, limits)
-                    except Rescale as wish:
-                        run = self._rescaled(run, wish)
-            except Halt:
-                team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
-                raise
-        except Halt as halt:
-            status, message, self.dead_end = halt.status, halt.message, isinstance(halt, DeadEnd)
-            if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
-                team.together(lambda: self._save(run, status is Status.converged))
-        except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
-            if team.size > 1:
-                raise
-            status, message = Status.interrupted, "Interrupted."
-        if plan.metric.traits.curved and (status is Status.infeasible or self.dead_end):
-            status, message = self._if_convex_conflict(run, status, message)
-        if (
-            status is Status.unbounded
-            and run.best.value == np.inf
-            and plan.metric.traits.constrained
-        ):
-            status, message = self._if_feasible(message)
+        plan, team = self.plan, self.plan.team
+        run, end = self._ended(run)
+        end = self._confirmed(run, end)
+        status, message = end.status, end.message
         if self.observer and self._late:
             late, run = driver.OutOfRounds(plan.max_rounds), self.observer.in_time(run)
             status, message = late.status, late.message
@@ -167,54 +140,77 @@ class Orchestrator:
             run.table(),
             self._duals(run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
-            None if status in (*PROVED, Status.solver_error) else position,
+            None if status in (*PROVED, Status.solver_error) or plan.unbuilt else position,
             run.method.market.table() if run.method.market else None,
         )
 
-    def _drive(self, run: Run, limits: driver.Limits) -> None:
+    def _ended(self, run: Run) -> tuple[Run, Halt]:
+        """The run, perhaps in other units, and what stopped it."""
+        team = self.plan.team
         try:
-            driver.drive(run, limits, self.hooks)
+            try:
+                while True:
+                    run = self._rescaled(run, self._drive(run))
+            except Halt:
+                team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
+                raise
         except Halt as halt:
-            if halt.status in FAILED and not isinstance(halt, DeadEnd) and limits.tol:
-                self.rescaler.delayed(Point(run.state.y, self.plan.agents.private(), np.inf))
-            raise
+            status, self.dead_end = halt.status, isinstance(halt, DeadEnd)
+            if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
+                team.together(lambda: self._save(run, status is Status.converged))
+            return run, halt
+        except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
+            if team.size > 1:
+                raise
+            return run, Halt(Status.interrupted, "Interrupted.")
+
+    def _drive(self, run: Run) -> Rescale:
+        """Iterate until the run needs other units, or a `Halt` ends it."""
+        plan, given = self.plan, self.plan.options
+        limits = driver.Limits(given.tol, given.eps, given.max_iter, plan.clock, plan.max_rounds)
+        if plan.unbuilt:
+            raise plan.unbuilt
+        try:
+            try:
+                driver.drive(run, limits, self.hooks)
+            except Halt as halt:
+                if halt.status in FAILED and not isinstance(halt, DeadEnd) and given.tol:
+                    self.rescaler.delayed(Point(run.state.y, plan.agents.private(), np.inf))
+                raise
+        except Rescale as wish:
+            return wish
 
     def _rescaled(self, run: Run, wish: Rescale) -> Run:
-        run = start.rescaled(self.plan, wish.units, run, wish.point)
+        before = dict(vars(self.plan))
+        try:
+            run = start.rescaled(self.plan, wish.units, run, wish.point)
+        except (Halt, KeyboardInterrupt):  # the old run is reported, in its own units
+            vars(self.plan).update(before)
+            raise
         if self.observer:
             self.observer.begin(run)
         return run
 
-    def _feasibility(self, convex: bool) -> Finish:
-        plan, given = self.plan, self.plan.options
-        kept = "solver", "seed", "max_iter", "network", "max_rounds"
-        options = Options(**{key: getattr(given, key) for key in kept})
-        router = Router(plan.model.without_objective(convex), proof=True)
-        found = Orchestrator(Plan(router, options, plan.team, plan.clock)).run()
-        with plan.team.alongside():
-            plan.team.lay_out(plan.unknowns.shared, plan.agents.size, plan.model.uses)
-        return found
-
-    def _if_convex_conflict(self, run: Run, status: Status, message: str) -> tuple[Status, str]:
-        """A linearisation proves nothing, so ask the convex constraints alone."""
-        if run.best.value == np.inf and not self.rescues:
-            found = self._feasibility(convex=True)
-            if found.status in FINAL:
-                return found.status, found.message
-        self.dead_end = True
-        return Status.stalled, Trapped().message if status is Status.infeasible else message
-
-    def _if_feasible(self, message: str) -> tuple[Status, str]:
-        """A falling ray proves nothing without a feasible point, so look for one alone."""
-        found = self._feasibility(convex=False)
-        if found.status is Status.converged or found.value < np.inf:
-            return Status.unbounded, message
-        if found.status is Status.infeasible:
-            return found.status, found.message
-        return (
-            found.status,
-            f"The objective falls along a ray, but no point was feasible. {found.message}",
-        )
+    def _confirmed(self, run: Run, end: Halt) -> Halt:
+        plan, traits = self.plan, self.plan.metric.traits
+        confirm = Confirmation(plan, lambda other: Orchestrator(other).run())
+        if run.verdict and end.status is Status.converged:
+            if traits.may_fall and not traits.nonconvex and not plan.proof:
+                return confirm.converged(end, self.rescaler.near(run.best), run.verdict)
+            return end
+        if traits.constrained and not is_feasible(plan.agents, *run.best[:2], plan.team):
+            run.best = run.best._replace(value=np.inf)
+        lost = run.best.value == np.inf
+        if traits.curved and (end.status is Status.infeasible or self.dead_end):
+            if lost and not self.rescues and (found := confirm.convex_conflict()):
+                return found
+            self.dead_end = True
+            return Trapped() if end.status is Status.infeasible else end
+        if end.status is Status.infeasible and traits.conic:
+            return end if plan.proof and plan.options.solver == "auto" else confirm.infeasible(end)
+        if end.status is Status.unbounded and lost and traits.constrained:
+            return confirm.unbounded(end)
+        return end
 
     def _duals(self, run: Run) -> Array:
         """NaN for the constraints of other ranks' agents."""
@@ -258,7 +254,7 @@ class Orchestrator:
 
     def _save(self, run: Run, certified: bool = False) -> None:
         self.saved_at = run.state.t
-        if self.checkpoint:
+        if self.checkpoint and not self.plan.unbuilt:
             head, arrays = saving.packed(self.plan, run, self.best)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             told, kept = self.restarts.saved()

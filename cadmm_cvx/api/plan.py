@@ -19,6 +19,7 @@ from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, s
 from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.unbuilt import halt_of
 from cadmm_cvx.local.unknowns import Unknowns
 from cadmm_cvx.loop.market import Market
 from cadmm_cvx.loop.method import Gamma, Method
@@ -42,7 +43,7 @@ class Plan:
 
     def __init__(self, router: Router, options: Options, team: Team, clock: Clock) -> None:
         self.model, self.options, self.team = router.model, options, team
-        self.recipe, self.clock, self._proof = METHODS[options.method], clock, router.proof
+        self.recipe, self.clock, self.proof = METHODS[options.method], clock, router.proof
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
         self.max_rounds = inf if options.max_rounds is None else options.max_rounds
@@ -62,7 +63,7 @@ class Plan:
     def rescale(self, units: Units) -> None:
         """Build the agents again, in other units."""
         self.units = units
-        self._build(Router(self.model, self._proof))
+        self._build(Router(self.model, self.proof))
 
     def _build(self, router: Router) -> None:
         options, team, clock, copies = self.options, self.team, self.clock, self.recipe.copies
@@ -96,6 +97,7 @@ class Plan:
         )
         columns = units.groups[0].group.space if units.groups else self.model.columns
         self.unknowns = Unknowns(self.agents, columns)
+        self.unbuilt = halt_of(self.agents.blocks, team)  # then no iteration is done or saved
         self.wiring = None
         if isinstance(team, TreeTeam) and isinstance(self.agents, Copies):
             self.wiring = Wiring(self.agents, team)

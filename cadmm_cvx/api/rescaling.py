@@ -33,7 +33,7 @@ class Rescaler:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.team, self.count, self._first = plan, plan.team, 0, plan.units
 
-    def _near(self, point: Point) -> Neighbourhood:
+    def near(self, point: Point) -> Neighbourhood:
         x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
         return Neighbourhood(self.plan.units, x, self.team)
 
@@ -46,7 +46,7 @@ class Rescaler:
 
     def passed(self, point: Point, verdict: Verdict) -> None:
         """A certificate must not owe its verdict to units that are too coarse for its point."""
-        near, team = self._near(point), self.team
+        near, team = self.near(point), self.team
 
         def tolerance(moves: Array) -> float:
             """What a certificate would allow the objective, with these moves for units."""
@@ -71,7 +71,7 @@ class Rescaler:
 
     def violated(self, point: Point) -> None:
         """Coarse units can hide a constraint's violation from the loop."""
-        self._refine(self._near(point), point, LENIENCY)
+        self._refine(self.near(point), point, LENIENCY)
 
     def _refine(self, near: Neighbourhood, point: Point, factor: float) -> None:
         if self.team.largest((near.reach / near.finer).max(initial=0.0)) > factor:
@@ -79,7 +79,7 @@ class Rescaler:
 
     def delayed(self, point: Point) -> None:
         """A run that does not finish may have units that are far from those at its point."""
-        near = self._near(point)
+        near = self.near(point)
         steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
         away = self.team.largest(steps.max(initial=0.0))
         import os

@@ -20,6 +20,7 @@ from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.model import Group
 
+SLACK = 10 * FEASIBLE  # for `meets`: of its terms, or as declared where a row has no constant
 UNEVEN = 1e-4  # of the largest diagonal entry of M ⪰ 0: the least size of any other
 NO_STEP = 1e-100  # a prox with this step is a projection, and divides by no zero
 ENTRYWISE = (cp.ExpCone, cp.PowCone3D)
@@ -56,6 +57,17 @@ def violation(group: Group, x: Array, sizes: Array) -> float:
     if group.custom:
         return float((way := _way_in(group, x).max()) and way / sizes[: group.custom.space.size].max())
     return max((errors(term, x, sizes).max() for term in group.limits.terms), default=0.0)
+
+
+def meets(group: Group, x: Array, sizes: Array) -> bool:
+    """For a point from elsewhere, which may be a solver's −1e-9 for x ≥ 0."""
+    for term in group.limits.terms:
+        relative = errors(term, x, sizes)
+        small = term.weight * term.fn.value(term.argument(x), *term.params) <= SLACK
+        bare = term.arg.c == 0 if term.width == 1 else not term.arg.c.any()
+        if not ((relative <= SLACK) | (small & (bare | (relative <= SLACK**0.5)))).all():
+            return False
+    return True
 
 
 def involved(group: Group, x: Array, sizes: Array) -> Array:

@@ -158,7 +158,7 @@ def follow(
         values = np.array(list(map(group.custom.value, ends)))
         return Ray(values, abs(values[-1]), 0.0)
     objective, limits = (
-        _along(f, frame, x, direction, parallel) for f in (group.objective, _meant(group.limits))
+        _along(f, frame, x, direction, parallel) for f in (group.objective, meant(group.limits))
     )
     points = np.array(DISTANCES)[:, None]
     parts = [
@@ -181,7 +181,7 @@ def follow(
     )
 
 
-def _meant(limits: Form) -> Form:
+def meant(limits: Form) -> Form:
     """Without the bounds that stand for no bound."""
     terms = (
         t.pieces(np.flatnonzero(t.arg.c > -NO_BOUND)) if t.fn is BELOW else t for t in limits.terms

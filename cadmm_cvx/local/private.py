@@ -7,6 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cadmm_cvx.certify.feasible import SLACK, meets
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.space import Space
@@ -18,7 +19,6 @@ from cadmm_cvx.split import calculus
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.model import Group
 
-SLACK = 1e-6  # a converged point violates no constraint by more, as declared or over its scale
 TANGENTS = 200  # how often a concave part is linearised, at most
 
 
@@ -58,21 +58,24 @@ def given(group: Group, x: Array) -> Group:
 def value(settled: Settled, x: Array, minimise: Callable[[Group], Array | None]) -> float:
     """The sum of a group's objectives at x, or inf if x is infeasible for any of them.
 
-    `minimise` is for the private variables of a curved group.
+    `minimise` is for private variables that one conic problem, in the first units, does not find.
     """
     group, frame = settled.declared, settled.frame
     if group.custom:
         return group.custom.value(x)
     if group.private.size:
-        best = minimise(given(group, x)) if group.curved else _minimiser(settled, x)
+        best = None if group.curved else _minimiser(settled, x)
+        if best is None or (np.isfinite(best).all() and not _meets(group, np.append(x, best))):
+            best = minimise(given(group, x))
         if best is None or not np.isfinite(best).all():
             return np.inf if best is None else -np.inf
         x = np.append(x, best)
     total = float(normalised(group.objective, frame.kept()).value(x).sum())
-    violated = not group.limits.value(x).max() <= SLACK
-    if violated and not _violation(normalised(group.limits, frame.kept()), x) <= SLACK:
-        return np.inf
-    return total if total == total else np.inf
+    return total if total == total and _meets(group, x) else np.inf
+
+
+def _meets(group: Group, x: Array) -> bool:
+    return meets(group, x, np.abs(x))
 
 
 def _violation(limits: Form, x: Array) -> float:

@@ -49,6 +49,14 @@ def _constrained(
     ]
 
 
+def is_feasible(agents: Terms, y: Array, private: Array, team: Team) -> bool:
+    """As `Problem.value` judges it."""
+    with team.alongside():
+        found = _constrained(agents, y, private, team)
+        own = all(s.declared.custom or feasible.meets(s.declared, *point) for s, *point in found)
+        return not team.sum(float(not own))
+
+
 def _zeroed(frame: Frame, v: Array, chosen: Array, negligible: float) -> Array:
     """With 0 for the `chosen` ones of the user's variables that are within so many units of it."""
     x = frame.to_user(v)

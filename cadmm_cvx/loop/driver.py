@@ -159,7 +159,14 @@ def _conclude(run: Run, limits: Limits, hooks: Hooks) -> None:
     hooks.units.passed(point, verdict)
     gate.resolve(shared, verdict, tol)
     residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
-    raise Halt(Status.converged, f"Stationary to within tol={tol:g}: {residuals}.")
+    run.verdict, words = verdict, f"to within tol={tol:g}: {residuals}."
+    if not gate.is_only_critical(shared):
+        raise Halt(Status.converged, f"Stationary {words}")
+    raise Halt(
+        Status.converged,
+        f"Critical {words} A term that is linearised has a kink there, so some direction may still "
+        "descend. Try more starts.",
+    )
 
 
 def _check_limits(run: Run, limits: Limits, hooks: Hooks) -> None:

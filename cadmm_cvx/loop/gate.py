@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify import resolution, stationary
+from cadmm_cvx.certify.critical import is_on_kink
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.local.restoration import Restored, restored
@@ -99,6 +100,15 @@ class Gate(Part):
                 f"Double precision cannot decide: the rounding of {name} alone changes the answer. "
                 "Centre or rescale that variable, or the data that multiplies it.",
             )
+
+    def is_only_critical(self, point: Array) -> bool:
+        agents, team = self.metric.agents, self.metric.team
+        if not self.metric.traits.nonconvex:
+            return False
+        points = agents.points(point, agents.private())
+        own = team.together(lambda: any(is_on_kink(s.group, s.frame, x) for s, x in points))
+        with team.alongside():
+            return bool(team.sum(float(own)))
 
     def is_late(self, t: int) -> bool:
         """Whether the units are due for a check."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.loop.gate import Claim, Gate
 from cadmm_cvx.loop.method import Method
@@ -55,6 +56,7 @@ class Run:
     best: Point
     claim: Claim | None = None
     rows: list[Row] = field(default_factory=list)
+    verdict: Verdict | None = None  # once `best` is certified
 
     def __post_init__(self) -> None:
         metric, t = self.method.metric, self.state.t

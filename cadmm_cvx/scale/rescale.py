@@ -107,14 +107,20 @@ class Neighbourhood:
         total, count = self.team.owners.sum(logs.sum(axis=1))
         return np.where(known, sizes, self.unit * (np.exp(total / count) if count else otherwise))
 
-    def _balanced(self) -> Array:
-        """For each row such as t², the size at which its force matches the slopes; else 0."""
-        table, slope = self._table, np.zeros(len(self.v))
+    @cached_property
+    def slope(self) -> Array:
+        """This rank's share of the declared objective's linear part."""
+        slope = np.zeros(len(self.v))
         for settled, own in zip(self.units.groups, self._columns, strict=True):
             linear, change = linear_part(settled.declared), settled.frame.change
             slope[own] += linear if change is None else linear @ change
+        return slope
+
+    def _balanced(self) -> Array:
+        """For each row such as t², the size at which its force matches the slopes; else 0."""
+        table = self._table
         sloping = (table.degree == 1) & ~table.idle(table.times(self.origin + self.v) + table.c)
-        slope = np.abs(slope) + np.sqrt(table.column_squares(sloping * table.weight**2))
+        slope = np.abs(self.slope) + np.sqrt(table.column_squares(sloping * table.weight**2))
         sizes = Sizes(table, self.unit, slope, self.team, curved=False)
         return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, 0.0)
 

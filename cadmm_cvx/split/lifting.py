@@ -65,12 +65,10 @@ def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) 
     return Lifted(cut(objective), cut(hard), cut(soft), maps, cut(kinks), rows, bulges)
 
 
-def is_linearised_at_kinks(lifted: Lifted) -> bool:
-    terms = (term for form in lifted.maps.walk() for term in form.terms)
-    return any(
-        not term.fn.smooth and (not isinstance(term.fn, Kink) or term.weight.min() < 0)
-        for term in terms
-    )
+def linearised_kinks(lifted: Lifted) -> list[Term]:
+    """The terms inside the maps that have kinks, and are linearised all the same."""
+    terms = (term for form in lifted.maps.walk() for term in form.terms if not term.fn.smooth)
+    return [term for term in terms if not isinstance(term.fn, Kink) or term.weight.min() < 0]
 
 
 def _depth(form: Form) -> int:

@@ -302,9 +302,13 @@ class Model:
                 group = replace(group, limits=limits, curved=False)
             return replace(group, objective=constant(np.zeros(len(group.agents))))
 
+        return self.changed(stripped)
+
+    def changed(self, change: Callable[[Group], Group]) -> "Model":
+        """The model with each group changed."""
         model = copy(self)
         model.groups, model.coupling, model.common = (
-            list(map(stripped, groups)) for groups in (self.groups, self.coupling, self.common)
+            list(map(change, groups)) for groups in (self.groups, self.coupling, self.common)
         )
         return model
 

@@ -1,0 +1,96 @@
+"""Where a run's evidence is not yet a proof, a simpler problem with the same data decides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.options import Options
+from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.certify import unbounded
+from cadmm_cvx.certify.stationary import Verdict
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.declare.losses import Loss
+from cadmm_cvx.local.routes import Router
+from cadmm_cvx.scale.equilibrate import summed
+from cadmm_cvx.scale.rescale import Neighbourhood
+from cadmm_cvx.split.functions import MAX, NORM
+from cadmm_cvx.split.model import Group, Model
+
+CUT_SHORT = (Status.interrupted, Status.time_limit)
+PROVED = (Status.infeasible, Status.unbounded)
+FINAL = (*CUT_SHORT, *PROVED)
+FAINT = 100.0  # times a certificate's tolerance: a slope that gains less in one unit may be missed
+
+
+@dataclass
+class Confirmation:
+    """Each method returns how the run ends after all. `solve` runs a plan to its end."""
+
+    plan: Plan
+    solve: Callable[[Plan], Finish]
+
+    def _solved(self, model: Model, closed: bool = False, **changes: Any) -> Finish | None:
+        """With `closed`, None unless all its agents have closed forms."""
+        plan, kept = self.plan, ("solver", "seed", "max_iter", "network", "max_rounds")
+        options = Options(**{key: getattr(plan.options, key) for key in kept} | changes)
+        other = Plan(Router(model, proof=True), options, plan.team, plan.clock)
+        found = None if closed and other.metric.traits.conic else self.solve(other)
+        with plan.team.alongside():
+            plan.team.lay_out(plan.unknowns.shared, plan.agents.size, plan.model.uses)
+        return found
+
+    def convex_conflict(self) -> Halt | None:
+        """A linearisation proves nothing, so ask the convex constraints alone."""
+        found = self._solved(self.plan.model.without_objective(convex=True))
+        return Halt(found.status, found.message) if found and found.status in FINAL else None
+
+    def infeasible(self, halt: Halt) -> Halt:
+        """To a conic solver, two planes that meet far away are parallel. Closed forms can tell."""
+        found = self._solved(self.plan.model.without_objective(), closed=True, solver="auto")
+        if found is None or found.status is Status.infeasible:
+            return halt
+        return Halt(
+            found.status if found.status in CUT_SHORT else Status.stalled,
+            "No point near the data meets all the constraints, but one far away may. Look for "
+            "constraints that are nearly parallel.",
+        )
+
+    def unbounded(self, halt: Halt) -> Halt:
+        """A falling ray proves nothing without a feasible point, so look for one alone."""
+        found = self._solved(self.plan.model.without_objective())
+        assert found is not None
+        if found.status is Status.converged or found.value < np.inf:
+            return halt
+        if found.status is Status.infeasible:
+            return Halt(found.status, found.message)
+        words = "The objective falls along a ray, but no point was feasible."
+        return Halt(found.status, f"{words} {found.message}")
+
+    def converged(self, halt: Halt, near: Neighbourhood, verdict: Verdict) -> Halt:
+        """Beside a far target, a slope is too faint to see. Without the constants it is plain."""
+        team, model = self.plan.team, self.plan.model
+        other = not all(map(_is_polyhedral_far_out, model.every))
+        with team.alongside():
+            slope = summed(near.slope.copy(), team)
+            gain, others = team.sum((team.mine(np.abs(slope)) @ near.reach, float(other)))
+        if others or not team.alike(float(0 < gain < FAINT * verdict.tolerance)):
+            return halt
+        found = self._solved(model.changed(_homogeneous), solver="auto")
+        assert found is not None
+        ends = (Status.unbounded, *CUT_SHORT)
+        return Halt(found.status, found.message) if found.status in ends else halt
+
+
+def _is_polyhedral_far_out(group: Group) -> bool:
+    """Whether it is convex, and falls along the same rays as it would without its constants."""
+    functions = (t.fn for f in (*group.objective.walk(), *group.limits.walk()) for t in f.terms)
+    plain = all(isinstance(fn, Loss) or fn in (NORM, MAX) for fn in functions)
+    return plain and group.convex and not group.custom
+
+
+def _homogeneous(group: Group) -> Group:
+    objective, limits = map(unbounded.homogeneous, (group.objective, unbounded.meant(group.limits)))
+    return replace(group, objective=objective, limits=limits)

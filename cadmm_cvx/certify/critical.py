@@ -1,0 +1,47 @@
+"""Whether a certificate proves a point stationary, or only critical.
+
+It takes one slope of whatever is linearised. At a kink there are others, and one may lead down.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cadmm_cvx.certify.stationary import ROUNDING
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.lifting import linearised_kinks
+from cadmm_cvx.split.model import Group
+
+STEP = 1e-4  # units: more than a certified point may be off its kink
+BENT = 100.0  # over a step, a smooth term bends by STEP² of its rise, and a kink by about STEP
+
+
+def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
+    """Whether a term that is linearised has a kink at x."""
+    if group.convex or group.custom:
+        return False
+    move = frame.at(np.cos(1.0 + np.arange(len(x)))) - frame.centre
+    points = [x + share * move for share in (0.0, STEP, -STEP, 1.0, -1.0)]
+    tangent = _kinked(group.split.tangent.terms)
+    if not group.curved:
+        return any(_bends(term, points) for term in tangent)
+    lifted = [np.append(point, group.lifted.maps.value(point)) for point in points]
+    in_maps = any(_bends(term, points) for term in linearised_kinks(group.lifted))
+    return in_maps or any(_bends(term, lifted) for term in tangent)
+
+
+def _kinked(terms: tuple[Term, ...]) -> Iterator[Term]:
+    """With the terms inside them."""
+    for term in terms:
+        yield from _kinked(term.arg.terms)
+        if not term.fn.smooth:
+            yield term
+
+
+def _bends(term: Term, points: list[Array]) -> bool:
+    here, ahead, behind, *far = (term.fn.value(term.argument(x), *term.params) for x in points)
+    rise = np.fmax(*(np.nan_to_num(np.abs(value - here), posinf=0.0) for value in far))
+    bend = np.abs(ahead + behind - 2 * here) - 4 * ROUNDING * np.abs(here)
+    return bool((bend > BENT * STEP**2 * rise).any())
