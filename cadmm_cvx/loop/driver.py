@@ -97,6 +97,8 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
     _conclude(run, limits, hooks)
     while True:
         _check_limits(run, limits, hooks)
+        if limits.tol and run.gate.is_late(run.state.t) and method.will_be_watched:
+            hooks.units.delayed(Point(run.state.y, method.agents.private(), inf))
         state, trial, report = iterate(run.state, method)
         if not isfinite(report.imbalance):
             raise Halt(Status.solver_error, "The iterates overflowed. Try a larger rho.")
@@ -115,8 +117,6 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
             run.watch.separate(trial.coordinated.y, guess)
         if signs.stop:
             outside.halt()
-        if limits.tol and method.watched and run.gate.is_late(state.t):
-            hooks.units.delayed(Point(state.y, method.agents.private(), np.inf))
 
 
 def _keep(run: Run, state: State, trial: Trial, report: Report, tol: float) -> None:

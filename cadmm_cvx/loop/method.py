@@ -90,6 +90,11 @@ class Method:
     def watched(self) -> bool:
         return self.leader is None or self.leader.watched
 
+    @property
+    def will_be_watched(self) -> bool:
+        """The same of the next iteration, whose leader is not yet chosen."""
+        return all(part.watched or not part.leads for part in self.tuners)
+
     def coordinate(self, state: State, local: LocalStep, By: Array, lam: Array) -> GlobalStep:
         """Step 2 for consensus, as a step from the last y, so that H may be singular."""
         agents, team, leader, (penalty, _, u) = self.agents, self.team, self.leader, local

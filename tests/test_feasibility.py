@@ -1,0 +1,101 @@
+"""Whether a point is feasible depends on the constraints and the point alone."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cadmm_cvx as cadmm
+
+pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
+
+
+def objectives(x, rng):
+    """Of very different sizes, so that each would give other units."""
+    target, far = rng.standard_normal(x.size), 10.0 ** rng.integers(6, 13)
+    return [
+        cp.sum_squares(x - target),
+        cp.sum_squares(x - far * target),
+        cp.norm1(x - far * target),
+        cp.sum_squares(x - target / far),
+        cp.norm1(x - target) + cp.sum(cp.square(cp.pos(cp.abs(x) - far))),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_value_finds_the_same_points_feasible_under_any_objective(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    size = 10.0 ** rng.integers(-4, 7)
+    inside, A = size * rng.uniform(0.5, 1, 4), rng.standard_normal((3, 4))
+    radius, row = np.linalg.norm(inside), rng.uniform(1, 2, 4)
+    constraints, way = [
+        ([A @ x <= A @ inside], np.linalg.pinv(A) @ np.ones(3)),
+        ([row @ x == row @ inside, x >= 0], row),
+        ([cp.norm(x) <= radius], inside / radius),
+        ([cp.SOC(cp.Constant(radius), x)], inside / radius),
+    ][seed % 4]
+    for cost in objectives(x, rng):
+        problem = cadmm.Problem(x, [cost], constraints=constraints)
+        assert problem.value(inside + 1e-9 * size * way) < np.inf
+        assert problem.value(inside + 1e-2 * size * way) == np.inf
+
+
+def test_value_forgives_a_solvers_last_digits_at_a_bound_of_zero():
+    x = cp.Variable(2, nonneg=True)
+    problem = cadmm.Problem(x, [cp.sum_squares(x - 1e9)])
+    assert problem.value(np.array([1, -1e-9])) < np.inf
+    assert problem.value(np.array([1, -1e-3])) == np.inf
+
+
+def test_value_holds_private_variables_to_their_constraints_beside_a_far_target():
+    x, w = cp.Variable(), cp.Variable()
+    agent = cadmm.Agent(cp.square(w - 1e9), [w <= x, w >= 1])
+    problem = cadmm.Problem(x, [agent])
+    assert problem.value(0.0) == np.inf
+    assert problem.value(3.0) - 1e18 == pytest.approx(-6e9, rel=1e-5)
+
+
+@pytest.mark.parametrize("max_iter", [1, 3, 10])
+def test_a_run_that_is_cut_short_has_a_value_only_at_a_feasible_point(max_iter):
+    x = cp.Variable(3)
+    problem = cadmm.Problem(x, cp.square(x - 1e9), constraints=[x >= 0, cp.sum(x) == 1])
+    result = problem.solve(max_iter=max_iter)
+    assert result.value == np.inf or result.x.sum() == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+@pytest.mark.parametrize("far", [1e6, 1e12])
+def test_a_far_target_does_not_hide_a_conflict(far, solver):
+    x = cp.Variable(2)
+    agents = [cadmm.Agent(cp.sum_squares(x - far), [x[0] + x[1] <= 1]), cp.norm1(x)]
+    assert cadmm.Problem(x, agents, constraints=[x >= 1]).solve(solver=solver).status == "infeasible"
+
+
+@pytest.mark.parametrize("angle", [1e-6, 1e-8, 1e-11])
+@pytest.mark.parametrize("kind", ["rows", "kinks", "private"])
+def test_a_wedge_that_closes_far_away_is_not_unbounded(kind, angle):
+    x, y = cp.Variable(), cp.Variable()
+    limits = [y >= (cp.abs(x) if kind == "kinks" else x), y <= (1 - angle) * x + 1]
+    shared = x if kind == "private" else [x, y]
+    result = cadmm.Problem(shared, [cadmm.Agent(-x, limits)]).solve(max_iter=60)
+    assert result.status not in ("unbounded", "infeasible")
+    assert result.status != "converged" or result.value == pytest.approx(-1 / angle, rel=1e-4)
+
+
+@pytest.mark.parametrize("angle", [0, 1e-10, 1e-3])
+def test_a_wedge_that_never_closes_is_unbounded(angle):
+    x = cp.Variable(2)
+    limits = [x[1] >= x[0], x[1] <= (1 + angle) * x[0] + 1]
+    assert cadmm.Problem(x, [-x[0]], constraints=limits).solve().status == "unbounded"
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_a_wedge_that_opens_far_away_is_not_infeasible(solver):
+    x = cp.Variable(2)
+    agent = cadmm.Agent(cp.norm1(x), [x[1] >= x[0] + 1, x[1] <= (1 + 1e-10) * x[0], x >= 0])
+    assert cadmm.Problem(x, [agent]).solve(solver=solver, max_iter=100).status != "infeasible"
+
+
+def test_a_far_target_does_not_hide_a_ray():
+    x = cp.Variable(2)
+    cost = cp.square(x[0] - x[1] - 1e10) - x[0]
+    assert cadmm.Problem(x, [cost], constraints=[x[1] >= 0]).solve().status == "unbounded"

@@ -1,0 +1,125 @@
+"""The verdict depends only on the model near the point, and wrong units are corrected."""
+
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import pytest
+
+import cadmm_cvx as cadmm
+
+pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
+
+IDLE = [
+    lambda x, far: cp.sum(cp.pos(x - far)),
+    lambda x, far: cp.sum(cp.square(cp.pos(-x - far))),
+    lambda x, far: cp.sum(cp.square(cp.pos(cp.abs(x) - far))),
+    lambda x, far: cp.square(cp.pos(cp.norm(x) - far)),
+    lambda x, far: cp.pos(cp.sum_squares(x) - far),
+    lambda x, far: far * cp.sum(cp.pos(x - 50)),  # near, but heavy
+]
+ROUTES = {
+    "closed forms": {},
+    "cvxpy": {"solver": "clarabel"},
+    "network": {"network": cadmm.Network(nx.path_graph(3))},
+}
+
+
+def central(cost, constraints=()):
+    return cp.Problem(cp.Minimize(cost), list(constraints)).solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("seed", range(2 * len(IDLE)))
+def test_a_term_that_vanishes_near_the_answer_changes_nothing(seed, route):
+    rng, x = np.random.default_rng(seed), cp.Variable(3)
+    A, b = rng.standard_normal((2, 4, 3)), rng.standard_normal((2, 4))
+    agents = [[cp.norm1, cp.sum_squares][rng.integers(2)](A[k] @ x - b[k]) for k in range(2)]
+    constraints = [[], [x >= 0], [x >= 0, cp.sum(x) == 1]][rng.integers(3)]
+    least = central(sum(agents), constraints)
+    idle = IDLE[seed % len(IDLE)](x, 10.0 ** rng.integers(6, 13))
+    result = cadmm.Problem(x, [*agents, idle], constraints=constraints).solve(**ROUTES[route])
+    assert (result.status, result.value) == ("converged", pytest.approx(least, rel=1e-5))
+    assert all(np.max(each.violation()) < 1e-6 for each in constraints)
+
+
+def projection(far):
+    """Of a far point on the simplex. It is the vertex of the largest entry."""
+    x = cp.Variable(3)
+    costs = cp.square(x - far * np.array([2, 3, 1]))
+    return cadmm.Problem(x, costs, constraints=[x >= 0, cp.sum(x) == 1])
+
+
+@pytest.mark.parametrize("options", [*ROUTES.values(), {"method": "cadmm-prox"}])
+@pytest.mark.parametrize("far", [1e6, 1e12])
+def test_a_far_point_is_projected_on_the_simplex(far, options):
+    result = projection(far).solve(truth=np.array([0, 1, 0]), **options)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x, [0, 1, 0], atol=1e-6)
+    assert result.history["t"].tolist() == list(range(1, result.iterations + 1))
+    assert result.history["eps1"].iloc[-1] < 1e-3
+
+
+def test_coupled_agents_keep_their_budget_and_its_price_beside_a_far_target():
+    p, targets = cp.Variable(3, nonneg=True), 1e8 * np.array([1, 3, 2])
+    result = cadmm.Problem(None, cp.square(p - targets), coupling=[cp.sum(p) <= 2]).solve()
+    np.testing.assert_allclose(result.x, [0, 2, 0], atol=1e-6)
+    assert result.prices[0] == pytest.approx(2 * (3e8 - 2))
+    assert len(result.price_history) == result.iterations
+
+
+def test_a_run_resumes_in_the_units_that_it_had_come_to(tmp_path):
+    whole = projection(1e9).solve()
+    for stop in range(1, whole.iterations, 2):
+        path = tmp_path / f"{stop}.npz"
+        projection(1e9).solve(checkpoint=path, max_iter=stop)
+        resumed = projection(1e9).solve(checkpoint=path)
+        assert (resumed.iterations, resumed.x.tolist()) == (whole.iterations, whole.x.tolist())
+
+
+def test_solving_again_gives_the_same_run():
+    problem = projection(1e9)
+    first, second = (problem.solve().history.drop(columns="seconds") for _ in range(2))
+    assert first.equals(second)
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel", "scs"])
+def test_a_small_answer_has_its_digits_on_every_solver(solver):
+    x = cp.Variable(3)
+    cost = 1e6 * (1e6 * cp.sum_squares(x) - cp.sum(cp.log1p(x)))
+    t = 1 / (1e6 + np.sqrt(1e12 + 2e6))  # the root of 2e6·t·(1 + t) = 1
+    result = cadmm.Problem(x, [cost]).solve(solver=solver, max_iter=100)
+    least = 3e6 * (1e6 * t * t - np.log1p(t))
+    assert result.status != "converged" or result.value == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel", "scs"])
+def test_a_far_constraint_sets_no_unit(solver):
+    x, t = cp.Variable(3), cp.Variable()
+    agent = cadmm.Agent(cp.sum_squares(x - 1) + cp.abs(t), [cp.sum_squares(x) <= 1e14 + t])
+    result = cadmm.Problem([x, t], [agent]).solve(solver=solver)
+    assert (result.status, result.value) == ("converged", pytest.approx(0, abs=1e-6))
+
+
+def test_a_saddle_on_a_polytope_stays_near_it():
+    x = cp.Variable(2, nonneg=True)
+    cost = x[0] - 4 * x[0] * x[1] + 0.5 * x[1]
+    result = cadmm.Problem(x, [cost], constraints=[x[0] + 2 * x[1] <= 8]).solve(x0=np.ones(2))
+    a = np.linspace(0, 8, 80_001)  # the least is on the long edge
+    least = np.min(a + (0.5 - 4 * a) * (8 - a) / 2)
+    assert (result.status, result.value) == ("converged", pytest.approx(least))
+    assert result.history["violation"].max() < 1e4
+
+
+@pytest.mark.parametrize(
+    ("cost", "x0", "word"),
+    [
+        (lambda x: cp.square(x - 2) - cp.abs(x), 3.0, "Stationary"),
+        (lambda x: cp.square(x) + 2 * cp.abs(x) - cp.maximum(x, -0.5 * x), 3.0, "Critical"),
+        (lambda x: cp.abs(cp.square(x) - 1), 3.0, "Stationary"),
+        (lambda x: cp.abs(x), 3.0, "Stationary"),
+    ],
+)
+def test_the_message_says_critical_on_a_subtracted_kink_alone(cost, x0, word):
+    x = cp.Variable()
+    result = cadmm.Problem(x, [cost(x)]).solve(x0=x0)
+    assert result.status == "converged" and result.message.startswith(word)
