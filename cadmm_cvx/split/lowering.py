@@ -144,9 +144,9 @@ class Lowering:
             squares, width = linear.groups(inner, algebra.square_modulus(self(inner.args[0])))
             return squares.sums(width)
         rule = FORMER_RULES.get(self.former, {}).get(type(node), RULES.get(type(node)))
-        if type(node) is QuadForm and node.args[0].is_affine():  # a form of P would be dense
-            if rule and (form := rule(node, [self._typed(node.args[0])])) is not None:
-                return form
+        alone = type(node) is QuadForm and node.args[0].is_affine()  # a form of P would be dense
+        if rule and alone and (form := rule(node, [self._typed(node.args[0])])) is not None:
+            return form
         forms = [self._typed(arg) for arg in _unnegated(node)]
         if literal.is_polynomial(node) and not self.version_1 and not self.conic():
             self.no_split()

@@ -57,7 +57,7 @@ def of_pieces(term: Term) -> Pairs:
 
 
 def _reads(atom: Any, slots: tuple[Slot, ...]) -> Matrix:
-    """A row for each entry of the atom's value, which marks the arguments' entries that it reads."""
+    """For each entry of the atom's value, a row that marks the arguments' entries it reads."""
     shape = slots[0].shape
     axes = (-2, -1) if isinstance(atom, cp.lambda_max) else getattr(atom, "axis", None)
     axes = np.atleast_1d(range(len(shape)) if axes is None else axes).tolist()

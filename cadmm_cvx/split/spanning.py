@@ -115,6 +115,19 @@ def _joins_agents(rows: Form, model: CoupledModel) -> Array:
 
 def across(model: CoupledModel, team: Team) -> CoupledModel:
     """The model with a column for this rank's use of each resource that several ranks touch."""
+    agreed, ranks, pooled = _agreed(model, team, team.pooled), team.ranks, team.pooled
+
+    def again(former: CoupledModel) -> CoupledModel:
+        """It may have more rows. But a rank that reads a checkpoint cannot ask the others."""
+        return _with_uses(former, *(agreed if ranks.size > 1 else _agreed(former, ranks, pooled)))
+
+    model = _with_uses(model, *agreed)
+    model.steps += (again,)
+    return model
+
+
+def _agreed(model: CoupledModel, team: Team, pooled: bool) -> tuple[Array, Array, Array, Array]:
+    """For each resource: whether this rank touches it, leads it, is one of several; its shift."""
     resources = model.resources
     right = None if model.is_share else np.nan_to_num(_right_sides(model, team), posinf=0, neginf=0)
     touched, joint = np.zeros((2, resources.count), bool)
@@ -124,7 +137,7 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
         if term.fn in (BELOW, ZERO):
             own = np.flatnonzero(resources.at(term.places) != NONE)
             places = term.places[own]
-            if team.pooled:
+            if pooled:
                 joint[resources.resource[places]] = _joins_agents(term.arg, model)[own]
             touched[resources.resource[places]] = _has_variables(term.arg)[own]
             constants[resources.resource[places]] = term.arg.c[own] / np.abs(
@@ -135,17 +148,15 @@ def across(model: CoupledModel, team: Team) -> CoupledModel:
     with team.alongside():
         common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
     leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
-    several |= team.pooled and np.any(team.ranks.gather(joint), axis=0)
+    several |= pooled and np.any(team.ranks.gather(joint), axis=0)
     shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)
-    return _with_uses(model, touched, leads, several, shifts)
+    return touched, leads, several, shifts
 
 
 def _with_uses(
     model: CoupledModel, touched: Array, leads: Array, several: Array, shifts: Array
 ) -> CoupledModel:
-    """The arrays say, for each resource, what the ranks have agreed on."""
     model, resources = model.copy(), model.resources
-    model.steps += (lambda other: _with_uses(other, touched, leads, several, shifts),)
     count = int(several.sum()) or 1  # no rank is without columns
     places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count

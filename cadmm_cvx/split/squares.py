@@ -88,7 +88,7 @@ def _blocks(P: Matrix) -> Iterator[Array]:
     if P.shape[0] ** 2 > SMALL:
         labels = connected_components(sp.csr_array(P != 0), directed=False)[1]
     else:  # scipy's checks would take longer than all the rest
-        reached = (P != 0) + np.eye(len(P))
+        reached = (dense(P) != 0) + np.eye(P.shape[0])
         while np.count_nonzero(further := np.sign(reached @ reached)) > np.count_nonzero(reached):
             reached = further
         labels = further.argmax(axis=1)

@@ -1,0 +1,49 @@
+"""The runs behind the version-2 checkpoints in this folder, and the script that wrote them.
+
+Release 78347ba wrote the files, with `python cases_2.py`. It read these models into other arrays
+than today's. As in `cases.py`, never change a problem, and keep its data exact.
+"""
+
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+
+import cadmm_cvx as cadmm
+
+STOP = 3  # iterations
+TARGETS = np.array([[1.0, -2.0, 3.0], [0.5, 4.0, -1.0], [2.0, 1.0, 0.25]])
+
+# Each of these returns a problem, its options, and the same problem for cvxpy.
+
+
+def singular_form():
+    x = cp.Variable(3)
+    agents = [cp.quad_form(x, np.diag([4.0, 0.0, 1.0])) + cp.norm1(x - t) for t in TARGETS]
+    return cadmm.Problem(x, agents), {}, (sum(agents), [])
+
+
+def huge_bound():
+    x = cp.Variable(3)
+    agents = [cp.norm1(x - t) + cp.sum_squares(x) for t in TARGETS]
+    problem = cadmm.Problem(x, agents, constraints=[x <= np.array([0.25, 2.0**70, 2.0**70])])
+    return problem, {"method": "admm", "rho": 2.0}, (sum(agents), [x[0] <= 0.25])
+
+
+def huge_supply_on_a_network():
+    shares = [cp.Variable(3) for _ in TARGETS]
+    agents = [cp.sum_squares(x - t) + cp.norm1(x) for x, t in zip(shares, TARGETS, strict=True)]
+    problem = cadmm.Problem(None, agents, coupling=[sum(shares) <= np.array([1.0, 2.0**70, 1.0])])
+    network = cadmm.Network(1 - np.eye(3))
+    return problem, {"network": network}, (sum(agents), [sum(shares)[::2] <= 1])
+
+
+SAMPLES = {
+    f"checkpoint-2-{build.__name__.replace('_', '-')}.npz": build
+    for build in (singular_form, huge_bound, huge_supply_on_a_network)
+}
+
+if __name__ == "__main__":
+    for name, build in SAMPLES.items():
+        problem, options, _ = build()
+        problem.solve(checkpoint=Path(__file__).parent / name, max_iter=STOP, **options)
