@@ -68,7 +68,7 @@ def _borrow(model: CoupledModel) -> None:
 
 def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
     """The `first` rank also has the constants, and all that no agent owns."""
-    model, steps = model.copy(), (*model.steps, partial(share, agents=agents, first=first))
+    model, steps = model.copy(), model.steps
     _borrow(model)
     owners, shared = model.columns.owners, model.space.size
 
@@ -92,7 +92,7 @@ def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
     held = is_held(owners)
     coupling = [replace(group, limits=own_limits(group.limits)) for group in model.coupling]
     model, kept = model.only(agents), held | (np.arange(len(held)) < shared)
-    model.coupling, model.steps = coupling, steps
+    model.coupling, model.steps = coupling, (*steps, partial(share, agents=agents, first=first))
     model.relaid(
         model.columns.allocation.taken(kept[shared:]), np.where(kept, kept.cumsum() - 1, -1)
     )
