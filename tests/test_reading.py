@@ -95,6 +95,13 @@ def test_the_audit_finds_a_fault_in_one_agents_data(place, monkeypatch):
         cadmm.Problem(None if place == "coupled" else x, [agent(k) for k in range(20)])
 
 
+def test_the_audit_lets_the_rounding_of_many_singular_forms_pass():
+    x, angles = cp.Variable(2), np.linspace(0.1, 3, 100)
+    forms = [np.outer(v, v).round(7) for v in np.column_stack([np.cos(angles), np.sin(angles)])]
+    problem = cadmm.Problem(x, [cp.quad_form(x, P, assume_PSD=True) for P in forms])
+    assert problem.value([1, 2]) == pytest.approx(sum(forms) @ [1, 2] @ [1, 2], rel=1e-5)
+
+
 def test_the_audit_evaluates_once_what_many_agents_share(monkeypatch):
     x, numeric, calls = cp.Variable(), cp.abs.numeric, []
     monkeypatch.setattr(cp.abs, "numeric", lambda *args: calls.append(0) or numeric(*args))

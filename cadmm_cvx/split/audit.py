@@ -15,8 +15,9 @@ from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import known, literal
 from cadmm_cvx.split.form import Form
 
-# The ranges of the entries at each point: of either sign, inside most domains, and past most kinks.
-RANGES = np.array([[-1.0, 1.0], [0.5, 1.5], [-20.0, 20.0]])
+# The ranges of the entries at each point: inside most domains, of either sign, and past most kinks.
+RANGES = np.array([[0.5, 1.5], [-1.0, 1.0], [-20.0, 20.0]])
+TELLING = (1, 0, 2)  # the order in which to try them, if one must do
 EQUAL = 1e-12  # values this close, beside their own size, need no closer look
 APART = 1e-5  # of the size of its terms. Rules may drop what is rounding in the data, up to 1e-6.
 JOLT = 1e-9  # a relative change of the arguments, far above rounding, which shows any cancellation
@@ -58,9 +59,9 @@ class Audit:
 
     def _agrees(self, node: Any, form: Form, memo: Values) -> bool:
         """At the first point where cvxpy has a value. Misread data shows at nearly any point."""
-        for k, point in enumerate(self._points):
+        for k in TELLING:
             if np.isfinite(theirs := dense(self._at(k, node, memo)).ravel()).all():
-                error = np.abs(form.value(point) - theirs)
+                error = np.abs(form.value(point := self._points[k]) - theirs)
                 close = (error <= EQUAL * np.abs(theirs)).all()
                 return bool(close or (error <= EQUAL * form.magnitude(point)).all())
         return False
@@ -100,7 +101,7 @@ class Audit:
         return _signed(arg, values if arg.is_complex() else values.real)
 
     def _one_step(self, node: Any, args: list[Any]) -> tuple[Array, Array]:
-        """The atom's values at these arguments, and how much a `JOLT` moves them."""
+        """The atom's values at these arguments, and how far rounding may move them."""
 
         def jolted(value: Any) -> Any:
             if not isinstance(value, np.ndarray | np.number):
@@ -110,7 +111,12 @@ class Audit:
         points = list(zip(*args, strict=True))
         plain = np.array([_numeric(node, list(values)).ravel() for values in points])
         moved = np.array([_numeric(node, list(map(jolted, values))).ravel() for values in points])
-        return plain, np.abs(moved - plain)
+        spread = np.abs(moved - plain)
+        if type(node) is QuadForm:  # near P's null space, our own terms are smaller than P's
+            spread += APART * np.array(
+                [_numeric(node, [*map(abs, v)]).real.ravel() for v in points]
+            )
+        return plain, spread
 
     def _theirs(self, node: Any, memo: Values) -> list[Any]:
         return [self._at(k, node, memo) for k in range(len(RANGES))]
