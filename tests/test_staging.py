@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from test_command import command  # noqa: F401
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.command import reproduce
 from cadmm_cvx.result import folder as result_folder
 from cadmm_cvx.result.checkpoint import CheckpointError
 from cadmm_cvx.result.staging import staging
@@ -177,6 +178,18 @@ def test_a_forced_study_replaces_the_old_only_when_complete(command, monkeypatch
     assert list(conduct(1).table["shift"]) == [1] and len(performed) == 2
     assert [path.stem for path in Path("s/runs").iterdir()] == [performed[1].key]
     assert not list(Path("s").glob(".*"))
+
+
+def test_a_forced_reproduction_that_fails_keeps_the_old_tables(tmp_path, monkeypatch):
+    def experiment(plan, stage, progress):
+        stage.path("summary.csv").write_text("new")
+        disk_full()
+
+    (tmp_path / "summary.csv").write_text("old")
+    monkeypatch.setattr(reproduce, "_experiment", experiment)
+    with pytest.raises(OSError, match="No space"):
+        reproduce.reproduce(tmp_path, force=True, progress=False)
+    assert content(tmp_path) == {"summary.csv": b"old"}
 
 
 def test_a_checkpoint_outlasts_a_failed_save_and_clears_a_killed_one(tmp_path):
