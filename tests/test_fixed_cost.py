@@ -24,7 +24,7 @@ def thin(shape, density, seed=0):
 
 def frame_of(problem):
     with np.errstate(all="ignore"):
-        return problem._router().units(Team(), copies=False).frame
+        return problem._router().units(Team()).frame
 
 
 def test_a_matrix_from_its_parts_is_the_one_that_scipy_makes():

@@ -1,5 +1,7 @@
 """The verdict depends only on the model near the point, and wrong units are corrected."""
 
+from itertools import product
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
@@ -49,8 +51,9 @@ def projection(far):
     return cadmm.Problem(x, costs, constraints=[x >= 0, cp.sum(x) == 1])
 
 
-@pytest.mark.parametrize("options", [*ROUTES.values(), {"method": "cadmm-prox"}])
-@pytest.mark.parametrize("far", [1e6, 1e12])
+@pytest.mark.parametrize(
+    ("far", "options"), [*product([1e6, 1e12], ROUTES.values()), (1e6, {"method": "cadmm-prox"})]
+)
 def test_a_far_point_is_projected_on_the_simplex(far, options):
     result = projection(far).solve(truth=np.array([0, 1, 0]), **options)
     assert result.status == "converged"

@@ -22,7 +22,7 @@ from cadmm_cvx.local.restoration import is_feasible
 from cadmm_cvx.loop import driver
 from cadmm_cvx.loop.damping import Trapped
 from cadmm_cvx.loop.residuals import DEFAULT_TOL
-from cadmm_cvx.loop.run import Point, Row, Run
+from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
@@ -175,7 +175,7 @@ class Orchestrator:
                 driver.drive(run, limits, self.hooks)
             except Halt as halt:
                 if halt.status in FAILED and not isinstance(halt, DeadEnd) and given.tol:
-                    self.rescaler.delayed(Point(run.state.y, plan.agents.private(), np.inf))
+                    self.rescaler.delayed(run)
                 raise
         except Rescale as wish:
             return wish

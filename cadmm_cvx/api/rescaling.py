@@ -8,15 +8,14 @@ from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.loop.run import Point
-from cadmm_cvx.scale.rescale import Neighbourhood, by_column, with_frames
+from cadmm_cvx.loop.run import Point, Run
+from cadmm_cvx.scale.rescale import FRAME, Neighbourhood, by_column, with_frames
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units
 
 LENIENCY = 30.0  # a certificate may allow this many times what the model near its point would
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
-FRAME = ("origin", "centre", "unit")
 
 
 @dataclass
@@ -35,7 +34,7 @@ class Rescaler:
 
     def near(self, point: Point) -> Neighbourhood:
         x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
-        return Neighbourhood(self.plan.units, x, self.team)
+        return Neighbourhood(self.plan.units, self._first, x, self.team)
 
     def _rescale(self, near: Neighbourhood, unit: Array, point: Point) -> None:
         if self.count < MOST:
@@ -50,16 +49,18 @@ class Rescaler:
 
         def tolerance(moves: Array) -> float:
             """What a certificate would allow the objective, with these moves for units."""
-            total, typical = near.rises(np.minimum(moves, near.reach))
+            total, typical = near.rises(moves)
             own = self.plan.options.tol * min(abs(verdict.value), total)
             return float(team.alike(own + self.plan.metric.traits.accuracy * typical))
 
         granted = team.alike(verdict.tolerance)
         with team.alongside():
-            if granted <= LENIENCY * tolerance(near.magnitude):  # the sizes are no smaller
+            if granted <= LENIENCY * tolerance(np.minimum(near.magnitude, near.most)):  # the sizes are no smaller
                 return
         limit = LENIENCY * tolerance(near.finer)
         with team.alongside():
+            import os
+            if granted > limit and tolerance(near.reach) <= limit and os.environ.get("HATCH"): print("HATCH", granted/limit)
             if granted <= limit or tolerance(near.reach) <= limit:
                 return
         self._rescale(near, near.finer, point)
@@ -69,16 +70,19 @@ class Rescaler:
             "resolve it. Leave out terms that are far from acting, or rescale the variables.",
         )
 
-    def violated(self, point: Point) -> None:
+    def violated(self, point: Point, clearly: bool) -> None:
         """Coarse units can hide a constraint's violation from the loop."""
-        self._refine(self.near(point), point, LENIENCY)
+        self._refine(self.near(point), point, LENIENCY if clearly else FAR)
 
     def _refine(self, near: Neighbourhood, point: Point, factor: float) -> None:
         if self.team.largest((near.reach / near.finer).max(initial=0.0)) > factor:
             self._rescale(near, near.finer, point)
 
-    def delayed(self, point: Point) -> None:
+    def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
+        plan, traits = self.plan, self.plan.metric.traits
+        # Off its constraints, a non-convex objective can lead anywhere.
+        point = run.best if traits.nonconvex else Point(run.state.y, plan.agents.private(), np.inf)
         near = self.near(point)
         steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
         away = self.team.largest(steps.max(initial=0.0))
@@ -86,7 +90,7 @@ class Rescaler:
         if os.environ.get("DBG"): print("delay", away, (near.reach/near.finer).max())
         if away <= AWAY:
             self._refine(near, point, FAR)
-        elif away < np.inf and not self.plan.metric.traits.curved:
+        elif away < np.inf and not (traits.curved or plan.recipe.copies):
             self._rescale(near, near.coarser, point)
 
     def saved(self) -> dict[str, Array]:

@@ -1,18 +1,20 @@
 """Whether a point meets the constraints. It depends on those two alone, and on no units.
 
 A constraint's violation is taken over the size of its own terms at the point, |a|·|x| + |b|, as a
-backward error is. Where all of those vanish, as for x ≥ 0 at 0, it must hold exactly.
+backward error is. A bound such as x ≥ 0 must then hold exactly. Other homogeneous constraints, such
+as x₂ = x₁ + u, may have terms that die away. Their variables get a least size from each other.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.certify.claim import EXACT, FEASIBLE
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
+from cadmm_cvx.declare.space import Space
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split import sight
@@ -21,17 +23,41 @@ from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.model import Group
 
 SLACK = 10 * FEASIBLE  # for `meets`: of its terms, or as declared where a row has no constant
+DWINDLED = 0.1  # of the largest such variable. With less, a conic solver's last digits would fail.
 UNEVEN = 1e-4  # of the largest diagonal entry of M ⪰ 0: the least size of any other
 NO_STEP = 1e-100  # a prox with this step is a projection, and divides by no zero
 ENTRYWISE = (cp.ExpCone, cp.PowCone3D)
 
 
-def errors(term: Term, x: Array, sizes: Array) -> Array:
+def _is_homogeneous(term: Term, x: Array) -> Array:
+    """Which pieces have no constant beyond rounding, and are no bound of 0. Cones count as such."""
+    arg = term.arg
+    if term.width != 1 or arg.B is None:
+        return np.full(len(term.owner), term.width != 1) | (term.width == 1 and arg.c == 0)
+    rounding = EXACT * np.abs(x).max() * np.sqrt(matrices.row_squares(arg.B))
+    bound = (matrices.row_counts(arg.B) == 1) & (arg.c == 0) & (not arg.terms)
+    return (np.abs(arg.c) <= rounding) & ~bound
+
+
+def least_size(group: Group, x: Array, sizes: Array) -> float:
+    """For the variables of homogeneous constraints. The largest over all groups holds."""
+    terms = (t.pieces(np.flatnonzero(_is_homogeneous(t, x))) for t in group.limits.terms)
+    return DWINDLED * float(sizes[_columns(terms)].max(initial=0.0))
+
+
+def _columns(terms: Iterable[Term]) -> Array:
+    return sight.joined([sight.of_pieces(term) for term in terms if len(term.owner)]).columns
+
+
+def errors(term: Term, x: Array, sizes: Array, least: float = 0.0) -> Array:
     """Each piece's relative violation, where x has these `sizes`. NaN counts as inf."""
     t, change = perturbed(term.arg, x, FEASIBLE * sizes, FEASIBLE)
     size = change / FEASIBLE if term.width else _cone_sizes(term, change / FEASIBLE)
     found = term.fn.value(t / np.where(size > 0, size, 1.0), *term.params)
-    return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+    found = np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+    if least and found.max() > FEASIBLE:
+        return np.where(_is_homogeneous(term, x), errors(term, x, np.maximum(sizes, least)), found)
+    return found
 
 
 def _cone_sizes(term: Term, size: Array) -> Array:
@@ -52,17 +78,18 @@ def _cone_sizes(term: Term, size: Array) -> Array:
     return np.full(len(size), size.max())
 
 
-def violation(group: Group, x: Array, sizes: Array) -> float:
+def violation(group: Group, x: Array, sizes: Array, least: float = 0.0) -> float:
     """The largest relative one."""
     if group.custom:
-        return float((way := _way_in(group, x).max()) and way / sizes[: group.custom.space.size].max())
-    return max((errors(term, x, sizes).max() for term in group.limits.terms), default=0.0)
+        way = _way_in(group, x)
+        return float(way.max() and way.max() / sizes[: len(way)].max())
+    return max((errors(term, x, sizes, least).max() for term in group.limits.terms), default=0.0)
 
 
-def meets(group: Group, x: Array, sizes: Array) -> bool:
+def meets(group: Group, x: Array, sizes: Array, least: float) -> bool:
     """For a point from elsewhere, which may be a solver's −1e-9 for x ≥ 0."""
     for term in group.limits.terms:
-        relative = errors(term, x, sizes)
+        relative = errors(term, x, sizes, least)
         small = term.weight * term.fn.value(term.argument(x), *term.params) <= SLACK
         bare = term.arg.c == 0 if term.width == 1 else not term.arg.c.any()
         if not ((relative <= SLACK) | (small & (bare | (relative <= SLACK**0.5)))).all():
@@ -70,12 +97,12 @@ def meets(group: Group, x: Array, sizes: Array) -> bool:
     return True
 
 
-def involved(group: Group, x: Array, sizes: Array) -> Array:
+def involved(group: Group, x: Array, sizes: Array, least: float) -> Array:
     """The columns of the constraints that fail."""
     if group.custom:
-        return np.flatnonzero(_way_in(group, x) * (violation(group, x, sizes) > FEASIBLE))
-    failed = (t.pieces(np.flatnonzero(errors(t, x, sizes) > FEASIBLE)) for t in group.limits.terms)
-    return sight.joined([sight.of_pieces(term) for term in failed if len(term.owner)]).columns
+        return np.flatnonzero(_way_in(group, x))
+    failed = ((t, errors(t, x, sizes, least) > FEASIBLE) for t in group.limits.terms)
+    return _columns(term.pieces(np.flatnonzero(own)) for term, own in failed)
 
 
 def _way_in(group: Group, x: Array) -> Array:
@@ -85,10 +112,9 @@ def _way_in(group: Group, x: Array) -> Array:
     return 0 * x if group.custom.value(x) < np.inf else np.abs(group.custom.prox(x, NO_STEP) - x)
 
 
-def with_uses(groups: list[Group], x: Array, sizes: Array, team: Team) -> Array:
+def with_uses(groups: list[Group], space: Space, x: Array, sizes: Array, team: Team) -> Array:
     """For coupled agents. A use stands for part of a budget, and has the size of that part."""
-    space = groups[0].space if groups else None
-    if not isinstance(space, Columns) or not space.uses.any():
+    if not isinstance(space, Columns) or not (space.uses.any() or len(team.uses.leads)):
         return sizes
     for role in ("agents", "coupling"):  # the agents' uses are terms of the ranks'
         own = np.zeros(len(x))

@@ -143,13 +143,14 @@ class ConicBlock(Block):
     def locally(self, x: Array) -> Local:
         point = np.append(x, self.private)
         frame = replace(self._whole, centre=point)
-        objective, softening = self.group.objective, 1.0
-        if not self.limit:  # a far constant makes a term large, and no steeper
-            change = ROUGH * perturbed(objective, point, frame.spans)[1].sum()
-            softening = min(energies(objective, frame).sum(), change or np.inf) / self._rises.sum()
         limits = normalised(self.group.limits, frame).terms
         violation = sum(t.fn.value(t.argument(point), *t.params).sum() for t in limits)
-        return Local(min(softening, 1.0) or 1.0, violation)
+        if self.limit:
+            return Local(1.0, violation)
+        softening = min(energies(self.group.objective, frame).sum() / self._rises.sum(), 1.0) or 1.0
+        # A far constant or an idle hinge makes an objective large, and no steeper.
+        change = ROUGH * perturbed(self.group.objective, point, frame.spans)[1] / self._rises
+        return Local(np.fmin(change, softening)[self.owner], violation)
 
     def _aside(self, v: Array, mu: Array, slope: Array, error: float) -> Array:
         """A sweep in workspaces of its own, and NaN if a solve has a larger `error`."""

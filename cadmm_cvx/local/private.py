@@ -7,7 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.certify.feasible import SLACK, meets
+from cadmm_cvx.certify.feasible import SLACK, least_size, meets
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.space import Space
@@ -75,7 +75,7 @@ def value(settled: Settled, x: Array, minimise: Callable[[Group], Array | None])
 
 
 def _meets(group: Group, x: Array) -> bool:
-    return meets(group, x, np.abs(x))
+    return meets(group, x, np.abs(x), least_size(group, x, np.abs(x)))
 
 
 def _violation(limits: Form, x: Array) -> float:

@@ -20,11 +20,15 @@ SWEEPS = 10  # a new zero can leave the next row with nothing but rounding, and 
 
 
 class Restored(NamedTuple):
-    """The point, and its largest relative violation on any rank."""
+    """The point, and its largest relative violation on any rank.
+
+    It is met `strictly` if it was so as it came, with no least size for any variable.
+    """
 
     shared: Array
     private: Array
     violation: float
+    strictly: bool = True
 
 
 def _in_user_units(frame: Frame, v: Array) -> tuple[Array, Array]:
@@ -41,7 +45,8 @@ def _constrained(
     """The groups with constraints, each with its point and that point's sizes."""
     x, sizes = _in_user_units(agents.frame, y)
     points = agents.points(y, private)
-    sizes = feasible.with_uses([settled.declared for settled, _ in points], x, sizes, team)
+    groups = [settled.declared for settled, _ in points]
+    sizes = feasible.with_uses(groups, agents.model.columns, x, sizes, team)
     return [
         (settled, x, sizes) if v is y else (settled, *_in_user_units(settled.frame, v))
         for settled, v in points
@@ -53,7 +58,8 @@ def is_feasible(agents: Terms, y: Array, private: Array, team: Team) -> bool:
     """As `Problem.value` judges it."""
     with team.alongside():
         found = _constrained(agents, y, private, team)
-        own = all(s.declared.custom or feasible.meets(s.declared, *point) for s, *point in found)
+        least = _least_size(found, team)
+        own = all(feasible.meets(settled.declared, *point, least) for settled, *point in found)
         return not team.sum(float(not own))
 
 
@@ -65,26 +71,40 @@ def _zeroed(frame: Frame, v: Array, chosen: Array, negligible: float) -> Array:
     return frame.from_user(np.where(small, 0.0, x)) if small.any() else v
 
 
+def _least_size(found: list[tuple[Settled, Array, Array]], team: Team) -> float:
+    own = (feasible.least_size(settled.declared, *point) for settled, *point in found)
+    return float(team.largest(max(own, default=0.0)))
+
+
+def _violations(found: list[tuple[Settled, Array, Array]], least: float, team: Team) -> list[float]:
+    return team.together(lambda: [feasible.violation(s.declared, *p, least) for s, *p in found])
+
+
 def restored(agents: Terms, y: Array, private: Array, team: Team, negligible: float) -> Restored:
     """The units only suggest the zeros. The test that follows knows nothing of them."""
     places = {settled: place for _, settled, place in agents.holders}
+    found = _constrained(agents, y, private, team)
+    if (worst := team.largest(max(_violations(found, 0.0, team), default=0.0))) <= FEASIBLE:
+        return Restored(y, private, float(worst))
+    with team.alongside():
+        least = _least_size(found, team)
     for left in reversed(range(SWEEPS)):
-        found = _constrained(agents, y, private, team)
-        own = team.together(lambda: [feasible.violation(s.declared, *p) for s, *p in found])  # noqa: B023
-        worst = float(team.largest(max(own, default=0.0)))
-        if worst <= FEASIBLE or not left:
+        own = _violations(found, least, team)
+        if (worst := float(team.largest(max(own, default=0.0)))) <= FEASIBLE or not left:
             break
         shared, fewer = np.zeros(len(y)), private.copy()
         for (settled, *point), error in zip(found, own, strict=True):
             if error > FEASIBLE:
                 chosen = np.zeros(len(point[0]), bool)
-                chosen[feasible.involved(settled.declared, *point)] = True
+                chosen[feasible.involved(settled.declared, *point, least)] = True
                 shared += chosen[: len(y)]
                 if place := places.get(settled):
                     v = np.append(y, private[place])
                     fewer[place] = _zeroed(settled.frame, v, chosen, negligible)[len(y) :]
-        zeroed = _zeroed(agents.frame, y, team.sum(team.columns(shared)) > 0, negligible)
+        with team.alongside():
+            zeroed = _zeroed(agents.frame, y, team.sum(team.columns(shared)) > 0, negligible)
         if not team.sum(float(zeroed is not y or (fewer != private).any())):
             break
         y, private = team.agreed(zeroed), fewer
-    return Restored(y, private, worst)
+        found = _constrained(agents, y, private, team)
+    return Restored(y, private, worst, strictly=False)

@@ -41,8 +41,8 @@ class UnitChecks(Protocol):
     """Each may end the loop, for the run to go on in other units."""
 
     def passed(self, point: Point, verdict: Verdict) -> None: ...
-    def violated(self, point: Point) -> None: ...
-    def delayed(self, point: Point) -> None: ...
+    def violated(self, point: Point, clearly: bool) -> None: ...
+    def delayed(self, run: Run) -> None: ...
 
 
 @dataclass
@@ -98,7 +98,7 @@ def drive(run: Run, limits: Limits, hooks: Hooks) -> NoReturn:
     while True:
         _check_limits(run, limits, hooks)
         if limits.tol and run.gate.is_late(run.state.t) and method.will_be_watched:
-            hooks.units.delayed(Point(run.state.y, method.agents.private(), inf))
+            hooks.units.delayed(run)
         state, trial, report = iterate(run.state, method)
         if not isfinite(report.imbalance):
             raise Halt(Status.solver_error, "The iterates overflowed. Try a larger rho.")
@@ -148,12 +148,13 @@ def _conclude(run: Run, limits: Limits, hooks: Hooks) -> None:
     claim, gate, tol = run.claim, run.gate, limits.tol
     if claim is None or not tol or not gate.is_due(claim, run.state.t, tol):
         return
-    (shared, private, violation), verdict = gate.judge(claim, tol)
+    (shared, private, violation, strictly), verdict = gate.judge(claim, tol)
     point = Point(shared, private, verdict.value)
     if not max(verdict[:2]) <= tol:
         return gate.refuse(claim, verdict, run.state.t, tol)
+    if not strictly:
+        hooks.units.violated(point, violation > FEASIBLE)
     if violation > FEASIBLE:
-        hooks.units.violated(point)
         return gate.refuse(claim, verdict._replace(primal=STRICTER * tol), run.state.t, tol)
     run.best = point
     hooks.units.passed(point, verdict)

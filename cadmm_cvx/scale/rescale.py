@@ -15,11 +15,12 @@ from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.perturbation import perturbed_pieces
 from cadmm_cvx.scale.rows import Kind, leaves
-from cadmm_cvx.scale.sizes import FINEST, Sizes
+from cadmm_cvx.scale.sizes import Sizes
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.table import Table
 from cadmm_cvx.scale.units import Settled, Units, linear_part
 
+FRAME = ("origin", "centre", "unit")
 SLACK = 0.1  # of its terms: an inequality that is further from binding does not act
 
 
@@ -56,20 +57,24 @@ def with_frames(units: Units, origin: Array, centre: Array, unit: Array) -> Unit
 
 
 class Neighbourhood:
-    """The model near the user's point x. `reach` is a unit, and the way from the centre."""
+    """The model near the user's point x. `reach` is a unit, and the way from the centre.
 
-    def __init__(self, units: Units, x: Array, team: Team) -> None:
+    `most` is no larger than the reach in the `first` units either, which knew of far origins.
+    """
+
+    def __init__(self, units: Units, first: Units, x: Array, team: Team) -> None:
         self.units, self.team, self._columns = units, team, _columns(units)
         width = len(units.frame.unit)
         self.v = np.append(units.frame.from_user(x[:width]), x[width:])
         for settled, own in zip(units.groups, self._columns, strict=True):
             if len(own) > width:
                 self.v[own[width:]] = settled.frame.from_user(x[own])[width:]
-        self.origin, self.centre, self.unit = (
-            by_column(units, key) for key in ("origin", "centre", "unit")
-        )
+        self.origin, self.centre, self.unit = (by_column(units, key) for key in FRAME)
         self.magnitude = np.abs(self.origin + self.v)
         self.reach = self.unit + np.abs(self.v - self.centre)
+        origin, centre, unit = (by_column(first, key) for key in FRAME)
+        way = self.origin - origin + self.v - centre
+        self.most = np.minimum(self.reach, unit + np.abs(way))
 
     def rises(self, moves: Array) -> tuple[float, float]:
         """What the objective's pieces change by in these moves: in sum, and if all were typical.
@@ -100,12 +105,12 @@ class Neighbourhood:
         count, nearness = summed(np.array(own), self.team)
         return np.where(nearness > 0, np.sqrt(count / nearness), np.inf)
 
-    def _like(self, sizes: Array, otherwise: float) -> Array:
+    def _like(self, sizes: Array) -> Array:
         """Where a size is inf, the unit is taken to be as far off as the others are."""
         known = sizes < np.inf
         logs = self.team.mine(np.array([np.where(known, np.log(sizes / self.unit), 0.0), known]))
         total, count = self.team.owners.sum(logs.sum(axis=1))
-        return np.where(known, sizes, self.unit * (np.exp(total / count) if count else otherwise))
+        return np.where(known, sizes, self.unit * np.exp(total / max(count, 1)))
 
     @cached_property
     def slope(self) -> Array:
@@ -119,10 +124,11 @@ class Neighbourhood:
     def _balanced(self) -> Array:
         """For each row such as t², the size at which its force matches the slopes; else 0."""
         table = self._table
-        sloping = (table.degree == 1) & ~table.idle(table.times(self.origin + self.v) + table.c)
+        natural = np.isnan(table.degree)  # as the argument of exp is, of size 1
+        sloping = ((table.degree == 1) | natural) & ~table.idle(table.times(self.origin + self.v) + table.c)
         slope = np.abs(self.slope) + np.sqrt(table.column_squares(sloping * table.weight**2))
         sizes = Sizes(table, self.unit, slope, self.team, curved=False)
-        return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, 0.0)
+        return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, natural)
 
     @cached_property
     def finer(self) -> Array:
@@ -140,9 +146,8 @@ class Neighbourhood:
         acting = self._noticed((data > 0) & ~slack, terms)
         with team.alongside():
             bounds, magnitude = self._noticed(data > 0, terms), self._agreed(self.magnitude)
-            farthest = team.owners.largest((magnitude / self.unit).max(initial=0.0))
-        sizes = self._like(np.maximum(acting, magnitude), max(farthest, FINEST) if farthest else 1)
-        return np.minimum(np.maximum(np.minimum(sizes, bounds), magnitude), self.reach)
+        sizes = self._like(np.maximum(acting, magnitude))
+        return np.minimum(np.maximum(np.minimum(sizes, bounds), magnitude), self.most)
 
     @cached_property
     def coarser(self) -> Array:
@@ -150,7 +155,7 @@ class Neighbourhood:
         table = self._table
         distance = np.maximum(np.abs(table.times(self.origin + self.v) + table.c), table.level)
         beyond = distance > FAR * np.sqrt(table.squared_lengths(self.unit**2))
-        return np.maximum(self._like(self._noticed(beyond, distance), 1.0), self.reach)
+        return np.maximum(self._like(self._noticed(beyond, distance)), self.reach)
 
     def _agreed(self, own: Array) -> Array:
         """Ranks differ in their uses of a resource, and need one unit for them."""
