@@ -83,6 +83,8 @@ class Rescaler:
         plan, traits = self.plan, self.plan.metric.traits
         # Off its constraints, a non-convex objective can lead anywhere.
         point = run.best if traits.nonconvex else Point(run.state.y, plan.agents.private(), np.inf)
+        if traits.nonconvex and point.value == np.inf:
+            return
         near = self.near(point)
         steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
         away = self.team.largest(steps.max(initial=0.0))

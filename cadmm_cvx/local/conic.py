@@ -24,6 +24,7 @@ from cadmm_cvx.local.workspaces import ACCURATE, USABLE, Workspace
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies, normalised
 from cadmm_cvx.scale.perturbation import perturbed
+from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.model import Group
 
 ROUGH = 100.0  # what a few moves may understate an objective's rise by
@@ -148,6 +149,9 @@ class ConicBlock(Block):
         if self.limit:
             return Local(1.0, violation)
         softening = min(energies(self.group.objective, frame).sum() / self._rises.sum(), 1.0) or 1.0
+        terms = (term for form in self.group.objective.walk() for term in form.terms)
+        if any(isinstance(term.fn, Foreign) and term.fn.bounded for term in terms):
+            return Local(softening, violation)  # a move may leave the domain, and show nothing
         # A far constant or an idle hinge makes an objective large, and no steeper.
         change = ROUGH * perturbed(self.group.objective, point, frame.spans)[1] / self._rises
         return Local(np.fmin(change, softening)[self.owner], violation)
