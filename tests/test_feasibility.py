@@ -67,7 +67,9 @@ def test_a_run_that_is_cut_short_has_a_value_only_at_a_feasible_point(max_iter):
 def test_a_far_target_does_not_hide_a_conflict(far, solver):
     x = cp.Variable(2)
     agents = [cadmm.Agent(cp.sum_squares(x - far), [x[0] + x[1] <= 1]), cp.norm1(x)]
-    assert cadmm.Problem(x, agents, constraints=[x >= 1]).solve(solver=solver).status == "infeasible"
+    assert (
+        cadmm.Problem(x, agents, constraints=[x >= 1]).solve(solver=solver).status == "infeasible"
+    )
 
 
 @pytest.mark.parametrize("angle", [1e-6, 1e-8, 1e-11])

@@ -47,15 +47,18 @@ class Confirmation:
         found = self._solved(self.plan.model.without_objective(convex=True))
         return Halt(found.status, found.message) if found and found.status in FINAL else None
 
-    def infeasible(self, halt: Halt) -> Halt:
-        """To a conic solver, two planes that meet far away are parallel. Closed forms can tell."""
-        found = self._solved(self.plan.model.without_objective(), closed=True, solver="auto")
+    def infeasible(self, halt: Halt, closed: bool) -> Halt:
+        """Ask the constraints alone, in their own units; or only if they have `closed` forms.
+
+        To a conic solver, two planes that meet far away are parallel. Closed forms can tell.
+        """
+        found = self._solved(self.plan.model.without_objective(), closed, solver="auto")
         if found is None or found.status is Status.infeasible:
             return halt
         return Halt(
             found.status if found.status in CUT_SHORT else Status.stalled,
-            "No point near the data meets all the constraints, but one far away may. Look for "
-            "constraints that are nearly parallel.",
+            "No feasible point was found, but there may be one. Look for constraints that are "
+            "nearly parallel, or that leave almost no room.",
         )
 
     def unbounded(self, halt: Halt) -> Halt:

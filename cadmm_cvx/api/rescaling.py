@@ -39,8 +39,6 @@ class Rescaler:
     def _rescale(self, near: Neighbourhood, unit: Array, point: Point) -> None:
         if self.count < MOST:
             self.count += 1
-            import os
-            if os.environ.get("DBG"): print("rescale", *(np.array2string(np.percentile(np.abs(a), [0,50,100]), precision=1) for a in (near.v + near.origin, near.unit, unit)))
             raise Rescale(near.rescaled(unit), point)
 
     def passed(self, point: Point, verdict: Verdict) -> None:
@@ -55,15 +53,17 @@ class Rescaler:
 
         granted = team.alike(verdict.tolerance)
         with team.alongside():
-            if granted <= LENIENCY * tolerance(np.minimum(near.magnitude, near.most)):  # the sizes are no smaller
+            if granted <= LENIENCY * tolerance(
+                np.minimum(near.magnitude, near.most)
+            ):  # the sizes are no smaller
                 return
         limit = LENIENCY * tolerance(near.finer)
         with team.alongside():
-            import os
-            if granted > limit and tolerance(near.reach) <= limit and os.environ.get("HATCH"): print("HATCH", granted/limit)
-            if granted <= limit or tolerance(near.reach) <= limit:
-                return
-        self._rescale(near, near.finer, point)
+            to_blame = granted > limit < tolerance(near.reach)
+        if to_blame:
+            self._rescale(near, near.finer, point)
+        elif granted <= LENIENCY * limit or not limit:  # with no rise, the objective is constant
+            return
         raise Halt(
             Status.stalled,
             "The answer is much smaller than the model's data, and no units were found that "
@@ -82,14 +82,14 @@ class Rescaler:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
         # Off its constraints, a non-convex objective can lead anywhere.
-        point = run.best if traits.nonconvex else Point(run.state.y, plan.agents.private(), np.inf)
+        point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
         if traits.nonconvex and point.value == np.inf:
             return
+        if not traits.nonconvex and latest <= point.value:
+            point = Point(run.state.y, plan.agents.private(), np.inf)
         near = self.near(point)
         steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
         away = self.team.largest(steps.max(initial=0.0))
-        import os
-        if os.environ.get("DBG"): print("delay", away, (near.reach/near.finer).max())
         if away <= AWAY:
             self._refine(near, point, FAR)
         elif away < np.inf and not (traits.curved or plan.recipe.copies):

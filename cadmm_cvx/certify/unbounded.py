@@ -107,7 +107,9 @@ class Rays:
         """The nearest way that runs exactly along the rows that it grazes, and keeps its zeros."""
         team, size, still = self.team, len(way), way == 0
         rows = [Gram(sp.eye_array(size, format="csr"), team.mine(still / self.unit**2) / share)]
-        for (group, frame, _), each, own in zip(self.points, self._ways(way), self._own, strict=True):
+        for (group, frame, _), each, own in zip(
+            self.points, self._ways(way), self._own, strict=True
+        ):
             for B in map(frame.unmixed, _rows(group, frame.at(each / frame.unit) - frame.centre)):
                 length = np.sqrt(matrices.row_squares(B, each * each))
                 weights = np.where(np.abs(B @ each) < share * length, length**-2.0, 0.0)
@@ -130,7 +132,9 @@ def _rows(group: Group, way: Array) -> Iterator[Matrix]:
             far = homogeneous(term.arg)
             far = replace(far, terms=tuple(t for t in far.terms if t.fn.degree == 1))
             if far.terms:
-                tangents = [far.take(np.array([k])).gradient(way, np.ones(1)) for k in range(far.size)]
+                tangents = [
+                    far.take(np.array([k])).gradient(way, np.ones(1)) for k in range(far.size)
+                ]
                 yield np.nan_to_num(np.array(tangents))
 
 

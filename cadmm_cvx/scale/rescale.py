@@ -21,6 +21,7 @@ from cadmm_cvx.scale.table import Table
 from cadmm_cvx.scale.units import Settled, Units, linear_part
 
 FRAME = ("origin", "centre", "unit")
+MOVED = 10.0  # units
 SLACK = 0.1  # of its terms: an inequality that is further from binding does not act
 
 
@@ -96,7 +97,8 @@ class Neighbourhood:
     def _table(self) -> Table:
         groups = [(s.declared, s.frame.change) for s in self.units.groups]
         rows = [list(leaves(changed(g.objective, m), changed(g.limits, m))) for g, m in groups]
-        return Table(rows, [g.private.size for g, _ in groups], len(self.units.frame.unit))
+        privates = [group.private.size for group, _ in groups]
+        return Table(rows, privates, len(self.units.frame.unit), self.team)
 
     def _noticed(self, rows: Array, distance: Array) -> Array:
         """For each column, the move that covers the nearer of its rows' distances; inf for none."""
@@ -125,7 +127,9 @@ class Neighbourhood:
         """For each row such as t², the size at which its force matches the slopes; else 0."""
         table = self._table
         natural = np.isnan(table.degree)  # as the argument of exp is, of size 1
-        sloping = ((table.degree == 1) | natural) & ~table.idle(table.times(self.origin + self.v) + table.c)
+        sloping = ((table.degree == 1) | natural) & ~table.idle(
+            table.times(self.origin + self.v) + table.c
+        )
         slope = np.abs(self.slope) + np.sqrt(table.column_squares(sloping * table.weight**2))
         sizes = Sizes(table, self.unit, slope, self.team, curved=False)
         return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, natural)
@@ -151,11 +155,14 @@ class Neighbourhood:
 
     @cached_property
     def coarser(self) -> Array:
-        """Units that reach the nearest rows beyond those which the present ones came from."""
+        """Where the point has left its units behind: those of the nearest rows beyond them."""
         table = self._table
         distance = np.maximum(np.abs(table.times(self.origin + self.v) + table.c), table.level)
-        beyond = distance > FAR * np.sqrt(table.squared_lengths(self.unit**2))
-        return np.maximum(self._like(self._noticed(beyond, distance)), self.reach)
+        beyond = self._noticed(
+            distance > FAR * np.sqrt(table.squared_lengths(self.unit**2)), distance
+        )
+        left = (self.reach > MOVED * self.unit) & (beyond < np.inf)
+        return np.maximum(np.where(left, beyond, 0.0), self.reach)
 
     def _agreed(self, own: Array) -> Array:
         """Ranks differ in their uses of a resource, and need one unit for them."""

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
@@ -142,6 +143,14 @@ def has_own_size(term: Term) -> bool:
     return isinstance(term.fn, Curve) and not term.params and not _is_barrier(term.fn)
 
 
+def _vertices(arg: Form, squares: Term) -> Array:
+    """How far the linear part of `arg` moves the least of each square in it: to g/2 in t² − g·t."""
+    if arg.B is None or (rows := squares.arg.B) is None:
+        return np.zeros(len(squares.owner))
+    along = (sp.csr_array(rows) * matrices.take(sp.csr_array(arg.B), squares.owner)).sum(axis=1)
+    return np.nan_to_num(along / (2 * squares.weight * matrices.row_squares(rows)), posinf=0.0)
+
+
 def _inside(
     term: Term, kind: Kind, level: Array, outer: _Outer, zone: Array | None = None
 ) -> Iterator[Leaf]:
@@ -188,4 +197,6 @@ def _inside(
         if known and power > 0:
             around = _Outer(weight[inner.owner] * np.abs(inner.weight) ** power, power)
         share = level[inner.owner] / weights[inner.owner]
+        if kind == Kind.loss and inner.fn is SQUARE:
+            share = np.maximum(share, _vertices(arg, inner) ** 2)
         yield from _inside(inner, kind, share, around, inside[inner.owner] & (inner.weight > 0))

@@ -8,19 +8,18 @@ matter which rank holds which; and each follows any change of the user's units a
 import numpy as np
 
 from cadmm_cvx.common import grams
-from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.systems import System
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale import descent
 from cadmm_cvx.scale.equilibrate import everywhere, summed, usable
 from cadmm_cvx.scale.rows import Kind
 from cadmm_cvx.scale.sizes import Sizes
-from cadmm_cvx.scale.table import Table
+from cadmm_cvx.scale.table import NOISE, Table
 
 FITS = 8  # each gains up to 13 digits on a far origin, or several on an outlier
 STEADY = 10.0  # the fits end when no unit changes, and no row is violated, by more than this
 FAR = 1e3  # units. Whatever lies beyond has no say, or is moved in.
-NOISE = 1e3 * EPSILON  # a residual this small beside its own terms is an exact fit
 ROUGH = 0.1 / STEADY  # of a unit: what a rough fit may leave, and still show if another is needed
 ROUGH_FITS = 2  # sizes that still shrink then mean a far origin or an exact fit, which need digits
 RIDGE = 1e-10  # keeps the centre still in directions that no row sees

@@ -10,9 +10,12 @@ import scipy.sparse as sp
 
 from cadmm_cvx.common import csr, matrices
 from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.common.team import Team
 from cadmm_cvx.scale.rows import NO_BOUND, Hinge, Kind, Leaf, plain_leaf
 
+NOISE = 1e3 * EPSILON  # a residual this small beside its own terms is an exact fit
+ORDINARY = 1e4  # a larger constant may be a loose bound, beside which real data looks like noise
 KEPT = 2_000_000  # entries, 16 MB. The squares of a larger dense matrix are made anew, in parts.
 
 
@@ -67,7 +70,9 @@ class Table:
     `own` has, by its number, each group with private columns and rows, in its own columns alone.
     """
 
-    def __init__(self, groups: list[list[Leaf]], privates: list[int], shared: int) -> None:
+    def __init__(
+        self, groups: list[list[Leaf]], privates: list[int], shared: int, team: Team
+    ) -> None:
         self.shared, self.size = shared, shared + sum(privates)
         common = [leaf for k, own in enumerate(groups) if not privates[k] for leaf in own]
         large = [[leaf] for leaf in common if leaf.B.size > matrices.SMALL]
@@ -105,6 +110,7 @@ class Table:
             loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
             self.counts[loose & (self.kind != Kind.loss)] = 0
         self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
+        self._drop_noise(team)
 
     @staticmethod
     def _joined(pieces: list[Array]) -> Array:
@@ -118,6 +124,19 @@ class Table:
             mean = np.sqrt(matrices.row_squares(own) / taken.sum(axis=1))
             result[span] = np.where(rows[span], np.repeat(mean, width), values[span])
         return result
+
+    def _drop_noise(self, team: Team) -> None:
+        """Take for 0 the constraints' constants that are only rounding beside the largest."""
+        rows = (self.kind == Kind.equality) | (self.kind == Kind.inequality)
+        rows &= (self.counts > 0) & (self.c != 0)
+        distance = np.zeros(len(rows))
+        if rows.any():
+            distance[rows] = (np.abs(self.c) / np.sqrt(self.squared_lengths(np.ones(self.size))))[
+                rows
+            ]
+        with team.alongside():
+            largest = min(team.largest(distance.max(initial=0.0)), ORDINARY)
+        self.c = np.where(rows & (distance <= NOISE * largest), 0.0, self.c)
 
     def idle(self, residual: Array) -> Array:
         """The rows on the flat side of a hinge."""

@@ -167,12 +167,12 @@ def settle(
     parts = [_Part.of(group, own, slope) for group, own in zip(groups, slopes, strict=True)]
 
     def tabled() -> tuple[Table, Array]:
-        table = Table([part.rows for part in parts], privates, width)
+        table = Table([part.rows for part in parts], privates, width, team)
         return table, ratios(table, team)
 
     table, ratio = tabled()
     for k in suspects(table, ratio):  # private columns explain others first, as an intercept does
-        own = Table([parts[k].rows], [privates[k]], width)
+        own = Table([parts[k].rows], [privates[k]], width, Team())
         parts[k].apply(decorrelation(own, None, width, own.size, Team()))
     if not everywhere(all(part.change is None for part in parts), team.owners):
         table, ratio = tabled()
@@ -217,7 +217,7 @@ def settle(
     if not level:
         for part, frame in zip(parts, frames, strict=True):
             part.level(frame)
-        common, *frames = surveyed(Table([part.rows for part in parts], privates, width))
+        common, *frames = surveyed(Table([part.rows for part in parts], privates, width, team))
     if curved:
         bare = summed(table.sized(), team) == 0
         common, *frames = corrected(groups, [common, *frames], [bare[c] for c in columns], team)
