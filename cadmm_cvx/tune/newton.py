@@ -164,7 +164,7 @@ class Newton(Part):
         share = min(1, TALL * self.metric.width / self.metric.height)
         if self._is_stuck(state, trial.before, report):
             self._hand_back(state)
-        elif self._is_escaping(report):
+        elif self._is_escaping(state, report):
             self._stiffen(state)
         elif total.step.gradient <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial, report)
@@ -200,13 +200,15 @@ class Newton(Part):
         )
         return state.t >= self.until or runaway or strayed
 
-    def _is_escaping(self, report: Report) -> bool:
+    def _is_escaping(self, state: State, report: Report) -> bool:
         """Whether negative curvature outweighs the penalty on the constraints, so that y leaves."""
-        metric, agents = self.metric, self.metric.agents
-        if not (metric.traits.nonconvex and report.infeasibility > ESCAPE):
+        traits, team, agents = self.metric.traits, self.metric.team, self.metric.agents
+        if not (traits.nonconvex and traits.constrained and report.primal > 1):
             return False
-        own = metric.team.attempt(Measure(), agents.measure, self.anchor, agents.rows(self.anchor))
-        return bool(report.infeasibility > ESCAPE * (1 + metric.team.sum(own).relative))
+        points = state.y, self.anchor
+        own = (team.attempt(Measure(), agents.measure, y, agents.rows(y)) for y in points)
+        now, before = team.sum(tuple(each.relative for each in own))
+        return bool(now > ESCAPE * (1 + before))
 
     def _stiffen(self, state: State) -> None:
         """Go back to the last update of λ, with a larger ρ."""
