@@ -156,7 +156,8 @@ def test_blind_deconvolution_recovers_the_planted_pair(solver):
     (L, R), (p, q) = rng.standard_normal((2, 40, 3)), rng.standard_normal((2, 3))
     u, v = cp.Variable(3), cp.Variable(3)
     losses = cp.abs(cp.multiply(L @ u, R @ v) - (L @ p) * (R @ q))
-    result = cadmm.Problem([u, v], losses).solve(x0=[p + 0.2, q - 0.2], solver=solver)
+    tol = 1e-7 if solver == "auto" else 1e-5  # at an exact fit, Clarabel's slopes are good to 1e-6
+    result = cadmm.Problem([u, v], losses).solve(x0=[p + 0.2, q - 0.2], solver=solver, tol=tol)
     assert result.status == "converged"
     np.testing.assert_allclose(np.outer(*result.x), np.outer(p, q), atol=1e-6)
 

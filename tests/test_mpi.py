@@ -71,6 +71,16 @@ def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
     assert all(few == many for few, many in found["messages"])
 
 
+def test_ranks_take_their_units_anew_and_prove_together(tmp_path):
+    found = reports("all", 3, tmp_path, "mpi_far_job.py")
+    for name in ("shared", "shared on cvxpy", "private", "resumed"):
+        assert found[name] == ["converged", pytest.approx([0, 1, 0], abs=1e-6)], name
+    assert found["coupled"] == ["converged", pytest.approx([6e8 - 2])]
+    statuses = [found[name][0] for name in ("conflict", "ray", "coupled ray", "wedge")]
+    assert statuses[:3] == ["infeasible", "unbounded", "unbounded"]
+    assert statuses[3] not in statuses[:3]
+
+
 def test_a_rank_killed_in_the_middle_of_a_save_resumes_to_the_same_answer(tmp_path):
     assert launch("die", 2, tmp_path).returncode != 0
     found = reports("resume", 2, tmp_path)

@@ -17,7 +17,8 @@ IDLE = [
     lambda x, far: cp.sum(cp.square(cp.pos(cp.abs(x) - far))),
     lambda x, far: cp.square(cp.pos(cp.norm(x) - far)),
     lambda x, far: cp.pos(cp.sum_squares(x) - far),
-    lambda x, far: far * cp.sum(cp.pos(x - 50)),  # near, but heavy
+    lambda x, far: cp.max(cp.hstack([0, x[0] - far, -x[1] - far])),
+    lambda x, far: far**0.5 * cp.sum(cp.pos(x - 50)),  # near, but heavy
 ]
 ROUTES = {
     "closed forms": {},
@@ -126,3 +127,29 @@ def test_the_message_says_critical_on_a_subtracted_kink_alone(cost, x0, word):
     x = cp.Variable()
     result = cadmm.Problem(x, [cost(x)]).solve(x0=x0)
     assert result.status == "converged" and result.message.startswith(word)
+
+
+@pytest.mark.parametrize("far", [1e7, 1e12])
+def test_a_far_floor_costs_a_maximum_no_digits(far):
+    x, target = cp.Variable(3), np.array([0.3, -1.1, 2.0])
+    agents = [cp.sum_squares(x), cp.maximum(cp.norm1(x - target), -far)]
+    result = cadmm.Problem(x, agents).solve()
+    least = central(cp.sum_squares(x) + cp.norm1(x - target))
+    assert (result.status, result.value) == ("converged", pytest.approx(least, rel=1e-6))
+
+
+def test_rounding_noise_in_the_constraints_sets_no_unit():
+    rng, x = np.random.default_rng(0), cp.Variable(12, nonneg=True)
+    flows, cost = cp.diff(x), rng.standard_normal(12) @ x + cp.sum_squares(x) / 10
+    least = central(cost, [flows[:6] == 0, flows[6:] <= 0, x <= 10])
+    noise = 1e-16 * rng.standard_normal(11)
+    constraints = [flows[:6] == noise[:6], flows[6:] <= noise[6:], x <= 10]
+    result = cadmm.Problem(x, [cost], constraints=constraints).solve(max_iter=30)
+    assert (result.status, result.value) == ("converged", pytest.approx(least, rel=1e-6))
+
+
+def test_a_maximum_of_quadratics_gets_units_from_their_vertices():
+    x = cp.Variable(2)
+    cost = cp.maximum(cp.sum_squares(x) - 9 * x[0] - x[1], 7 * cp.sum_squares(x) - 4 * x[1] - 30)
+    result = cadmm.Problem(x, [cost]).solve(max_iter=30)
+    assert (result.status, result.value) == ("converged", pytest.approx(central(cost), rel=1e-6))

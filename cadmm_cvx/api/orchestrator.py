@@ -206,9 +206,9 @@ class Orchestrator:
                 return found
             self.dead_end = True
             return Trapped() if end.status is Status.infeasible else end
-        if end.status is Status.infeasible and (traits.conic or self.rescaler.count):
-            if not plan.proof or plan.options.solver != "auto":
-                return confirm.infeasible(end, closed=not self.rescaler.count)
+        final = plan.proof and plan.options.solver == "auto"  # it is a confirmation itself
+        if end.status is Status.infeasible and (traits.conic or self.rescaler.count) and not final:
+            return confirm.infeasible(end, closed=not self.rescaler.count)
         if end.status is Status.unbounded and lost and traits.constrained:
             return confirm.unbounded(end)
         return end

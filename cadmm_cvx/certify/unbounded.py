@@ -92,9 +92,9 @@ class Rays:
     def _follow(self, way: Array, parallel: float = PARALLEL) -> Ray:
         team = self.team
         # The moves that count as none may be what made the uses add up.
-        if len(team.uses.leads):
-            if team.largest(np.abs((team.agreed(way) - way) / self.unit).max()) > parallel:
-                return LEVEL
+        rest = team.agreed(way) - way if len(team.uses.leads) else None
+        if rest is not None and team.largest(np.abs(rest / self.unit).max()) > parallel:
+            return LEVEL
 
         def own() -> Ray:
             pairs = zip(self.points, self._ways(way), strict=True)
@@ -118,7 +118,7 @@ class Rays:
         team.lay_out(team.shared, size, team.uses)
         solve = systems.solver(rows, size, team)
         for _ in range(STEPS):
-            drift = sum((weights * (B @ way)) @ B for B, weights in rows)
+            drift = np.sum([(weights * (B @ way)) @ B for B, weights in rows], axis=0)
             way = team.agreed(way - solve(team.sum(team.forces(drift))))
         team.lay_out(*layout)
         return way

@@ -59,7 +59,7 @@ def is_feasible(agents: Terms, y: Array, private: Array, team: Team) -> bool:
     with team.alongside():
         found = _constrained(agents, y, private, team)
         least = _least_size(found, team)
-        own = all(feasible.meets(settled.declared, *point, least) for settled, *point in found)
+        own = all(feasible.meets(s.declared, x, sizes, least) for s, x, sizes in found)
         return not team.sum(float(not own))
 
 
@@ -77,7 +77,7 @@ def _least_size(found: list[tuple[Settled, Array, Array]], team: Team) -> float:
 
 
 def _violations(found: list[tuple[Settled, Array, Array]], least: float, team: Team) -> list[float]:
-    return team.together(lambda: [feasible.violation(s.declared, *p, least) for s, *p in found])
+    return team.together(lambda: [feasible.violation(s.declared, x, a, least) for s, x, a in found])
 
 
 def restored(agents: Terms, y: Array, private: Array, team: Team, negligible: float) -> Restored:
@@ -93,10 +93,10 @@ def restored(agents: Terms, y: Array, private: Array, team: Team, negligible: fl
         if (worst := float(team.largest(max(own, default=0.0)))) <= FEASIBLE or not left:
             break
         shared, fewer = np.zeros(len(y)), private.copy()
-        for (settled, *point), error in zip(found, own, strict=True):
+        for (settled, x, sizes), error in zip(found, own, strict=True):
             if error > FEASIBLE:
-                chosen = np.zeros(len(point[0]), bool)
-                chosen[feasible.involved(settled.declared, *point, least)] = True
+                chosen = np.zeros(len(x), bool)
+                chosen[feasible.involved(settled.declared, x, sizes, least)] = True
                 shared += chosen[: len(y)]
                 if place := places.get(settled):
                     v = np.append(y, private[place])

@@ -147,7 +147,7 @@ def _conclude(run: Run, limits: Limits, hooks: Hooks) -> None:
     """Raise `Halt` if the last proposal is certified."""
     claim, gate, tol = run.claim, run.gate, limits.tol
     if claim is None or not tol or not gate.is_due(claim, run.state.t, tol):
-        return
+        return None
     (shared, private, violation, strictly), verdict = gate.judge(claim, tol)
     point = Point(shared, private, verdict.value)
     if not max(verdict[:2]) <= tol:

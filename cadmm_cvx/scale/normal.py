@@ -10,6 +10,7 @@ from cadmm_cvx.declare.losses import ABS, BELOW, HINGES, HUBER, POS
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term
+from cadmm_cvx.split.functions import MAX
 from cadmm_cvx.split.maps import Map
 
 EXPONENT = 300.0  # the largest whose exponential can be squared
@@ -116,6 +117,8 @@ def _sizes(term: Term, frame: Frame, outliers: bool = True) -> Array:
     size = sum((np.bincount(t.owner, np.abs(t.weight), arg.size) for t in arg.terms), 0 * constant)
     if arg.B is not None:
         size, constant = size + frame.lengths(arg.B), arg.B @ frame.centre + constant
+    if term.fn is MAX:  # an entry far below the largest has no say
+        constant = constant.reshape(-1, term.width).max(axis=1).repeat(term.width)
     # As losses, these take an outlier as any other row.
     if arg.terms or not outliers or term.fn not in (ABS, POS, HUBER):
         size = np.hypot(size, np.maximum(constant, 0.0) if term.fn in HINGES else constant)

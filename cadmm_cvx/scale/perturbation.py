@@ -33,8 +33,8 @@ def perturbed_pieces(term: Term, x: Array, moves: Array, share: float = 0.0) -> 
         return term.fn.value(t.reshape(-1, term.width) if term.width > 1 else t, *term.params)
 
     here, change = at(t), np.zeros(len(term.owner))
-    signs = [1.0] if term.width == 1 else [1.0, (-1.0) ** np.arange(len(t))]
-    for way in (side * sign * step for sign in signs for side in (1, -1)):
+    ways = [step] if term.width == 1 else [step, step * (-1.0) ** np.arange(len(t))]
+    for way in (side * each for each in ways for side in (1, -1)):
         apart = np.abs(at(t + way) - here)
         change = np.where((apart > change) & (apart < np.inf), apart, change)
     return term.weight * here, np.abs(term.weight) * change

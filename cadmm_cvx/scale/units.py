@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.team import NO_USES, Team, Uses
-from cadmm_cvx.declare.losses import SQUARE
 from cadmm_cvx.scale.collinear import decorrelation, suspects
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
+from cadmm_cvx.scale.far import without_far_constants
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies
 from cadmm_cvx.scale.reach import corrected
@@ -20,24 +20,9 @@ from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.scale.table import Table
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
-from cadmm_cvx.split.form import Form, total
 from cadmm_cvx.split.model import Group
 
 LOOSE = 2  # powers of 10. With more, a conic solver would lose sight of the other columns.
-
-
-def _expanded(form: Form, frame: Frame) -> Form:
-    """(t + k)² as t² + 2kt + k², where k is far. It is then mostly a slope, and t keeps its digits."""
-    terms, rest = list(form.terms), []
-    for number, term in enumerate(terms):
-        if term.fn is SQUARE and (arg := term.arg).B is not None and not arg.terms:
-            k, length = arg.value(frame.centre), frame.lengths(arg.B)
-            if (far := np.flatnonzero((np.abs(k) > FAR * length) & (length > 0))).size:
-                k = np.bincount(far, k[far], arg.size)
-                terms[number] = term.but(arg=arg - k)
-                slopes = (arg - k / 2).take(far) * (2 * term.weight * k)[far]
-                rest.append(slopes.collect(term.owner[far], form.size))
-    return total([replace(form, terms=tuple(terms)), *rest]) if rest else form
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +35,7 @@ class Settled:
 
     @classmethod
     def of(cls, group: Group, frame: Frame) -> "Settled":
-        objective = _expanded(frame.settle(group.objective), frame)
+        objective = without_far_constants(frame.settle(group.objective), frame)
         if objective is group.objective:
             return cls(group, frame, group)
         limits = frame.settle(group.limits)

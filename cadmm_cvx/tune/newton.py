@@ -213,7 +213,8 @@ class Newton(Part):
     def _stiffen(self, state: State) -> None:
         """Go back to the last update of λ, with a larger ρ."""
         if self._headroom(state) < LEAP:
-            return self._hand_back(state)
+            self._hand_back(state)
+            return
         state.y, state.By = self.anchor, self.metric.agents.rows(self.anchor)
         state.rho, self.damping, self.held = LEAP * state.rho, FIRST_DAMPING, 0
 
