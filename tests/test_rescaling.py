@@ -138,14 +138,15 @@ def test_a_far_floor_costs_a_maximum_no_digits(far):
     assert (result.status, result.value) == ("converged", pytest.approx(least, rel=1e-6))
 
 
-def test_rounding_noise_in_the_constraints_sets_no_unit():
-    rng, x = np.random.default_rng(0), cp.Variable(12, nonneg=True)
+@pytest.mark.parametrize("seed", range(4))  # with the first two, the answer is only that noise
+def test_rounding_noise_in_the_constraints_sets_no_unit(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(12, nonneg=True)
     flows, cost = cp.diff(x), rng.standard_normal(12) @ x + cp.sum_squares(x) / 10
     least = central(cost, [flows[:6] == 0, flows[6:] <= 0, x <= 10])
     noise = 1e-16 * rng.standard_normal(11)
     constraints = [flows[:6] == noise[:6], flows[6:] <= noise[6:], x <= 10]
     result = cadmm.Problem(x, [cost], constraints=constraints).solve(max_iter=30)
-    assert (result.status, result.value) == ("converged", pytest.approx(least, rel=1e-6))
+    assert (result.status, result.value) == ("converged", pytest.approx(least, 1e-6, 1e-8))
 
 
 def test_a_maximum_of_quadratics_gets_units_from_their_vertices():

@@ -98,7 +98,7 @@ class Neighbourhood:
         groups = [(s.declared, s.frame.change) for s in self.units.groups]
         rows = [list(leaves(changed(g.objective, m), changed(g.limits, m))) for g, m in groups]
         privates = [group.private.size for group, _ in groups]
-        return Table(rows, privates, len(self.units.frame.unit), self.team)
+        return Table(rows, privates, len(self.units.frame.unit), self.team, self.origin + self.v)
 
     def _noticed(self, rows: Array, distance: Array) -> Array:
         """For each column, the move that covers the nearer of its rows' distances; inf for none."""
@@ -141,7 +141,7 @@ class Neighbourhood:
         Only rows with data count: the terms of any other may be nothing but the point's error.
         """
         table, team, x = self._table, self.team, self.origin + self.v
-        data = np.abs(table.c) + table.level
+        data = np.where(table.c != 0, np.abs(table.c), table.level)
         data = np.where(data > 0, data, self._balanced())
         terms, residual = np.sqrt(table.squared_lengths(x * x)) + data, table.times(x) + table.c
         inside = np.where(table.kind == Kind.inequality, residual, np.abs(residual)) - table.level

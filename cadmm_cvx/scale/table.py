@@ -71,7 +71,12 @@ class Table:
     """
 
     def __init__(
-        self, groups: list[list[Leaf]], privates: list[int], shared: int, team: Team
+        self,
+        groups: list[list[Leaf]],
+        privates: list[int],
+        shared: int,
+        team: Team,
+        x: Array | None = None,
     ) -> None:
         self.shared, self.size = shared, shared + sum(privates)
         common = [leaf for k, own in enumerate(groups) if not privates[k] for leaf in own]
@@ -110,7 +115,7 @@ class Table:
             loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
             self.counts[loose & (self.kind != Kind.loss)] = 0
         self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
-        self._drop_noise(team)
+        self._drop_noise(team, x)
 
     @staticmethod
     def _joined(pieces: list[Array]) -> Array:
@@ -125,18 +130,22 @@ class Table:
             result[span] = np.where(rows[span], np.repeat(mean, width), values[span])
         return result
 
-    def _drop_noise(self, team: Team) -> None:
-        """Take for 0 the constraints' constants that are only rounding beside the largest."""
+    def _drop_noise(self, team: Team, x: Array | None) -> None:
+        """Take for 0 the constraints' constants that are only rounding beside the largest.
+
+        At a point, they must also be so beside the largest terms of such constraints.
+        """
         rows = (self.kind == Kind.equality) | (self.kind == Kind.inequality)
-        rows &= (self.counts > 0) & (self.c != 0)
-        distance = np.zeros(len(rows))
-        if rows.any():
-            distance[rows] = (np.abs(self.c) / np.sqrt(self.squared_lengths(np.ones(self.size))))[
-                rows
-            ]
+        rows &= self.counts > 0
+        length = np.sqrt(self.squared_lengths(np.ones(self.size))[rows]) if rows.any() else 1.0
+        distance = np.abs(self.c[rows]) / length
         with team.alongside():
-            largest = min(team.largest(distance.max(initial=0.0)), ORDINARY)
-        self.c = np.where(rows & (distance <= NOISE * largest), 0.0, self.c)
+            noise = distance <= NOISE * min(team.largest(distance.max(initial=0.0)), ORDINARY)
+        if x is not None:
+            terms = np.sqrt(self.squared_lengths(x * x)[rows]) / length
+            terms = terms[noise & (self.counts[rows] > 1)]
+            noise &= distance <= NOISE * team.largest(terms.max(initial=0.0))
+        self.c[np.flatnonzero(rows)[noise]] = 0.0
 
     def idle(self, residual: Array) -> Array:
         """The rows on the flat side of a hinge."""
