@@ -83,7 +83,7 @@ def test_a_wedge_that_closes_far_away_is_not_unbounded(kind, angle):
     assert result.status != "converged" or result.value == pytest.approx(-1 / angle, rel=1e-4)
 
 
-@pytest.mark.parametrize("angle", [0, 1e-10, 1e-3])
+@pytest.mark.parametrize("angle", [0, 1e-10, *np.logspace(-3.25, -2.5, 7)])
 def test_a_wedge_that_never_closes_is_unbounded(angle):
     x = cp.Variable(2)
     limits = [x[1] >= x[0], x[1] <= (1 + angle) * x[0] + 1]

@@ -93,6 +93,8 @@ class Rescaler:
         if away <= AWAY:
             self._refine(near, point, FAR)
         elif away < np.inf and not (traits.curved or plan.recipe.copies):
+            if traits.may_fall:
+                run.watch.follow_ray(point.shared, point.private)
             self._rescale(near, near.coarser, point)
 
     def saved(self) -> dict[str, Array]:

@@ -68,17 +68,24 @@ class Watch(Part):
     def adrift(self) -> bool:
         return self.drifts >= LOOKS
 
-    def _falls(self, y: Array, private: Array) -> bool:
-        """Whether the way from an earlier point leads to a ray that proves it."""
+    def follow_ray(
+        self, y: Array, private: Array, since: tuple[Array, Array] | None = None
+    ) -> None:
+        """Raise `Halt` if the way from the centre, or `since` a point, leads to a falling ray."""
         agents, frame = self.metric.agents, self.metric.frame
-        now, then = agents.points(self.y, self.private), agents.points(y, private)
-        ways = [frame.offset(self.y) - frame.offset(y)] + [
-            (s.frame.offset(x) - s.frame.offset(earlier))[len(y) :]
-            for (s, x), (_, earlier) in zip(now, then, strict=True)
-        ]
-        points = [(settled.group, settled.frame, x) for settled, x in now]
+
+        def offset(y: Array, private: Array) -> Array:
+            own = (s.frame.offset(x)[len(y) :] for s, x in agents.points(y, private))
+            return np.concatenate([frame.offset(y), *own])
+
+        points = [(s.group, s.frame, x) for s, x in agents.points(y, private)]
         rays = Rays(points, frame.unit, self.metric.team, self.metric.traits.curved)
-        return rays.prove(np.concatenate(ways))
+        if rays.prove(offset(y, private) - (offset(*since) if since else 0.0)):
+            raise Halt(
+                Status.unbounded,
+                "The objective has no lower bound: it keeps falling along a feasible ray. "
+                "Check the signs, or add a constraint or a regulariser.",
+            )
 
     def judge(self, telling: bool) -> None:
         """Raise `Halt` if the last evidence is a proof. `unbounded` also needs a feasible point."""
@@ -93,12 +100,8 @@ class Watch(Part):
         y, private, trial = self._evidence
         traits = self.metric.traits
         near = self.reach < NEAR if traits.curved else self._slowing and not traits.conic
-        if len(y) and traits.may_fall and not near and self._falls(y, private):
-            raise Halt(
-                Status.unbounded,
-                "The objective has no lower bound: it keeps falling along a feasible ray. "
-                "Check the signs, or add a constraint or a regulariser.",
-            )
+        if len(y) and traits.may_fall and not near:
+            self.follow_ray(self.y, self.private, since=(y, private))
         if trial is not None:
             # If the sets are disjoint, λ grows without end along the normals of a plane between.
             penalty, _, u = trial.local
