@@ -52,17 +52,17 @@ class Rescaler:
             return float(team.alike(own + self.plan.metric.traits.accuracy * typical))
 
         granted = team.alike(verdict.tolerance)
+        least = np.minimum(near.magnitude, near.most)  # no finer units are ever taken
         with team.alongside():
-            if granted <= LENIENCY * tolerance(
-                np.minimum(near.magnitude, near.most)
-            ):  # the sizes are no smaller
+            if granted <= LENIENCY * tolerance(least):
                 return
         limit = LENIENCY * tolerance(near.finer)
         with team.alongside():
             to_blame = granted > limit < tolerance(near.reach)
+        used = granted * min(max(verdict[:2]) / self.plan.options.tol, 1 / LENIENCY)
         if to_blame:
             self._rescale(near, near.finer, point)
-        elif granted <= LENIENCY * limit or not limit:  # with no rise, the objective is constant
+        elif used <= limit or not limit:  # with no rise, the objective is constant
             return
         raise Halt(
             Status.stalled,
