@@ -7,6 +7,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 from mpi4py import MPI
+from stored import cases_2
 
 import cadmm_cvx as cadmm
 
@@ -45,6 +46,14 @@ def wedge(slope):
     return cadmm.Problem(x, [cadmm.Agent(-x, [w >= x, w <= slope * x + 1]), cp.pos(-x)])
 
 
+def released():
+    """Where a stored checkpoint resumes, whose far bound its release took for a real one."""
+    times = []
+    options = {"checkpoint": cases_2.ON_RANKS, "callback": lambda row: times.append(row["t"])}
+    result = cases_2.on_ranks(COMM, **options)
+    return result.status, [COMM.bcast(times)[0], result.value]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cadmm.ConvergenceWarning)
     outcome(shared(), checkpoint="run.npz", max_iter=8)
@@ -58,5 +67,6 @@ if __name__ == "__main__":
         "ray": outcome(wedge(1.0), solver="clarabel"),
         "coupled ray": outcome(coupled_ray()),
         "wedge": outcome(wedge(1 - 1e-9), max_iter=40),
+        "released": released(),
     }
     Path(f"{COMM.rank}.json").write_text(json.dumps(found))

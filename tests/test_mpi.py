@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from allocations import CONVEX
 from graphs import cases
-from reference import measurements
+from reference import centralised, measurements
+from stored import cases_2
 
 HERE = Path(__file__).parent
 COUPLED, NETWORK = "mpi_coupled_job.py", "mpi_network_job.py"
@@ -72,7 +73,12 @@ def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
 
 
 def test_ranks_take_their_units_anew_and_prove_together(tmp_path):
+    for file in (HERE / "stored").glob(f"{cases_2.ON_RANKS}*"):
+        shutil.copy(file, tmp_path)
     found = reports("all", 3, tmp_path, "mpi_far_job.py")
+    least = centralised(*cases_2.huge_supply_on_a_network()[2])
+    assert found["released"][0] == "converged" and found["released"][1][0] == cases_2.STOP + 1
+    assert found["released"][1][1] == pytest.approx(least)
     for name in ("shared", "shared on cvxpy", "private", "resumed"):
         assert found[name] == ["converged", pytest.approx([0, 1, 0], abs=1e-6)], name
     assert found["coupled"] == ["converged", pytest.approx([6e8 - 2])]

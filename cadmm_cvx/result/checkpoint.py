@@ -17,6 +17,7 @@ from cadmm_cvx.common.team import Team
 from cadmm_cvx.result.staging import clear_former_scratch, staging
 
 FORMAT, VERSION = "cadmm_cvx checkpoint", 2
+ADVICE = "Delete it, or name another file."
 INTERVAL = 2.0  # seconds between saves
 SLOW = 0.1  # seconds. Open MPI 5 kills 0.25 s after SIGTERM: too soon to end a longer iteration.
 THRIFT = 20  # the run gets this many times as long as a save took, before the next
@@ -48,7 +49,8 @@ class Checkpoint:
         `former` gives the problem's hash as the release made it that brought out a version.
         """
         paths = [self.path, self.older] if self.team.size > 1 else [self.path]
-        saves = self.team.together(lambda: {p: self._read(p, former) for p in paths if p.exists()})
+        saves = self.team.together(lambda: {p: self._read(p) for p in paths if p.exists()})
+        self._check_problem(saves, former)
         serials = {save[0]["serial"]: path for path, save in saves.items()}
         everyone = self.team.gather(set(serials))
         common = set.intersection(*everyone)
@@ -62,8 +64,22 @@ class Checkpoint:
             self.older.replace(self.path)
         return saves[serials[self.serial]]
 
-    def _read(self, path: Path, former: Callable[[int], str]) -> Saved:
-        advice = "Delete it, or name another file."
+    def _check_problem(self, saves: dict[Path, Saved], former: Callable[[int], str]) -> None:
+        """An earlier release may have read the same problem into other arrays."""
+        heads = {path: head for path, (head, _) in saves.items()}
+        own = self.identity["problem"]
+        odd = {path: h for path, h in heads.items() if h["identity"].get("problem") != own}
+        versions = set.union(*self.team.gather({head["version"] for head in odd.values()}))
+        hashes = {version: former(version) for version in sorted(versions)}
+
+        def check() -> None:
+            for path, head in odd.items():
+                if head["identity"].get("problem") != hashes[head["version"]]:
+                    raise _from_another_run(path, "problem")
+
+        self.team.together(check)
+
+    def _read(self, path: Path) -> Saved:
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = {key: archive[key] for key in archive.files}
@@ -84,15 +100,14 @@ class Checkpoint:
             zlib.error,
             SyntaxError,
         ) as error:
-            raise CheckpointError(f"{path} is damaged, or is not a checkpoint. {advice}") from error
+            raise CheckpointError(f"{path} is damaged, or is not a checkpoint. {ADVICE}") from error
         if head["version"] > VERSION:
             raise CheckpointError(
                 f"{path} has format version {head['version']}; this release reads up to {VERSION}."
             )
-        for key in sorted(self.identity, key=lambda key: key == "problem"):
-            own = head["identity"].get(key)
-            if own != self.identity[key] and (key != "problem" or own != former(head["version"])):
-                raise CheckpointError(f"{path} is from another run: its {key} differs. {advice}")
+        for key, own in self.identity.items():
+            if key != "problem" and head["identity"].get(key) != own:
+                raise _from_another_run(path, key)
         return head, arrays
 
     def due(self) -> bool:
@@ -131,6 +146,10 @@ class Checkpoint:
         with unreadable, self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
             return bool(archive["head"].tobytes() != self._written)
         return False
+
+
+def _from_another_run(path: Path, key: str) -> CheckpointError:
+    return CheckpointError(f"{path} is from another run: its {key} differs. {ADVICE}")
 
 
 def _crc(arrays: dict[str, np.ndarray]) -> int:

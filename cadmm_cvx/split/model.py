@@ -335,11 +335,11 @@ class Model:
         return digest.hexdigest()
 
     def former_fingerprint(self, version: int) -> str:
-        """The hash that the release which brought out this version of checkpoints gave."""
+        """The hash in checkpoints of this version's first release. All ranks must ask together."""
         try:
             model = type(self)(self._declaration, version)
-        except ValueError:  # it could not read this problem
-            return ""
+        except ValueError:  # that release could not read it, but the other ranks wait for this one
+            model = type(self)(self._declaration)
         for step in self.steps:
             model = step(model)
         return model.fingerprint

@@ -115,14 +115,9 @@ def _joins_agents(rows: Form, model: CoupledModel) -> Array:
 
 def across(model: CoupledModel, team: Team) -> CoupledModel:
     """The model with a column for this rank's use of each resource that several ranks touch."""
-    agreed, ranks, pooled = _agreed(model, team, team.pooled), team.ranks, team.pooled
-
-    def again(former: CoupledModel) -> CoupledModel:
-        """It may have more rows. But a rank that reads a checkpoint cannot ask the others."""
-        return _with_uses(former, *(agreed if ranks.size > 1 else _agreed(former, ranks, pooled)))
-
-    model = _with_uses(model, *agreed)
-    model.steps += (again,)
+    ranks, pooled = team.ranks, team.pooled
+    model = _with_uses(model, *_agreed(model, team, pooled))
+    model.steps += (lambda former: _with_uses(former, *_agreed(former, ranks, pooled)),)
     return model
 
 

@@ -1,9 +1,11 @@
 """The runs behind the version-2 checkpoints in this folder, and the script that wrote them.
 
-Release 78347ba wrote the files, with `python cases_2.py`. It read these models into other arrays
-than today's. As in `cases.py`, never change a problem, and keep its data exact.
+Release 78347ba wrote the files, with `python cases_2.py` and `mpiexec -n 3 python cases_2.py mpi`.
+It read these models into other arrays than today's. As in `cases.py`, never change a problem, and
+keep its data exact.
 """
 
+import sys
 from pathlib import Path
 
 import cvxpy as cp
@@ -30,10 +32,10 @@ def huge_bound():
     return problem, {"method": "admm", "rho": 2.0}, (sum(agents), [x[0] <= 0.25])
 
 
-def huge_supply_on_a_network():
+def huge_supply_on_a_network(supply=(1.0, 2.0**70, 1.0)):
     shares = [cp.Variable(3) for _ in TARGETS]
     agents = [cp.sum_squares(x - t) + cp.norm1(x) for x, t in zip(shares, TARGETS, strict=True)]
-    problem = cadmm.Problem(None, agents, coupling=[sum(shares) <= np.array([1.0, 2.0**70, 1.0])])
+    problem = cadmm.Problem(None, agents, coupling=[sum(shares) <= np.array(supply)])
     network = cadmm.Network(1 - np.eye(3))
     return problem, {"network": network}, (sum(agents), [sum(shares)[::2] <= 1])
 
@@ -43,7 +45,19 @@ SAMPLES = {
     for build in (singular_form, huge_bound, huge_supply_on_a_network)
 }
 
-if __name__ == "__main__":
+ON_RANKS = "checkpoint-2-huge-supply-on-three-ranks.npz"
+
+
+def on_ranks(comm, **options):
+    share = huge_supply_on_a_network((1.0, 1e19, 1.0))[0].share(comm.rank, comm.size)
+    return share.solve(comm=comm, **options)
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["mpi"]:
+    from mpi4py import MPI
+
+    on_ranks(MPI.COMM_WORLD, checkpoint=Path(__file__).parent / ON_RANKS, max_iter=STOP)
+elif __name__ == "__main__":
     for name, build in SAMPLES.items():
         problem, options, _ = build()
         problem.solve(checkpoint=Path(__file__).parent / name, max_iter=STOP, **options)
