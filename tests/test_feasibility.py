@@ -1,5 +1,7 @@
 """Whether a point is feasible depends on the constraints and the point alone."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -101,3 +103,15 @@ def test_a_far_target_does_not_hide_a_ray():
     x = cp.Variable(2)
     cost = cp.square(x[0] - x[1] - 1e10) - x[0]
     assert cadmm.Problem(x, [cost], constraints=[x[1] >= 0]).solve().status == "unbounded"
+
+
+@pytest.mark.parametrize(
+    ("far", "solver"), [(1e7, "auto"), *product([1e9, 1e12, None], ["auto", "clarabel"])]
+)
+@pytest.mark.parametrize("lower", [0, 1])
+def test_a_conflict_is_found_however_far_out_the_objective_leads(lower, far, solver):
+    x = cp.Variable(2)
+    cost = cp.sum_squares(x - far * np.array([3, 1])) if far else -x[0]
+    limits = [x[0] - x[1] <= lower, x[0] - x[1] >= lower + 1]
+    agents = [cadmm.Agent(cost, limits[:1]), cadmm.Agent(cp.abs(x[0] - x[1]), limits[1:])]
+    assert cadmm.Problem(x, agents).solve(solver=solver).status == "infeasible"

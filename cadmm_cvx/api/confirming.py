@@ -13,7 +13,9 @@ from cadmm_cvx.certify import unbounded
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.losses import Loss
+from cadmm_cvx.local.restoration import may_hide_conflict
 from cadmm_cvx.local.routes import Router
+from cadmm_cvx.loop.run import Point
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.rescale import Neighbourhood
 from cadmm_cvx.split.functions import MAX, NORM
@@ -22,6 +24,7 @@ from cadmm_cvx.split.model import Group, Model
 CUT_SHORT = (Status.interrupted, Status.time_limit)
 PROVED = (Status.infeasible, Status.unbounded)
 FINAL = (*CUT_SHORT, *PROVED)
+BRIEF = 300  # iterations, for constraints that are only suspected of a conflict
 FAINT = 100.0  # times a certificate's tolerance: a slope that gains less in one unit may be missed
 
 
@@ -46,6 +49,18 @@ class Confirmation:
         """A linearisation proves nothing, so ask the convex constraints alone."""
         found = self._solved(self.plan.model.without_objective(convex=True))
         return Halt(found.status, found.message) if found and found.status in FINAL else None
+
+    def hidden_conflict(self, halt: Halt, best: Point) -> Halt | None:
+        """With no objective to lead it far out, a run sees the constraints at their own size."""
+        plan, stalled = self.plan, halt.status is Status.stalled
+        if plan.proof or not plan.metric.traits.constrained:
+            return None
+        claimed = halt.status in (Status.converged, Status.unbounded) and best.value < np.inf
+        if not (stalled or (claimed and may_hide_conflict(plan.agents, *best[:2], plan.team))):
+            return None
+        found = self._solved(plan.model.without_objective(convex=True), max_iter=BRIEF)
+        ends = (Status.infeasible, Status.interrupted)
+        return Halt(found.status, found.message) if found and found.status in ends else None
 
     def infeasible(self, halt: Halt, closed: bool) -> Halt:
         """Ask the constraints alone, in their own units; or only if they have `closed` forms.

@@ -194,11 +194,9 @@ class Orchestrator:
     def _confirmed(self, run: Run, end: Halt) -> Halt:
         plan, traits = self.plan, self.plan.metric.traits
         confirm = Confirmation(plan, lambda other: Orchestrator(other).run())
-        if run.verdict and end.status is Status.converged:
-            if traits.may_fall and not traits.nonconvex and not plan.proof:
-                return confirm.converged(end, self.rescaler.near(run.best), run.verdict)
-            return end
-        if traits.constrained and not is_feasible(plan.agents, *run.best[:2], plan.team):
+        certified = run.verdict if end.status is Status.converged else None
+        untested = traits.constrained and not certified
+        if untested and not is_feasible(plan.agents, *run.best[:2], plan.team):
             run.best = run.best._replace(value=np.inf)
         lost = run.best.value == np.inf
         if traits.curved and (end.status is Status.infeasible or self.dead_end):
@@ -206,6 +204,10 @@ class Orchestrator:
                 return found
             self.dead_end = True
             return Trapped() if end.status is Status.infeasible else end
+        if found := confirm.hidden_conflict(end, run.best):
+            return found
+        if certified and traits.may_fall and not traits.nonconvex and not plan.proof:
+            return confirm.converged(end, self.rescaler.near(run.best), certified)
         final = plan.proof and plan.options.solver == "auto"  # it is a confirmation itself
         if end.status is Status.infeasible and (traits.conic or self.rescaler.count) and not final:
             return confirm.infeasible(end, closed=not self.rescaler.count)

@@ -86,6 +86,16 @@ def violation(group: Group, x: Array, sizes: Array, least: float = 0.0) -> float
     return max((errors(term, x, sizes, least).max() for term in group.limits.terms), default=0.0)
 
 
+def least_constant(group: Group, x: Array, sizes: Array) -> float:
+    """The least share that a row's constant has of its terms, unless it is lost in rounding."""
+    least = 1.0
+    for term in group.limits.terms:
+        own, whole = (perturbed(term.arg, x, k * sizes, FEASIBLE)[1] for k in (0.0, FEASIBLE))
+        seen = own > matrices.EPSILON * whole
+        least = min(least, (own[seen] / whole[seen]).min(initial=1.0))
+    return least
+
+
 def meets(group: Group, x: Array, sizes: Array, least: float) -> bool:
     """For a point from elsewhere, which may be a solver's −1e-9 for x ≥ 0."""
     for term in group.limits.terms:

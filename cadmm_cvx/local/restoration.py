@@ -17,6 +17,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled
 
 SWEEPS = 10  # a new zero can leave the next row with nothing but rounding, and so on along a chain
+NARROW = 1e-4  # of the least constant: a conflict that is narrower than this is not looked for
 
 
 class Restored(NamedTuple):
@@ -61,6 +62,21 @@ def is_feasible(agents: Terms, y: Array, private: Array, team: Team) -> bool:
         least = _least_size(found, team)
         own = all(feasible.meets(s.declared, x, sizes, least) for s, x, sizes in found)
         return not team.sum(float(not own))
+
+
+def may_hide_conflict(agents: Terms, y: Array, private: Array, team: Team) -> bool:
+    """Whether a violation is small beside the point, but not beside the constraints' constants.
+
+    Far from 0, a point can pass for one that meets both x − y ≤ 1 and x − y ≥ 2.
+    """
+    with team.alongside():
+        found = _constrained(agents, y, private, team)
+        own = (feasible.least_constant(settled.declared, *point) for settled, *point in found)
+        harmless = NARROW * -team.largest(-min(own, default=1.0))
+    if harmless >= FEASIBLE:
+        return False
+    worst = max(_violations(found, _least_size(found, team), team), default=0.0)
+    return bool(team.largest(worst) > harmless)
 
 
 def _zeroed(frame: Frame, v: Array, chosen: Array, negligible: float) -> Array:
