@@ -115,3 +115,26 @@ def test_a_conflict_is_found_however_far_out_the_objective_leads(lower, far, sol
     limits = [x[0] - x[1] <= lower, x[0] - x[1] >= lower + 1]
     agents = [cadmm.Agent(cost, limits[:1]), cadmm.Agent(cp.abs(x[0] - x[1]), limits[1:])]
     assert cadmm.Problem(x, agents).solve(solver=solver).status == "infeasible"
+
+
+@pytest.mark.parametrize("far", [1e4, 1e6, 1e12])
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda x, far: cp.maximum(x[0] - 1, x[1] - far) <= 0,
+        lambda x, far: cp.minimum(far - x[1], 1 - x[0]) >= 0,
+        lambda x, far: cp.diag(x) << np.diag([1, far]),
+    ],
+)
+def test_a_far_bound_does_not_loosen_a_near_one_in_the_same_constraint(limit, far):
+    x = cp.Variable(2)
+    problem = cadmm.Problem(x, cp.square(x - 3), constraints=[limit(x, far)])
+    assert problem.value([1.001, 3]) == np.inf
+    assert problem.value([1, 3]) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("far", [1e4, 1e8, 1e12])
+def test_an_idle_term_of_a_private_variable_has_a_value_of_zero(far):
+    x, u = cp.Variable(3), cp.Variable(3)
+    problem = cadmm.Problem(x, [cadmm.Agent(cp.sum(cp.pos(u - far)), [u == x])])
+    assert problem.value(np.ones(3)) == 0

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.scale.survey import Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
 
@@ -154,3 +155,45 @@ def test_a_maximum_of_quadratics_gets_units_from_their_vertices():
     cost = cp.maximum(cp.sum_squares(x) - 9 * x[0] - x[1], 7 * cp.sum_squares(x) - 4 * x[1] - 30)
     result = cadmm.Problem(x, [cost]).solve(max_iter=30)
     assert (result.status, result.value) == ("converged", pytest.approx(central(cost), rel=1e-6))
+
+
+@pytest.mark.parametrize("far", [1e7, 1e9, 1e12])
+def test_a_far_point_is_projected_on_a_circle(far):
+    x, way = cp.Variable(2), np.array([0.6, 0.8])
+    problem = cadmm.Problem(x, cp.square(x - far * way), constraints=[cp.sum_squares(x) == 1])
+    result = problem.solve(max_iter=500)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x, way, atol=1e-5)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e4, 1e5, 1e6])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_idle_hinge_hides_no_slope_of_an_indefinite_form(seed, far):
+    rng, x = np.random.default_rng(seed), cp.Variable(5, nonneg=True)
+    Q, c = rng.uniform(0.1, 1, (5, 5)), rng.standard_normal(5)
+    agents = [cp.quad_form(x, Q + Q.T) / 2, c @ x, cp.pos(cp.sum(x) - far)]
+    result = cadmm.Problem(x, agents).solve()
+    assert result.status == "converged"
+    assert np.abs(np.minimum((Q + Q.T) @ result.x + c, result.x)).max() < 1e-5
+
+
+def test_units_that_are_far_too_small_hide_no_slope(monkeypatch):
+    settle = Survey.settle
+    monkeypatch.setattr(Survey, "settle", lambda self: (0 * settle(self)[0], np.full(4, 1e-14)))
+    Q = np.array([[2, 1.5, 1.2, 0.3], [1.5, 1.3, 0.4, 1], [1.2, 0.4, 1.6, 1.4], [0.3, 1, 1.4, 0.9]])
+    x, c = cp.Variable(4, nonneg=True), np.array([-1.2, -1.3, -0.6, 1.4])
+    result = cadmm.Problem(x, [cp.quad_form(x, Q) / 2, c @ x]).solve()
+    assert result.status == "converged"
+    assert np.abs(np.minimum(Q @ result.x + c, result.x)).max() < 1e-5
+
+
+@pytest.mark.parametrize("loss", [cadmm.welsch, cadmm.cauchy])
+def test_a_corrupt_feature_on_the_flat_of_a_loss_excuses_no_slope(loss):
+    rng, x = np.random.default_rng(1), cp.Variable(3)
+    A = rng.standard_normal((15, 3))
+    b = A @ [1, -1, 2] + 0.3 * rng.standard_normal(15)
+    A[0, 0] = 1e12
+    problem = cadmm.Problem(x, loss(A @ x - b, 1))
+    result = problem.solve(max_iter=300)
+    nearby = min(problem.value(result.x + step) for step in np.r_[np.eye(3), -np.eye(3)] / 100)
+    assert result.status != "converged" or result.value <= nearby

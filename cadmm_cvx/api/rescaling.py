@@ -16,6 +16,11 @@ from cadmm_cvx.scale.units import Units
 LENIENCY = 30.0  # a certificate may allow this many times what the model near its point would
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
+UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a force
+UNRESOLVED = (
+    "The answer's size is far from that of the model's data, and no units were found that "
+    "resolve it. Leave out terms that are far from acting, or rescale the variables."
+)
 
 
 @dataclass
@@ -42,8 +47,13 @@ class Rescaler:
             raise Rescale(near.rescaled(unit), point)
 
     def passed(self, point: Point, verdict: Verdict) -> None:
-        """A certificate must not owe its verdict to units that are too coarse for its point."""
+        """A certificate must not owe its verdict to units that are too coarse or too uneven."""
         near, team = self.near(point), self.team
+        with team.alongside():
+            away = team.largest(near.travelled.max(initial=0.0)) > AWAY
+        if away and team.largest((near.even / near.reach).max(initial=0.0)) > UNEVEN:
+            self._rescale(near, np.maximum(near.reach, near.even), point)
+            raise Halt(Status.stalled, UNRESOLVED)
 
         def tolerance(moves: Array) -> float:
             """What a certificate would allow the objective, with these moves for units."""
@@ -64,11 +74,7 @@ class Rescaler:
             self._rescale(near, near.finer, point)
         elif used <= limit or not limit:  # with no rise, the objective is constant
             return
-        raise Halt(
-            Status.stalled,
-            "The answer is much smaller than the model's data, and no units were found that "
-            "resolve it. Leave out terms that are far from acting, or rescale the variables.",
-        )
+        raise Halt(Status.stalled, UNRESOLVED)
 
     def violated(self, point: Point, clearly: bool) -> None:
         """Coarse units can hide a constraint's violation from the loop."""
@@ -81,10 +87,8 @@ class Rescaler:
     def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
-        # Off its constraints, a non-convex objective can lead anywhere.
         point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
-        if traits.nonconvex and point.value == np.inf:
-            return
+        astray = traits.nonconvex and point.value == np.inf  # its objective can lead anywhere
         if not traits.nonconvex and latest <= point.value:
             point = Point(run.state.y, plan.agents.private(), np.inf)
         near = self.near(point)
@@ -92,7 +96,7 @@ class Rescaler:
         away = self.team.largest(steps.max(initial=0.0))
         if away <= AWAY:
             self._refine(near, point, FAR)
-        elif away < np.inf and not (traits.curved or plan.recipe.copies):
+        elif away < np.inf and not (astray or traits.curved or plan.recipe.copies):
             if traits.may_fall:
                 run.watch.follow_ray(point.shared, point.private)
             self._rescale(near, near.coarser, point)

@@ -24,7 +24,7 @@ from cadmm_cvx.split.model import Group
 
 SLACK = 10 * FEASIBLE  # for `meets`: of its terms, or as declared where a row has no constant
 DWINDLED = 0.1  # of the largest such variable. With less, a conic solver's last digits would fail.
-UNEVEN = 1e-4  # of the largest diagonal entry of M ⪰ 0: the least size of any other
+UNEVEN = 1e-4  # of the largest entry of M ⪰ 0: a diagonal one's least size. Data hides no data.
 NO_STEP = 1e-100  # a prox with this step is a projection, and divides by no zero
 ENTRYWISE = (cp.ExpCone, cp.PowCone3D)
 
@@ -71,9 +71,12 @@ def _cone_sizes(term: Term, size: Array) -> Array:
         spread = np.broadcast_to(np.expand_dims(own, cone.axis), np.atleast_2d(inside).shape)
         return np.append(own, spread if inside.ndim > 1 else np.full(inside.size, own[0]))
     if isinstance(cone, cp.PSD):
-        entries = size[: np.prod(slots[0].shape)].reshape(slots[0].shape)
-        side = np.diagonal(entries, axis1=-2, axis2=-1)
-        side = np.sqrt(np.maximum(side, UNEVEN * entries.max(axis=(-2, -1))[..., None]))
+        entries, data = (
+            a[: np.prod(slots[0].shape)].reshape(slots[0].shape) for a in (size, term.arg.c)
+        )
+        side, own = (np.diagonal(a, axis1=-2, axis2=-1) for a in (entries, data))
+        whole, varying = (a.max(axis=(-2, -1))[..., None] for a in (entries, entries - abs(data)))
+        side = np.sqrt(np.maximum(side, UNEVEN * np.where(own != 0, varying, whole)))
         return np.resize(side[..., :, None] * side[..., None, :], len(size))
     return np.full(len(size), size.max())
 

@@ -177,6 +177,12 @@ class Kernel(Block):
         return Measure(0.0, total, float(self._shares @ values)) if self.limit else Measure(total)
 
     def locally(self, x: Array) -> Local:
+        if self.width == 1 and not self.convex:  # far out, a loss that levels off is not stiff
+            t = np.abs(self.B @ x + self.c)
+            if not (flat := self._rise(t) < (CLEAR * t) ** 2 * self.alpha).any():
+                return Local()
+            far = np.maximum(t, self.length)
+            return Local(np.where(flat, self._rise(far) / far**2 / self.stiffness, 1.0))
         if self.width > 1 or self.loss.name not in [hinge.name for hinge in HINGES]:
             return Local()
         return Local(1.0 * (self.values(self.B @ x + self.c + CLEAR * self.length) > 0))

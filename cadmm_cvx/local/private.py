@@ -65,7 +65,7 @@ def value(settled: Settled, x: Array, minimise: Callable[[Group], Array | None])
         return group.custom.value(x)
     if group.private.size:
         best = None if group.curved else _minimiser(settled, x)
-        if best is None or (np.isfinite(best).all() and not _meets(group, np.append(x, best))):
+        if best is None or not _meets(group, np.append(x, best)):
             best = minimise(given(group, x))
         if best is None or not np.isfinite(best).all():
             return np.inf if best is None else -np.inf
@@ -84,7 +84,7 @@ def _violation(limits: Form, x: Array) -> float:
 
 
 def _minimiser(settled: Settled, x: Array) -> Array | None:
-    """The best private values: None if there are none, inf if there is no bound.
+    """The best private values: None if a conic solver finds none, which proves nothing.
 
     A concave part is linearised again and again from the current values, so its minimum is local.
     """
@@ -117,8 +117,6 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
                     problem.solve(solver=cp.CLARABEL)
             except cp.SolverError:
                 break
-            if problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-                return point + np.inf
             solved = problem.status == cp.OPTIMAL or (slack and w.value is not None)
             if not solved or _violation(limits, w.value) > SLACK:
                 break

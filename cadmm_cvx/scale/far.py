@@ -1,4 +1,4 @@
-"""Take far constants out of the objective's terms, where they would cost the loop its digits.
+"""Take far targets out of the objective's squares, where they would cost the loop its digits.
 
 The function stays the same everywhere.
 """
@@ -8,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cadmm_cvx.declare.losses import POS, SQUARE
+from cadmm_cvx.declare.losses import SQUARE
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.normal import energies
 from cadmm_cvx.scale.survey import FAR
-from cadmm_cvx.split.algebra import largest, place
-from cadmm_cvx.split.form import Form, Term, constant, total, weave
+from cadmm_cvx.split.algebra import place
+from cadmm_cvx.split.form import Form, Term, total
 
 
 def without_far_constants(form: Form, frame: Frame) -> Form:
@@ -34,8 +33,3 @@ def _rewritten(term: Term, frame: Frame, size: int) -> Iterator[Form]:
         if len(far := np.flatnonzero(k)):  # (t + k)² is t² + 2k·(t + k/2)
             yield term.but(arg=arg - k).alone(size)
             yield place(term.pieces(far), ((arg - k / 2) * (2 * k)).take(far), size)
-    elif term.fn is POS and arg.terms and arg.c.max() > 0:
-        varying = replace(arg, c=0 * arg.c)
-        k = arg.c * (arg.c > FAR * (energies(varying, frame) + np.abs(varying.value(frame.centre))))
-        if k.any():  # pos(t + k) is max(t, −k) + k, as it was written
-            yield place(term, largest(weave([arg - k, constant(-k)]), 2) + k, size)

@@ -61,6 +61,7 @@ class Neighbourhood:
     """The model near the user's point x. `reach` is a unit, and the way from the centre.
 
     `most` is no larger than the reach in the `first` units either, which knew of far origins.
+    The point has `travelled` so many of those from their centre.
     """
 
     def __init__(self, units: Units, first: Units, x: Array, team: Team) -> None:
@@ -76,6 +77,7 @@ class Neighbourhood:
         origin, centre, unit = (by_column(first, key) for key in FRAME)
         way = self.origin - origin + self.v - centre
         self.most = np.minimum(self.reach, unit + np.abs(way))
+        self.travelled = np.abs(way) / unit
 
     def rises(self, moves: Array) -> tuple[float, float]:
         """What the objective's pieces change by in these moves: in sum, and if all were typical.
@@ -135,23 +137,47 @@ class Neighbourhood:
         return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, natural)
 
     @cached_property
-    def finer(self) -> Array:
-        """Units no larger than the point's own terms, |a|·|x| + |b|, in the rows that act there.
+    def _terms(self) -> tuple[Array, Array, Array]:
+        """Each row's residual, its terms |a|·|x| + |b|, and whether it has data.
 
-        Only rows with data count: the terms of any other may be nothing but the point's error.
+        The terms of a row without data may be nothing but the point's error.
         """
-        table, team, x = self._table, self.team, self.origin + self.v
+        table, x = self._table, self.origin + self.v
         data = np.where(table.c != 0, np.abs(table.c), table.level)
         data = np.where(data > 0, data, self._balanced())
-        terms, residual = np.sqrt(table.squared_lengths(x * x)) + data, table.times(x) + table.c
+        return table.times(x) + table.c, np.sqrt(table.squared_lengths(x * x)) + data, data > 0
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """No unit need be larger than the terms of the rows with data."""
+        _, terms, known = self._terms
+        return self._noticed(known, terms)
+
+    @cached_property
+    def even(self) -> Array:
+        """The move that a column's losses notice beside the others' moves; 0 if it has none.
+
+        With a far smaller unit, a force on that column would seem to do no work.
+        """
+        table, bounds = self._table, self._bounds
+        losses = (table.kind == Kind.loss) & ~table.idle(self._terms[0])
+        with self.team.alongside():
+            moves = self._noticed(losses, np.sqrt(table.squared_lengths(self.reach**2)))
+        return np.where(moves < np.inf, np.minimum(moves, bounds), 0.0)
+
+    @cached_property
+    def finer(self) -> Array:
+        """Units no larger than the point's own terms, in the rows with data that act there."""
+        table, (residual, terms, known) = self._table, self._terms
         inside = np.where(table.kind == Kind.inequality, residual, np.abs(residual)) - table.level
         slack = (table.kind == Kind.inequality) | (table.kind == Kind.cone)
         slack = slack & (inside < -SLACK * terms) | table.idle(residual)
-        acting = self._noticed((data > 0) & ~slack, terms)
-        with team.alongside():
-            bounds, magnitude = self._noticed(data > 0, terms), self._agreed(self.magnitude)
+        acting = self._noticed(known & ~slack, terms)
+        with self.team.alongside():
+            even, magnitude = self.even, self._agreed(self.magnitude)
         sizes = self._like(np.maximum(acting, magnitude))
-        return np.minimum(np.maximum(np.minimum(sizes, bounds), magnitude), self.most)
+        sizes = np.minimum(np.maximum(np.minimum(sizes, self._bounds), magnitude), self.most)
+        return np.maximum(sizes, np.minimum(np.minimum(even, acting) / FAR, self.reach))
 
     @cached_property
     def coarser(self) -> Array:

@@ -72,7 +72,8 @@ class Survey:
         sizes, length = self.sizes, self.sizes.length * size[self.sizes.home]
         slack, active = np.where(binding, 0.0, sizes.distances(residual)), sizes.loss | sizes.limit
         weights = np.where(active, 1 / (length * length + slack * slack), 0.0)
-        resting = ~binding & sizes.limit & ((self.table.counts == 1) | (slack > FAR * length))
+        far = (sizes.limit | self.table.idle(residual)) & (slack > FAR * length)
+        resting = ~binding & (far | (sizes.limit & (self.table.counts == 1)))
         if everywhere(not resting.any(), self.team):
             return weights
         inside = sizes.curved & sizes.barrier & (self.table.c > 0)  # as log(1 + k·t) is, at k = 0

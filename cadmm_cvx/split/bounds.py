@@ -1,4 +1,4 @@
-"""Which numbers stand for no bound."""
+"""Which numbers stand for no bound, or for one that is far from acting."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,7 @@ from cadmm_cvx.split.form import Form, stack
 
 NO_BOUND = 1e19  # modelling tools write 1e19, 1e20, 1e30 or the largest float for infinity
 FAR = 1e10  # an x that must grow this much to reach such a bound is not meant to reach it
+DEEP = 1e3  # times the other terms of a maximum: a lower floor would cost it over three digits
 
 
 def _sizes(form: Form) -> Array:
@@ -45,6 +46,16 @@ def is_free_cone(cone: Any, forms: list[Form]) -> bool:
     whole = stack(forms)
     rest = replace(whole, c=np.where(bounds, 0.0, whole.c))
     return bool(_sizes(rest).max() <= constants.min() / FAR)
+
+
+def has_far_floor(forms: list[Form]) -> bool:
+    """Whether one lies so far below the others that b + pos(a − b) would lose their digits."""
+    floor = -np.min([form.c for form in forms], axis=0)
+    if not floor.max() > DEEP:
+        return False
+    sizes = np.max([_sizes(replace(form, c=np.zeros(form.size))) for form in forms], axis=0)
+    sizes += np.abs(np.max([form.c for form in forms], axis=0))
+    return bool((floor > DEEP * np.nan_to_num(sizes, posinf=0.0)).any())
 
 
 def without_free(form: Form, width: int) -> Form:
