@@ -152,11 +152,11 @@ def fold_hinges(forms: list[Form]) -> list[Form]:
     return [hinge, place(b, b.arg, forms[0].size), forms[0].affine, forms[1].affine]
 
 
-def maximum(forms: Sequence[Form]) -> Form:
-    """The elementwise maximum. Against an affine b it is b + pos(a − b), a hinge."""
+def maximum(forms: Sequence[Form], unless: Callable[[Form, Form], bool] | None = None) -> Form:
+    """The elementwise maximum. Against an affine b it is b + pos(a − b), `unless(b, a)`."""
     if len(forms) == 2:
         a, b = sorted(forms, key=lambda form: (not form.terms, form.B is None))
-        if not b.terms:
+        if not (b.terms or (unless and unless(b, a))):
             return (a - b).apply(POS) + b
     return largest(weave(forms), len(forms))
 

@@ -48,14 +48,12 @@ def is_free_cone(cone: Any, forms: list[Form]) -> bool:
     return bool(_sizes(rest).max() <= constants.min() / FAR)
 
 
-def has_far_floor(forms: list[Form]) -> bool:
-    """Whether one lies so far below the others that b + pos(a − b) would lose their digits."""
-    floor = -np.min([form.c for form in forms], axis=0)
-    if not floor.max() > DEEP:
+def is_far_below(b: Form, a: Form) -> bool:
+    """Whether some entry of b is so low that b + pos(a − b) would lose the digits of a."""
+    if not b.c.min() < -DEEP:
         return False
-    sizes = np.max([_sizes(replace(form, c=np.zeros(form.size))) for form in forms], axis=0)
-    sizes += np.abs(np.max([form.c for form in forms], axis=0))
-    return bool((floor > DEEP * np.nan_to_num(sizes, posinf=0.0)).any())
+    sizes = _sizes(a) + _sizes(replace(b, c=np.zeros(b.size)))
+    return bool((b.c < -DEEP * np.nan_to_num(sizes, posinf=0.0)).any())
 
 
 def without_free(form: Form, width: int) -> Form:

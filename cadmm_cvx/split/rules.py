@@ -15,7 +15,7 @@ from cadmm_cvx.declare.losses import HUBER, LOGISTIC
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.split import algebra, former, linear, quadratic
 from cadmm_cvx.split.advice import refusal
-from cadmm_cvx.split.bounds import has_far_floor, is_free, without_free
+from cadmm_cvx.split.bounds import is_far_below, is_free, without_free
 from cadmm_cvx.split.form import Form, constant, weave
 
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
@@ -72,9 +72,7 @@ def _maximum(node: Any, forms: list[Form]) -> Form:
     if any(is_free(form).any() for form in forms):
         woven, entries = without_free(weave(forms), len(forms)), len(forms) * np.arange(node.size)
         forms = [woven.take(entries + k) for k in range(len(forms))]
-    if has_far_floor(forms):
-        return algebra.largest(weave(forms), len(forms)) * sign
-    return algebra.maximum(forms) * sign
+    return algebra.maximum(forms, is_far_below) * sign
 
 
 def _largest(form: Form, width: int) -> Form:
