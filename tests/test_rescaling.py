@@ -197,3 +197,12 @@ def test_a_corrupt_feature_on_the_flat_of_a_loss_excuses_no_slope(loss):
     result = problem.solve(max_iter=300)
     nearby = min(problem.value(result.x + step) for step in np.r_[np.eye(3), -np.eye(3)] / 100)
     assert result.status != "converged" or result.value <= nearby
+
+
+@pytest.mark.parametrize("far", [1e8, 1e10, 1e12])
+def test_a_far_target_for_one_entry_leaves_the_others_exact(far):
+    x = cp.Variable(3, nonneg=True)
+    costs, limits = cp.square(x - np.array([far, 1, 0])), [cp.sum(x) == 1, x[0] <= 0.3]
+    result = cadmm.Problem(x, costs, constraints=limits).solve()
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x, [0.3, 0.7, 0], atol=1e-4)

@@ -22,6 +22,7 @@ from cadmm_cvx.scale.frame import Frame
 
 ROUNDING = 4 * EPSILON  # of a sum of products, beside the size of its terms
 IDLE = 1e-2  # a multiplier near 0 may err like one that is this share of a typical one
+HEAVY = 100.0  # times the typical rise: heavier terms make no multiplier near 0 any less exact
 NEAR = 100.0  # times tol: how far the prox may move any one row, where the loop bounds their mean
 CONVEX = 1.5  # the least weight of the prox over α, so that it has one minimiser
 
@@ -98,9 +99,8 @@ def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: f
     fall = value - sums.inward.value - ROUNDING * abs(value)
     excess = max(sums.excess, fall if sums.inward.relative <= infeasibility else 0.0)
     primal = tol * np.max([excess / (tolerance or 1.0), distance, infeasibility / FEASIBLE])
-    sizes = [
-        (f.B, np.abs(f.s) + IDLE * size / (rows * f.length) + noise / tol) for *_, f, noise in found
-    ]
+    idle = IDLE * min(size, HEAVY * typical) / rows
+    sizes = [(f.B, np.abs(f.s) + idle / f.length + noise / tol) for *_, f, noise in found]
     dual, direction = bound(sizes, sums.net, team) if team.shared > FEW else np.inf, sums.net
     if not (primal <= tol and dual <= tol):
         _, dual, direction = balance(sizes, sums.net, system)

@@ -11,6 +11,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.panels import layout
+from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BALL, BELOW, HINGES, ZERO, Limit, Loss
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.scale.frame import Frame
@@ -177,7 +178,7 @@ class Kernel(Block):
         return Measure(0.0, total, float(self._shares @ values)) if self.limit else Measure(total)
 
     def locally(self, x: Array) -> Local:
-        if self.width == 1 and not self.convex:  # far out, a loss that levels off is not stiff
+        if isinstance(self.loss, Penalty):  # far out, where it levels off, it is not stiff
             t = np.abs(self.B @ x + self.c)
             if not (flat := self._rise(t) < (CLEAR * t) ** 2 * self.alpha).any():
                 return Local()
