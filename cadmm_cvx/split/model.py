@@ -1,6 +1,5 @@
 """A declaration as groups of like agents, each lowered, checked and split."""
 
-import hashlib
 from cmath import isfinite
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -10,7 +9,6 @@ from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
@@ -22,11 +20,11 @@ from cadmm_cvx.declare.space import Space
 from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
+from cadmm_cvx.split.fingerprint import hashed
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.limits import limit
 from cadmm_cvx.split.lowering import Lowering, NoSplit
-from cadmm_cvx.split.maps import Numpy
 from cadmm_cvx.split.resources import Resources
 
 
@@ -314,25 +312,7 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the structure and all the data."""
-        digest = hashlib.sha256(str(self.space.size).encode())
-        for group in self.every:
-            digest.update(group.role.encode())
-            arrays = [group.agents]
-            if group.custom:  # its code cannot be hashed, so its answers are
-                point = np.cos(np.arange(self.space.size))
-                step = 0.5 / (1 + group.custom.term.alpha)
-                arrays += [np.append(group.custom.prox(point, step), group.custom.value(point))]
-            for form in (*group.objective.walk(), *group.limits.walk()):
-                digest.update(str([_identity(term.fn) for term in form.terms]).encode())
-                arrays += [form.c, *(a for t in form.terms for a in (t.owner, t.weight, *t.params))]
-                if form.B is not None:
-                    pattern = [form.B.indices, form.B.indptr] if sp.issparse(form.B) else []
-                    arrays += [matrices.stored(form.B), *pattern]
-            for array in arrays:
-                for top in range(0, len(array), 65536):
-                    digest.update(np.ascontiguousarray(array[top : top + 65536]).data)
-        return digest.hexdigest()
+        return hashed(self.every, self.space.size)
 
     def former_fingerprint(self, version: int) -> str:
         """The hash in checkpoints of this version's first release. All ranks must ask together."""
@@ -343,11 +323,3 @@ class Model:
         for step in self.steps:
             model = step(model)
         return model.fingerprint
-
-
-def _identity(fn: Any) -> tuple[str, list[str]]:
-    if isinstance(fn, Numpy):  # its code cannot be hashed, so an answer is
-        return fn.name, [fn.function.digest]
-    atom: Any = getattr(fn, "atom", None)
-    data = atom.get_data() if hasattr(atom, "numeric") else None
-    return fn.name, [str(getattr(item, "value", item)) for item in data or ()]
