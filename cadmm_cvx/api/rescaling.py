@@ -48,28 +48,28 @@ class Rescaler:
 
     def passed(self, point: Point, verdict: Verdict) -> None:
         """A certificate must not owe its verdict to units that are too coarse or too uneven."""
-        near, team = self.near(point), self.team
+        near, team, tol = self.near(point), self.team, self.plan.options.tol
         with team.alongside():
-            away = team.largest(near.travelled.max(initial=0.0)) > AWAY
+            away = team.largest(near.travelled.max(initial=0.0)) > UNEVEN
         if away and team.largest((near.even / near.reach).max(initial=0.0)) > UNEVEN:
             self._rescale(near, np.maximum(near.reach, near.even), point)
             raise Halt(Status.stalled, UNRESOLVED)
 
-        def tolerance(moves: Array) -> float:
+        def tolerance(moves: Array, enough: float = np.inf) -> float:
             """What a certificate would allow the objective, with these moves for units."""
-            total, typical = near.rises(moves)
-            own = self.plan.options.tol * min(abs(verdict.value), total)
+            total, typical = near.rises(moves, enough if enough <= abs(verdict.value) else np.inf)
+            own = tol * min(abs(verdict.value), total)
             return float(team.alike(own + self.plan.metric.traits.accuracy * typical))
 
         granted = team.alike(verdict.tolerance)
         least = np.minimum(near.magnitude, near.most)  # no finer units are ever taken
         with team.alongside():
-            if granted <= LENIENCY * tolerance(least):
+            if granted <= LENIENCY * tolerance(least, granted / (LENIENCY * tol)):
                 return
         limit = LENIENCY * tolerance(near.finer)
         with team.alongside():
             to_blame = granted > limit < tolerance(near.reach)
-        used = granted * min(max(verdict[:2]) / self.plan.options.tol, 1 / LENIENCY)
+        used = granted * min(max(verdict[:2]) / tol, 1 / LENIENCY)
         if to_blame:
             self._rescale(near, near.finer, point)
         elif used <= limit or not limit:  # with no rise, the objective is constant

@@ -20,7 +20,9 @@ BENT = 100.0  # over a step, a smooth term bends by STEP² of its rise, and a ki
 
 def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
     """Whether a term that is linearised has a kink at x."""
-    if group.convex or group.custom:
+    terms = group.objective.terms
+    weakly_convex = all(t.weight.min() > 0 and not t.arg.terms for t in terms) and not group.curved
+    if weakly_convex or group.convex or group.custom:
         return False
     move = frame.at(np.cos(1.0 + np.arange(len(x)))) - frame.centre
     points = [x + share * move for share in (0.0, STEP, -STEP, 1.0, -1.0)]

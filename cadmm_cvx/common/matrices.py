@@ -193,8 +193,8 @@ def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
     if sp.issparse(matrix):
         matrix = matrix.tocsr()
         squares = matrix.data * matrix.data
-        return csr.row_sums(
-            matrix, squares if weights is None else squares * weights[matrix.indices]
+        return refilled(matrix, squares) @ (
+            np.ones(matrix.shape[1]) if weights is None else weights
         )
     if weights is None:
         return np.einsum("ij,ij->i", matrix, matrix)
@@ -206,8 +206,7 @@ def row_squares(matrix: Matrix, weights: Array | None = None) -> Array:
 def column_squares(matrix: Matrix, weights: Array) -> Array:
     """Σ_i weights_i·B_ij², for each column."""
     if sp.issparse(matrix):
-        terms = weights.repeat(csr.counts(matrix)) * matrix.data**2
-        return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
+        return csr.transposed(refilled(matrix, matrix.data * matrix.data)) @ weights
     if matrix.size <= CACHED:
         return weights @ (matrix * matrix)
     if len(matrix) < matrix.shape[1]:

@@ -180,10 +180,12 @@ class SymmetricKernel(SpectralKernel):
         self._stretch = np.where(i == j, 1.0, np.sqrt(2.0))
 
     def matrices(self, u: Array) -> Array:
-        return (u.reshape(-1, self.width) / self._stretch)[:, self._place]
+        return (u.reshape(-1, self.width) / self._stretch).take(self._place, 1)
 
     def entries(self, M: Array) -> Array:
-        return M[..., self._i, self._j] * self._stretch
+        return (
+            M.reshape(*M.shape[:-2], -1).take(self._i * M.shape[-1] + self._j, -1) * self._stretch
+        )
 
     def _diagonals(self, u: Array) -> Array:
         return u.reshape(-1, self.width)[:, self._place.diagonal()]

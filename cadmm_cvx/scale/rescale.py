@@ -3,6 +3,7 @@
 An array by column has the columns that all groups share, and then each group's private ones.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
@@ -79,21 +80,27 @@ class Neighbourhood:
         self.most = np.minimum(self.reach, unit + np.abs(way))
         self.travelled = np.abs(way) / unit
 
-    def rises(self, moves: Array) -> tuple[float, float]:
+    def rises(self, moves: Array, enough: float = np.inf) -> tuple[float, float]:
         """What the objective's pieces change by in these moves: in sum, and if all were typical.
 
-        A piece that is flat at the point has no part in either.
+        A piece that is flat at the point has no part in either. Once the sum is over `enough`,
+        the other terms are left out.
         """
-        each = [np.zeros(0)]
+        sums = np.zeros(3)
+        for rises in self._rises(moves):
+            rises = rises[(rises > 0) & (rises < np.inf)]
+            sums += rises.sum(), np.log(rises).sum(), len(rises)
+            if sums[0] > enough:
+                break
+        total, logs, count = self.team.sum(sums)
+        return float(total), float(count * np.exp(logs / max(count, 1)))
+
+    def _rises(self, moves: Array) -> Iterator[Array]:
         for settled, own in zip(self.units.groups, self._columns, strict=True):
             form, v, move = settled.group.objective, self.v[own], moves[own]
-            each += [perturbed_pieces(term, v, move)[1] for term in form.terms]
             if form.B is not None:
-                each.append(np.abs(np.ones(form.size) @ form.B) * move)
-        rises = np.concatenate(each)
-        rises = rises[(rises > 0) & (rises < np.inf)]
-        total, logs, count = self.team.sum((rises.sum(), np.log(rises).sum(), float(len(rises))))
-        return float(total), float(count * np.exp(logs / max(count, 1)))
+                yield np.abs(np.ones(form.size) @ form.B) * move
+            yield from (perturbed_pieces(term, v, move)[1] for term in form.terms)
 
     @cached_property
     def _table(self) -> Table:
