@@ -1,6 +1,7 @@
 """cvxpy variables as one real vector, whose length is the Euclidean norm of their entries."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import Any
@@ -63,6 +64,7 @@ def _basis(variable: cp.Variable) -> sp.csr_array | None:
     return sp.hstack([*parts, 1j * imaginary] if variable.is_complex() else parts, format="csr")
 
 
+@lru_cache(8)
 def _symmetric(shape: tuple[int, ...]) -> sp.csr_array:
     """Each entry has one coordinate, which it shares with its mirror image."""
     (i, j), size = np.triu_indices(shape[-1]), prod(shape)

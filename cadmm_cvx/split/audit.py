@@ -135,6 +135,8 @@ class Audit:
 
 def _structured(variable: cp.Variable, values: Array) -> Array:
     has = variable.attributes
+    if has["symmetric"] or has["hermitian"] or has["PSD"]:  # definite at the first point
+        values[0] += 2 * RANGES[0, 1] * variable.shape[-1] * np.eye(variable.shape[-1])
     if has["imag"]:
         values = 1j * values.imag
     if has["symmetric"]:
