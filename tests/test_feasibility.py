@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.certify.unbounded import Rays
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.scale.frame import Frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
 
@@ -138,3 +141,14 @@ def test_an_idle_term_of_a_private_variable_has_a_value_of_zero(far):
     x, u = cp.Variable(3), cp.Variable(3)
     problem = cadmm.Problem(x, [cadmm.Agent(cp.sum(cp.pos(u - far)), [u == x])])
     assert problem.value(np.ones(3)) == 0
+
+
+def test_a_fall_that_is_only_rounding_in_a_constraint_proves_no_ray():
+    rng, x = np.random.default_rng(0), cp.Variable(3)
+    for a, b in rng.uniform(0.1, 1, (10, 2)):
+        misfit, unit = a * x[0] - b * x[1], np.array([1e9, 1e9, 1e-3])
+        problem = cadmm.Problem(x, [x[2]], constraints=[misfit <= x[2], -misfit <= x[2]])
+        frame, start = Frame(0 * unit, None, 0 * unit, unit), np.zeros(3)
+        points = [(group, frame, start) for group in problem._router().model.every]
+        with np.errstate(all="ignore"):
+            assert not Rays(points, unit, Team()).prove(unit * [b, a, -1])

@@ -96,7 +96,7 @@ class Rescaler:
         away = self.team.largest(steps.max(initial=0.0))
         if away <= AWAY:
             self._refine(near, point, FAR)
-        elif away < np.inf and not (astray or traits.curved or plan.recipe.copies):
+        elif away < np.inf and not (astray or run.verdict or traits.curved or plan.recipe.copies):
             if traits.may_fall:
                 run.watch.follow_ray(point.shared, point.private)
             self._rescale(near, near.coarser, point)

@@ -16,6 +16,7 @@ from cadmm_cvx.common.grams import Gram
 from cadmm_cvx.common.matrices import Array, Matrix, spans
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.rows import NO_BOUND
@@ -25,6 +26,7 @@ from cadmm_cvx.split.model import Group
 PARALLEL = 1e-8  # a row that changes this little along a solver's way, beside its terms, may not
 SIGNIFICANT = 100 * PARALLEL  # so a fall must be more than this share of the terms that make it up
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
+LOST = 100 * EXACT  # of a row's terms: a move that adds less is hidden by their rounding
 STEPS = 3  # of straightening. Each regains the digits that the last one's ridge cost.
 DISTANCES = (0.0, 1e30, 1e60)  # in units; past any constant, and short of overflow for a quartic
 
@@ -81,7 +83,30 @@ class Rays:
     def _holds(self, way: Array) -> bool:
         """A row that only seems parallel to the way would stop it in the end."""
         way = self._cleaned(self._straightened(way, PARALLEL), EXACT)
-        return self._follow(way, EXACT).falls(10 * EXACT)
+        return self._follow(np.where(self._lost(way), 0.0, way), EXACT).falls(10 * EXACT)
+
+    def _lost(self, way: Array) -> Array:
+        """The moves that are only rounding in a row that the way grazes. It might stop them."""
+        lost = np.zeros(len(way))
+        for B, weights in self._grazed(way, PARALLEL):
+            entries = sp.coo_array(B)
+            rows, columns, sizes = entries.row, entries.col, np.abs(entries.data)
+            real = sizes > EXACT * np.sqrt(matrices.row_squares(B))[rows]
+            shares = sizes * np.abs(way[columns]) * np.sqrt(weights[rows])
+            lost[columns[real & (shares > 0) & (shares < LOST)]] = 1.0
+        with self.team.alongside():
+            lost[: self.width] = summed(lost[: self.width], self.team)
+        return lost > 0
+
+    def _grazed(self, way: Array, share: float) -> Iterator[Gram]:
+        """All rows. Those that change by under this share of their terms have a weight."""
+        for (group, frame, _), each, own in zip(
+            self.points, self._ways(way), self._own, strict=True
+        ):
+            for B in map(frame.unmixed, _rows(group, frame.at(each / frame.unit) - frame.centre)):
+                length = np.sqrt(matrices.row_squares(B, each * each))
+                weights = np.where(np.abs(B @ each) < share * length, length**-2.0, 0.0)
+                yield Gram(matrices.widened(B, len(way), self.width, own.start), weights)
 
     def _cleaned(self, way: Array, share: float) -> Array:
         return np.where(np.abs(way) > share * self.unit, way, 0.0)
@@ -107,13 +132,7 @@ class Rays:
         """The nearest way that runs exactly along the rows that it grazes, and keeps its zeros."""
         team, size, still = self.team, len(way), way == 0
         rows = [Gram(sp.eye_array(size, format="csr"), team.mine(still / self.unit**2) / share)]
-        for (group, frame, _), each, own in zip(
-            self.points, self._ways(way), self._own, strict=True
-        ):
-            for B in map(frame.unmixed, _rows(group, frame.at(each / frame.unit) - frame.centre)):
-                length = np.sqrt(matrices.row_squares(B, each * each))
-                weights = np.where(np.abs(B @ each) < share * length, length**-2.0, 0.0)
-                rows.append(Gram(matrices.widened(B, size, self.width, own.start), weights))
+        rows += self._grazed(way, share)
         layout = team.shared, self.width, team.uses
         team.lay_out(team.shared, size, team.uses)
         solve = systems.solver(rows, size, team)

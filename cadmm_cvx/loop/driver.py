@@ -156,11 +156,11 @@ def _conclude(run: Run, limits: Limits, hooks: Hooks) -> None:
         hooks.units.violated(point, violation > FEASIBLE)
     if violation > FEASIBLE:
         return gate.refuse(claim, verdict._replace(primal=STRICTER * tol), run.state.t, tol)
-    run.best = point
+    run.best, run.verdict = point, verdict
     hooks.units.passed(point, verdict)
     gate.resolve(shared, verdict, tol)
     residuals = f"residuals {verdict.primal:.1e} (primal) and {verdict.dual:.1e} (dual)"
-    run.verdict, words = verdict, f"to within tol={tol:g}: {residuals}."
+    words = f"to within tol={tol:g}: {residuals}."
     if not gate.is_only_critical(shared):
         raise Halt(Status.converged, f"Stationary {words}")
     raise Halt(
