@@ -144,11 +144,12 @@ def test_an_idle_term_of_a_private_variable_has_a_value_of_zero(far):
 
 
 def test_a_fall_that_is_only_rounding_in_a_constraint_proves_no_ray():
-    rng, x = np.random.default_rng(0), cp.Variable(3)
-    for a, b in rng.uniform(0.1, 1, (10, 2)):
-        misfit, unit = a * x[0] - b * x[1], np.array([1e9, 1e9, 1e-3])
-        problem = cadmm.Problem(x, [x[2]], constraints=[misfit <= x[2], -misfit <= x[2]])
-        frame, start = Frame(0 * unit, None, 0 * unit, unit), np.zeros(3)
-        points = [(group, frame, start) for group in problem._router().model.every]
+    rng, x, t = np.random.default_rng(0), cp.Variable(6), cp.Variable(4)
+    unit = np.repeat([1e9, 1e-3], [6, 4])
+    frame = Frame(0 * unit, None, 0 * unit, unit)
+    for A in rng.standard_normal((20, 4, 6)):
+        problem = cadmm.Problem([x, t], [cp.sum(t)], constraints=[A @ x <= t, -A @ x <= t])
+        points = [(group, frame, 0 * unit) for group in problem._router().model.every]
+        way = np.append(np.linalg.svd(A)[2][-1], -np.ones(4))
         with np.errstate(all="ignore"):
-            assert not Rays(points, unit, Team()).prove(unit * [b, a, -1])
+            assert not Rays(points, unit, Team()).prove(unit * way)

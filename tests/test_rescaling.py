@@ -9,6 +9,7 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.scale.survey import Survey
+from experiments.benchmarks import census
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
 
@@ -206,3 +207,11 @@ def test_a_far_target_for_one_entry_leaves_the_others_exact(far):
     result = cadmm.Problem(x, costs, constraints=limits).solve()
     assert result.status == "converged"
     np.testing.assert_allclose(result.x, [0.3, 0.7, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [2500254, 2500322, 2500428])
+def test_negative_curvature_does_not_carry_the_iterates_off_a_polytope(seed):
+    case = census.draw(seed)
+    result = case.problem.solve(x0=case.x0, max_iter=1000)
+    assert case.verdict(str(result.status), result.value)[0] == "true"
+    assert result.history["violation"].max() < 1e4

@@ -72,6 +72,9 @@ class Balancing(Part):
             factor = np.maximum(factor, 2.0 if lag < 1 / LOPSIDED else 1.0)
         if report.infeasibility > max(FEASIBLE, SHRINKING * self.infeasibility):
             factor = np.maximum(factor, 1.0)  # y is outrunning the sets
+        concave = self.metric.traits.nonconvex and not self.metric.traits.curved
+        if concave and report.infeasibility > max(1.0, self.infeasibility):
+            factor = np.maximum(factor, LEAP)  # negative curvature outweighs their penalty
         rho = np.clip(state.rho * factor, natural / RANGE, natural * RANGE)
         rho = np.maximum(rho, OVER_ALPHA * self.metric.alpha)
         rho = np.maximum(rho, OVER_DAMPING * self.metric.damping * self.metric.damped * natural)

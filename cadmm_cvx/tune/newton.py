@@ -35,7 +35,7 @@ CONIC_RANGE = 1e3  # times the natural ρ. With more, a solver's error swamps th
 PATIENCE = 150  # iterations without progress
 PROGRESS = 0.7, 1e-7  # progress is this factor on the residuals, or this relative fall of f
 RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
-ESCAPE = 30.0  # a violation of so many units, and times that at the last update of λ, is no detour
+ESCAPE = 30.0  # a violation of so many units, and times that where these steps began, is no detour
 SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better
 
 
@@ -203,19 +203,21 @@ class Newton(Part):
     def _is_escaping(self, state: State, report: Report) -> bool:
         """Whether negative curvature outweighs the penalty on the constraints, so that y leaves."""
         traits, team, agents = self.metric.traits, self.metric.team, self.metric.agents
-        if not (traits.nonconvex and traits.constrained and report.primal > 1):
+        outside = max(report.primal, report.infeasibility) > 1
+        if not (traits.nonconvex and traits.constrained and outside):
             return False
-        points = state.y, self.anchor
+        points = state.y, self.plain_y
         own = (team.attempt(Measure(), agents.measure, y, agents.rows(y)) for y in points)
         now, before = team.sum(tuple(each.relative for each in own))
         return bool(now > ESCAPE * (1 + before))
 
     def _stiffen(self, state: State) -> None:
-        """Go back to the last update of λ, with a larger ρ."""
+        """Begin again with a larger ρ. The plain iteration will need one too."""
         if self._headroom(state) < LEAP:
             self._hand_back(state)
             return
-        state.y, state.By = self.anchor, self.metric.agents.rows(self.anchor)
+        state.y, state.By = self.plain_y, self.metric.agents.rows(self.plain_y)
+        state.lam, self.anchor, self.plain_rho = self.plain_lam, self.plain_y, STEP * self.plain_rho
         state.rho, self.damping, self.held = LEAP * state.rho, FIRST_DAMPING, 0
 
     def _headroom(self, state: State) -> float:
