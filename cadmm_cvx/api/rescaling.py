@@ -69,7 +69,8 @@ class Rescaler:
         limit = LENIENCY * tolerance(near.finer)
         with team.alongside():
             to_blame = granted > limit < tolerance(near.reach)
-        used = granted * min(max(verdict[:2]) / tol, 1 / LENIENCY)
+        residual = max(verdict[:2]) if self.plan.metric.traits.conic else verdict.primal
+        used = granted * min(residual / tol, 1 / LENIENCY)  # only solvers' multipliers draw on it
         if to_blame:
             self._rescale(near, near.finer, point)
         elif used <= limit or not limit:  # with no rise, the objective is constant
