@@ -153,3 +153,10 @@ def test_a_fall_that_is_only_rounding_in_a_constraint_proves_no_ray():
         way = np.append(np.linalg.svd(A)[2][-1], -np.ones(4))
         with np.errstate(all="ignore"):
             assert not Rays(points, unit, Team()).prove(unit * way)
+
+
+def test_a_conflict_is_found_when_a_solver_fails_on_it_without_a_proof(monkeypatch):
+    monkeypatch.setattr("cadmm_cvx.certify.infeasible.refutes", lambda *evidence: False)
+    x = cp.Variable(2)
+    agent = cadmm.Agent(cp.norm1(x - 1), [x >= 0, cp.sum(x) <= -0.5])
+    assert cadmm.Problem(x, [agent]).solve(solver="clarabel").status == "infeasible"

@@ -23,6 +23,7 @@ from cadmm_cvx.split.model import Group, Model
 
 CUT_SHORT = (Status.interrupted, Status.time_limit)
 PROVED = (Status.infeasible, Status.unbounded)
+FAILED = (Status.stalled, Status.solver_error)
 FINAL = (*CUT_SHORT, *PROVED)
 BRIEF = 300  # iterations, for constraints that are only suspected of a conflict
 FAINT = 100.0  # times a certificate's tolerance: a slope that gains less in one unit may be missed
@@ -52,11 +53,11 @@ class Confirmation:
 
     def hidden_conflict(self, halt: Halt, best: Point) -> Halt | None:
         """With no objective to lead it far out, a run sees the constraints at their own size."""
-        plan, stalled = self.plan, halt.status is Status.stalled
+        plan, failed = self.plan, halt.status in FAILED
         if plan.proof or not plan.metric.traits.constrained:
             return None
         claimed = halt.status in (Status.converged, Status.unbounded) and best.value < np.inf
-        if not (stalled or (claimed and may_hide_conflict(plan.agents, *best[:2], plan.team))):
+        if not (failed or (claimed and may_hide_conflict(plan.agents, *best[:2], plan.team))):
             return None
         found = self._solved(plan.model.without_objective(convex=True), max_iter=BRIEF)
         ends = (Status.infeasible, Status.interrupted)

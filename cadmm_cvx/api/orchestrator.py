@@ -6,7 +6,7 @@ import numpy as np
 from tqdm import tqdm
 
 from cadmm_cvx.api import saving, start
-from cadmm_cvx.api.confirming import CUT_SHORT, FINAL, PROVED, Confirmation
+from cadmm_cvx.api.confirming import CUT_SHORT, FAILED, FINAL, PROVED, Confirmation
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.observer import Observer
 from cadmm_cvx.api.plan import Plan
@@ -26,7 +26,6 @@ from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
-FAILED = (Status.stalled, Status.solver_error)
 RESCUES = 3
 
 
