@@ -59,7 +59,8 @@ class Confirmation:
         claimed = halt.status in (Status.converged, Status.unbounded) and best.value < np.inf
         if not (failed or (claimed and may_hide_conflict(plan.agents, *best[:2], plan.team))):
             return None
-        found = self._solved(plan.model.without_objective(convex=True), max_iter=BRIEF)
+        alone = plan.model.without_objective(convex=True)
+        found = self._solved(alone, solver="auto", max_iter=BRIEF)
         ends = (Status.infeasible, Status.interrupted)
         return Halt(found.status, found.message) if found and found.status in ends else None
 
