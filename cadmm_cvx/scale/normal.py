@@ -14,6 +14,7 @@ from cadmm_cvx.split.functions import MAX
 from cadmm_cvx.split.maps import Map
 
 EXPONENT = 300.0  # the largest whose exponential can be squared
+IDLE = 30.0  # times its size: a hinge that is further from its kink takes no size from the gap
 
 
 def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
@@ -119,9 +120,11 @@ def _sizes(term: Term, frame: Frame, outliers: bool = True) -> Array:
         size, constant = size + frame.lengths(arg.B), arg.B @ frame.centre + constant
     if term.fn is MAX:  # an entry far below the largest has no say
         constant = constant.reshape(-1, term.width).max(axis=1).repeat(term.width)
+    elif term.fn in HINGES:
+        constant = np.where(constant < -IDLE * size, 0.0, constant)
     # As losses, these take an outlier as any other row.
     if arg.terms or not outliers or term.fn not in (ABS, POS, HUBER):
-        size = np.hypot(size, np.maximum(constant, 0.0) if term.fn in HINGES else constant)
+        size = np.hypot(size, constant)
     if term.width != 1:
         size = np.sqrt(np.square(size).reshape(-1, term.width or arg.size).mean(axis=1))
     size = np.where(size > 0, size, np.abs(constant).max() or 1.0)
