@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import pytest
+from stored import costs
 
 from experiments.benchmarks import suite
 from experiments.benchmarks.suite import grids
@@ -76,3 +77,10 @@ def test_only_accurate_runs_count_and_the_others_are_charged_the_limit():
     assert totals.converged.tolist() == [1, 0, 1]
     assert totals.geometric_mean.tolist() == pytest.approx([8, 0.5, 2])
     assert len(suite.ratio_figure(table).axes[0].get_yticks()) == 2
+
+
+def test_the_default_takes_no_more_iterations_rounds_or_numbers_than_it_did():
+    before, now = pd.read_csv(costs.FILE), costs.costs()
+    assert list(now["run"]) == list(before["run"]) and set(now["status"]) == {"converged"}
+    for cost in ("iterations", "rounds", "numbers_sent"):  # another BLAS may add an iteration
+        assert np.log(now[cost] / before[cost]).mean() < 0.03, cost

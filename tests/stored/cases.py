@@ -10,6 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -136,14 +137,14 @@ def file_name(name, rank=0):
     return f"checkpoint-1-{name}.npz" + (f".rank{rank}" if rank else "")
 
 
-def write(name, comm):
-    """Write a sample's file, unless it is there already."""
-    sample, rank, calls = SAMPLES[name], comm.rank, []
-    kept = HERE / file_name(name, rank)
+def write(sample, named, comm):
+    """Write a sample's file, unless it is there already. `named` gives its name on a rank."""
+    rank, calls = comm.rank, []
+    kept = HERE / named(rank)
     if kept.exists():
         return
     with tempfile.TemporaryDirectory() as folder:
-        saved = Path(folder) / file_name(name, rank)
+        saved = Path(folder) / named(rank)
 
         def stop(record):
             calls.append(record["t"])
@@ -155,7 +156,7 @@ def write(name, comm):
         problem, options = sample.build()[0], sample.options
         if comm.size > 1:
             problem, options = problem.share(rank, comm.size), options | {"comm": comm}
-        problem.solve(checkpoint=Path(folder) / file_name(name), callback=stop, **options)
+        problem.solve(checkpoint=Path(folder) / named(0), callback=stop, **options)
         if sample.stop != 0:
             shutil.copy(saved, kept)
 
@@ -168,4 +169,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cadmm.ConvergenceWarning)
     for name, sample in SAMPLES.items():
         if sample.ranks == MPI.COMM_WORLD.size:
-            write(name, MPI.COMM_WORLD)
+            write(sample, partial(file_name, name), MPI.COMM_WORLD)
