@@ -1,10 +1,12 @@
 """Distributed non-smooth, non-convex optimisation with CADMM-Prox, declared in cvxpy."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from cadmm_cvx import algorithms as algorithms
     from cadmm_cvx.api.instance import Instance as Instance
     from cadmm_cvx.api.part import WHOLE as WHOLE
     from cadmm_cvx.api.part import Part as Part
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.smooth import smooth as smooth
     from cadmm_cvx.declare.spectral import spectral_start as spectral_start
     from cadmm_cvx.exchange.network import Network as Network
+    from cadmm_cvx.interface.algorithm import Algorithm as Algorithm
     from cadmm_cvx.plots import pictures as pictures
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
     from cadmm_cvx.study.engine import run_study as run_study
@@ -45,6 +48,8 @@ _HOMES = {
     "declare.smooth": ("smooth",),
     "declare.spectral": ("spectral_start",),
     "exchange.network": ("Network",),
+    "interface.algorithm": ("Algorithm",),
+    "": ("algorithms",),
     "plots": ("pictures",),
     "result.checkpoint": ("CheckpointError",),
     "study.engine": ("run_study",),
@@ -56,6 +61,8 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
+            if not home:
+                return import_module(f"{__name__}.{name}")
             return getattr(__import__(f"{__name__}.{home}", fromlist=[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

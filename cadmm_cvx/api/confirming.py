@@ -13,9 +13,9 @@ from cadmm_cvx.certify import unbounded
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.losses import Loss
+from cadmm_cvx.driver.run import Point
 from cadmm_cvx.local.restoration import may_hide_conflict
 from cadmm_cvx.local.routes import Router
-from cadmm_cvx.loop.run import Point
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.rescale import Neighbourhood
 from cadmm_cvx.split.functions import MAX, NORM
@@ -42,8 +42,7 @@ class Confirmation:
         options = Options(**{key: getattr(plan.options, key) for key in kept} | changes)
         other = Plan(Router(model, proof=True), options, plan.team, plan.clock)
         found = None if closed and other.metric.traits.conic else self.solve(other)
-        with plan.team.alongside():
-            plan.team.lay_out(plan.unknowns.shared, plan.agents.size, plan.model.uses)
+        plan.lay_out()
         return found
 
     def convex_conflict(self) -> Halt | None:

@@ -14,7 +14,7 @@ class Finish:
     """`private` is this rank's private variables, in the order of its groups.
 
     `duals` has the model's multipliers if the run converged. Values that differ by no more than
-    `blur` are equal.
+    `rounding_error` are equal.
     """
 
     status: Status
@@ -24,9 +24,9 @@ class Finish:
     private: Array
     rows: Array
     duals: Array | None = None
-    blur: float = 0.0
+    rounding_error: float = 0.0
     position: Position | None = None
-    market: Array | None = None  # the record of the prices
+    price_history: Array | None = None
 
     @property
     def certified(self) -> bool:
@@ -36,6 +36,8 @@ class Finish:
         """A lower value wins, but between equal values a certified one does."""
         if other is None or self.status is Status.unbounded:
             return True
-        if np.isclose(self.value, other.value, rtol=0, atol=max(self.blur, other.blur)):
+        if np.isclose(
+            self.value, other.value, rtol=0, atol=max(self.rounding_error, other.rounding_error)
+        ):
             return self.certified and not other.certified
         return self.value < other.value

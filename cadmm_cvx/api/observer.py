@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx.api import saving
+from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
+from cadmm_cvx.algorithms.general.state import Step
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
-from cadmm_cvx.api.tracking import Errors, Estimates
+from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.exchange.edge_method import EdgeMethod
+from cadmm_cvx.common.stateful import prefixed, section
+from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.exchange.tree_team import TreeTeam
-from cadmm_cvx.loop.run import Point, Row, Run
-from cadmm_cvx.loop.state import Trial
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.sight import NOBODY
 
@@ -30,8 +30,8 @@ class Observer:
     `latest` are the estimates of the last iteration, late or not, for a run that is to resume.
     """
 
-    def __init__(self, plan: Plan, team: TreeTeam, errors: Errors | None) -> None:
-        self.plan, self.team, self.tree, self.errors = plan, team, team.tree, errors
+    def __init__(self, plan: Plan, team: TreeTeam, recorder: Recorder) -> None:
+        self.plan, self.team, self.tree, self.recorder = plan, team, team.tree, recorder
         self._order = np.argsort(plan.agents.agent_numbers())
         columns = plan.model.columns
         y = np.zeros(columns.size)
@@ -50,12 +50,13 @@ class Observer:
         model = self.plan.model
         return Estimates(y, [np.zeros((model.count, model.space.size))], 0 * y)
 
-    def _seen(self, y: Array, gap: Array) -> Estimates:
+    def _seen(self, y: Array, gap: Array | None) -> Estimates:
         found = Estimates.of(self.plan.agents, y, gap)
         none = np.zeros((0, self.plan.model.space.size))
         return found._replace(shared=[np.vstack([none, *found.shared])])
 
     def begin(self, run: Run) -> None:
+        self._y = run.state.y  # before the next iteration
         self.latest = self._agreed(self.plan.agents.frame.to_user(run.state.y))
         if not self.late:
             self.estimates, self.best = self.latest, run.best
@@ -68,27 +69,23 @@ class Observer:
             )
             self.best = Point(*unknowns.from_user(y[: unknowns.shared], private), np.inf)
 
-    def __call__(self, run: Run, trial: Trial, row: Row) -> Row:
-        method, self._counts = run.method, self.tree.saved()
-        self.latest = self._seen(trial.coordinated.y, method.gap(trial))
+    def __call__(self, run: Run, step: Step, row: Row) -> Row:
+        method, self._counts, y = run.method, self.tree.saved(), self._y
+        self.latest, self._y = self._seen(step.y, step.gap), step.state.y
         if not self.late:
             self.estimates, self.best = self.latest, run.best
-        elif isinstance(method, EdgeMethod) and method.held is not None:
-            self.estimates = self._seen(y := trial.before.y, method.held - method.agents.rows(y))
+        elif isinstance(method, EdgeAdmm) and method.held is not None:
+            self.estimates = self._seen(y, method.held - self.plan.agents.rows(y))
         return self._measured(row, self.latest)
 
     def _measured(self, row: Row, estimates: Estimates) -> Row:
         """The disagreement is the largest distance of an entry of an x_i from the agents' mean."""
-        team, (offsets,), errors = self.team.ranks, estimates.shared, np.full(2, np.nan)
-        if self.errors:
-            errors = team.attempt(np.zeros(1 + team.size), self.errors.share, estimates)
-        errors, total = team.sum((errors, offsets.sum(axis=0)))
+        team, (offsets,) = self.team.ranks, estimates.shared
+        row, total = self.recorder.completed(row, estimates), team.sum(offsets.sum(axis=0))
         apart = self.plan.model.space.entries(offsets - total / self.plan.count)
         own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
         farthest = team.largest(np.abs(np.append(apart, own)).max(initial=0.0))
         return row._replace(
-            eps1=errors[1:].max(),
-            eps2=errors[0],
             rounds=self.tree.rounds,
             numbers_sent=self.tree.sent,
             disagreement=float(farthest),
@@ -98,14 +95,16 @@ class Observer:
         """The run at `max_rounds`. Its last row is the agents' estimates in that round."""
         limit = self.plan.max_rounds
         rows = [row for row in run.rows if row.rounds <= limit]
-        last = rows[-1] if rows else Row(0, 0, *[np.nan] * (len(Row._fields) - 2))
-        known = (last.rounds, last.numbers_sent) if rows else (0, 0)
+        last = (
+            rows[-1] if rows else NO_ROW._replace(phase=run.rows[0].phase if run.rows else np.nan)
+        )
+        known = last.rounds, last.numbers_sent
         later = next(((r.rounds, r.numbers_sent) for r in run.rows[len(rows) :]), None)
         rounds, sent = zip(known, later or (self.tree.rounds, self.tree.sent), strict=True)
         assert self.best is not None
         so_far = round(np.interp(limit, rounds, sent))
         closing = self._measured(last, self.estimates)._replace(rounds=limit, numbers_sent=so_far)
-        if last.rounds == limit:
+        if rows and last.rounds == limit:
             return replace(run, best=self.best, rows=[*rows[:-1], closing])
         closing = closing._replace(
             t=last.t + 1,
@@ -117,14 +116,14 @@ class Observer:
         return replace(run, best=self.best, rows=[*rows, closing])
 
     def close(self, finish: Finish) -> dict[str, Any]:
-        """The result's fields. A certified answer has reached all, as the last row then says."""
+        """The result's fields. A built-in method tells all agents its certified answer."""
         plan, coupled = self.plan, self.plan.coupled
         answer = np.append(finish.point, finish.private) if coupled else finish.point
-        errors = self.errors or Errors(plan, answer, None)
+        errors = self.recorder.errors or Errors(plan, answer, None)
         each = self.team.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
-        if finish.certified and len(finish.rows):
+        if finish.certified and len(finish.rows) and not plan.users:
             self.estimates = self._agreed(answer)
-            finish.rows[-1] = self._measured(Row(*finish.rows[-1]), self.estimates)
+            finish.rows[-1] = self._measured(Row.of(finish.rows[-1]), self.estimates).numbers()
         each, rows = zip(*self.team.ranks.gather((each, self._rows())), strict=True)
         width = max(part.shape[1] for part in rows)
         padded = [
@@ -162,8 +161,8 @@ class Observer:
     def saved(self, certified: bool) -> dict[str, Array]:
         """A run that resumes asks for its certificate again, so that is left out of the counts."""
         arrays = self._counts if certified else self.tree.saved()
-        arrays = arrays | saving.named("estimates", self.estimates._asdict())
-        arrays |= saving.named("latest", self.latest._asdict()) if self.late else {}
+        arrays = arrays | prefixed("estimates", self.estimates._asdict())
+        arrays |= prefixed("latest", self.latest._asdict()) if self.late else {}
         arrays["reached"] = np.asarray(min(arrays["heard"].max(), self.plan.max_rounds))
         assert self.best is not None
         point, private = self.plan.unknowns.to_user(self.best.shared, self.best.private)
@@ -171,12 +170,13 @@ class Observer:
 
     def restore(self, arrays: dict[str, Array], run: Run) -> None:
         self.tree.restore(arrays)
+        self._y = run.state.y
         self._counts = self.tree.saved()
         self.plan.max_rounds = max(self.plan.max_rounds, int(arrays["reached"]))
-        self.estimates = self.latest = Estimates(**saving.part("estimates", arrays))
+        self.estimates = self.latest = Estimates(**section("estimates", arrays))
         point = self.plan.unknowns.from_user(arrays["point"], arrays["private"])
         self.best = Point(*point, float(arrays["value"]))
-        if latest := saving.part("latest", arrays):
+        if latest := section("latest", arrays):
             self.latest = Estimates(**latest)
             if not self.late:
                 self.estimates, self.best = self.latest, run.best

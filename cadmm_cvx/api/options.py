@@ -1,18 +1,25 @@
 """The keywords of `solve`, checked before any work."""
 
+import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
+from cadmm_cvx.algorithms import Admm, Algorithm, CadmmProx
+from cadmm_cvx.certify.stationary import DEFAULT_TOL
 from cadmm_cvx.common.names import did_you_mean
 from cadmm_cvx.declare.errors import ModelError, whole_number
+from cadmm_cvx.driver.run import COLUMNS
 from cadmm_cvx.exchange.network import Network
+from cadmm_cvx.interface.algorithm import settings_of, with_settings
 from cadmm_cvx.local.workspaces import SOLVERS
-from cadmm_cvx.loop.residuals import DEFAULT_TOL
-from cadmm_cvx.tune.recipes import METHODS
+from cadmm_cvx.result.writing import label_of
+
+NAMES = {CadmmProx: "cadmm-prox", Admm: "admm"}
+METHODS = ("auto", *NAMES.values())
 
 
 def _unknown(what: str, given: object, known: Iterable[str]) -> ModelError:
@@ -24,7 +31,7 @@ def _unknown(what: str, given: object, known: Iterable[str]) -> ModelError:
 class Options:
     """See `Problem.solve`."""
 
-    method: str = "auto"
+    method: str | Algorithm = "auto"
     solver: str = "auto"
     x0: Any = None
     warm_start: bool = False
@@ -42,6 +49,8 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     progress: bool = False
     checkpoint: str | os.PathLike[str] | None = None
+    iterates: bool = False
+    metrics: Mapping[str, Callable[[Any], float]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, given: dict[str, Any]) -> "Options":
@@ -54,12 +63,20 @@ class Options:
         for key in ("method", "solver"):
             if isinstance(values.get(key), str):
                 values[key] = values[key].lower()
+        if isinstance(values.get("method"), Algorithm):
+            values = _with_algorithm(values)
         return cls(**values)
 
     def __post_init__(self) -> None:
-        for key, known in (("method", METHODS), ("solver", ("auto", *SOLVERS))):
-            if getattr(self, key) not in known:
-                raise _unknown(key, getattr(self, key), known)
+        if isinstance(self.method, type) and issubclass(self.method, Algorithm):
+            name = self.method.__name__
+            raise ModelError(f"method must be an instance, and not a class; pass {name}()")
+        if not isinstance(self.method, str | Algorithm):
+            raise ModelError(f"method must be a name or a cadmm.Algorithm; got {self.method!r:.60}")
+        if isinstance(self.method, str) and self.method not in METHODS:
+            raise _unknown("method", self.method, METHODS)
+        if self.solver not in ("auto", *SOLVERS):
+            raise _unknown("solver", self.solver, ("auto", *SOLVERS))
         for key, least in (("seed", 0), ("starts", 1), ("max_iter", 1), ("max_rounds", 0)):
             if (value := getattr(self, key)) is not None:
                 object.__setattr__(self, key, whole_number(value, key, least))
@@ -77,8 +94,15 @@ class Options:
                 bound = "0 or more" if zero else "above 0"
                 raise ModelError(f"{key} must be a finite number, {bound}; got {value!r}")
             object.__setattr__(self, key, number)
-        if self.warm_start not in (True, False):
-            raise ModelError(f"warm_start must be True or False; got {self.warm_start!r}")
+        for key in ("warm_start", "iterates"):
+            if getattr(self, key) not in (True, False):
+                raise ModelError(f"{key} must be True or False; got {getattr(self, key)!r}")
+        if not isinstance(self.metrics, Mapping) or not all(
+            isinstance(name, str) and callable(metric) for name, metric in self.metrics.items()
+        ):
+            raise ModelError('metrics must be a dict of functions of y, as in {"name": function}')
+        for name in (name for name in self.metrics if name in COLUMNS):
+            raise ModelError(f"history has a column {name!r} already; give the metric another name")
         if self.callback is not None and not callable(self.callback):
             raise ModelError("callback must be a function of one argument")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
@@ -86,8 +110,43 @@ class Options:
 
     def plain(self) -> dict[str, Any]:
         """The options that are names or numbers."""
-        skip = ("x0", "warm_start", "truth", "callback", "progress", "checkpoint")
+        skip = (
+            "x0",
+            "warm_start",
+            "truth",
+            "callback",
+            "progress",
+            "checkpoint",
+            "iterates",
+            "metrics",
+        )
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skip}
+        if isinstance(self.method, Algorithm):
+            plain["method"] = type(self.method).__name__
         if self.network is None:
             del plain["network"], plain["max_rounds"]
         return plain | ({"network": self.network._facts()} if self.network else {})
+
+    def settings_digest(self) -> str | None:
+        """A hash of the settings of a user's algorithm."""
+        if not isinstance(self.method, Algorithm):
+            return None
+        settings = {key: label_of(value) for key, value in settings_of(self.method).items()}
+        return hashlib.sha256(repr(settings).encode()).hexdigest()
+
+
+def _with_algorithm(values: dict[str, Any]) -> dict[str, Any]:
+    """The paper's methods go by their names. `gamma` and `rho` replace the settings so named."""
+    algorithm, kind = values["method"], type(values["method"])
+    settings = settings_of(algorithm)
+    if kind in NAMES:
+        own = {key: value for key, value in settings.items() if value is not None}
+        return own | values | {"method": NAMES[kind]}
+    for name in ("init", "step"):
+        if getattr(kind, name) is getattr(Algorithm, name):
+            raise ModelError(f"{kind.__name__} lacks the method {name}")
+    given: dict[str, Any] = {key: values[key] for key in ("gamma", "rho") if key in values}
+    for key in (key for key in given if key not in settings):
+        raise ModelError(f"{key} is given, but {kind.__name__} has no setting of that name")
+    values = {key: value for key, value in values.items() if key not in given}
+    return values | {"method": with_settings(algorithm, given)}

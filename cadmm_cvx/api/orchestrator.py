@@ -1,32 +1,38 @@
 """Run the loop from each start, with progress and checkpoints, and keep the best."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from cadmm_cvx.algorithms.general.damping import Trapped
+from cadmm_cvx.algorithms.general.state import Claim
 from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.confirming import CUT_SHORT, FAILED, FINAL, PROVED, Confirmation
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.observer import Observer
+from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.rescaling import Rescale, Rescaler
 from cadmm_cvx.api.restarts import Restarts
 from cadmm_cvx.api.start import Position
-from cadmm_cvx.api.tracking import Errors, Symmetry
+from cadmm_cvx.api.tracking import Recorder, Symmetry
 from cadmm_cvx.api.violation import most_violated
+from cadmm_cvx.certify.stationary import DEFAULT_TOL
 from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
+from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
+from cadmm_cvx.driver.run import Point, Row, Run
 from cadmm_cvx.exchange.tree_team import TreeTeam
 from cadmm_cvx.local.restoration import is_feasible
-from cadmm_cvx.loop import driver
-from cadmm_cvx.loop.damping import Trapped
-from cadmm_cvx.loop.residuals import DEFAULT_TOL
-from cadmm_cvx.loop.run import Row, Run
 from cadmm_cvx.result import tables
 from cadmm_cvx.result.checkpoint import Checkpoint
 
-RESCUES = 3
+RESCUES = 3  # new starts after a dead end; more seldom find what these have not
+LONGEST_SEARCH = 2000  # iterations of "auto" for multipliers, which mostly need under 50
 
 
 class Orchestrator:
@@ -34,33 +40,45 @@ class Orchestrator:
 
     def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
         self.plan, self.last, options, model = plan, last, plan.options, plan.model
-        team, truth = plan.team, plan.truth
+        team, channel, metrics = plan.team, plan.channel, list(options.metrics)
         constrained = any(team.ranks.gather(any(group.limits.terms for group in model.every)))
-        self.columns = tables.history_columns(truth is not None, constrained, team.pooled)
-        self.rescaler = Rescaler(plan)
-        self.hooks, self.checkpoint = driver.Hooks(plan.unknowns.space.name, self.rescaler), None
-        errors = None if truth is None else Errors(plan, truth, symmetry)
-        self.observer = Observer(plan, team, errors) if isinstance(team, TreeTeam) else None
-        if self.observer:
-            self.hooks.observe = self.observer
-        else:
-            self.hooks.errors = errors
+        columns = tables.history_columns(plan.truth is not None, constrained, channel.pooled)
+        self.layout = tables.HistoryLayout(
+            columns + metrics, metrics, type(options.method).__name__
+        )
+        self.rescaler, self.recorder = Rescaler(plan), Recorder(plan, symmetry)
+        self.observer = (
+            Observer(plan, channel, self.recorder) if isinstance(channel, TreeTeam) else None
+        )
+        self.checkpoint = None
         if options.checkpoint is not None:
             identity = plan.identity(model.fingerprint)
             self.checkpoint = Checkpoint(options.checkpoint, identity, team.ranks)
-            self.hooks.save, self.hooks.save_due = self._save, self.checkpoint.due
         self.number, self.nudged = 0, False  # which start, and whether it is on its second try
         self.rescues, self.dead_end = 0, False  # new tries after one; and whether this was one
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
         self.restarts = Restarts(plan)
         self.saved_at: int | None = None  # the iteration of this start that was saved last
+        self.bar: Any = None
+
+    def _driver(self) -> Driver:
+        plan, options = self.plan, self.plan.options
+        return Driver(
+            Limits(options.eps, options.max_iter, plan.max_rounds, plan.clock),
+            plan.channel,
+            plan.unknowns.space.name,
+            self.rescaler,
+            self._save,
+            self.checkpoint,
+            self.observer or (None if self.recorder.is_idle else self.recorder),
+            self._report if self.bar is not None or options.callback else None,
+            self._certify_without_multipliers if plan.users else None,
+        )
 
     def run(self) -> Finish:
         options, team = self.plan.options, self.plan.team
         self.bar = tqdm(unit="it", leave=False) if options.progress and not team.rank else None
-        if self.bar is not None or options.callback:
-            self.hooks.report = self._report
         try:
             run = self._resumed() or self._saved(self._first())
             while True:
@@ -72,7 +90,7 @@ class Orchestrator:
                     return replace(self.best, status=finish.status, message=finish.message)
                 doubted = finish.certified and not self.nudged and self._doubts(run)
                 if self._late:
-                    halt = driver.OutOfRounds(self.plan.max_rounds)
+                    halt = OutOfRounds(self.plan.max_rounds)
                     return replace(self.best, status=halt.status, message=halt.message)
                 if doubted:
                     self.nudged, run = True, start.nudged(self.plan, run.best, self.number)
@@ -107,19 +125,56 @@ class Orchestrator:
     def _doubts(self, run: Run) -> bool:
         """The paper's methods stay where the paper leaves them."""
         plan = self.plan
-        if plan.recipe.copies or not plan.metric.traits.nonconvex:
+        if plan.copies or not plan.metric.traits.nonconvex:
             return False
         return start.may_be_saddle(plan, plan.agents.frame.from_user(self.origin), run.best.shared)
 
+    def _certify_without_multipliers(self, run: Run) -> None:
+        """For a user's algorithm. Raise `Halt` if its point is certified, or there can be none."""
+        plan, given = self.plan, self.plan.options
+        assert run.claim is not None
+        x, private = plan.unknowns.to_user(run.claim.point, plan.agents.private())
+        x0 = plan.model.space.unpack(x)
+        options = Options(x0=x0, seed=given.seed, tol=given.tol, max_iter=LONGEST_SEARCH)
+        found = Orchestrator(Plan(plan.router, options, plan.team, plan.clock))._judged(x, private)
+        plan.lay_out()
+        if found and found.certified:
+            run.best = Point(*plan.unknowns.from_user(found.point, found.private), found.value)
+            run.duals = found.duals
+        if found:
+            raise Halt(found.status, found.message)
+
+    def _judged(self, x: Array, private: Array) -> Finish | None:
+        """Solve from x, and test x itself with the answer's multipliers. None if that fails."""
+        plan = self.plan
+        run, end = self._ended(start.beside(plan, x, private))
+        if (end := self._confirmed(run, end)).status is not Status.converged:
+            return self._finished(run, end) if end.status in FINAL else None
+        claim, found = run.claim, plan.unknowns.to_user(*run.best[:2])[1]
+        assert claim is not None
+        for own in (found, private)[: 1 + any(plan.team.gather(len(private)))]:
+            y, own = plan.unknowns.from_user(x, own)
+            plan.agents.set_private(own)
+            run.claim = Claim(y, claim.subgradients, np.zeros(2))
+            try:
+                with suppress(Rescale):
+                    self._driver().conclude(run)
+            except Halt as halt:
+                if halt.status in (Status.converged, *FINAL):
+                    return self._finished(run, halt)
+        return None
+
     def _finish(self, run: Run) -> Finish:
-        plan, team = self.plan, self.plan.team
         run, end = self._ended(run)
-        end = self._confirmed(run, end)
+        return self._finished(run, self._confirmed(run, end))
+
+    def _finished(self, run: Run, end: Halt) -> Finish:
+        plan, team = self.plan, self.plan.team
         status, message = end.status, end.message
         if self.observer and self._late:
-            late, run = driver.OutOfRounds(plan.max_rounds), self.observer.in_time(run)
+            late, run = OutOfRounds(plan.max_rounds), self.observer.in_time(run)
             status, message = late.status, late.message
-        if status is Status.converged and run.state.t == 1 and plan.recipe.copies:
+        if status is Status.converged and run.state.t == 1 and plan.copies:
             message += " The start was stationary already, and may be a saddle or a maximum."
         lost = all(each.value == np.inf for each in (run.best, self.best) if each)
         if lost and plan.metric.traits.elastic and status not in PROVED and not self._late:
@@ -128,7 +183,7 @@ class Orchestrator:
         point, private = plan.unknowns.to_user(shared, private)
         point, value = team.alike(point), float(value)
         position = Position.of(plan, run)
-        position.lessons = {name: part.lesson() for name, part in run.parts.items()}
+        position.known = run.method.for_warm_start()
         size = abs(value) if np.isfinite(value) else 0.0
         return Finish(
             status,
@@ -136,11 +191,11 @@ class Orchestrator:
             np.inf if status is Status.infeasible else value,
             point,
             private,
-            run.table(),
+            run.table(len(self.recorder.columns)),
             self._duals(run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
             None if status in (*PROVED, Status.solver_error) or plan.unbuilt else position,
-            run.method.market.table() if run.method.market else None,
+            run.prices.table() if run.prices else None,
         )
 
     def _ended(self, run: Run) -> tuple[Run, Halt]:
@@ -165,15 +220,15 @@ class Orchestrator:
 
     def _drive(self, run: Run) -> Rescale:
         """Iterate until the run needs other units, or a `Halt` ends it."""
-        plan, given = self.plan, self.plan.options
-        limits = driver.Limits(given.tol, given.eps, given.max_iter, plan.clock, plan.max_rounds)
+        plan = self.plan
         if plan.unbuilt:
             raise plan.unbuilt
         try:
             try:
-                driver.drive(run, limits, self.hooks)
+                self._driver().drive(run)
             except Halt as halt:
-                if halt.status in FAILED and not isinstance(halt, DeadEnd) and given.tol:
+                failed = halt.status in FAILED and not isinstance(halt, DeadEnd)
+                if failed and plan.options.tol and not plan.users:
                     self.rescaler.delayed(run)
                 raise
         except Rescale as wish:
@@ -217,6 +272,8 @@ class Orchestrator:
     def _duals(self, run: Run) -> Array:
         """NaN for the constraints of other ranks' agents."""
         agents, model, team = self.plan.agents, self.plan.model, self.plan.team
+        if run.duals is not None:
+            return run.duals
         duals = np.full(model.duals.size, np.nan, complex)
         if self.plan.metric.traits.constrained:
             assert run.claim is not None
@@ -235,7 +292,7 @@ class Orchestrator:
     def _report(self, row: Row) -> None:
         if row.rounds > self.plan.max_rounds:
             return
-        record = tables.record(row, self.columns)
+        record = self.layout.record(row)
         if self.bar is not None:
             residual = max(record["primal_residual"], record["dual_residual"])
             self.bar.set_postfix_str(f"f={record['objective']:.6g}, residual={residual:.0e}", False)
@@ -257,12 +314,12 @@ class Orchestrator:
     def _save(self, run: Run, certified: bool = False) -> None:
         self.saved_at = run.state.t
         if self.checkpoint and not self.plan.unbuilt:
-            head, arrays = saving.packed(self.plan, run, self.best)
+            head, arrays = saving.packed(self.plan, run, self.best, self.recorder.columns)
             head |= {"start": self.number, "nudged": self.nudged, "rescues": self.rescues}
             told, kept = self.restarts.saved()
-            kept |= saving.named("units", self.rescaler.saved())
+            kept |= prefixed("units", self.rescaler.saved())
             if self.observer:
-                kept |= saving.named("network", self.observer.saved(certified))
+                kept |= prefixed("network", self.observer.saved(certified))
             self.checkpoint.save(head | told, arrays | kept | {"origin": self.origin})
 
     def _resumed(self) -> Run | None:
@@ -270,16 +327,14 @@ class Orchestrator:
         if not self.checkpoint or (saved := self.checkpoint.load(former)) is None:
             return None
         plan, (head, arrays) = self.plan, saved
-        self.rescaler.restore(saving.part("units", arrays))
+        self.rescaler.restore(section("units", arrays))
         self.number, self.nudged = head["start"], head.get("nudged", False)
         self.rescues = head.get("rescues", 0)
         self.origin = plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
         if len(origin := arrays.get("origin", np.zeros(0))) == len(self.origin):
             self.origin = origin
         self.restarts.restore(saved)
-        run, self.best = saving.unpacked(plan, saved)
+        run, self.best = saving.unpacked(plan, saved, self.recorder.columns)
         if self.observer:
-            if run.rows:  # the agents have factorised H before, and those rounds are counted
-                run.method.penalty(run.state.rho)
-            self.observer.restore(saving.part("network", arrays), run)
+            self.observer.restore(section("network", arrays), run)
         return run

@@ -6,44 +6,47 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.algorithms import Algorithm
+from cadmm_cvx.algorithms.general.edge_variables import Wiring
+from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.exchange.edge_method import EdgeMethod
-from cadmm_cvx.exchange.edges import Wiring
 from cadmm_cvx.exchange.tree_team import TreeTeam
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
 from cadmm_cvx.local.shares import Shares
-from cadmm_cvx.local.slope import slope_over_distance
+from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.local.unbuilt import halt_of
 from cadmm_cvx.local.unknowns import Unknowns
-from cadmm_cvx.loop.market import Market
-from cadmm_cvx.loop.method import Gamma, Method
-from cadmm_cvx.loop.penalty import Metric
-from cadmm_cvx.loop.state import State
 from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Group
-from cadmm_cvx.tune.balancing import Balancing
-from cadmm_cvx.tune.recipes import METHODS
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
-RHO_OVER_GAMMA = 20  # about the paper's ratio
-EDGE_OVER_GAMMA = 2  # the same on an edge, where many rounds come to each test
-CONVEX_GAMMA = 1e-2  # times ρ, where α is 0 and the paper still wants γ above it
-LEAST_GAMMA = 1e-6  # the same for "auto", which only needs the inner problem to have one solution
 
 
 class Plan:
-    """The agents, the points and the penalties of one call of `solve`."""
+    """The agents, the points and the units of one call of `solve`.
 
-    def __init__(self, router: Router, options: Options, team: Team, clock: Clock) -> None:
-        self.model, self.options, self.team = router.model, options, team
-        self.recipe, self.clock, self.proof = METHODS[options.method], clock, router.proof
+    With `copies`, consensus is the paper's: on whole copies of x, in the user's coordinates. The
+    method's messages go through `channel`. A user's algorithm leaves all other sums to an observer,
+    so `team` is then one that counts nothing.
+    """
+
+    def __init__(self, router: Router, options: Options, channel: Team, clock: Clock) -> None:
+        self.model, self.options, self.clock, self.proof = (
+            router.model,
+            options,
+            clock,
+            router.proof,
+        )
+        self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
+        team = channel if not self.users else channel.ranks if channel.size > 1 else Team()
+        self.router, self.channel, self.team = router, channel, team
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
         self.max_rounds = inf if options.max_rounds is None else options.max_rounds
@@ -66,7 +69,7 @@ class Plan:
         self._build(Router(self.model, self.proof))
 
     def _build(self, router: Router) -> None:
-        options, team, clock, copies = self.options, self.team, self.clock, self.recipe.copies
+        options, team, clock, copies = self.options, self.team, self.clock, self.copies
         free = copies and self.coupled and options.gamma is None and options.rho is None
         units = self.units
         if copies:
@@ -88,7 +91,7 @@ class Plan:
             models = None if team.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None
         kind = Terms if not copies else Shares if self.coupled else Copies
-        self.agents: Terms = team.together(
+        self.agents: Splitting = team.together(
             lambda: kind(
                 router.routes(units, options.solver, copies, clock, models, near, bool(curved)),
                 units.frame,
@@ -101,11 +104,16 @@ class Plan:
         self.wiring = None
         if isinstance(team, TreeTeam) and isinstance(self.agents, Copies):
             self.wiring = Wiring(self.agents, team)
-        self.metric = Metric(self.agents, team)
+        self.metric = Metric(self.agents, team, options.tol)
         taken_for_maps = models is not None and not curved and all(g.convex for g in groups)
         self.nonconvex = self.metric.traits.nonconvex and not taken_for_maps
         self.probe = self._probe() if options.checkpoint is not None else np.zeros(0)
-        self.least_rho = 0.0 if self.recipe.proximal else MARGIN * self.alpha
+        self.least_rho = MARGIN * self.alpha if options.method == "admm" else 0.0
+
+    def lay_out(self) -> None:
+        """Tell the team of this plan's columns again, after another plan has used it."""
+        with self.team.alongside():
+            self.team.lay_out(self.unknowns.shared, self.agents.size, self.model.uses)
 
     def _probe(self) -> Array:
         """Numbers that change with the loop's coordinates. A map may have none at its point."""
@@ -134,6 +142,8 @@ class Plan:
         own: dict[str, Any] = {
             "the shape of shared": [(v.shape, v.is_complex()) for v in space.variables],
             **self.options.plain(),
+            "the method's settings": self.options.settings_digest(),
+            "iterates and metrics": (self.options.iterates, list(self.options.metrics)),
             "checkpoint": self.options.checkpoint is not None,
             "warm_start": bool(self.options.warm_start),
             "x0": None if self.x0 is None else self.x0[: space.size],
@@ -165,7 +175,7 @@ class Plan:
     def _check_penalties(self, groups: list[Group]) -> float:
         """The largest α, once γ (or the baseline's ρ) is known to exceed it."""
         options = self.options
-        team, key = self.team, "gamma" if self.recipe.proximal else "rho"
+        team, key = self.team, "rho" if options.method == "admm" else "gamma"
         factors, times = [np.ones(len(group.agents)) for group in groups], ""
         if isinstance(team, TreeTeam) and key == "rho" and self.model.space.size:
             factors, times = team.degrees(groups), ", times an agent's degree,"
@@ -184,53 +194,6 @@ class Plan:
             )
         return float(max(alpha for _, alpha in tops))
 
-    def first_rho(self, y: Array) -> Array:
-        """The families' ρ at a start y. A given ρ is that of the last family."""
-        metric, given = self.metric, self.options.rho
-        if not isinstance(self.agents, Copies):
-            natural = metric.natural
-            return (
-                natural * (given / metric.scale[-1] / natural[-1])
-                if given and len(natural)
-                else natural
-            )
-        if given:
-            return np.array([given])
-        least = (EDGE_OVER_GAMMA if self.wiring else RHO_OVER_GAMMA) * MARGIN * self.alpha
-        if self.wiring:
-            return np.array([max(least, self.wiring.gain * metric.natural_from(y))])
-        if metric.traits.curved:
-            return np.array([max(least, metric.natural[0])])
-        return np.array([max(least, slope_over_distance(self.agents, y, self.team))])
-
-    def method(self, state: State) -> Method:
-        recipe, given = self.recipe, self.options.gamma
-        curved, kinds = self.metric.traits.curved, recipe.parts
-        # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
-        varied = curved or (self.coupled and not self.least_rho)
-        if varied and not kinds and self.options.rho is None:
-            kinds = (Balancing,)
-        if not recipe.proximal:
-            gamma = Gamma(MARGIN * self.alpha * curved)
-        elif self.wiring and self.alpha and not given:
-            gamma = Gamma(over_alpha=MARGIN)
-        elif recipe.copies:
-            gamma = Gamma(
-                given or MARGIN * self.alpha, over_rho=CONVEX_GAMMA * (not given and not self.alpha)
-            )
-        else:
-            gamma = Gamma(0.0, given / self.alpha if given and self.alpha else MARGIN, LEAST_GAMMA)
-        parts = [kind(self.metric, state.t) for kind in kinds]
-        for part in parts:
-            part.begin(state)
-        settings = self.metric, gamma, recipe.test, parts, self.options.tol
-        if self.wiring:
-            method: Method = EdgeMethod(self.wiring, self.clock, self.max_rounds, *settings)
-        else:
-            method = Method(*settings)
-        method.market = Market(self.metric, state.t) if self.model.resources.members else None
-        return method
-
     def identity(self, fingerprint: str) -> dict[str, Any]:
         """What shapes the iterates or the tables. Limits and tolerances may change on resuming."""
         plain = self.options.plain()
@@ -239,6 +202,7 @@ class Plan:
             "problem": fingerprint,
             **{key: plain[key] for key in ("method", "solver", "seed", "starts", "gamma", "rho")},
             "network": plain.get("network"),
+            "settings": self.options.settings_digest(),
             **{
                 k: a if a is None else hashlib.sha256(a.data).hexdigest() for k, a in points.items()
             },

@@ -26,7 +26,8 @@ from cadmm_cvx.common.matrices import Array, dense
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.coupled import CoupledDeclaration, declared
-from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.errors import AlgorithmError, ModelError
+from cadmm_cvx.exchange.counting import Coordinator
 from cadmm_cvx.exchange.mpi import MpiTeam
 from cadmm_cvx.exchange.network import Network
 from cadmm_cvx.exchange.tree_team import TreeTeam
@@ -123,7 +124,7 @@ class Problem:
         for rank in (rank for rank, other in enumerate(everyones) if other != everyones[0]):
             raise ModelError(f"rank 0 and rank {rank} disagree on the network")
         if not (network and facts):
-            return ranks, router
+            return Coordinator(ranks, sum(counts), model.resources.count), router
         if set(counts) == {facts["nodes"]} and not model.is_share:
             if ranks.size > 1 and len(set(ranks.gather(model.fingerprint))) > 1:
                 raise ModelError(
@@ -213,7 +214,7 @@ class Problem:
 
         Keyword Args:
             method: "auto" tunes itself. "cadmm-prox" is Algorithm 1 of the paper to the letter,
-                and "admm" its baseline.
+                and "admm" its baseline. Or an `Algorithm`, such as one of your own.
             solver: "auto" takes closed forms where there are any. With "scs", "ecos" or
                 "clarabel", every agent's subproblem is its cvxpy problem, on that solver.
             x0: The start, like a result's x; with coupling, it may be a dict by variable. The
@@ -230,6 +231,8 @@ class Problem:
             network: A `Network`, along whose edges alone the agents talk.
             max_rounds: The limit on its rounds, for all starts together.
             truth: y*, given like x0, for the columns eps1 and eps2.
+            iterates: Whether to keep y after each iteration, as the result's `iterates`.
+            metrics: More columns for `history`, as {"name": function of y}.
             callback: Called with each row of `history`, as a dict.
             progress: Whether to show a progress bar.
             checkpoint: A file to save to and to resume from.
@@ -247,6 +250,7 @@ class Problem:
                 result = self._solve(team, options)
         except BaseException as error:
             refusal = isinstance(error, ModelError | CheckpointError)  # these reach all ranks
+            refusal &= not isinstance(error, AlgorithmError)
             if team.size > 1 and not refusal and not team.agrees_on(error):
                 traceback.print_exc()  # the other ranks are waiting, and only MPI can reach them
                 print(f"rank {team.rank} failed; ending all ranks", file=sys.stderr, flush=True)
@@ -260,6 +264,11 @@ class Problem:
         options = team.together(lambda: Options.read(given))
         clock, many = Clock(options.time_limit), team.size > 1
         with clock.listening(many or options.checkpoint is not None, many):
+            if not isinstance(options.method, str) and any(team.gather(self._coupled)):
+                raise ModelError(
+                    f"{type(options.method).__name__} cannot take coupled agents: an Algorithm's "
+                    "agents agree on one shared x, and this problem has coupling or none shared"
+                )
             team, router = self._on(options.network, team)
             router = self._among(router, team)
             model, plan = router.model, Plan(router, options, team, clock)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.api.methods import settings_used
 from cadmm_cvx.api.orchestrator import Orchestrator
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import Result
 from cadmm_cvx.common.names import distinct
-from cadmm_cvx.loop.market import LEADING
-from cadmm_cvx.result.tables import tables
+from cadmm_cvx.driver.price_history import LEADING
+from cadmm_cvx.driver.run import Row
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.sight import NOBODY
 
@@ -27,7 +28,7 @@ def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
         else own
     )
     fields = orchestrator.observer.close(finish) if orchestrator.observer else {}
-    history, outer = tables(finish.rows, orchestrator.columns)
+    history, outer = orchestrator.layout.tables(finish.rows)
     fields |= {"x": model.space.unpack(finish.point), "names": distinct(model.space.names())}
     if isinstance(model, CoupledModel):
         fields |= _coupled(model, plan, finish)
@@ -40,6 +41,8 @@ def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
         outer=outer,
         options=plan.options.plain() | {"problem_hash": whole},
         starts=orchestrator.restarts.table(),
+        iterates=orchestrator.recorder.iterates_of(finish.rows),
+        settings=settings_used(plan, Row.of(finish.rows[0]).rho if len(finish.rows) else np.nan),
         **fields,
     )
 
@@ -67,8 +70,8 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
         ],
         "allocation": allocation,
     }
-    if finish.market is not None:
-        table = pd.DataFrame(finish.market, columns=distinct([*LEADING, *resources.names]))
+    if finish.price_history is not None:
+        table = pd.DataFrame(finish.price_history, columns=distinct([*LEADING, *resources.names]))
         fields["price_history"] = table.assign(t=table["t"].astype(int))
     if not model.space.size:
         fields |= {"x": own.space.unpack(point), "names": distinct(names)}

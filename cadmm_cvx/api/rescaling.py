@@ -8,7 +8,7 @@ from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.loop.run import Point, Run
+from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.scale.rescale import FRAME, Neighbourhood, by_column, with_frames
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units
@@ -97,9 +97,9 @@ class Rescaler:
         away = self.team.largest(steps.max(initial=0.0))
         if away <= AWAY:
             self._refine(near, point, FAR)
-        elif away < np.inf and not (astray or run.verdict or traits.curved or plan.recipe.copies):
+        elif away < np.inf and not (astray or run.verdict or traits.curved or plan.copies):
             if traits.may_fall:
-                run.watch.follow_ray(point.shared, point.private)
+                run.divergence.follow_ray(point.shared, point.private)
             self._rescale(near, near.coarser, point)
 
     def saved(self) -> dict[str, Array]:

@@ -10,7 +10,7 @@ from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.recombining import recombined
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.loop.run import Point, Run
+from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.result.checkpoint import Saved
 
 GIVEN, RANDOM, NEAR, MIXED = "given", "random", "near the best", "recombined"
@@ -44,11 +44,13 @@ class Restarts:
         if self.found and self.found[-1].start == number:
             last = self.found.pop()
             better = (
-                row if row.value < last.value - finish.blur or last.status != "converged" else last
+                row
+                if row.value < last.value - finish.rounding_error or last.status != "converged"
+                else last
             )
             row = better._replace(iterations=last.iterations + row.iterations)
         self.found.append(row)
-        distinct = (np.abs(self.pool[:, 0] - finish.value) > finish.blur).all()
+        distinct = (np.abs(self.pool[:, 0] - finish.value) > finish.rounding_error).all()
         wanted = self.plan.coupled and self.plan.options.starts > EXPLORING
         if wanted and distinct and np.isfinite(finish.value):
             pool = np.vstack([self.pool, np.r_[finish.value, finish.point, finish.private]])
@@ -61,7 +63,7 @@ class Restarts:
         if self.kind == MIXED and (len(self.pool) < 2 or not plan.model.resources.count):
             self.kind = NEAR
         if self.kind == MIXED:
-            x, merit = recombined(plan, self.pool[:, 1:], self.tried, best.blur, number)
+            x, merit = recombined(plan, self.pool[:, 1:], self.tried, best.rounding_error, number)
             self.tried = np.append(self.tried, merit)
             return start.at(plan, plan.agents.frame.from_user(x))
         if self.kind == NEAR:

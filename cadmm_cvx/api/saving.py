@@ -5,104 +5,127 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.algorithms.general.method import ADMM, PHASES
+from cadmm_cvx.algorithms.general.state import Claim, Iterate
 from cadmm_cvx.api import start
 from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.common.matrices import Array, join
+from cadmm_cvx.common.stateful import prefixed, section, with_numbers
 from cadmm_cvx.common.status import Status
+from cadmm_cvx.driver.run import Point, Row, Run
+from cadmm_cvx.driver.user_method import UserMethod
 from cadmm_cvx.local.copies import FAMILY
 from cadmm_cvx.local.routes import was_conic
-from cadmm_cvx.loop.gate import Claim
-from cadmm_cvx.loop.run import COLUMNS, Point, Row, Run
-from cadmm_cvx.loop.state import State
 from cadmm_cvx.result.checkpoint import Saved
 
-# Of the best finished start.
-KEPT = ("value", "point", "private", "rows", "duals", "blur", "market")
+# Of the best finished start, and the names that they are saved under.
+KEPT = {key: key for key in ("value", "point", "private", "rows", "duals")}
+KEPT |= {"rounding_error": "blur", "price_history": "market"}
+CACHE = 2  # the edition of the cache. Raise it when a method's state changes its meaning.
+# What the first edition, which has a `layout` instead, called the states of the paper's methods.
+FIRST_EDITION = {
+    "Edges/waves": "method/edges/waves",
+    "Edges/": "method/edges/",
+    "Balancing/": "method/balancing/",
+    "Damping/": "method/damping/",
+    "Gate/": "termination/",
+    "Watch/": "divergence/",
+    "Market/": "prices/",
+}
 
 
-def packed(plan: Plan, run: Run, best: Finish | None) -> Saved:
+def packed(plan: Plan, run: Run, best: Finish | None, columns: list[str]) -> Saved:
     agents, position = plan.agents, Position.of(plan, run)
     point, private = plan.unknowns.to_user(run.best.shared, run.best.private)
-    head: dict[str, Any] = {"columns": COLUMNS, "rho": position.rho}
-    arrays = {"y": position.y, "z": position.z, "private": position.private, "rows": run.table()}
-    arrays |= named("multipliers", position.multipliers)
-    arrays |= {
-        "merit": np.asarray(run.state.merit),
-        "incumbent/value": np.asarray(run.best.value),
-        "incumbent/point": point,
-        "incumbent/private": private,
-    }
+    head: dict[str, Any] = {"columns": columns, "rho": position.rho, "cache": CACHE}
+    arrays = {"y": position.y, "z": position.z, "private": position.private}
+    arrays |= {"rows": run.table(len(columns)), "merit": np.asarray(run.state.merit)}
+    arrays |= prefixed("multipliers", position.multipliers)
+    arrays |= prefixed("incumbent", {"value": run.best.value, "point": point, "private": private})
+    if isinstance(run.method, UserMethod):
+        arrays |= prefixed("algorithm", run.method.variables)
     if best:
         head["best"] = [best.status, best.message]
-        arrays |= named("best", {k: a for k in KEPT if (a := getattr(best, k)) is not None})
-    cache = named("state", {f.name: getattr(run.state, f.name) for f in fields(State)})
-    cache |= named("best", run.best._asdict()) | named("blocks", agents.memory())
-    cache |= named("claim", run.claim._asdict() if run.claim else {})
+        kept = {name: a for key, name in KEPT.items() if (a := getattr(best, key)) is not None}
+        arrays |= prefixed("best", kept)
+    cache = prefixed("state", {f.name: getattr(run.state, f.name) for f in fields(Iterate)})
+    cache |= prefixed("best", run.best._asdict()) | prefixed("blocks", agents.memory())
+    cache |= prefixed("claim", run.claim._asdict() if run.claim else {})
     for name, each in run.parts.items():
-        cache |= named(name, each.saved())
-    cache["scaled_at"] = plan.metric.scaled_at
-    cache["probe"] = plan.probe
-    return head | {"layout": _layout(run)}, arrays | named("cache", cache)
+        cache |= prefixed(name, each.saved())
+    cache |= {"scaled_at": plan.metric.scaled_at, "probe": plan.probe}
+    return head, arrays | prefixed("cache", cache)
 
 
-def unpacked(plan: Plan, saved: Saved) -> tuple[Run, Finish | None]:
+def unpacked(plan: Plan, saved: Saved, columns: list[str]) -> tuple[Run, Finish | None]:
     head, arrays = _from_version_1(plan, saved) if saved[0]["version"] == 1 else saved
-    rows = [Row(*row) for row in _in_order(arrays["rows"], head["columns"]).tolist()]
-    multipliers = part("multipliers", arrays)
+    rows = list(map(Row.of, _in_order(plan, arrays["rows"], head["columns"], columns)))
+    multipliers = section("multipliers", arrays)
     position = Position(arrays["y"], arrays["z"], arrays["private"], multipliers, head["rho"])
     t, k = (int(rows[-1].t), int(rows[-1].k)) if rows else (0, 0)
     run = start.continued(plan, position, float(arrays["merit"]), t, k)
-    value, point, private = (arrays[f"incumbent/{key}"] for key in KEPT[:3])
+    value, point, private = (arrays[f"incumbent/{key}"] for key in ("value", "point", "private"))
     run.rows, run.best = rows, Point(*plan.unknowns.from_user(point, private), float(value))
+    if isinstance(run.method, UserMethod):
+        run.method.variables = with_numbers(section("algorithm", arrays))
 
-    cache, probe = part("cache", arrays), plan.probe
-    fits = head.get("layout") == _layout(run) and cache["probe"].shape == probe.shape
+    cache, probe = {_reprefixed(key): a for key, a in section("cache", arrays).items()}, plan.probe
+    fits = head.get("cache") == CACHE or ("layout" in head and plan.copies)
+    fits = fits and cache["probe"].shape == probe.shape
+    fits = fits and set(section("blocks", cache)) == set(plan.agents.memory())
     if all(plan.team.ranks.gather(fits and np.allclose(cache["probe"], probe, rtol=1e-9, atol=0))):
         _restore(run, cache)
     elif rows:  # it may have been finished. If so, −λ are its subgradients.
         residuals = np.array([rows[-1].primal_residual, rows[-1].dual_residual])
         proposal = plan.unknowns.from_user(arrays.get("proposal", position.z), position.private)[0]
         run.claim = Claim(proposal, -run.state.lam, residuals)
-        if run.method.market and (record := part("Market", cache)):  # it is in the user's units
-            run.method.market.restore(record)
+        if run.prices and (record := section("prices", cache)):  # it is in the user's units
+            run.prices.restore(record)
+    if rows:
+        run.method.prepare(run.state)
 
     if "best" not in head:
         return run, None
-    (status, message), kept = head["best"], part("best", arrays)
-    kept["rows"] = _in_order(kept["rows"], head["columns"])
-    return run, Finish(Status(status), message, **_plain(kept))
+    (status, message), kept = head["best"], section("best", arrays)
+    kept = {key: kept[name] for key, name in KEPT.items() if name in kept}
+    kept["rows"] = _in_order(plan, kept["rows"], head["columns"], columns)
+    return run, Finish(Status(status), message, **with_numbers(kept))
 
 
-def _in_order(rows: Array, columns: list[str]) -> Array:
-    """With today's columns. Those that the checkpoint lacks are NaN."""
-    order = [columns.index(name) if name in columns else -1 for name in COLUMNS]
-    return np.column_stack([rows, np.full(len(rows), np.nan)])[:, order]
+def _reprefixed(key: str) -> str:
+    old = next((old for old in FIRST_EDITION if key.startswith(old)), None)
+    return FIRST_EDITION[old] + key.removeprefix(old) if old else key
+
+
+def _in_order(plan: Plan, rows: Array, saved: list[str], columns: list[str]) -> Array:
+    """With today's columns. Those that the checkpoint lacks are NaN, and its counts begin at 0."""
+    places = {name: k for k, name in enumerate(saved)}
+    rows = np.column_stack([rows, np.full(len(rows), np.nan)])[
+        :, [places.get(n, -1) for n in columns]
+    ]
+    known = {"rounds": 0, "numbers_sent": 0} | (
+        {"phase": PHASES.index(ADMM)} if plan.copies else {}
+    )
+    for name, value in known.items():
+        column = rows[:, columns.index(name)]
+        column[np.isnan(column)] = value
+    return rows
 
 
 def _restore(run: Run, cache: dict[str, Array]) -> None:
     """Go on bit for bit."""
-    run.state, run.best = (
-        State(**_plain(part("state", cache))),
-        Point(**_plain(part("best", cache))),
-    )
-    run.claim = Claim(**claim) if (claim := part("claim", cache)) else None
-    for key, array in run.method.agents.memory().items():
+    metric = run.method.metric
+    run.state = Iterate(**with_numbers(section("state", cache)))
+    run.best = Point(**with_numbers(section("best", cache)))
+    run.claim = Claim(**claim) if (claim := section("claim", cache)) else None
+    for key, array in metric.agents.memory().items():
         array[...] = cache[f"blocks/{key}"]
-    if run.method.metric.traits.curved:
-        run.method.metric.recall(cache["scaled_at"])
+    if metric.traits.curved:
+        metric.recall(cache["scaled_at"])
     for name, each in run.parts.items():
-        each.restore(part(name, cache))
-
-
-def _layout(run: Run) -> list[Any]:
-    """The names in the cache, which a later release may have changed."""
-    parts = [
-        [name, *(key for key in each.saved() if not key[0].isdigit())]
-        for name, each in run.parts.items()
-    ]
-    return [[f.name for f in fields(State)], list(run.method.agents.memory()), *parts]
+        each.restore(section(name, cache))
 
 
 def _from_version_1(plan: Plan, saved: Saved) -> Saved:
@@ -111,14 +134,14 @@ def _from_version_1(plan: Plan, saved: Saved) -> Saved:
     lam = old["state/lam"]
     new = {key: old[f"state/{key}"] for key in ("y", "z", "merit", "proposal")}
     new |= {"private": _version_1_private(plan, old), "rows": old["rows"]}
-    new |= named("best", part("best", old))
+    new |= prefixed("best", section("best", old))
     incumbent = old["state/best_value"], old["state/best"], new["private"]
-    new |= named("incumbent", dict(zip(KEPT, incumbent, strict=False)))
+    new |= prefixed("incumbent", dict(zip(KEPT, incumbent, strict=False)))
     rho = {}
-    if plan.recipe.copies:
+    if plan.copies:
         rho, new[f"multipliers/{FAMILY}"] = {FAMILY: float(old["state/rho"][0])}, lam
     elif not plan.metric.traits.conic and len(lam) == len(agents.weight):
-        new |= named("multipliers", agents.portable(lam))  # the cvxpy path had other coordinates
+        new |= prefixed("multipliers", agents.portable(lam))  # the cvxpy path had other coordinates
     columns = (
         "t k accepted objective merit primal_residual dual_residual rho seconds violation step"
     )
@@ -133,22 +156,9 @@ def _version_1_private(plan: Plan, old: dict[str, Array]) -> Array:
     model, keys = plan.model, [key for key in old if key.endswith(".last")]
     lasts = [old[key] for key in sorted(keys, key=lambda key: int(key[len("blocks/") : -5]))]
     groups = model.groups + ([] if plan.team.rank else model.common)
-    conic = [g for g in groups if was_conic(g, plan.options.solver, plan.recipe.copies)]
+    conic = [g for g in groups if was_conic(g, plan.options.solver, plan.copies)]
     conic.sort(key=lambda g: (bool(g.objective.terms) or g.objective.B is not None, g.role))
     own: dict[object, Array] = {
         group.private: last for group, last in zip(conic, lasts, strict=False)
     }
     return join([own[space][-space.size :] for space, _ in plan.unknowns.privates])
-
-
-def named(prefix: str, values: dict[str, Any]) -> dict[str, Array]:
-    return {f"{prefix}/{key}": np.asarray(value) for key, value in values.items()}
-
-
-def part(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    pairs = ((key.partition("/"), a) for key, a in arrays.items())
-    return {rest: a for (first, _, rest), a in pairs if first == prefix}
-
-
-def _plain(arrays: dict[str, Array]) -> dict[str, Any]:
-    return {key: a if a.ndim else a.item() for key, a in arrays.items()}

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.algorithms.general.state import Iterate
 from cadmm_cvx.api import domain
+from cadmm_cvx.api.methods import first_rho, method_for
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.matrices import Array, join
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.loop.run import Point, Run
-from cadmm_cvx.loop.state import State
+from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units
 
@@ -26,7 +27,7 @@ UNMOVED = 1e-6  # units
 class Position:
     """A run's variables in the user's units, which outlast the model and the release.
 
-    `rho` is by family, and `lessons` by part of the method.
+    `rho` is by family. `known` is what else the method would tell a warm start.
     """
 
     y: Array
@@ -34,18 +35,19 @@ class Position:
     private: Array
     multipliers: dict[str, Array] = field(default_factory=dict)
     rho: dict[str, float] = field(default_factory=dict)
-    lessons: dict[str, Any] = field(default_factory=dict)
+    known: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Plan, run: Run) -> "Position":
         agents, metric, state = plan.agents, plan.metric, run.state
         y, private = plan.unknowns.to_user(state.y, agents.private())
+        rho = zip(metric.names, (state.rho * metric.scale).tolist(), strict=True)
         return cls(
             y,
             plan.unknowns.head.to_user(state.z[: len(y)]),
             private,
             agents.portable(state.lam),
-            dict(zip(metric.names, (state.rho * metric.scale).tolist(), strict=True)),
+            {name: value for name, value in rho if value == value},
         )
 
 
@@ -67,7 +69,7 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
     rng, frame = np.random.default_rng([plan.options.seed, number, 0xADDA]), plan.agents.frame
     steps, holders = _steps(plan, rng), plan.agents.holders
     own = [rng.standard_normal(settled.group.private.size) for _, settled, _ in holders]
-    if plan.recipe.copies and not plan.coupled:
+    if plan.copies and not plan.coupled:
         size = 1.0 if plan.x0 is None else np.sqrt(np.mean(plan.x0**2)) or 1.0
         y = steps * size
     else:
@@ -88,9 +90,12 @@ def cold(plan: Plan, number: int) -> Run:
     if plan.metric.traits.curved and ours:
         y = _best_of_few(plan, y, private, number)
     run = _begun(plan, y, private)
-    for part in run.method.tuners if ours and not number else ():
-        if (better := part.start_from(run.state.y)) is not run.state.y:
-            return _begun(plan, better, private, pull_in=False)
+    if (
+        ours
+        and not number
+        and (better := run.method.preferred_start(run.state.y)) is not run.state.y
+    ):
+        return _begun(plan, better, private, pull_in=False)
     return run
 
 
@@ -125,43 +130,42 @@ def warm(plan: Plan, last: Position | None) -> Run:
     run = _begun(
         plan, unknowns.placed(y, plan.x0) if plan.coupled and plan.x0 is not None else y, private
     )
-    if all(plan.team.ranks.gather(last is not None)):
+    if all(plan.team.ranks.gather(last is not None)) and not plan.users:
         assert last is not None
         _adopt(plan, run.state, last)
-        for name, part in run.parts.items():
-            if name in last.lessons and plan.options.rho is None:
-                part.learn(last.lessons[name], run.state)
+        if plan.options.rho is None:
+            run.method.warm_start(last.known, run.state)
     return run
 
 
 def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> Run:
-    """From a checkpoint's position. The method's parts start afresh."""
+    """From a checkpoint's position. The method starts afresh."""
     agents, from_user = plan.agents, plan.unknowns.from_user
     (y, private), (z, _) = (from_user(x, position.private) for x in (position.y, position.z))
     _place(plan, z, private)
     By = agents.rows(y)
-    state = State(y, z, 0 * By, plan.first_rho(z), By, agents.rows(z), merit, t, k)
+    state = Iterate(y, z, 0 * By, first_rho(plan, z), By, agents.rows(z), merit, t, k)
     _adopt(plan, state, position, resuming=True)
-    return Run(plan.method(state), state, Point(z, private, merit))
+    return Run(method_for(plan, state), state, Point(z, private, merit))
 
 
 def rescaled(plan: Plan, units: Units, run: Run, point: Point) -> Run:
     """The run goes on in other units: from the point, or under the paper's methods as it was."""
     position, x = Position.of(plan, run), plan.unknowns.to_user(point.shared, point.private)
     plan.rescale(units)
-    if plan.recipe.copies:
+    if plan.copies:
         new = continued(plan, position, np.inf, run.state.t, run.state.k)
         new.state.merit = _merit(plan, new.state.z, new.state.Bz)
         new.best = new.best._replace(value=new.state.merit)
     else:
         new = _begun(plan, *plan.unknowns.from_user(*x), False, run.state.t, run.state.k)
     new.rows = run.rows
-    if new.method.market and run.method.market:
-        new.method.market.restore(run.method.market.saved())
+    if new.prices and run.prices:
+        new.prices.restore(run.prices.saved())
     return new
 
 
-def _adopt(plan: Plan, state: State, position: Position, resuming: bool = False) -> None:
+def _adopt(plan: Plan, state: Iterate, position: Position, resuming: bool = False) -> None:
     metric = plan.metric
     state.lam = plan.agents.adopted(position.multipliers)
     if sorted(position.rho) == metric.names and (resuming or plan.options.rho is None):
@@ -186,7 +190,7 @@ def nudged(plan: Plan, point: Point, number: int, size: float = NUDGE) -> Run:
     agents, (y, private) = plan.agents, drawn(plan, number + 1)
     centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
     private = point.private + size * (private - np.concatenate([y[:0], *centres]))
-    y = y - agents.frame.centre if plan.coupled or not plan.recipe.copies else y
+    y = y - agents.frame.centre if plan.coupled or not plan.copies else y
     return _begun(plan, point.shared + size * y, private, pull_in=False)
 
 
@@ -195,12 +199,17 @@ def at(plan: Plan, y: Array) -> Run:
     return _begun(plan, y, y[:0], pull_in=False)
 
 
+def beside(plan: Plan, x: Array, private: Array) -> Run:
+    """A run that keeps to the basin of this point, which is in the user's units."""
+    return _begun(plan, *plan.unknowns.from_user(x, private), pull_in=False, locally=True)
+
+
 def _place(plan: Plan, z: Array, private: Array) -> None:
     """Let the agents forget any earlier run, and take their tangents at z."""
     agents, metric = plan.agents, plan.metric
     plan.team.together(lambda: agents.start(z, private))
     if metric.traits.curved:
-        agents.soften(True)
+        metric.maps.soften(True)
         metric.rescale(z)
         count = plan.team.sum(float(sum(len(model.weights) for model in agents.models)))
         for model in agents.models:
@@ -228,18 +237,24 @@ def _merit(plan: Plan, y: Array, By: Array) -> float:
 
 
 def _begun(
-    plan: Plan, y: Array, private: Array, pull_in: bool = True, t: int = 0, k: int = 0
+    plan: Plan,
+    y: Array,
+    private: Array,
+    pull_in: bool = True,
+    t: int = 0,
+    k: int = 0,
+    locally: bool = False,
 ) -> Run:
     agents, team = plan.agents, plan.team
     if plan.metric.traits.curved:
-        y, private = _inside(plan, y if plan.recipe.copies else domain.bounded(plan, y), private)
+        y, private = _inside(plan, y if plan.copies else domain.bounded(plan, y), private)
     _place(plan, y := plan.unknowns.completed(y, team), private)
-    if pull_in and not plan.recipe.copies and (nearer := _pulled_in(plan, y)) is not y:
+    if pull_in and not plan.copies and (nearer := _pulled_in(plan, y)) is not y:
         _place(plan, y := plan.unknowns.completed(nearer, team), private)
     By = agents.rows(y)
     merit = _merit(plan, y, By)
-    state = State(y, y, np.zeros(len(By)), plan.first_rho(y), By, By, merit, t, k)
-    return Run(plan.method(state), state, Point(y, private, merit))
+    state = Iterate(y, y, np.zeros(len(By)), first_rho(plan, y), By, By, merit, t, k)
+    return Run(method_for(plan, state, locally), state, Point(y, private, merit))
 
 
 def _pulled_in(plan: Plan, y: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The paper's errors: ε₁ = ‖y − y*‖∞, and ε₂, the mean of ‖x_i − y*‖∞."""
+"""What the history records on request: the user's metrics, y, and the paper's errors.
+
+ε₁ is ‖y − y*‖∞, and ε₂ the mean of ‖x_i − y*‖∞.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -6,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cadmm_cvx.algorithms.general.state import Step
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.driver.run import COLUMNS, Row, Run
+from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.split.allocation import Columns
 
 Symmetry = str | Callable[[Any, Any], Any] | None
@@ -31,10 +36,11 @@ class Estimates(NamedTuple):
     own: Array
 
     @classmethod
-    def of(cls, agents: Terms, y: Array, gap: Array) -> "Estimates":
-        """From the loop's y, and u − B·y − c."""
+    def of(cls, agents: Splitting, y: Array, gap: Array | None) -> "Estimates":
+        """From the loop's y, and u − B·y − c, which None stands for where that is 0."""
         model, y = agents.model, agents.frame.to_user(y)
         size = model.space.size
+        gap = np.zeros(len(agents.weight)) if gap is None else gap
         shared = agents.offsets(gap, size) if size else [np.zeros((model.count, 0))]
         coupled = isinstance(model.columns, Columns)
         return cls(y, shared, agents.own_offsets(gap) if coupled else 0 * y)
@@ -48,10 +54,17 @@ class Errors:
     truth: Array
     symmetry: Symmetry
 
+    def __post_init__(self) -> None:
+        self._is_partial = bool(np.isnan(self.truth).any())
+
+    def _sizes(self, errors: Array) -> Array:
+        """0 where the truth is not known."""
+        return np.nan_to_num(np.abs(errors), posinf=np.inf) if self._is_partial else np.abs(errors)
+
     def _nearest(self, y: Array) -> Array:
         """The entries of the copy of the truth that is nearest to y."""
         space, symmetry, truth = self.plan.agents.model.space, self.symmetry, self.truth[: len(y)]
-        if symmetry is None or np.isnan(truth).any():
+        if symmetry is None or (self._is_partial and np.isnan(truth).any()):
             return space.entries(truth)
         if callable(symmetry):
             copy = symmetry(space.unpack(truth), space.unpack(y))
@@ -66,12 +79,12 @@ class Errors:
         model, (y, batches, offsets) = self.plan.agents.model, estimates
         space, x = model.space, y[: model.space.size]
         error = space.entries(x) - self._nearest(x)
-        sizes = [_sizes(space.entries(b) + error).max(axis=1, initial=0.0) for b in batches]
-        largest, each = _sizes(error).max(initial=0.0), np.concatenate([(), *sizes])
+        sizes = [self._sizes(space.entries(b) + error).max(axis=1, initial=0.0) for b in batches]
+        largest, each = self._sizes(error).max(initial=0.0), np.concatenate([(), *sizes])
         if isinstance(model.columns, Columns):
             own, numbers = model.columns.allocation, self.plan.agents.agent_numbers()
             errors = y - self.truth + np.array([0 * y, offsets])
-            entries = _sizes(
+            entries = self._sizes(
                 own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])]))
             )
             by_number = np.zeros(numbers.max(initial=0) + 2)  # the last is for what no agent owns
@@ -80,16 +93,57 @@ class Errors:
             largest, each = entries[0].max(initial=largest), by_number[numbers]
         return largest, each
 
-    def share(self, estimates: Estimates) -> Array:
-        """This rank's share of ε₂, and then each rank's ε₁."""
-        largest, each = self.by_agent(estimates)
-        team = self.plan.team
-        return np.append(each.sum() / self.plan.count, largest * np.eye(team.size)[team.rank])
+    def of_all_ranks(self, estimates: Estimates) -> tuple[float, float]:
+        """ε₁ and ε₂."""
+        ranks = self.plan.team.ranks
+        largest, each = ranks.attempt((0.0, np.zeros(0)), self.by_agent, estimates)
+        if ranks.size == 1:
+            return largest, np.add.reduce(each) / self.plan.count
+        total, largest = ranks.sum((each.sum(), largest * np.eye(ranks.size)[ranks.rank]))
+        return largest.max(), total / self.plan.count
 
-    def __call__(self, y: Array, gap: Array) -> Array:
-        return self.share(Estimates.of(self.plan.agents, y, gap))
 
+class Recorder:
+    """`columns` names all numbers of a row. A complex y is kept as its real and imaginary parts."""
 
-def _sizes(errors: Array) -> Array:
-    """0 where the truth is not known."""
-    return np.nan_to_num(np.abs(errors), posinf=np.inf)
+    def __init__(self, plan: Plan, symmetry: Symmetry) -> None:
+        self.plan, self.metrics, self.iterates = plan, plan.options.metrics, plan.options.iterates
+        self.errors = None if plan.truth is None else Errors(plan, plan.truth, symmetry)
+        self.columns = [*COLUMNS, *self.metrics]
+        if self.iterates:
+            width = len(self.point(np.zeros(plan.model.columns.size)).view(float))
+            self.columns += [f"iterates/{k}" for k in range(width)]
+        self.is_idle = not self.errors and len(self.columns) == len(COLUMNS)
+
+    def point(self, y: Array) -> Array:
+        """The entries of a result's x, given all columns in the user's units."""
+        model = self.plan.model
+        if model.space.size or not isinstance(model.columns, Columns):
+            return np.array(model.space.entries(y[: model.space.size]))
+        allocation = model.columns.allocation
+        return np.array(allocation.space.entries(allocation.coordinates(y)))
+
+    def __call__(self, run: Run, step: Step, row: Row) -> Row:
+        return self.completed(row, Estimates.of(self.plan.agents, step.y, step.gap))
+
+    def completed(self, row: Row, estimates: Estimates) -> Row:
+        if self.errors:
+            eps1, eps2 = self.errors.of_all_ranks(estimates)
+            row = row._replace(eps1=eps1, eps2=eps2)
+        if len(self.columns) == len(COLUMNS):
+            return row
+        point, ranks = self.point(estimates.y), self.plan.team.ranks
+        values = [ranks.attempt(np.nan, self._metric, name, point.copy()) for name in self.metrics]
+        return row._replace(recorded=np.append(values, point.view(float) if self.iterates else ()))
+
+    def _metric(self, name: str, point: Array) -> float:
+        value = np.asarray(self.metrics[name](point))
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise ModelError(f"the metric {name!r} must return one real number; got {value!r:.60}")
+        return float(value.item())
+
+    def iterates_of(self, rows: Array) -> Array | None:
+        if not self.iterates:
+            return None
+        kind = self.point(np.zeros(self.plan.model.columns.size)).dtype
+        return np.ascontiguousarray(rows[:, len(COLUMNS) + len(self.metrics) :]).view(kind)

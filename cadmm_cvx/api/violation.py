@@ -4,7 +4,7 @@ import numpy as np
 
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.loop.run import Point
+from cadmm_cvx.driver.run import Point
 
 
 def most_violated(plan: Plan, point: Point) -> str:

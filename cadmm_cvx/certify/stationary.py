@@ -20,6 +20,9 @@ from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.systems import System
 from cadmm_cvx.scale.frame import Frame
 
+DEFAULT_TOL = (
+    1e-7  # a little above the root of the rounding, where values stop telling points apart
+)
 ROUNDING = 4 * EPSILON  # of a sum of products, beside the size of its terms
 IDLE = 1e-2  # a multiplier near 0 may err like one that is this share of a typical one
 HEAVY = 100.0  # times the typical rise: heavier terms make no multiplier near 0 any less exact

@@ -123,7 +123,7 @@ def _continues(out: Path, checkpoint: Path, origin: dict[str, Any]) -> bool:
 
 
 def _summary(result: "cadmm.Result") -> str:
-    from cadmm_cvx.loop.market import LEADING
+    from cadmm_cvx.driver.price_history import LEADING
 
     facts = {"status": str(result.status), "objective": f"{result.value:.10g}"}
     facts["iterations"] = f"{result.iterations:,}"

@@ -47,6 +47,18 @@ class Team:
     rank, size, apart, pooled = 0, 1, False, False
     shared, aligned, has_private, uses = sys.maxsize, sys.maxsize, False, NO_USES
     open = np.zeros(0, bool)
+    trips = numbers = (
+        0  # with a coordinator: the sums so far, and the numbers in all their messages
+    )
+
+    @staticmethod
+    def signals() -> tuple[bool, bool]:
+        """Whether this rank wants to stop, and to save. The driver replaces it."""
+        return False, False
+
+    def heard(self) -> tuple[bool, bool]:
+        """Any rank's `signals`, as of the last sum, which carried them."""
+        return self.signals()
 
     @property
     def ranks(self) -> "Team":

@@ -13,3 +13,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if not whole or isinstance(value, bool) or value < least:
         raise ModelError(f"{name} must be a whole number, {least} or more; got {value!r}")
     return int(value)
+
+
+class AlgorithmError(ModelError):
+    """A mistake in an algorithm's own code. Under MPI, other ranks may not have met it."""

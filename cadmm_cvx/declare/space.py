@@ -124,6 +124,13 @@ class Space:
         pieces = [(points[..., self.columns[key]], basis) for key, basis in self.bases.items()]
         return np.concatenate([p if b is None else (b @ p.T).T for p, b in pieces], axis=-1)
 
+    def from_entries(self, entries: Array) -> Array:
+        """The reverse of `entries`. Entries that no point has give the nearest point."""
+        rows = np.atleast_2d(entries)
+        pieces = np.split(rows, np.cumsum([v.size for v in self.variables])[:-1], axis=1)
+        points = np.hstack(list(map(self.coordinates, self.variables, pieces)))
+        return points.reshape(*entries.shape[:-1], self.size).astype(float)
+
     def unpack(self, point: Array) -> Any:
         """A point in the shape of the variables."""
         pieces = np.split(self.entries(point), np.cumsum([v.size for v in self.variables]))

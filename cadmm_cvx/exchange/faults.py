@@ -1,5 +1,7 @@
 """Seeded losses and delays. They depend neither on the data nor on the ranks."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
@@ -13,7 +15,11 @@ class Faults:
 
     def __init__(self, network: Network, *stream: int) -> None:
         self.loss, self.delay = network.loss, network.delay
-        self._rng = np.random.default_rng([network.seed, *stream])
+        self._seed = [network.seed, *stream]
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     def delays(self, count: int) -> Array:
         """How many rounds late so many messages are, or `LOST`."""

@@ -23,12 +23,16 @@ class MpiTeam(Team):
         self.raised: BaseException | None = None  # an exception that all ranks are raising
 
     def sum(self, own: Any) -> Any:
-        sent = np.append(flattened(own), self.trouble is not None)
+        sent = np.append(flattened(own), (*self.signals(), self.trouble is not None))
         received = np.empty_like(sent)
         self.comm.Allreduce(sent, received)
         if received[-1]:
             self._raise_together()
+        self._heard = bool(received[-3]), bool(received[-2])
         return refilled(own, received)
+
+    def heard(self) -> tuple[bool, bool]:
+        return self._heard
 
     def largest(self, own: Any) -> Any:
         return np.max(self.gather(own), axis=0)

@@ -35,8 +35,8 @@ class Tree:
         self._up = self.parents[self.tails] == self.heads
         outwards = self.depths[self.tails] <= self.depths[self.heads]
         self._down = outwards if self.faulty else self._up[self.back]
-        self.sums, self._copies = 0, 0
-        self._grow()
+        self.sums = self._copies = self.sent = self.decided = 0
+        self.heard = np.zeros(len(self.depths), int)
 
     @property
     def rounds(self) -> int:
@@ -67,14 +67,16 @@ class Tree:
         ready = called.copy()  # when a node knows which of its neighbours will echo to it
         np.maximum.at(ready, self.heads, called[self.tails] + call)
         up = callers[self.tails] == self.heads
-        self.decided = int((ready + self._climb(echo, up, 0)).max())
+        self.decided = self.rounds + int((ready + self._climb(echo, up, 0)).max())
         self.heard = self.decided + self._search(np.where(up[self.back], echo, np.inf), 0)[0]
         # A node's neighbours are listed on each hop of its way, there and back.
         hops = self._climb(self._repeats(echo), up, 0)
-        self.sent = int(self._repeats(call).sum() + 2 * hops @ (1 + csr.counts(self.links)))
+        self.sent += int(self._repeats(call).sum() + 2 * hops @ (1 + csr.counts(self.links)))
 
     def carry(self, numbers: int) -> None:
         """A sum of so many numbers. Each agent's share is ready when it has heard the last."""
+        if not self.sums:
+            self._grow()
         if self.faulty:
             latencies = self._latencies()
             climb = self._climb(latencies, self._up, self.root)

@@ -46,6 +46,8 @@ class Wires:
         self._crossing = {rank: np.flatnonzero(across == rank) for rank in others}
         self._neighbours = csr.counts(tree.links)
         self._free = np.zeros(2 * len(extra), int)
+        own, other = self._neighbours[agents[tails[held]]], self._neighbours[self._senders]
+        self._metropolis = 1 / (1 + np.maximum(own, other))
 
     def faults(self, first_round: int) -> Faults:
         """For the rounds from this one to the next test."""
@@ -64,3 +66,15 @@ class Wires:
         tree.sent += messages.shape[1] * int(self._neighbours @ sending)
         late = np.append(faults.delays(len(tree.tails)), self._free)[self._incoming]
         return np.where(sending[self._senders], late, LOST)
+
+    def averaged(self, rows: Array) -> Array:
+        """Each node's row, after one exchange with its neighbours under Metropolis's weights.
+
+        A node cannot tell a late message from a lost one, so it waits for the longest delay.
+        """
+        tree, own = self.team.tree, rows[self.holders]
+        messages, everyone = own.copy(), np.ones(len(tree.heard), bool)
+        late = self.carry(messages, everyone, self.faults(tree.rounds))
+        tree.heard = np.full(len(everyone), tree.rounds + 1 + tree.network.delay)
+        moves = np.where((late != LOST)[:, None], messages[self.sources] - own, 0.0)
+        return rows + self.incidence @ (moves * self._metropolis[:, None])

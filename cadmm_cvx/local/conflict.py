@@ -6,7 +6,7 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.routes import Route
-from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.splitting import Splitting
 
 CULPRIT = 1e-2  # one with a smaller share of the largest normal is not named
 NAMED = 4  # the most agents, and the most coupling constraints
@@ -21,7 +21,7 @@ def _of_agents(route: Route, normals: list[Array]) -> Blame:
     return [(float(sizes[k]), route.group.label(k)) for k in np.argsort(-sizes)[: NAMED - 1]]
 
 
-def _of_resources(route: Route, normals: list[Array], agents: Terms) -> Blame:
+def _of_resources(route: Route, normals: list[Array], agents: Splitting) -> Blame:
     kernels = [block for block in route.blocks if isinstance(block, Kernel)]
     if len(kernels) < len(route.blocks):
         return _of_agents(route, normals)
@@ -38,7 +38,7 @@ def _of_resources(route: Route, normals: list[Array], agents: Terms) -> Blame:
     return found
 
 
-def in_conflict(agents: Terms, normals: list[Array], team: Team) -> str:
+def in_conflict(agents: Splitting, normals: list[Array], team: Team) -> str:
     """Coupling constraints come first. All ranks know them by one name."""
     own, blamed = dict(zip(agents.blocks, normals, strict=True)), (Blame(), Blame())
     for route in agents.routes:

@@ -248,10 +248,14 @@ class ConicBlock(Block):
 
     def anchor(self, z: Array) -> None:
         if self.linearised:
-            point = np.append(self.B @ z, self.private)
-            slope = self._tangents(point, self._pull)
-            if np.isfinite(slope).all():  # else the last ones stand
-                self.base[:], self.slope[:], self._known = point, slope, None
+            self.anchor_rows(self.B @ z)
+
+    def anchor_rows(self, u: Array) -> None:
+        """Take each agent's tangents at its own rows of u."""
+        point = np.append(u, self.private)
+        slope = self._tangents(point, self._pull)
+        if np.isfinite(slope).all():  # else the last ones stand
+            self.base[:], self.slope[:], self._known = point, slope, None
 
     def drift(self) -> float:
         if not self.linearised:

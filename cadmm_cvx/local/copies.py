@@ -12,14 +12,14 @@ from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
 from cadmm_cvx.local.routes import Route
-from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.model import Model
 
 FAMILY = "copies"
 
 
-class Copies(Terms):
+class Copies(Splitting):
     """The copies lie end to end. A block moves its owners' copies along its own rows."""
 
     def __init__(self, routes: list[Route], frame: Frame, model: Model) -> None:
@@ -133,20 +133,6 @@ class Copies(Terms):
         rises = sum(b.stiffness @ b.length**2 for b, h in pairs if not b.limit and not h.models)
         rises += sum(model.energy for model in self.models)
         return {FAMILY: rises + np.abs(self.slope) @ self.local.spans}
-
-    def unprice(self) -> None:
-        """Its weights are 1, or on a network the degrees."""
-
-    def damping(self, natural: Array) -> Array:
-        """The paper has one γ for all."""
-        return natural
-
-    def damp(self, gamma: Array) -> None:
-        for model in self.models:
-            model.damp([gamma[:1]])
-
-    def price_constraints(self, price: float) -> None:
-        """The paper has one ρ for all."""
 
     def drift(self) -> dict[str, float]:
         return {FAMILY: sum(block.drift() / block.stiffness.mean() for block in self.blocks)}

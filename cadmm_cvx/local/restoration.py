@@ -12,7 +12,7 @@ from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled
 
@@ -41,7 +41,7 @@ def _in_user_units(frame: Frame, v: Array) -> tuple[Array, Array]:
 
 
 def _constrained(
-    agents: Terms, y: Array, private: Array, team: Team
+    agents: Splitting, y: Array, private: Array, team: Team
 ) -> list[tuple[Settled, Array, Array]]:
     """The groups with constraints, each with its point and that point's sizes."""
     x, sizes = _in_user_units(agents.frame, y)
@@ -55,7 +55,7 @@ def _constrained(
     ]
 
 
-def is_feasible(agents: Terms, y: Array, private: Array, team: Team) -> bool:
+def is_feasible(agents: Splitting, y: Array, private: Array, team: Team) -> bool:
     """As `Problem.value` judges it."""
     with team.alongside():
         found = _constrained(agents, y, private, team)
@@ -64,7 +64,7 @@ def is_feasible(agents: Terms, y: Array, private: Array, team: Team) -> bool:
         return not team.sum(float(not own))
 
 
-def may_hide_conflict(agents: Terms, y: Array, private: Array, team: Team) -> bool:
+def may_hide_conflict(agents: Splitting, y: Array, private: Array, team: Team) -> bool:
     """Whether a violation is small beside the point, but not beside the constraints' constants.
 
     Far from 0, a point can pass for one that meets both x − y ≤ 1 and x − y ≥ 2.
@@ -96,7 +96,9 @@ def _violations(found: list[tuple[Settled, Array, Array]], least: float, team: T
     return team.together(lambda: [feasible.violation(s.declared, x, a, least) for s, x, a in found])
 
 
-def restored(agents: Terms, y: Array, private: Array, team: Team, negligible: float) -> Restored:
+def restored(
+    agents: Splitting, y: Array, private: Array, team: Team, negligible: float
+) -> Restored:
     """The units only suggest the zeros. The test that follows knows nothing of them."""
     places = {settled: place for _, settled, place in agents.holders}
     found = _constrained(agents, y, private, team)

@@ -41,7 +41,7 @@ from cadmm_cvx.split.model import Group, Model
 CONES = 100  # from so many on, Newton steps on maps are quicker than conic solves
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Route:
     """A group's blocks. Kernels leave the group's affine part to the caller (`closed`).
 

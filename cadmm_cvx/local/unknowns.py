@@ -6,7 +6,7 @@ from cadmm_cvx.common.matrices import Array, join, spans
 from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.local.joint import Joint
-from cadmm_cvx.local.terms import Terms
+from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Allocation, Columns
 
@@ -17,7 +17,7 @@ class Unknowns:
     The loop has y, and the private variables that the `holders` keep, in the order of the blocks.
     """
 
-    def __init__(self, agents: Terms, space: Space) -> None:
+    def __init__(self, agents: Splitting, space: Space) -> None:
         """`space` is that of y."""
         model, self.frame, self.holders = agents.model, agents.frame, agents.holders
         self.model, self.shared, self.space = model, model.space.size, space

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cadmm_cvx.loop.market import LEADING
+from cadmm_cvx.driver.price_history import LEADING
 from cadmm_cvx.plots.network import draw_graph
 from cadmm_cvx.plots.parts import CURVES
 from cadmm_cvx.plots.style import DASHES, literal, panels
@@ -79,7 +79,7 @@ def _draw(
     axes: Axes, history: pd.DataFrame, curves: dict[str, str], title: str, x: str = ""
 ) -> None:
     """Against the column `x`, which must be given for a table with users' labels as columns."""
-    x = x or ("rounds" if "rounds" in history else "t")
+    x = x or ("rounds" if "disagreement" in history else "t")
     label = "Round" if x == "rounds" else "Iteration $t$"
     axes.set(xlabel=label, ylabel=title)
     values = history.reindex(columns=list(curves)).to_numpy(float)

@@ -40,7 +40,7 @@ class Checkpoint:
         self.older = self.path.with_name(f"{self.path.name}.older")
         self.identity, self.team = identity | {"number of ranks": team.size}, team
         self.serial, self.cost = 0, 0.0  # of the last save, in seconds
-        self.saved = self.asked = time.perf_counter()
+        self.saved = self.begun = time.perf_counter()
         self._written = b""  # the head of this run's last save
 
     def load(self, former: Callable[[int], str]) -> Saved | None:
@@ -110,11 +110,15 @@ class Checkpoint:
                 raise _from_another_run(path, key)
         return head, arrays
 
+    def begin_iteration(self) -> None:
+        self.begun = time.perf_counter()
+
     def due(self) -> bool:
-        """Asked once an iteration. Slow ones are all saved, as a signal would come too late."""
+        """Slow iterations are all saved, as a signal would come too late."""
         now = time.perf_counter()
-        slow, self.asked = now - self.asked > SLOW, now
-        return now - self.saved >= max(0.0 if slow else INTERVAL, THRIFT * self.cost)
+        return now - self.saved >= max(
+            0.0 if now - self.begun > SLOW else INTERVAL, THRIFT * self.cost
+        )
 
     def save(self, head: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         started = time.perf_counter()
@@ -137,7 +141,7 @@ class Checkpoint:
         except OSError as error:
             raise CheckpointError(f"cannot write {self.path}: {error.strerror or error}") from error
         self._written = content["head"].tobytes()
-        self.saved = self.asked = time.perf_counter()
+        self.saved = self.begun = time.perf_counter()
         self.cost = self.saved - started
 
     def _is_replaced(self) -> bool:

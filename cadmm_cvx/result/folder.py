@@ -14,7 +14,7 @@ import pandas as pd
 from cadmm_cvx.common.names import distinct
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.data.table_cells import DataError
-from cadmm_cvx.loop.market import LEADING
+from cadmm_cvx.driver.price_history import LEADING
 from cadmm_cvx.result.outcome import Outcome
 from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
 from cadmm_cvx.result.writing import unprotect, versions, write_csv, write_json
@@ -31,7 +31,7 @@ FILES = (
 PICTURES = ("solution.png", "solution.pdf")  # ours only where run.json says "draws"
 # The same goes for these tables, which are ours only where run.json has their columns.
 COUPLED, NETWORKED = ("allocation", "price_history", "prices"), ("local", "nodes", "edges")
-OPTIONAL = ("starts", *COUPLED, *NETWORKED)
+OPTIONAL = ("starts", "iterates", *COUPLED, *NETWORKED)
 EVERY_FILE = (*FILES, *PICTURES, *(f"{name}.csv" for name in OPTIONAL))
 
 
@@ -67,6 +67,7 @@ def stage_result(
         "seed": outcome.options.get("seed"),
         "data_hash": outcome.options.get("problem_hash"),
         "options": outcome.options,
+        "settings": outcome.settings,
         **(extra or {}),
         "versions": versions(),
         **_layout(outcome.x),
@@ -108,6 +109,9 @@ def _optional(outcome: Outcome) -> dict[str, pd.DataFrame]:
     """Those that have anything to say. Prices are empty cells unless the run converged."""
     several = outcome.options.get("starts", 1) > 1 and len(outcome.starts) > 0
     tables = {"starts": outcome.starts} if several else {}
+    if outcome.iterates is not None:
+        tables["iterates"] = pd.DataFrame(outcome.iterates).rename(columns="x[{}]".format)
+        tables["iterates"].insert(0, "t", np.arange(1, len(outcome.iterates) + 1))
     if len(outcome.allocation.columns):
         tables["allocation"] = outcome.allocation
     if outcome.prices:
@@ -187,8 +191,8 @@ def _read_outcome(stage: Stage) -> Outcome:
         for name in ("history", "outer", *(n for n in OPTIONAL if n in record["columns"])):
             if name != "prices":
                 tables[name] = _read_columns(path := place(f"{name}.csv"), record["columns"][name])
-        if "local" in tables:
-            tables["local"] = tables["local"].iloc[:, 1:].to_numpy()
+        for name in {"local", "iterates"} & set(tables):
+            tables[name] = tables[name].iloc[:, 1:].to_numpy()
         if any(prices):
             prices = _read_values(path := place("prices.csv"), prices)[1]
         path = folder / "run.json"
@@ -201,6 +205,7 @@ def _read_outcome(stage: Stage) -> Outcome:
             names=names,
             options=record["options"],
             rounds=record.get("rounds"),
+            settings=record.get("settings", {}),
             prices=[price[()] if isinstance(price, np.ndarray) else price for price in prices],
             **tables,
         )

@@ -31,3 +31,5 @@ class Outcome:
     rounds: int | None = None
     nodes: pd.DataFrame = field(default_factory=pd.DataFrame)  # agent, parent, error; perhaps x, y
     edges: pd.DataFrame = field(default_factory=pd.DataFrame)  # from and to
+    iterates: Any = None  # if they were asked for: an ndarray with y after each iteration in a row
+    settings: dict[str, Any] = field(default_factory=dict)  # of the method, with its defaults

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import platform
+import re
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -70,3 +71,11 @@ def versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found
+
+
+def label_of(value: Any) -> Any:
+    """A setting as a plain value that is the same in each run."""
+    if isinstance(value, int | float | str | None):
+        # No subclass, which only the user's file knows; and no NaN, which differs from itself.
+        return json.loads(json.dumps(value)) if value == value else "nan"
+    return re.sub(r" at 0x[0-9a-fA-F]+(?=>)", "", str(plain(value)))  # a function's address

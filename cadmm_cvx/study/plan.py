@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import re
 import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -14,7 +13,7 @@ from typing import Any
 
 from cadmm_cvx.data.edges import read_edges
 from cadmm_cvx.data.tables import read_table
-from cadmm_cvx.result.writing import plain
+from cadmm_cvx.result.writing import label_of, plain
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
 from cadmm_cvx.study.errors import InputError, noting, unknown
 from cadmm_cvx.study.networks import edge_file
@@ -97,13 +96,8 @@ def run_key(
 
 def label(key: str, value: Any, networked: bool = False) -> tuple[str, Any]:
     """A setting's column in the table of runs, and a plain value that is the same in each run."""
-    if isinstance(value, int | float | str | None):
-        # No subclass, which only the problem file knows; and no NaN, which differs from itself.
-        value = json.loads(json.dumps(value)) if value == value else "nan"
-    else:
-        value = re.sub(r" at 0x[0-9a-fA-F]+(?=>)", "", str(plain(value)))  # a function's address
     taken = key in _TAKEN or (networked and key in _TAKEN_BY_NETWORKS)
-    return f"set.{key}" if taken else key, value
+    return f"set.{key}" if taken else key, label_of(value)
 
 
 def load_study(name: str) -> Study:

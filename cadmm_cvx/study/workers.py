@@ -100,7 +100,9 @@ def _measure(run: Run) -> Record:
         raise KeyboardInterrupt
 
     history = result.history
-    names = [name for name in CURVES + NETWORK_MEASURES if name in history]
+    names = [
+        name for name in CURVES + NETWORK_MEASURES * (result.rounds is not None) if name in history
+    ]
     curves = history[names] if len(history) else {}
     kept = np.minimum(STEPS[: np.searchsorted(STEPS, len(history)) + 1], len(history)) - 1
     objective = history["objective"].replace(np.inf, np.nan)

@@ -1,0 +1,1 @@
+"""The default method: ADMM and four kinds of Newton step, in turn. Start at policy.py."""

@@ -1,0 +1,1 @@
+"""Each kink, bound and cone, as Newton steps see it."""

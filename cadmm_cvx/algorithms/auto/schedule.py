@@ -1,0 +1,260 @@
+"""How the barrier's weight τ falls, and how the constraints' weights are found.
+
+Once the barrier problem is solved, weights grow if a multiplier has reached its ceiling. Otherwise
+τ falls, and each equality's range is centred on its multiplier, as in a method of multipliers.
+If ‖x‖ ≤ 1 for ‖x‖ = 1, and the like, make the problem convex, the run starts from that relaxation.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.algorithms.auto.cones.barriers import Duals, Hinge
+from cadmm_cvx.algorithms.auto.merit import Merit
+from cadmm_cvx.algorithms.general.metric import Metric
+from cadmm_cvx.algorithms.general.progress import (
+    Progress,
+)
+from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.stateful import Stateful, empty
+from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.terms import Terms
+
+# The gap is what all barrier terms cost, and is reckoned against the objective's size.
+FIRST_GAP, SHRINK = 0.1, 0.1
+WARM = 1e-3  # the factor on the first gap for known multipliers, and for each earlier failure
+EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
+BLURRED = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
+JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
+SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, and of a convex one
+GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
+ANSWERS = 0.9  # it has, if it fell by this factor
+SATURATED = 0.8  # of a multiplier's way to its ceiling
+BELOW_ZERO = 0.9  # of an inequality's range, at most. With all of it, a violation would pay.
+RUNAWAY = 3.0  # a violation that grows so much, or a size by its square, shows ψ unbounded
+AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
+NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
+LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
+# Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
+# steps along it long. While the violation does not answer, that grows towards the second,
+# which also bounds an inequality. With more, its rounding would swamp all other curvature.
+STIFFEST = 1e10, 1e14
+SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
+
+
+class Standing(NamedTuple):
+    """Sums at a new point. `penalty` is of saturated constraints: convex ones, and the others."""
+
+    size: float
+    infeasibility: float
+    penalty: Array
+    work: float  # Σ (multiplier·length)², of those that see maps
+
+
+def _relaxes(agents: Terms) -> bool:
+    """Whether all that is not convex is equalities with a convex side."""
+    kernels = (block for block in agents.blocks if isinstance(block, Kernel))
+    return all(kernel.convex for kernel in kernels) and all(
+        model.lifted.bulges.all() for model in agents.closed_models
+    )
+
+
+def _is_softened(barrier: Hinge) -> bool:
+    """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
+    return not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1))
+
+
+@dataclass(eq=False)
+class Schedule(Stateful):
+    """`tau` is 0 until it is opened. `duals` has the rows of a `Duals`."""
+
+    metric: Metric
+    tau: float = 0.0
+    count: float = 0.0  # of the barrier's terms
+    size: float = 0.0  # of the objective
+    duals: Array = empty()
+    raised_to: float = np.inf  # the penalty just after the weights last grew
+    closest: float = np.inf  # the least infeasibility since then
+    least_size: float = np.inf  # since the last point that was feasible, or solved its problem
+    progress: Progress = field(default_factory=Progress)  # of the infeasibility, by barrier problem
+    stiffest: float = STIFFEST[0]
+    jams: int = 0
+
+    def __post_init__(self) -> None:
+        self._last: tuple[Merit, Array] | None = None  # with the sizes that it has
+
+    @property
+    def gap(self) -> float:
+        return self.count * self.tau
+
+    @property
+    def trapped(self) -> bool:
+        return self.progress.waited > 25
+
+    def merit(self, y: Array, By: Array) -> Merit:
+        """The one that judged a step serves for the next, unless the barriers have changed."""
+        metric, last = self.metric, self._last
+        if last is None or last[0].y is not y or last[1] is not metric.scaled_at:
+            last = self._last = self._fresh(y, By), metric.scaled_at
+        return last[0]
+
+    def _fresh(self, y: Array, By: Array) -> Merit:
+        self._last = None
+        return Merit(self.metric.terms, y, By, self.duals, self.tau)
+
+    def _size(self, By: Array) -> float:
+        """Losses count by their values, which far from a fit are a better guide than their rise."""
+        agents = self.metric.terms
+        size = np.abs(agents.slope) @ agents.local.spans
+        for block, rows in agents.parts:
+            if isinstance(block, Kernel) and not block.limit:
+                size += block.term.weight @ np.abs(block.values(By[rows]))
+        return size + sum(np.abs(m.added_sum) @ m.spread for m in agents.closed_models)
+
+    def _resize(self, size: float, infeasibility: float) -> None:
+        """It may have to rise, on the way to a feasible point."""
+        least = max(
+            SMALLEST * self.metric.traits.constrained, FIRST_GAP * min(infeasibility, 1) ** 2
+        )
+        self.size = max(size, least * self.metric.energy) if size else self.size
+
+    def open(self, state: Iterate, failures: int) -> None:
+        """After `failures`, it keeps closer to the start."""
+        agents, team = self.metric.terms, self.metric.team
+        self.duals = np.zeros((len(Duals._fields), len(state.By)))
+        duals, barriers = Duals(*self.duals), self._fresh(state.y, state.By).barriers
+        here = team.attempt(Measure(), agents.measure, state.y, state.By)
+        own = (
+            self._size(state.By),
+            sum(b.count for b, *_ in barriers),
+            state.lam.any(),
+            here.relative,
+            not _relaxes(agents),
+        )
+        size, self.count, warm, infeasibility, nonconvex = team.sum(own)
+        self.size, cold = self.metric.energy, not (warm or failures)
+        self._resize(size, infeasibility)
+        share = self.size / max(self.count, 1)
+        self.tau = FIRST_GAP * share * WARM ** max(failures, not cold)
+        for block, rows in agents.parts:
+            if block.limit:
+                price = share * FIRM ** (failures + (not block.elastic))
+                duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
+        soft = SOFT if size and infeasibility > FEASIBLE and not nonconvex else 1.0
+        for model in agents.closed_models if cold else ():
+            parts = agents.of(model, duals.tilt), agents.of(model, duals.ceiling)
+            for sides, tilt, ceiling in zip(model.convex_sides(), *parts, strict=False):
+                tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
+        for barrier, t in self._fresh(state.y, state.By).limits():
+            self._centre(barrier, t)
+        for each, rows, t in self._fresh(state.y, state.By).barriers:
+            each.begin(t, -state.lam[rows])
+
+    def _centre(self, barrier: Hinge, t: Array) -> None:
+        """An inequality's range starts just below 0, so that its barrier pushes only so far."""
+        duals, length = barrier.duals, barrier.length
+        if barrier.equality:
+            duals.floor[:] = (
+                (duals.ceiling * length) ** 2 * self.count / (2 * self.stiffest * self.size)
+            )
+        else:
+            push = self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
+            duals.centre[:] = -np.minimum(push, BELOW_ZERO * duals.ceiling)
+
+    def _soften(self, barrier: Hinge, multiplier: Array) -> None:
+        if _is_softened(barrier):
+            floor = (multiplier * barrier.length) ** 2 * self.count / (STIFFEST[1] * self.size)
+            barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
+
+    def standing(self, psi: Merit) -> Standing:
+        infeasibility, penalty, work = 0.0, np.zeros(2), 0.0
+        for barrier, t in psi.limits():
+            excess, elastic = barrier.kernel.values(t), barrier.kernel.elastic
+            infeasibility += (excess / barrier.length).sum()
+            penalty[int(elastic)] += barrier.duals.ceiling @ (excess * barrier.saturated(SATURATED))
+            work += elastic * (barrier.multiplier**2 @ barrier.length**2)
+        return Standing(self._size(psi.By), infeasibility, penalty, work)
+
+    def advance(
+        self,
+        state: Iterate,
+        now: Standing,
+        solved: bool,
+        decrement: float,
+        longest: float,
+        rounding: float,
+    ) -> None:
+        """After a step with this `decrement`, of which the kinks left the fraction `longest`."""
+        self._resize(now.size, now.infeasibility)
+        if not self.count:
+            return
+        if solved:
+            self.progress.note(now.infeasibility, now.infeasibility < FEASIBLE)
+        penalty = now.penalty.sum()
+        self.closest = min(self.closest, now.infeasibility)
+        strays = penalty > RUNAWAY * self.gap and now.infeasibility > RUNAWAY * self.closest
+        outside = now.infeasibility > FEASIBLE and (penalty or not solved)
+        self.least_size = min(self.least_size, self.size) if outside else self.size
+        outrun = now.size > RUNAWAY**2 * self.least_size
+        jammed = longest <= JAM and (
+            UNJAM**2 * self.gap < min(decrement, self.size) * SELDOM**self.jams
+        )
+        if not (outrun or solved or strays or jammed):
+            return
+        limits = [(b, t, b.multiplier) for b, t in self.merit(state.y, state.By).limits()]
+        if outrun:
+            for barrier, _, _ in limits:
+                barrier.widen((self.size / self.least_size) ** 2)
+            self.least_size, self.closest = self.size, now.infeasibility
+            self.tau = max(self.tau, FIRST_GAP * self.size / self.count)
+        elif penalty and (solved or strays):
+            self._raise(limits, now)
+            self.progress.waited += (
+                not solved
+            )  # or two constraints could outbid each other for ever
+        elif solved:
+            shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
+            if longest == 1:  # near the end, one whole step will do for a greater fall
+                shrink = min(shrink, (self.gap / self.size) ** 0.5)
+            least = max(BLURRED * rounding, min(self.gap, SMALLEST**3 * self.metric.energy))
+            self.tau = max(min(self.gap, FIRST_GAP * self.size) * shrink, least) / self.count
+            self._ease(limits, now)
+            if self.progress.waited and self.gap < NEARLY * self.size:
+                self.stiffest = min(GROWTH[1] * self.stiffest, STIFFEST[1])
+        else:
+            self.tau, self.jams = UNJAM * self.tau, self.jams + 1
+        for barrier, t, multiplier in limits:
+            self._centre(barrier, t)
+            self._soften(barrier, multiplier)
+        self._last = None
+        renewed = self.merit(state.y, state.By).limits()
+        for (new, _), (old, _, multiplier) in zip(renewed, limits, strict=True):
+            new.aim(multiplier if new.equality else multiplier - old.low + new.low)
+
+    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+        """Convex constraints come first. There is a way to go again, so τ grows too."""
+        growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
+        self.raised_to = penalty = growth * now.penalty.sum()
+        self.closest = now.infeasibility
+        self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
+        self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
+        for barrier, _, _ in limits:
+            if barrier.kernel.elastic and not now.penalty[0]:
+                barrier.widen(np.where(barrier.duals.tilt, GROWTH[0], growth))
+            elif now.penalty[0] and not barrier.kernel.elastic:
+                barrier.widen(GROWTH[1])
+
+    def _ease(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+        price = AMPLE * max(now.work**0.5, self.size / self.count)
+        for barrier, _, multiplier in limits:
+            ceiling = barrier.duals.ceiling
+            ample = price * (1.0 if barrier.kernel.elastic else FIRM) / barrier.length
+            ceiling[:] = np.clip(ample, ceiling / GROWTH[0] ** 2, ceiling)
+            if _is_softened(barrier):  # past its range's middle, a multiplier keeps a violation
+                ceiling[:] = np.maximum(ceiling, GROWTH[0] ** 2 * multiplier)
+            elif barrier.equality and now.infeasibility <= NEARLY:
+                barrier.duals.centre[:] = multiplier
+                barrier.level(LEVELLING)

@@ -1,0 +1,26 @@
+"""The one monitor of progress, and how long each kind of iteration may go without any."""
+
+from dataclasses import dataclass
+from math import inf
+
+from cadmm_cvx.common.stateful import Stateful
+
+FULL_STEPS = 12  # Newton steps that are not damped: a whole run of them seldom takes over 25
+DAMPED_STEPS = 200  # Newton steps that are: along a curved valley, 100 can pass with little gain
+HEAVIEST_PENALTIES = 30  # updates of an exact penalty, after which the weights can add nothing
+WHOLE_RUN = 3000  # iterations. ADMM on a piecewise linear problem can rest for over 1,000.
+
+
+@dataclass(eq=False)
+class Progress(Stateful):
+    """`waited` counts the iterations since a residual last fell below `factor` times its least."""
+
+    factor: float = 0.7
+    least: float = inf
+    waited: int = 0
+
+    def note(self, residual: float, objective_fell: bool = False) -> None:
+        if objective_fell or residual < self.factor * self.least:
+            self.least, self.waited = min(self.least, residual), 0
+        else:
+            self.waited += 1

@@ -1,0 +1,161 @@
+"""From `method=`, `gamma=` and `rho=` to the `Method` that the driver runs."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.algorithms import Agents, Algorithm, Net
+from cadmm_cvx.algorithms.auto.policy import Auto
+from cadmm_cvx.algorithms.general.acceptance import always, descent
+from cadmm_cvx.algorithms.general.balancing import Balancing
+from cadmm_cvx.algorithms.general.damping import Damping
+from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
+from cadmm_cvx.algorithms.general.edge_variables import EdgeVariables
+from cadmm_cvx.algorithms.general.iteration import Gamma, GeneralAdmm
+from cadmm_cvx.algorithms.general.method import Method
+from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.api.plan import MARGIN, Plan
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.driver.paper_method import PaperMethod, RecordingAgents
+from cadmm_cvx.driver.user_method import UserMethod
+from cadmm_cvx.interface.agents import Regularizer
+from cadmm_cvx.interface.algorithm import settings_of, with_settings
+from cadmm_cvx.local.copies import Copies
+from cadmm_cvx.local.objectives import Objectives
+from cadmm_cvx.local.routes import Route
+from cadmm_cvx.local.slope import slope_over_distance
+from cadmm_cvx.scale.units import Settled, Units, settle
+
+RHO_OVER_GAMMA = 20  # about the paper's ratio
+EDGE_OVER_GAMMA = 2  # the same on an edge, where many rounds come to each test
+CONVEX_GAMMA = 1e-2  # times ρ, where α is 0 and the paper still wants γ above it
+LEAST_GAMMA = 1e-6  # the same for "auto", which only needs the inner problem to have one solution
+
+
+def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
+    """It may change the state that it starts from. `locally` is as for `Auto.init`."""
+    metric, traits, options = plan.metric, plan.metric.traits, plan.options
+    if isinstance(options.method, Algorithm):
+        return _users(plan, options.method, float(state.rho[0]))
+    proximal, gamma = options.method != "admm", _gamma(plan)
+    extended = traits.constrained or traits.linearised or traits.curved or traits.pinning
+    if plan.copies and not (extended or traits.private or plan.coupled or plan.wiring):
+        agents = RecordingAgents(
+            _objectives(plan, plan.agents.routes), _none(plan), plan.team, None
+        )
+        return PaperMethod(metric, agents, _net(plan, agents), gamma if proximal else None)
+
+    # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
+    varied = options.rho is None and (traits.curved or (plan.coupled and not plan.least_rho))
+    balancing = Balancing(metric, state.t) if varied or not plan.copies else None
+    damping = Damping(metric) if traits.curved else None
+    parts = metric, gamma, descent if proximal else always, balancing, damping
+    if plan.wiring:
+        return EdgeAdmm(*parts, EdgeVariables(plan.wiring), plan.clock, lambda: plan.max_rounds)
+    if plan.copies:
+        return GeneralAdmm(*parts)
+    auto = Auto(metric, GeneralAdmm(*parts), state.t)
+    auto.init(state, locally)
+    return auto
+
+
+def _gamma(plan: Plan) -> Gamma:
+    given, alpha = plan.options.gamma, plan.alpha
+    if plan.options.method == "admm":
+        return Gamma(MARGIN * alpha * plan.metric.traits.curved)
+    if not plan.copies:
+        return Gamma(0.0, given / alpha if given and alpha else MARGIN, LEAST_GAMMA)
+    if plan.wiring and alpha and not given:
+        return Gamma(over_alpha=MARGIN)
+    return Gamma(given or MARGIN * alpha, over_rho=CONVEX_GAMMA * (not given and not alpha))
+
+
+def first_rho(plan: Plan, y: Array) -> Array:
+    """The families' ρ at a start y. A given ρ is that of the last family."""
+    metric, given = plan.metric, plan.options.rho
+    if not isinstance(plan.agents, Copies):
+        natural = metric.natural
+        return natural * (given / metric.scale[-1] / natural[-1] if given and len(natural) else 1.0)
+    if isinstance(plan.options.method, Algorithm):
+        own = settings_of(plan.options.method)
+        if isinstance(own.get("rho"), Real) or not _open_settings(own):
+            return np.array([own["rho"] if isinstance(own.get("rho"), Real) else np.nan], float)
+    if given:
+        return np.array([given])
+    least = (EDGE_OVER_GAMMA if plan.wiring else RHO_OVER_GAMMA) * MARGIN * plan.alpha
+    if plan.wiring:
+        return np.array([max(least, plan.wiring.gain * metric.natural_from(y))])
+    if metric.traits.curved:
+        return np.array([max(least, metric.natural[0])])
+    return np.array([max(least, slope_over_distance(plan.agents, y, plan.team))])
+
+
+def _open_settings(settings: dict[str, Any]) -> list[str]:
+    return [key for key in ("gamma", "rho") if settings.get(key, 0) is None]
+
+
+def settings_used(plan: Plan, rho: float) -> dict[str, Any]:
+    """For a start that began with this ρ. Where agents have a γ each, it is the largest."""
+    method, usual = (
+        plan.options.method,
+        {"gamma": float(_gamma(plan).at(plan.alpha, rho)), "rho": rho},
+    )
+    if isinstance(method, Algorithm):
+        own = settings_of(method)
+        return own | {key: usual[key] for key in _open_settings(own)}
+    if method == "admm" or (method == "auto" and plan.options.gamma is None):
+        del usual["gamma"]
+    return usual
+
+
+def _objectives(plan: Plan, routes: list[Route]) -> list[Objectives]:
+    whole = plan.agents
+    if isinstance(whole, Copies) and len(routes) == 1 and routes == whole.routes:
+        return [Objectives(whole)]
+    return [Objectives(Copies([route], whole.frame, plan.model)) for route in routes]
+
+
+def _none(plan: Plan) -> Regularizer:
+    return Regularizer([], plan.model.space, 0, plan.team)
+
+
+def _net(plan: Plan, agents: Agents) -> Net:
+    return Net(plan.channel, agents._rows, agents.count, agents._entries)
+
+
+def _users(plan: Plan, algorithm: Algorithm, rho: float) -> UserMethod:
+    """The agents come in their declared order, and any regulariser and constraints after them."""
+    copies, used = plan.agents, settings_used(plan, rho)
+    assert isinstance(copies, Copies)
+    algorithm = with_settings(
+        algorithm, {k: used[k] for k in _open_settings(settings_of(algorithm))}
+    )
+    routes = copies.routes if algorithm.regularizer_as_agent else copies.agent_routes
+    numbers = copies.numbers()
+    rows = np.flatnonzero((numbers >= 0) | algorithm.regularizer_as_agent)
+    order = np.argsort(np.where(numbers < 0, np.inf, numbers)[rows], kind="stable")
+    parts = [] if algorithm.regularizer_as_agent else plan.team.together(lambda: _common(plan))
+    regularizer = Regularizer(parts, plan.model.space, len(rows), plan.team)
+    agents = Agents(_objectives(plan, routes), regularizer, plan.team, order)
+    method = UserMethod(plan.metric, algorithm, agents, _net(plan, agents), rows[order].tolist())
+    method.keeps_states = plan.options.checkpoint is not None
+    return method
+
+
+def _common(plan: Plan) -> list[Objectives]:
+    """The regulariser and the shared constraints. Every rank needs them, and only rank 0 has."""
+    frame, routes = plan.agents.frame, [r for r in plan.agents.routes if r.group.role != "agents"]
+    if plan.team.rank:
+        groups = [
+            settle([g], g.shared, Team()).kept().groups[0]
+            if g.private.size
+            else Settled.of(g, frame)
+            for g in plan.model.common
+        ]
+        routes = plan.router.routes(Units(frame, groups), "auto", True, plan.clock)
+    parts = _objectives(plan, routes)
+    for part in parts if plan.team.rank else ():
+        part.copies.start(frame.centre, np.zeros(part.group.private.size))
+    return parts

@@ -1,0 +1,210 @@
+"""Take steps until a status is reached. Only the driver watches the limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, nan
+from typing import NamedTuple, NoReturn, Protocol
+
+from cadmm_cvx.algorithms.general.method import PHASES
+from cadmm_cvx.algorithms.general.metric import LOPSIDED
+from cadmm_cvx.algorithms.general.state import Step
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.certify.stationary import Verdict
+from cadmm_cvx.common.clock import MESSAGES, Clock
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import DeadEnd, Halt, Status
+from cadmm_cvx.common.team import Team
+from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
+
+STRICTER = 10.0  # on the primal residual, after a violation that the loop's units do not show
+PLACES = {phase: place for place, phase in enumerate(PHASES)}
+
+
+class Limits(NamedTuple):
+    eps: float | None
+    max_iter: int
+    max_rounds: float
+    clock: Clock
+
+
+class OutOfRounds(Halt):
+    def __init__(self, limit: float) -> None:
+        super().__init__(Status.max_iter, f"Stopped at max_rounds={limit:.0f}. Raise it to go on.")
+
+
+class UnitChecks(Protocol):
+    """Each may end the loop, for the run to go on in other units."""
+
+    def passed(self, point: Point, verdict: Verdict) -> None: ...
+    def violated(self, point: Point, clearly: bool) -> None: ...
+    def delayed(self, run: Run) -> None: ...
+
+
+class SaveTimes(Protocol):
+    """Of a checkpoint's saves."""
+
+    def begin_iteration(self) -> None: ...
+    def due(self) -> bool: ...
+
+
+@dataclass
+class Driver:
+    """The limits, and the loop's contact with the outside."""
+
+    limits: Limits
+    channel: Team  # which counts the method's messages
+    name: Callable[[int], str]  # of a shared coordinate
+    units: UnitChecks
+    save: Callable[[Run], None]
+    checkpoint: SaveTimes | None = None
+    observe: Callable[[Run, Step, Row], Row] | None = (
+        None  # fills in the columns that were asked for
+    )
+    report: Callable[[Row], None] | None = None
+    certify_without_multipliers: Callable[[Run], None] | None = None
+
+    def drive(self, run: Run) -> NoReturn:
+        """Continue `run` to the `Halt` that ends it."""
+        method, team = run.method, run.method.metric.team
+        ranks, earlier = team.ranks, run.rows[-1].seconds if run.rows else 0.0
+        self.conclude(run)
+        while True:
+            self._check_limits(run)
+            may_diverge = method.may_diverge
+            if may_diverge and run.termination.units_are_due(run.state.t):
+                self.units.delayed(run)
+            self._listen(ranks)
+            trips, numbers = self.channel.trips, self.channel.numbers
+            step = method.step(run.state, run.termination.expected)
+            self._log(
+                run, step, self.channel.trips - trips, self.channel.numbers - numbers, earlier
+            )
+
+            stop, save = ranks.heard()
+            if save or stop:  # first: a kill may come before a callback or a proof ends
+                team.attempt(None, self.save, run)
+            if self.report:
+                team.attempt(None, self.report, run.rows[-1])
+            self.conclude(run)
+            run.divergence.conclude(step, may_diverge)
+            if stop:
+                reasons = ranks.gather(self.limits.clock.reason())
+                reason = Status.interrupted if Status.interrupted in reasons else Status.time_limit
+                raise Halt(reason, team.where(reasons.index(reason)) + MESSAGES[reason])
+
+    def _listen(self, ranks: Team) -> None:
+        """What one rank hears from outside travels with the step's sums, so that all act together."""
+        ranks.signals = self._signals  # type: ignore[method-assign]
+        if self.checkpoint:
+            self.checkpoint.begin_iteration()
+
+    def _signals(self) -> tuple[bool, bool]:
+        return bool(self.limits.clock.reason()), bool(self.checkpoint and self.checkpoint.due())
+
+    def _log(self, run: Run, step: Step, trips: int, numbers: int, earlier: float) -> None:
+        """Take the new state, keep its proposal if that is the best so far, and add a row."""
+        metric, before, state, report = run.method.metric, run.state, step.state, step.report
+        accepted, last = state.k > before.k, run.rows[-1] if run.rows else NO_ROW
+        if run.best.value == inf or (accepted and report.merit <= run.best.value):
+            run.best = Point(step.proposal, metric.agents.private(), report.merit)
+        run.state, run.claim = state, step.claim
+        expected = report.stricter(run.termination.expected)
+        run.termination.note(state, expected)
+        run.divergence.note(step, expected)
+        if run.prices:
+            run.prices.note(step)
+        row = Row(
+            *(state.t, state.k, accepted, report.value, state.merit, report.primal, report.dual),
+            before.rho[-1] * metric.scale[-1] if len(before.rho) else nan,
+            earlier + self.limits.clock.elapsed(),
+            *(report.violation, report.outer_step if accepted else inf, nan, nan),
+            *(last.rounds + trips, last.numbers_sent + numbers, nan),
+            PLACES.get(step.phase, len(PHASES)),
+        )
+        run.rows.append(self.observe(run, step, row) if self.observe else row)
+
+    def conclude(self, run: Run) -> None:
+        """Raise `Halt` if the last proposal is certified."""
+        claim, check, tol = run.claim, run.termination, run.method.metric.tol
+        if claim is None or not tol or not check.is_due(claim, run.state.t):
+            return None
+        if self.certify_without_multipliers:
+            return self.certify_without_multipliers(run)
+        (shared, private, violation, strictly), verdict = check.judge(claim)
+        point = Point(shared, private, verdict.value)
+        if not max(verdict[:2]) <= tol:
+            return check.refuse(claim, verdict, run.state.t)
+        if not strictly:
+            self.units.violated(point, violation > FEASIBLE)
+        if violation > FEASIBLE:
+            return check.refuse(claim, verdict._replace(primal=STRICTER * tol), run.state.t)
+        run.best, run.verdict = point, verdict
+        self.units.passed(point, verdict)
+        check.resolve(shared, verdict)
+        words = f"to within tol={tol:g}: {_residuals(*verdict[:2])}."
+        if not check.is_only_critical(shared):
+            raise Halt(Status.converged, f"Stationary {words}")
+        raise Halt(
+            Status.converged,
+            f"Critical {words} A term that is linearised has a kink there, so some direction may "
+            "still descend. Try more starts.",
+        )
+
+    def _check_limits(self, run: Run) -> None:
+        limits, check = self.limits, run.termination
+        if limits.max_rounds < inf and run.method.next_round > limits.max_rounds:
+            raise OutOfRounds(limits.max_rounds)
+        if not run.rows:
+            return
+        row = run.rows[-1]
+        if limits.eps is not None and row.step < limits.eps:
+            raise Halt(
+                Status.small_step,
+                f"The step of z fell below eps={limits.eps:g} at a point that is not stationary: "
+                f"{_standing(run)}. Leave eps out to go on.",
+            )
+        if row.t >= limits.max_iter:
+            advice, (primal, dual) = " to go on.", _expected(run)
+            if run.method.is_admm and dual > LOPSIDED * primal:
+                advice = ", or lower rho. If x keeps growing, there may be no minimiser."
+            elif run.method.is_admm and primal > LOPSIDED * dual:
+                advice = ", or raise rho."
+            raise Halt(
+                Status.max_iter,
+                f"Stopped at max_iter={limits.max_iter} with {_standing(run)}. Raise max_iter{advice}",
+            )
+        if not run.method.metric.tol:
+            return
+        if run.divergence.adrift:
+            raise DeadEnd(
+                f"{self.name(run.divergence.farthest)} keeps growing while the objective levels off, "
+                "so there may be no minimiser that way. Try another x0, more starts, or a bound."
+            )
+        if check.has_stalled(run.state.t):
+            advice = "Try another rho or solver, or a larger tol."
+            if not run.method.is_admm:
+                advice = "No estimate was found to be stationary. Try other settings."
+            elif check.worst >= 0:
+                name = self.name(check.worst)
+                advice = f"The loop cannot resolve {name}: centre or rescale it. {advice}"
+            raise Halt(
+                Status.stalled,
+                f"Neither the objective nor the residuals (at best {check.progress.least:.1e}) have "
+                f"improved since iteration {run.state.t - check.progress.waited}. {advice}",
+            )
+
+
+def _expected(run: Run) -> Array:
+    """The primal and dual residuals that a certificate can be expected to find."""
+    return run.termination.strictness * (run.rows[-1].primal_residual, run.rows[-1].dual_residual)
+
+
+def _residuals(primal: float, dual: float) -> str:
+    return f"residuals {primal:.1e} (primal) and {dual:.1e} (dual)"
+
+
+def _standing(run: Run) -> str:
+    text, violation = _residuals(*_expected(run)), run.rows[-1].violation
+    if run.best.value == inf and violation > 0:
+        text += f"; no feasible point yet, the violation is {violation:.1e}"
+    return text

@@ -1,0 +1,1 @@
+"""What an algorithm is written on: `Algorithm`, `agents` and `net`."""

@@ -1,0 +1,49 @@
+"""The base class of all algorithms that `solve(method=...)` takes."""
+
+from copy import copy
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cadmm_cvx.interface.agents import Agents
+from cadmm_cvx.interface.net import Net
+
+State = dict[str, Any]
+
+
+class Algorithm:
+    """Subclass it as a frozen dataclass of settings, with `init` and `step`.
+
+    The state is a dict of arrays and numbers. "x" holds the agents' estimates, a row each. "y" is
+    their common estimate; without one, the mean of "x" stands for it. `solve` does all the rest:
+    the limits, the history, checkpoints and the certificate.
+
+    Settings named `gamma` and `rho` that are None get the defaults of "cadmm-prox".
+
+    Attributes:
+        regularizer_as_agent: Whether the regulariser and the shared constraints count as further
+            agents, with rows of their own. Otherwise they are `agents.regularizer`.
+    """
+
+    regularizer_as_agent: ClassVar[bool] = False
+
+    def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
+        """The state before the first iteration, given the starting point."""
+        raise NotImplementedError
+
+    def step(self, agents: Agents, net: Net, state: State) -> State:
+        """The state after one more iteration."""
+        raise NotImplementedError
+
+
+def settings_of(algorithm: Algorithm) -> dict[str, Any]:
+    names = [f.name for f in fields(algorithm)] if is_dataclass(algorithm) else vars(algorithm)
+    return {name: getattr(algorithm, name) for name in names if not name.startswith("_")}
+
+
+def with_settings(algorithm: Algorithm, settings: dict[str, Any]) -> Algorithm:
+    if is_dataclass(algorithm):
+        return replace(algorithm, **settings) if settings else algorithm
+    vars(changed := copy(algorithm)).update(settings)
+    return changed

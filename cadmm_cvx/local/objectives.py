@@ -1,0 +1,174 @@
+"""The value, a subgradient and the prox of each agent of a group, at a point of its own."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmm_cvx.certify.claim import FEASIBLE
+from cadmm_cvx.common import matrices
+from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.local import matching
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.conic import ConicBlock
+from cadmm_cvx.local.copies import Copies
+from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.split.form import Form
+
+STEPS = 1000  # of an inner iteration that converges linearly; at a rate of 0.97 they give 13 digits
+# The method of multipliers begins with the first of these times the objective's own curvature, and
+# then gains two digits a step. With more than the second, a solver's error swamps the multiplier.
+PENALTY = 1e2, 1e7
+
+
+def _on_copies(form: Form, owners: Array, count: int) -> Form:
+    """The form on `count` copies of x that lie end to end. Each entry reads its owner's copy."""
+    terms = []
+    for term in form.terms:
+        own = owners[term.owner]
+        if term.width:
+            terms.append(term.but(arg=_on_copies(term.arg, own.repeat(term.width), count)))
+            continue
+        for owner in np.unique(own):  # each piece reads the whole argument
+            arg = _on_copies(term.arg, np.full(term.arg.size, owner), count)
+            terms.append(term.pieces(np.flatnonzero(own == owner)).but(arg=arg))
+    B = None if form.B is None else matrices.tidy(matching.lift(form.B, owners, count))
+    return Form(B, form.c, tuple(terms))
+
+
+class _Minimum(NamedTuple):
+    """Over the private variables. The value is inf where there is no feasible one."""
+
+    value: float
+    subgradient: Array
+
+
+class Objectives:
+    """One group's agents, given as `Copies` of their route alone. X is a point, or a row each."""
+
+    def __init__(self, copies: Copies) -> None:
+        (self.route,), self.copies = copies.routes, copies
+        self.group = group = self.route.group
+        self.count, self.alpha = len(group.agents), group.alpha
+        self._shape, self._mu = (self.count, copies.size), (np.nan, np.zeros(0))
+        self.precision = max([Block.precision, *(block.precision for block in copies.blocks)])
+        self._concave = [b for b in copies.blocks if isinstance(b, ConicBlock) and b.linearised]
+
+    @cached_property
+    def _forms(self) -> tuple[Form, Form]:
+        return self.group.objective, normalised(self.group.limits, self.route.settled.frame)
+
+    @cached_property
+    def _forms_on_copies(self) -> tuple[Form, ...]:
+        return tuple(_on_copies(f, np.arange(self.count), self.count) for f in self._forms)
+
+    def value(self, X: Array) -> Array:
+        if self.group.custom:
+            return np.array([self.copies.blocks[0].value(X.ravel())])  # type: ignore[attr-defined]
+        if self.group.private.size:
+            return np.array([self._minimum(X.ravel()).value])
+        (objective, limits), x = self._forms if X.ndim == 1 else self._forms_on_copies, X.ravel()
+        values = objective.value(x)
+        if values is objective.c:
+            values = values.copy()
+        for term in limits.terms:
+            violations = term.fn.value(term.argument(x), *term.params)
+            values[~(np.bincount(term.owner, violations, self.count) <= FEASIBLE)] = np.inf
+        return values
+
+    def subgradient(self, X: Array) -> Array:
+        if self.group.custom or self.group.private.size:
+            found = self._minimum(X.ravel()).subgradient[None]
+        else:
+            x = np.broadcast_to(X, self._shape).ravel()
+            found = self._forms_on_copies[0].gradient(x, np.ones(self.count)).reshape(self._shape)
+        if not np.isfinite(found).all() and np.isfinite(X).all():
+            label = self.group.label(int(np.isfinite(found).all(axis=1).argmin()))
+            raise Halt(
+                Status.solver_error,
+                f"{label} has no subgradient at its estimate, which has left its domain or is too "
+                "large. Try a shorter step.",
+            )
+        return found
+
+    def check(self, mu: Any) -> None:
+        """Raise unless each agent's prox with this mu is a strongly convex problem."""
+        for k in np.flatnonzero(~((self.alpha < mu) & (mu < np.inf)))[:1]:
+            label, alpha = self.group.label(k), self.alpha[k]
+            if alpha == np.inf:
+                raise ModelError(
+                    f"{label} has no prox, since no weak-convexity modulus is known for it. Its "
+                    "subgradient can be used, and the built-in methods linearise it"
+                )
+            raise ModelError(
+                f"a prox needs a finite mu above the weak-convexity modulus alpha; got "
+                f"mu={np.broadcast_to(mu, self.count)[k]:g}, and {label} has alpha={alpha:.6g}"
+            )
+
+    def prox(self, V: Array, mu: Any) -> Array:
+        """mu is a number, or one for each agent."""
+        if isinstance(mu, np.ndarray) or mu != self._mu[0]:
+            self.check(mu)
+            by_entry = np.broadcast_to(mu * 1.0, self.count).repeat(self.copies.size)
+            self._mu = np.nan if isinstance(mu, np.ndarray) else mu, by_entry
+        v = (V if V.ndim > 1 else np.broadcast_to(V, self._shape)).ravel()
+        if not self.route.closed and not np.isfinite(v).all():  # a solver would take the blame
+            return np.full(self._shape, np.nan)
+        x = self._prox(v, self._mu[1])
+        return (x.copy() if x is v else x).reshape(self._shape)
+
+    def _prox(self, v: Array, mu: Array) -> Array:
+        """A concave part is replaced by its tangent at the last answer, until that settles."""
+        if not self._concave:
+            return self.copies.prox(v, mu)
+        (block,), x = self._concave, v
+        for _ in range(STEPS):
+            block.anchor_rows(self.copies.lifts[0][0] @ x)
+            x = self.copies.prox(v, mu)
+            if block.drift() <= block.precision**2 * (block.stiffness @ block.length**2):
+                break
+        return x
+
+    def _minimum(self, x: Array) -> _Minimum:
+        """For one agent that is known by its prox: the method of multipliers, on u = x."""
+        if self.group.curved:
+            raise ModelError(
+                f"{self.group.label(0)} has private variables inside a nonlinear map, so its least "
+                "value over them is not known. The built-in methods take such agents"
+            )
+        (block,), s, gap = self.copies.blocks, 0 * x, np.inf
+        if not np.isfinite(x).all():
+            return _Minimum(np.nan, x * np.nan)
+        mu, most = np.multiply(PENALTY, block.stiffness.max())
+        length = block.length.max()
+        enough = max(block.precision, matrices.EPSILON * np.abs(x).max() / length)
+        for _ in range(STEPS):
+            u = self._prox(x + s / mu, np.full(len(x), mu))
+            s, last, gap = s + mu * (x - u), gap, np.abs(x - u).max() / length
+            if gap <= enough or (gap > last / 2 and mu >= most):
+                break
+            mu *= 10 if gap > last / 2 else 1
+        if gap > max(FEASIBLE, 10 * enough):
+            return _Minimum(np.inf, x * np.nan)
+        return _Minimum(block.measure(u, block.B @ u + block.c).value + s @ (x - u), s)
+
+
+def prox_of_sum(parts: list[Objectives], v: Array, mu: float) -> Array:
+    """The prox of all these groups' agents together, by Dykstra's method.
+
+    The last group has the last word, so if that holds the constraints, the answer meets them.
+    """
+    terms = [(part, k) for part in parts for k in range(part.count)]
+    precision = max(part.precision for part in parts)
+    x, corrections = v, np.zeros((len(terms), len(v)))
+    for _ in range(STEPS if len(terms) > 1 else 1):
+        moved = 0.0
+        for (part, k), correction in zip(terms, corrections, strict=True):
+            last, x = x, part.prox(x + correction, mu)[k]
+            correction += last - x
+            moved = max(moved, np.abs(last - x).max())
+        if not moved > precision * np.abs([v, x]).max():
+            break
+    return x

@@ -1,1 +1,0 @@
-"""A primal-dual interior-point iteration as a part of "auto"."""
