@@ -47,7 +47,7 @@ def outcome(problem, comm=COMM, **options):
     except (ValueError, RuntimeError) as error:
         return {"status": type(error).__name__, "message": str(error)}
     keys = ("status", "message", "value", "iterations")
-    first = result.history.drop(columns="seconds").head(3).to_numpy(float).tolist()
+    first = result.history.drop(columns=["seconds", "phase"]).head(3).to_numpy(float).tolist()
     return {"x": result.x.tolist(), "first": first} | {key: getattr(result, key) for key in keys}
 
 

@@ -11,8 +11,8 @@ from test_command import command  # noqa: F401
 from test_mpi import MPIEXEC, reports
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.algorithms.general import edge_prices as prices
 from cadmm_cvx.common import clock, elimination, team
-from cadmm_cvx.exchange import prices
 from cadmm_cvx.local.compiled import Compiled
 from cadmm_cvx.local.subproblem import Subproblem
 

@@ -66,7 +66,7 @@ def test_kernels_resume_exactly_after_crashes(shape, options, tmp_path, monkeypa
 def test_a_run_resumes_from_the_users_units_if_the_loop_has_changed(method, tmp_path, monkeypatch):
     options = {"method": method, "checkpoint": tmp_path / "run.npz"}
     first = retrieval().solve(max_iter=12, **options)
-    monkeypatch.setattr(saving, "_layout", lambda run: ["of a later release"])
+    monkeypatch.setattr(saving, "CACHE", saving.CACHE + 1)
     result, whole = retrieval().solve(**options), retrieval().solve(method=method)
     pd.testing.assert_frame_equal(result.history[:12], first.history)
     assert (result.status, result.value) == ("converged", pytest.approx(whole.value, rel=1e-6))

@@ -196,3 +196,51 @@ def test_a_terminated_solve_resumes_into_its_own_folder(command):
     resumed, alone = cadmm.read_result("fit"), cadmm.read_result("alone")
     assert np.array_equal(resumed.x, alone.x)
     assert resumed.history.drop(columns="seconds").equals(alone.history.drop(columns="seconds"))
+
+
+OWN = Path(__file__).with_name("own_algorithms.py").read_text()
+
+
+def test_the_command_runs_an_algorithm_from_a_file(command):
+    Path("mine.py").write_text(OWN)
+    code, said = command("solve median.py --method mine.py:Splitting(rho=0.5) --out own")
+    result = cadmm.read_result("own")
+    assert (code, result.x, result.settings) == (0, pytest.approx(4, abs=1e-5), {"rho": 0.5}), said
+    Path("one.py").write_text(Path(cadmm.algorithms.admm.__file__).read_text())
+    assert command("solve median.py --method one.py --rho 2 --out one")[0] == 0
+    assert cadmm.read_result("one").settings == {"rho": 2}
+
+
+@pytest.mark.parametrize(
+    ("method", "words"),
+    [
+        ("Tracking", "Or give FILE.py:Name"),
+        ("other.py:Tracking", "there is no method file other.py"),
+        ("mine.py", "Name one, as in mine.py:Tracking"),
+        ("median.py", "defines none"),
+        ("mine.py:Traking", "Did you mean 'Tracking'"),
+        ("mine.py:Tracking(step=1)", "unexpected keyword argument 'step'"),
+        ("mine.py:Tracking(print(1))", "plain values"),
+        ("wrong.py:Splitting", "wrong.py, line 6"),
+    ],
+)
+def test_a_fault_in_a_named_algorithm_is_named(command, method, words):
+    Path("mine.py").write_text(OWN)
+    Path("wrong.py").write_text(OWN.replace('state["y"] - state["u"]', 'state["v"]'))
+    code, said = command(f"solve median.py --method {method}")
+    assert code == 2 and words in said and "Traceback" not in said
+
+
+def test_a_study_races_own_algorithms_and_notices_a_change_to_them(command):
+    Path("mine.py").write_text(OWN)
+    Path("race.toml").write_text(
+        'problem = "median.py"\n'
+        'method = ["admm", "mine.py:Splitting(rho=0.5)", "mine.py:Momentum"]\n'
+        '[solve]\nnetwork = "ring"\nloss = 0.2\n'
+    )
+    runs = cadmm.run_study("race.toml", "race", jobs=1)
+    assert runs["converged"].all() and np.allclose(runs["objective"], 24)
+    assert list(runs["method"])[1:] == ["mine.py:Splitting(rho=0.5)", "mine.py:Momentum"]
+    Path("mine.py").write_text(OWN.replace("0.3", "0.4"))
+    with pytest.raises(ValueError, match="mine.py:Momentum.* have changed"):
+        cadmm.run_study("race.toml", "race", jobs=1)

@@ -9,8 +9,6 @@ from types import ModuleType
 
 import pytest
 
-from cadmm_cvx.tune.recipes import METHODS
-
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
@@ -25,7 +23,6 @@ EXAMPLES["tour.ipynb"] = ["".join(cell["source"]) for cell in CELLS if cell["cel
 def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "example", ModuleType("example"))
-    monkeypatch.setitem(METHODS, "doubling", None)  # so that the example's entry goes again
     # What Windows gives to a pipe. It has no Greek, and raises on anything that it lacks.
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
     names = {"__name__": "example"}

@@ -7,8 +7,8 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
-    *("common", "data", "declare", "split", "scale", "certify", "local", "loop", "tune"),
-    *("exchange", "result", "plots", "api", "study", "command"),
+    *("common", "data", "declare", "split", "scale", "certify", "local", "exchange"),
+    *("interface", "algorithms", "driver", "result", "plots", "api", "study", "command"),
 ]
 
 

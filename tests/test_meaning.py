@@ -111,8 +111,9 @@ def test_a_cones_exponent_may_be_a_parameter():
         )
 
 
-def test_each_matrix_of_a_complex_stack_has_its_multiplier():
-    A = np.random.default_rng(0).standard_normal((3, 2, 2, 2)) @ [1, 1j]
+@pytest.mark.parametrize("seed", [0, 3, 6, 8])
+def test_each_matrix_of_a_complex_stack_has_its_multiplier(seed):
+    A = np.random.default_rng(seed).standard_normal((3, 2, 2, 2)) @ [1, 1j]
     A, X = A + A.swapaxes(1, 2).conj(), cp.Variable((3, 2, 2), hermitian=True)
     result = cadmm.Problem(X, [cp.sum_squares(X - A)], constraints=[cone := X >> 0]).solve()
     np.testing.assert_allclose(cone.dual_value, 2 * (result.x - A), atol=1e-4)

@@ -52,13 +52,13 @@ def test_news_travels_a_hop_a_round_while_the_edges_iterate(faults, tmp_path):
     options = {"method": "admm", "network": network("path", 9, **faults), "tol": 0}
     problem.solve(max_iter=2, checkpoint=tmp_path / "run.npz", **options)
     saved = dict(np.load(tmp_path / "run.npz"))
-    start = int(saved["cache/Edges/round"])
+    start = int(saved["cache/method/edges/round"])
 
     def estimates(push, rounds):
-        waves = saved["cache/Edges/waves"].copy()
+        waves = saved["cache/method/edges/waves"].copy()
         waves[-1] += push
         later = {"network/heard": np.minimum(saved["network/heard"], start), "network/reached": 0}
-        np.savez(tmp_path / "run.npz", **saved | later | {"cache/Edges/waves": waves})
+        np.savez(tmp_path / "run.npz", **saved | later | {"cache/method/edges/waves": waves})
         limit = start + rounds
         return problem.solve(max_rounds=limit, checkpoint=tmp_path / "run.npz", **options).local
 
@@ -248,6 +248,7 @@ def _sum_by_messages(tree, rng):
 def test_a_sum_takes_as_long_as_its_messages_do(faults):
     tree, rng, counted = Tree(network("random:3", 15, **faults)), np.random.default_rng(0), []
     assert tree.depth == nx.radius(nx.Graph(tree.links))
+    tree.carry(5)  # the first sum also grows the tree
     for _ in range(200):
         tree.heard, sent = 0 * tree.heard, tree.sent
         tree.carry(5)

@@ -7,7 +7,7 @@ import pytest
 from allocations import flows, generators
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.loop import market
+from cadmm_cvx.driver import price_history
 
 
 def awkward():
@@ -52,7 +52,7 @@ def test_a_damaged_prices_file_is_named(text, tmp_path):
 
 
 def test_a_long_record_of_prices_is_thinned_evenly(monkeypatch):
-    monkeypatch.setattr(market, "KEPT", 40)
+    monkeypatch.setattr(price_history, "KEPT", 40)
     result = flows().problem().solve(method="admm")
     t = result.price_history.t.to_numpy()
     assert 5 <= len(t) <= 12 and t[-1] == result.iterations and np.ptp(np.diff(t[:-1])) == 0

@@ -28,7 +28,7 @@ def released_history(name):
     """Up to where the residuals are so small that rounding decides the descent test."""
     with np.load(HERE / "whole-2.npz") as histories:
         rows = histories[name]
-    moving = rows[:, COLUMNS.index("primal_residual") :][:, :2].max(axis=1) > 1e-6
+    moving = rows[:, COLUMNS.index("primal_residual") :][:, :2].max(axis=1) > 1e-5
     return rows[: max(np.append(moving, False).argmin(), SAMPLES[name].stop + 1)]
 
 

@@ -11,8 +11,9 @@ import cadmm_cvx as cadmm
 from cadmm_cvx.command import flags
 from cadmm_cvx.command.request import Request
 from cadmm_cvx.command.team import Team
-from cadmm_cvx.study.catalog import catalog, solve_instance
+from cadmm_cvx.study.catalog import catalog, file_hash, solve_instance
 from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import with_network
 from cadmm_cvx.study.options import NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
 
@@ -44,6 +45,8 @@ def solve(
     for key in (key for key in NETWORK_KEYS[1:] if key in options and not networked):
         raise InputError(f"--{key.replace('_', '-')} applies to --network, which is not given")
     request = Request.from_flags(**rest)
+    method = options.get("method", "auto")
+    options["method"], source = load_method(method), method_file(method)[0]
     out = out or Path("out", request.file.path.stem)
     team.meet()
     comm = None if team.comm is None else team.comm.Dup()  # the problem file's own
@@ -51,6 +54,8 @@ def solve(
     draws = instance.draw is not None
     if networked:
         origin["network"] = options["network"]
+    if source:
+        origin["method"] = {"name": method, "sha256": file_hash(source)}
     agents = sum(team.meet(instance.problem._agent_count())) if networked else 0
     options = with_network(options, agents, request.seed)
     if checkpoint is not None:

@@ -30,14 +30,14 @@ def with_numbers(arrays: dict[str, Array]) -> dict[str, Any]:
 
 @dataclass(eq=False)
 class Stateful:
-    """A dataclass. Its fields that are numbers, arrays or other `Stateful`s are saved."""
+    """A dataclass. Its fields that are numbers, names, arrays or other `Stateful`s are saved."""
 
     def saved(self) -> dict[str, Array]:
         arrays: dict[str, Array] = {}
         for name in (f.name for f in fields(self)):
             if isinstance(value := getattr(self, name), Stateful):
                 arrays |= prefixed(name, value.saved())
-            elif isinstance(value, int | float | np.generic | np.ndarray):
+            elif isinstance(value, int | float | str | np.generic | np.ndarray):
                 arrays[name] = np.asarray(value)
         return arrays
 

@@ -57,9 +57,7 @@ class Driver:
     units: UnitChecks
     save: Callable[[Run], None]
     checkpoint: SaveTimes | None = None
-    observe: Callable[[Run, Step, Row], Row] | None = (
-        None  # fills in the columns that were asked for
-    )
+    observe: Callable[[Run, Step, Row], Row] | None = None  # fills in further columns
     report: Callable[[Row], None] | None = None
     certify_without_multipliers: Callable[[Run], None] | None = None
 
@@ -73,7 +71,7 @@ class Driver:
             may_diverge = method.may_diverge
             if may_diverge and run.termination.units_are_due(run.state.t):
                 self.units.delayed(run)
-            self._listen(ranks)
+            ranks.signals = self._signals  # type: ignore[method-assign]
             trips, numbers = self.channel.trips, self.channel.numbers
             step = method.step(run.state, run.termination.expected)
             self._log(
@@ -81,6 +79,8 @@ class Driver:
             )
 
             stop, save = ranks.heard()
+            if self.checkpoint:
+                self.checkpoint.begin_iteration()
             if save or stop:  # first: a kill may come before a callback or a proof ends
                 team.attempt(None, self.save, run)
             if self.report:
@@ -92,13 +92,8 @@ class Driver:
                 reason = Status.interrupted if Status.interrupted in reasons else Status.time_limit
                 raise Halt(reason, team.where(reasons.index(reason)) + MESSAGES[reason])
 
-    def _listen(self, ranks: Team) -> None:
-        """What one rank hears from outside travels with the step's sums, so that all act together."""
-        ranks.signals = self._signals  # type: ignore[method-assign]
-        if self.checkpoint:
-            self.checkpoint.begin_iteration()
-
     def _signals(self) -> tuple[bool, bool]:
+        """Whether to stop, and to save. They travel with the step's sums, so all ranks agree."""
         return bool(self.limits.clock.reason()), bool(self.checkpoint and self.checkpoint.due())
 
     def _log(self, run: Run, step: Step, trips: int, numbers: int, earlier: float) -> None:

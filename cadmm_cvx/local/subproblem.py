@@ -165,6 +165,9 @@ class Subproblem:
                 values = np.hstack([np.ravel(dual.value) for dual in constraint.dual_variables])
                 for dual in constraint.dual_variables:
                     dual.save_value(None)
+            if term.fn.name == "psd" and (slot := term.fn.slots[0]).complex:
+                (a, b), (c, d) = values.reshape(2, slot.shape[0], 2, -1).swapaxes(1, 2)
+                values = np.ravel(a + d + 1j * (c - b))
             if term.fn.name == "psd":
                 values = values * congruence(declared, self.frame)[: len(values)]
             if isinstance(term.fn, Foreign):  # a cone is one piece, with many multipliers

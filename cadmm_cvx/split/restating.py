@@ -56,15 +56,21 @@ def _in_rows(atom: Any, arg: Any) -> Any:
     return cp.reshape(cp.vec(arg, order="C")[order.ravel()], (atom.size, -1), order="C")
 
 
+def _real_form(matrix: Any) -> Any:
+    real, imag = cp.real(matrix + 0j), cp.imag(matrix + 0j)
+    return cp.bmat([[real, -imag], [imag, real]])
+
+
 def _cone(cone: Any, args: list[Any]) -> tuple[Any, list[Any]]:
+    if type(cone) is cp.PSD and args[0].is_complex():
+        return cp.PSD(_real_form(args[0])), []  # cvxpy would read only half of its multiplier
     if type(cone) is cp.PowCone3DApprox:
         return cp.PowCone3D(*args, cone.alpha), []
     if type(cone) is cp.RelEntrConeQuad:
         return RelEntrConeQuad_canon(cone.copy([cp.vec(arg, order="C") for arg in args]), None)
     if type(cone) is cp.OpRelEntrConeQuad:
         if any(arg.is_complex() for arg in args):
-            parts = ((cp.real(arg + 0j), cp.imag(arg + 0j)) for arg in args)
-            args = [cp.bmat([[real, -imag], [imag, real]]) for real, imag in parts]
+            args = list(map(_real_form, args))
         # Its auxiliary constraints make Y and Z symmetric.
         first, rest = OpRelEntrConeQuad_canon(cone.copy(list(map(symmetric_wrap, args))), None)
         symmetry = [] if cone.args[0].is_hermitian() else [args[0] == args[0].T]

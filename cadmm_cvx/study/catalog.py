@@ -112,7 +112,7 @@ class ProblemFile:
             value = arguments.pop(key, default)
             if key in self.parameters:
                 arguments[key] = value
-        with _running(self.path):
+        with running(self.path):
             built = self.function(**arguments)
         if isinstance(built, cadmm.Problem):
             return cadmm.Instance(built)
@@ -124,11 +124,8 @@ class ProblemFile:
         return built
 
 
-def load_problem(name: str, base: Path = Path()) -> ProblemFile:
-    """Run a problem file's top level. As a script can, it may import the modules beside it."""
-    path = locate(name, "problems", "problem", base)
-    if path.suffix.lower() != ".py":
-        raise InputError(f"{path} is not a Python file. A table goes after --data.")
+def load_module(path: Path) -> tuple[ModuleType, str]:
+    """Run a file's top level, and hash it. As a script can, it may import the modules beside it."""
     source = path.read_bytes()
     digest = hashlib.sha256(source).hexdigest()
     module = ModuleType(f"_cadmm_problem_{digest[:12]}")
@@ -136,8 +133,16 @@ def load_problem(name: str, base: Path = Path()) -> ProblemFile:
     sys.modules[module.__name__] = module  # where a dataclass looks for its module
     if not _is_shipped(path) and str(path.resolve().parent) not in sys.path:
         sys.path.append(str(path.resolve().parent))
-    with _running(path):
+    with running(path):
         exec(compile(source, str(path), "exec"), vars(module))
+    return module, digest
+
+
+def load_problem(name: str, base: Path = Path()) -> ProblemFile:
+    path = locate(name, "problems", "problem", base)
+    if path.suffix.lower() != ".py":
+        raise InputError(f"{path} is not a Python file. A table goes after --data.")
+    module, digest = load_module(path)
     if not callable(getattr(module, "build", None)):
         raise InputError(f"{path} must define a function build(), which returns the problem")
     return ProblemFile(name, path, digest, module.build)
@@ -149,7 +154,9 @@ def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "c
         with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
             result = instance.problem.solve(x0=instance.x0, truth=instance.truth, **options)
     except Exception as error:
-        if message := blame(error, path):  # a function of the user's, called by the solver
+        step = getattr(options.get("method"), "step", None)
+        own = step and blame(error, Path(inspect.getfile(step)))
+        if message := blame(error, path) or own:  # a function of the user's, called by the solver
             raise InputError(message) from None
         raise
     if instance.names is None:
@@ -171,7 +178,7 @@ def _is_shipped(path: Path) -> bool:
 
 
 @contextmanager
-def _running(path: Path) -> Iterator[None]:
+def running(path: Path) -> Iterator[None]:
     """Turn whatever a problem file raises into a message."""
     try:
         yield

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cadmm_cvx.result.writing import plain
-from cadmm_cvx.study.plan import Run, Study, run_key
+from cadmm_cvx.study.plan import NAMED_FILES, Run, Study, run_key
 from cadmm_cvx.study.records import FORMAT_VERSION, Record
 
 
@@ -79,7 +79,7 @@ def why_foreign(study: Study, others: list[Record]) -> str:
     changed = {
         name
         for record in known
-        for kind in ("problem", "data", "network")
+        for kind in ("problem", "data", *NAMED_FILES)
         if (name := record["labels"].get(kind)) in study.hashes
         and not (kind == "problem" and name in study.gallery)
         and record["sha256"].get(kind) != study.hashes[name]

@@ -7,7 +7,7 @@ FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)
 NO_NETWORK = "none"
 # Each one's type or choices, and what it means.
 SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
-    "method": (METHODS, "The algorithm.  [default: auto]"),
+    "method": (str, f"{', '.join(METHODS)}, or your own as FILE.py:Name.  [default: auto]"),
     "solver": (SOLVERS, "For subproblems.  [default: auto]"),
     "gamma": (float, "The proximal weight."),
     "rho": (float, "The penalty on disagreement."),

@@ -16,12 +16,14 @@ from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.writing import label_of, plain
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
 from cadmm_cvx.study.errors import InputError, noting, unknown
+from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import edge_file
 from cadmm_cvx.study.options import NETWORK_KEYS, NO_NETWORK, READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6
 KEY_DIGITS = 20
+NAMED_FILES = "network", "method"  # the options of `solve` that may name one
 
 Axes = dict[tuple[str, str], Any]
 
@@ -47,12 +49,13 @@ class Run:
     key: str  # see `run_key`
     labels: dict[str, Any]  # its first columns in the table of runs
     defaults: list[str]  # the labels that the study leaves to the problem file
-    sha256: dict[str, str | None]  # of the "problem" file, the "data", and any "network" file
+    sha256: dict[str, str | None]  # of the "problem" file, the "data", and `NAMED_FILES`
     problem: str
     seed: int
     arguments: dict[str, Any]  # for build(), with the data still a path
     reading: dict[str, Any]
     options: dict[str, Any]
+    base: Path  # the folder from which they name a method's file
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def run_key(
 ) -> str:
     """A hash of what a study asks for. A problem file's text counts if it is the user's `own`."""
     files = [sha256.get("data"), own and sha256.get("problem")]
-    return digest([labels, seed, reading, *files, *filter(None, [sha256.get("network")])])
+    return digest([labels, seed, reading, *files, *filter(None, map(sha256.get, NAMED_FILES))])
 
 
 def label(key: str, value: Any, networked: bool = False) -> tuple[str, Any]:
@@ -216,6 +219,11 @@ def _runs(
         if file_of_edges:
             read_edges(file_of_edges)
             hashes[name] = file_hash(file_of_edges)
+    sources = {}
+    for name in axes["solve", "method"]:
+        if file_of_method := method_file(name, study.parent)[0]:
+            load_method(name, study.parent)
+            sources[name] = hashes[name] = file_hash(file_of_method)
     defaults = {name: _labels(file.defaults, networked) for name, file in files.items()}
     gallery |= {name: defaults[name] for name in catalog("problems") if name in files}
 
@@ -235,6 +243,8 @@ def _runs(
         if file_of_edges := edges.get(options.get("network", "")):
             sha256["network"] = hashes[options["network"]]
             options = options | {"network": str(file_of_edges.resolve())}
+        if options["method"] in sources:
+            sha256["method"] = sources[options["method"]]
         if "data" in given:
             given["data"] = tables[given["data"]].resolve()
         yield Run(
@@ -247,6 +257,7 @@ def _runs(
             arguments=given | settings,
             reading=grid["read"],
             options=options,
+            base=study.parent.resolve(),
         )
 
 

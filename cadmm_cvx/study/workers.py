@@ -20,6 +20,7 @@ from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.tables import rises
 from cadmm_cvx.study.catalog import file_hash, load_problem, solve_instance
 from cadmm_cvx.study.errors import InputError, noting
+from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import with_network
 from cadmm_cvx.study.plan import CURVES, NETWORK_MEASURES, Run, Study, load_study
 from cadmm_cvx.study.pool import worker_pool
@@ -85,6 +86,9 @@ def _measure(run: Run) -> Record:
             arguments["data"] = table.copy()
     if "network" in run.sha256:
         found["network"] = file_hash(Path(options["network"]))
+    if "method" in run.sha256:
+        found["method"] = file_hash(method_file(options["method"], run.base)[0] or Path())
+        options["method"] = load_method(options["method"], run.base)
     for kind, sha256 in found.items():
         if sha256 != run.sha256[kind]:
             raise InputError(f"{run.labels[kind]} has changed since the study was started")

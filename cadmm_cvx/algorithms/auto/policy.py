@@ -6,7 +6,7 @@ A run begins with the first of these that applies. A Newton method that makes no
 over to ADMM, which then runs for as long again as the whole run has so far.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class Auto(Method):
     interior_point: InteriorPoint | None = None
     newton: SemismoothNewton | None = None
     marquardt: Marquardt | None = None
-    running: Any = field(default=np.str_("admm"))
+    running: str = "admm"
     due: int = 0  # ADMM hands over to `newton` or `marquardt` no sooner than this
 
     def init(self, state: Iterate, locally: bool = False) -> None:
@@ -87,7 +87,7 @@ class Auto(Method):
         return step
 
     def _hand_over(self, name: str, state: Iterate, earlier_rows: Array) -> None:
-        self.running = np.str_(name)
+        self.running = name
         if isinstance(phase := self._phase, Phase):
             phase.init(state, earlier_rows)
         elif self.admm.damping:
@@ -128,4 +128,4 @@ class Auto(Method):
         if self.interior_point and not self.interior_point.delay:
             state.rho = self.metric.natural
         elif self.newton and self.running == "admm" and self.newton.resumes(known, state):
-            self.running = np.str_("newton")
+            self.running = "newton"
