@@ -275,7 +275,7 @@ class Mistaken(Splitting):
         (lambda a, n, s: a.prox(s["x"].T, 100.0), r"agents.prox needs .* got \(2, 12\)"),
         (lambda a, n, s: a.prox(s["x"], 1e-3), r"mu=0.001, and agent \d+ has alpha="),
         (lambda a, n, s: a.prox(s["x"], [1, 2]), "mu as one number, or one for each row"),
-        (lambda a, n, s: n.mix(s["x"][:5]), "net.mix needs a row for each"),
+        (lambda a, n, s: n.mix(s["x"][:5]), "net needs a row for each"),
     ],
 )
 def test_a_mistake_is_named(mistake, words):

@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn, Protocol
 
 from cadmm_cvx.algorithms.general.method import PHASES
 from cadmm_cvx.algorithms.general.metric import LOPSIDED
-from cadmm_cvx.algorithms.general.state import Step
+from cadmm_cvx.algorithms.general.state import Report, Step
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.clock import MESSAGES, Clock
@@ -63,7 +63,7 @@ class Driver:
 
     def drive(self, run: Run) -> NoReturn:
         """Continue `run` to the `Halt` that ends it."""
-        method, team = run.method, run.method.metric.team
+        method, team, channel = run.method, run.method.metric.team, self.channel
         ranks, earlier = team.ranks, run.rows[-1].seconds if run.rows else 0.0
         self.conclude(run)
         while True:
@@ -72,11 +72,9 @@ class Driver:
             if may_diverge and run.termination.units_are_due(run.state.t):
                 self.units.delayed(run)
             ranks.signals = self._signals  # type: ignore[method-assign]
-            trips, numbers = self.channel.trips, self.channel.numbers
-            step = method.step(run.state, run.termination.expected)
-            self._log(
-                run, step, self.channel.trips - trips, self.channel.numbers - numbers, earlier
-            )
+            counts, strictness = (channel.trips, channel.numbers), run.termination.expected
+            step = method.step(run.state, strictness)
+            self._log(run, step, step.report.stricter(strictness), counts, earlier)
 
             stop, save = ranks.heard()
             if self.checkpoint:
@@ -96,24 +94,27 @@ class Driver:
         """Whether to stop, and to save. They travel with the step's sums, so all ranks agree."""
         return bool(self.limits.clock.reason()), bool(self.checkpoint and self.checkpoint.due())
 
-    def _log(self, run: Run, step: Step, trips: int, numbers: int, earlier: float) -> None:
+    def _log(
+        self, run: Run, step: Step, expected: Report, counts: tuple[int, int], earlier: float
+    ) -> None:
         """Take the new state, keep its proposal if that is the best so far, and add a row."""
         metric, before, state, report = run.method.metric, run.state, step.state, step.report
         accepted, last = state.k > before.k, run.rows[-1] if run.rows else NO_ROW
         if run.best.value == inf or (accepted and report.merit <= run.best.value):
             run.best = Point(step.proposal, metric.agents.private(), report.merit)
         run.state, run.claim = state, step.claim
-        expected = report.stricter(run.termination.expected)
         run.termination.note(state, expected)
         run.divergence.note(step, expected)
         if run.prices:
             run.prices.note(step)
         row = Row(
             *(state.t, state.k, accepted, report.value, state.merit, report.primal, report.dual),
-            before.rho[-1] * metric.scale[-1] if len(before.rho) else nan,
-            earlier + self.limits.clock.elapsed(),
+            before.rho.item(-1) * metric.scale.item(-1) if len(before.rho) else nan,
+            earlier + self.limits.clock.elapsed() - run.method.lead,
             *(report.violation, report.outer_step if accepted else inf, nan, nan),
-            *(last.rounds + trips, last.numbers_sent + numbers, nan),
+            last.rounds + self.channel.trips - counts[0],
+            last.numbers_sent + self.channel.numbers - counts[1],
+            nan,
             PLACES.get(step.phase, len(PHASES)),
         )
         run.rows.append(self.observe(run, step, row) if self.observe else row)

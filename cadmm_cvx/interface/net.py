@@ -22,40 +22,37 @@ class Net:
         """This process has `own` of the `count` agents, and a point has so many `entries`."""
         self._team, self._own, self._count, self._entries = team, own, count, entries
 
-    def _rows(self, X: Any, caller: str) -> Array:
+    def _rows(self, X: Any) -> Array:
         X = np.asarray(X)
         if X.shape[:1] == (self._own,):
             return X
         if X.shape in ((), (self._entries,)):
             return np.broadcast_to(X, (self._own, *X.shape))
         raise AlgorithmError(
-            f"net.{caller} needs a row for each of this process's {self._own} agents, and got the "
+            f"net needs a row for each of this process's {self._own} agents, and got the "
             f"shape {X.shape}"
         )
 
-    def _sum(self, X: Array) -> Any:
-        own = np.add.reduce(X)
-        if X.dtype.kind != "c":
+    def sum(self, X: Any) -> Any:
+        """The exact sum of all agents' rows: by the coordinator, over MPI or along a tree."""
+        own = np.add.reduce(self._rows(X))
+        if own.dtype.kind != "c":
             return self._team.sum(own)
         real, imaginary = self._team.sum((own.real, own.imag))
         return real + 1j * imaginary
 
-    def sum(self, X: Any) -> Any:
-        """The exact sum of all agents' rows: by the coordinator, over MPI or along a tree."""
-        return self._sum(self._rows(X, "sum"))
-
     def mean(self, X: Any) -> Any:
         """The exact mean of all agents' rows."""
-        return self._sum(self._rows(X, "mean")) / self._count
+        return self.sum(X) / self._count
 
     def mix(self, X: Any) -> Array:
         """Each agent's average with its neighbours, by the weights 1/(1 + max(d_i, d_j)).
 
         A lost message's weight stays with the receiver. Without a network, each gets the mean.
         """
-        X = self._rows(X, "mix")
+        X = self._rows(X)
         if not isinstance(self._team, TreeTeam):
-            return np.repeat([self._sum(X) / self._count], self._own, axis=0)
+            return np.repeat([self.sum(X) / self._count], self._own, axis=0)
         kind = complex if X.dtype.kind == "c" else float
         rows = np.ascontiguousarray(X, kind).reshape(self._own, np.prod(X.shape[1:], dtype=int))
         return self._wires.averaged(rows.view(float)).view(kind).reshape(X.shape)

@@ -1,6 +1,7 @@
 """The paper's consensus, B = I: every agent holds a copy of x."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -51,6 +52,7 @@ class Copies(Splitting):
 
     def moved(self) -> None:
         self.lifts, self._places = [], []  # the second has an entry of its copy for each row
+        self._mu: tuple[Any, list[Array]] = None, []  # the last prox's, and each block's own
         for lifted, squares in map(self._lift, self.blocks, self.homes):
             shares = 1 / np.where(squares > 0, squares, 1.0)
             back = matrices.scale(lifted, shares).T
@@ -101,13 +103,16 @@ class Copies(Splitting):
 
     def prox(self, v: Array, mu: Array) -> Array:
         x = v = v - self.shift / mu if self.shifted else v
+        if mu is not self._mu[0]:
+            self._mu = (
+                mu,
+                [mu[at] * lift[2] for at, lift in zip(self._places, self.lifts, strict=True)],
+            )
         self.found = []
-        for block, (lifted, back, shares), at in zip(
-            self.blocks, self.lifts, self._places, strict=True
-        ):
-            t = lifted @ v + block.c
-            self.found.append(t if isinstance(block, Tangent) else block.prox(t, mu[at] * shares))
-            x = x + back @ (self.found[-1] - t)
+        for block, (lifted, back, _), own in zip(self.blocks, self.lifts, self._mu[1], strict=True):
+            t = lifted.dot(v) + block.c
+            self.found.append(u := t if isinstance(block, Tangent) else block.prox(t, own))
+            x = x + back.dot(u - t)
         return x
 
     def _arguments(self, y: Array, By: Array) -> list[Array]:

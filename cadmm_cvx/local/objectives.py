@@ -14,6 +14,7 @@ from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.copies import Copies
+from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.form import Form
 
@@ -55,6 +56,9 @@ class Objectives:
         self._shape, self._mu = (self.count, copies.size), (np.nan, np.zeros(0))
         self.precision = max([Block.precision, *(block.precision for block in copies.blocks)])
         self._concave = [b for b in copies.blocks if isinstance(b, ConicBlock) and b.linearised]
+        first, form = next(iter(copies.blocks), None), group.objective
+        alone = len(copies.blocks) == 1 and form.B is None and not (form.c.any() or group.curved)
+        self._only = first if alone and type(first) is Kernel and not first.limit else None
 
     @cached_property
     def _forms(self) -> tuple[Form, Form]:
@@ -65,6 +69,9 @@ class Objectives:
         return tuple(_on_copies(f, np.arange(self.count), self.count) for f in self._forms)
 
     def value(self, X: Array) -> Array:
+        if X.ndim == 1 and (block := self._only):  # the paper's step 4, in the fewest operations
+            pieces = block.term.weight * block.values(block.B.dot(X) + block.c)
+            return np.bincount(block.term.owner, pieces, self.count)
         if self.group.custom:
             return np.array([self.copies.blocks[0].value(X.ravel())])  # type: ignore[attr-defined]
         if self.group.private.size:

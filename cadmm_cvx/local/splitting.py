@@ -196,7 +196,8 @@ class Splitting(ABC):
         return [(*pair, place) for pair, place in zip(found, places, strict=True)]
 
     def private(self) -> Array:
-        return np.concatenate([np.zeros(0), *(block.private for block, _, _ in self.holders)])
+        own = [block.private for block, _, _ in self.holders]
+        return np.concatenate(own) if own else Block.private
 
     def set_private(self, private: Array) -> None:
         for block, _, place in self.holders:

@@ -28,6 +28,7 @@ class Method(Stateful):
     metric: Metric
 
     is_admm: ClassVar[bool] = True  # or built on it, so that advice on ρ applies
+    lead = 0.0  # the seconds that it has spent on iterations that it has yet to hand over
 
     def step(self, state: Iterate, strictness: Strictness) -> Step:
         raise NotImplementedError
