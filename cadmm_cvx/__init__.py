@@ -19,11 +19,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.data.tables import read_table as read_table
     from cadmm_cvx.data.tables import split_target as split_target
     from cadmm_cvx.declare.agents import Agent as Agent
-    from cadmm_cvx.declare.atoms import cauchy as cauchy
-    from cadmm_cvx.declare.atoms import log_sum as log_sum
-    from cadmm_cvx.declare.atoms import mcp as mcp
-    from cadmm_cvx.declare.atoms import scad as scad
-    from cadmm_cvx.declare.atoms import welsch as welsch
+    from cadmm_cvx.declare.atoms import *  # noqa: F403
     from cadmm_cvx.declare.custom import ProxTerm as ProxTerm
     from cadmm_cvx.declare.errors import ModelError as ModelError
     from cadmm_cvx.declare.smooth import smooth as smooth
@@ -42,30 +38,33 @@ _HOMES = {
     "api.result": ("ConvergenceWarning", "Result", "read_result"),
     "data.tables": ("DataError", "read_table", "split_target"),
     "declare.agents": ("Agent",),
-    "declare.atoms": ("cauchy", "log_sum", "mcp", "scad", "welsch"),
     "declare.custom": ("ProxTerm",),
     "declare.errors": ("ModelError",),
     "declare.smooth": ("smooth",),
     "declare.spectral": ("spectral_start",),
     "exchange.network": ("Network",),
     "interface.algorithm": ("Algorithm",),
-    "": ("algorithms",),
-    "plots": ("pictures",),
     "result.checkpoint": ("CheckpointError",),
     "study.engine": ("run_study",),
     "common.status": ("Status",),
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+_MODULES = {"algorithms": "algorithms", "pictures": "plots.pictures"}
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
     for home, names in _HOMES.items():
         if name in names:
-            if not home:
-                return import_module(f"{__name__}.{name}")
-            return getattr(__import__(f"{__name__}.{home}", fromlist=[name]), name)
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    if name == "__all__" or not name.startswith("_"):
+        losses = import_module(f"{__name__}.declare.atoms")
+        if name in losses.__all__:
+            return getattr(losses, name)
+        if name == "__all__":
+            return sorted(sum(_HOMES.values(), (*_MODULES, *losses.__all__)))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__getattr__("__all__"), "__version__"]

@@ -179,7 +179,7 @@ def test_a_solve_has_cvxpys_answer_and_multipliers(name):
 @pytest.mark.parametrize(
     "loss",
     [
-        *(steep.EXP, steep.XEXP, steep.NEG_LOG, steep.NEG_ENTR),
+        *steep.OF_ATOMS.values(),
         *map(steep.Power, (-8, -1, -0.01, 0.01, 0.5, 0.99, 1.01, 1.5, 3, 20)),
     ],
     ids=lambda loss: f"{loss.name} {getattr(loss, 'p', '')}",
@@ -189,7 +189,7 @@ def test_a_scalar_prox_keeps_its_digits_at_any_size(loss):
     v, step = (a.ravel() for a in np.meshgrid(np.r_[-sizes, 0, sizes], sizes))
     u = loss.prox(v, step)
     assert np.isfinite(u).all()
-    margin = 1e-11 * (np.abs(u) + (loss in (steep.EXP, steep.XEXP))) + 1e-300
+    margin = 1e-11 * (np.abs(u) + ("exp" in loss.name)) + 1e-300
     below, above = (t - v + step * loss.slope(t) for t in (u - margin, u + margin))
     assert (above >= 0).all() and (below[(u > margin) | (not loss.positive)] <= 0).all()
 

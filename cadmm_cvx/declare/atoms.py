@@ -13,6 +13,8 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import ABS, HUBER, POS, SQUARE, Array, Loss, kink, newton_prox
 
+__all__ = ["cauchy", "log_sum", "mcp", "scad", "welsch"]  # `cadmm_cvx` exports these
+
 
 class Penalty(Loss):
     """An even, weakly convex function. `floors` gives what each parameter must exceed."""

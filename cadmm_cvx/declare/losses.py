@@ -1,16 +1,24 @@
-"""Functions of one real number. Each keeps its value, split and closed form in one class.
+"""Functions of one real number. A class is the one record of what the solver knows of one.
 
 Every method works elementwise, and takes the function's parameters after its own arguments.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy.special import expit
 
 Array = np.ndarray
+
+
+class Range(NamedTuple):
+    """weight·φ(t) is the largest s·t − compliance·s²/2 over this range of s. None is no end."""
+
+    low: Any = None
+    high: Any = None
+    compliance: Any = None
 
 
 class Loss:
@@ -22,6 +30,8 @@ class Loss:
     smooth = False
     positive = False  # whether its domain is t ≥ 0
     degree: float | None = None  # p, if φ(k·t) = kᵖ·φ(t) once its parameters are scaled by k too
+    lipschitz: float | None = None  # the largest φ″
+    dual: Callable[..., Range] | None = None  # (weight): its cone, if φ is piecewise quadratic
     value: Callable[..., Array]  # φ(t)
     slope: Callable[..., Array]  # a subgradient at t
     prox: Callable[..., Array]  # (v, step): argmin step·φ(u) + (u − v)²/2
@@ -78,6 +88,7 @@ class Abs(Loss):
     value = staticmethod(np.abs)
     slope = staticmethod(np.sign)
     cvxpy = staticmethod(cp.abs)
+    dual = staticmethod(lambda weight: Range(-weight, weight))
 
     def prox(self, v: Array, step: Array) -> Array:
         return v - np.minimum(np.maximum(v, -step), step)
@@ -89,6 +100,7 @@ class Abs(Loss):
 class Pos(Loss):
     name, even, degree = "pos", False, 1
     cvxpy = staticmethod(cp.pos)
+    dual = staticmethod(lambda weight: Range(0.0, weight))
 
     def value(self, t: Array) -> Array:
         return np.maximum(t, 0.0)
@@ -104,7 +116,8 @@ class Pos(Loss):
 
 
 class Square(Loss):
-    name, smooth, degree = "square", True, 2
+    name, smooth, degree, lipschitz = "square", True, 2, 2.0
+    dual = staticmethod(lambda weight: Range(compliance=0.5 / weight))
     value = staticmethod(np.square)
     cvxpy = staticmethod(cp.square)
 
@@ -120,6 +133,7 @@ class Square(Loss):
 
 class PosSquare(Loss):
     name, even, smooth, degree = "squared hinge", False, True, 2
+    dual = staticmethod(lambda weight: Range(0.0, compliance=0.5 / weight))
 
     def value(self, t: Array) -> Array:
         return np.square(np.maximum(t, 0.0))
@@ -137,7 +151,8 @@ class PosSquare(Loss):
 class Huber(Loss):
     """As in cvxpy: t² up to |t| = m, then 2m|t| − m²."""
 
-    name, smooth, degree = "huber", True, 2
+    name, smooth, degree, lipschitz = "huber", True, 2, 2.0
+    dual = staticmethod(lambda weight, m: Range(-2 * weight * m, 2 * weight * m, 0.5 / weight))
 
     def value(self, t: Array, m: Array) -> Array:
         inside = np.clip(t, -m, m)
@@ -159,7 +174,7 @@ class Huber(Loss):
 
 
 class Logistic(Loss):
-    name, even, smooth = "logistic", False, True
+    name, even, smooth, lipschitz = "logistic", False, True, 0.25
     slope = staticmethod(expit)
     cvxpy = staticmethod(cp.logistic)
 
@@ -236,6 +251,7 @@ class Limit(Loss):
 
 class Below(Limit):
     name, even = "inequality", False
+    dual = staticmethod(lambda weight: Range(0.0))
     value = Pos.value
     curvature = Pos.curvature
 
@@ -281,3 +297,5 @@ class Ball(Limit):
 ABS, POS, SQUARE, HUBER, LOGISTIC = Abs(), Pos(), Square(), Huber(), Logistic()
 POS_SQUARE, SQUARE_GAP, BELOW, ZERO, BALL = PosSquare(), SquareGap(), Below(), Zero(), Ball()
 HINGES = POS, POS_SQUARE  # they vanish below 0
+MISFITS = ABS, SQUARE, HUBER  # they are even and piecewise quadratic
+ROBUST = ABS, POS, HUBER  # far out they are linear, so an outlier is a row like any other

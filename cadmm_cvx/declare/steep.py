@@ -4,7 +4,9 @@ Those that are `positive` are defined for t ≥ 0, and their prox stays there.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy.special import kl_div, rel_entr, wrightomega
 
@@ -14,9 +16,14 @@ LEAST = float(np.finfo(float).tiny)  # stands for a divisor of 0
 
 
 class Steep(Loss):
-    """A loss whose size depends on where its argument is."""
+    """A loss whose size depends on where its argument is. It may be `sign` times a cvxpy `atom`.
+
+    That atom's `trend` is 1 if it rises. It is `vertical` if only its slope is infinite at 0.
+    """
 
     even, smooth, positive = False, True, True
+    atom: Any
+    sign, trend, nonneg, vertical = 1, 0, False, False
 
     def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
         """About how much φ changes within `length` of t, which need not be in its domain."""
@@ -25,7 +32,7 @@ class Steep(Loss):
 
 
 class Exp(Steep):
-    name, positive = "exp", False
+    name, atom, positive, trend, nonneg = "exp", cp.exp, False, 1, True
     value = slope = curvature = staticmethod(np.exp)
 
     def prox(self, v: Array, step: Array) -> Array:
@@ -37,7 +44,7 @@ class Exp(Steep):
 
 
 class XExp(Steep):
-    name = "xexp"
+    name, atom = "xexp", cp.xexp
 
     def value(self, t: Array) -> Array:
         return t * np.exp(t)
@@ -60,7 +67,7 @@ class XExp(Steep):
 
 
 class NegLog(Steep):
-    name = "log"
+    name, atom, sign, trend = "log", cp.log, -1, 1
 
     def value(self, t: Array) -> Array:
         return -np.log(t)
@@ -79,7 +86,7 @@ class NegLog(Steep):
 class NegEntr(Steep):
     """t·log t."""
 
-    name = "entr"
+    name, atom, sign, vertical = "entr", cp.entr, -1, True
 
     def value(self, t: Array) -> Array:
         return rel_entr(t, 1.0)
@@ -203,4 +210,6 @@ class AbsPower(Loss):
         return self.p * (self.p - 1) * np.abs(t) ** (self.p - 2)
 
 
-EXP, XEXP, NEG_LOG, NEG_ENTR = Exp(), XExp(), NegLog(), NegEntr()
+# The tables of atoms, of closed forms and of maps all take these from here.
+OF_ATOMS = {kind.atom: kind() for kind in Steep.__subclasses__() if hasattr(kind, "atom")}
+NEG_LOG, NEG_ENTR = OF_ATOMS[cp.log], OF_ATOMS[cp.entr]

@@ -1,7 +1,4 @@
-"""cvxpy's atoms that have a closed form. A form holds them as they are; here they get our terms.
-
-To add one, write its class and give it a line in `RULES`.
-"""
+"""cvxpy's atoms that have a closed form. A form holds them as they are; here they get our terms."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -115,11 +112,8 @@ def _semidefinite(term: Term, cone: Any) -> Term | None:
 
 
 RULES: dict[type, Rule] = {
-    cp.exp: _scalar(steep.EXP),
-    cp.xexp: _scalar(steep.XEXP),
-    cp.log: _scalar(steep.NEG_LOG),
+    **{atom: _scalar(loss) for atom, loss in steep.OF_ATOMS.items()},
     cp.log1p: _scalar(steep.NEG_LOG, 1.0),
-    cp.entr: _scalar(steep.NEG_ENTR),
     cp.Power: _power,
     cp.PowerApprox: _power,
     cp.kl_div: _divergence,

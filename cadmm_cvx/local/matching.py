@@ -13,7 +13,7 @@ from cadmm_cvx.declare.losses import (
     ABS,
     BALL,
     BELOW,
-    HUBER,
+    MISFITS,
     SQUARE,
     SQUARE_GAP,
     Limit,
@@ -114,10 +114,10 @@ def _match(term: Term, columns: int, role: str) -> Kernel | None:
             return kernel(fn=BALL, arg=rows, width=inner.width, params=(-arg.c,))
         if fn.even and not arg.c.any():
             return kernel(arg=rows, width=inner.width)
-    if fn in (ABS, SQUARE, HUBER) and arg.B is not None:  # t = ((t + k)² − (t − k)²)/4k
+    if fn in MISFITS and arg.B is not None:  # t = ((t + k)² − (t − k)²)/4k
         t, k = Form(arg.B, 0 * arg.c), typical(arg.c)
         arg = arg.nonlinear + arg.c + ((t + k).apply(SQUARE) - (t - k).apply(SQUARE)) * (0.25 / k)
-    if fn not in (ABS, SQUARE, HUBER, BELOW) or not (squares := signed_squares(arg)):
+    if fn not in (*MISFITS, BELOW) or not (squares := signed_squares(arg)):
         return None
     (rows, signs), width = squares, len(squares[1])
     if fn is BELOW:

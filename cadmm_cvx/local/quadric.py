@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, HUBER, SQUARE, find_root
+from cadmm_cvx.declare.losses import ABS, SQUARE, find_root
 from cadmm_cvx.local.kernels import Bend, Kernel
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
@@ -22,9 +22,8 @@ class QuadricKernel(Kernel):
         self.signs, self.b, self.convex = signs, b, False
         self._last: Any = None  # v, mu and the multiplier of the last prox, which `bend` follows
         self.bilinear = signs.min() < signs.max()
-        self.steepest = (
-            1.0 if term.fn is ABS else 2 * term.params[0] if term.fn is HUBER else np.inf
-        )
+        high = term.fn.dual(1.0, *term.params).high
+        self.steepest = np.inf if high is None else high
 
     def settle(self, frame: Frame) -> None:
         # The square has no bound on its slope. Its slope near the centre stands in for one.

@@ -12,7 +12,7 @@ from cadmm_cvx.common.grams import DENSE_LIMIT
 from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt
 from cadmm_cvx.common.team import Team
-from cadmm_cvx.declare.losses import ABS, BELOW, HUBER, SQUARE
+from cadmm_cvx.declare.losses import BELOW, MISFITS
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
@@ -104,7 +104,7 @@ def was_conic(group: Group, solver: str, copies: bool) -> bool:
 
 def _fits_distances(term: Term) -> bool:
     """Whether it is a loss of norms less their measured values."""
-    if term.fn not in (SQUARE, ABS, HUBER) or [each.fn for each in term.arg.terms] != [NORM]:
+    if term.fn not in MISFITS or [each.fn for each in term.arg.terms] != [NORM]:
         return False
     return calculus.as_convex(term.alone(term.owner.max() + 1)) is None
 

@@ -9,30 +9,15 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import Loss, find_root
 from cadmm_cvx.local.gauges import level
 from cadmm_cvx.local.kernels import Bend, Kernel
+from cadmm_cvx.split import maps
 from cadmm_cvx.split.form import Term
 
 
-def _largest(t: Array) -> Array:
-    """numpy is slow along a short last axis."""
-    return np.asfortranarray(t).max(axis=1)
-
-
-def _sums(t: Array) -> Array:
-    return t @ np.ones(t.shape[1])
-
-
-class LogSumExp(Loss):
+class LogSumExpLoss(Loss):
     """Unlike other losses, it takes a row of numbers for each value."""
 
     name, even, smooth = "log_sum_exp", False, True
-
-    def value(self, t: Array) -> Array:
-        top = _largest(t)
-        return top + np.log(_sums(np.exp(t - top[:, None])))
-
-    def slope(self, t: Array) -> Array:
-        shares = np.exp(t - _largest(t)[:, None])
-        return shares / _sums(shares)[:, None]
+    value, slope = maps.LOG_SUM_EXP.value, maps.LOG_SUM_EXP.slope
 
     def prox(self, v: Array, step: Array) -> Array:
         """If θ is the value at u, then v − u = step·exp(u − θ), and these pulls add up to step."""
@@ -53,7 +38,7 @@ class LogSumExp(Loss):
         return length
 
 
-LOG_SUM_EXP = LogSumExp()
+LOG_SUM_EXP = LogSumExpLoss()
 
 
 class SoftmaxKernel(Kernel):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.losses import ABS, BELOW, HINGES, HUBER, POS
+from cadmm_cvx.declare.losses import BELOW, HINGES, ROBUST, Loss
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term
@@ -37,8 +37,8 @@ def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
         elif term.fn.degree is not None:
             size = _sizes(term, frame, outliers=room is None)
             if reach is not None and term.fn.degree > (1 if term.arg.terms else 2) and term.width:
-                size = size if term.fn is HUBER else np.minimum(size, reach)
-            params = (term.params[0] / size,) if term.fn is HUBER else term.params
+                size = size if _has_threshold(term) else np.minimum(size, reach)
+            params = (term.params[0] / size,) if _has_threshold(term) else term.params
             weight = term.weight * size**term.fn.degree
             term = replace(_divided(term, size), params=params, weight=weight)
         elif term.fn.name in ("log", "log1p"):
@@ -64,6 +64,11 @@ def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
             term = replace(_divided(term, size), weight=term.weight * size)
         terms.append(term)
     return Form(B, c, tuple(terms))
+
+
+def _has_threshold(term: Term) -> bool:
+    """Whether a loss with a degree has a parameter, which is scaled as its argument is."""
+    return isinstance(term.fn, Loss) and bool(term.params)
 
 
 def _reach(term: Term, room: Array) -> Array:
@@ -123,11 +128,11 @@ def _sizes(term: Term, frame: Frame, outliers: bool = True) -> Array:
     elif term.fn in HINGES:
         constant = np.where(constant < -IDLE * size, 0.0, constant)
     # As losses, these take an outlier as any other row.
-    if arg.terms or not outliers or term.fn not in (ABS, POS, HUBER):
+    if arg.terms or not outliers or term.fn not in ROBUST:
         size = np.hypot(size, constant)
     if term.width != 1:
         size = np.sqrt(np.square(size).reshape(-1, term.width or arg.size).mean(axis=1))
     size = np.where(size > 0, size, np.abs(constant).max() or 1.0)
-    if term.fn is HUBER:  # cvxpy has one threshold for all entries
+    if _has_threshold(term):  # cvxpy has one threshold for all entries
         size = np.exp(np.log(size).mean())
     return np.broadcast_to(size, len(term.owner))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.atoms import Penalty
-from cadmm_cvx.declare.losses import BELOW, HINGES, HUBER, SQUARE, ZERO
+from cadmm_cvx.declare.losses import BELOW, HINGES, ROBUST, SQUARE, ZERO
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL, Curve
@@ -101,7 +101,7 @@ def plain_leaf(B: Matrix, kind: Kind = Kind.loss) -> Leaf:
 
 def _degree(fn: Any) -> float:
     """Huber's loss and the penalties count as |t|, since only their far rows ask for a size."""
-    if fn is HUBER or isinstance(fn, Penalty):
+    if fn in ROBUST or isinstance(fn, Penalty):
         return 1.0
     return 0.0 if fn.name in ("log", "log_det") else np.nan if fn.degree is None else fn.degree
 

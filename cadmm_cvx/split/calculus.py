@@ -10,7 +10,7 @@ from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.atoms import Enveloped, Penalty
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, POS, SQUARE, Loss
+from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, MISFITS, POS, SQUARE, Loss
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.algebra import is_nonneg, is_smooth, maximum, place, square
 from cadmm_cvx.split.foreign import Foreign
@@ -44,7 +44,7 @@ def pair(form: Form) -> Pair:
 
 def _is_plainly_convex(term: Term) -> bool:
     """Whether it is a loss, norm or maximum of affine rows, with positive weights."""
-    plain = not term.arg.terms and term.fn in (SQUARE, ABS, POS, HUBER, LOGISTIC, NORM, MAX)
+    plain = not term.arg.terms and term.fn in (*MISFITS, POS, LOGISTIC, NORM, MAX)
     return plain and term.weight.dtype.kind == "f" and term.weight.min(initial=1.0) > 0
 
 
@@ -84,7 +84,7 @@ def is_loose(form: Form, shared: int) -> bool:
     plain = all(isinstance(t.fn, Loss) or t.fn is NORM for t in terms)
     for term in terms:
         arg = term.arg
-        if term.fn not in (SQUARE, HUBER, ABS, POS, MAX) or not arg.terms or not is_smooth(arg):
+        if term.fn not in (*MISFITS, POS, MAX) or not arg.terms or not is_smooth(arg):
             continue
         quadratic = all(t.fn is SQUARE and _is_shared_affine(t.arg, shared) for t in arg.terms)
         if quadratic and (plain or term.fn in (ABS, POS, MAX)):
@@ -103,7 +103,7 @@ def _is_indefinite(form: Form) -> bool:
 def is_folded(form: Form, width: int) -> bool:
     """Whether it has an even loss of a convex argument that is negative at 0. That is not DCP."""
     return any(
-        term.fn in (ABS, SQUARE, HUBER)
+        term.fn in MISFITS
         and term.arg.terms
         and all(map(_is_plainly_convex, term.arg.terms))
         and term.arg.value(np.zeros(width)).min() < 0
@@ -246,7 +246,7 @@ def moduli(parts: Split, shared: int) -> tuple[Array, Array]:
     rows = [(t.arg, t.owner, 2 * t.weight) for t in parts.squares.terms]
     for term in parts.tangent.terms:
         arg = term.arg
-        bound: Array | float | None = {SQUARE: 2.0, HUBER: 2.0, LOGISTIC: 0.25}.get(term.fn)
+        bound: Array | float | None = getattr(term.fn, "lipschitz", None)
         pieces = np.arange(len(term.owner))
         if isinstance(term.fn, Remainder):
             bound = term.fn.penalty.modulus(*term.params)

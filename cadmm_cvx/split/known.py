@@ -12,6 +12,8 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy.special import entr
 
 from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.declare.losses import HUBER, LOGISTIC
+from cadmm_cvx.declare.steep import OF_ATOMS, Steep
 from cadmm_cvx.split import slopes
 from cadmm_cvx.split.optimum import Optimum
 from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, hermitian_part, spectral, top
@@ -44,6 +46,10 @@ def _kinked(slope: slopes.Slope, hermitian: tuple[int, ...] = ()) -> Known:
     return Known(slope, 1, False, hermitian=hermitian)
 
 
+def _of_loss(loss: Steep) -> Known:
+    return Known(entrywise(lambda x: loss.sign * loss.slope(x)), bounded=FIRST * loss.positive)
+
+
 def _power(atom: Any) -> Known:
     p = float(atom.p.value)
     return Known(slopes.power, p, bounded=() if is_even(atom) or p in (0, 1) else FIRST)
@@ -71,13 +77,10 @@ ATOMS: dict[type, Known | Callable[[Any], Known]] = {
     cp.abs: _kinked(entrywise(np.sign)),
     cp.maximum: _kinked(slopes.extreme(np.argmax)),
     cp.minimum: _kinked(slopes.extreme(np.argmin)),
-    cp.huber: Known(slopes.huber),
-    cp.logistic: Known(slopes.logistic),
-    cp.exp: Known(entrywise(np.exp)),
-    cp.xexp: Known(entrywise(lambda x: (1 + x) * np.exp(x)), bounded=FIRST),
-    cp.log: Known(entrywise(np.reciprocal), bounded=FIRST),
+    cp.huber: Known(lambda atom, w, x: [w * HUBER.slope(x, atom.M.value)]),
+    cp.logistic: Known(entrywise(LOGISTIC.slope)),
+    **{atom: _of_loss(loss) for atom, loss in OF_ATOMS.items()},
     cp.log1p: Known(entrywise(lambda x: 1 / (1 + x)), bounded=FIRST, floor=-1.0),
-    cp.entr: Known(entrywise(lambda x: -1 - np.log(x)), bounded=FIRST),
     cp.kl_div: Known(entrywise(lambda x, y: np.log(x / y), lambda x, y: 1 - x / y), 1, True, BOTH),
     cp.rel_entr: Known(
         entrywise(lambda x, y: 1 + np.log(x / y), lambda x, y: -x / y), 1, True, BOTH

@@ -150,11 +150,10 @@ def _curve(curve: maps.Curve) -> Rule:
 CURVES = (maps.SIN, maps.COS, maps.TAN, maps.SINH, maps.TANH, maps.ASINH, maps.ATANH, maps.NORMCDF)
 ENTRYWISE: dict[type, Rule] = {
     **{getattr(cp.nlp, curve.name): _curve(curve) for curve in CURVES},
+    **{atom: _curve(curve) for atom, curve in maps.OF_LOSSES.items()},
     **dict.fromkeys(POWERS, power),
     **dict.fromkeys((cp.log, cp.log1p), _log),
     **dict.fromkeys((cp.kl_div, cp.rel_entr), _entropy),
-    cp.exp: _curve(maps.EXP),
-    cp.entr: _curve(maps.ENTR),
     cp.xexp: lambda node, forms: product(forms[0], forms[0].apply(maps.EXP)),
 }
 RULES: dict[type, Rule] = {

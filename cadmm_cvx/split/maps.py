@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
-from scipy.special import entr, expit, logsumexp, ndtr, softmax
+from scipy.special import expit, ndtr
 
 from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.losses import LOGISTIC
 from cadmm_cvx.declare.smooth import Function
+from cadmm_cvx.declare.steep import OF_ATOMS, Steep
 
 
 class Map:
@@ -53,6 +55,15 @@ def _power(name: str, **facts: Any) -> Curve:
     )
 
 
+def _of_loss(loss: Steep) -> Curve:
+    def signed(function: Callable[..., Array]) -> Callable[..., Array]:
+        return function if loss.sign > 0 else lambda t: -function(t)
+
+    value, slope, curvature = map(signed, (loss.value, loss.slope, loss.curvature))
+    domain = POSITIVE if loss.positive else None
+    return Curve(loss.name, value, slope, curvature, loss.trend, loss.nonneg, domain, loss.vertical)
+
+
 def _bell(t: Array) -> Array:
     return np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
 
@@ -66,12 +77,11 @@ POLE = _power("inverse power", trend=-1, nonneg=True, domain=POSITIVE)
 RECIPROCAL = Curve(
     "reciprocal", lambda t: 1 / t, lambda t: -1 / (t * t), lambda t: 2 / (t * t * t), -1
 )
-EXP = Curve("exp", np.exp, np.exp, np.exp, 1, True)
-LOG = Curve("log", np.log, lambda t: 1 / t, lambda t: -1 / (t * t), 1, domain=POSITIVE)
+OF_LOSSES = {atom: _of_loss(loss) for atom, loss in OF_ATOMS.items()}
+EXP, LOG, ENTR = OF_LOSSES[cp.exp], OF_LOSSES[cp.log], OF_LOSSES[cp.entr]
 LOG1P = Curve(
     "log1p", np.log1p, lambda t: 1 / (1 + t), lambda t: -1 / (1 + t) ** 2, 1, domain=(-1, np.inf)
 )
-ENTR = Curve("entr", entr, lambda t: -1 - np.log(t), lambda t: -1 / t, domain=POSITIVE, steep=True)
 SIGMOID = Curve("sigmoid", expit, _hump, lambda t: -_hump(t) * np.tanh(t / 2), 1, True)
 SIN = Curve("sin", np.sin, np.cos, lambda t: -np.sin(t))
 COS = Curve("cos", np.cos, lambda t: -np.sin(t), lambda t: -np.cos(t))
@@ -119,10 +129,12 @@ class LogSumExp(Map):
     name, trend = "log_sum_exp", 1
 
     def value(self, t: Array) -> Array:
-        return logsumexp(t, axis=1)
+        top = np.asfortranarray(t).max(axis=1)  # numpy is slow along a short last axis
+        return top + np.log(np.exp(t - top[:, None]) @ np.ones(t.shape[1]))
 
     def slope(self, t: Array) -> Array:
-        return softmax(t, axis=1)
+        shares = np.exp(t - np.asfortranarray(t).max(axis=1)[:, None])
+        return shares / (shares @ np.ones(t.shape[1]))[:, None]
 
 
 PRODUCT, LOG_SUM_EXP = Product(), LogSumExp()

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from cadmm_cvx.common.matrices import Array
 
@@ -67,10 +67,6 @@ def top(rows: Array, k: float) -> Array:
 def power(atom: Any, w: Array, x: Array) -> list[Array]:
     p = float(atom.p.value)
     return [w * p * np.sign(x) * np.abs(x) ** (p - 1)]
-
-
-def huber(atom: Any, w: Array, x: Array) -> list[Array]:
-    return [2 * w * np.clip(x, -atom.M.value, atom.M.value)]
 
 
 def extreme(pick: Callable[..., Array]) -> Slope:
@@ -153,5 +149,4 @@ def quantum_rel_entr(atom: Any, w: Array, X: Array, Y: Array) -> list[Array]:
     return [w * in_x, -w * V @ (divided * (adjoint(V) @ X @ V)) @ adjoint(V)]
 
 
-logistic = entrywise(expit)
 log_sum_exp = along_axis(lambda atom, rows: softmax(rows, axis=1))

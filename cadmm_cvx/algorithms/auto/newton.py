@@ -22,6 +22,7 @@ from cadmm_cvx.algorithms.general.iteration import (
 )
 from cadmm_cvx.algorithms.general.method import NEWTON
 from cadmm_cvx.algorithms.general.metric import LOPSIDED, RANGE, Metric, Penalty
+from cadmm_cvx.algorithms.general.progress import DAMPED_STEPS
 from cadmm_cvx.algorithms.general.residuals import Trial
 from cadmm_cvx.algorithms.general.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.certify.claim import Measure
@@ -211,7 +212,7 @@ class SemismoothNewton(Phase):
         self.progress.note(residual, before.merit - state.merit > FALL * abs(state.merit))
         runaway = state.merit == np.inf and sum(metric.natural * lengths) > RUNAWAY * metric.energy
         strayed = residual < SETTLED and self._has_strayed(state, report)
-        return self.progress.waited >= 150 or runaway or strayed
+        return self.progress.waited >= DAMPED_STEPS or runaway or strayed
 
     def _is_escaping(self, state: Iterate, report: Report) -> bool:
         """Whether negative curvature outweighs the penalty on the constraints, so that y leaves."""

@@ -13,9 +13,7 @@ import numpy as np
 from cadmm_cvx.algorithms.auto.cones.barriers import Duals, Hinge
 from cadmm_cvx.algorithms.auto.merit import Merit
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.general.progress import (
-    Progress,
-)
+from cadmm_cvx.algorithms.general.progress import HEAVIEST_PENALTIES, Progress
 from cadmm_cvx.algorithms.general.state import Iterate
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.matrices import Array
@@ -92,7 +90,7 @@ class Schedule(Stateful):
 
     @property
     def trapped(self) -> bool:
-        return self.progress.waited > 25
+        return self.progress.waited > HEAVIEST_PENALTIES
 
     def merit(self, y: Array, By: Array) -> Merit:
         """The one that judged a step serves for the next, unless the barriers have changed."""

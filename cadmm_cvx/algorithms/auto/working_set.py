@@ -14,9 +14,7 @@ from cadmm_cvx.algorithms.auto.phase import Phase
 from cadmm_cvx.algorithms.auto.separable import Penalties, minimise
 from cadmm_cvx.algorithms.general.method import WORKING_SET
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.general.progress import (
-    Progress,
-)
+from cadmm_cvx.algorithms.general.progress import FULL_STEPS, Progress
 from cadmm_cvx.algorithms.general.state import Iterate, Step, Strictness
 from cadmm_cvx.certify.stationary import CONVEX, ROUNDING
 from cadmm_cvx.common import grams, matrices
@@ -131,7 +129,7 @@ class WorkingSet(Phase):
 
         after.lam, fell = -multipliers, state.merit - after.merit > FALL * abs(after.merit)
         self.progress.note(report.stricter(strictness).primal, fell)
-        self.finished |= self.progress.waited >= 20
+        self.finished |= self.progress.waited >= FULL_STEPS
         return Step(after, self.name, y, y, report, claim)
 
     def _hessian(self, state: Iterate) -> Array | None:

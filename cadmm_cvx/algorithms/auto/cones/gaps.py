@@ -7,17 +7,14 @@ import numpy as np
 from cadmm_cvx.algorithms.auto.cones.hinges import Hinge, Range
 from cadmm_cvx.algorithms.auto.cones.piece import Target
 from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST
-from cadmm_cvx.common import matrices
 from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.local.kernels import CACHED_FROM, Bend, Kernel
-
-STALE = 0.2  # times its weight, or a tenth of its square's bend: what a row's may be off by
+from cadmm_cvx.local.kernels import Bend, Kernel
 
 
 class Gap(Hinge):
     """The slacks take up the square's curving, as they do any other residual."""
 
-    state = *Hinge.state, "t", "bend", "matrix"
+    state = *Hinge.state, "t"
 
     def __init__(self, kernel: Kernel, rho: Array) -> None:
         weight = kernel.term.weight
@@ -31,7 +28,6 @@ class Gap(Hinge):
         self.slack = least + np.maximum(self._signs * excess, 0.0)
         self.room = mu / self.slack
         self.s = self.span.low + self.room[0]
-        self.bend = self.matrix = np.zeros(0)
 
     def multipliers(self) -> Array:
         return 2 * self.t * self.s
@@ -40,18 +36,6 @@ class Gap(Hinge):
         self.t = t
         self._outer = 4 * t * t * super().linearise(t * t - self.b)[0][0]
         return [(self._outer + 2 * self.s, None, None)]
-
-    def parts(self, t: Array) -> list[Any]:
-        """Away from the kink, a row soon bends as its square does, and needs no new product."""
-        B = self.kernel.rows
-        if not isinstance(B, np.ndarray) or not CACHED_FROM <= B.shape[1] <= len(B):
-            return super().parts(t)
-        bend = self.linearise(t)[0][0]
-        if not len(self.bend):
-            self.bend, self.matrix = 0 * bend, np.zeros((B.shape[1],) * 2)
-        change = np.where(np.abs(bend - self.bend) > STALE * self.span.high, bend - self.bend, 0.0)
-        self.bend, self.matrix = self.bend + change, self.matrix + matrices.gram(B, change)
-        return [self.matrix]
 
     def convex_parts(self, t: Array) -> list[Any]:
         return self.kernel.gram((self._outer + 2 * np.maximum(self.s, 0.0), None, None))

@@ -1,23 +1,16 @@
 """Kinks, bounds and maxima: φ(t) is the largest s·t − compliance·s²/2 over a range of s."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cadmm_cvx.algorithms.auto.cones.piece import Piece, Target, centred, longest
 from cadmm_cvx.common.matrices import Array, row_squares
+from cadmm_cvx.declare.losses import Range
 from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
 
 SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data need less memory
-
-
-class Range(NamedTuple):
-    """Of the multipliers. None stands for no end."""
-
-    low: Any = None
-    high: Any = None
-    compliance: Any = None
 
 
 class Hinge(Piece):

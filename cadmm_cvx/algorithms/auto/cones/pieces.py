@@ -1,8 +1,5 @@
 """Which piece stands for a kernel. A kernel without one leaves the run to the other parts."""
 
-from collections.abc import Callable
-from typing import Any
-
 from cadmm_cvx.algorithms.auto.cones.cones import Ball, Cone, Norm
 from cadmm_cvx.algorithms.auto.cones.gaps import Gap
 from cadmm_cvx.algorithms.auto.cones.hinges import (
@@ -11,7 +8,6 @@ from cadmm_cvx.algorithms.auto.cones.hinges import (
     Hinge,
     Interval,
     Largest,
-    Range,
 )
 from cadmm_cvx.algorithms.auto.cones.piece import Piece
 from cadmm_cvx.algorithms.auto.cones.semidefinite import LogDet, Nuclear, Semidefinite
@@ -21,10 +17,6 @@ from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import (
     ABS,
     BALL,
-    BELOW,
-    HUBER,
-    POS,
-    POS_SQUARE,
     SQUARE,
     SQUARE_GAP,
     ZERO,
@@ -38,14 +30,6 @@ from cadmm_cvx.local.spectral import SpectralKernel, SymmetricKernel
 ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
 SPECTRAL = {"semidefinite": Semidefinite, "log_det": LogDet, "normNuc": Nuclear}
 PLAIN = {SQUARE: Quadratic, BALL: Interval, ZERO: Equality}
-RANGES: dict[Any, Callable[..., Range]] = {
-    ABS: lambda weight: Range(-weight, weight),
-    POS: lambda weight: Range(0.0, weight),
-    HUBER: lambda weight, m: Range(-2 * weight * m, 2 * weight * m, 0.5 / weight),
-    SQUARE: lambda weight: Range(compliance=0.5 / weight),
-    POS_SQUARE: lambda weight: Range(0.0, compliance=0.5 / weight),
-    BELOW: lambda weight: Range(0.0),
-}
 
 
 def piece(kernel: Block, rho: Array, every: list[Block] | None) -> Piece | None:
@@ -70,6 +54,6 @@ def piece(kernel: Block, rho: Array, every: list[Block] | None) -> Piece | None:
         return PLAIN[loss](kernel, rho)
     if isinstance(loss, Shifted):
         loss, far, params = loss.loss, params[0], params[1:]
-    if loss in RANGES:
-        return Hinge(kernel, rho, RANGES[loss](kernel.term.weight, *params), far)
+    if loss.dual:
+        return Hinge(kernel, rho, loss.dual(kernel.term.weight, *params), far)
     return (Positive if loss.positive else Smooth)(kernel, rho) if loss.smooth else None
