@@ -7,9 +7,9 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from cadmm_cvx import algorithms as algorithms
+    from cadmm_cvx.api.instance import WHOLE as WHOLE
     from cadmm_cvx.api.instance import Instance as Instance
-    from cadmm_cvx.api.part import WHOLE as WHOLE
-    from cadmm_cvx.api.part import Part as Part
+    from cadmm_cvx.api.instance import Part as Part
     from cadmm_cvx.api.problem import Problem as Problem
     from cadmm_cvx.api.result import ConvergenceWarning as ConvergenceWarning
     from cadmm_cvx.api.result import Result as Result
@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from cadmm_cvx.data.tables import DataError as DataError
     from cadmm_cvx.data.tables import read_table as read_table
     from cadmm_cvx.data.tables import split_target as split_target
-    from cadmm_cvx.declare.agents import Agent as Agent
-    from cadmm_cvx.declare.atoms import *  # noqa: F403
-    from cadmm_cvx.declare.custom import ProxTerm as ProxTerm
+    from cadmm_cvx.declare.declaration import Agent as Agent
     from cadmm_cvx.declare.errors import ModelError as ModelError
+    from cadmm_cvx.declare.penalties import *  # noqa: F403
+    from cadmm_cvx.declare.phase_start import spectral_start as spectral_start
+    from cadmm_cvx.declare.prox_term import ProxTerm as ProxTerm
     from cadmm_cvx.declare.smooth import smooth as smooth
-    from cadmm_cvx.declare.spectral import spectral_start as spectral_start
     from cadmm_cvx.exchange.network import Network as Network
     from cadmm_cvx.interface.algorithm import Algorithm as Algorithm
     from cadmm_cvx.plots import pictures as pictures
@@ -32,16 +32,15 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `cadmm --help` does not wait for cvxpy.
 _HOMES = {
-    "api.instance": ("Instance",),
-    "api.part": ("Part", "WHOLE"),
+    "api.instance": ("Instance", "Part", "WHOLE"),
     "api.problem": ("Problem",),
     "api.result": ("ConvergenceWarning", "Result", "read_result"),
     "data.tables": ("DataError", "read_table", "split_target"),
-    "declare.agents": ("Agent",),
-    "declare.custom": ("ProxTerm",),
+    "declare.declaration": ("Agent",),
+    "declare.prox_term": ("ProxTerm",),
     "declare.errors": ("ModelError",),
     "declare.smooth": ("smooth",),
-    "declare.spectral": ("spectral_start",),
+    "declare.phase_start": ("spectral_start",),
     "exchange.network": ("Network",),
     "interface.algorithm": ("Algorithm",),
     "result.checkpoint": ("CheckpointError",),
@@ -58,7 +57,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)
     if name == "__all__" or not name.startswith("_"):
-        losses = import_module(f"{__name__}.declare.atoms")
+        losses = import_module(f"{__name__}.declare.penalties")
         if name in losses.__all__:
             return getattr(losses, name)
         if name == "__all__":

@@ -12,7 +12,8 @@ from test_mpi import MPIEXEC, reports
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.algorithms.general import edge_prices as prices
-from cadmm_cvx.common import clock, elimination, team
+from cadmm_cvx.common import clock, communicator
+from cadmm_cvx.linalg import elimination
 from cadmm_cvx.local.compiled import Compiled
 from cadmm_cvx.local.subproblem import Subproblem
 
@@ -108,9 +109,9 @@ def test_a_ring_with_a_resource_for_each_link_needs_no_large_dense_system(monkey
 
 
 def test_the_agents_send_as_much_whichever_uses_are_open(monkeypatch):
-    monkeypatch.setattr("cadmm_cvx.common.systems.REFINEMENTS", 1)  # rounding decides on more
+    monkeypatch.setattr("cadmm_cvx.linalg.systems.REFINEMENTS", 1)  # rounding decides on more
     dense = chain(12)[0].solve(network=network("ring", 12))
-    monkeypatch.setattr(team, "FEW_USES", 0)
+    monkeypatch.setattr(communicator, "FEW_USES", 0)
     sparse = chain(12)[0].solve(network=network("ring", 12))
     counts = ["rounds", "numbers_sent"]
     assert sparse.history[counts].equals(dense.history[counts])

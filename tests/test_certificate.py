@@ -9,8 +9,8 @@ from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify import infeasible, stationary, unbounded
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.systems import System
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.systems import System
 
 TOL, N = 1e-7, 4
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)

@@ -8,9 +8,9 @@ from reference import centralised
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.grams import added
-from cadmm_cvx.common.team import Team
-from cadmm_cvx.declare import steep
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.declare import exponentials
+from cadmm_cvx.linalg.grams import added
 from cadmm_cvx.local.copies import Copies
 
 pytestmark = [
@@ -179,8 +179,8 @@ def test_a_solve_has_cvxpys_answer_and_multipliers(name):
 @pytest.mark.parametrize(
     "loss",
     [
-        *steep.OF_ATOMS.values(),
-        *map(steep.Power, (-8, -1, -0.01, 0.01, 0.5, 0.99, 1.01, 1.5, 3, 20)),
+        *exponentials.OF_ATOMS.values(),
+        *map(exponentials.Power, (-8, -1, -0.01, 0.01, 0.5, 0.99, 1.01, 1.5, 3, 20)),
     ],
     ids=lambda loss: f"{loss.name} {getattr(loss, 'p', '')}",
 )

@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common.matrices import dense
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.linalg.matrices import dense
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.live import LiveSubproblem
 

@@ -8,7 +8,7 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.certify.unbounded import Rays
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.scale.frame import Frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.scale import descent
 from cadmm_cvx.scale.equilibrate import components
 from cadmm_cvx.scale.rows import plain_leaf

@@ -6,8 +6,8 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.grams import added
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.grams import added
 from cadmm_cvx.local.copies import Copies
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `solve` silences these

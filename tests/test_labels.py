@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common.names import distinct
+from cadmm_cvx.common.text import distinct
 from cadmm_cvx.study import engine, report
-from cadmm_cvx.study.folder import Folder
-from cadmm_cvx.study.plan import load_study
+from cadmm_cvx.study.grid import load_study
+from cadmm_cvx.study.saved_runs import Folder
 from cadmm_cvx.study.workers import perform
 
 

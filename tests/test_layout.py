@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
-    *("common", "data", "declare", "split", "scale", "certify", "local", "exchange"),
+    *("common", "linalg", "data", "declare", "split", "scale", "certify", "local", "exchange"),
     *("interface", "algorithms", "driver", "result", "plots", "api", "study", "command"),
 ]
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from smooth_trees import NODES, SIZE, WIDTH, formula
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common.grams import dense_sum
-from cadmm_cvx.common.matrices import dense
+from cadmm_cvx.linalg.grams import dense_sum
+from cadmm_cvx.linalg.matrices import dense
 from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.jet import Jet
 from cadmm_cvx.split.literal import is_polynomial

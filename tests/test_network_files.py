@@ -13,10 +13,10 @@ from graphs import network, phase
 from test_command import command  # noqa: F401
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.data.edges import read_edges
+from cadmm_cvx.data.edge_lists import read_edges
+from cadmm_cvx.study.grid import load_study
+from cadmm_cvx.study.keywords import FAMILIES
 from cadmm_cvx.study.networks import graph
-from cadmm_cvx.study.options import FAMILIES
-from cadmm_cvx.study.plan import load_study
 from experiments.benchmarks import decentralised
 from problems import complex_phase_retrieval
 

@@ -6,12 +6,12 @@ import pytest
 import scipy.sparse as sp
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common import grams
-from cadmm_cvx.common.grams import FEW, Gram
-from cadmm_cvx.common.matrices import dense, refilled
-from cadmm_cvx.common.panels import layout
-from cadmm_cvx.common.systems import System
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams
+from cadmm_cvx.linalg.grams import FEW, Gram
+from cadmm_cvx.linalg.matrices import dense, refilled
+from cadmm_cvx.linalg.panels import layout
+from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.jet import Jet
 

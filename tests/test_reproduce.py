@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cadmm_cvx.command.reproduce import Plan, reproduce
+from cadmm_cvx.command.reproduce import Extent, reproduce
 
-SMALL = Plan(curve_iterations=30, seeds=2, rhos=(300.0, 1000.0), study_iterations=30, jobs=1)
+SMALL = Extent(curve_iterations=30, seeds=2, rhos=(300.0, 1000.0), study_iterations=30, jobs=1)
 
 
 @pytest.fixture(scope="module")

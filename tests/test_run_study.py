@@ -10,8 +10,8 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.study import engine
-from cadmm_cvx.study.folder import Folder
-from cadmm_cvx.study.plan import load_study
+from cadmm_cvx.study.grid import load_study
+from cadmm_cvx.study.saved_runs import Folder
 from cadmm_cvx.study.workers import perform
 
 PROBLEM = """

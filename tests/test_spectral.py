@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cadmm_cvx.declare.spectral import spectral_start
+from cadmm_cvx.declare.phase_start import spectral_start
 
 
 def planted(rows=2000, unknowns=20, field=float):

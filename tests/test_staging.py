@@ -22,8 +22,8 @@ from cadmm_cvx.result import folder as result_folder
 from cadmm_cvx.result.checkpoint import CheckpointError
 from cadmm_cvx.result.staging import staging
 from cadmm_cvx.study import engine, report
-from cadmm_cvx.study.folder import Folder
-from cadmm_cvx.study.plan import load_study
+from cadmm_cvx.study.grid import load_study
+from cadmm_cvx.study.saved_runs import Folder
 from cadmm_cvx.study.workers import perform
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")

@@ -14,7 +14,7 @@ from scipy.stats import binomtest
 from cadmm_cvx.command.main import main
 from cadmm_cvx.result.latex import tabular
 from cadmm_cvx.study.catalog import catalog
-from cadmm_cvx.study.plan import load_study
+from cadmm_cvx.study.grid import load_study
 
 CADMM = str(Path(sys.executable).with_name("cadmm"))
 PROBLEM = """

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cadmm_cvx.common import grams, ordering
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.systems import System
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams, ordering
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.systems import System
 
 SIDE = 24
 SIZE = SIDE**2

@@ -15,9 +15,9 @@ import cadmm_cvx as cadmm
 from cadmm_cvx.command.main import main
 from cadmm_cvx.result.writing import versions
 from cadmm_cvx.study import catalog, engine, report
-from cadmm_cvx.study.folder import Folder
-from cadmm_cvx.study.plan import load_study
+from cadmm_cvx.study.grid import load_study
 from cadmm_cvx.study.records import stamp
+from cadmm_cvx.study.saved_runs import Folder
 from cadmm_cvx.study.workers import perform
 
 STORED = Path(__file__).parent / "stored/study-1"

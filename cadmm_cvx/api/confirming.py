@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.certify import unbounded
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.status import Halt, Status

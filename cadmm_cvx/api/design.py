@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from cadmm_cvx.common.matrices import Array, Matrix, dense
 from cadmm_cvx.data.table_cells import listed
 from cadmm_cvx.data.tables import split_target
+from cadmm_cvx.linalg.matrices import Array, Matrix, dense
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cadmm_cvx.api.plan import Plan
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import BELOW
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.linearisation import Linearisation
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.split.jet import Jet
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from cadmm_cvx.common.printing import printable
-from cadmm_cvx.declare.agents import Declaration
-from cadmm_cvx.local.curved_kernels import curved_kernels
-from cadmm_cvx.local.dividing import divided
-from cadmm_cvx.local.joint import flattened
+from cadmm_cvx.common.text import printable
+from cadmm_cvx.declare.declaration import Declaration
+from cadmm_cvx.local.composite_prox import curved_kernels
+from cadmm_cvx.local.regrouping import divided, flattened
 from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised, smooth_rows
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.coupled import CoupledModel

@@ -7,21 +7,18 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net
 from cadmm_cvx.algorithms.auto.policy import Auto
-from cadmm_cvx.algorithms.general.acceptance import always, descent
 from cadmm_cvx.algorithms.general.balancing import Balancing
-from cadmm_cvx.algorithms.general.damping import Damping
-from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
-from cadmm_cvx.algorithms.general.edge_variables import EdgeVariables
+from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm, EdgeVariables
 from cadmm_cvx.algorithms.general.iteration import Gamma, GeneralAdmm
-from cadmm_cvx.algorithms.general.method import Method
-from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.algorithms.general.outer_steps import Damping, always, descent
+from cadmm_cvx.algorithms.method import Iterate, Method
 from cadmm_cvx.api.plan import MARGIN, Plan
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.driver.paper_method import PaperMethod, RecordingAgents
 from cadmm_cvx.driver.user_method import UserMethod
 from cadmm_cvx.interface.agents import Regularizer
 from cadmm_cvx.interface.algorithm import settings_of, with_settings
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.objectives import Objectives
 from cadmm_cvx.local.routes import Route

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
-from cadmm_cvx.algorithms.general.state import Step
-from cadmm_cvx.api.finish import Finish
+from cadmm_cvx.algorithms.method import Step
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.sight import NOBODY
 

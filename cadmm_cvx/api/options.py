@@ -10,7 +10,7 @@ from typing import Any
 
 from cadmm_cvx.algorithms import Admm, Algorithm, CadmmProx
 from cadmm_cvx.certify.stationary import DEFAULT_TOL
-from cadmm_cvx.common.names import did_you_mean
+from cadmm_cvx.common.text import did_you_mean
 from cadmm_cvx.declare.errors import ModelError, whole_number
 from cadmm_cvx.driver.run import COLUMNS
 from cadmm_cvx.exchange.network import Network

@@ -7,28 +7,27 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from cadmm_cvx.algorithms.general.damping import Trapped
-from cadmm_cvx.algorithms.general.state import Claim
+from cadmm_cvx.algorithms.general.outer_steps import Trapped
+from cadmm_cvx.algorithms.method import Claim
 from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.confirming import CUT_SHORT, FAILED, FINAL, PROVED, Confirmation
-from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.observer import Observer
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.rescaling import Rescale, Rescaler
-from cadmm_cvx.api.restarts import Restarts
+from cadmm_cvx.api.restarts import Finish, Restarts
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Recorder, Symmetry
 from cadmm_cvx.api.violation import most_violated
 from cadmm_cvx.certify.stationary import DEFAULT_TOL
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
 from cadmm_cvx.driver.run import Point, Row, Run
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.restoration import is_feasible
-from cadmm_cvx.result import tables
+from cadmm_cvx.result import outcome
 from cadmm_cvx.result.checkpoint import Checkpoint
 
 RESCUES = 3  # new starts after a dead end; more seldom find what these have not
@@ -42,8 +41,8 @@ class Orchestrator:
         self.plan, self.last, options, model = plan, last, plan.options, plan.model
         team, channel, metrics = plan.team, plan.channel, list(options.metrics)
         constrained = any(team.ranks.gather(any(group.limits.terms for group in model.every)))
-        columns = tables.history_columns(plan.truth is not None, constrained, channel.pooled)
-        self.layout = tables.HistoryLayout(
+        columns = outcome.history_columns(plan.truth is not None, constrained, channel.pooled)
+        self.layout = outcome.HistoryLayout(
             columns + metrics, metrics, type(options.method).__name__
         )
         self.rescaler, self.recorder = Rescaler(plan), Recorder(plan, symmetry)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.algorithms import Algorithm
-from cadmm_cvx.algorithms.general.edge_variables import Wiring
+from cadmm_cvx.algorithms.general.edge_form import Wiring
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
 from cadmm_cvx.local.shares import Shares

@@ -11,26 +11,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cadmm_cvx.api.assembling import result_of
 from cadmm_cvx.api.explain import explain, summary
+from cadmm_cvx.api.instance import Part
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.orchestrator import Orchestrator
-from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
-from cadmm_cvx.api.report import result_of
 from cadmm_cvx.api.result import ConvergenceWarning, Result
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
 from cadmm_cvx.common import launcher
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import Array, dense
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.common.team import Team
-from cadmm_cvx.declare.coupled import CoupledDeclaration, declared
+from cadmm_cvx.declare.coupling import CoupledDeclaration, declared
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
 from cadmm_cvx.exchange.counting import Coordinator
 from cadmm_cvx.exchange.mpi import MpiTeam
 from cadmm_cvx.exchange.network import Network
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.linalg.matrices import Array, dense
 from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.result.checkpoint import CheckpointError

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cadmm_cvx.api.plan import Plan
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.form import Form, constant, stack

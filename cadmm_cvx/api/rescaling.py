@@ -6,9 +6,9 @@ import numpy as np
 
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.stationary import Verdict
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.driver.run import Point, Run
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.rescale import FRAME, Neighbourhood, by_column, with_frames
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units

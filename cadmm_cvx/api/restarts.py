@@ -1,23 +1,61 @@
-"""Where each of several starts begins, and what it found."""
+"""Several starts: where each begins, and how it ended."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cadmm_cvx.api import start
-from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.recombining import recombined
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.api.start import Position
+from cadmm_cvx.common.status import Status
 from cadmm_cvx.driver.run import Point, Run
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.result.checkpoint import Saved
 
 GIVEN, RANDOM, NEAR, MIXED = "given", "random", "near the best", "recombined"
 EXPLORING = 8  # starts that are left to chance, before the best so far is worth a closer look
-TURNS = {False: (NEAR, RANDOM), True: (NEAR, MIXED, RANDOM, MIXED)}  # after those, by coupling
 HOP = 0.1, 1.0  # units. A basin's width is not known, so a move has any size between these.
 POOL = 100  # the best distinct answers that are recombined
+
+
+@dataclass
+class Finish:
+    """`private` is this rank's private variables, in the order of its groups.
+
+    `duals` has the model's multipliers if the run converged. Values that differ by no more than
+    `rounding_error` are equal.
+    """
+
+    status: Status
+    message: str
+    value: float
+    point: Array
+    private: Array
+    rows: Array
+    duals: Array | None = None
+    rounding_error: float = 0.0
+    position: Position | None = None
+    price_history: Array | None = None
+
+    @property
+    def certified(self) -> bool:
+        return self.status is Status.converged
+
+    def beats(self, other: "Finish | None") -> bool:
+        """A lower value wins, but between equal values a certified one does."""
+        if other is None or self.status is Status.unbounded:
+            return True
+        if np.isclose(
+            self.value, other.value, rtol=0, atol=max(self.rounding_error, other.rounding_error)
+        ):
+            return self.certified and not other.certified
+        return self.value < other.value
+
+
+TURNS = {False: (NEAR, RANDOM), True: (NEAR, MIXED, RANDOM, MIXED)}  # after those, by coupling
 
 
 class Found(NamedTuple):

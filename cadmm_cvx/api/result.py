@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import join
-from cadmm_cvx.common.printing import printable
+from cadmm_cvx.common.text import printable
+from cadmm_cvx.linalg.matrices import join
 from cadmm_cvx.result.folder import read_outcome, write_result
 from cadmm_cvx.result.outcome import Outcome
 

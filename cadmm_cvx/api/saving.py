@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.method import ADMM, PHASES
-from cadmm_cvx.algorithms.general.state import Claim, Iterate
+from cadmm_cvx.algorithms.method import ADMM, PHASES, Claim, Iterate
 from cadmm_cvx.api import start
-from cadmm_cvx.api.finish import Finish
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.start import Position
-from cadmm_cvx.common.matrices import Array, join
 from cadmm_cvx.common.stateful import prefixed, section, with_numbers
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.driver.run import Point, Row, Run
 from cadmm_cvx.driver.user_method import UserMethod
+from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.copies import FAMILY
 from cadmm_cvx.local.routes import was_conic
 from cadmm_cvx.result.checkpoint import Saved

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.algorithms.method import Iterate
 from cadmm_cvx.api import domain
 from cadmm_cvx.api.methods import first_rho, method_for
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
-from cadmm_cvx.common.matrices import Array, join
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.driver.run import Point, Run
+from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.state import Step
+from cadmm_cvx.algorithms.method import Step
 from cadmm_cvx.api.plan import Plan
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.driver.run import COLUMNS, Row, Run
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.split.allocation import Columns
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import grams, systems
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams, systems
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import Array, Matrix
 
 
 class Balance(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.scale.frame import Frame
 
 FEASIBLE = 1e-7  # the largest sum of the constraints' relative violations that counts as none
@@ -58,7 +58,7 @@ class Forces(NamedTuple):
     length: Array
 
 
-class Term(Protocol):
+class BlockData(Protocol):
     """φ(B·x + c), a sum of pieces. `piece` is each row's. See `Block` for the rest."""
 
     B: Matrix
@@ -81,7 +81,7 @@ class Term(Protocol):
     def forces(self, s: Array) -> Forces: ...
 
 
-class Data(Protocol):
+class ProblemData(Protocol):
     """This rank's share of the problem: constant + slopeᵀx + the sum of the blocks."""
 
     frame: Frame
@@ -89,4 +89,4 @@ class Data(Protocol):
     slope: Array
 
     @property
-    def blocks(self) -> Sequence[Term]: ...
+    def blocks(self) -> Sequence[BlockData]: ...

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.lifting import linearised_kinks

@@ -11,10 +11,10 @@ import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.certify.claim import EXACT, FEASIBLE
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split import sight

@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance
-from cadmm_cvx.certify.claim import EXACT, FEASIBLE, Cut, Data, Term
+from cadmm_cvx.certify.claim import EXACT, FEASIBLE, BlockData, Cut, ProblemData
 from cadmm_cvx.certify.stationary import blur
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.systems import System
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
+from cadmm_cvx.linalg.systems import System
 
 ROUNDS = 4  # of making the forces cancel, and making them normals again; twice, for the digits
 NEGLIGIBLE = 1e-9  # a normal with this share of the whole proof is left out of it
@@ -26,7 +26,9 @@ def _radius(accuracy: float) -> float:
     return accuracy ** (-2 / 3)  # the other third of the digits is for narrow gaps
 
 
-def separates(data: Data, x: Array, guesses: list[Array], system: System) -> list[Array] | None:
+def separates(
+    data: ProblemData, x: Array, guesses: list[Array], system: System
+) -> list[Array] | None:
     """Each term's normals, if some near the guesses prove that no point is feasible."""
     team, frame, error = system.team, data.frame, blur(data.frame, x)
     terms = [term for term in data.blocks if term.constrained]
@@ -66,7 +68,9 @@ def separates(data: Data, x: Array, guesses: list[Array], system: System) -> lis
     return None
 
 
-def _cancel(terms: list[Term], normals: list[Array], net: Array, data: Data, team: Team) -> bool:
+def _cancel(
+    terms: list[BlockData], normals: list[Array], net: Array, data: ProblemData, team: Team
+) -> bool:
     """Whether the normals of planes cancel in each column, to the rounding of their own terms.
 
     Two planes that are nearly parallel meet beyond any radius. Other normals are not so exact.
@@ -80,7 +84,7 @@ def _cancel(terms: list[Term], normals: list[Array], net: Array, data: Data, tea
     return bool(curved or not team.owners.sum(float((net**2 > EXACT**2 * squares).any())))
 
 
-def _cuts(terms: list[Term], bases: list[Array], guesses: list[Array]) -> list[Cut]:
+def _cuts(terms: list[BlockData], bases: list[Array], guesses: list[Array]) -> list[Cut]:
     """Cuts from far out along the guesses. Half of the digits go into how far."""
     cuts = []
     for term, base, guess in zip(terms, bases, guesses, strict=True):
@@ -90,7 +94,7 @@ def _cuts(terms: list[Term], bases: list[Array], guesses: list[Array]) -> list[C
     return cuts
 
 
-def _room(term: Term, n: Array) -> Array:
+def _room(term: BlockData, n: Array) -> Array:
     """How freely each entry of a normal may change: in proportion to its own piece's size."""
     return np.sqrt(np.bincount(term.piece, n * n))[term.piece]
 

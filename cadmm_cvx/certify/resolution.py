@@ -4,9 +4,9 @@ import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import ROUNDING, Verdict
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.rows import leaves
 from cadmm_cvx.scale.units import Settled

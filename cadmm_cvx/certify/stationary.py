@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance, bound
-from cadmm_cvx.certify.claim import FEASIBLE, Data, Forces, Local, Measure, Term
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.grams import FEW
-from cadmm_cvx.common.matrices import EPSILON, Array
-from cadmm_cvx.common.systems import System
+from cadmm_cvx.certify.claim import FEASIBLE, BlockData, Forces, Local, Measure, ProblemData
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.grams import FEW
+from cadmm_cvx.linalg.matrices import EPSILON, Array
+from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.scale.frame import Frame
 
 DEFAULT_TOL = (
@@ -68,7 +68,9 @@ def blur(frame: Frame, x: Array) -> Array:
     return size if frame.mix is None else abs(frame.inverse) @ size
 
 
-def check(data: Data, x: Array, multipliers: list[Array], system: System, tol: float) -> Verdict:
+def check(
+    data: ProblemData, x: Array, multipliers: list[Array], system: System, tol: float
+) -> Verdict:
     """Judge x, with the private variables that the terms hold."""
     team = system.team
     frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
@@ -117,7 +119,7 @@ def _logs(rises: Array) -> tuple[float, int]:
     return np.log(rises).sum(), len(rises)
 
 
-def _priced(term: Term, local: Local, stiffness: Array, length: Array, price: float) -> Array:
+def _priced(term: BlockData, local: Local, stiffness: Array, length: Array, price: float) -> Array:
     """However light a term's objective is, its constraints must stand up to the other terms.
 
     However heavy an idle hinge is, it counts for no more than a constraint that is slack.
@@ -135,7 +137,7 @@ def _inward(x: Array, frame: Frame, tol: float) -> Array:
 
 
 def _examine(
-    term: Term,
+    term: BlockData,
     s: Array,
     forces: Forces,
     local: Local,

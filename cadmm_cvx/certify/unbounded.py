@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import EXACT
-from cadmm_cvx.common import matrices, systems
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix, spans
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.linalg import matrices, systems
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import Array, Matrix, spans
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised

@@ -8,11 +8,11 @@ import pandas as pd
 
 from cadmm_cvx.api.problem import Problem
 from cadmm_cvx.api.result import Result
-from cadmm_cvx.command.team import Team
-from cadmm_cvx.common.names import distinct
+from cadmm_cvx.command.ranks import Ranks
+from cadmm_cvx.common.text import distinct
 
 
-def collected(result: Result, team: Team, problem: Problem) -> Result:
+def collected(result: Result, team: Ranks, problem: Problem) -> Result:
     """The ranks have shares of the same variables, or else variables of their own."""
     tables, points, names = zip(
         *team.meet((result.allocation, result.x, result.names)), strict=True

@@ -16,7 +16,7 @@ from cadmm_cvx.api.result import Result
 from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.folder import PICTURES
 from cadmm_cvx.result.staging import Stage
-from cadmm_cvx.study.errors import blame
+from cadmm_cvx.study.messages import blame
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a write has failed, and not the drawing
 

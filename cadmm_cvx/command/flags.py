@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from cadmm_cvx.study.options import SOLVE_OPTIONS
+from cadmm_cvx.study.keywords import SOLVE_OPTIONS
 
 Decorator = Callable[[Any], Any]
 

@@ -10,15 +10,13 @@ from pathlib import Path
 import click
 
 from cadmm_cvx import __version__
-from cadmm_cvx.command.explain import explain
 from cadmm_cvx.command.flags import output_flags, progress_flag
-from cadmm_cvx.command.listing import listing
-from cadmm_cvx.command.plot import plot
-from cadmm_cvx.command.run import run
+from cadmm_cvx.command.inspection import explain, listing, plot
+from cadmm_cvx.command.ranks import Ranks
+from cadmm_cvx.command.run_study import run
 from cadmm_cvx.command.solve import solve
-from cadmm_cvx.command.team import Team
 from cadmm_cvx.common import launcher
-from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.messages import InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
 
@@ -56,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command, and exit with its code on every rank."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that have no ρ
-    team = Team()
+    team = Ranks()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: team.note(str(message))

@@ -13,8 +13,8 @@ from tqdm import tqdm
 import cadmm_cvx as cadmm
 from cadmm_cvx.plots.paper import METHODS, paper_figure
 from cadmm_cvx.plots.style import save
+from cadmm_cvx.result.outcome import rises
 from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
-from cadmm_cvx.result.tables import rises
 from cadmm_cvx.result.writing import write_csv
 from cadmm_cvx.study.catalog import load_problem
 
@@ -24,7 +24,7 @@ TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Plan:
+class Extent:
     """How much to run. γ is left to its default, which is the paper's 3·max‖a_i‖²."""
 
     curve_iterations: int = 4000
@@ -35,7 +35,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Run:
+class PaperRun:
     """One solve of the paper's phase retrieval problem. The seed fixes the data and the start."""
 
     method: str
@@ -46,10 +46,10 @@ class Run:
     max_iter: int
 
 
-FULL = Plan()
+FULL = Extent()
 
 
-def reproduce(out: Path, *, force: bool, progress: bool, plan: Plan = FULL) -> None:
+def reproduce(out: Path, *, force: bool, progress: bool, plan: Extent = FULL) -> None:
     """Write the tables and the figure to `out`, and print a summary."""
     files = [f"{name}.csv" for name in TABLES] + ["figure.png", "figure.pdf"]
     with staging(out) as stage:
@@ -65,14 +65,14 @@ def reproduce(out: Path, *, force: bool, progress: bool, plan: Plan = FULL) -> N
     print(f"\nrises: the sum of all increases of f(y). The tables and the figure are in {out}")
 
 
-def _experiment(plan: Plan, stage: Stage, progress: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _experiment(plan: Extent, stage: Stage, progress: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Do the runs and write their files. The tables that are returned sum them up."""
     curves = [
-        Run(method, "scs", noise, PAPER_RHO, 0, plan.curve_iterations)
+        PaperRun(method, "scs", noise, PAPER_RHO, 0, plan.curve_iterations)
         for noise, method in product((1.0, 0.0), METHODS)
     ]
     study = [
-        Run(method, "auto", 1.0, rho, seed, plan.study_iterations)
+        PaperRun(method, "auto", 1.0, rho, seed, plan.study_iterations)
         for rho, method, seed in product(plan.rhos, METHODS, range(plan.seeds))
     ]
     tasks = [delayed(_curve)(run) for run in curves] + [delayed(_trial)(run) for run in study]
@@ -95,7 +95,7 @@ def _experiment(plan: Plan, stage: Stage, progress: bool) -> tuple[pd.DataFrame,
     return summary, stability
 
 
-def _solve(run: Run, *, errors: bool) -> cadmm.Result:
+def _solve(run: PaperRun, *, errors: bool) -> cadmm.Result:
     instance = load_problem("phase_retrieval").build(seed=run.seed, noise=run.noise)
     # Which runs converge is the finding, and the tables report it.
     with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
@@ -113,7 +113,7 @@ def _solve(run: Run, *, errors: bool) -> cadmm.Result:
     return result
 
 
-def _row(run: Run, result: cadmm.Result) -> dict[str, Any]:
+def _row(run: PaperRun, result: cadmm.Result) -> dict[str, Any]:
     return {
         "noise": run.noise,
         "rho": run.rho,
@@ -126,11 +126,11 @@ def _row(run: Run, result: cadmm.Result) -> dict[str, Any]:
     }
 
 
-def _trial(run: Run) -> dict[str, Any]:
+def _trial(run: PaperRun) -> dict[str, Any]:
     return _row(run, _solve(run, errors=False))
 
 
-def _curve(run: Run) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]:
+def _curve(run: PaperRun) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]:
     result = _solve(run, errors=True)
     row = _row(run, result) | result.history[["eps1", "eps2"]].iloc[-1].to_dict()
     labels = {"noise": run.noise, "method": run.method}

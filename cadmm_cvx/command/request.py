@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.command.team import Team
+from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.study.catalog import ProblemFile, file_hash, load_problem
-from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.messages import InputError
 
 RANK = "{rank}"
 
@@ -46,7 +46,7 @@ class Request:
         file.check_given(given | set(values))
         return cls(file, values, seed, data, target, reading)
 
-    def build(self, team: Team, comm: Any = None) -> tuple["cadmm.Instance", dict[str, Any]]:
+    def build(self, team: Ranks, comm: Any = None) -> tuple["cadmm.Instance", dict[str, Any]]:
         """This rank's share of the problem, and where the whole came from, for run.json."""
         arguments = dict(self.settings)
         origin: dict[str, Any] = {
@@ -64,7 +64,7 @@ class Request:
             instance = replace(instance, problem=instance.problem.share(team.rank, team.size))
         return instance, origin
 
-    def _read(self, pattern: str, team: Team) -> tuple[Any, dict[str, str]]:
+    def _read(self, pattern: str, team: Ranks) -> tuple[Any, dict[str, str]]:
         from cadmm_cvx.command.shards import agree
 
         def path_of(rank: int) -> Path:

@@ -3,14 +3,14 @@
 import pandas as pd
 from scipy import sparse
 
-from cadmm_cvx.command.team import Team
+from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.data.row_numbers import KEY
 from cadmm_cvx.data.table_cells import listed
 from cadmm_cvx.data.table_libsvm import sparse_table
-from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.messages import InputError
 
 
-def agree(table: pd.DataFrame, paths: list[str], team: Team) -> pd.DataFrame:
+def agree(table: pd.DataFrame, paths: list[str], team: Ranks) -> pd.DataFrame:
     """This rank's table with the columns of all, or a refusal. `paths` has each rank's file."""
     indices = team.meet([name for name, kind in table.dtypes.items() if _is_index(name, kind)])
     if all(indices):

@@ -9,13 +9,13 @@ import click
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.command import flags
+from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.command.request import Request
-from cadmm_cvx.command.team import Team
 from cadmm_cvx.study.catalog import catalog, file_hash, solve_instance
-from cadmm_cvx.study.errors import InputError
+from cadmm_cvx.study.keywords import NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
+from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import with_network
-from cadmm_cvx.study.options import NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
 
 SHOWN_ENTRIES = 20
 
@@ -28,7 +28,7 @@ SHOWN_ENTRIES = 20
 @flags.progress_flag
 @click.pass_obj
 def solve(
-    team: Team, checkpoint: Path | None, out: Path | None, force: bool, progress: bool, **rest: Any
+    team: Ranks, checkpoint: Path | None, out: Path | None, force: bool, progress: bool, **rest: Any
 ) -> int:
     """Solve a problem, and write the solution, tables and a figure.
 

@@ -1,1 +1,1 @@
-"""What every stage uses: statuses, the exchange between ranks, n×n systems, and names."""
+"""What every stage uses: statuses, sums over agents, the clock, saved state and text."""

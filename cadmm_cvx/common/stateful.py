@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+Array = np.ndarray
 
 
 def empty() -> Any:

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from cadmm_cvx.common.names import did_you_mean
+from cadmm_cvx.common.text import did_you_mean
 
 Cell = str | float
 Row = tuple[int, Sequence[Cell]]  # the row's number in the file, from 1, and its cells

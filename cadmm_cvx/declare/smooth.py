@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix, dense
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix, dense
 
 # The ranges of the entries at the checker's points. Some lie in most domains, whatever the units.
 RANGES = ((0.5, 1.5), (0.05, 0.95), (-1.0, 1.0), (-1.5, -0.5), (2.0, 9.0), (1e2, 1e3), (1e-3, 1e-2))

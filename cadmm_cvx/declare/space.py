@@ -10,9 +10,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import csr
-from cadmm_cvx.common.matrices import Array, dense, join
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.linalg import csr
+from cadmm_cvx.linalg.matrices import Array, dense, join
 
 HERMITIAN = ("hermitian", "PSD", "NSD")
 SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")

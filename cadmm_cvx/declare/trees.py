@@ -1,14 +1,20 @@
-"""Walk cvxpy's trees, some of whose nodes hold more than their arguments."""
+"""Walk, evaluate and copy cvxpy's trees, some of whose nodes hold more than their arguments."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.space import is_unnamed
+from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.linalg.matrices import dense
 
 MAX_DEPTH = 100
 MAX_WRITTEN = 10_000_000  # nodes of the tree; so many would take minutes
@@ -83,3 +89,52 @@ def contents(roots: Iterable[Any]) -> Contents:
         f"the expression is nested more than {MAX_DEPTH} levels deep. "
         "Use vector operations; a long sum counts as one level"
     )
+
+
+def value_of(node: Any) -> Any:
+    """cvxpy's `.value` may lack an axis, and the atoms above then broadcast it wrongly."""
+    if not (node.args and node.size and isinstance(node, Atom)) or type(node) in IMPLICIT:
+        return shaped(node, node.value)
+    values = [value_of(arg) for arg in node.args]
+    try:
+        value = node.numeric(values)
+    except ValueError:  # stacks take no sparse matrices
+        value = node.numeric(list(map(dense, values)))
+    return shaped(node, value)
+
+
+def shaped(node: Any, value: Any) -> Any:
+    """Only axes of length 1 may differ."""
+    if value is None or np.shape(value) == node.shape:
+        return value
+    if node.size and np.squeeze(dense(value)).shape != tuple(n for n in node.shape if n != 1):
+        raise ModelError(
+            f"{quote(node)} has the shape {node.shape}, but cvxpy gives it a value of shape "
+            f"{np.shape(value)}. Work it out with numpy instead"
+        )
+    return dense(value).reshape(node.shape)
+
+
+def reserve_ids(last: int) -> None:
+    """cvxpy tells variables apart by ids, which each process counts from 1."""
+    ID_COUNTER.count = max(ID_COUNTER.count, last + 1)
+
+
+class Trees(NamedTuple):
+    """Copied before their owner. Arguments come first, so that the copying need not go deep."""
+
+    nodes: list[Any]
+    unnamed: list[cp.Variable]
+    last_id: int
+
+    @classmethod
+    def of(cls, roots: Iterable[Any]) -> "Trees":
+        found = nodes(roots)[::-1]
+        unnamed = [node for node in found if isinstance(node, cp.Variable) and is_unnamed(node)]
+        return cls(found, unnamed, ID_COUNTER.count - 1)
+
+    def restore(self) -> None:
+        """A deep copy has new ids, and its default names must follow them."""
+        reserve_ids(self.last_id)
+        for variable in self.unnamed:
+            variable._name = f"var{variable.id}"

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.general.state import Iterate, Report, Step
+from cadmm_cvx.algorithms.method import Iterate, Report, Step
 from cadmm_cvx.certify import infeasible
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.unbounded import Rays
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import Stateful, empty
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.conflict import in_conflict
 from cadmm_cvx.scale.survey import FAR
 

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from math import inf, nan
 from typing import NamedTuple, NoReturn, Protocol
 
-from cadmm_cvx.algorithms.general.method import PHASES
 from cadmm_cvx.algorithms.general.metric import LOPSIDED
-from cadmm_cvx.algorithms.general.state import Report, Step
+from cadmm_cvx.algorithms.method import PHASES, Report, Step
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.clock import MESSAGES, Clock
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
-from cadmm_cvx.common.team import Team
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
+from cadmm_cvx.linalg.matrices import Array
 
 STRICTER = 10.0  # on the primal residual, after a violation that the loop's units do not show
 PLACES = {phase: place for place, phase in enumerate(PHASES)}

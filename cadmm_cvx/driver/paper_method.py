@@ -10,12 +10,11 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Admm, Agents, CadmmProx, Net, State
 from cadmm_cvx.algorithms.general import residuals
-from cadmm_cvx.algorithms.general.acceptance import is_undecided
 from cadmm_cvx.algorithms.general.iteration import Gamma
-from cadmm_cvx.algorithms.general.method import ADMM, Method
-from cadmm_cvx.algorithms.general.state import Iterate, Step, Strictness
+from cadmm_cvx.algorithms.general.outer_steps import is_undecided
+from cadmm_cvx.algorithms.method import ADMM, Iterate, Method, Step, Strictness
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 
 BATCH = 16_000  # entries of x in a batch of iterations. With more, it would leave the cache.
 

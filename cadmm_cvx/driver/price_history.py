@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.general.state import Step
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.algorithms.method import Step
 from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.declare.losses import BELOW, ZERO
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.split.resources import NONE
 
 KEPT = 1_000_000  # numbers, or 8 MB. Beyond, every other row goes.

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.method import Method
-from cadmm_cvx.algorithms.general.state import Claim, Iterate
+from cadmm_cvx.algorithms.method import Claim, Iterate, Method
 from cadmm_cvx.certify.stationary import Verdict
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.driver.divergence import DivergenceCheck
 from cadmm_cvx.driver.price_history import PriceHistory
 from cadmm_cvx.driver.termination import TerminationCheck
+from cadmm_cvx.linalg.matrices import Array
 
 
 class Row(NamedTuple):

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.general.progress import WHOLE_RUN, Progress
-from cadmm_cvx.algorithms.general.state import Claim, Iterate, Report, Strictness
+from cadmm_cvx.algorithms.method import Claim, Iterate, Report, Strictness
+from cadmm_cvx.algorithms.progress import WHOLE_RUN, Progress
 from cadmm_cvx.certify import resolution, stationary
 from cadmm_cvx.certify.critical import is_on_kink
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.restoration import Restored, restored
 
 FALL = 1e-8  # a relative fall of f that counts as progress: a tenth of the default tolerance

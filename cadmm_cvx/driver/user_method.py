@@ -8,13 +8,12 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 from cadmm_cvx.algorithms.general import residuals
-from cadmm_cvx.algorithms.general.method import Method
-from cadmm_cvx.algorithms.general.state import Claim, Iterate, Step, Strictness
+from cadmm_cvx.algorithms.method import Claim, Iterate, Method, Step, Strictness
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import empty
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import Copies
 
 # The estimates are at rest if they move by less than `tol` in this share of the run. Under linear

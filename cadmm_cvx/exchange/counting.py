@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.grams import Sum
-from cadmm_cvx.common.team import NO_USES, Team, Uses
+from cadmm_cvx.common.communicator import NO_USES, Team, Uses
+from cadmm_cvx.linalg.grams import Sum
 
 
 def _count(value: Any) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.common.communicator import Team, flattened, refilled
 from cadmm_cvx.common.status import Halt
-from cadmm_cvx.common.team import Team, flattened, refilled
 
 
 class MpiTeam(Team):

@@ -1,6 +1,7 @@
 """`Network`: who talks to whom, and what goes wrong on the way."""
 
 import hashlib
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common import csr
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError, whole_number
+from cadmm_cvx.linalg import csr
+from cadmm_cvx.linalg.matrices import Array
 
 LONGEST_DELAY = 10_000  # rounds. Each edge keeps its messages of as many.
+LOST = -1
 
 
 class Network:
@@ -138,3 +140,33 @@ def _check_connected(links: sp.csr_array, labels: list[Any]) -> None:
             f"the graph is not connected: it has {count:,} parts, and no path leads from node "
             f"{labels[0]!r} to node {other!r}"
         )
+
+
+class Faults:
+    """The draws of one `stream`, which is a few whole numbers."""
+
+    def __init__(self, network: Network, *stream: int) -> None:
+        self.loss, self.delay = network.loss, network.delay
+        self._seed = [network.seed, *stream]
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
+
+    def delays(self, count: int) -> Array:
+        """How many rounds late so many messages are, or `LOST`."""
+        late = (
+            self._rng.integers(self.delay + 1, size=count) if self.delay else np.zeros(count, int)
+        )
+        return np.where(self._rng.random(count) < self.loss, LOST, late) if self.loss else late
+
+    def latencies(self, count: int) -> Array:
+        """The rounds until the first copy arrives, of messages that are repeated each round."""
+        first = self._rng.geometric(1 - self.loss, count)  # that is not lost
+        wait = self._rng.integers(self.delay + 1, size=count)
+        later = 1
+        while len(slow := np.flatnonzero(wait > later)):  # a later copy may overtake it
+            late = self.delays(len(slow))
+            wait[slow] = np.where(late == LOST, wait[slow], np.minimum(wait[slow], later + late))
+            later += 1
+        return first + wait

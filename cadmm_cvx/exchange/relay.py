@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 
 ALONG_THE_TREE, ALONG_EDGES = 7701, 7702  # tags, well apart from those that a user's script has
 give_way = getattr(os, "sched_yield", lambda: None)

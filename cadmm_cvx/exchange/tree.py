@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from cadmm_cvx.common import csr
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.exchange.faults import Faults
-from cadmm_cvx.exchange.network import Network, directed
+from cadmm_cvx.exchange.network import Faults, Network, directed
+from cadmm_cvx.linalg import csr
+from cadmm_cvx.linalg.matrices import Array
 
 SWEEPS = 4  # searches from far nodes, whose distances bound each node's eccentricity from below
 CANDIDATES = 64  # for the root: so many of the nodes with the least bound are tried

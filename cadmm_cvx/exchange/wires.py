@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import csr
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.exchange.faults import LOST, Faults
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.network import LOST, Faults
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.linalg import csr
+from cadmm_cvx.linalg.matrices import Array
 
 STREAM = 1
 GUEST = -1  # in the place of a node: a regulariser or constraints, which count as one more agent

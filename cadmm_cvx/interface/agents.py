@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array, join, spans
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.declare.errors import AlgorithmError
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg.matrices import Array, join, spans
 from cadmm_cvx.local.objectives import Objectives, prox_of_sum
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.declare.errors import AlgorithmError
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
 from cadmm_cvx.exchange.wires import Wires
+from cadmm_cvx.linalg.matrices import Array
 
 
 class Net:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
-from cadmm_cvx.common.matrices import Array, Matrix, row_squares
+from cadmm_cvx.linalg.matrices import Array, Matrix, row_squares
 from cadmm_cvx.scale.frame import Frame
 
 Pins = tuple[Array, Array]  # coordinates of the shared vector, and the values they should take

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 
 
 class _Clarabel(CLARABEL):
@@ -25,7 +25,7 @@ class _Clarabel(CLARABEL):
         return data, inverse | {cp.settings.OFFSET: 0.0}
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     """A matrix, column by column. A small one costs scipy far more to make than to use."""
 
     rows: Array
@@ -36,11 +36,11 @@ class Entries(NamedTuple):
     def times(self, x: Array) -> Array:
         return np.bincount(self.rows, self.values * x[self.columns], self.shape[0])
 
-    def where(self, kept: Array) -> "Entries":
-        return Entries(self.rows[kept], self.columns[kept], self.values[kept], self.shape)
+    def where(self, kept: Array) -> "Triplets":
+        return Triplets(self.rows[kept], self.columns[kept], self.values[kept], self.shape)
 
     @property
-    def upper(self) -> "Entries":
+    def upper(self) -> "Triplets":
         return self.where(self.rows <= self.columns)
 
     def scaled(self, rows: Array, columns: Array) -> sp.csc_array:
@@ -49,22 +49,22 @@ class Entries(NamedTuple):
         return sp.csc_array((values, self.rows, tops), shape=self.shape)
 
 
-class Data(NamedTuple):
+class ConicData(NamedTuple):
     """Minimise ½xᵀPx + cᵀx, with A·x + b in the cone."""
 
-    P: Entries
+    P: Triplets
     c: Array
-    A: Entries
+    A: Triplets
     b: Array
 
 
-def _entries(tensor: Any, parameters: Array, width: int) -> Entries:
+def _entries(tensor: Any, parameters: Array, width: int) -> Triplets:
     tensor.cache()
     if tensor.problem_data_index is None:
-        return Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0), (0, width))
+        return Triplets(np.zeros(0, int), np.zeros(0, int), np.zeros(0), (0, width))
     rows, tops, (height, _) = tensor.problem_data_index
     columns = np.repeat(np.arange(len(tops) - 1), np.diff(tops))
-    return Entries(rows, columns, tensor.reduced_mat @ parameters, (int(height), width))
+    return Triplets(rows, columns, tensor.reduced_mat @ parameters, (int(height), width))
 
 
 class Compiled:
@@ -84,7 +84,7 @@ class Compiled:
         """Where the variable begins among the solver's unknowns."""
         return int(self._program.var_id_to_col[variable.id])
 
-    def data(self, named: dict[str, Any]) -> Data:
+    def data(self, named: dict[str, Any]) -> ConicData:
         """For these values of the parameters, and 0 for the others. No pattern depends on them."""
         program, size = self._program, self.size
         values = np.append(np.zeros(program.total_param_size), 1.0)
@@ -96,7 +96,7 @@ class Compiled:
         constants = both.where(both.columns == size)
         b = np.bincount(constants.rows, constants.values, both.shape[0]).astype(float)
         c = (program.q @ values)[:size]
-        return Data(P._replace(shape=(size, size)), c, both.where(both.columns < size), b)
+        return ConicData(P._replace(shape=(size, size)), c, both.where(both.columns < size), b)
 
     def multipliers(self, x: Array, y: Array) -> dict[int, Array]:
         """A solver's y, by the id of each constraint."""

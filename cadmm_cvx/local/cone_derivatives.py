@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 
 # The least weight, and 1 over the largest. With a square below rounding, pivots would cancel.
 NOISE = 1e-7
@@ -19,7 +19,7 @@ NOISE = 1e-7
 Kind = IntEnum("Kind", "zero nonneg second_order semidefinite exponential power")  # in row order
 
 
-class Rows(NamedTuple):
+class ConeRows(NamedTuple):
     """Σ weight·(entries·ds[places])² is a part of dsᵀ·H·ds. All rows have one length."""
 
     places: Array
@@ -39,22 +39,22 @@ def _unit(rows: Array) -> Array:
     return rows / np.maximum(np.sqrt(_dot(rows, rows)), NOISE * NOISE)[:, None]
 
 
-def _each(places: Array, weight: Array) -> Rows:
+def _each(places: Array, weight: Array) -> ConeRows:
     """One weight for all entries of each cone."""
     weight = np.repeat(weight, places.shape[1])
-    return Rows(places.reshape(-1, 1), np.ones((places.size, 1)), weight)
+    return ConeRows(places.reshape(-1, 1), np.ones((places.size, 1)), weight)
 
 
-def _second_order(places: Array, s: Array, y: Array) -> Iterator[Rows]:
+def _second_order(places: Array, s: Array, y: Array) -> Iterator[ConeRows]:
     """s and y lie in the plane of two opposite rays of the boundary."""
     across, axis = _ratio(y[:, 0], s[:, 0]), _unit((s - y)[:, 1:])
     yield _each(places, across)
     for side in (1, -1):
         ray = np.column_stack([np.ones(len(s)), side * axis]) / np.sqrt(2)
-        yield Rows(places, ray, _ratio(_dot(y, ray), _dot(s, ray)) - across)
+        yield ConeRows(places, ray, _ratio(_dot(y, ray), _dot(s, ray)) - across)
 
 
-def _semidefinite(places: Array, s: Array, y: Array, lower: bool) -> Rows:
+def _semidefinite(places: Array, s: Array, y: Array, lower: bool) -> ConeRows:
     """S and Y share their eigenvectors. The cone holds a triangle, column by column."""
     side = int(np.sqrt(2 * len(s)))
     i, j = np.triu_indices(side) if lower else np.tril_indices(side)
@@ -63,14 +63,14 @@ def _semidefinite(places: Array, s: Array, y: Array, lower: bool) -> Rows:
     Q = np.linalg.eigh(difference)[1].T
     basis = (Q[i][:, i] * Q[j][:, j] + Q[i][:, j] * Q[j][:, i]) * np.outer(scale, scale / 2)
     s, y = basis[i == j] @ s, basis[i == j] @ y
-    return Rows(np.tile(places, (len(i), 1)), basis, _ratio(y[i] + y[j], s[i] + s[j]))
+    return ConeRows(np.tile(places, (len(i), 1)), basis, _ratio(y[i] + y[j], s[i] + s[j]))
 
 
-def _asymmetric(places: Array, s: Array, y: Array, bend: Array, force: Array) -> Iterator[Rows]:
+def _asymmetric(places: Array, s: Array, y: Array, bend: Array, force: Array) -> Iterator[ConeRows]:
     """A cone of three dimensions, whose boundary has the curvature force·bend·bendᵀ."""
     gap, size = np.abs(_dot(s, y)), _dot(y, y)
-    yield Rows(places, _unit(y), _ratio(size, gap))
-    yield Rows(places, _unit(bend), np.minimum(force * _dot(bend, bend), 1 / NOISE))
+    yield ConeRows(places, _unit(y), _ratio(size, gap))
+    yield ConeRows(places, _unit(bend), np.minimum(force * _dot(bend, bend), 1 / NOISE))
     yield _each(places, _ratio(gap + NOISE * np.sqrt(size), _dot(s, s)))  # large at the tip alone
 
 
@@ -95,7 +95,7 @@ class Cones:
         ]
         self._powers, self._lower = np.array([a for cone in cones for a in cone.p3d]), lower
 
-    def _rows(self, kind: Kind, places: Array, s: Array, y: Array) -> Iterator[Rows]:
+    def _rows(self, kind: Kind, places: Array, s: Array, y: Array) -> Iterator[ConeRows]:
         if kind is Kind.zero:
             yield _each(places, np.full(len(s), 1 / NOISE))
         elif kind is Kind.nonneg:
@@ -114,11 +114,11 @@ class Cones:
 
     def weighted(self, s: Array, y: Array) -> tuple[sp.csr_array, Array]:
         """R and w, with H = Rᵀ·diag(w)·R."""
-        parts = [Rows(np.zeros((0, 1), int), np.zeros((0, 1)), np.zeros(0))]
+        parts = [ConeRows(np.zeros((0, 1), int), np.zeros((0, 1)), np.zeros(0))]
         for kind, at in self._alike:
             for rows in self._rows(kind, at, s[at], y[at]):
                 felt = np.abs(rows.weight) > NOISE
-                parts.append(Rows(*(field[felt] for field in rows)))
+                parts.append(ConeRows(*(field[felt] for field in rows)))
         places, entries, weight = (np.concatenate(each, None) for each in zip(*parts, strict=True))
         counts = np.repeat([p.places.shape[1] for p in parts], [len(p.weight) for p in parts])
         tops = np.append(0, np.cumsum(counts))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.splitting import Splitting
 

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 from cvxpy import SolverError
 
 from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
-from cadmm_cvx.common import matrices
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block, Pins
 from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.sensitivity import Sensitivity

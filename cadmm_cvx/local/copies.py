@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix, join, spans
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import Array, Matrix, join, spans
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.curved_kernels import CurvedKernels, Tangent
+from cadmm_cvx.local.composite_prox import CurvedKernels, Tangent
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.scale.frame import Frame

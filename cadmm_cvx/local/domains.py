@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.declare.losses import BELOW, ZERO
-from cadmm_cvx.local.atoms import Grouped
-from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.local.closed_atoms import Grouped
+from cadmm_cvx.local.prox import TINY, Kernel
 from cadmm_cvx.local.spectra import SEMIDEFINITE
 from cadmm_cvx.split.form import Form, Term, spread, stack
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, BELOW, POS, ZERO
-from cadmm_cvx.local.kernels import TINY, Bend, Kernel
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.prox import TINY, Bend, Kernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term, stack, weave
 from cadmm_cvx.split.functions import MAX, NORM

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.losses import BELOW
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local import gauges
 from cadmm_cvx.local.gauges import GaugeKernel
-from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.local.prox import TINY, Kernel
 from cadmm_cvx.local.quadric import signed_squares
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term, weave

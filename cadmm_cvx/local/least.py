@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from cadmm_cvx.certify.claim import Measure, Probe
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
 from cadmm_cvx.declare.losses import POS, Loss
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local.block import Pins
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term, stack, weave
 from cadmm_cvx.split.functions import MAX

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import energies, normalised

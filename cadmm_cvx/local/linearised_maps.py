@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array, join
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.kernels import Kernel
 from cadmm_cvx.local.linearisation import Fit, shrinkage
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.scale.frame import Frame

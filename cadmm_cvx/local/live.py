@@ -6,9 +6,9 @@ import numpy as np
 
 from cadmm_cvx.certify import infeasible, unbounded
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import USABLE, Answer, Workspace
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.matrices import Array, Matrix, typical
+from cadmm_cvx.declare.exponentials import Steep
 from cadmm_cvx.declare.losses import (
     ABS,
     BALL,
@@ -20,11 +20,11 @@ from cadmm_cvx.declare.losses import (
     Loss,
     Shifted,
 )
-from cadmm_cvx.declare.steep import Steep
-from cadmm_cvx.local import atoms, domains, gauges, inequalities, least
-from cadmm_cvx.local.kernels import Kernel, RadialKernel
+from cadmm_cvx.linalg.matrices import Array, Matrix, typical
+from cadmm_cvx.local import closed_atoms, domains, gauges, inequalities, least
+from cadmm_cvx.local.exponential_prox import SteepKernel
+from cadmm_cvx.local.prox import Kernel, RadialKernel
 from cadmm_cvx.local.quadric import QuadricKernel, signed_squares
-from cadmm_cvx.local.steep import SteepKernel
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
@@ -45,9 +45,11 @@ def kernels(group: Group, basic: bool = False) -> list[Kernel] | None:
     found = matched((*group.objective.terms, *group.limits.terms), columns, role)
     if found is not None or basic:
         return found
-    if (found := matched(atoms.recognised(group.objective), columns, role, _further)) is None:
+    if (
+        found := matched(closed_atoms.recognised(group.objective), columns, role, _further)
+    ) is None:
         return None
-    needed = domains.needed(atoms.recognised(group.limits), found)
+    needed = domains.needed(closed_atoms.recognised(group.limits), found)
     limits = matched(needed, columns, role, _further)
     return None if limits is None else found + limits
 
@@ -55,9 +57,9 @@ def kernels(group: Group, basic: bool = False) -> list[Kernel] | None:
 def _further(term: Term, columns: int, role: str) -> Kernel | None:
     if term.weight.min() <= 0:
         return least.match(term, columns, role, partial(matched, columns=columns, role=role))
-    if isinstance(term.fn, atoms.Grouped):
+    if isinstance(term.fn, closed_atoms.Grouped):
         return term.fn.kind(term, columns, role, *term.fn.settings)
-    if term.fn.name == "soc" and len(term.owner) == 1 and atoms.is_real_affine(term):
+    if term.fn.name == "soc" and len(term.owner) == 1 and closed_atoms.is_real_affine(term):
         return inequalities.SocKernel(term, columns, role)
     return (inequalities.match if term.fn is BELOW else gauges.match)(term, columns, role)
 

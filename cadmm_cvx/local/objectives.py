@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.form import Form
 

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.kernels import TINY
+from cadmm_cvx.local.prox import TINY
 
 BATCH = 500_000  # numbers in one batch of the agents' x_i
 

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.certify.feasible import SLACK, least_size, meets
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import statement
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, SQUARE, find_root
-from cadmm_cvx.local.kernels import Bend, Kernel
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.prox import Bend, Kernel
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
 

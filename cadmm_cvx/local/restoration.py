@@ -10,8 +10,8 @@ import numpy as np
 from cadmm_cvx.certify import feasible
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled

@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.common.clock import MESSAGES, Clock
-from cadmm_cvx.common.grams import DENSE_LIMIT
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.common.status import Halt
-from cadmm_cvx.common.team import Team
 from cadmm_cvx.declare.losses import BELOW, MISFITS
+from cadmm_cvx.linalg.grams import DENSE_LIMIT
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.composite_conic import CurvedAgent
+from cadmm_cvx.local.composite_prox import CurvedKernels, curved_kernels, is_separable
+from cadmm_cvx.local.composite_subproblem import CurvedSubproblem
 from cadmm_cvx.local.conic import ConicBlock
-from cadmm_cvx.local.curved_conic import CurvedAgent
-from cadmm_cvx.local.curved_kernels import CurvedKernels, curved_kernels, is_separable
-from cadmm_cvx.local.curved_subproblem import CurvedSubproblem
-from cadmm_cvx.local.custom import CustomBlock
-from cadmm_cvx.local.dividing import divided
-from cadmm_cvx.local.joint import flattened, joined
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.custom_block import CustomBlock
 from cadmm_cvx.local.linearisation import Linearisation
-from cadmm_cvx.local.merging import merged
+from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.regrouping import divided, flattened, joined, merged
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.unbuilt import Unbuilt
 from cadmm_cvx.local.workspaces import Workspace, workspace_for

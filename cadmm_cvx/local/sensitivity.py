@@ -9,8 +9,8 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common.matrices import WIDE, Array
-from cadmm_cvx.local.compiled import Entries
+from cadmm_cvx.linalg.matrices import WIDE, Array
+from cadmm_cvx.local.compiled import Triplets
 from cadmm_cvx.local.cone_derivatives import NOISE, Cones
 from cadmm_cvx.local.live import Solution
 from cadmm_cvx.local.subproblem import Subproblem
@@ -32,7 +32,7 @@ class Sensitivity:
         tops = np.cumsum([0, *(len(each.b) for each in data)])
         self._shape = height, width = int(tops[-1]), int(lefts[-1])
 
-        def joined(entries: list[Entries], tops: Array) -> Array:
+        def joined(entries: list[Triplets], tops: Array) -> Array:
             corners = zip(entries, tops, lefts, strict=False)
             return np.hstack([[e.rows + top, e.columns + left] for e, top, left in corners])
 

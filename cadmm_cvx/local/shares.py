@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix, spans
 from cadmm_cvx.declare.losses import ZERO
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import Array, Matrix, spans
 from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.composite_prox import Tangent
 from cadmm_cvx.local.copies import FAMILY, Copies
-from cadmm_cvx.local.curved_kernels import Tangent
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns

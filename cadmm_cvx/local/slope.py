@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.custom import CustomBlock
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.local.custom_block import CustomBlock
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.local.view import weighted_rows
 from cadmm_cvx.split.form import Form
 

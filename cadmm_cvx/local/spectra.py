@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.declare.exponentials import Steep
 from cadmm_cvx.declare.losses import Limit, Loss
-from cadmm_cvx.declare.steep import Steep
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import gauges
 
 
@@ -56,7 +56,7 @@ class Summed(Spectrum):
 
 
 @dataclass(unsafe_hash=True)
-class Largest(Spectrum):
+class LargestValues(Spectrum):
     """The sum of the `count` largest. Singular values have a `floor` of 0."""
 
     name: str

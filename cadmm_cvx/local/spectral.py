@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Cut, Local, Measure
-from cadmm_cvx.common.grams import DENSE_LIMIT
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix, dense, typical
-from cadmm_cvx.local.kernels import TINY, Kernel
+from cadmm_cvx.linalg.grams import DENSE_LIMIT
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix, dense, typical
+from cadmm_cvx.local.prox import TINY, Kernel
 from cadmm_cvx.local.spectra import Spectrum
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term

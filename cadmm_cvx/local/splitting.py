@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, spans
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import Array, spans
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.curved_kernels import CurvedKernels
+from cadmm_cvx.local.composite_prox import CurvedKernels
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.frame import Frame

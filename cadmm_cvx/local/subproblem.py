@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.printing import printable
+from cadmm_cvx.common.text import printable
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import statement, view
 from cadmm_cvx.local.compiled import Compiled
 from cadmm_cvx.local.convexified import convexified
-from cadmm_cvx.local.edges import Edges
+from cadmm_cvx.local.domain_edges import Edges
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import congruence, normalised
 from cadmm_cvx.split import calculus

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import Array, Matrix, join, spans
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import Array, Matrix, join, spans
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.offsets import Gap, by_agent, by_column

@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common import matrices
 from cadmm_cvx.common.clock import MESSAGES
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.common.status import Halt, Status
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import relative_violation
 from cadmm_cvx.scale.frame import Frame

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array, join, spans
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.local.joint import Joint
+from cadmm_cvx.linalg.matrices import Array, join, spans
+from cadmm_cvx.local.regrouping import Joint
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Allocation, Columns

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form

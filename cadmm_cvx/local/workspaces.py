@@ -16,8 +16,8 @@ import scs
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import EPSILON, Array, tidy
-from cadmm_cvx.common.systems import RIDGE
+from cadmm_cvx.linalg.matrices import EPSILON, Array, tidy
+from cadmm_cvx.linalg.systems import RIDGE
 
 ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
 SIDE = 20  # of a semidefinite cone. Beyond it, a dense block for the cone costs too much.
@@ -217,7 +217,7 @@ class Clarabel(Workspace):
         return answer
 
 
-class Auto(Clarabel):
+class DefaultSolver(Clarabel):
     """Clarabel, but SCS for a semidefinite cone so large that its dense block would dominate."""
 
     @classmethod
@@ -316,4 +316,4 @@ def workspace_for(solver: str) -> type[Workspace]:
     """The class for a `solver` option."""
     if solver == "ecos" and find_spec("ecos") is None:
         raise ValueError("solver='ecos' needs ECOS: pip install 'cadmm_cvx[ecos]'")
-    return SOLVERS.get(solver, Auto)
+    return SOLVERS.get(solver, DefaultSolver)

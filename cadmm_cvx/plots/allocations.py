@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.plots.parts import CURVES, legend_above, row_of, short
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.plots.allocations import choices, network, paths, schedule
 from cadmm_cvx.plots.parts import legend_above, row_of, short
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
 from cadmm_cvx.result.staging import clear_former_scratch, staging
 
 FORMAT, VERSION = "cadmm_cvx checkpoint", 2

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cadmm_cvx.common.names import distinct
 from cadmm_cvx.common.status import Status
+from cadmm_cvx.common.text import distinct
 from cadmm_cvx.data.table_cells import DataError
 from cadmm_cvx.driver.price_history import LEADING
 from cadmm_cvx.result.outcome import Outcome

@@ -1,11 +1,16 @@
-"""The record of one solve."""
+"""The record of one solve, with its `history` and `outer` tables."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from cadmm_cvx.algorithms.method import PHASES
 from cadmm_cvx.common.status import Status
+from cadmm_cvx.driver.run import COLUMNS, Row
+
+UNKNOWN = "unknown"  # the phase in a checkpoint of a release that did not record it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,3 +38,45 @@ class Outcome:
     edges: pd.DataFrame = field(default_factory=pd.DataFrame)  # from and to
     iterates: Any = None  # if they were asked for: an ndarray with y after each iteration in a row
     settings: dict[str, Any] = field(default_factory=dict)  # of the method, with its defaults
+
+
+TYPES = {"t": int, "k": int, "accepted": bool, "rounds": int, "numbers_sent": int}
+
+
+@dataclass(frozen=True)
+class HistoryLayout:
+    """The `shown` columns of `history`, some of them `metrics`; and a user's algorithm's name."""
+
+    shown: list[str]
+    metrics: list[str]
+    algorithm: str
+
+    def _columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        pairs = zip((*COLUMNS, *self.metrics), rows.T, strict=False)
+        data = {n: a.astype(TYPES.get(n, float)) for n, a in pairs if n in (*self.shown, "step")}
+        names = np.array([*PHASES, self.algorithm, UNKNOWN], object)
+        return data | {
+            "phase": names[np.where(np.isnan(data["phase"]), -1, data["phase"]).astype(int)]
+        }
+
+    def record(self, row: Row) -> dict[str, Any]:
+        """One row of `history`, as a callback receives it."""
+        values = dict(zip((*COLUMNS, *self.metrics), (*row[:-1], *row.recorded), strict=False))
+        record = {name: TYPES.get(name, float)(values[name]) for name in self.shown}
+        return record | {"phase": (*PHASES, self.algorithm)[int(row.phase)]}
+
+    def tables(self, rows: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+        data = self._columns(rows)
+        outer = {name: data[name][data["accepted"]] for name in ("k", "t", "merit", "step")}
+        history = {name: data[name] for name in self.shown}
+        return pd.DataFrame(history, copy=False), pd.DataFrame(outer, copy=False)
+
+
+def history_columns(truth: bool, constrained: bool, network: bool) -> list[str]:
+    wanted = {"step": False, "eps1": truth, "eps2": truth, "violation": constrained}
+    return [name for name in COLUMNS if (wanted | {"disagreement": network}).get(name, True)]
+
+
+def rises(objective: pd.Series) -> float:
+    """The sum of all increases from one iteration to the next: our measure of oscillation."""
+    return float(objective.diff().clip(lower=0).sum())

@@ -5,15 +5,17 @@ new ones move in, so the folder never shows some of each. The last move complete
 then readers are led to the old files, and after a kill the next writer puts those back.
 """
 
+import errno
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cadmm_cvx.result.locking import locked
+from filelock import FileLock, Timeout
 
 RECORDS = ("run.json", "study.json")  # first out and last in, so a folder that has one is whole
+NO_LOCKS = (errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)  # as some network file systems answer
 
 
 class Stage:
@@ -107,3 +109,31 @@ def _in_order(names: Iterable[str]) -> list[str]:
 def _with_parent(path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
+
+
+@contextmanager
+def locked(path: Path, busy: str) -> Iterator[None]:
+    """Hold the lock file `path`, and then remove it. If it is taken, raise with the text `busy`."""
+    lock = FileLock(path, blocking=False)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise FileExistsError(busy) from None
+    except FileExistsError:
+        raise NotADirectoryError(
+            f"cannot write to {path.parent}: it is a file, not a folder"
+        ) from None
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise type(error)(
+                f"cannot write to the folder {path.parent}: {error.strerror or error}"
+            ) from None
+    try:
+        yield
+    finally:
+        # While it is held, since filelock gives no one the lock of a file that is gone.
+        # Windows refuses, and there filelock removes the file itself.
+        with suppress(OSError):
+            path.unlink()
+        lock.release()

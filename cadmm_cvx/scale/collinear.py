@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dposv, dpotrf, dpstrf, dtrtrs
 
-from cadmm_cvx.common import grams, matrices
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams, matrices
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.scale import descent
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.table import Table
@@ -26,7 +26,7 @@ MISSED = 1e-3  # about the chance that a random probe does not show a collinear 
 FEW = 3  # how many columns with bounds or penalties one column may be written in
 
 
-class Columns:
+class ColumnGram:
     """The Gram matrix of some columns, as they are and after a change."""
 
     def __init__(self, factors: list[grams.Gram], size: int, team: Team) -> None:
@@ -114,7 +114,7 @@ def decorrelation(
     weights = row_weights(table, ratios(table, team) if ratio is None else ratio)
     if descent.pays(table, size, team) and _is_well_conditioned(table, weights, size, team):
         return None
-    columns = Columns(table.factors(weights, size), size, team)
+    columns = ColumnGram(table.factors(weights, size), size, team)
     if everywhere(_are_apart(columns.gram), team.ranks):
         return None
     # Free columns come first, and then earlier ones, so that rounding breaks no tie.

@@ -6,9 +6,9 @@ matrix, or even to look at its pattern.
 
 import numpy as np
 
-from cadmm_cvx.common.grams import FEW
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.grams import FEW
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.equilibrate import everywhere, summed
 from cadmm_cvx.scale.table import Table
 

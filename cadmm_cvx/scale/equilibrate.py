@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.table import Table
 
 SWEEPS = 100  # enough to undo nine decades at the slowest rate, which is a halving per sweep

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import inv
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.split.form import Form
 
 

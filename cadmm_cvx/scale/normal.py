@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import BELOW, HINGES, ROBUST, Loss
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import LOG, Foreign
 from cadmm_cvx.split.form import Form, Term

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import HINGES
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.form import Form, Term
 
 CLEAR = 1e-3  # of a move: a hinge that is this far on its flat side counts as constant

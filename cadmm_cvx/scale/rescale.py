@@ -10,8 +10,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.perturbation import perturbed_pieces

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
-from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import BELOW, HINGES, ROBUST, SQUARE, ZERO
+from cadmm_cvx.declare.penalties import Penalty
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.maps import POSITIVE, PRODUCT, RECIPROCAL, Curve
@@ -32,7 +32,7 @@ class Kind(IntEnum):
     barrier = 5  # of a loss that is no misfit: like −log t or 1/t, it keeps t away from 0
 
 
-class Hinge(IntEnum):
+class Flat(IntEnum):
     """Where a row has no effect on the model."""
 
     nowhere = 0
@@ -175,7 +175,7 @@ def _inside(
         elif has_own_size(term):
             level = np.ones(arg.size)
         beside = arg.nonlinear if any(t.fn.degree != 1 for t in arg.terms) else None
-        hinge = zeros + Hinge.below if one_sided else inside * Hinge.inside
+        hinge = zeros + Flat.below if one_sided else inside * Flat.inside
         width = term.width or arg.size
         yield Leaf(arg.B, c, kinds, level, zeros + power, own, hinge, width, beside)
         if (

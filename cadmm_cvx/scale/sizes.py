@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.equilibrate import BALANCED, SWEEPS, components, everywhere, summed, usable
 from cadmm_cvx.scale.rows import Kind
 from cadmm_cvx.scale.table import Table

@@ -7,10 +7,10 @@ matter which rank holds which; and each follows any change of the user's units a
 
 import numpy as np
 
-from cadmm_cvx.common import grams
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.systems import System
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.scale import descent
 from cadmm_cvx.scale.equilibrate import everywhere, summed, usable
 from cadmm_cvx.scale.rows import Kind

@@ -8,11 +8,11 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
-from cadmm_cvx.common.team import Team
-from cadmm_cvx.scale.rows import NO_BOUND, Hinge, Kind, Leaf, plain_leaf
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.scale.rows import NO_BOUND, Flat, Kind, Leaf, plain_leaf
 
 NOISE = 1e3 * EPSILON  # a residual this small beside its own terms is an exact fit
 ORDINARY = 1e4  # a larger constant may be a loose bound, beside which real data looks like noise
@@ -151,8 +151,8 @@ class Table:
         """The rows on the flat side of a hinge."""
         if not self.hinge.any():
             return self.hinge > 0
-        below = (self.hinge == Hinge.below) & (residual < -self.level * (self.kind == Kind.cone))
-        return below | ((self.hinge == Hinge.inside) & (np.abs(residual) < self.level))
+        below = (self.hinge == Flat.below) & (residual < -self.level * (self.kind == Kind.cone))
+        return below | ((self.hinge == Flat.inside) & (np.abs(residual) < self.level))
 
     def times(self, x: Array) -> Array:
         """B·x."""

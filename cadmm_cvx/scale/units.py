@@ -6,9 +6,9 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.common.team import NO_USES, Team, Uses
+from cadmm_cvx.common.communicator import NO_USES, Team, Uses
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.scale.collinear import decorrelation, suspects
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.far import without_far_constants

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.losses import ABS, POS, SQUARE, Loss
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, weave
 from cadmm_cvx.split.functions import MAX, NORM

@@ -7,11 +7,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.sight import NOBODY
 
 # The `source` of a column that is not the user's: one of cvxpy's, or a use that a row defines.

@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.common.matrices import Array, dense, spans
-from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.declare.trees import value_of
+from cadmm_cvx.linalg.matrices import Array, dense, spans
 from cadmm_cvx.split import known, literal
 from cadmm_cvx.split.form import Form
 

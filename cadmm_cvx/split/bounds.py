@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.form import Form, stack
 
 NO_BOUND = 1e19  # modelling tools write 1e19, 1e20, 1e30 or the largest float for infinity

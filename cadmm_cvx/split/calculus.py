@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import svds
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
-from cadmm_cvx.declare.atoms import Enveloped, Penalty
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import ABS, HUBER, LOGISTIC, MISFITS, POS, SQUARE, Loss
+from cadmm_cvx.declare.penalties import Enveloped, Penalty
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.algebra import is_nonneg, is_smooth, maximum, place, square
 from cadmm_cvx.split.foreign import Foreign

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.grams import FEW
-from cadmm_cvx.common.matrices import FULL, SMALL, Array, Matrix
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.grams import FEW
+from cadmm_cvx.linalg.matrices import FULL, SMALL, Array, Matrix
+from cadmm_cvx.linalg.patterns import Pattern, PatternSum, RowPairs, Scatter
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.maps import LOG_SUM_EXP, PRODUCT, Kink, Numpy
-from cadmm_cvx.split.patterns import Pairs, Pattern, Scatter, Sum
 
 PAIRED = 4  # pairs for each entry of a Jacobian. With more, a product of matrices beats a list.
 
@@ -51,11 +51,11 @@ class Chain:
             yield from link.arg.walk()
 
     @cached_property
-    def sum(self) -> Sum:
+    def sum(self) -> PatternSum:
         """Of B, and of the Jacobians of the links' arguments."""
         inner = ((link.rows(link.term.owner), link.arg.sum.pattern) for link in self.links)
         parts = [(owner.repeat(own.counts), own.columns) for owner, own in inner]
-        return Sum(self.B, parts or [(np.zeros(0, int),) * 2], self.shape)
+        return PatternSum(self.B, parts or [(np.zeros(0, int),) * 2], self.shape)
 
     @cached_property
     def constant(self) -> Array:
@@ -129,7 +129,7 @@ class Link:
         return self.rows(self.term.weight)
 
     @cached_property
-    def pairs(self) -> Pairs | None:
+    def pairs(self) -> RowPairs | None:
         """Of the argument's rows that the second derivative joins, unless a list is too long."""
         width, rows = self.term.width, np.arange(self.term.arg.size)
         if not (width and self.arg.listed):
@@ -144,4 +144,4 @@ class Link:
         else:
             return None
         short = pattern.counts[left] @ pattern.counts[right] <= PAIRED * len(pattern.rows)
-        return Pairs(pattern, left, right) if short else None
+        return RowPairs(pattern, left, right) if short else None

@@ -10,14 +10,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.agents import Member
-from cadmm_cvx.declare.coupled import CoupledDeclaration, unowned
+from cadmm_cvx.declare.coupling import CoupledDeclaration, unowned
+from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import owners, sight
 from cadmm_cvx.split.allocation import HIDDEN, Allocation, Columns
 from cadmm_cvx.split.form import Form, Term, constant, total

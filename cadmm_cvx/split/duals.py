@@ -6,12 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.form import Form
 
 
 @dataclass(frozen=True)
-class Source:
+class DualEntries:
     """The multipliers at `places`, times `factors`, add to these entries of a constraint's dual."""
 
     constraint: Any
@@ -24,13 +24,13 @@ class Duals:
     """One vector with a place for the multiplier of every lowered row and cone entry."""
 
     def __init__(self) -> None:
-        self.sources: list[Source] = []
+        self.sources: list[DualEntries] = []
         self.size = 0
 
     def noted(self, form: Form, constraint: Any, entries: Array, factors: Array) -> Form:
         """The lowered constraint, with its pieces' places as their `source`."""
         top, self.size = self.size, self.size + len(entries)
-        self.sources.append(Source(constraint, slice(top, self.size), entries, factors))
+        self.sources.append(DualEntries(constraint, slice(top, self.size), entries, factors))
         terms = (term.but(source=np.arange(top, top + len(term.owner))) for term in form.terms)
         return Form(form.B, form.c, tuple(terms))
 

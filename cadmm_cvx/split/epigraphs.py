@@ -13,14 +13,14 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.dcp2cone.canonicalizers.suppfunc_canon import suppfunc_canon
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
-from cadmm_cvx.declare.agents import Member
+from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.declare.trees import IMPLICIT, PartialProblem, contents, indicator, is_hollow
-from cadmm_cvx.split.advice import refusal
 from cadmm_cvx.split.known import direction
 from cadmm_cvx.split.optimum import Optimum, Program
+from cadmm_cvx.split.wording import refusal
 
 # For each argument of a constraint: 1 if the constraint prefers it small, and −1 if large.
 PREFERRED = {cp.constraints.Inequality: (1, -1), cp.NonPos: (1,), cp.NonNeg: (-1,)}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
+from cadmm_cvx.linalg import matrices
 from cadmm_cvx.split.maps import Numpy
 
 if TYPE_CHECKING:

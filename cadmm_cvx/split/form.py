@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)

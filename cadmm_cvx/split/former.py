@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import psd_wrap
 from cvxpy.atoms.quad_form import decomp_quad
 
-from cadmm_cvx.common.matrices import Array, dense, tidy
+from cadmm_cvx.linalg.matrices import Array, dense, tidy
 from cadmm_cvx.split import algebra, linear
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.quadratic import ALIKE, RESIDUE, sign_of

@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array, row_squares
-from cadmm_cvx.declare.atoms import Enveloped
+from cadmm_cvx.declare.penalties import Enveloped
+from cadmm_cvx.linalg.matrices import Array, row_squares
 
 
 class Norm:

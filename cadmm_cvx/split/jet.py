@@ -6,9 +6,9 @@ from math import isfinite
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.grams import Gram
-from cadmm_cvx.common.matrices import EPSILON, Array, Matrix
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.grams import Gram
+from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.split.chain import Chain, Link
 from cadmm_cvx.split.foreign import STEEP
 from cadmm_cvx.split.functions import NORM

@@ -11,9 +11,9 @@ import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 from scipy.special import entr
 
-from cadmm_cvx.common.matrices import EPSILON, Array
+from cadmm_cvx.declare.exponentials import OF_ATOMS, Steep
 from cadmm_cvx.declare.losses import HUBER, LOGISTIC
-from cadmm_cvx.declare.steep import OF_ATOMS, Steep
+from cadmm_cvx.linalg.matrices import EPSILON, Array
 from cadmm_cvx.split import slopes
 from cadmm_cvx.split.optimum import Optimum
 from cadmm_cvx.split.slopes import adjoint, along_axis, entrywise, hermitian_part, spectral, top

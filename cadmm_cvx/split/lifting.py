@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.atoms import Penalty
 from cadmm_cvx.declare.losses import ABS, BELOW, LOGISTIC, POS, ZERO, Loss
+from cadmm_cvx.declare.penalties import Penalty
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, calculus, literal
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, stack, total

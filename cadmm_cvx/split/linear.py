@@ -19,9 +19,9 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.matrices import Array, Matrix, dense, tidy
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix, dense, tidy
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, constant, stack, total
 

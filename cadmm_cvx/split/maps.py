@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, ndtr
 
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.declare.exponentials import OF_ATOMS, Steep
 from cadmm_cvx.declare.losses import LOGISTIC
 from cadmm_cvx.declare.smooth import Function
-from cadmm_cvx.declare.steep import OF_ATOMS, Steep
+from cadmm_cvx.linalg.matrices import Array, Matrix
 
 
 class Map:

@@ -10,20 +10,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import NO_USES
-from cadmm_cvx.declare.agents import Declaration, Member, blame
-from cadmm_cvx.declare.custom import FlatTerm, ProxTerm
+from cadmm_cvx.common.communicator import NO_USES
+from cadmm_cvx.declare.declaration import Declaration, Member, blame
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.declare.prox_term import FlatTerm, ProxTerm
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, calculus
+from cadmm_cvx.split.constraints import limit
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.fingerprint import hashed
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lifting import Lifted, lift
-from cadmm_cvx.split.limits import limit
 from cadmm_cvx.split.lowering import Lowering, NoSplit
 from cadmm_cvx.split.resources import Resources
 

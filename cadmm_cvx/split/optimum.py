@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import get_id
 
-from cadmm_cvx.common.matrices import Array, dense
+from cadmm_cvx.linalg.matrices import Array, dense
 
 ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
 

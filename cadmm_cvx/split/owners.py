@@ -6,11 +6,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.agents import Member, used_twice
-from cadmm_cvx.declare.coupled import CoupledDeclaration, mentioned
+from cadmm_cvx.declare.coupling import CoupledDeclaration, mentioned
+from cadmm_cvx.declare.declaration import Member, used_twice
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.form import Form, Term, total
 from cadmm_cvx.split.model import Group

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nsd_wrap, psd_wrap
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array, Matrix, tidy
-from cadmm_cvx.declare.constants import value_of
+from cadmm_cvx.declare.trees import value_of
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix, tidy
 from cadmm_cvx.split import algebra, linear
 from cadmm_cvx.split.form import Form, constant, stack
 from cadmm_cvx.split.squares import Squares, balanced, factorised, row_sizes, scaled

@@ -6,12 +6,12 @@ from itertools import accumulate
 
 import numpy as np
 
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.agents import Member
+from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.space import indexed
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.split.constraints import EQUALITIES
 from cadmm_cvx.split.duals import Duals
-from cadmm_cvx.split.limits import EQUALITIES
 
 NONE = -1
 

@@ -8,15 +8,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
-from cadmm_cvx.declare.atoms import PenaltyAtom
-from cadmm_cvx.declare.constants import value_of
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import HUBER, LOGISTIC
+from cadmm_cvx.declare.penalties import PenaltyAtom
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.declare.trees import value_of
 from cadmm_cvx.split import algebra, former, linear, quadratic
-from cadmm_cvx.split.advice import refusal
 from cadmm_cvx.split.bounds import is_far_below, is_free, without_free
 from cadmm_cvx.split.form import Form, constant, weave
+from cadmm_cvx.split.wording import refusal
 
 POWERS, NORMS = (cp.Power, cp.PowerApprox), (cp.Pnorm, cp.PnormApprox)
 MEANS = (cp.GeoMean, cp.GeoMeanApprox)

@@ -6,10 +6,10 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.declare.agents import Member
+from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.losses import BELOW, ZERO
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.coupled import CoupledModel, minus_columns
 from cadmm_cvx.split.form import Form, Term, constant, total

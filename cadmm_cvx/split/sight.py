@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.matrices import Array, Matrix
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.split.foreign import Slot
 from cadmm_cvx.split.form import Form, Term
 

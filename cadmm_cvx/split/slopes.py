@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 
 Slope = Callable[..., list[Array]]
 MARGIN = 1e-8  # a row of size 1 that is this close to the edge of a domain is on it

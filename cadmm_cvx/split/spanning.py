@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common import matrices
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team, Uses
-from cadmm_cvx.declare.agents import Member
-from cadmm_cvx.declare.constants import value_of
+from cadmm_cvx.common.communicator import Team, Uses
+from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.declare.trees import value_of
+from cadmm_cvx.linalg import matrices
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.coupled import CoupledModel, minus_columns
 from cadmm_cvx.split.form import Form, Term, constant, total

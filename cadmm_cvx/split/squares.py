@@ -13,9 +13,9 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common import csr, matrices
-from cadmm_cvx.common.matrices import EPSILON, FULL, SMALL, WIDE, Array, Matrix, dense, tidy
 from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.matrices import EPSILON, FULL, SMALL, WIDE, Array, Matrix, dense, tidy
 from cadmm_cvx.split.algebra import ROUNDED
 
 LARGE = 2000  # rows of a sparse matrix, beyond which an eigendecomposition is too slow

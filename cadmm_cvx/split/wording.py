@@ -1,9 +1,13 @@
-"""A form in words."""
+"""A form, or the refusal of a formula, in words."""
+
+from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common import matrices
+from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import Limit
+from cadmm_cvx.declare.spelling import quote
+from cadmm_cvx.linalg import matrices
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import BUNDLE
 from cadmm_cvx.split.maps import PRODUCT
@@ -39,3 +43,10 @@ def _call(term: Term, size: int) -> str:
 def calls(limits: Form) -> str:
     """The kinds of constraint."""
     return ", ".join(dict.fromkeys(_call(term, limits.size) for term in limits.terms))[:LONGEST]
+
+
+def refusal(node: Any, reason: str) -> ModelError:
+    return ModelError(
+        f"no rule covers {quote(node)}: {reason}. If it is smooth, give it with cadmm.smooth; "
+        "or give the agent as a cadmm.ProxTerm."
+    )

@@ -13,8 +13,8 @@ from types import ModuleType
 from typing import Any
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common.names import distinct
-from cadmm_cvx.study.errors import InputError, blame, unknown
+from cadmm_cvx.common.text import distinct
+from cadmm_cvx.study.messages import InputError, blame, unknown
 
 FILLED = ("seed", "data", "target", "part")  # parameters of build() that the command fills
 _SUFFIXES = {"problems": ".py", "experiments": ".toml"}

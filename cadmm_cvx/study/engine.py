@@ -14,12 +14,12 @@ import pandas as pd
 from joblib import cpu_count
 
 from cadmm_cvx.result.writing import versions, write_csv
-from cadmm_cvx.study.errors import InputError
-from cadmm_cvx.study.folder import Folder
-from cadmm_cvx.study.matching import former_defaults
-from cadmm_cvx.study.plan import Study
+from cadmm_cvx.study.grid import Study
+from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.records import Record, stamp
 from cadmm_cvx.study.report import run_table, write_report
+from cadmm_cvx.study.reuse import former_defaults
+from cadmm_cvx.study.saved_runs import Folder
 from cadmm_cvx.study.workers import perform_all, read_study
 
 MAX_JOBS_PER_CORE = 4  # more processes only take memory
@@ -27,7 +27,7 @@ MAX_NOTES = 20  # a problem file's warning may have another text in every run
 
 
 @dataclass(frozen=True)
-class Report:
+class StudyReport:
     table: pd.DataFrame
     summary: str
     failures: str  # how many runs failed and why, if any did
@@ -90,7 +90,7 @@ def conduct(
     jobs: int,
     tell: Callable[[str], None],
     watch: Callable[[Iterator[Any], int], Iterable[Any]] = lambda ended, done: ended,
-) -> Report:
+) -> StudyReport:
     """Do the runs that `folder` lacks, and write the report.
 
     `tell` hears each note once. `watch` is given the runs as they end, to pass on, and the number
@@ -117,7 +117,7 @@ def conduct(
 
 def _report(
     study: Study, records: list[Record], folder: Folder, installed: dict[str, str]
-) -> Report:
+) -> StudyReport:
     as_run = [
         replace(run, labels=run.labels | former_defaults(run, record))
         for run, record in zip(study.runs, records, strict=True)
@@ -133,7 +133,7 @@ def _report(
     failures = reasons and f"{len(reasons)} of {len(table)} runs failed. The first: {reasons[0]}"
     summary = write_report(study, table, records, folder.stage)
     folder.commit(study, installed)
-    return Report(table, summary, failures or "")
+    return StudyReport(table, summary, failures or "")
 
 
 def _news(notes: list[str], told: set[str], tell: Callable[[str], None]) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.study.catalog import load_module, running
-from cadmm_cvx.study.errors import InputError, unknown
-from cadmm_cvx.study.options import METHODS
+from cadmm_cvx.study.keywords import METHODS
+from cadmm_cvx.study.messages import InputError, unknown
 
 _FILE = re.compile(r"(.+?\.py)(?::(.*))?", re.IGNORECASE | re.DOTALL)
 

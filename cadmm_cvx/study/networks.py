@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cadmm_cvx.common.names import did_you_mean
-from cadmm_cvx.study.errors import InputError
-from cadmm_cvx.study.options import DRAWN, FAMILIES, NO_NETWORK
+from cadmm_cvx.common.text import did_you_mean
+from cadmm_cvx.study.keywords import DRAWN, FAMILIES, NO_NETWORK
+from cadmm_cvx.study.messages import InputError
 
 if TYPE_CHECKING:
     from cadmm_cvx.exchange.network import Network
@@ -51,7 +51,7 @@ def with_network(options: dict[str, Any], agents: int, seed: int) -> dict[str, A
 
 
 def _network(name: str, agents: int, seed: int, faults: dict[str, Any]) -> "Network":
-    from cadmm_cvx.data.edges import read_edges
+    from cadmm_cvx.data.edge_lists import read_edges
     from cadmm_cvx.exchange.network import Network
 
     path = edge_file(name)

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.result.writing import plain, write_text
-from cadmm_cvx.study.options import NETWORK_KEYS, SOLVE_KEYS
-from cadmm_cvx.study.plan import (
+from cadmm_cvx.study.grid import (
     MEASURES,
     NETWORK_MEASURES,
     Axes,
-    Run,
+    StudyRun,
     axes_of,
     digest,
     grids_of,
     label,
 )
+from cadmm_cvx.study.keywords import NETWORK_KEYS, SOLVE_KEYS
 
 Record = dict[str, Any]
 
@@ -29,7 +29,7 @@ _ORIGIN = {"defaults": list, "read": dict, "sha256": dict, "versions": dict, "no
 _GIVEN = {"problem", "method", "data", "target", *SOLVE_KEYS} - set(NETWORK_KEYS)
 
 
-def stamp(run: Run, outcome: Record, versions: dict[str, str]) -> Record:
+def stamp(run: StudyRun, outcome: Record, versions: dict[str, str]) -> Record:
     """The record of a run that has just ended."""
     return {
         "format_version": FORMAT_VERSION,

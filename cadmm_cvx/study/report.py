@@ -11,7 +11,7 @@ from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.latex import tabular
 from cadmm_cvx.result.staging import Stage
 from cadmm_cvx.result.writing import write_csv, write_text
-from cadmm_cvx.study.plan import MEASURES, NETWORK_MEASURES, RATES, Study
+from cadmm_cvx.study.grid import MEASURES, NETWORK_MEASURES, RATES, Study
 from cadmm_cvx.study.records import Record
 from cadmm_cvx.study.workers import STEPS
 

@@ -17,12 +17,12 @@ import numpy as np
 import pandas as pd
 
 from cadmm_cvx.data.tables import read_table
-from cadmm_cvx.result.tables import rises
+from cadmm_cvx.result.outcome import rises
 from cadmm_cvx.study.catalog import file_hash, load_problem, solve_instance
-from cadmm_cvx.study.errors import InputError, noting
+from cadmm_cvx.study.grid import CURVES, NETWORK_MEASURES, Study, StudyRun, load_study
+from cadmm_cvx.study.messages import InputError, noting
 from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import with_network
-from cadmm_cvx.study.plan import CURVES, NETWORK_MEASURES, Run, Study, load_study
 from cadmm_cvx.study.pool import worker_pool
 from cadmm_cvx.study.records import Record
 
@@ -44,11 +44,11 @@ def read_study(name: str) -> Study:
         raise InputError(str(error)) from None  # without the worker's traceback
 
 
-def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], None, None]:
+def perform_all(runs: list[StudyRun], jobs: int) -> Generator[tuple[StudyRun, Record], None, None]:
     """Each run with its outcome, in the order in which they end."""
     waiting = deque(runs)
     while waiting:
-        active: dict[Future[Record], Run] = {}
+        active: dict[Future[Record], StudyRun] = {}
         # If a worker dies, `active` has the runs that may have caused it.
         with suppress(BrokenExecutor), worker_pool(min(jobs, len(waiting))) as pool:
             while waiting or active:
@@ -65,7 +65,7 @@ def perform_all(runs: list[Run], jobs: int) -> Generator[tuple[Run, Record], Non
                 yield from perform_all([run], 1)
 
 
-def perform(run: Run) -> Record:
+def perform(run: StudyRun) -> Record:
     """Build and solve. Whatever goes wrong is the run's outcome."""
     with noting() as notes:
         try:
@@ -76,7 +76,7 @@ def perform(run: Run) -> Record:
     return outcome | {"notes": notes}
 
 
-def _measure(run: Run) -> Record:
+def _measure(run: StudyRun) -> Record:
     arguments, options = dict(run.arguments), dict(run.options)
     with warnings.catch_warnings(action="ignore"):  # `load_study` has made these notes
         file = _problem(run.problem)

@@ -14,8 +14,8 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.study.keywords import METHODS
 from cadmm_cvx.study.networks import graph
-from cadmm_cvx.study.options import METHODS
 from experiments.benchmarks import decentralised
 from experiments.benchmarks.decentralised import ACCURACY, Setting
 from problems import phase_retrieval

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones import gauges
-from cadmm_cvx.algorithms.auto.cones.barriers import Duals, Hinge
+from cadmm_cvx.algorithms.auto.cones import choice
+from cadmm_cvx.algorithms.auto.cones.base import Multipliers
+from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common import grams, matrices
-from cadmm_cvx.common.matrices import Array, join
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams, matrices
+from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.curved_kernels import Tangent
-from cadmm_cvx.local.kernels import Kernel, bent
+from cadmm_cvx.local.composite_prox import Tangent
+from cadmm_cvx.local.prox import Kernel, bent
 from cadmm_cvx.local.terms import Terms
 
 
@@ -39,7 +40,7 @@ class Merit:
         self.agents, self.y, self.By = agents, y, By
         self.models = agents.closed_models
         self.barriers = [
-            (gauges.barrier(block, Duals(*duals[:, rows]), tau), rows, By[rows])
+            (choice.barrier_for(block, Multipliers(*duals[:, rows]), tau), rows, By[rows])
             for block, rows in agents.parts
             if isinstance(block, Kernel)
         ]
@@ -48,9 +49,11 @@ class Merit:
             if isinstance(block, Tangent):
                 self._linear[rows] = block.gradient
 
-    def limits(self) -> list[tuple[Hinge, Array]]:
+    def limits(self) -> list[tuple[HingeBarrier, Array]]:
         """The constraints' barriers, each with its rows."""
-        return [(b, t) for b, _, t in self.barriers if isinstance(b, Hinge) and b.kernel.limit]
+        return [
+            (b, t) for b, _, t in self.barriers if isinstance(b, HingeBarrier) and b.kernel.limit
+        ]
 
     def _rows(self, x: Array) -> tuple[Array, float]:
         """The true rows at x, and the change of the terms that no kernel has."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from cadmm_cvx.algorithms.auto.phase import SETTLED, Phase
 from cadmm_cvx.algorithms.general import residuals
-from cadmm_cvx.algorithms.general.acceptance import descent
 from cadmm_cvx.algorithms.general.iteration import (
     active_set,
     downhill,
@@ -20,15 +19,15 @@ from cadmm_cvx.algorithms.general.iteration import (
     on_active_set,
     outer_step,
 )
-from cadmm_cvx.algorithms.general.method import NEWTON
-from cadmm_cvx.algorithms.general.metric import LOPSIDED, RANGE, Metric, Penalty
-from cadmm_cvx.algorithms.general.progress import DAMPED_STEPS
+from cadmm_cvx.algorithms.general.metric import LOPSIDED, RANGE, Metric, Weights
+from cadmm_cvx.algorithms.general.outer_steps import descent
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.general.state import Iterate, Report, Step, Strictness
+from cadmm_cvx.algorithms.method import NEWTON, Iterate, Report, Step, Strictness
+from cadmm_cvx.algorithms.progress import DAMPED_STEPS
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common import grams
-from cadmm_cvx.common.matrices import EPSILON, Array
 from cadmm_cvx.common.stateful import empty
+from cadmm_cvx.linalg import grams
+from cadmm_cvx.linalg.matrices import EPSILON, Array
 
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
 FULL = 0.9  # a larger fraction counts as the whole step
@@ -113,7 +112,7 @@ class SemismoothNewton(Phase):
     def step(self, state: Iterate, strictness: Strictness) -> Step:
         metric, team, terms = self.metric, self.metric.team, self.metric.terms
         rho = metric.rows(state.rho)
-        penalty = Penalty(rho, 0 * rho, rho, False, metric.solver(state.rho))
+        penalty = Weights(rho, 0 * rho, rho, False, metric.solver(state.rho))
         centre, u = local_step(metric, penalty, state.By, state.Bz, state.lam)
         own = downhill(metric, penalty, u, state.By, state.lam), active_set(metric, u, state.y)
         hessian = grams.added(terms.hessian(centre, u, rho, self.move), metric.size, team)
@@ -245,7 +244,7 @@ class SemismoothNewton(Phase):
         state.y, state.By, state.lam, state.rho = state.z, state.Bz, self.plain_lam, self.plain_rho
         self.finished = True
 
-    def _update_multipliers(self, state: Iterate, penalty: Penalty, norms: residuals.Norms) -> None:
+    def _update_multipliers(self, state: Iterate, penalty: Weights, norms: residuals.Norms) -> None:
         self.anchor = state.y
         centre = state.By - state.lam / penalty.rho
         state.lam = penalty.rho * (self.metric.terms.trial(centre, penalty.mu) - centre)

@@ -7,12 +7,11 @@ import numpy as np
 
 from cadmm_cvx.algorithms.general import residuals
 from cadmm_cvx.algorithms.general.iteration import active_set
-from cadmm_cvx.algorithms.general.method import Method
-from cadmm_cvx.algorithms.general.progress import Progress
-from cadmm_cvx.algorithms.general.state import Iterate, Report
+from cadmm_cvx.algorithms.method import Iterate, Method, Report
+from cadmm_cvx.algorithms.progress import Progress
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.linalg.matrices import Array
 
 ADMM_FIRST = 6  # iterations of ADMM, which find the basin and a first ρ for a Newton step's cost
 SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better

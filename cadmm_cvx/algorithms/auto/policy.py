@@ -17,10 +17,9 @@ from cadmm_cvx.algorithms.auto.newton import SemismoothNewton
 from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST, Phase
 from cadmm_cvx.algorithms.auto.working_set import WorkingSet
 from cadmm_cvx.algorithms.general.iteration import GeneralAdmm
-from cadmm_cvx.algorithms.general.method import Method
-from cadmm_cvx.algorithms.general.state import Iterate, Report, Step, Strictness
-from cadmm_cvx.common.grams import DENSE_LIMIT
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.algorithms.method import Iterate, Method, Report, Step, Strictness
+from cadmm_cvx.linalg.grams import DENSE_LIMIT
+from cadmm_cvx.linalg.matrices import Array
 
 CONIC_FIRST = 15  # as ADMM_FIRST, with conic solves, of which a Newton step takes two or three
 HALFWAY = 3e-4  # if ADMM has half of the default tolerance's digits by then, it gets as long again

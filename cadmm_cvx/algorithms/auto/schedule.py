@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.barriers import Duals, Hinge
+from cadmm_cvx.algorithms.auto.cones.base import Multipliers
+from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.algorithms.auto.merit import Merit
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.general.progress import HEAVIEST_PENALTIES, Progress
-from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.algorithms.method import Iterate
+from cadmm_cvx.algorithms.progress import HEAVIEST_PENALTIES, Progress
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import Stateful, empty
-from cadmm_cvx.local.kernels import Kernel
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.prox import Kernel
 from cadmm_cvx.local.terms import Terms
 
 # The gap is what all barrier terms cost, and is reckoned against the objective's size.
@@ -60,14 +61,14 @@ def _relaxes(agents: Terms) -> bool:
     )
 
 
-def _is_softened(barrier: Hinge) -> bool:
+def _is_softened(barrier: HingeBarrier) -> bool:
     """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
     return not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1))
 
 
 @dataclass(eq=False)
 class Schedule(Stateful):
-    """`tau` is 0 until it is opened. `duals` has the rows of a `Duals`."""
+    """`tau` is 0 until it is opened. `duals` has the rows of a `Multipliers`."""
 
     metric: Metric
     tau: float = 0.0
@@ -122,8 +123,8 @@ class Schedule(Stateful):
     def open(self, state: Iterate, failures: int) -> None:
         """After `failures`, it keeps closer to the start."""
         agents, team = self.metric.terms, self.metric.team
-        self.duals = np.zeros((len(Duals._fields), len(state.By)))
-        duals, barriers = Duals(*self.duals), self._fresh(state.y, state.By).barriers
+        self.duals = np.zeros((len(Multipliers._fields), len(state.By)))
+        duals, barriers = Multipliers(*self.duals), self._fresh(state.y, state.By).barriers
         here = team.attempt(Measure(), agents.measure, state.y, state.By)
         own = (
             self._size(state.By),
@@ -151,7 +152,7 @@ class Schedule(Stateful):
         for each, rows, t in self._fresh(state.y, state.By).barriers:
             each.begin(t, -state.lam[rows])
 
-    def _centre(self, barrier: Hinge, t: Array) -> None:
+    def _centre(self, barrier: HingeBarrier, t: Array) -> None:
         """An inequality's range starts just below 0, so that its barrier pushes only so far."""
         duals, length = barrier.duals, barrier.length
         if barrier.equality:
@@ -162,7 +163,7 @@ class Schedule(Stateful):
             push = self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
             duals.centre[:] = -np.minimum(push, BELOW_ZERO * duals.ceiling)
 
-    def _soften(self, barrier: Hinge, multiplier: Array) -> None:
+    def _soften(self, barrier: HingeBarrier, multiplier: Array) -> None:
         if _is_softened(barrier):
             floor = (multiplier * barrier.length) ** 2 * self.count / (STIFFEST[1] * self.size)
             barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
@@ -232,7 +233,7 @@ class Schedule(Stateful):
         for (new, _), (old, _, multiplier) in zip(renewed, limits, strict=True):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
-    def _raise(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+    def _raise(self, limits: list[tuple[HingeBarrier, Array, Array]], now: Standing) -> None:
         """Convex constraints come first. There is a way to go again, so τ grows too."""
         growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
         self.raised_to = penalty = growth * now.penalty.sum()
@@ -245,7 +246,7 @@ class Schedule(Stateful):
             elif now.penalty[0] and not barrier.kernel.elastic:
                 barrier.widen(GROWTH[1])
 
-    def _ease(self, limits: list[tuple[Hinge, Array, Array]], now: Standing) -> None:
+    def _ease(self, limits: list[tuple[HingeBarrier, Array, Array]], now: Standing) -> None:
         price = AMPLE * max(now.work**0.5, self.size / self.count)
         for barrier, _, multiplier in limits:
             ceiling = barrier.duals.ceiling

@@ -7,11 +7,11 @@ import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import LOPSIDED, RANGE, Metric
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.general.state import Iterate, Report
+from cadmm_cvx.algorithms.method import Iterate, Report
 from cadmm_cvx.certify.claim import FEASIBLE
-from cadmm_cvx.common.grams import DENSE_LIMIT
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.stateful import Stateful, empty
+from cadmm_cvx.linalg.grams import DENSE_LIMIT
+from cadmm_cvx.linalg.matrices import Array
 
 LEAP = 10.0  # the largest factor on ρ at one review
 LAGS = 10.0  # a residual this many times the other lags, and ρ does not move against it

@@ -1,17 +1,24 @@
 """The paper's methods along the edges: many rounds of steps 1 to 3, and then step 4 on the tree.
 
+Agent i keeps a Douglas–Rachford variable w_ij = y_ij − λ_ij/ρ for each neighbour j.
+
+1. x_i is the prox of the mean of its w_ij, with the penalty ρ·d_i, where d_i is its degree.
+2. It sends 2·x_i − w_ij to j, who sets w_ji to the mean of that and the old w_ji.
+
+Without faults that is ADMM on x_i = y_ij = x_j. A lost message leaves w_ji as it is.
+
 The proposal is the mean of the x_i, as step 2 makes it with a coordinator. While it and the test
 travel, the rounds go on, and an agent takes the new z when it hears of it. Where a test can also
 move tangents or ρ, agents pause until they have heard, and then work for as long as it took.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.edge_variables import EdgeVariables
+from cadmm_cvx.algorithms.general.edge_prices import Prices
 from cadmm_cvx.algorithms.general.iteration import (
     GeneralAdmm,
     active_set,
@@ -19,11 +26,146 @@ from cadmm_cvx.algorithms.general.iteration import (
     local_step,
     on_active_set,
 )
-from cadmm_cvx.algorithms.general.metric import Penalty
+from cadmm_cvx.algorithms.general.metric import Weights
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.algorithms.method import Iterate
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.common.stateful import Stateful, empty
+from cadmm_cvx.exchange.network import LOST, Faults
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.wires import GUEST, Wires
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.copies import Copies
+from cadmm_cvx.local.shares import Shares
+
+# The best penalty goes with 1/√(λ₂·λ_max) of the graph's Laplacian. On a ring that is depth/π
+# times a coordinator's, and on short graphs about this much more.
+SHORT = 4.0
+
+
+class Wiring:
+    """Where the agents' rows lie on the graph. It gives each row its edges' weight, and its own α.
+
+    All of an agent's rows weigh alike. What edges do not make up, an `inner` wave does, with its
+    `inner_weight`. The prices act on those.
+    `gain` is what the penalties on an agent's edges should add up to, over that of a coordinator.
+    """
+
+    def __init__(self, agents: Copies, team: TreeTeam) -> None:
+        tree, numbers = team.tree, agents.numbers()
+        nodes = np.full(len(numbers), GUEST)
+        nodes[numbers >= 0] = team.nodes(numbers[numbers >= 0])
+        self.wires, self.places = Wires(team, nodes), agents.shared_rows()
+        self.gain = SHORT + tree.depth / np.pi
+        holders, degrees = agents.holders_of_rows(), self.wires.degrees * bool(self.places.size)
+        self.prices, priced = None, np.zeros(len(degrees), bool)
+        if isinstance(agents, Shares):
+            self.prices = Prices(agents, team, self.wires, self.places)
+            priced[:] = np.isin(self.places, self.prices.K.col).any(axis=1)
+        self.weight = np.append(np.maximum(degrees + priced, 1.0), 1.0)[holders]
+        rest = self.weight.copy()
+        rest[self.places] -= degrees[:, None]
+        self.inner = np.flatnonzero(rest)
+        self.inner_weight = rest[self.inner]
+        if self.prices:
+            weights = np.append(rest, np.ones(len(self.prices.columns)))
+            self.prices.factorise(weights, self.gain / max(len(tree.tails), 1))
+        self.clocks = np.append(self.wires.clocks, team.hosts[team.rank])[holders]  # of the rows
+        agents.weight, agents.alpha = self.weight, agents.moduli()
+
+
+@dataclass(eq=False)
+class EdgeVariables(Stateful):
+    """`own` is what each node last brought to its edges: its x_i, and then any prices.
+
+    `transit` has the messages of the last rounds. `stamps` has, for each of the next, the round
+    of the message that arrives then. One that is older than an end's `newest` is ignored.
+    """
+
+    wiring: Wiring
+    rho: float = 0.0
+    waves: Array = empty()
+    inner: Array = empty()
+    projected: Array = empty()
+    own: Array = empty()
+    transit: Array = empty()
+    stamps: Array = empty()
+    newest: Array = empty()
+    round: int = 0
+    tested: int = 0  # the round of the last test
+    Bz: Array = empty()  # as the agents had it before that test
+
+    def multipliers(self) -> tuple[Any, Array, Array]:
+        """The waves without the point: the multipliers over ρ, and the flows."""
+        points = self.own[self.wiring.wires.holders] if self.rho else self.waves
+        points[..., self.wiring.places.shape[1] :] = 0.0
+        graph = self.wiring.wires.team.tree.network._facts()["sha256"]
+        return graph, self.waves - points, self.inner - self.projected
+
+    def start_with(self, multipliers: tuple[Any, Array, Array], state: Iterate) -> None:
+        self.prepare(replace(state, lam=0 * state.lam))
+        (graph, waves, inner), own = multipliers, self.multipliers()
+        if (graph, waves.shape, inner.shape) == (own[0], own[1].shape, own[2].shape):
+            self.waves, self.inner = self.waves + waves, self.inner + inner
+
+    def prepare(self, state: Iterate) -> Array:
+        """Start from the state, or follow its new ρ. Returns the `target`."""
+        wiring, rho = self.wiring, float(state.rho[0])
+        wires, prices, shared = wiring.wires, wiring.prices, wiring.places.shape[1]
+        if not self.rho:
+            target = state.By - state.lam / (rho * wiring.weight)
+            self.own = np.pad(target[wiring.places], ((0, 0), (0, prices.count if prices else 0)))
+            self.waves, self.Bz = self.own[wires.holders], state.Bz
+            self.inner = np.append(target[wiring.inner], state.y[prices.columns] if prices else ())
+        elif rho != self.rho:  # the multipliers stay, and a wave holds them over ρ
+            ratio, own = self.rho / rho, self.own[wires.holders]
+            own[:, :shared] = self.waves[:, :shared] - own[:, :shared]
+            self.waves = self.waves + (ratio - 1) * own
+            self.inner = self.projected + ratio * (self.inner - self.projected)
+        if rho != self.rho:
+            slots = wires.team.tree.network.delay + 1
+            self.rho, self.transit = rho, np.zeros((slots, *self.waves.shape))
+            self.stamps = np.zeros(self.transit.shape[:2], int)
+            self.newest = np.zeros(len(self.waves), int)
+        return self._target()
+
+    def _target(self) -> Array:
+        """The mean of each row's waves, to which step 1 is drawn."""
+        wiring, shared = self.wiring, self.wiring.places.shape[1]
+        sums, total = wiring.wires.incidence @ self.waves, np.zeros(len(wiring.weight))
+        total[wiring.places], self.projected = sums[:, :shared], self.inner
+        if wiring.prices:
+            self.projected, prices = wiring.prices.project(self.inner, sums[:, shared:])
+            self.own = np.hstack([self.own[:, :shared], prices])
+        reflected = (2 * self.projected - self.inner)[: len(wiring.inner)]
+        total[wiring.inner] += wiring.inner_weight * reflected
+        return total / wiring.weight
+
+    def exchange(self, u: Array, sending: Array, faults: Faults) -> Array:
+        """The messages of one round, from the agents that are `sending`. Returns the `target`."""
+        wiring, wires = self.wiring, self.wiring.wires
+        self.own = np.hstack([u[wiring.places], self.own[:, wiring.places.shape[1] :]])
+        slots, count, width = self.transit.shape
+        messages = self.transit[self.round % slots]
+        np.subtract((2 * self.own).take(wires.holders, axis=0), self.waves, out=messages)
+        late = wires.carry(messages, sending, faults)
+        arrived, places = late != LOST, wires.sources
+        if slots > 1:
+            ends, stamps = np.flatnonzero(arrived), self.stamps[self.round % slots]
+            self.stamps[(self.round + late[ends]) % slots, ends] = self.round
+            arrived = stamps > np.maximum(self.newest, self.round - slots)  # or it came in a rest
+            self.newest = np.maximum(self.newest, stamps)
+            places = places + stamps % slots * count
+        incoming = self.transit.reshape(slots * count, width).take(places, axis=0)
+        incoming -= self.waves
+        incoming *= (arrived / 2)[:, None]
+        self.waves = np.add(incoming, self.waves, out=incoming)
+        if len(self.inner):
+            # A column without a copy has no prox, and needs no wait.
+            step, count = self.projected - self.inner, len(rows := wiring.inner)
+            step[:count] = (u[rows] - self.projected[:count]) * sending[wiring.clocks[rows]]
+            self.inner = self.inner + step
+        return self._target()
 
 
 @dataclass(eq=False)
@@ -46,7 +188,7 @@ class EdgeAdmm(GeneralAdmm):
         goes_on = self.edges.tested and not self._pauses
         return (self.edges.round if goes_on else self._tree.decided) + 1
 
-    def inner_steps(self, state: Iterate, penalty: Penalty) -> Trial:
+    def inner_steps(self, state: Iterate, penalty: Weights) -> Trial:
         metric, edges, tree, team = self.metric, self.edges, self._tree, self.metric.team
         pauses, clocks = self._pauses or not edges.tested, edges.wiring.clocks
         took = tree.decided + tree.depth - edges.tested if edges.tested else 0

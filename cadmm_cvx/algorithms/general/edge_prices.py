@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import factorized
 
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.exchange.tree_team import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeTeam
 from cadmm_cvx.exchange.wires import Wires
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.shares import Shares
 
 ALONE = 1e-12  # of a row's squared length: what an agent without any edge conducts

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.algorithms.general import residuals
-from cadmm_cvx.algorithms.general.acceptance import Test, always
 from cadmm_cvx.algorithms.general.balancing import Balancing
-from cadmm_cvx.algorithms.general.damping import Damping
-from cadmm_cvx.algorithms.general.method import ADMM, Method
-from cadmm_cvx.algorithms.general.metric import Metric, Penalty
+from cadmm_cvx.algorithms.general.metric import Metric, Weights
+from cadmm_cvx.algorithms.general.outer_steps import Damping, Test, always
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.general.state import Iterate, Report, Step, Strictness
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.algorithms.method import ADMM, Iterate, Method, Report, Step, Strictness
+from cadmm_cvx.linalg.matrices import Array
 
 
 class Gamma(NamedTuple):
@@ -28,14 +26,14 @@ class Gamma(NamedTuple):
 
 
 def local_step(
-    metric: Metric, penalty: Penalty, By: Array, Bz: Array, lam: Array
+    metric: Metric, penalty: Weights, By: Array, Bz: Array, lam: Array
 ) -> tuple[Array, Array]:
     """Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖². It is the prox of a centre."""
     centre = By - (lam + penalty.gamma * (By - Bz) if penalty.proximal else lam) / penalty.mu
     return centre, metric.team.attempt(centre, metric.agents.prox, centre, penalty.mu)
 
 
-def downhill(metric: Metric, penalty: Penalty, u: Array, By: Array, lam: Array) -> Any:
+def downhill(metric: Metric, penalty: Weights, u: Array, By: Array, lam: Array) -> Any:
     """This rank's share of minus the augmented Lagrangian's gradient in y."""
     agents = metric.agents
     return metric.team.forces(agents.adjoint(penalty.rho * (u - By) + lam) - agents.linear)
@@ -82,7 +80,7 @@ class GeneralAdmm(Method):
     damping: Damping | None
 
     def __post_init__(self) -> None:
-        self._known: tuple[Array, Penalty] | None = None  # for this very ρ
+        self._known: tuple[Array, Weights] | None = None  # for this very ρ
 
     def step(self, state: Iterate, strictness: Strictness) -> Step:
         metric, damping, balancing = self.metric, self.damping, self.balancing
@@ -110,7 +108,7 @@ class GeneralAdmm(Method):
 
         return Step(after, ADMM, trial.y, trial.proposal, report, claim, gap, normals)
 
-    def inner_steps(self, state: Iterate, penalty: Penalty) -> Trial:
+    def inner_steps(self, state: Iterate, penalty: Weights) -> Trial:
         metric, agents, team = self.metric, self.metric.agents, self.metric.team
         centre, u = local_step(metric, penalty, state.By, state.Bz, state.lam)
 
@@ -129,14 +127,14 @@ class GeneralAdmm(Method):
     def gap(self, trial: Trial) -> Array:
         return trial.u - trial.By
 
-    def penalty(self, rho: Array) -> Penalty:
+    def penalty(self, rho: Array) -> Weights:
         metric, damping = self.metric, self.damping
         if self._known is None or self._known[0] is not rho or damping:
             rows = metric.rows(rho)
             gamma = self.gamma.at(metric.agents.alpha, rows)
             gamma = gamma + damping.gamma() if damping else gamma
             proximal = any(self.gamma) or bool(damping)
-            self._known = rho, Penalty(rows, gamma, rows + gamma, proximal, metric.solver(rho))
+            self._known = rho, Weights(rows, gamma, rows + gamma, proximal, metric.solver(rho))
         return self._known[1]
 
     def prepare(self, state: Iterate) -> None:

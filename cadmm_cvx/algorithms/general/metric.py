@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.state import Iterate
+from cadmm_cvx.algorithms.method import Iterate
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common import grams, systems
-from cadmm_cvx.common.matrices import Array
-from cadmm_cvx.common.team import Team
+from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.linalg import grams, systems
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.linearised_maps import LinearisedMaps
 from cadmm_cvx.local.splitting import Splitting, Traits
 from cadmm_cvx.local.terms import Terms
@@ -19,7 +19,7 @@ RANGE = 1e12  # of ρ around the natural one; beyond it, u or the subgradients d
 LOPSIDED = 1e3  # one residual over the other, at which another ρ would help
 
 
-class Penalty(NamedTuple):
+class Weights(NamedTuple):
     """Each row's ρ, γ and μ = ρ + γ; whether any γ is above 0; and r ↦ H⁻¹r."""
 
     rho: Array

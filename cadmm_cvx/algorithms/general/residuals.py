@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.metric import Metric, Penalty
-from cadmm_cvx.algorithms.general.state import Iterate, Report
+from cadmm_cvx.algorithms.general.metric import Metric, Weights
+from cadmm_cvx.algorithms.method import Iterate, Report
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.certify.stationary import DEFAULT_TOL, IDLE, ROUNDING
-from cadmm_cvx.common.matrices import Array
 from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.linalg.matrices import Array
 
 LARGEST = 1e16  # a residual that stands for any larger one
 
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
     """Steps 1 to 3, from the state `before`. u is the prox of `centre`."""
 
     before: Iterate
-    penalty: Penalty
+    penalty: Weights
     centre: Array
     u: Array
     y: Array

@@ -10,8 +10,8 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.study.keywords import FAMILIES as GRAPHS
 from cadmm_cvx.study.networks import graph
-from cadmm_cvx.study.options import FAMILIES as GRAPHS
 from experiments.benchmarks.census.cases import Case, draw
 from experiments.benchmarks.census.copies import copy_of, disagree
 from experiments.benchmarks.census.families import (

@@ -9,12 +9,7 @@ from scipy import sparse, spatial, special
 import cadmm_cvx as cadmm
 from experiments.benchmarks.suite.case import Case, Kind, Model, Point, dealt
 from experiments.benchmarks.suite.regression import sparse_rows
-from experiments.benchmarks.suite.tools import (
-    Central,
-    clarabel,
-    scs,
-    uno,
-)
+from experiments.benchmarks.suite.tools import Central, clarabel, scs, uno
 
 
 def gamma_regression(quick: bool = False) -> Case:

@@ -10,12 +10,7 @@ import cadmm_cvx as cadmm
 from experiments.benchmarks.suite import grids
 from experiments.benchmarks.suite.case import Case, Kind, Model, dealt
 from experiments.benchmarks.suite.matrices import photograph
-from experiments.benchmarks.suite.tools import (
-    Central,
-    clarabel,
-    scs,
-    uno,
-)
+from experiments.benchmarks.suite.tools import Central, clarabel, scs, uno
 
 Terms = tuple[cp.Expression, list[cp.Constraint]]
 

@@ -6,13 +6,7 @@ import numpy as np
 import cadmm_cvx as cadmm
 from experiments.benchmarks import peers
 from experiments.benchmarks.suite.case import Case, Kind, Model
-from experiments.benchmarks.suite.tools import (
-    Central,
-    clarabel,
-    repeated,
-    signed_parts,
-    uno,
-)
+from experiments.benchmarks.suite.tools import Central, clarabel, repeated, signed_parts, uno
 from problems.phase_retrieval import generate
 
 

@@ -5,11 +5,7 @@ import numpy as np
 
 import cadmm_cvx as cadmm
 from experiments.benchmarks.suite.case import Case, Kind, Model, Point, dealt
-from experiments.benchmarks.suite.tools import (
-    Central,
-    repeated,
-    uno,
-)
+from experiments.benchmarks.suite.tools import Central, repeated, uno
 
 
 def k_means(quick: bool = False) -> Case:

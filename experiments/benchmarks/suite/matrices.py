@@ -5,13 +5,7 @@ import numpy as np
 
 import cadmm_cvx as cadmm
 from experiments.benchmarks.suite.case import Case, Kind, Model, Point, dealt
-from experiments.benchmarks.suite.tools import (
-    Central,
-    clarabel,
-    repeated,
-    scs,
-    solved,
-)
+from experiments.benchmarks.suite.tools import Central, clarabel, repeated, scs, solved
 
 
 def robust_pca(quick: bool = False) -> Case:

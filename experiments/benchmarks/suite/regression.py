@@ -8,13 +8,7 @@ from scipy import sparse, special
 
 import cadmm_cvx as cadmm
 from experiments.benchmarks.suite.case import Case, Kind, Model, Peer, Point, dealt
-from experiments.benchmarks.suite.tools import (
-    Central,
-    clarabel,
-    scs,
-    signed_parts,
-    uno,
-)
+from experiments.benchmarks.suite.tools import Central, clarabel, scs, signed_parts, uno
 
 
 def sparse_rows(rng: np.random.Generator, m: int, n: int, entries: int) -> sparse.csr_array:

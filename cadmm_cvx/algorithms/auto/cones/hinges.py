@@ -1,19 +1,31 @@
-"""Kinks, bounds and maxima: φ(t) is the largest s·t − compliance·s²/2 over a range of s."""
+"""Kinks and bounds: φ(t) is the largest s·t − compliance·s²/2 over a range of s."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.piece import Piece, Target, centred, longest
-from cadmm_cvx.common.matrices import Array, row_squares
-from cadmm_cvx.declare.losses import Range
-from cadmm_cvx.local.kernels import SIDES, Bend, Kernel
+from cadmm_cvx.algorithms.auto.cones.base import (
+    BOUNDARY,
+    INSIDE,
+    Barrier,
+    Cone,
+    Multipliers,
+    NewtonModel,
+    Target,
+    centred,
+    kept,
+    longest,
+)
+from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST
+from cadmm_cvx.declare.losses import POS, ZERO, Range
+from cadmm_cvx.linalg.matrices import Array, row_squares
+from cadmm_cvx.local.prox import SIDES, TINY, Bend, Kernel
 
 SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data need less memory
 
 
-class Hinge(Piece):
+class Hinge(Cone):
     """For each end of the range, s has `room` to it, and t a `slack` on that side of the kink."""
 
     state: tuple[str, ...] = "s", "room", "slack"
@@ -142,107 +154,166 @@ class Interval(Hinge):
         return self._net(self.s)
 
 
-class Largest(Hinge):
-    """The sum of a group's k largest rows: the least of k·level + Σ pos(t − level)."""
+class SquareHinge(Hinge):
+    """The slacks take up the square's curving, as they do any other residual."""
 
-    state = *Hinge.state, "level"
-
-    def __init__(self, kernel: Kernel, rho: Array, count: float) -> None:
-        self.width, weight = kernel.width, kernel.term.weight
-        super().__init__(kernel, rho, Range(0.0, None if count == 1 else self._spread(weight)))
-        self.total, self.rank = count * weight, int(np.ceil(count))
-
-    def _spread(self, by_group: Array) -> Array:
-        return np.repeat(by_group, self.width)
-
-    def _sums(self, by_row: Array) -> Array:
-        return by_row.reshape(-1, self.width) @ np.ones(self.width)
-
-    def begin(self, u: Array, s: Array, mu: float) -> None:
-        self.level = np.partition(u.reshape(-1, self.width), -self.rank)[:, -self.rank]
-        super().begin(u - self._spread(self.level), s, mu)
-
-    def linearise(self, t: Array) -> list[Bend]:
-        super().linearise(t - self._spread(self.level))
-        self._stiffness = self._sums(self._bend)
-        shares = self._bend.reshape(-1, self.width) / self._stiffness[:, None]
-        return [(self._bend, shares, -self._stiffness)]
-
-    def aim(self, target: Target | None) -> Array:
-        s = super().aim(target)
-        self._rise = (self._sums(s) - self.total) / self._stiffness
-        return s - self._bend * self._spread(self._rise)
-
-    def direct(self, move: Array) -> float:
-        self._level = self._rise + self._sums(self._bend * move) / self._stiffness
-        return super().direct(move - self._spread(self._level))
-
-    def advance(self, step: float) -> None:
-        super().advance(step)
-        self.level = self.level + step * self._level
-
-
-class Diamond(Hinge):
-    """Σ|t| ≤ r, where r is the last row of each group: as ±t ≤ level and Σ level ≤ r."""
-
-    state = *Hinge.state, "level"
+    state = *Hinge.state, "t"
 
     def __init__(self, kernel: Kernel, rho: Array) -> None:
-        t, r = self._split(kernel, rho)
-        super().__init__(kernel, np.hstack([t, t, r]).ravel(), Range(0.0))
-
-    @staticmethod
-    def _split(kernel: Kernel, rows: Array) -> tuple[Array, Array]:
-        rows = rows.reshape(-1, kernel.width)
-        return rows[:, :-1], rows[:, -1:]
-
-    def _sides(self, a: Array) -> tuple[Array, Array, Array]:
-        k = self.kernel.width - 1
-        a = a.reshape(-1, 2 * k + 1)
-        return a[:, :k], a[:, k:-1], a[:, -1:]
-
-    def _excess(self, rows: Array, level: Array) -> Array:
-        t, r = self._split(self.kernel, rows)
-        return np.hstack([t - level, -t - level, level.sum(axis=1, keepdims=True) - r]).ravel()
-
-    def _net(self, s: Array) -> Array:
-        above, below, price = self._sides(s)
-        return np.hstack([above - below, -price]).ravel()
+        weight = kernel.term.weight
+        super().__init__(kernel, rho / kernel.length**2, Range(-weight, weight))
+        self.b = kernel.params[0]
+        self.delay += ADMM_FIRST
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
-        self.level, (net, price) = (
-            np.abs(self._split(self.kernel, u)[0]),
-            self._split(self.kernel, s),
-        )
-        own = np.hstack([(net - price) / 2, (-net - price) / 2, -price]).ravel()
-        super().begin(self._excess(u, self.level), np.maximum(own, 0.0), mu)
-
-    def linearise(self, t: Array) -> list[Bend]:
-        super().linearise(self._excess(t, self.level))
-        above, below, last = self._sides(self._bend)
-        self._soft = 1 / (above + below)
-        self._lean = np.hstack([(above - below) * self._soft, -np.ones_like(last)])
-        self._stiffness = 1 / (1 / last[:, 0] + self._soft.sum(axis=1))
-        diagonal = np.hstack([4 * above * below * self._soft, 0 * last]).ravel()
-        return [(diagonal, self._lean, self._stiffness)]
-
-    def aim(self, target: Target | None) -> Array:
-        above, below, price = self._sides(super().aim(target))
-        surplus = above + below - price  # each level's, before the price rises
-        rise = (self._stiffness * (surplus * self._soft).sum(axis=1))[:, None]
-        self._rise = (surplus - rise) * self._soft
-        net = above - below - self._lean[:, :-1] * (surplus - rise)
-        return np.hstack([net, -price - rise]).ravel()
-
-    def direct(self, move: Array) -> float:
-        leaning = self._lean * move.reshape(self._lean.shape)
-        rise = (self._stiffness * leaning.sum(axis=1))[:, None]
-        self._level = self._rise + leaning[:, :-1] - rise * self._soft
-        return super().direct(self._excess(move, self._level))
+        self.t, excess, near = u, u * u - self.b, mu / self.span.high
+        least = (near + near * near / (np.hypot(excess, near) + np.abs(excess))) / 2
+        self.slack = least + np.maximum(self._signs * excess, 0.0)
+        self.room = mu / self.slack
+        self.s = self.span.low + self.room[0]
 
     def multipliers(self) -> Array:
-        return self._net(self.s)
+        return 2 * self.t * self.s
+
+    def linearise(self, t: Array) -> list[Bend]:
+        self.t = t
+        self._outer = 4 * t * t * super().linearise(t * t - self.b)[0][0]
+        return [(self._outer + 2 * self.s, None, None)]
+
+    def convex_parts(self, t: Array) -> list[Any]:
+        return self.kernel.gram((self._outer + 2 * np.maximum(self.s, 0.0), None, None))
+
+    def aim(self, target: Target | None) -> Array:
+        return 2 * self.t * super().aim(target)
+
+    def direct(self, move: Array) -> float:
+        self._move = move
+        return super().direct(2 * self.t * move)
 
     def advance(self, step: float) -> None:
         super().advance(step)
-        self.level = self.level + step * self._level
+        self.t = self.t + step * self._move
+
+
+class HingeBarrier(Barrier):
+    """max(low·g, high·g), written as high·p − low·n with g = p − n, and a barrier on p and n.
+
+    Here g is the row itself. With a range of multipliers, a constraint is an exact penalty.
+    """
+
+    def __init__(self, kernel: Kernel, duals: Multipliers, tau: float) -> None:
+        super().__init__(kernel, duals, tau)
+        self.count = len(self.weight)
+        if self.width > 1:
+            self.duals = Multipliers(*(a[:: self.width] for a in duals))
+        self.length, self.equality = (
+            kernel.length[:: self.width],
+            type(self) is HingeBarrier and self.loss is ZERO,
+        )
+        _, _, centre, ceiling, floor, tilt, _ = self.duals
+        if self.equality:
+            self.high = centre + ceiling * np.exp(np.maximum(tilt, 0))
+            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0))
+        elif kernel.limit:
+            self.high, self.low = centre + ceiling, centre.copy()
+        else:
+            self.high = np.maximum(self.weight * self.kink, TINY)
+            self.low = 0 * self.high if self.loss is POS else -self.high
+        self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
+        self._blur = self.taus / self.span  # how far the kink is rounded
+
+    @kept
+    def _g(self, t: Array) -> Array:
+        return t + self.far
+
+    def _least(self, size: Array) -> Array:
+        """The lesser slack where |g| has this size. Both are in units of the blur."""
+        half = size / 2
+        return 1 + 1 / (np.sqrt(half * half + 1) + half)
+
+    @kept
+    def _slacks(self, g: Array) -> tuple[Array, Array]:
+        """The p and n that cost least."""
+        least = self._blur * self._least(np.abs(g) / self._blur)
+        return least + np.maximum(g, 0.0), least + np.maximum(-g, 0.0)
+
+    def _sides(self) -> tuple[Array, Array]:
+        """A kink's weight may have changed since."""
+        up, down = self.duals.up, self.duals.down
+        factor = self.span / (up + down)
+        return up * factor, down * factor
+
+    def _stiffness(self, p: Array, n: Array) -> Array:
+        up, down = self._sides()
+        return 1 / (p / up + n / down)
+
+    @property
+    def multiplier(self) -> Array:
+        up, down = self._sides()
+        return np.where(down < up, self.low + down, self.high - up)
+
+    def level(self, factor: Array | float) -> None:
+        """Bring the far end of a tilted range in."""
+        tilt = self.duals.tilt
+        tilt[:] = np.sign(tilt) * np.maximum(np.abs(tilt) - np.log(factor), 0.0)
+
+    def widen(self, factor: Array | float) -> None:
+        """Raise the ceiling, and leave the far end of a tilted range where it is."""
+        self.duals.ceiling[:] *= factor
+        self.level(factor)
+
+    def saturated(self, share: float) -> Array:
+        """Which constraints' multipliers have gone this far from the centre to an end."""
+        up, down = self._sides()
+        centre, rest = self.duals.centre, 1 - share
+        return (up < rest * (self.high - centre)) | (down < rest * (centre - self.low))
+
+    def _cost(self, g: Array) -> float:
+        least = self._least(size := np.abs(g) / self._blur)
+        rounded = self.taus @ (least - np.log(least * (least + size)))
+        return float(np.maximum(self.high * g, self.low * g).sum() + rounded)
+
+    def value(self, t: Array) -> float:
+        return self._cost(self._g(t)) + super().value(t)
+
+    def _newton(self, g: Array) -> tuple[Array, Array]:
+        """The slope in g, and the stiffness."""
+        p, n = self._slacks(g)
+        slope = np.where(n > p, self.low + self.taus / n, self.high - self.taus / p)
+        return slope, self._stiffness(p, n)
+
+    def model(self, t: Array) -> NewtonModel:
+        (slope, stiffness), rest = self._newton(self._g(t)), super().model(t)
+        stiffness = sum((bend[0] for bend in rest.bends), stiffness)
+        return NewtonModel(slope + rest.gradient, [(stiffness, None, None)])
+
+    def multipliers(self, t: Array) -> Array:
+        return self.multiplier + super().multipliers(t)
+
+    def aim(self, multiplier: Array) -> None:
+        """Put the multipliers here, or as near as their range allows."""
+        least = np.minimum(self.taus / self.length, self.span / 2) * BOUNDARY
+        self.duals.down[:] = np.clip(
+            multiplier - self.low,
+            least * (self.equality or not self.kernel.limit) + TINY,
+            self.span - least,
+        )
+        self.duals.up[:] = np.maximum(self.span - self.duals.down, least)
+
+    def slack(self, t: Array) -> Array:
+        """Of an inequality, or else `INSIDE` its length."""
+        return np.maximum(-self._g(t), INSIDE * self.length)
+
+    def begin(self, t: Array, s: Array) -> None:
+        if self.kernel.limit and not self.equality:
+            s = np.minimum(self.low + np.maximum(s, self.taus / self.slack(t)), self.high / 2)
+        elif not self.equality:
+            s = s - super().multipliers(t)
+            s = np.where(s == 0, (self.low + self.high) / 2, s)
+        self.aim(s)
+
+    def update(self, t: Array, move: Array) -> None:
+        (p, n), (up, down) = self._slacks(self._g(t)), self._sides()
+        change = self._stiffness(p, n) * move
+        self.duals.up[:] = np.clip(self.taus / p - change, BOUNDARY * up, self.span)
+        self.duals.down[:] = np.clip(self.taus / n + change, BOUNDARY * down, self.span)

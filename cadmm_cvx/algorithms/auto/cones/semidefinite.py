@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.piece import Piece, Target, centred
-from cadmm_cvx.common.matrices import Array
+from cadmm_cvx.algorithms.auto.cones.base import Cone, Target, centred
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.spectral import SpectralKernel
 
 PLAIN_STEP = 800  # a whole run here costs about (the matrices turned)² over this many plain steps
@@ -18,7 +18,7 @@ def mirrored(M: Array) -> Array:
     return M + M.mT
 
 
-class _Scaled(Piece):
+class _NesterovTodd(Cone):
     """`_x` and `_z` are the direction, in the coordinates in which both matrices are Λ."""
 
     kernel: SpectralKernel
@@ -76,7 +76,7 @@ class _Scaled(Piece):
         return self.root @ scaled @ self.root.mT
 
 
-class Semidefinite(_Scaled):
+class PsdCone(_NesterovTodd):
     """X ⪰ 0, where X is the rows' matrix with its diagonal evened."""
 
     def __init__(self, kernel: SpectralKernel, rho: Array) -> None:
@@ -121,7 +121,7 @@ class Semidefinite(_Scaled):
         return self._longest()
 
 
-class LogDet(Semidefinite):
+class LogDet(PsdCone):
     """−weight·log det X is the cone's own barrier, with X·Z = weight in the place of 0."""
 
     def __init__(self, kernel: SpectralKernel, rho: Array) -> None:
@@ -141,7 +141,7 @@ class LogDet(Semidefinite):
         return 0.0
 
 
-class Nuclear(_Scaled):
+class Nuclear(_NesterovTodd):
     """weight·‖T‖_* is the least of weight·trace(X)/2, over all X ⪰ 0 with T as their corner."""
 
     def __init__(self, kernel: SpectralKernel, rho: Array) -> None:

@@ -1,0 +1,83 @@
+"""The agents of a network as a team: each of its sums is a trip through the spanning tree.
+
+A process adds up its own agents' shares at once, and ranks pass theirs on to their neighbours.
+The tree says in which round each agent would have the result, and counts the messages.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cadmm_cvx.common.communicator import Team, flattened, refilled
+from cadmm_cvx.declare.errors import ModelError
+from cadmm_cvx.exchange.counting import Counting
+from cadmm_cvx.exchange.mpi import MpiTeam
+from cadmm_cvx.exchange.network import Network
+from cadmm_cvx.exchange.relay import Relay
+from cadmm_cvx.exchange.tree import Tree
+from cadmm_cvx.linalg import csr
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.split.model import Group
+
+
+class _Alone(Team):
+    """The one process of a simulation. Its sums have the types that MPI's have."""
+
+    def sum(self, own: Any) -> Any:
+        return refilled(own, flattened(own))
+
+
+class TreeTeam(Counting):
+    """Rank r has the nodes from `tops[r]` to `tops[r + 1]`: its `counts[r]` agents, in their order.
+
+    What all agents know, such as the regulariser, is computed by the rank's `hosts` entry.
+    """
+
+    apart = pooled = True
+
+    def __init__(self, network: Network, ranks: Team, counts: list[int]) -> None:
+        if (nodes := network._links.shape[0]) != sum(counts):
+            raise ModelError(
+                f"the network has {nodes:,} nodes, and the problem has {sum(counts):,} agents. "
+                "It needs one node for each agent"
+            )
+        super().__init__(ranks if ranks.size > 1 else _Alone())
+        self.tree = Tree(network)
+        self.tops, self.homes = np.cumsum([0, *counts]), np.arange(self.size).repeat(counts)
+        self.hosts = np.minimum(self.tops[:-1], nodes - 1)
+        self.relay: Relay | None = None
+        if isinstance(ranks, MpiTeam) and ranks.size > 1:
+            tails = np.append(self.homes[self.tree.tails], np.arange(self.size))
+            heads = self.homes[np.append(self.tree.heads, self.hosts)]
+            links = sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2)
+            ranks.comm = self.relay = Relay(ranks.comm, links)
+
+    @property
+    def rounds(self) -> int:
+        return self.tree.rounds
+
+    def nodes(self, agents: Array) -> Array:
+        """Of all this rank's agents, given by their numbers in any order."""
+        return self.tops[self.rank] + np.argsort(np.argsort(agents))
+
+    def degrees(self, groups: list[Group]) -> list[Array]:
+        """Of each group's agents. A regulariser or constraints hang on one edge."""
+        own = np.sort(np.concatenate([(), *(g.agents for g in groups if g.role == "agents")]))
+        degrees = np.maximum(csr.counts(self.tree.links), 1)[self.tops[self.rank] :]
+        return [
+            degrees[own.searchsorted(g.agents)] if g.role == "agents" else np.ones(len(g.agents))
+            for g in groups
+        ]
+
+    def _send(self, numbers: int) -> None:
+        if numbers:  # a sum of the shared columns is empty where there are none
+            (self.tree.add if self._alongside else self.tree.carry)(numbers)
+
+    def count_unsent(self, numbers: int) -> None:
+        self.tree.add(numbers)
+
+    def sum(self, own: Any) -> Any:
+        total = self._ranks.sum(numbers := flattened(own))
+        self._send(len(numbers))
+        return refilled(own, total)

@@ -1,0 +1,1 @@
+"""Dense and sparse matrices, their sums over agents, and the systems that they make."""

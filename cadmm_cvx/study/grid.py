@@ -1,0 +1,336 @@
+"""A study's TOML file, checked and spread out into its runs."""
+
+import hashlib
+import json
+import math
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from cadmm_cvx.data.edge_lists import read_edges
+from cadmm_cvx.data.tables import read_table
+from cadmm_cvx.result.writing import label_of, plain
+from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
+from cadmm_cvx.study.keywords import NETWORK_KEYS, NO_NETWORK, READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
+from cadmm_cvx.study.messages import InputError, noting, unknown
+from cadmm_cvx.study.method_files import load_method, method_file
+from cadmm_cvx.study.networks import edge_file
+
+MAX_RUNS = 100_000
+MAX_BYTES = 10**6
+KEY_DIGITS = 20
+NAMED_FILES = "network", "method"  # the options of `solve` that may name one
+
+Axes = dict[tuple[str, str], Any]
+
+GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
+STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
+PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
+
+CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")
+MEASURES = ("iterations", *CURVES, "rises", "seconds")
+NETWORK_MEASURES = ("rounds", "numbers_sent", "disagreement")
+RATES = ("converged", "recovered")
+_TAKEN = {*GRID_KEYS, *SOLVE_KEYS, *MEASURES, *RATES, "seed", "status", "message", "runs", "failed"}
+_TAKEN |= {"t", "measure", "low", "middle", "high"}
+# These are taken only in a study with networks, so that the labels of other studies stay.
+_TAKEN_BY_NETWORKS = {*NETWORK_KEYS, *NETWORK_MEASURES}
+_TAKEN -= _TAKEN_BY_NETWORKS
+
+
+@dataclass(frozen=True)
+class StudyRun:
+    """One solve. It holds plain values only, since it is sent to another process."""
+
+    key: str  # see `run_key`
+    labels: dict[str, Any]  # its first columns in the table of runs
+    defaults: list[str]  # the labels that the study leaves to the problem file
+    sha256: dict[str, str | None]  # of the "problem" file, the "data", and `NAMED_FILES`
+    problem: str
+    seed: int
+    arguments: dict[str, Any]  # for build(), with the data still a path
+    reading: dict[str, Any]
+    options: dict[str, Any]
+    base: Path  # the folder from which they name a method's file
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study's file, as plain values."""
+
+    path: Path
+    text: str
+    title: str
+    runs: list[StudyRun]
+    hashes: dict[str, str]  # of the problem files and the data
+    gallery: dict[str, dict[str, Any]]  # the default labels of its problems from the gallery
+    recovered_below: float | None
+    summary: list[str]
+    plots: list[dict[str, Any]]
+    notes: list[str] = field(default_factory=list)  # from reading its data and problem files
+
+    @cached_property
+    def networked(self) -> bool:
+        return any("network" in run.options for run in self.runs)
+
+    @cached_property
+    def factors(self) -> list[str]:
+        """The labels that differ between runs."""
+        labels = dict.fromkeys(key for run in self.runs for key in run.labels)
+        return [key for key in labels if len({run.labels.get(key) for run in self.runs}) > 1]
+
+
+def digest(value: Any) -> str:
+    identity = json.dumps(plain(value), sort_keys=True)
+    return hashlib.sha256(identity.encode()).hexdigest()[:KEY_DIGITS]
+
+
+def run_key(
+    labels: dict[str, Any], seed: int, reading: dict[str, Any], sha256: dict[str, Any], *, own: bool
+) -> str:
+    """A hash of what a study asks for. A problem file's text counts if it is the user's `own`."""
+    files = [sha256.get("data"), own and sha256.get("problem")]
+    return digest([labels, seed, reading, *files, *filter(None, map(sha256.get, NAMED_FILES))])
+
+
+def label(key: str, value: Any, networked: bool = False) -> tuple[str, Any]:
+    """A setting's column in the table of runs, and a plain value that is the same in each run."""
+    taken = key in _TAKEN or (networked and key in _TAKEN_BY_NETWORKS)
+    return f"set.{key}" if taken else key, label_of(value)
+
+
+def load_study(name: str) -> Study:
+    """Read a shipped study by its name, or any other by its path. This runs its problem files."""
+    path = locate(name, "experiments", "study")
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"a study file may have {MAX_BYTES:,} bytes at most")
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        with noting() as notes:
+            study = _study(path, text, tomllib.loads(text))
+        return replace(study, notes=notes)
+    except UnicodeError:
+        raise InputError(f"{path}: it is not UTF-8 text") from None
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
+    _check_keys(content, STUDY_KEYS, "at the top")
+    grids = grids_of(content)
+    count = sum(math.prod(map(len, axes_of(grid).values())) for grid in grids)
+    if count > MAX_RUNS:
+        raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
+    hashes: dict[str, str] = {}
+    gallery: dict[str, dict[str, Any]] = {}
+    networked = any("network" in grid["solve"] for grid in grids)
+    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery, networked))
+    runs = list({run.key: run for run in every}.values())
+    labels = list(dict.fromkeys(key for run in runs for key in run.labels))
+
+    threshold = content.get("recovered_below")
+    if threshold is not None and not (type(threshold) in (int, float) and threshold > 0):
+        raise InputError(f"recovered_below must be a positive number, not {threshold!r}")
+    usual = ["iterations", *["rounds"] * networked, "objective", "eps1"]
+    summary = _values(content.get("summary", usual), "summary")
+    for measure in summary:
+        _check_choice(measure, MEASURES + NETWORK_MEASURES * networked, "measure in summary")
+    plots = [_plot(plot, labels, threshold, networked) for plot in _tables(content, "plot")]
+    title = str(content.get("title", ""))
+    return Study(path, text, title, runs, hashes, gallery, threshold, summary, plots)
+
+
+def grids_of(content: dict[str, Any]) -> list[dict[str, Any]]:
+    return [_grid(content, changes) for changes in _tables(content, "grid") or [{}]]
+
+
+def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The keys at the top of the file, with those of one [[grid]] laid over them."""
+    _check_keys(changes, GRID_KEYS, "in [[grid]]")
+    grid: dict[str, Any] = {"method": "auto", "seeds": 1} | content | changes
+    if "problem" not in grid:
+        raise InputError('it names no problem. Add a line such as: problem = "phase_retrieval"')
+    for section in ("read", "set", "solve"):
+        above, own = content.get(section, {}), changes.get(section, {})
+        if not (isinstance(above, dict) and isinstance(own, dict)):
+            raise InputError(f"{section} must be a section, under the line [{section}]")
+        grid[section] = above | own
+    _check_keys(grid["read"], READ_KEYS, "in [read]")
+    _check_keys(grid["solve"], SOLVE_KEYS, "in [solve]")
+    if {"gamma", "gamma_over_alpha"} <= set(grid["solve"]):
+        raise InputError("give gamma or gamma_over_alpha, not both")
+    for key in (key for key in NETWORK_KEYS if key in grid["solve"]):
+        if "network" not in grid["solve"]:
+            raise InputError(f"{key} in [solve] applies to a network, and none is named there")
+    return grid
+
+
+def axes_of(grid: dict[str, Any]) -> Axes:
+    """The values to go through, by section and key."""
+    axes: Axes = {}
+    for key in ("problem", "data", "target"):
+        if key in grid:
+            axes["", key] = _values(grid[key], key)
+            if not all(isinstance(value, str) for value in axes["", key]):
+                raise InputError(f"{key} must be text in quotes, or a list of such")
+    for key, values in grid["set"].items():
+        axes["set", key] = _values(values, key)
+    for key, values in ({"method": grid["method"]} | grid["solve"]).items():
+        axes["solve", key] = [_option(key, value) for value in _values(values, key)]
+    seeds = grid["seeds"]
+    if type(seeds) is int and seeds > 0:
+        seeds = range(seeds)
+    elif not (type(seeds) is list and seeds and all(type(s) is int and s >= 0 for s in seeds)):
+        raise InputError(f"seeds must be a count, or a list of whole numbers; not {seeds!r}")
+    return axes | {("", "seed"): seeds}
+
+
+def _runs(
+    grid: dict[str, Any],
+    study: Path,
+    hashes: dict[str, str],
+    gallery: dict[str, dict[str, Any]],
+    networked: bool,
+) -> Iterable[StudyRun]:
+    """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`."""
+    axes = axes_of(grid)
+    files = {name: load_problem(name, study.parent) for name in axes["", "problem"]}
+    hashes |= {name: file.sha256 for name, file in files.items()}
+    for file in files.values():
+        file.check_given(
+            {key for _, key in axes} - {"seed"} - set(grid["solve"]) | set(grid["set"])
+        )
+    tables = {name: study.parent / Path(name).expanduser() for name in axes.get(("", "data"), [])}
+    for name, path in tables.items():
+        try:
+            read_table(path, **grid["read"])
+        except TypeError:
+            raise InputError("in [read], header takes a number, and the others text") from None
+        hashes[name] = file_hash(path)
+    edges = {name: edge_file(name, study.parent) for name in axes.get(("solve", "network"), [])}
+    for name, file_of_edges in edges.items():
+        if file_of_edges:
+            read_edges(file_of_edges)
+            hashes[name] = file_hash(file_of_edges)
+    sources = {}
+    for name in axes["solve", "method"]:
+        if file_of_method := method_file(name, study.parent)[0]:
+            load_method(name, study.parent)
+            sources[name] = hashes[name] = file_hash(file_of_method)
+    defaults = {name: _labels(file.defaults, networked) for name, file in files.items()}
+    gallery |= {name: defaults[name] for name in catalog("problems") if name in files}
+
+    for values in product(*axes.values()):
+        point: dict[str, dict[str, Any]] = {"": {}, "set": {}, "solve": {}}
+        for (section, key), value in zip(axes, values, strict=True):
+            point[section][key] = value
+        given, options = point[""], point["solve"]
+        name, seed = given.pop("problem"), given.pop("seed")
+        settings = _settings(files[name], point["set"])
+        chosen = _labels(settings, networked)
+        if options.get("network") == NO_NETWORK:  # the faults do not apply, and it is run once
+            options = {k: v for k, v in options.items() if k not in NETWORK_KEYS[1:]}
+        labels = {"problem": name, "method": options["method"], **given}
+        labels |= defaults[name] | chosen | options
+        sha256 = {"problem": hashes[name], "data": hashes.get(given.get("data", ""))}
+        if file_of_edges := edges.get(options.get("network", "")):
+            sha256["network"] = hashes[options["network"]]
+            options = options | {"network": str(file_of_edges.resolve())}
+        if options["method"] in sources:
+            sha256["method"] = sources[options["method"]]
+        if "data" in given:
+            given["data"] = tables[given["data"]].resolve()
+        yield StudyRun(
+            key=run_key(labels, seed, grid["read"], sha256, own=name not in gallery),
+            labels=labels,
+            defaults=[key for key in defaults[name] if key not in chosen],
+            sha256=sha256,
+            problem=str(files[name].path),
+            seed=seed,
+            arguments=given | settings,
+            reading=grid["read"],
+            options=options,
+            base=study.parent.resolve(),
+        )
+
+
+def _labels(settings: dict[str, Any], networked: bool) -> dict[str, Any]:
+    return dict(label(key, value, networked) for key, value in settings.items())
+
+
+def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:
+    for key in values:
+        if key not in file.defaults and (key in STUDY_KEYS or key in SOLVE_KEYS):
+            raise _misplaced(key, "in [set]")
+    return {key: file.setting(key, value) for key, value in values.items()}
+
+
+def _option(key: str, value: Any) -> Any:
+    kind = SOLVE_OPTIONS[key][0] if key in SOLVE_OPTIONS else float
+    if isinstance(kind, tuple):
+        _check_choice(value, kind, key)
+        return value
+    if kind is str:
+        if not isinstance(value, str):
+            raise InputError(f"{key} must be text in quotes, not {value!r}")
+        return value
+    if type(value) not in (int, float) or (kind is int and value % 1 != 0):
+        raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")
+    return int(value) if kind is int else float(value)
+
+
+def _plot(
+    plot: dict[str, Any], labels: list[str], threshold: float | None, networked: bool
+) -> dict[str, Any]:
+    _check_keys(plot, PLOT_KEYS, "in [[plot]]")
+    plot = {"x": "t", "y": "objective"} | plot
+    plot["y"] = _values(plot["y"], "y")
+    times, more = ["t", *["rounds"] * networked], NETWORK_MEASURES * networked
+    _check_choice(plot["x"], [*times, *labels], "x in [[plot]]")
+    for measure in plot["y"]:
+        choices = (*CURVES, *more[1:]) if plot["x"] in times else (*MEASURES, *more, *RATES)
+        _check_choice(measure, choices, f"y against {plot['x']} in [[plot]]")
+    if "recovered" in plot["y"] and threshold is None:
+        raise InputError("a plot of recovered needs recovered_below at the top of the file")
+    if "panels" in plot:
+        _check_choice(plot["panels"], [key for key in labels if key != plot["x"]], "panels")
+    for key in {"xscale", "yscale"} & set(plot):
+        _check_choice(plot[key], ("linear", "log"), key)
+    return plot
+
+
+def _values(value: Any, key: str) -> list[Any]:
+    if value == []:
+        raise InputError(f"the list for {key} is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def _tables(content: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    tables = _values(content[key], key) if key in content else []
+    if not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"{key} must be a section, under the line [[{key}]]")
+    return tables
+
+
+def _check_choice(value: Any, choices: Iterable[str], kind: str) -> None:
+    if value not in list(choices):
+        raise unknown(kind, value, choices)
+
+
+def _check_keys(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:
+    for key in table:
+        if key not in known and (key in STUDY_KEYS or key in SOLVE_KEYS):
+            raise _misplaced(key, where)
+        _check_choice(key, known, f"key {where},")
+
+
+def _misplaced(key: str, where: str) -> InputError:
+    home = "in [solve]" if key in SOLVE_KEYS else "at the top of the file, before any section"
+    return InputError(f"{key} is {where}, and belongs {home}")
