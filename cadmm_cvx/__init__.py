@@ -7,9 +7,9 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from cadmm_cvx import algorithms as algorithms
-    from cadmm_cvx.api.instance import WHOLE as WHOLE
     from cadmm_cvx.api.instance import Instance as Instance
-    from cadmm_cvx.api.instance import Part as Part
+    from cadmm_cvx.api.part import WHOLE as WHOLE
+    from cadmm_cvx.api.part import Part as Part
     from cadmm_cvx.api.problem import Problem as Problem
     from cadmm_cvx.api.result import ConvergenceWarning as ConvergenceWarning
     from cadmm_cvx.api.result import Result as Result
@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `cadmm --help` does not wait for cvxpy.
 _HOMES = {
-    "api.instance": ("Instance", "Part", "WHOLE"),
+    "api.instance": ("Instance",),
+    "api.part": ("Part", "WHOLE"),
     "api.problem": ("Problem",),
     "api.result": ("ConvergenceWarning", "Result", "read_result"),
     "data.tables": ("DataError", "read_table", "split_target"),

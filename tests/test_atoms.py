@@ -109,7 +109,7 @@ def test_a_subtracted_use_has_cvxpys_value_and_its_differences_as_slope(formula)
     way = 1e-3 * model.space.pack([target(v, rng, False) for v in variables], "way")
     assert form.value(x)[0] == pytest.approx(at(x), rel=1e-6, abs=1e-6)
     rise = (at(x + way) - at(x - way)) / 2
-    if model.groups[0].curved:
+    if model.groups[0].composite:
         slope = Jet(Chain(form, len(x)), x, lambda B: np.ones(B.shape[0])).jacobian
     else:
         slope = form.gradient(x, np.ones(1))

@@ -26,7 +26,7 @@ def test_the_split_of_a_random_tree(seed, tangent):
     for attempt in count(seed, 60):
         x, e, rng = objective(attempt, tangent)
         problem = cadmm.Problem(x, e)
-        if not (group := problem._router().model.groups[0]).curved:
+        if not (group := problem._router().model.groups[0]).composite:
             break
         p = rng.standard_normal(SIZE)  # it has no split, and gives its place to another tree
         assert problem.value(p) == pytest.approx(at(x, e, p).sum())

@@ -9,7 +9,7 @@ from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify import infeasible, stationary, unbounded
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.systems import System
 
 TOL, N = 1e-7, 4
@@ -42,11 +42,13 @@ def as_in_solve():
 
 def per_row(block, rows):
     """The factors on multipliers, for a block that has scaled the declared rows."""
-    return np.linalg.norm(rows, axis=1) / np.linalg.norm(block.B, axis=1) if block.limit else 1.0
+    return (
+        np.linalg.norm(rows, axis=1) / np.linalg.norm(block.B, axis=1) if block.indicator else 1.0
+    )
 
 
 def data_of(problem, **options):
-    return Plan(problem._router(), Options(**options), Team(), Clock()).agents
+    return Plan(problem._router(), Options(**options), Communicator(), Clock()).agents
 
 
 class Case:
@@ -83,7 +85,7 @@ class Case:
         y = self.data.frame.from_user(self.origin + self.unit * v)
         multipliers = [self.multipliers(block) for block in self.data.blocks]
         self.data.start(y, np.zeros(0))
-        verdict = stationary.check(self.data, y, multipliers, System(Team()), TOL)
+        verdict = stationary.check(self.data, y, multipliers, System(Communicator()), TOL)
         return max(verdict.primal, verdict.dual) <= TOL
 
 
@@ -125,7 +127,7 @@ def test_no_distance_along_a_line_that_no_row_sees_excuses_a_slope(model, distan
     agent = cadmm.Agent(-cp.sum(x), [limit(row)]) if limit else loss(row) - cp.sum(x)
     data, y = data_of(cadmm.Problem(x, [agent])), np.full(2, distance)
     data.start(y, np.zeros(0))
-    verdict = stationary.check(data, y, [0 * b.c for b in data.blocks], System(Team()), TOL)
+    verdict = stationary.check(data, y, [0 * b.c for b in data.blocks], System(Communicator()), TOL)
     assert verdict.dual > TOL
 
 
@@ -138,9 +140,11 @@ def test_normals_prove_infeasibility_only_across_a_gap(units, gap):
     triangle = sides @ v + [1, -1, gap]
     data = data_of(cadmm.Problem(x, [factor * cp.sum_squares(v - 1)], constraints=[triangle <= 0]))
     rough = np.array([1, 1.1, 0.9])
-    guesses = [rough * per_row(b, sides / unit) if b.limit else 0 * b.c for b in data.blocks]
+    guesses = [rough * per_row(b, sides / unit) if b.indicator else 0 * b.c for b in data.blocks]
     nearest = origin + unit * np.linalg.lstsq(sides, [-1, 1, -gap])[0]
-    proof = infeasible.separates(data, data.frame.from_user(nearest), guesses, System(Team()))
+    proof = infeasible.separates(
+        data, data.frame.from_user(nearest), guesses, System(Communicator())
+    )
     assert (proof is not None) == (gap > 0)
 
 

@@ -8,7 +8,7 @@ from reference import centralised
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare import exponentials
 from cadmm_cvx.linalg.grams import added
 from cadmm_cvx.local.copies import Copies
@@ -111,7 +111,7 @@ OVERLAPPING = {
 
 def kernels(objective, constraints, x):
     router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
-    (route,) = router.routes(router.kept(router.units(Team())), "auto", False, Clock())
+    (route,) = router.routes(router.kept(router.units(Communicator())), "auto", False, Clock())
     assert route.closed
     return route.blocks
 
@@ -138,7 +138,7 @@ def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
     x, v = cp.Variable(SIZE), np.random.default_rng(1).standard_normal(SIZE)
     objective, constraints = CASES[name](x)
     router = cadmm.Problem(x, [cadmm.Agent(objective, constraints)])._router()
-    units = router.kept(router.units(Team()))
+    units = router.kept(router.units(Communicator()))
     agents = Copies(router.routes(units, "auto", True, Clock()), units.frame, router.model)
     assert agents.routes[0].closed == (name not in OVERLAPPING)
     agents.start(v, np.zeros(0))
@@ -150,11 +150,12 @@ def test_the_papers_first_step_is_the_prox_that_cvxpy_finds(name):
 def test_the_hessian_is_the_derivative_of_the_prox(name):
     objective, constraints, _, x = mixed(name)
     blocks, rng = kernels(objective, constraints, x), np.random.default_rng(2)
-    mus = [k.stiffness * 2 / k.stiffness.mean() for k in blocks]
+    mus = [k.scaling * 2 / k.scaling.mean() for k in blocks]
     for point, d in rng.standard_normal((8, 2, SIZE)):
         rows = [(k, mu, k.B @ point + k.c) for k, mu in zip(blocks, mus, strict=True)]
         found = sum(
-            added([k.hessian(v, k.prox(v, mu), mu, 0 * v)], len(d), Team()) @ d for k, mu, v in rows
+            added([k.hessian(v, k.prox(v, mu), mu, 0 * v)], len(d), Communicator()) @ d
+            for k, mu, v in rows
         )
         ahead, behind = (envelope(blocks, mus, point + h * d) for h in (1e-6, -1e-6))
         np.testing.assert_allclose(found, (ahead - behind) / 2e-6, atol=1e-6)

@@ -51,7 +51,7 @@ def test_the_hessian_matches_differences_of_the_prox(name, solver, blocks):
     x = cp.Variable(6)
     cadmm.Problem(x, [CONES[name](x)]).solve(solver=solver, max_iter=1)
     block = blocks[-1]
-    v, mu, eye = np.cos(np.arange(len(block.c))), 2 * block.stiffness, np.eye(len(block.c))
+    v, mu, eye = np.cos(np.arange(len(block.c))), 2 * block.scaling, np.eye(len(block.c))
     hessian = dense(block.hessian(v, block.prox(v, mu), mu, 0 * v))
     slopes = [(block.prox(v + 1e-3 * e, mu) - block.prox(v - 1e-3 * e, mu)) / 2e-3 for e in eye]
     expected = block.B.T @ (mu[0] * (eye - slopes)) @ block.B
@@ -63,7 +63,7 @@ def test_a_trial_leaves_no_trace_and_survives_a_failed_solve(blocks, monkeypatch
     x = cp.Variable(6)
     cadmm.Problem(x, [CONES["private"](x)]).solve(solver="clarabel", max_iter=1)
     block = blocks[-1]
-    v, mu = np.ones(len(block.c)), block.stiffness
+    v, mu = np.ones(len(block.c)), block.scaling
     u, before = block.prox(v, mu), {key: a.copy() for key, a in block.memory().items()}
     assert not np.allclose(block.trial(-v, mu), u)
     assert all((a == before[key]).all() for key, a in block.memory().items())

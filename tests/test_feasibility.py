@@ -8,7 +8,7 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.certify.unbounded import Rays
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.scale.frame import Frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning")
@@ -152,7 +152,7 @@ def test_a_fall_that_is_only_rounding_in_a_constraint_proves_no_ray():
         points = [(group, frame, 0 * unit) for group in problem._router().model.every]
         way = np.append(np.linalg.svd(A)[2][-1], -np.ones(4))
         with np.errstate(all="ignore"):
-            assert not Rays(points, unit, Team()).prove(unit * way)
+            assert not Rays(points, unit, Communicator()).prove(unit * way)
 
 
 def test_a_conflict_is_found_when_a_solver_fails_on_it_without_a_proof(monkeypatch):

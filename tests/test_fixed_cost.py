@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.scale import descent
 from cadmm_cvx.scale.equilibrate import components
@@ -24,7 +24,7 @@ def thin(shape, density, seed=0):
 
 def frame_of(problem):
     with np.errstate(all="ignore"):
-        return problem._router().units(Team()).frame
+        return problem._router().units(Communicator()).frame
 
 
 def test_a_matrix_from_its_parts_is_the_one_that_scipy_makes():
@@ -57,7 +57,7 @@ def test_components_ignore_zeros_that_are_stored(form, seed):
     A = thin((25, 30), 0.06, seed)
     A.data[::4] = 0.0
     labels = connected_components(np.abs(A.toarray()).T @ np.abs(A.toarray()) > 0)[1]
-    found = components(Table([[plain_leaf(form(A))]], [0], 30, Team()), Team())
+    found = components(Table([[plain_leaf(form(A))]], [0], 30, Communicator()), Communicator())
     assert np.array_equal(found, (labels[:, None] == labels).argmax(axis=1))
 
 
@@ -86,5 +86,5 @@ def test_rows_that_were_declared_one_at_a_time_end_up_sparse():
     x = cp.Variable(600)
     steps = [x[t + 1] == 0.9 * x[t] + 1 for t in range(599)]
     problem = cadmm.Problem(x, [cp.sum_squares(x)], constraints=steps)
-    (term,) = problem._router().model.common[0].limits.terms
+    (term,) = problem._router().model.common[0].constraints.terms
     assert term.arg.B.nnz == 2 * len(steps)

@@ -6,7 +6,7 @@ import pytest
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.grams import added
 from cadmm_cvx.local.copies import Copies
 
@@ -54,7 +54,7 @@ def declare(name):
 
 def routes(problem, solver, copies):
     router = problem._router()
-    units = router.kept(router.units(Team())) if copies else router.units(Team())
+    units = router.kept(router.units(Communicator())) if copies else router.units(Communicator())
     return router.routes(units, solver, copies, Clock()), units.frame, router.model
 
 
@@ -105,4 +105,6 @@ def test_a_kernels_curvature_is_the_derivative_of_its_prox(name):
             with np.errstate(divide="ignore"):
                 hessian = kernel.hessian(v, kernel.prox(v, mu), mu, 0 * v)
             expected = (gradient(x + 1e-7 * d) - gradient(x - 1e-7 * d)) / 2e-7
-            np.testing.assert_allclose(added([hessian], len(d), Team()) @ d, expected, atol=1e-5)
+            np.testing.assert_allclose(
+                added([hessian], len(d), Communicator()) @ d, expected, atol=1e-5
+            )

@@ -48,7 +48,7 @@ def test_a_random_formula_has_cvxpys_value_and_its_derivatives(seed):
     x, e, rng = formula(seed)
     (group,) = cadmm.Problem(x, e)._router().model.groups
     lifted, (point, way) = group.lifted, rng.standard_normal((2, SIZE))
-    assert group.curved
+    assert group.composite
     agree(group.objective.value(point), expected := at(x, e, point), 1e-10)
 
     maps = jet(lifted.maps, point)

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams
 from cadmm_cvx.linalg.grams import FEW, Gram
 from cadmm_cvx.linalg.matrices import dense, refilled
@@ -47,13 +47,13 @@ def test_sparse_derivatives_are_those_of_differences_and_keep_their_layout(name)
 
 
 def test_a_system_takes_new_values_in_a_known_layout():
-    rng, team = np.random.default_rng(2), Team()
+    rng, comm = np.random.default_rng(2), Communicator()
     band = sp.diags_array([1.0, 1.0], offsets=[0, 1], shape=(2000, 2001))
     B = sp.csr_array(sp.vstack([sp.hstack([band, np.ones((2000, 6))]), np.ones((1, 2007))]))
-    system, r = System(team), rng.standard_normal(2007)
+    system, r = System(comm), rng.standard_normal(2007)
     for _ in range(3):
         B, ridge = refilled(B, rng.standard_normal(B.nnz)), 1 + rng.random(len(r))
-        matrix = grams.added([Gram(B, np.ones(2001))], len(r), team) + grams.diagonal(ridge, team)
+        matrix = grams.added([Gram(B, np.ones(2001))], len(r), comm) + grams.diagonal(ridge, comm)
         x = system.solver(matrix)(r)
         np.testing.assert_allclose(B.T @ (B @ x) + ridge * x, r, atol=1e-7)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, ordering
 from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.systems import System
@@ -54,11 +54,11 @@ def weighted(rows, rng, decades):
 
 @pytest.mark.parametrize("name", ROWS)
 def test_one_system_serves_all_weights(name):
-    rng, system = np.random.default_rng(0), System(Team())
+    rng, system = np.random.default_rng(0), System(Communicator())
     rows = ROWS[name](rng)
     for decades in (0, 1, 3):
         (parts, H), x = weighted(rows, rng, decades), rng.standard_normal(SIZE)
-        matrix = grams.added(parts, SIZE, system.team)
+        matrix = grams.added(parts, SIZE, system.comm)
         np.testing.assert_allclose(matrix @ x, H @ x, rtol=1e-8)
         np.testing.assert_allclose(matrix.diagonal(), H.diagonal())
         error = system.solver(matrix)(H @ x) - x
@@ -70,7 +70,7 @@ def test_one_system_serves_all_weights(name):
 )
 def test_structure_is_found(name):
     rng = np.random.default_rng(1)
-    matrix = grams.added(weighted(ROWS[name](rng), rng, 0)[0], SIZE, Team())
+    matrix = grams.added(weighted(ROWS[name](rng), rng, 0)[0], SIZE, Communicator())
     assert ordering.cheapest(matrix, SIZE).cost < SIZE**3 / 3 / 10
 
 
@@ -78,7 +78,9 @@ def test_structure_is_found(name):
 def test_looking_for_structure_forms_no_pairs_of_entries(shape):
     rng, size = np.random.default_rng(0), shape[1]
     B = sp.csr_array(sp.random(*shape, 0.01, random_state=rng))
-    matrix = grams.added([Gram(B, np.ones(shape[0])), Gram(eye(size), np.ones(size))], size, Team())
+    matrix = grams.added(
+        [Gram(B, np.ones(shape[0])), Gram(eye(size), np.ones(size))], size, Communicator()
+    )
     tracemalloc.start()
     ordering.cheapest(matrix, size)
     peak = tracemalloc.get_traced_memory()[1]
@@ -89,9 +91,9 @@ def test_looking_for_structure_forms_no_pairs_of_entries(shape):
 def test_a_band_is_found_in_a_matrix_that_is_given_whole():
     rng = np.random.default_rng(0)
     B, x = chain()[:, rng.permutation(SIZE)], rng.standard_normal(SIZE)
-    matrix = grams.added([H := sp.csr_array(B.T @ B + eye())], SIZE, Team())
+    matrix = grams.added([H := sp.csr_array(B.T @ B + eye())], SIZE, Communicator())
     assert ordering.cheapest(matrix, SIZE).cost < SIZE**3 / 3 / 10
-    np.testing.assert_allclose(System(Team()).solver(matrix)(H @ x), x, atol=1e-9)
+    np.testing.assert_allclose(System(Communicator()).solver(matrix)(H @ x), x, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ROWS)
@@ -103,8 +105,10 @@ def test_a_matrix_is_factorised_exactly_if_it_is_definite(name, negative):
     flat = sp.csr_array(row).toarray()[0]
     singular = 1 / (flat @ np.linalg.solve(H, flat))
     for share in (0.9, 1.1):
-        matrix = grams.added([*parts, Gram(row, np.array([-share * singular]))], SIZE, Team())
-        solve = System(Team()).factorise(matrix, sure=True)
+        matrix = grams.added(
+            [*parts, Gram(row, np.array([-share * singular]))], SIZE, Communicator()
+        )
+        solve = System(Communicator()).factorise(matrix, sure=True)
         assert bool(solve) == (share < 1)
         if solve:
             np.testing.assert_allclose(solve(matrix @ np.ones(SIZE)), 1.0, rtol=1e-6)
@@ -112,5 +116,7 @@ def test_a_matrix_is_factorised_exactly_if_it_is_definite(name, negative):
 
 def test_an_unknown_that_no_row_sees_stays_put():
     B = sp.hstack([eye(SIZE - 1), sp.csr_array((SIZE - 1, 1))], "csr")
-    solve = System(Team()).solver(grams.added([Gram(B, np.ones(SIZE - 1))], SIZE, Team()))
+    solve = System(Communicator()).solver(
+        grams.added([Gram(B, np.ones(SIZE - 1))], SIZE, Communicator())
+    )
     np.testing.assert_allclose(solve(r := np.append(np.ones(SIZE - 1), 0.0)), r)

@@ -20,11 +20,11 @@ from cadmm_cvx.split.sight import NOBODY
 
 def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
     """The constraints have their `dual_value` already."""
-    model, team = plan.model, plan.team
+    model, comm = plan.model, plan.comm
     own = model.fingerprint
     whole = (
-        hashlib.sha256("".join(team.ranks.gather(own)).encode()).hexdigest()
-        if team.size > 1
+        hashlib.sha256("".join(comm.ranks.gather(own)).encode()).hexdigest()
+        if comm.size > 1
         else own
     )
     fields = orchestrator.observer.close(finish) if orchestrator.observer else {}
@@ -51,7 +51,7 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
     """Without shared variables, x is the allocation."""
     own, resources = model.columns.allocation, model.resources
     point, names, owners = own.coordinates(finish.private), own.space.names(), own.entry_owners
-    earlier = sum(plan.team.ranks.gather(model.count)[: plan.team.rank]) * (not model.is_share)
+    earlier = sum(plan.comm.ranks.gather(model.count)[: plan.comm.rank]) * (not model.is_share)
     held = owners != NOBODY
     allocation = pd.DataFrame(
         {

@@ -40,7 +40,7 @@ class Confirmation:
         """With `closed`, None unless all its agents have closed forms."""
         plan, kept = self.plan, ("solver", "seed", "max_iter", "network", "max_rounds")
         options = Options(**{key: getattr(plan.options, key) for key in kept} | changes)
-        other = Plan(Router(model, proof=True), options, plan.team, plan.clock)
+        other = Plan(Router(model, proof=True), options, plan.comm, plan.clock)
         found = None if closed and other.metric.traits.conic else self.solve(other)
         plan.lay_out()
         return found
@@ -56,7 +56,7 @@ class Confirmation:
         if plan.proof or not plan.metric.traits.constrained:
             return None
         claimed = halt.status in (Status.converged, Status.unbounded) and best.value < np.inf
-        if not (failed or (claimed and may_hide_conflict(plan.agents, *best[:2], plan.team))):
+        if not (failed or (claimed and may_hide_conflict(plan.agents, *best[:2], plan.comm))):
             return None
         alone = plan.model.without_objective(convex=True)
         found = self._solved(alone, solver="auto", max_iter=BRIEF)
@@ -90,12 +90,12 @@ class Confirmation:
 
     def converged(self, halt: Halt, near: Neighbourhood, verdict: Verdict) -> Halt:
         """Beside a far target, a slope is too faint to see. Without the constants it is plain."""
-        team, model = self.plan.team, self.plan.model
+        comm, model = self.plan.comm, self.plan.model
         other = not all(map(_is_polyhedral_far_out, model.every))
-        with team.alongside():
-            slope = summed(near.slope.copy(), team)
-            gain, others = team.sum((team.mine(np.abs(slope)) @ near.reach, float(other)))
-        if others or not team.alike(float(0 < gain < FAINT * verdict.tolerance)):
+        with comm.alongside():
+            slope = summed(near.slope.copy(), comm)
+            gain, others = comm.sum((comm.mine(np.abs(slope)) @ near.reach, float(other)))
+        if others or not comm.alike(float(0 < gain < FAINT * verdict.tolerance)):
             return halt
         found = self._solved(model.changed(_homogeneous), solver="auto")
         assert found is not None
@@ -105,11 +105,15 @@ class Confirmation:
 
 def _is_polyhedral_far_out(group: Group) -> bool:
     """Whether it is convex, and falls along the same rays as it would without its constants."""
-    functions = (t.fn for f in (*group.objective.walk(), *group.limits.walk()) for t in f.terms)
+    functions = (
+        t.fn for f in (*group.objective.walk(), *group.constraints.walk()) for t in f.terms
+    )
     plain = all(isinstance(fn, Loss) or fn in (NORM, MAX) for fn in functions)
     return plain and group.convex and not group.custom
 
 
 def _homogeneous(group: Group) -> Group:
-    objective, limits = map(unbounded.homogeneous, (group.objective, unbounded.meant(group.limits)))
-    return replace(group, objective=objective, limits=limits)
+    objective, constraints = map(
+        unbounded.homogeneous, (group.objective, unbounded.meant(group.constraints))
+    )
+    return replace(group, objective=objective, constraints=constraints)

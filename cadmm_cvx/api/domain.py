@@ -7,7 +7,7 @@ from cadmm_cvx.declare.losses import BELOW
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.linearisation import Linearisation
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.split.jet import Jet
 
@@ -20,17 +20,17 @@ def bounded(plan: Plan, y: Array) -> Array:
     """Just inside the bounds that y breaks, since a map may be wild beyond them."""
     agents, sums = plan.agents, np.zeros((2, len(y)))
     for block in agents.blocks:
-        if isinstance(block, Kernel) and block.pinning and block.loss is BELOW:
+        if isinstance(block, ProxOperator) and block.has_active and block.loss is BELOW:
             rows, columns, coefficients = block.selects
             excess = (block.B @ y + block.c)[rows]
             for total, own in zip(sums, (excess / coefficients, 1.0), strict=True):
                 total += np.bincount(columns, own * (excess > 0), len(y))
-    excess, count = plan.team.sum(plan.team.columns(sums))
+    excess, count = plan.comm.sum(plan.comm.columns(sums))
     excess, margin = excess / np.maximum(count, 1), INSIDE * agents.frame.spans
     return y - excess - np.clip(excess, -margin, margin)
 
 
-def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, bool]:
+def _way_in(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, bool]:
     """The sum of the ways from x into the domains; that of their squares; and whether x is out."""
     frame = model.data.around(x)
     jet = Jet(model.chain, x, frame.lengths)
@@ -49,7 +49,7 @@ def _pull(model: Linearisation, x: Array, depth: float) -> tuple[Array, float, b
 
 def entered(plan: Plan, y: Array, private: Array) -> tuple[Array, Array] | None:
     """By extrapolated projections; or towards the centre, from an overflow. None if both fail."""
-    agents, team, n = plan.agents, plan.team, len(y)
+    agents, comm, n = plan.agents, plan.comm, len(y)
     places = {settled: place for _, settled, place in agents.holders}
     models = [(m, places.get(r.settled, slice(0))) for r in agents.routes for m in r.models]
     frames = [settled.frame for _, settled, _ in agents.holders]
@@ -60,15 +60,15 @@ def entered(plan: Plan, y: Array, private: Array) -> tuple[Array, Array] | None:
         way, sums = np.zeros(len(point)), np.zeros(2)
         for model, place in models:
             x, depth = np.append(point[:n], point[n:][place]), DEPTH * SHALLOWER**k
-            own, *more = team.attempt((0 * x, 0.0, False), _pull, model, x, depth)
+            own, *more = comm.attempt((0 * x, 0.0, False), _way_in, model, x, depth)
             way[:n], way[n:][place], sums = way[:n] + own[:n], own[n:], sums + more
-        way[:n], (squares, outside), length = team.sum(
-            (team.columns(way[:n]), sums, way[n:] ** 2 @ spans[n:] ** 2)
+        way[:n], (squares, outside), length = comm.sum(
+            (comm.columns(way[:n]), sums, way[n:] ** 2 @ spans[n:] ** 2)
         )
         if not outside:
             return point[:n], point[n:]
         if (
-            not (length := length + team.dot(way[:n] ** 2, spans[:n] ** 2))
+            not (length := length + comm.dot(way[:n] ** 2, spans[:n] ** 2))
             and k > PROJECTIONS // 10
         ):
             break

@@ -4,9 +4,9 @@ import numpy as np
 
 from cadmm_cvx.common.text import printable
 from cadmm_cvx.declare.declaration import Declaration
-from cadmm_cvx.local.composite_prox import curved_kernels
+from cadmm_cvx.local.composite_prox import composite_prox
 from cadmm_cvx.local.regrouping import divided, flattened
-from cadmm_cvx.local.routes import closed_form, curved_form, is_linearised, smooth_rows
+from cadmm_cvx.local.routes import closed_form, composite_form, is_linearised, smooth_rows
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.lifting import linearised_kinks
@@ -21,7 +21,7 @@ def _guarantee(group: Group) -> str:
     if group.custom:
         return "a stationary point, given that the functions are right; they passed the checker"
     parts = group.split
-    if group.curved:
+    if group.composite:
         point = "a KKT point" if group.lifted.elastic.terms else "a stationary point"
         if linearised_kinks(group.lifted):
             return (
@@ -43,15 +43,15 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
     group = flattened(group) if group.private.size and not copies else group
     size = group.shared
     frame = Frame(np.zeros(size), None, np.ones(size), np.ones(size))
-    if group.curved:
-        model = None if copies else curved_kernels(group, frame, eager=True)
-        if model := model or curved_form(group, frame, "auto", copies):
-            names = dict.fromkeys(kernel.name for kernel in model.kernels)
+    if group.composite:
+        model = None if copies else composite_prox(group, frame, eager=True)
+        if model := model or composite_form(group, frame, "auto", copies):
+            names = dict.fromkeys(operator.name for operator in model.operators)
             return f"closed-form kernel ({', '.join(names) or 'affine'})"
     elif closed := closed_form(group, "auto", copies, basic):
-        names = dict.fromkeys(kernel.name for kernel in closed[1])
+        names = dict.fromkeys(operator.name for operator in closed[1])
         return f"closed-form kernel ({', '.join(names) or 'affine'})"
-    elif not copies and smooth_rows(group) and curved_kernels(group, frame, eager=True):
+    elif not copies and smooth_rows(group) and composite_prox(group, frame, eager=True):
         return "cvxpy subproblem on Clarabel; or, if many rows are like these, Newton steps on maps"
     elif not (copies or basic) and (parts := divided(group)):
         return f"{_route(parts[0], copies, basic)}, and a cvxpy subproblem for the rest"
@@ -63,7 +63,7 @@ def _lines(group: Group, basic: bool) -> tuple[str, ...]:
     if not group.custom:
         parts = group.split
         lines = [f"objective: {formula(group.objective)}"]
-        if group.curved:
+        if group.composite:
             lines.append("split: none; its smooth maps are linearised at z")
             lines.append(f"  maps: {formula(group.lifted.maps)}")
             if group.lifted.objective.terms:
@@ -79,14 +79,14 @@ def _lines(group: Group, basic: bool) -> tuple[str, ...]:
                 lines.append(f"  minus, kept exactly: {formula(parts.squares)}")
             if parts.tangent.terms:
                 lines.append(f"  minus, by its tangent at z: {formula(parts.tangent)}")
-    if group.limits.terms:
-        lines.append(f"constraints: {calls(group.limits)}")
-    terms = (t for form in (*group.objective.walk(), *group.limits.walk()) for t in form.terms)
+    if group.constraints.terms:
+        lines.append(f"constraints: {calls(group.constraints)}")
+    terms = (t for form in (*group.objective.walk(), *group.constraints.walk()) for t in form.terms)
     if any(is_polynomial(getattr(term.fn, "atom", None)) for term in terms):
         lines.append(
             "  as in cvxpy, a convex problem's x**3 or x**6 implies x ≥ 0; abs(x)**6 does not"
         )
-    if group.curved and group.lifted.elastic.terms:
+    if group.composite and group.lifted.elastic.terms:
         lines.append("  those that are not convex get an exact penalty, whose weight is found")
     if group.private.size:
         lines.append(f"private unknowns: {group.private.size}")
@@ -146,10 +146,10 @@ def summary(declaration: Declaration, rank: int, size: int) -> str:
     facts = [counted(sum(member.count for member in members), "agent")]
     facts += [f"shared {shared}"] * bool(variables)
     own = {v.id: v.size for member in members for v in declaration.variables_of(member)}
-    limits = sum(len(member.constraints) for member in declaration.members)
+    constraints = sum(len(member.constraints) for member in declaration.members)
     counts = {
         "private unknown": sum(own.values()),
-        "constraint": limits - len(declaration.coupling),
+        "constraint": constraints - len(declaration.coupling),
         "coupling constraint": len(declaration.coupling),
         "parameter": len(declaration.parameters),
     }

@@ -11,9 +11,10 @@ from cadmm_cvx.algorithms.general.balancing import Balancing
 from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm, EdgeVariables
 from cadmm_cvx.algorithms.general.iteration import Gamma, GeneralAdmm
 from cadmm_cvx.algorithms.general.outer_steps import Damping, always, descent
-from cadmm_cvx.algorithms.method import Iterate, Method
+from cadmm_cvx.algorithms.method import Method
+from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api.plan import MARGIN, Plan
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.driver.paper_method import PaperMethod, RecordingAgents
 from cadmm_cvx.driver.user_method import UserMethod
 from cadmm_cvx.interface.agents import Regularizer
@@ -37,17 +38,17 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
     if isinstance(options.method, Algorithm):
         return _users(plan, options.method, float(state.rho[0]))
     proximal, gamma = options.method != "admm", _gamma(plan)
-    extended = traits.constrained or traits.linearised or traits.curved or traits.pinning
+    extended = traits.constrained or traits.linearised or traits.composite or traits.has_active
     if plan.copies and not (extended or traits.private or plan.coupled or plan.wiring):
         agents = RecordingAgents(
-            _objectives(plan, plan.agents.routes), _none(plan), plan.team, None
+            _objectives(plan, plan.agents.routes), _none(plan), plan.comm, None
         )
         return PaperMethod(metric, agents, _net(plan, agents), gamma if proximal else None)
 
     # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
-    varied = options.rho is None and (traits.curved or (plan.coupled and not plan.least_rho))
+    varied = options.rho is None and (traits.composite or (plan.coupled and not plan.least_rho))
     balancing = Balancing(metric, state.t) if varied or not plan.copies else None
-    damping = Damping(metric) if traits.curved else None
+    damping = Damping(metric) if traits.composite else None
     parts = metric, gamma, descent if proximal else always, balancing, damping
     if plan.wiring:
         return EdgeAdmm(*parts, EdgeVariables(plan.wiring), plan.clock, lambda: plan.max_rounds)
@@ -61,7 +62,7 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
 def _gamma(plan: Plan) -> Gamma:
     given, alpha = plan.options.gamma, plan.alpha
     if plan.options.method == "admm":
-        return Gamma(MARGIN * alpha * plan.metric.traits.curved)
+        return Gamma(MARGIN * alpha * plan.metric.traits.composite)
     if not plan.copies:
         return Gamma(0.0, given / alpha if given and alpha else MARGIN, LEAST_GAMMA)
     if plan.wiring and alpha and not given:
@@ -84,9 +85,9 @@ def first_rho(plan: Plan, y: Array) -> Array:
     least = (EDGE_OVER_GAMMA if plan.wiring else RHO_OVER_GAMMA) * MARGIN * plan.alpha
     if plan.wiring:
         return np.array([max(least, plan.wiring.gain * metric.natural_from(y))])
-    if metric.traits.curved:
+    if metric.traits.composite:
         return np.array([max(least, metric.natural[0])])
-    return np.array([max(least, slope_over_distance(plan.agents, y, plan.team))])
+    return np.array([max(least, slope_over_distance(plan.agents, y, plan.comm))])
 
 
 def _open_settings(settings: dict[str, Any]) -> list[str]:
@@ -115,7 +116,7 @@ def _objectives(plan: Plan, routes: list[Route]) -> list[Objectives]:
 
 
 def _none(plan: Plan) -> Regularizer:
-    return Regularizer([], plan.model.space, 0, plan.team)
+    return Regularizer([], plan.model.space, 0, plan.comm)
 
 
 def _net(plan: Plan, agents: Agents) -> Net:
@@ -133,9 +134,9 @@ def _users(plan: Plan, algorithm: Algorithm, rho: float) -> UserMethod:
     numbers = copies.numbers()
     rows = np.flatnonzero((numbers >= 0) | algorithm.regularizer_as_agent)
     order = np.argsort(np.where(numbers < 0, np.inf, numbers)[rows], kind="stable")
-    parts = [] if algorithm.regularizer_as_agent else plan.team.together(lambda: _common(plan))
-    regularizer = Regularizer(parts, plan.model.space, len(rows), plan.team)
-    agents = Agents(_objectives(plan, routes), regularizer, plan.team, order)
+    parts = [] if algorithm.regularizer_as_agent else plan.comm.together(lambda: _common(plan))
+    regularizer = Regularizer(parts, plan.model.space, len(rows), plan.comm)
+    agents = Agents(_objectives(plan, routes), regularizer, plan.comm, order)
     method = UserMethod(plan.metric, algorithm, agents, _net(plan, agents), rows[order].tolist())
     method.keeps_states = plan.options.checkpoint is not None
     return method
@@ -144,15 +145,15 @@ def _users(plan: Plan, algorithm: Algorithm, rho: float) -> UserMethod:
 def _common(plan: Plan) -> list[Objectives]:
     """The regulariser and the shared constraints. Every rank needs them, and only rank 0 has."""
     frame, routes = plan.agents.frame, [r for r in plan.agents.routes if r.group.role != "agents"]
-    if plan.team.rank:
+    if plan.comm.rank:
         groups = [
-            settle([g], g.shared, Team()).kept().groups[0]
+            settle([g], g.shared, Communicator()).kept().groups[0]
             if g.private.size
             else Settled.of(g, frame)
             for g in plan.model.common
         ]
         routes = plan.router.routes(Units(frame, groups), "auto", True, plan.clock)
     parts = _objectives(plan, routes)
-    for part in parts if plan.team.rank else ():
+    for part in parts if plan.comm.rank else ():
         part.copies.start(frame.centre, np.zeros(part.group.private.size))
     return parts

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
-from cadmm_cvx.algorithms.method import Step
+from cadmm_cvx.algorithms.state import Step
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.sight import NOBODY
@@ -30,12 +30,12 @@ class Observer:
     `latest` are the estimates of the last iteration, late or not, for a run that is to resume.
     """
 
-    def __init__(self, plan: Plan, team: TreeTeam, recorder: Recorder) -> None:
-        self.plan, self.team, self.tree, self.recorder = plan, team, team.tree, recorder
+    def __init__(self, plan: Plan, comm: TreeCommunicator, recorder: Recorder) -> None:
+        self.plan, self.comm, self.tree, self.recorder = plan, comm, comm.tree, recorder
         self._order = np.argsort(plan.agents.agent_numbers())
         columns = plan.model.columns
         y = np.zeros(columns.size)
-        y = team.together(lambda: columns.current(y)) if plan.options.warm_start else y
+        y = comm.together(lambda: columns.current(y)) if plan.options.warm_start else y
         y = y if plan.x0 is None else np.where(np.isnan(plan.x0), y, plan.x0)
         self.estimates = self.latest = self._agreed(y)
         self.best: Point | None = None
@@ -80,11 +80,11 @@ class Observer:
 
     def _measured(self, row: Row, estimates: Estimates) -> Row:
         """The disagreement is the largest distance of an entry of an x_i from the agents' mean."""
-        team, (offsets,) = self.team.ranks, estimates.shared
-        row, total = self.recorder.completed(row, estimates), team.sum(offsets.sum(axis=0))
+        comm, (offsets,) = self.comm.ranks, estimates.shared
+        row, total = self.recorder.completed(row, estimates), comm.sum(offsets.sum(axis=0))
         apart = self.plan.model.space.entries(offsets - total / self.plan.count)
         own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
-        farthest = team.largest(np.abs(np.append(apart, own)).max(initial=0.0))
+        farthest = comm.largest(np.abs(np.append(apart, own)).max(initial=0.0))
         return row._replace(
             rounds=self.tree.rounds,
             numbers_sent=self.tree.sent,
@@ -120,11 +120,11 @@ class Observer:
         plan, coupled = self.plan, self.plan.coupled
         answer = np.append(finish.point, finish.private) if coupled else finish.point
         errors = self.recorder.errors or Errors(plan, answer, None)
-        each = self.team.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
+        each = self.comm.together(lambda: errors.by_agent(self.estimates)[1])[self._order]
         if finish.certified and len(finish.rows) and not plan.users:
             self.estimates = self._agreed(answer)
             finish.rows[-1] = self._measured(Row.of(finish.rows[-1]), self.estimates).numbers()
-        each, rows = zip(*self.team.ranks.gather((each, self._rows())), strict=True)
+        each, rows = zip(*self.comm.ranks.gather((each, self._rows())), strict=True)
         width = max(part.shape[1] for part in rows)
         padded = [
             np.pad(a, ((0, 0), (0, width - a.shape[1])), constant_values=np.nan) for a in rows

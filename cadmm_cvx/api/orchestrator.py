@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from cadmm_cvx.algorithms.general.outer_steps import Trapped
-from cadmm_cvx.algorithms.method import Claim
+from cadmm_cvx.algorithms.state import Claim
 from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.confirming import CUT_SHORT, FAILED, FINAL, PROVED, Confirmation
 from cadmm_cvx.api.observer import Observer
@@ -24,7 +24,7 @@ from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
 from cadmm_cvx.driver.run import Point, Row, Run
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.restoration import is_feasible
 from cadmm_cvx.result import outcome
@@ -39,20 +39,22 @@ class Orchestrator:
 
     def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
         self.plan, self.last, options, model = plan, last, plan.options, plan.model
-        team, channel, metrics = plan.team, plan.channel, list(options.metrics)
-        constrained = any(team.ranks.gather(any(group.limits.terms for group in model.every)))
+        comm, channel, metrics = plan.comm, plan.channel, list(options.metrics)
+        constrained = any(comm.ranks.gather(any(group.constraints.terms for group in model.every)))
         columns = outcome.history_columns(plan.truth is not None, constrained, channel.pooled)
         self.layout = outcome.HistoryLayout(
             columns + metrics, metrics, type(options.method).__name__
         )
         self.rescaler, self.recorder = Rescaler(plan), Recorder(plan, symmetry)
         self.observer = (
-            Observer(plan, channel, self.recorder) if isinstance(channel, TreeTeam) else None
+            Observer(plan, channel, self.recorder)
+            if isinstance(channel, TreeCommunicator)
+            else None
         )
         self.checkpoint = None
         if options.checkpoint is not None:
             identity = plan.identity(model.fingerprint)
-            self.checkpoint = Checkpoint(options.checkpoint, identity, team.ranks)
+            self.checkpoint = Checkpoint(options.checkpoint, identity, comm.ranks)
         self.number, self.nudged = 0, False  # which start, and whether it is on its second try
         self.rescues, self.dead_end = 0, False  # new tries after one; and whether this was one
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
@@ -76,8 +78,8 @@ class Orchestrator:
         )
 
     def run(self) -> Finish:
-        options, team = self.plan.options, self.plan.team
-        self.bar = tqdm(unit="it", leave=False) if options.progress and not team.rank else None
+        options, comm = self.plan.options, self.plan.comm
+        self.bar = tqdm(unit="it", leave=False) if options.progress and not comm.rank else None
         try:
             run = self._resumed() or self._saved(self._first())
             while True:
@@ -135,7 +137,7 @@ class Orchestrator:
         x, private = plan.unknowns.to_user(run.claim.point, plan.agents.private())
         x0 = plan.model.space.unpack(x)
         options = Options(x0=x0, seed=given.seed, tol=given.tol, max_iter=LONGEST_SEARCH)
-        found = Orchestrator(Plan(plan.router, options, plan.team, plan.clock))._judged(x, private)
+        found = Orchestrator(Plan(plan.router, options, plan.comm, plan.clock))._judged(x, private)
         plan.lay_out()
         if found and found.certified:
             run.best = Point(*plan.unknowns.from_user(found.point, found.private), found.value)
@@ -151,7 +153,7 @@ class Orchestrator:
             return self._finished(run, end) if end.status in FINAL else None
         claim, found = run.claim, plan.unknowns.to_user(*run.best[:2])[1]
         assert claim is not None
-        for own in (found, private)[: 1 + any(plan.team.gather(len(private)))]:
+        for own in (found, private)[: 1 + any(plan.comm.gather(len(private)))]:
             y, own = plan.unknowns.from_user(x, own)
             plan.agents.set_private(own)
             run.claim = Claim(y, claim.subgradients, np.zeros(2))
@@ -168,7 +170,7 @@ class Orchestrator:
         return self._finished(run, self._confirmed(run, end))
 
     def _finished(self, run: Run, end: Halt) -> Finish:
-        plan, team = self.plan, self.plan.team
+        plan, comm = self.plan, self.plan.comm
         status, message = end.status, end.message
         if self.observer and self._late:
             late, run = OutOfRounds(plan.max_rounds), self.observer.in_time(run)
@@ -180,7 +182,7 @@ class Orchestrator:
             message += most_violated(plan, run.best)
         shared, private, value = run.best
         point, private = plan.unknowns.to_user(shared, private)
-        point, value = team.alike(point), float(value)
+        point, value = comm.alike(point), float(value)
         position = Position.of(plan, run)
         position.known = run.method.for_warm_start()
         size = abs(value) if np.isfinite(value) else 0.0
@@ -192,28 +194,28 @@ class Orchestrator:
             private,
             run.table(len(self.recorder.columns)),
             self._duals(run) if status is Status.converged else None,
-            DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.energy,
+            DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.f_scale,
             None if status in (*PROVED, Status.solver_error) or plan.unbuilt else position,
             run.prices.table() if run.prices else None,
         )
 
     def _ended(self, run: Run) -> tuple[Run, Halt]:
         """The run, perhaps in other units, and what stopped it."""
-        team = self.plan.team
+        comm = self.plan.comm
         try:
             try:
                 while True:
                     run = self._rescaled(run, self._drive(run))
             except Halt:
-                team.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
+                comm.ranks.sum(None)  # hears of a last iteration's failure, and parts two saves
                 raise
         except Halt as halt:
             status, self.dead_end = halt.status, isinstance(halt, DeadEnd)
             if status not in CUT_SHORT or self.saved_at != run.state.t:  # or it saved, then stopped
-                team.together(lambda: self._save(run, status is Status.converged))
+                comm.together(lambda: self._save(run, status is Status.converged))
             return run, halt
         except KeyboardInterrupt:  # in mid-iteration, so the last checkpoint stands
-            if team.size > 1:
+            if comm.size > 1:
                 raise
             return run, Halt(Status.interrupted, "Interrupted.")
 
@@ -249,10 +251,10 @@ class Orchestrator:
         confirm = Confirmation(plan, lambda other: Orchestrator(other).run())
         certified = run.verdict if end.status is Status.converged else None
         untested = traits.constrained and not certified
-        if untested and not is_feasible(plan.agents, *run.best[:2], plan.team):
+        if untested and not is_feasible(plan.agents, *run.best[:2], plan.comm):
             run.best = run.best._replace(value=np.inf)
         lost = run.best.value == np.inf
-        if traits.curved and (end.status is Status.infeasible or self.dead_end):
+        if traits.composite and (end.status is Status.infeasible or self.dead_end):
             if lost and not self.rescues and (found := confirm.convex_conflict()):
                 return found
             self.dead_end = True
@@ -270,7 +272,7 @@ class Orchestrator:
 
     def _duals(self, run: Run) -> Array:
         """NaN for the constraints of other ranks' agents."""
-        agents, model, team = self.plan.agents, self.plan.model, self.plan.team
+        agents, model, comm = self.plan.agents, self.plan.model, self.plan.comm
         if run.duals is not None:
             return run.duals
         duals = np.full(model.duals.size, np.nan, complex)
@@ -281,10 +283,10 @@ class Orchestrator:
             ):
                 block.report(s, duals)
             common = slice(model.first_common_dual, None)
-            duals[common] = team.ranks.gather(duals[common])[0]
-            if team.apart and model.resources.members:
+            duals[common] = comm.ranks.gather(duals[common])[0]
+            if comm.apart and model.resources.members:
                 own = model.resources.prices(duals, model.resources.led())
-                real, imaginary = team.ranks.sum((own.real, own.imag))
+                real, imaginary = comm.ranks.sum((own.real, own.imag))
                 model.resources.spread(duals, real + 1j * imaginary)
         return duals
 
@@ -307,7 +309,7 @@ class Orchestrator:
         self.origin, self.rescaler.count = self.plan.agents.frame.to_user(run.state.y), 0
         if self.observer:
             self.observer.begin(run)
-        self.plan.team.together(lambda: self._save(run))
+        self.plan.comm.together(lambda: self._save(run))
         return run
 
     def _save(self, run: Run, certified: bool = False) -> None:

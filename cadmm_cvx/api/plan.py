@@ -11,9 +11,9 @@ from cadmm_cvx.algorithms.general.edge_form import Wiring
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
@@ -37,7 +37,9 @@ class Plan:
     so `team` is then one that counts nothing.
     """
 
-    def __init__(self, router: Router, options: Options, channel: Team, clock: Clock) -> None:
+    def __init__(
+        self, router: Router, options: Options, channel: Communicator, clock: Clock
+    ) -> None:
         self.model, self.options, self.clock, self.proof = (
             router.model,
             options,
@@ -45,22 +47,22 @@ class Plan:
             router.proof,
         )
         self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
-        team = channel if not self.users else channel.ranks if channel.size > 1 else Team()
-        self.router, self.channel, self.team = router, channel, team
+        comm = channel if not self.users else channel.ranks if channel.size > 1 else Communicator()
+        self.router, self.channel, self.comm = router, channel, comm
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
         self.max_rounds = inf if options.max_rounds is None else options.max_rounds
-        self.x0, self.truth = team.together(
+        self.x0, self.truth = comm.together(
             lambda: [
                 None if given is None else space.pack(given, key)
                 for key, given in (("x0", options.x0), ("truth", options.truth))
             ]
         )
         self._agree()
-        self.count = team.ranks.total(self.model.count)
+        self.count = comm.ranks.total(self.model.count)
         if not self.count:
             raise ModelError("there are no agents")
-        self.units = router.units(team)
+        self.units = router.units(comm)
         self._build(router)
 
     def rescale(self, units: Units) -> None:
@@ -69,51 +71,51 @@ class Plan:
         self._build(Router(self.model, self.proof))
 
     def _build(self, router: Router) -> None:
-        options, team, clock, copies = self.options, self.team, self.clock, self.copies
+        options, comm, clock, copies = self.options, self.comm, self.clock, self.copies
         free = copies and self.coupled and options.gamma is None and options.rho is None
         units = self.units
         if copies:
-            units = router.levelled(units, team) if free else router.kept(units)
+            units = router.levelled(units, comm) if free else router.kept(units)
         groups = [settled.group for settled in units.groups] if free else self.model.every
         self.alpha = self._check_penalties(groups) if copies or options.gamma is not None else 0.0
         units = (
-            units if copies else team.together(lambda: router.joined(units, options.solver, team))
+            units if copies else comm.together(lambda: router.joined(units, options.solver, comm))
         )
         models = None
         groups = [settled.group for settled in units.groups]
         own = any(map(is_linearised, groups)), sum(map(smooth_rows, groups))
-        with team.alongside():
-            team.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
-            curved, cones = team.sum(tuple(map(float, own)))
+        with comm.alongside():
+            comm.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
+            composite, cones = comm.sum(tuple(map(float, own)))
         many = cones >= (1 if self.coupled else CONES)  # coupled agents would each need a solver
-        if (curved or (many and not router.proof)) and not copies:
-            models = team.together(lambda: newton_forms(units.groups, options.solver))
-            models = None if team.sum(float(models is None)) else models
+        if (composite or (many and not router.proof)) and not copies:
+            models = comm.together(lambda: newton_forms(units.groups, options.solver))
+            models = None if comm.sum(float(models is None)) else models
         near = self._near if options.warm_start or self.x0 is not None else None
         kind = Terms if not copies else Shares if self.coupled else Copies
-        self.agents: Splitting = team.together(
+        self.agents: Splitting = comm.together(
             lambda: kind(
-                router.routes(units, options.solver, copies, clock, models, near, bool(curved)),
+                router.routes(units, options.solver, copies, clock, models, near, bool(composite)),
                 units.frame,
                 self.model,
             )
         )
         columns = units.groups[0].group.space if units.groups else self.model.columns
         self.unknowns = Unknowns(self.agents, columns)
-        self.unbuilt = halt_of(self.agents.blocks, team)  # then no iteration is done or saved
+        self.unbuilt = halt_of(self.agents.blocks, comm)  # then no iteration is done or saved
         self.wiring = None
-        if isinstance(team, TreeTeam) and isinstance(self.agents, Copies):
-            self.wiring = Wiring(self.agents, team)
-        self.metric = Metric(self.agents, team, options.tol)
-        taken_for_maps = models is not None and not curved and all(g.convex for g in groups)
+        if isinstance(comm, TreeCommunicator) and isinstance(self.agents, Copies):
+            self.wiring = Wiring(self.agents, comm)
+        self.metric = Metric(self.agents, comm, options.tol)
+        taken_for_maps = models is not None and not composite and all(g.convex for g in groups)
         self.nonconvex = self.metric.traits.nonconvex and not taken_for_maps
         self.probe = self._probe() if options.checkpoint is not None else np.zeros(0)
         self.least_rho = MARGIN * self.alpha if options.method == "admm" else 0.0
 
     def lay_out(self) -> None:
         """Tell the team of this plan's columns again, after another plan has used it."""
-        with self.team.alongside():
-            self.team.lay_out(self.unknowns.shared, self.agents.size, self.model.uses)
+        with self.comm.alongside():
+            self.comm.lay_out(self.unknowns.shared, self.agents.size, self.model.uses)
 
     def _probe(self) -> Array:
         """Numbers that change with the loop's coordinates. A map may have none at its point."""
@@ -136,7 +138,7 @@ class Plan:
 
     def _agree(self) -> None:
         """Refuse ranks that differ in what must be common, and take rank 0's points."""
-        if self.team.size == 1:
+        if self.comm.size == 1:
             return
         space = self.model.space
         own: dict[str, Any] = {
@@ -150,7 +152,7 @@ class Plan:
             "truth": None if self.truth is None else self.truth[: space.size],
         }
         for role in ("regularizer", "constraints"):
-            forms = [(g.objective + g.limits, g) for g in self.model.common if g.role == role]
+            forms = [(g.objective + g.constraints, g) for g in self.model.common if g.role == role]
             own[f"the {role}"] = np.nan_to_num(
                 [
                     form.value(size * np.cos(np.arange(g.shared + g.private.size)))
@@ -158,7 +160,7 @@ class Plan:
                     for size in (0.1, -1.0, 1e3)
                 ]
             )
-        first, *others = self.team.ranks.gather(own)
+        first, *others = self.comm.ranks.gather(own)
         for rank, other in enumerate(others, 1):
             for key, a in first.items():
                 if not _alike(a, other[key]):
@@ -175,21 +177,21 @@ class Plan:
     def _check_penalties(self, groups: list[Group]) -> float:
         """The largest α, once γ (or the baseline's ρ) is known to exceed it."""
         options = self.options
-        team, key = self.team, "rho" if options.method == "admm" else "gamma"
+        comm, key = self.comm, "rho" if options.method == "admm" else "gamma"
         factors, times = [np.ones(len(group.agents)) for group in groups], ""
-        if isinstance(team, TreeTeam) and key == "rho" and self.model.space.size:
-            factors, times = team.degrees(groups), ", times an agent's degree,"
+        if isinstance(comm, TreeCommunicator) and key == "rho" and self.model.space.size:
+            factors, times = comm.degrees(groups), ", times an agent's degree,"
         own = [(0.0, 0.0, "")]
         for group, factor in zip(groups, factors, strict=True):
             k = int((needed := group.moduli[0] / factor).argmax())
             own.append((needed[k], group.moduli[0][k], group.label(k)))
-        tops = team.gather((max(own), max((g.moduli[0].max() for g in groups), default=0.0)))
+        tops = comm.gather((max(own), max((g.moduli[0].max() for g in groups), default=0.0)))
         rank = int(np.argmax([needed for (needed, *_), _ in tops]))
         needed, alpha, label = tops[rank][0]
         if (given := getattr(options, key)) is not None and given <= needed:
             raise ModelError(
                 f"{key}={given:g}{times} must exceed every weak-convexity modulus alpha, for the "
-                f"subproblems to be strongly convex; {team.where(rank)}{label} has "
+                f"subproblems to be strongly convex; {comm.where(rank)}{label} has "
                 f"alpha={alpha:.6g}"
             )
         return float(max(alpha for _, alpha in tops))

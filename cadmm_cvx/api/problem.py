@@ -13,23 +13,23 @@ import numpy as np
 
 from cadmm_cvx.api.assembling import result_of
 from cadmm_cvx.api.explain import explain, summary
-from cadmm_cvx.api.instance import Part
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.orchestrator import Orchestrator
+from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import ConvergenceWarning, Result
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
 from cadmm_cvx.common import launcher
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.coupling import CoupledDeclaration, declared
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
 from cadmm_cvx.exchange.counting import Coordinator
-from cadmm_cvx.exchange.mpi import MpiTeam
+from cadmm_cvx.exchange.mpi import MpiCommunicator
 from cadmm_cvx.exchange.network import Network
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array, dense
 from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
@@ -116,7 +116,7 @@ class Problem:
     def _own(self, model: Model) -> Model:
         return model if self._part.size == 1 else _share(model, self._part)
 
-    def _on(self, network: Network | None, ranks: Team) -> tuple[Team, Router]:
+    def _on(self, network: Network | None, ranks: Communicator) -> tuple[Communicator, Router]:
         """The team and this rank's agents. If all ranks have the whole network, it is dealt out."""
         router, facts = ranks.together(self._router), network and network._facts()
         model = router.model
@@ -133,15 +133,15 @@ class Problem:
                 )
             own = _share(model, Part(ranks.rank, ranks.size))
             router, counts = router if own is model else Router(own), tuple(ranks.gather(own.count))
-        return TreeTeam(network, ranks, list(counts)), router
+        return TreeCommunicator(network, ranks, list(counts)), router
 
-    def _among(self, router: Router, team: Team) -> Router:
-        if not team.apart:
+    def _among(self, router: Router, comm: Communicator) -> Router:
+        if not comm.apart:
             return router
-        if len(set(team.ranks.gather(isinstance(router.model, CoupledModel)))) > 1:
+        if len(set(comm.ranks.gather(isinstance(router.model, CoupledModel)))) > 1:
             raise ModelError("some ranks have coupling, and others have none")
         if isinstance(router.model, CoupledModel):
-            return Router(spanning.across(router.model, team))
+            return Router(spanning.across(router.model, comm))
         return router
 
     def _agent_count(self) -> int:
@@ -179,14 +179,14 @@ class Problem:
 
         def minimise(group: Group) -> Array | None:
             options = Options(warm_start=True)
-            plan = Plan(Router(router.model.of(group)), options, Team(), Clock(None))
+            plan = Plan(Router(router.model.of(group)), options, Communicator(), Clock(None))
             found = Orchestrator(plan).run()
             if found.status is Status.unbounded:
                 return found.point + np.inf
             return found.point if found.value < np.inf else None
 
         with np.errstate(all="ignore"), _before_the_loop():
-            groups = router.units(Team()).groups
+            groups = router.units(Communicator()).groups
             return float(sum(private.value(settled, point, minimise) for settled in groups))
 
     def explain(self) -> str:
@@ -198,8 +198,8 @@ class Problem:
         """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""
         router = self._router()
         with np.errstate(all="ignore"):
-            units = router.units(Team())
-            units = router.levelled(units, Team()) if self._coupled else router.kept(units)
+            units = router.units(Communicator())
+            units = router.levelled(units, Communicator()) if self._coupled else router.kept(units)
         for settled in units.groups[: len(router.model.groups)]:
             group = settled.group
             for k in np.flatnonzero(group.agents == (i + router.model.count if i < 0 else i)):
@@ -244,34 +244,34 @@ class Problem:
             raise ModelError("comm must be an mpi4py communicator, such as MPI.COMM_WORLD")
         if comm is not None:
             launcher.check(comm)
-        team = Team() if comm is None else MpiTeam(comm)
+        ranks = Communicator() if comm is None else MpiCommunicator(comm)
         try:
             with np.errstate(all="ignore"), _before_the_loop():
-                result = self._solve(team, options)
+                result = self._solve(ranks, options)
         except BaseException as error:
             refusal = isinstance(error, ModelError | CheckpointError)  # these reach all ranks
             refusal &= not isinstance(error, AlgorithmError)
-            if team.size > 1 and not refusal and not team.agrees_on(error):
+            if ranks.size > 1 and not refusal and not ranks.agrees_on(error):
                 traceback.print_exc()  # the other ranks are waiting, and only MPI can reach them
-                print(f"rank {team.rank} failed; ending all ranks", file=sys.stderr, flush=True)
+                print(f"rank {ranks.rank} failed; ending all ranks", file=sys.stderr, flush=True)
                 comm.Abort(1)
             raise
         if result.status is not Status.converged:
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
         return result
 
-    def _solve(self, team: Team, given: dict[str, Any]) -> Result:
-        options = team.together(lambda: Options.read(given))
-        clock, many = Clock(options.time_limit), team.size > 1
+    def _solve(self, comm: Communicator, given: dict[str, Any]) -> Result:
+        options = comm.together(lambda: Options.read(given))
+        clock, many = Clock(options.time_limit), comm.size > 1
         with clock.listening(many or options.checkpoint is not None, many):
-            if not isinstance(options.method, str) and any(team.gather(self._coupled)):
+            if not isinstance(options.method, str) and any(comm.gather(self._coupled)):
                 raise ModelError(
                     f"{type(options.method).__name__} cannot take coupled agents: an Algorithm's "
                     "agents agree on one shared x, and this problem has coupling or none shared"
                 )
-            team, router = self._on(options.network, team)
-            router = self._among(router, team)
-            model, plan = router.model, Plan(router, options, team, clock)
+            comm, router = self._on(options.network, comm)
+            router = self._among(router, comm)
+            model, plan = router.model, Plan(router, options, comm, clock)
             model.duals.assign(None)
             self._mention_values(plan)
             orchestrator = Orchestrator(plan, self._symmetry, self._last)
@@ -285,7 +285,7 @@ class Problem:
 
     def _mention_values(self, plan: Plan) -> None:
         """Where the start decides the answer, values that the user set look like a start."""
-        if self._told or plan.options.warm_start or plan.team.rank or not plan.nonconvex:
+        if self._told or plan.options.warm_start or plan.comm.rank or not plan.nonconvex:
             return
         spaces = [space for space, _ in plan.unknowns.privates]
         spaces = [] if plan.coupled and plan.x0 is not None else spaces

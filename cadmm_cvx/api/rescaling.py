@@ -35,11 +35,11 @@ class Rescaler:
     """Its checks raise `Rescale`. `count` is how often they have, in the present start."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.team, self.count, self._first = plan, plan.team, 0, plan.units
+        self.plan, self.comm, self.count, self._first = plan, plan.comm, 0, plan.units
 
     def near(self, point: Point) -> Neighbourhood:
         x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
-        return Neighbourhood(self.plan.units, self._first, x, self.team)
+        return Neighbourhood(self.plan.units, self._first, x, self.comm)
 
     def _rescale(self, near: Neighbourhood, unit: Array, point: Point) -> None:
         if self.count < MOST:
@@ -48,26 +48,28 @@ class Rescaler:
 
     def passed(self, point: Point, verdict: Verdict) -> None:
         """A certificate must not owe its verdict to units that are too coarse or too uneven."""
-        near, team, tol = self.near(point), self.team, self.plan.options.tol
-        with team.alongside():
-            away = team.largest(near.travelled.max(initial=0.0)) > UNEVEN
-        if away and team.largest((near.even / near.reach).max(initial=0.0)) > UNEVEN:
+        near, comm, tol = self.near(point), self.comm, self.plan.options.tol
+        with comm.alongside():
+            away = comm.largest(near.travelled.max(initial=0.0)) > UNEVEN
+        if away and comm.largest((near.even / near.reach).max(initial=0.0)) > UNEVEN:
             self._rescale(near, np.maximum(near.reach, near.even), point)
             raise Halt(Status.stalled, UNRESOLVED)
 
         def tolerance(moves: Array, enough: float = np.inf) -> float:
             """What a certificate would allow the objective, with these moves for units."""
-            total, typical = near.rises(moves, enough if enough <= abs(verdict.value) else np.inf)
+            total, typical = near.variations(
+                moves, enough if enough <= abs(verdict.value) else np.inf
+            )
             own = tol * min(abs(verdict.value), total)
-            return float(team.alike(own + self.plan.metric.traits.accuracy * typical))
+            return float(comm.alike(own + self.plan.metric.traits.accuracy * typical))
 
-        granted = team.alike(verdict.tolerance)
+        granted = comm.alike(verdict.tolerance)
         least = np.minimum(near.magnitude, near.most)  # no finer units are ever taken
-        with team.alongside():
+        with comm.alongside():
             if granted <= LENIENCY * tolerance(least, granted / (LENIENCY * tol)):
                 return
         limit = LENIENCY * tolerance(near.finer)
-        with team.alongside():
+        with comm.alongside():
             to_blame = granted > limit < tolerance(near.reach)
         residual = max(verdict[:2]) if self.plan.metric.traits.conic else verdict.primal
         used = granted * min(residual / tol, 1 / LENIENCY)  # only solvers' multipliers draw on it
@@ -82,7 +84,7 @@ class Rescaler:
         self._refine(self.near(point), point, LENIENCY if clearly else FAR)
 
     def _refine(self, near: Neighbourhood, point: Point, factor: float) -> None:
-        if self.team.largest((near.reach / near.finer).max(initial=0.0)) > factor:
+        if self.comm.largest((near.reach / near.finer).max(initial=0.0)) > factor:
             self._rescale(near, near.finer, point)
 
     def delayed(self, run: Run) -> None:
@@ -94,10 +96,10 @@ class Rescaler:
             point = Point(run.state.y, plan.agents.private(), np.inf)
         near = self.near(point)
         steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
-        away = self.team.largest(steps.max(initial=0.0))
+        away = self.comm.largest(steps.max(initial=0.0))
         if away <= AWAY:
             self._refine(near, point, FAR)
-        elif away < np.inf and not (astray or run.verdict or traits.curved or plan.copies):
+        elif away < np.inf and not (astray or run.verdict or traits.composite or plan.copies):
             if traits.may_fall:
                 run.divergence.follow_ray(point.shared, point.private)
             self._rescale(near, near.coarser, point)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.method import ADMM, PHASES, Claim, Iterate
+from cadmm_cvx.algorithms.method import ADMM, PHASES
+from cadmm_cvx.algorithms.state import Claim, Iterate
 from cadmm_cvx.api import start
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
@@ -25,7 +26,7 @@ KEPT |= {"rounding_error": "blur", "price_history": "market"}
 CACHE = 2  # the edition of the cache. Raise it when a method's state changes its meaning.
 # What the first edition, which has a `layout` instead, called the states of the paper's methods.
 FIRST_EDITION = {
-    "Edges/waves": "method/edges/waves",
+    "Edges/waves": "method/edges/dr",
     "Edges/": "method/edges/",
     "Balancing/": "method/balancing/",
     "Damping/": "method/damping/",
@@ -74,7 +75,7 @@ def unpacked(plan: Plan, saved: Saved, columns: list[str]) -> tuple[Run, Finish 
     fits = head.get("cache") == CACHE or ("layout" in head and plan.copies)
     fits = fits and cache["probe"].shape == probe.shape
     fits = fits and set(section("blocks", cache)) == set(plan.agents.memory())
-    if all(plan.team.ranks.gather(fits and np.allclose(cache["probe"], probe, rtol=1e-9, atol=0))):
+    if all(plan.comm.ranks.gather(fits and np.allclose(cache["probe"], probe, rtol=1e-9, atol=0))):
         _restore(run, cache)
     elif rows:  # it may have been finished. If so, −λ are its subgradients.
         residuals = np.array([rows[-1].primal_residual, rows[-1].dual_residual])
@@ -121,7 +122,7 @@ def _restore(run: Run, cache: dict[str, Array]) -> None:
     run.claim = Claim(**claim) if (claim := section("claim", cache)) else None
     for key, array in metric.agents.memory().items():
         array[...] = cache[f"blocks/{key}"]
-    if metric.traits.curved:
+    if metric.traits.composite:
         metric.recall(cache["scaled_at"])
     for name, each in run.parts.items():
         each.restore(section(name, cache))
@@ -154,7 +155,7 @@ def _version_1_private(plan: Plan, old: dict[str, Array]) -> Array:
     """
     model, keys = plan.model, [key for key in old if key.endswith(".last")]
     lasts = [old[key] for key in sorted(keys, key=lambda key: int(key[len("blocks/") : -5]))]
-    groups = model.groups + ([] if plan.team.rank else model.common)
+    groups = model.groups + ([] if plan.comm.rank else model.common)
     conic = [g for g in groups if was_conic(g, plan.options.solver, plan.copies)]
     conic.sort(key=lambda g: (bool(g.objective.terms) or g.objective.B is not None, g.role))
     own: dict[object, Array] = {

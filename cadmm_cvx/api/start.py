@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.method import Iterate
+from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api import domain
 from cadmm_cvx.api.methods import first_rho, method_for
 from cadmm_cvx.api.plan import Plan
@@ -53,15 +53,15 @@ class Position:
 
 def _steps(plan: Plan, rng: np.random.Generator) -> Array:
     """Coupled agents get the same draws, however they are dealt to ranks."""
-    team, size = plan.team, plan.agents.size
-    if not plan.coupled or not team.apart:
+    comm, size = plan.comm, plan.agents.size
+    if not plan.coupled or not comm.apart:
         return rng.standard_normal(size)
-    before = sum(team.ranks.gather(size - team.aligned)[: team.rank])
+    before = sum(comm.ranks.gather(size - comm.aligned)[: comm.rank])
     shared, _, own = np.split(
-        rng.standard_normal(size + before + team.shared - team.aligned),
-        [team.shared, team.shared + before],
+        rng.standard_normal(size + before + comm.shared - comm.aligned),
+        [comm.shared, comm.shared + before],
     )
-    return np.concatenate([shared, np.zeros(team.aligned - team.shared), own])
+    return np.concatenate([shared, np.zeros(comm.aligned - comm.shared), own])
 
 
 def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ def cold(plan: Plan, number: int) -> Run:
     """z = y and λ = 0. The further `starts` are left to chance, so that they differ."""
     y, private = drawn(plan, number)
     ours = number >= plan.options.starts if number else plan.x0 is None
-    if plan.metric.traits.curved and ours:
+    if plan.metric.traits.composite and ours:
         y = _best_of_few(plan, y, private, number)
     run = _begun(plan, y, private)
     if (
@@ -95,25 +95,25 @@ def cold(plan: Plan, number: int) -> Run:
         and not number
         and (better := run.method.preferred_start(run.state.y)) is not run.state.y
     ):
-        return _begun(plan, better, private, pull_in=False)
+        return _begun(plan, better, private, move_in=False)
     return run
 
 
 def _best_of_few(plan: Plan, y: Array, private: Array, number: int) -> Array:
     """A map can make a random point very poor, as a rate of the wrong sign does."""
-    plan.team.together(lambda: plan.agents.start(y, private))
+    plan.comm.together(lambda: plan.agents.start(y, private))
     others = (drawn(plan, plan.options.starts + (2 + number) * DRAWS + k)[0] for k in range(DRAWS))
     first = _cost(plan, y), y
-    with plan.team.alongside():
+    with plan.comm.alongside():
         return min(first, *((_cost(plan, x), x) for x in others), key=itemgetter(0))[1]
 
 
 def _cost(plan: Plan, point: Array) -> float:
-    agents, team = plan.agents, plan.team
-    value, _, infeasibility = team.sum(
-        team.attempt(Measure(), agents.measure, point, agents.rows(point))
+    agents, comm = plan.agents, plan.comm
+    value, _, infeasibility = comm.sum(
+        comm.attempt(Measure(), agents.measure, point, agents.rows(point))
     )
-    return float(np.nan_to_num(value + FAR * plan.metric.energy * infeasibility, nan=np.inf))
+    return float(np.nan_to_num(value + FAR * plan.metric.f_scale * infeasibility, nan=np.inf))
 
 
 def warm(plan: Plan, last: Position | None) -> Run:
@@ -121,16 +121,16 @@ def warm(plan: Plan, last: Position | None) -> Run:
     unknowns = plan.unknowns
     x, rest = unknowns.to_user(*drawn(plan, 0))
     if plan.x0 is None or plan.coupled:
-        own = plan.team.together(lambda: plan.model.space.current(x))
-        x = plan.team.alike(own)
-    values = plan.team.together(
+        own = plan.comm.together(lambda: plan.model.space.current(x))
+        x = plan.comm.alike(own)
+    values = plan.comm.together(
         lambda: [space.current(rest[place]) for space, place in unknowns.privates]
     )
     y, private = unknowns.from_user(x, join(values))
     run = _begun(
         plan, unknowns.placed(y, plan.x0) if plan.coupled and plan.x0 is not None else y, private
     )
-    if all(plan.team.ranks.gather(last is not None)) and not plan.users:
+    if all(plan.comm.ranks.gather(last is not None)) and not plan.users:
         assert last is not None
         _adopt(plan, run.state, last)
         if plan.options.rho is None:
@@ -175,13 +175,13 @@ def _adopt(plan: Plan, state: Iterate, position: Position, resuming: bool = Fals
 
 def may_be_saddle(plan: Plan, start: Array, answer: Array) -> bool:
     """Whether the answer is the start: wholly, or in a coordinate that no kink or bound holds."""
-    agents, team, frame = plan.agents, plan.team, plan.agents.frame
+    agents, comm, frame = plan.agents, plan.comm, plan.agents.frame
     still = np.abs(frame.offset(answer) - frame.offset(start)) <= UNMOVED * frame.unit
     seen, By = plan.metric.diagonals.any(axis=0), agents.rows(answer)
-    with team.alongside():
-        pinned = team.sum(team.columns(agents.pins(By, answer)[0])) > 0
-    own = team.mine(np.array([~still, still & ~pinned]) & seen)
-    moved, free = team.owners.sum(own.sum(axis=1))
+    with comm.alongside():
+        active = comm.sum(comm.columns(agents.active_set(By, answer)[0])) > 0
+    own = comm.mine(np.array([~still, still & ~active]) & seen)
+    moved, free = comm.owners.sum(own.sum(axis=1))
     return bool(free or not moved)
 
 
@@ -191,29 +191,29 @@ def nudged(plan: Plan, point: Point, number: int, size: float = NUDGE) -> Run:
     centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
     private = point.private + size * (private - np.concatenate([y[:0], *centres]))
     y = y - agents.frame.centre if plan.coupled or not plan.copies else y
-    return _begun(plan, point.shared + size * y, private, pull_in=False)
+    return _begun(plan, point.shared + size * y, private, move_in=False)
 
 
 def at(plan: Plan, y: Array) -> Run:
     """For coupled agents, all of whose variables are in y."""
-    return _begun(plan, y, y[:0], pull_in=False)
+    return _begun(plan, y, y[:0], move_in=False)
 
 
 def beside(plan: Plan, x: Array, private: Array) -> Run:
     """A run that keeps to the basin of this point, which is in the user's units."""
-    return _begun(plan, *plan.unknowns.from_user(x, private), pull_in=False, locally=True)
+    return _begun(plan, *plan.unknowns.from_user(x, private), move_in=False, locally=True)
 
 
 def _place(plan: Plan, z: Array, private: Array) -> None:
     """Let the agents forget any earlier run, and take their tangents at z."""
     agents, metric = plan.agents, plan.metric
-    plan.team.together(lambda: agents.start(z, private))
-    if metric.traits.curved:
+    plan.comm.together(lambda: agents.start(z, private))
+    if metric.traits.composite:
         metric.maps.soften(True)
         metric.rescale(z)
-        count = plan.team.sum(float(sum(len(model.weights) for model in agents.models)))
+        count = plan.comm.sum(float(sum(len(model.weights) for model in agents.models)))
         for model in agents.models:
-            model.price(metric.energy / max(count, 1))
+            model.price(metric.f_scale / max(count, 1))
 
 
 def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
@@ -231,8 +231,8 @@ def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
 
 
 def _merit(plan: Plan, y: Array, By: Array) -> float:
-    team = plan.team
-    value, _, infeasibility = team.sum(team.attempt(Measure(), plan.agents.measure, y, By))
+    comm = plan.comm
+    value, _, infeasibility = comm.sum(comm.attempt(Measure(), plan.agents.measure, y, By))
     return float(value) if infeasibility <= FEASIBLE and value == value else np.inf
 
 
@@ -240,28 +240,28 @@ def _begun(
     plan: Plan,
     y: Array,
     private: Array,
-    pull_in: bool = True,
+    move_in: bool = True,
     t: int = 0,
     k: int = 0,
     locally: bool = False,
 ) -> Run:
-    agents, team = plan.agents, plan.team
-    if plan.metric.traits.curved:
+    agents, comm = plan.agents, plan.comm
+    if plan.metric.traits.composite:
         y, private = _inside(plan, y if plan.copies else domain.bounded(plan, y), private)
-    _place(plan, y := plan.unknowns.completed(y, team), private)
-    if pull_in and not plan.copies and (nearer := _pulled_in(plan, y)) is not y:
-        _place(plan, y := plan.unknowns.completed(nearer, team), private)
+    _place(plan, y := plan.unknowns.completed(y, comm), private)
+    if move_in and not plan.copies and (nearer := _moved_in(plan, y)) is not y:
+        _place(plan, y := plan.unknowns.completed(nearer, comm), private)
     By = agents.rows(y)
     merit = _merit(plan, y, By)
     state = Iterate(y, y, np.zeros(len(By)), first_rho(plan, y), By, By, merit, t, k)
     return Run(method_for(plan, state, locally), state, Point(y, private, merit))
 
 
-def _pulled_in(plan: Plan, y: Array) -> Array:
+def _moved_in(plan: Plan, y: Array) -> Array:
     """A far start, brought nearer to the data by powers of ten for as long as that is no worse."""
-    team, frame = plan.team, plan.agents.frame
+    comm, frame = plan.comm, plan.agents.frame
     steps = frame.offset(y) / frame.unit
-    farthest = float(team.owners.largest(np.abs(steps).max()))
+    farthest = float(comm.owners.largest(np.abs(steps).max()))
     if not farthest > (FAR if plan.metric.traits.nonconvex else ASTRAY):
         return y
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.method import Step
+from cadmm_cvx.algorithms.state import Step
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.driver.run import COLUMNS, Row, Run
@@ -95,7 +95,7 @@ class Errors:
 
     def of_all_ranks(self, estimates: Estimates) -> tuple[float, float]:
         """ε₁ and ε₂."""
-        ranks = self.plan.team.ranks
+        ranks = self.plan.comm.ranks
         largest, each = ranks.attempt((0.0, np.zeros(0)), self.by_agent, estimates)
         if ranks.size == 1:
             return largest, np.add.reduce(each) / self.plan.count
@@ -132,7 +132,7 @@ class Recorder:
             row = row._replace(eps1=eps1, eps2=eps2)
         if len(self.columns) == len(COLUMNS):
             return row
-        point, ranks = self.point(estimates.y), self.plan.team.ranks
+        point, ranks = self.point(estimates.y), self.plan.comm.ranks
         values = [ranks.attempt(np.nan, self._metric, name, point.copy()) for name in self.metrics]
         return row._replace(recorded=np.append(values, point.view(float) if self.iterates else ()))
 

@@ -49,12 +49,12 @@ class Cut(NamedTuple):
     leak: Array | float = 0.0
 
 
-class Forces(NamedTuple):
+class Gradients(NamedTuple):
     """Multipliers on rows B of the settled coordinates, with those rows' natural sizes."""
 
     B: Matrix
     s: Array
-    stiffness: Array
+    scaling: Array
     length: Array
 
 
@@ -63,12 +63,12 @@ class BlockData(Protocol):
 
     B: Matrix
     c: Array
-    stiffness: Array
+    scaling: Array
     length: Array
     alpha: Array
     accuracy: float
     precision: float
-    limit: bool
+    indicator: bool
     constrained: bool
     polyhedral: bool
 
@@ -78,7 +78,7 @@ class BlockData(Protocol):
     def locally(self, x: Array) -> Local: ...
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe: ...
     def cut(self, v: Array) -> Cut: ...
-    def forces(self, s: Array) -> Forces: ...
+    def gradients(self, s: Array) -> Gradients: ...
 
 
 class ProblemData(Protocol):

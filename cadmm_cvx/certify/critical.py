@@ -15,23 +15,25 @@ from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.model import Group
 
 STEP = 1e-4  # units: more than a certified point may be off its kink
-BENT = 100.0  # over a step, a smooth term bends by STEP² of its rise, and a kink by about STEP
+KINKED = 100.0  # over a step, a smooth term bends by STEP² of its rise, and a kink by about STEP
 
 
 def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
     """Whether a term that is linearised has a kink at x."""
     terms = group.objective.terms
-    weakly_convex = all(t.weight.min() > 0 and not t.arg.terms for t in terms) and not group.curved
+    weakly_convex = (
+        all(t.weight.min() > 0 and not t.arg.terms for t in terms) and not group.composite
+    )
     if weakly_convex or group.convex or group.custom:
         return False
     move = frame.at(np.cos(1.0 + np.arange(len(x)))) - frame.centre
     points = [x + share * move for share in (0.0, STEP, -STEP, 1.0, -1.0)]
     tangent = _kinked(group.split.tangent.terms)
-    if not group.curved:
-        return any(_bends(term, points) for term in tangent)
+    if not group.composite:
+        return any(_is_kinked(term, points) for term in tangent)
     lifted = [np.append(point, group.lifted.maps.value(point)) for point in points]
-    in_maps = any(_bends(term, points) for term in linearised_kinks(group.lifted))
-    return in_maps or any(_bends(term, lifted) for term in tangent)
+    in_maps = any(_is_kinked(term, points) for term in linearised_kinks(group.lifted))
+    return in_maps or any(_is_kinked(term, lifted) for term in tangent)
 
 
 def _kinked(terms: tuple[Term, ...]) -> Iterator[Term]:
@@ -42,8 +44,8 @@ def _kinked(terms: tuple[Term, ...]) -> Iterator[Term]:
             yield term
 
 
-def _bends(term: Term, points: list[Array]) -> bool:
+def _is_kinked(term: Term, points: list[Array]) -> bool:
     here, ahead, behind, *far = (term.fn.value(term.argument(x), *term.params) for x in points)
-    rise = np.fmax(*(np.nan_to_num(np.abs(value - here), posinf=0.0) for value in far))
-    bend = np.abs(ahead + behind - 2 * here) - 4 * ROUNDING * np.abs(here)
-    return bool((bend > BENT * STEP**2 * rise).any())
+    variation = np.fmax(*(np.nan_to_num(np.abs(value - here), posinf=0.0) for value in far))
+    second = np.abs(ahead + behind - 2 * here) - 4 * ROUNDING * np.abs(here)
+    return bool((second > KINKED * STEP**2 * variation).any())

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.certify.claim import EXACT, FEASIBLE
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
@@ -41,7 +41,7 @@ def _is_homogeneous(term: Term, x: Array) -> Array:
 
 def least_size(group: Group, x: Array, sizes: Array) -> float:
     """For the variables of homogeneous constraints. The largest over all groups holds."""
-    terms = (t.pieces(np.flatnonzero(_is_homogeneous(t, x))) for t in group.limits.terms)
+    terms = (t.pieces(np.flatnonzero(_is_homogeneous(t, x))) for t in group.constraints.terms)
     return DWINDLED * float(sizes[_columns(terms)].max(initial=0.0))
 
 
@@ -86,13 +86,15 @@ def violation(group: Group, x: Array, sizes: Array, least: float = 0.0) -> float
     if group.custom:
         way = _way_in(group, x)
         return float(way.max() and way.max() / sizes[: len(way)].max())
-    return max((errors(term, x, sizes, least).max() for term in group.limits.terms), default=0.0)
+    return max(
+        (errors(term, x, sizes, least).max() for term in group.constraints.terms), default=0.0
+    )
 
 
 def least_constant(group: Group, x: Array, sizes: Array) -> float:
     """The least share that a row's constant has of its terms, unless it is lost in rounding."""
     least = 1.0
-    for term in group.limits.terms:
+    for term in group.constraints.terms:
         own, whole = (perturbed(term.arg, x, k * sizes, FEASIBLE)[1] for k in (0.0, FEASIBLE))
         seen = own > matrices.EPSILON * whole
         least = min(least, (own[seen] / whole[seen]).min(initial=1.0))
@@ -101,7 +103,7 @@ def least_constant(group: Group, x: Array, sizes: Array) -> float:
 
 def meets(group: Group, x: Array, sizes: Array, least: float) -> bool:
     """For a point from elsewhere, which may be a solver's −1e-9 for x ≥ 0."""
-    for term in group.limits.terms:
+    for term in group.constraints.terms:
         relative = errors(term, x, sizes, least)
         small = term.weight * term.fn.value(term.argument(x), *term.params) <= SLACK
         bare = term.arg.c == 0 if term.width == 1 else not term.arg.c.any()
@@ -114,7 +116,7 @@ def involved(group: Group, x: Array, sizes: Array, least: float) -> Array:
     """The columns of the constraints that fail."""
     if group.custom:
         return np.flatnonzero(_way_in(group, x))
-    failed = ((t, errors(t, x, sizes, least) > FEASIBLE) for t in group.limits.terms)
+    failed = ((t, errors(t, x, sizes, least) > FEASIBLE) for t in group.constraints.terms)
     return _columns(term.pieces(np.flatnonzero(own)) for term, own in failed)
 
 
@@ -125,9 +127,11 @@ def _way_in(group: Group, x: Array) -> Array:
     return 0 * x if group.custom.value(x) < np.inf else np.abs(group.custom.prox(x, NO_STEP) - x)
 
 
-def with_uses(groups: list[Group], space: Space, x: Array, sizes: Array, team: Team) -> Array:
+def with_uses(
+    groups: list[Group], space: Space, x: Array, sizes: Array, comm: Communicator
+) -> Array:
     """For coupled agents. A use stands for part of a budget, and has the size of that part."""
-    if not isinstance(space, Columns) or not (space.uses.any() or len(team.uses.leads)):
+    if not isinstance(space, Columns) or not (space.uses.any() or len(comm.uses.leads)):
         return sizes
     for role in ("agents", "coupling"):  # the agents' uses are terms of the ranks'
         own = np.zeros(len(x))
@@ -136,12 +140,12 @@ def with_uses(groups: list[Group], space: Space, x: Array, sizes: Array, team: T
             size = perturbed(rows, x, FEASIBLE * sizes, FEASIBLE)[1] / FEASIBLE
             own[space.uses] += np.nan_to_num(size / matrices.row_squares(B), posinf=0.0) @ B
         if role == "coupling":
-            own[team.aligned :] = 0.0
-            own = summed(own, team)
+            own[comm.aligned :] = 0.0
+            own = summed(own, comm)
         sizes = np.maximum(sizes, own)
     return sizes
 
 
 def _rows(groups: list[Group]) -> Iterator[Form]:
-    terms = (term for group in groups for term in group.limits.terms)
+    terms = (term for group in groups for term in group.constraints.terms)
     return (term.arg for term in terms if term.width and term.arg.B is not None)

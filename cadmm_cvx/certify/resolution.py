@@ -4,7 +4,7 @@ import numpy as np
 
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import ROUNDING, Verdict
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.normal import normalised
@@ -16,19 +16,19 @@ EXACT = 1e-9  # a row whose rounding is this small beside its data is as exact a
 
 
 def unresolved(
-    points: list[tuple[Settled, Array]], verdict: Verdict, team: Team, tol: float
+    points: list[tuple[Settled, Array]], verdict: Verdict, comm: Communicator, tol: float
 ) -> str | None:
     """The variable whose rounding spoils the answer, if one does. Points are the groups' own."""
     moved = sum((_effect(settled, point) for settled, point in points), np.zeros(2))
-    with team.alongside():
-        change, violation = team.sum(moved)
+    with comm.alongside():
+        change, violation = comm.sum(moved)
     tolerable = abs(change) + verdict.gain <= LENIENCY * verdict.tolerance
     tolerable &= violation <= LENIENCY * FEASIBLE
     if tolerable and abs(change) <= LENIENCY * tol * abs(verdict.value):
         return None
     # The rest of the tolerance is meant for exact fits, and excuses no misfit beyond rounding.
     own = max((_coarsest(*point, misfits_only=tolerable) for point in points), default=(0.0, ""))
-    coarseness, name = max(team.gather(own))
+    coarseness, name = max(comm.gather(own))
     return name if coarseness > EXACT else None
 
 
@@ -39,14 +39,14 @@ def _effect(settled: Settled, point: Array) -> Array:
         return np.zeros(2)
     x = frame.to_user(point)
     change = declared.objective.value(x).sum() - settled.group.objective.value(point).sum()
-    terms = normalised(declared.limits, frame.kept()).terms
+    terms = normalised(declared.constraints, frame.kept()).terms
     return np.array([change, sum(t.fn.value(t.argument(x), *t.params).sum() for t in terms)])
 
 
 def _coarsest(settled: Settled, point: Array, misfits_only: bool) -> tuple[float, str]:
     """The largest rounding error of a row, beside what varies in it; and the variable behind it."""
     group, x, worst = settled.declared, settled.frame.to_user(point), (0.0, "")
-    for B, c, _, level, *_ in leaves(group.objective, group.limits):
+    for B, c, _, level, *_ in leaves(group.objective, group.constraints):
         spread = matrices.typical(c - np.median(c)) if np.ptp(c) else np.inf
         misfit, rounding = np.abs(B @ x + c), ROUNDING * np.sqrt(matrices.row_squares(B, x * x))
         naught = (np.abs(c) <= rounding) & (spread < np.inf)  # a datum of 0 is like the others

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance, bound
-from cadmm_cvx.certify.claim import FEASIBLE, BlockData, Forces, Local, Measure, ProblemData
+from cadmm_cvx.certify.claim import FEASIBLE, BlockData, Gradients, Local, Measure, ProblemData
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import FEW
 from cadmm_cvx.linalg.matrices import EPSILON, Array
@@ -58,11 +58,11 @@ class _Sums(NamedTuple):
 class _Examined(NamedTuple):
     sums: _Sums
     distance: float  # how far the prox went, over how far it may
-    forces: Forces  # with the lengths at the point
+    gradients: Gradients  # with the lengths at the point
     noise: Array  # the error that its route and rounding leave in each multiplier
 
 
-def blur(frame: Frame, x: Array) -> Array:
+def rounding_error(frame: Frame, x: Array) -> Array:
     """The rounding error in each of the settled coordinates."""
     size = ROUNDING * (np.abs(x) + np.abs(frame.origin))
     return size if frame.mix is None else abs(frame.inverse) @ size
@@ -72,30 +72,35 @@ def check(
     data: ProblemData, x: Array, multipliers: list[Array], system: System, tol: float
 ) -> Verdict:
     """Judge x, with the private variables that the terms hold."""
-    team = system.team
+    comm = system.comm
     frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
-    slope, forces = frame.unmixed(data.slope[None])[0], [term.forces(s) for term, s in terms]
-    locals_ = team.together(lambda: [term.locally(x) for term in data.blocks])
+    slope, gradients = frame.unmixed(data.slope[None])[0], [term.gradients(s) for term, s in terms]
+    locals_ = comm.together(lambda: [term.locally(x) for term in data.blocks])
 
     # What the objective rises by in a typical move. A geometric mean is not led by a heavy term.
-    parts = list(zip(terms, forces, locals_, strict=True))
-    each = [(k.softening, f.stiffness * f.length**2) for (t, _), f, k in parts if not t.limit]
-    linear_rises = (np.abs(slope) * frame.unit)[slope != 0]
-    acting = np.concatenate([linear_rises, *(factor * rise for factor, rise in each)])
-    own = [_logs(acting[acting > 0]), _logs(np.concatenate([(), *(rise for _, rise in each)]))]
-    totals, rows = team.sum((np.array(own), sum(len(f.s) for f in forces)))
+    parts = list(zip(terms, gradients, locals_, strict=True))
+    each = [(k.softening, f.scaling * f.length**2) for (t, _), f, k in parts if not t.indicator]
+    linear_variations = (np.abs(slope) * frame.unit)[slope != 0]
+    acting = np.concatenate(
+        [linear_variations, *(factor * variation for factor, variation in each)]
+    )
+    own = [
+        _logs(acting[acting > 0]),
+        _logs(np.concatenate([(), *(variation for _, variation in each)])),
+    ]
+    totals, rows = comm.sum((np.array(own), sum(len(f.s) for f in gradients)))
     (logs, losses), rows = totals[0 if totals[0, 1] else 1], max(rows, 1)  # all may be idle
     typical = losses * np.exp(logs / losses) if losses else rows
 
     price = typical / rows
-    found = team.together(lambda: [_examine(*t, f, k, price, x, frame, tol) for t, f, k in parts])
+    found = comm.together(lambda: [_examine(*t, f, k, price, x, frame, tol) for t, f, k in parts])
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
     linear = _Sums(here, inward, slope, 0.0, 0.0, 0.0)
     sums = _added([linear, *(each.sums for each in found)])
-    sums = team.sum(sums._replace(net=team.forces(sums.net)))
+    sums = comm.sum(sums._replace(net=comm.gradients(sums.net)))
     errors = [(each.distance, term.accuracy) for each, (term, _) in zip(found, terms, strict=True)]
-    with team.alongside():
-        distance, accuracy = team.largest(np.max([(0.0, 0.0), *errors], axis=0))
+    with comm.alongside():
+        distance, accuracy = comm.largest(np.max([(0.0, 0.0), *errors], axis=0))
 
     # A constant, or an outlier's loss, does not make the objective any easier to get right.
     value, _, infeasibility = sums.measure
@@ -106,28 +111,28 @@ def check(
     primal = tol * np.max([excess / (tolerance or 1.0), distance, infeasibility / FEASIBLE])
     idle = IDLE * min(size, HEAVY * typical) / rows
     sizes = [(f.B, np.abs(f.s) + idle / f.length + noise / tol) for *_, f, noise in found]
-    dual, direction = bound(sizes, sums.net, team) if team.shared > FEW else np.inf, sums.net
+    dual, direction = bound(sizes, sums.net, comm) if comm.shared > FEW else np.inf, sums.net
     if not (primal <= tol and dual <= tol):
         _, dual, direction = balance(sizes, sums.net, system)
     primal = primal if np.isfinite(value) and primal == primal else np.inf
-    moves = team.nameable(np.nan_to_num(np.abs(direction) / frame.unit))
+    moves = comm.nameable(np.nan_to_num(np.abs(direction) / frame.unit))
     worst = int(moves.argmax()) if len(moves) else -1
     return Verdict(float(primal), dual, float(value), sums.gain, tolerance, worst)
 
 
-def _logs(rises: Array) -> tuple[float, int]:
-    return np.log(rises).sum(), len(rises)
+def _logs(variations: Array) -> tuple[float, int]:
+    return np.log(variations).sum(), len(variations)
 
 
-def _priced(term: BlockData, local: Local, stiffness: Array, length: Array, price: float) -> Array:
+def _priced(term: BlockData, local: Local, scaling: Array, length: Array, price: float) -> Array:
     """However light a term's objective is, its constraints must stand up to the other terms.
 
     However heavy an idle hinge is, it counts for no more than a constraint that is slack.
     """
-    if term.limit:
-        return price * local.softening * stiffness
+    if term.indicator:
+        return price * local.softening * scaling
     usual = price / length**2
-    own = np.where(local.softening, local.softening * stiffness, np.minimum(stiffness, usual))
+    own = np.where(local.softening, local.softening * scaling, np.minimum(scaling, usual))
     return np.maximum(own, usual) if term.constrained else own
 
 
@@ -139,7 +144,7 @@ def _inward(x: Array, frame: Frame, tol: float) -> Array:
 def _examine(
     term: BlockData,
     s: Array,
-    forces: Forces,
+    gradients: Gradients,
     local: Local,
     price: float,
     x: Array,
@@ -148,33 +153,33 @@ def _examine(
 ) -> _Examined:
     """`price` stands for what a row of constraints rises by."""
     t, moved, piece = term.B @ x + term.c, term.B @ (x - frame.centre), term.piece
-    settled = forces.B is term.B
-    stiffness = _priced(term, local, term.stiffness, term.length, price)
-    blurred = np.sqrt(matrices.row_squares(forces.B, blur(frame, x) ** 2))
-    rounding = blurred if settled else ROUNDING * np.sqrt(matrices.row_squares(term.B, x * x))
+    settled = gradients.B is term.B
+    scaling = _priced(term, local, term.scaling, term.length, price)
+    inexact = np.sqrt(matrices.row_squares(gradients.B, rounding_error(frame, x) ** 2))
+    rounding = inexact if settled else ROUNDING * np.sqrt(matrices.row_squares(term.B, x * x))
     rounding = rounding + ROUNDING * np.abs(t)
 
     # Far from the centre, the prox must reach as far, or it would drown in rounding.
     far = 1 + np.sqrt(np.bincount(piece, (moved / term.length) ** 2) / np.bincount(piece))[piece]
-    mu = np.maximum(stiffness / far, CONVEX * term.alpha)
+    mu = np.maximum(scaling / far, CONVEX * term.alpha)
     u, here, there = term.probe(x, t, t + s / mu, mu)
     step = u - t
     gain = np.abs(here - there + np.bincount(piece, step * (s - mu * step / 2)))
-    slopes = np.abs(s) + (0.0 if term.limit else stiffness * term.length)
+    slopes = np.abs(s) + (0.0 if term.indicator else scaling * term.length)
     excess = gain - np.bincount(piece, slopes * rounding) - ROUNDING * np.abs(here)
     near = max(NEAR * tol, np.sqrt(term.accuracy)) * term.length * far + rounding
 
-    length = forces.length + np.abs(moved if settled else forces.B @ frame.offset(x))
-    noise = _priced(term, local, forces.stiffness, forces.length, price)
+    length = gradients.length + np.abs(moved if settled else gradients.B @ frame.offset(x))
+    noise = _priced(term, local, gradients.scaling, gradients.length, price)
     # Far along a line that a row does not see, rounding swamps it. That excuses one typical force.
-    unsure = np.minimum((term.precision * forces.length + blurred) / length, 1.0)
-    noise = noise * forces.length * unsure
+    unsure = np.minimum((term.precision * gradients.length + inexact) / length, 1.0)
+    noise = noise * gradients.length * unsure
     net = frame.unmixed((s @ term.B)[None])[0]
-    work = np.abs(forces.s) @ length
+    work = np.abs(gradients.s) @ length
     inward = term.measure(_inward(x, frame, tol), t - np.sqrt(tol) * moved)
     sums = _Sums(term.measure(x, t), inward, net, gain.sum(), np.maximum(excess, 0.0).sum(), work)
     distance = max(float((np.abs(step) / near).max()), local.violation / FEASIBLE)
-    return _Examined(sums, distance, forces._replace(length=length), noise)
+    return _Examined(sums, distance, gradients._replace(length=length), noise)
 
 
 def _added(parts: list[_Sums]) -> _Sums:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import EXACT
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.linalg import matrices, systems
 from cadmm_cvx.linalg.grams import Gram
@@ -59,16 +59,20 @@ class Rays:
     """
 
     def __init__(
-        self, points: list[tuple[Group, Frame, Array]], unit: Array, team: Team, exact: bool = False
+        self,
+        points: list[tuple[Group, Frame, Array]],
+        unit: Array,
+        comm: Communicator,
+        exact: bool = False,
     ) -> None:
         width = len(unit)
-        self.points, self.width, self.team, self.exact = points, width, team, exact
+        self.points, self.width, self.comm, self.exact = points, width, comm, exact
         self._own = spans([width, *(len(x) - width for *_, x in points)])[1:]
         self.unit = np.concatenate([unit, *(frame.unit[width:] for _, frame, _ in points)])
 
     def prove(self, way: Array) -> bool:
         """Whether the objective falls along a ray near this way, with no constraint tightening."""
-        longest = float(self.team.largest(np.abs(way / self.unit).max())) or 1.0
+        longest = float(self.comm.largest(np.abs(way / self.unit).max())) or 1.0
         way = way / longest
         rough = self._follow(first := self._cleaned(way, PARALLEL))
         if rough.falls() and self._holds(first):
@@ -94,8 +98,8 @@ class Rays:
             real = sizes > EXACT * np.sqrt(matrices.row_squares(B))[rows]
             shares = sizes * np.abs(way[columns]) * np.sqrt(weights[rows])
             lost[columns[real & (shares > 0) & (shares < LOST)]] = 1.0
-        with self.team.alongside():
-            lost[: self.width] = summed(lost[: self.width], self.team)
+        with self.comm.alongside():
+            lost[: self.width] = summed(lost[: self.width], self.comm)
         return lost > 0
 
     def _grazed(self, way: Array, share: float) -> Iterator[Gram]:
@@ -115,10 +119,10 @@ class Rays:
         return [np.append(way[: self.width], way[own]) for own in self._own]
 
     def _follow(self, way: Array, parallel: float = PARALLEL) -> Ray:
-        team = self.team
+        comm = self.comm
         # The moves that count as none may be what made the uses add up.
-        rest = team.agreed(way) - way if len(team.uses.leads) else None
-        if rest is not None and team.largest(np.abs(rest / self.unit).max()) > parallel:
+        rest = comm.agreed(way) - way if len(comm.uses.leads) else None
+        if rest is not None and comm.largest(np.abs(rest / self.unit).max()) > parallel:
             return LEVEL
 
         def own() -> Ray:
@@ -126,28 +130,28 @@ class Rays:
             rays = (follow(*point, each, self.exact, parallel) for point, each in pairs)
             return Ray._make(map(sum, zip(LEVEL, *rays, strict=True)))
 
-        return team.sum(team.attempt(LEVEL, own))
+        return comm.sum(comm.attempt(LEVEL, own))
 
     def _straightened(self, way: Array, share: float) -> Array:
         """The nearest way that runs exactly along the rows that it grazes, and keeps its zeros."""
-        team, size, still = self.team, len(way), way == 0
-        rows = [Gram(sp.eye_array(size, format="csr"), team.mine(still / self.unit**2) / share)]
+        comm, size, still = self.comm, len(way), way == 0
+        rows = [Gram(sp.eye_array(size, format="csr"), comm.mine(still / self.unit**2) / share)]
         rows += self._grazed(way, share)
-        layout = team.shared, self.width, team.uses
-        team.lay_out(team.shared, size, team.uses)
-        solve = systems.solver(rows, size, team)
+        layout = comm.shared, self.width, comm.uses
+        comm.lay_out(comm.shared, size, comm.uses)
+        solve = systems.solver(rows, size, comm)
         for _ in range(STEPS):
             drift = np.sum([(weights * (B @ way)) @ B for B, weights in rows], axis=0)
-            way = team.agreed(way - solve(team.sum(team.forces(drift))))
-        team.lay_out(*layout)
+            way = comm.agreed(way - solve(comm.sum(comm.gradients(drift))))
+        comm.lay_out(*layout)
         return way
 
 
 def _rows(group: Group, way: Array) -> Iterator[Matrix]:
     """All affine rows that a ray may graze, and far along it the tangents of other constraints."""
-    for term in (*group.objective.terms, *group.limits.terms):
+    for term in (*group.objective.terms, *group.constraints.terms):
         yield from (form.B for form in term.arg.walk() if form.B is not None)
-        if term.fn in (BELOW, ZERO) and term.arg.terms and not group.curved:
+        if term.fn in (BELOW, ZERO) and term.arg.terms and not group.composite:
             far = homogeneous(term.arg)
             far = replace(far, terms=tuple(t for t in far.terms if t.fn.degree == 1))
             if far.terms:
@@ -180,8 +184,9 @@ def follow(
         ends = (frame.to_user(x + far * way)[: group.custom.space.size] for far in DISTANCES)
         values = np.array(list(map(group.custom.value, ends)))
         return Ray(values, abs(values[-1]), 0.0)
-    objective, limits = (
-        _along(f, frame, x, direction, parallel) for f in (group.objective, meant(group.limits))
+    objective, constraints = (
+        _along(f, frame, x, direction, parallel)
+        for f in (group.objective, meant(group.constraints))
     )
     points = np.array(DISTANCES)[:, None]
     parts = [
@@ -190,11 +195,11 @@ def follow(
     ]
     line, violation = Frame(points[0], None, points[0], points[-1]), 0.0
     of_cones = 0.0
-    for term in normalised(limits, line).terms:
+    for term in normalised(constraints, line).terms:
         here, there = (term.fn.value(term.argument(points[k]), *term.params) for k in (0, -1))
         violation += (growth := np.maximum(there - here, 0.0).sum())
         of_cones += 0.0 if term.fn in (BELOW, ZERO) else growth
-    if exact and any(limits.value(point).any() for point in points[1:]):
+    if exact and any(constraints.value(point).any() for point in points[1:]):
         violation = np.inf
     return Ray(
         np.array([objective.value(point).sum() for point in points]),
@@ -204,12 +209,13 @@ def follow(
     )
 
 
-def meant(limits: Form) -> Form:
+def meant(constraints: Form) -> Form:
     """Without the bounds that stand for no bound."""
     terms = (
-        t.pieces(np.flatnonzero(t.arg.c > -NO_BOUND)) if t.fn is BELOW else t for t in limits.terms
+        t.pieces(np.flatnonzero(t.arg.c > -NO_BOUND)) if t.fn is BELOW else t
+        for t in constraints.terms
     )
-    return replace(limits, terms=tuple(t for t in terms if len(t.owner)))
+    return replace(constraints, terms=tuple(t for t in terms if len(t.owner)))
 
 
 def _along(form: Form, frame: Frame, x: Array, direction: Array, parallel: float) -> Form:

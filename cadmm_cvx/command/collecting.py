@@ -12,10 +12,10 @@ from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.common.text import distinct
 
 
-def collected(result: Result, team: Ranks, problem: Problem) -> Result:
+def collected(result: Result, ranks: Ranks, problem: Problem) -> Result:
     """The ranks have shares of the same variables, or else variables of their own."""
     tables, points, names = zip(
-        *team.meet((result.allocation, result.x, result.names)), strict=True
+        *ranks.meet((result.allocation, result.x, result.names)), strict=True
     )
     result = replace(result, allocation=pd.concat(tables, ignore_index=True))
     if problem._declaration.space.size:  # x is the shared variables, which all have

@@ -17,12 +17,12 @@ from cadmm_cvx.study.messages import InputError
 @click.command()
 @problem_flags
 @click.pass_obj
-def explain(team: Ranks, **flags: Any) -> None:
+def explain(ranks: Ranks, **flags: Any) -> None:
     """Show how a problem is split, and which guarantee applies.
 
     PROBLEM is a name from `cadmm list`, or the path of a Python file that defines build().
     """
-    instance, _ = Request.from_flags(**flags).build(team)
+    instance, _ = Request.from_flags(**flags).build(ranks)
     click.echo(instance.problem.explain())
 
 

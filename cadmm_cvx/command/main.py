@@ -40,35 +40,35 @@ def reproduce(out: Path | None, force: bool, progress: bool) -> None:
 @click.pass_context
 def cadmm(context: click.Context) -> None:
     """Distributed non-smooth, non-convex optimisation with CADMM-Prox."""
-    team, command = context.obj, context.invoked_subcommand
+    ranks, command = context.obj, context.invoked_subcommand
     if command in ("list", "explain"):  # they write nothing, so copies of them do no harm
         return
-    team.join()
-    if team.size > 1 and command != "solve":
+    ranks.join()
+    if ranks.size > 1 and command != "solve":
         raise InputError(f"only solve uses several ranks. Start {command} alone.")
     if command == "solve" and launcher.in_step_shell():
-        team.note("solving in one process. For one on each SLURM task, use srun --overlap.")
+        ranks.note("solving in one process. For one on each SLURM task, use srun --overlap.")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command, and exit with its code on every rank."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that have no ρ
-    team = Ranks()
+    ranks = Ranks()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: team.note(str(message))
-            code = cadmm.main(arguments, "cadmm", standalone_mode=False, obj=team)
-        team.meet()
+            warnings.showwarning = lambda message, *_, **__: ranks.note(str(message))
+            code = cadmm.main(arguments, "cadmm", standalone_mode=False, obj=ranks)
+        ranks.meet()
         sys.exit(code or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "cadmm"
-        team.fail(f"{error.format_message()}\nSee '{command} --help'.", BAD_INPUT)
+        ranks.fail(f"{error.format_message()}\nSee '{command} --help'.", BAD_INPUT)
     except (click.Abort, KeyboardInterrupt):
-        team.fail("interrupted", INTERRUPTED)
+        ranks.fail("interrupted", INTERRUPTED)
     except (ValueError, OSError, MemoryError) as error:
-        team.fail(str(error) or "out of memory", BAD_INPUT)
+        ranks.fail(str(error) or "out of memory", BAD_INPUT)
     except Exception:  # shown whole, and through the team so that no rank is left waiting
-        team.fail(f"this is a fault in cadmm_cvx.\n{traceback.format_exc()}", OUR_FAULT)
+        ranks.fail(f"this is a fault in cadmm_cvx.\n{traceback.format_exc()}", OUR_FAULT)

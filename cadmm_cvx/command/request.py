@@ -46,7 +46,7 @@ class Request:
         file.check_given(given | set(values))
         return cls(file, values, seed, data, target, reading)
 
-    def build(self, team: Ranks, comm: Any = None) -> tuple["cadmm.Instance", dict[str, Any]]:
+    def build(self, ranks: Ranks, comm: Any = None) -> tuple["cadmm.Instance", dict[str, Any]]:
         """This rank's share of the problem, and where the whole came from, for run.json."""
         arguments = dict(self.settings)
         origin: dict[str, Any] = {
@@ -55,31 +55,31 @@ class Request:
         if self.target is not None:
             arguments["target"] = origin["target"] = self.target
         if self.data is not None:
-            arguments["data"], files = self._read(self.data, team)
+            arguments["data"], files = self._read(self.data, ranks)
             origin["data"] = {"files": files, "read": self.reading}
         presplit = RANK in (self.data or "")
-        part = cadmm.Part(team.rank, team.size, comm, presplit)
+        part = cadmm.Part(ranks.rank, ranks.size, comm, presplit)
         instance = self.file.build(seed=self.seed, part=part, **arguments)
-        if team.size > 1 and not presplit and "part" not in self.file.parameters:
-            instance = replace(instance, problem=instance.problem.share(team.rank, team.size))
+        if ranks.size > 1 and not presplit and "part" not in self.file.parameters:
+            instance = replace(instance, problem=instance.problem.share(ranks.rank, ranks.size))
         return instance, origin
 
-    def _read(self, pattern: str, team: Ranks) -> tuple[Any, dict[str, str]]:
+    def _read(self, pattern: str, ranks: Ranks) -> tuple[Any, dict[str, str]]:
         from cadmm_cvx.command.shards import agree
 
         def path_of(rank: int) -> Path:
             return Path(pattern.replace(RANK, str(rank))).expanduser()
 
-        path = path_of(team.rank)
-        if RANK in pattern and path_of(team.size).exists():
+        path = path_of(ranks.rank)
+        if RANK in pattern and path_of(ranks.size).exists():
             raise InputError(
-                f"no rank would read {path_of(team.size)}. Start one rank for each file."
+                f"no rank would read {path_of(ranks.size)}. Start one rank for each file."
             )
         table = cadmm.read_table(path, **self.reading)
-        files = team.meet((str(path), file_hash(path)))
-        if RANK not in pattern and files[team.rank][1] != files[0][1]:
+        files = ranks.meet((str(path), file_hash(path)))
+        if RANK not in pattern and files[ranks.rank][1] != files[0][1]:
             raise InputError(f"{path} differs from the copy that rank 0 reads")
         if RANK in pattern:
-            table = agree(table, [name for name, _ in files], team)
-        team.meet()
+            table = agree(table, [name for name, _ in files], ranks)
+        ranks.meet()
         return table, dict(files)

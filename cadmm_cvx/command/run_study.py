@@ -26,7 +26,7 @@ FOREIGN = (
 @progress_flag
 @click.pass_obj
 def run(
-    team: Ranks,
+    ranks: Ranks,
     name: str,
     jobs: int | None,
     out: Path | None,
@@ -59,7 +59,7 @@ def run(
 
     def tell(text: str) -> None:
         with tqdm.external_write_mode(sys.stderr):
-            team.note(text)
+            ranks.note(text)
 
     def watch(ended: Iterator[Any], done: int) -> Iterable[Any]:
         if done:

@@ -10,22 +10,22 @@ from cadmm_cvx.data.table_libsvm import sparse_table
 from cadmm_cvx.study.messages import InputError
 
 
-def agree(table: pd.DataFrame, paths: list[str], team: Ranks) -> pd.DataFrame:
+def agree(table: pd.DataFrame, paths: list[str], ranks: Ranks) -> pd.DataFrame:
     """This rank's table with the columns of all, or a refusal. `paths` has each rank's file."""
-    indices = team.meet([name for name, kind in table.dtypes.items() if _is_index(name, kind)])
+    indices = ranks.meet([name for name, kind in table.dtypes.items() if _is_index(name, kind)])
     if all(indices):
         table = _widened(table, set().union(*indices))
     own = _folded(table), _folded(table.attrs.get(KEY, []))
-    (names, labels), (first_names, first_labels) = own, team.meet(own)[0]
+    (names, labels), (first_names, first_labels) = own, ranks.meet(own)[0]
     if names != first_names:
         raise InputError(
-            f"{paths[team.rank]} must have the columns of {paths[0]}, in the same order: "
+            f"{paths[ranks.rank]} must have the columns of {paths[0]}, in the same order: "
             f"{listed(first_names)}"
         )
     if doubtful := sorted(set(labels) ^ set(first_labels)):
         raise InputError(
             f"{listed(doubtful)} looks like row numbers in only one of {paths[0]} and "
-            f"{paths[team.rank]}. Leave it out with --drop, or keep it with --columns."
+            f"{paths[ranks.rank]}. Leave it out with --drop, or keep it with --columns."
         )
     return table
 

@@ -28,7 +28,12 @@ SHOWN_ENTRIES = 20
 @flags.progress_flag
 @click.pass_obj
 def solve(
-    team: Ranks, checkpoint: Path | None, out: Path | None, force: bool, progress: bool, **rest: Any
+    ranks: Ranks,
+    checkpoint: Path | None,
+    out: Path | None,
+    force: bool,
+    progress: bool,
+    **rest: Any,
 ) -> int:
     """Solve a problem, and write the solution, tables and a figure.
 
@@ -48,48 +53,48 @@ def solve(
     method = options.get("method", "auto")
     options["method"], source = load_method(method), method_file(method)[0]
     out = out or Path("out", request.file.path.stem)
-    team.meet()
-    comm = None if team.comm is None else team.comm.Dup()  # the problem file's own
-    instance, origin = request.build(team, comm)
+    ranks.meet()
+    comm = None if ranks.comm is None else ranks.comm.Dup()  # the problem file's own
+    instance, origin = request.build(ranks, comm)
     draws = instance.draw is not None
     if networked:
         origin["network"] = options["network"]
     if source:
         origin["method"] = {"name": method, "sha256": file_hash(source)}
-    agents = sum(team.meet(instance.problem._agent_count())) if networked else 0
+    agents = sum(ranks.meet(instance.problem._agent_count())) if networked else 0
     options = with_network(options, agents, request.seed)
     if checkpoint is not None:
         options["checkpoint"] = checkpoint = checkpoint.expanduser()
         origin["checkpoint"] = os.path.relpath(checkpoint.resolve(), out.resolve())
-    if team.rank == 0:
+    if ranks.rank == 0:
         # Held throughout, so that a second command hears of this one before it solves.
         stage = click.get_current_context().with_resource(staging(out))
         if checkpoint is not None and not force and _continues(out, checkpoint, origin):
-            team.note(f"going on with the run in {out}, whose results will be replaced")
+            ranks.note(f"going on with the run in {out}, whose results will be replaced")
             force = True
         tables = optional_tables(options.get("starts", 1) > 1, instance.problem._coupled, networked)
         files = [*FILES, *(f"{name}.csv" for name in tables), *PICTURES * draws]
         stage.claim(files, overwrite=force, remedy=flags.FORCE)
-    team.meet()
+    ranks.meet()
 
     # Ranks that each take every core for BLAS slow each other down.
-    crowded = team.size > 1 and not any(name.endswith("_NUM_THREADS") for name in os.environ)
+    crowded = ranks.size > 1 and not any(name.endswith("_NUM_THREADS") for name in os.environ)
     with threadpool_limits(1 if crowded else None):
         result = solve_instance(
             instance,
             request.file.path,
             seed=request.seed,
-            comm=team.comm,
+            comm=ranks.comm,
             progress=progress,
             **options,
         )
-    if instance.problem._coupled and team.size > 1:
-        result = collected(result, team, instance.problem)
+    if instance.problem._coupled and ranks.size > 1:
+        result = collected(result, ranks, instance.problem)
     if comm is not None:
         comm.Free()  # so that a sum in `draw` fails, and does not wait for the other ranks
 
-    if team.rank == 0:
-        extra = origin | {"ranks": team.size, "draws": draws}
+    if ranks.rank == 0:
+        extra = origin | {"ranks": ranks.size, "draws": draws}
         stale = stage_result(result, stage, overwrite=force, extra=extra) + [*PICTURES * draws]
         # An old result gives way only to a whole one, with its figures. But matplotlib is slow to
         # import, and a SIGKILL may follow a SIGTERM closely.

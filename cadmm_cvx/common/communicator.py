@@ -29,7 +29,7 @@ class Uses(NamedTuple):
 NO_USES = Uses(np.zeros(0, bool), np.zeros(0, bool))
 
 
-class Team:
+class Communicator:
     """One process, which holds all the agents.
 
     Agents that are `apart`, on ranks or on a network, learn of each other by its sums alone. If
@@ -61,7 +61,7 @@ class Team:
         return self.signals()
 
     @property
-    def ranks(self) -> "Team":
+    def ranks(self) -> "Communicator":
         """For what tells no agent anything new: checks between processes, files, the observer.
 
         On a network its sums are no messages, and cost no rounds.
@@ -69,7 +69,7 @@ class Team:
         return self
 
     @property
-    def owners(self) -> "Team":
+    def owners(self) -> "Communicator":
         """For facts about an array by column. All agents know them, unless some own columns."""
         return self if self.has_private else self.ranks
 
@@ -106,7 +106,7 @@ class Team:
         tail = own[..., self.shared :]
         return _Columns(own[..., : self.shared], lambda head: np.concatenate([head, tail], axis=-1))
 
-    def forces(self, own: np.ndarray) -> Any:
+    def gradients(self, own: np.ndarray) -> Any:
         """The same for a force. On a use, only what differs from the leading rank's is left."""
         return self._exchanged(own, self.uses.leads, self.uses.touched)
 
@@ -130,8 +130,8 @@ class Team:
 
     def agreed(self, known: np.ndarray) -> np.ndarray:
         """A point or a move with rank 0's shared part, in which the leading uses take the rest."""
-        team = self if len(self.uses.leads) else self.ranks
-        return team.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
+        comm = self if len(self.uses.leads) else self.ranks
+        return comm.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
 
     def nameable(self, known: np.ndarray) -> np.ndarray:
         """The part of an array by column whose variables all ranks know."""

@@ -98,11 +98,11 @@ class CoupledDeclaration(Declaration):
                         self._add_attributes(variable, member, alone=users[variable.id] == 1)
 
     def _add_attributes(self, variable: cp.Variable, member: Member, alone: bool) -> None:
-        limits, label = domain(variable), f"the attributes of {variable.name()}"
+        constraints, label = domain(variable), f"the attributes of {variable.name()}"
         if alone:
-            member.constraints += limits
+            member.constraints += constraints
         else:
-            self.dealt += [Member(label, cp.Constant(0.0), [each]) for each in limits]
+            self.dealt += [Member(label, cp.Constant(0.0), [each]) for each in constraints]
         self._note_parameters(variable.parameters(), member)
 
 

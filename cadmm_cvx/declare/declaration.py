@@ -131,9 +131,9 @@ class Declaration:
         self.agents = _agents(agents)
         self.regularizer = None if regularizer is None else _member("regularizer", regularizer, -1)
         with blame("constraints"):
-            limits = self._common(listed_constraints(constraints))
-            limits += [c for v in self.space.variables for c in domain(v)]
-        self.constraints = Member("constraints", cp.Constant(0.0), limits) if limits else None
+            stated = self._common(listed_constraints(constraints))
+            stated += [c for v in self.space.variables for c in domain(v)]
+        self.constraints = Member("constraints", cp.Constant(0.0), stated) if stated else None
         self.parameters: dict[int, tuple[cp.Parameter, str]] = {}
         for member in self.members:
             with blame(member.label):

@@ -25,7 +25,7 @@ class Steep(Loss):
     atom: Any
     sign, trend, nonneg, vertical = 1, 0, False, False
 
-    def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
+    def variation_at(self, t: Array, length: Array, *params: Array) -> Array:
         """About how much φ changes within `length` of t, which need not be in its domain."""
         size = np.hypot(t, length)
         return length * size * self.curvature(size, *params)
@@ -36,10 +36,10 @@ class Exp(Steep):
     value = slope = curvature = staticmethod(np.exp)
 
     def prox(self, v: Array, step: Array) -> Array:
-        pull = wrightomega(v + np.log(step))
-        return np.where(pull < 1, v - pull, np.log(np.maximum(pull, 1.0) / step))
+        move = wrightomega(v + np.log(step))
+        return np.where(move < 1, v - move, np.log(np.maximum(move, 1.0) / step))
 
-    def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
+    def variation_at(self, t: Array, length: Array, *params: Array) -> Array:
         return length * np.exp(t)
 
 
@@ -62,7 +62,7 @@ class XExp(Steep):
     def curvature(self, t: Array) -> Array:
         return kink(t == 0, (2 + t) * np.exp(t))
 
-    def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
+    def variation_at(self, t: Array, length: Array, *params: Array) -> Array:
         return length * self.slope(np.maximum(t, 0.0))
 
 
@@ -140,8 +140,8 @@ class Deviance(Steep):
     def curvature(self, t: Array, c: Array) -> Array:
         return kink(t == 0, c / np.maximum(t * t, LEAST))
 
-    def rise_around(self, t: Array, length: Array, *params: Array) -> Array:
-        return length if self.balanced else super().rise_around(t, length, *params)
+    def variation_at(self, t: Array, length: Array, *params: Array) -> Array:
+        return length if self.balanced else super().variation_at(t, length, *params)
 
 
 @dataclass(frozen=True)
@@ -166,9 +166,9 @@ class Power(Steep):
             return np.where((v > 0) & (u > 0), u * _root(u / size, 1.0, k * u**q / size, q), 0.0)
         still, up = k ** (1 / (1 - q)), v >= 0  # the root for v = 0
         u = np.where(up, np.maximum(v, still), np.minimum(alone, still))
-        pull = k * u**q
-        first = np.where(up, v / u, size / pull), np.where(up, -1.0, -q)
-        second = np.where(up, pull / u, u / pull), np.where(up, q - 1, 1 - q)
+        move = k * u**q
+        first = np.where(up, v / u, size / move), np.where(up, -1.0, -q)
+        second = np.where(up, move / u, u / move), np.where(up, q - 1, 1 - q)
         return np.where(u > 0, u * _root(*first, *second), 0.0)
 
     def curvature(self, t: Array) -> Array:

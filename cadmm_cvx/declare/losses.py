@@ -43,7 +43,7 @@ class Loss:
         """The least α for which φ(t) + α·t²/2 is convex."""
         return 0.0
 
-    def rise(self, length: Array, *params: Array) -> Array:
+    def variation(self, length: Array, *params: Array) -> Array:
         """How much φ changes between 0 and this far to either side."""
         zero = self.value(0 * length, *params)
         sides = (length,) if self.even else (length, -length)
@@ -210,7 +210,7 @@ class SquareGap(Loss):
     def modulus(self, *params: Array) -> float:
         return 2.0
 
-    def rise(self, length: Array, *params: Array) -> Array:
+    def variation(self, length: Array, *params: Array) -> Array:
         return length * length
 
 
@@ -238,18 +238,18 @@ class Shifted(Loss):
     def modulus(self, *params: Array) -> Array | float:
         return self.loss.modulus(*params[1:])
 
-    def rise(self, length: Array, *params: Array) -> Array:
-        return self.loss.rise(length, *params[1:])
+    def variation(self, length: Array, *params: Array) -> Array:
+        return self.loss.variation(length, *params[1:])
 
 
-class Limit(Loss):
+class Indicator(Loss):
     """A constraint. Its value is the violation, and its prox is the projection."""
 
     degree = 1
     slack: Callable[..., Array]  # how far t is from binding
 
 
-class Below(Limit):
+class Below(Indicator):
     name, even = "inequality", False
     dual = staticmethod(lambda weight: Range(0.0))
     value = Pos.value
@@ -265,7 +265,7 @@ class Below(Limit):
         return t <= 0
 
 
-class Zero(Limit):
+class Zero(Indicator):
     name = "equality"
     value = staticmethod(np.abs)
     slack = staticmethod(np.zeros_like)
@@ -278,7 +278,7 @@ class Zero(Limit):
         return t == 0
 
 
-class Ball(Limit):
+class Ball(Indicator):
     name = "ball"
 
     def value(self, t: Array, radius: Array) -> Array:

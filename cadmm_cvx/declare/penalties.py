@@ -82,8 +82,8 @@ class Scad(Penalty):
 
     def split(self, t: Any, lam: Array, a: Array) -> Any:
         beyond = (t.apply(ABS) - a * lam).apply(POS).apply(SQUARE)
-        bend = t.apply(HUBER, lam) + beyond - t.apply(SQUARE)
-        return t.apply(ABS) * lam + bend * (0.5 / (a - 1))
+        concave = t.apply(HUBER, lam) + beyond - t.apply(SQUARE)
+        return t.apply(ABS) * lam + concave * (0.5 / (a - 1))
 
 
 class Enveloped(Penalty):

@@ -60,11 +60,11 @@ class FlatTerm:
 
     def _check_convexity(self, a: Array, b: Array) -> None:
         ends, middle = (self.value(a), self.value(b)), self.value((a + b) / 2)
-        bulge, room = middle - sum(ends) / 2, float((a - b) @ (a - b)) / 8
-        if bulge > self.term.alpha * room * (1 + 1e-7) + 1e-11 * sum(map(abs, ends)):
+        bulge, distance = middle - sum(ends) / 2, float((a - b) @ (a - b)) / 8
+        if bulge > self.term.alpha * distance * (1 + 1e-7) + 1e-11 * sum(map(abs, ends)):
             raise ModelError(
                 f"alpha={self.term.alpha:g} is understated: f + alpha*||x||^2/2 is not convex. "
-                f"Two sampled points need alpha >= {bulge / room:.4g}"
+                f"Two sampled points need alpha >= {bulge / distance:.4g}"
             )
 
     def _check_prox(self, v: Array, step: float, directions: list[Array]) -> None:

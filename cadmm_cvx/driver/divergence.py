@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.method import Iterate, Report, Step
+from cadmm_cvx.algorithms.state import Iterate, Report, Step
 from cadmm_cvx.certify import infeasible
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.unbounded import Rays
@@ -50,16 +50,16 @@ class DivergenceCheck(Stateful):
         y, frame = step.y, self.metric.frame
         if len(self.y) and self.metric.traits.may_fall:
             way = np.abs((frame.offset(y) - frame.offset(self.y)) / frame.unit).max()
-            stride, self.stride = self.stride, float(self.metric.team.owners.largest(way))
+            stride, self.stride = self.stride, float(self.metric.comm.owners.largest(way))
             self._slowing = self.stride < SLOWING * stride
         self.y, self.private = y, self.metric.agents.private()
         self.infeasibility, self.due = report.infeasibility, self.due + max(2, self.due // 2)
-        if self.metric.traits.curved:
+        if self.metric.traits.composite:
             self._follow(state)
 
     def _follow(self, state: Iterate) -> None:
-        frame, team = self.metric.agents.frame, self.metric.team
-        steps = team.nameable(team.agreed(np.abs(frame.offset(self.y) / frame.unit)))
+        frame, comm = self.metric.agents.frame, self.metric.comm
+        steps = comm.nameable(comm.agreed(np.abs(frame.offset(self.y) / frame.unit)))
         if not len(steps):
             return
         outwards = steps.max() > max(FAR, GROWTH * self.reach)
@@ -82,7 +82,7 @@ class DivergenceCheck(Stateful):
             return np.concatenate([frame.offset(y), *own])
 
         points = [(s.group, s.frame, x) for s, x in agents.points(y, private)]
-        rays = Rays(points, frame.unit, self.metric.team, self.metric.traits.curved)
+        rays = Rays(points, frame.unit, self.metric.comm, self.metric.traits.composite)
         if rays.prove(offset(y, private) - (offset(*since) if since else 0.0)):
             raise Halt(
                 Status.unbounded,
@@ -102,7 +102,7 @@ class DivergenceCheck(Stateful):
         if self._evidence is not None and may_diverge:
             y, private, stuck = self._evidence
             traits = self.metric.traits
-            near = self.reach < NEAR if traits.curved else self._slowing and not traits.conic
+            near = self.reach < NEAR if traits.composite else self._slowing and not traits.conic
             if len(y) and traits.may_fall and not near:
                 self.follow_ray(self.y, self.private, since=(y, private))
         if stuck and step.normals:
@@ -111,10 +111,10 @@ class DivergenceCheck(Stateful):
 
     def _separate(self, y: Array, guess: Array) -> None:
         """Raise `Halt` if normals near the guess prove that no point is feasible."""
-        agents, team = self.metric.agents, self.metric.team
+        agents, comm = self.metric.agents, self.metric.comm
         guesses = agents.by_block(guess, linear=False)
         normals = infeasible.separates(agents, y, guesses, self.metric.system)
         if normals is None:
             return
-        names = in_conflict(agents, normals, team)
+        names = in_conflict(agents, normals, comm)
         raise Halt(Status.infeasible, f"No point meets all the constraints. In conflict: {names}.")

@@ -6,11 +6,12 @@ from math import inf, nan
 from typing import NamedTuple, NoReturn, Protocol
 
 from cadmm_cvx.algorithms.general.metric import LOPSIDED
-from cadmm_cvx.algorithms.method import PHASES, Report, Step
+from cadmm_cvx.algorithms.method import PHASES
+from cadmm_cvx.algorithms.state import Report, Step
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.clock import MESSAGES, Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.linalg.matrices import Array
@@ -51,7 +52,7 @@ class Driver:
     """The limits, and the loop's contact with the outside."""
 
     limits: Limits
-    channel: Team  # which counts the method's messages
+    channel: Communicator  # which counts the method's messages
     name: Callable[[int], str]  # of a shared coordinate
     units: UnitChecks
     save: Callable[[Run], None]
@@ -62,8 +63,8 @@ class Driver:
 
     def drive(self, run: Run) -> NoReturn:
         """Continue `run` to the `Halt` that ends it."""
-        method, team, channel = run.method, run.method.metric.team, self.channel
-        ranks, earlier = team.ranks, run.rows[-1].seconds if run.rows else 0.0
+        method, comm, channel = run.method, run.method.metric.comm, self.channel
+        ranks, earlier = comm.ranks, run.rows[-1].seconds if run.rows else 0.0
         self.conclude(run)
         while True:
             self._check_limits(run)
@@ -79,15 +80,15 @@ class Driver:
             if self.checkpoint:
                 self.checkpoint.begin_iteration()
             if save or stop:  # first: a kill may come before a callback or a proof ends
-                team.attempt(None, self.save, run)
+                comm.attempt(None, self.save, run)
             if self.report:
-                team.attempt(None, self.report, run.rows[-1])
+                comm.attempt(None, self.report, run.rows[-1])
             self.conclude(run)
             run.divergence.conclude(step, may_diverge)
             if stop:
                 reasons = ranks.gather(self.limits.clock.reason())
                 reason = Status.interrupted if Status.interrupted in reasons else Status.time_limit
-                raise Halt(reason, team.where(reasons.index(reason)) + MESSAGES[reason])
+                raise Halt(reason, comm.where(reasons.index(reason)) + MESSAGES[reason])
 
     def _signals(self) -> tuple[bool, bool]:
         """Whether to stop, and to save. They travel with the step's sums, so all ranks agree."""

@@ -12,7 +12,8 @@ from cadmm_cvx.algorithms import Admm, Agents, CadmmProx, Net, State
 from cadmm_cvx.algorithms.general import residuals
 from cadmm_cvx.algorithms.general.iteration import Gamma
 from cadmm_cvx.algorithms.general.outer_steps import is_undecided
-from cadmm_cvx.algorithms.method import ADMM, Iterate, Method, Step, Strictness
+from cadmm_cvx.algorithms.method import ADMM, Method
+from cadmm_cvx.algorithms.state import Iterate, Step, Strictness
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.linalg.matrices import Array
 
@@ -57,7 +58,7 @@ class PaperMethod(Method):
 
     def _from(self, state: Iterate) -> Iterator[Step]:
         """A batch takes z to be left `undecided` always or never. It ends where that is wrong."""
-        metric, channel, count, size = self.metric, self.net._team, self.agents.count, 1
+        metric, channel, count, size = self.metric, self.net._comm, self.agents.count, 1
         rho, undecided = float(state.rho[0]), False
         gamma = float(self.gamma.at(0.0, rho)) if self.gamma else 0.0
         most = 1 if channel.size > 1 or metric.traits.conic else max(BATCH // len(state.lam), 1)
@@ -106,7 +107,7 @@ class PaperMethod(Method):
 
     def _measured(self, state: Iterate, ahead: list[State]) -> tuple[list[Any], Array, Array]:
         """A row for each iteration: of sums over all ranks, of x − y, and of the centre − x."""
-        metric, ranks = self.metric, self.metric.team.ranks
+        metric, ranks = self.metric, self.metric.comm.ranks
         keys = "x", "y", "centre", "anchor", "accepted", "values"
         x, y, centre, z, accepted, values = (np.array([s[key] for s in ahead]) for key in keys)
         gaps, lags = ((a - b).reshape(len(y), -1) for a, b in ((x, y[:, None]), (centre, x)))

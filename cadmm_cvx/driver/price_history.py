@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.method import Step
+from cadmm_cvx.algorithms.state import Step
 from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.split.resources import NONE
 
 KEPT = 1_000_000  # numbers, or 8 MB. Beyond, every other row goes.
 LEADING = ("t", "imbalance")  # the columns before the prices
 
 
-class _Market(NamedTuple):
+class _Prices(NamedTuple):
     prices: Array
     excess: Array  # left side less right side
 
@@ -35,29 +35,31 @@ class PriceHistory(Stateful):
         self._routes = [route for route in agents.routes if route.group.role == "coupling"]
         self._multipliers = np.zeros(len(resources.resource))
         self._places = resources.led()
-        self._equal = self.metric.team.ranks.sum(resources.equalities() * 1.0) > 0
+        self._equal = self.metric.comm.ranks.sum(resources.equalities() * 1.0) > 0
         self._count = len(resources.names)
 
-    def _own(self, x: Array, lam: Array) -> _Market:
+    def _own(self, x: Array, lam: Array) -> _Prices:
         agents, multipliers = self.metric.agents, self._multipliers
         resources = agents.model.resources
         excess = np.zeros(resources.count)
         for route in self._routes:
             if route.closed:
-                for kernel in (block for block in route.blocks if isinstance(block, Kernel)):
-                    kernel.report(-agents.on(kernel, lam), multipliers)
-            for term in route.group.limits.terms:
+                for operator in (
+                    block for block in route.blocks if isinstance(block, ProxOperator)
+                ):
+                    operator.report(-agents.on(operator, lam), multipliers)
+            for term in route.group.constraints.terms:
                 own, t = resources.at(term.places) != NONE, term.argument(x)
                 values = t if term.fn in (BELOW, ZERO) else term.fn.value(t, *term.params)
                 places = term.places[own]
                 excess[resources.resource[places]] = values[own] / np.abs(resources.factors[places])
             if not route.closed:  # a solver's multipliers are read at the end alone
-                places = np.concatenate([term.places for term in route.group.limits.terms])
+                places = np.concatenate([term.places for term in route.group.constraints.terms])
                 multipliers[places[places >= 0]] = np.nan
-        return _Market(resources.prices(multipliers, self._places).real, excess)
+        return _Prices(resources.prices(multipliers, self._places).real, excess)
 
     def note(self, step: Step) -> None:
-        sums = self.metric.team.ranks.sum(self._own(step.proposal, step.state.lam))
+        sums = self.metric.comm.ranks.sum(self._own(step.proposal, step.state.lam))
         imbalance = np.where(self._equal, np.abs(sums.excess), sums.excess).max(initial=0.0)
         if self.rows and self.rows[-1][0] % self.stride:
             del self.rows[-1]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.method import Claim, Iterate, Method
+from cadmm_cvx.algorithms.method import Method
+from cadmm_cvx.algorithms.state import Claim, Iterate
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.driver.divergence import DivergenceCheck

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.method import Claim, Iterate, Report, Strictness
 from cadmm_cvx.algorithms.progress import WHOLE_RUN, Progress
+from cadmm_cvx.algorithms.state import Claim, Iterate, Report, Strictness
 from cadmm_cvx.certify import resolution, stationary
 from cadmm_cvx.certify.critical import is_on_kink
 from cadmm_cvx.common.stateful import Stateful
@@ -57,21 +57,21 @@ class TerminationCheck(Stateful):
 
     def judge(self, claim: Claim) -> tuple[Restored, stationary.Verdict]:
         """The claim's point, put on the constraints that vanish there; and the verdict on that."""
-        agents, maps, team, tol = (
+        agents, maps, comm, tol = (
             self.metric.agents,
             self.metric.maps,
-            self.metric.team,
+            self.metric.comm,
             self.metric.tol,
         )
         found = Restored(claim.point, agents.private(), 0.0)
         if self.metric.traits.constrained:
-            found = restored(agents, claim.point, found.private, team, stationary.NEAR * tol)
+            found = restored(agents, claim.point, found.private, comm, stationary.NEAR * tol)
             agents.set_private(found.private)
         y, s = found.shared, claim.subgradients
-        shrink = maps.shrinkage(y, team) if self.metric.traits.curved else None
-        data, multipliers = team.together(lambda: maps.snapshot(y, s, shrink))
+        shrink = maps.shrinkage(y, comm) if self.metric.traits.composite else None
+        data, multipliers = comm.together(lambda: maps.snapshot(y, s, shrink))
         verdict = stationary.check(data, y, multipliers, self.metric.system, tol)
-        primal, dual = team.alike(np.array(verdict[:2])).tolist()
+        primal, dual = comm.alike(np.array(verdict[:2])).tolist()
         return found, verdict._replace(primal=primal, dual=dual)
 
     def refuse(self, claim: Claim, verdict: stationary.Verdict, t: int) -> None:
@@ -84,7 +84,7 @@ class TerminationCheck(Stateful):
         """Raise `Halt` if a certified answer does not survive rounding."""
         agents = self.metric.agents
         points = agents.points(point, agents.private())
-        if name := resolution.unresolved(points, verdict, self.metric.team, self.metric.tol):
+        if name := resolution.unresolved(points, verdict, self.metric.comm, self.metric.tol):
             raise Halt(
                 Status.stalled,
                 f"Double precision cannot decide: the rounding of {name} alone changes the answer. "
@@ -92,13 +92,13 @@ class TerminationCheck(Stateful):
             )
 
     def is_only_critical(self, point: Array) -> bool:
-        agents, team = self.metric.agents, self.metric.team
+        agents, comm = self.metric.agents, self.metric.comm
         if not self.metric.traits.nonconvex:
             return False
         points = agents.points(point, agents.private())
-        own = team.together(lambda: any(is_on_kink(s.group, s.frame, x) for s, x in points))
-        with team.alongside():
-            return bool(team.sum(float(own)))
+        own = comm.together(lambda: any(is_on_kink(s.group, s.frame, x) for s, x in points))
+        with comm.alongside():
+            return bool(comm.sum(float(own)))
 
     def units_are_due(self, t: int) -> bool:
         """For a check."""

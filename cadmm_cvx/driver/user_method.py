@@ -8,7 +8,8 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 from cadmm_cvx.algorithms.general import residuals
-from cadmm_cvx.algorithms.method import Claim, Iterate, Method, Step, Strictness
+from cadmm_cvx.algorithms.method import Method
+from cadmm_cvx.algorithms.state import Claim, Iterate, Step, Strictness
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common.stateful import empty
 from cadmm_cvx.common.status import Halt, Status
@@ -51,7 +52,7 @@ class UserMethod(Method):
 
     @property
     def next_round(self) -> int:
-        return self.net._team.rounds
+        return self.net._comm.rounds
 
     def step(self, state: Iterate, strictness: Strictness) -> Step:
         algorithm, agents, net, first = self.algorithm, self.agents, self.net, not self.variables
@@ -63,7 +64,7 @@ class UserMethod(Method):
         given = {k: copy(v) for k, v in given.items()} if self.keeps_states else dict(given)
         variables = self._checked(algorithm.step(agents, net, given), "step")
         if first:
-            self.metric.team.together(self._refuse_what_it_ignores)
+            self.metric.comm.together(self._refuse_what_it_ignores)
         now = self._estimates(variables, f"step {state.t + 1}", last)
         self.variables, self._last = variables, now
         return self._measured(state, last, now)
@@ -96,12 +97,12 @@ class UserMethod(Method):
 
     def _estimates(self, state: State, where: str, last: Array | None = None) -> Array:
         """A new array of the agents' points, and below them y, which is the same on all ranks."""
-        team, agents = self.metric.team, self.agents
+        comm, agents = self.metric.comm, self.agents
         X = agents._inside(state["x"], len(self.order), 'copies, for "x",')
         own, common = np.add.reduce(X) / agents.count, np.zeros(X.shape[1])
-        if "y" in state and not team.rank:
+        if "y" in state and not comm.rank:
             common = agents._inside(state["y"], None, 'copies, for "y",')
-        mean, common = team.sum((own, common))
+        mean, common = comm.sum((own, common))
         now = np.concatenate([X, [common if "y" in state else mean]])
         if not np.abs(mean).max() + np.abs(common).max() < HUGE:
             self._blame(state, where, now if last is None else np.vstack([now, last]))
@@ -112,7 +113,7 @@ class UserMethod(Method):
         arrays = {key: np.asarray(value) for key, value in state.items()}
         large = any((np.abs(a) >= HUGE).any() for a in (estimates, *arrays.values()) if a.ndim)
         names = [f'"{key}"' for key, array in arrays.items() if np.isnan(array).any()]
-        larges, each = zip(*self.metric.team.gather((large, names)), strict=True)
+        larges, each = zip(*self.metric.comm.gather((large, names)), strict=True)
         if any(larges):
             message = f"{self._name} has diverged: its estimates overflowed. Try a shorter step."
             raise Halt(Status.solver_error, message)
@@ -131,7 +132,7 @@ class UserMethod(Method):
                 f"agents.regularizer.prox. {advice}"
             )
         for group in () if agents._prox_called else (each.group for each in agents._groups):
-            for term in () if group.private.size else group.limits.terms:
+            for term in () if group.private.size else group.constraints.terms:
                 for k in term.owner[term.places >= 0][:1]:
                     raise ModelError(
                         f"{self._name} cannot take the constraints of {group.label(k)}: it never "
@@ -140,15 +141,15 @@ class UserMethod(Method):
 
     def _measured(self, state: Iterate, last: Array, now: Array) -> Step:
         """The primal residual is the agents' distance from y, and the dual one the last move."""
-        metric, team, t, y = self.metric, self.metric.team, state.t + 1, now[-1].copy()
+        metric, comm, t, y = self.metric, self.metric.comm, state.t + 1, now[-1].copy()
         copies = metric.agents
         assert isinstance(copies, Copies)
         gap, looks = now[:-1] - y, t >= self.looked * (1 + WINDOW)
         since = self.earlier if looks and len(self.earlier) else last
         squares = self._squares(now - last), self._squares(now - since), float(np.vdot(gap, gap))
-        size = team.once(float(y.dot(y) + metric.frame.spans.dot(metric.frame.spans)))
-        measure = team.attempt(Measure(), copies.measure, y, state.By)
-        measure, squares, size, outer = team.sum(
+        size = comm.once(float(y.dot(y) + metric.frame.spans.dot(metric.frame.spans)))
+        measure = comm.attempt(Measure(), copies.measure, y, state.By)
+        measure, squares, size, outer = comm.sum(
             (measure, squares, size, residuals.squared_step(metric, y - state.y))
         )
         report, claim = residuals.assessed(measure, outer), None

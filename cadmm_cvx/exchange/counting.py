@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import NO_USES, Team, Uses
+from cadmm_cvx.common.communicator import NO_USES, Communicator, Uses
 from cadmm_cvx.linalg.grams import Sum
 
 
@@ -19,14 +19,14 @@ def _count(value: Any) -> int:
     return 2 * value.nnz if sp.issparse(value) else int(np.size(value))
 
 
-class Counting(Team):
+class Counting(Communicator):
     """A subclass says what a sum of so many numbers costs."""
 
-    def __init__(self, ranks: Team) -> None:
+    def __init__(self, ranks: Communicator) -> None:
         self._ranks, self.rank, self.size, self._alongside = ranks, ranks.rank, ranks.size, False
 
     @property
-    def ranks(self) -> Team:
+    def ranks(self) -> Communicator:
         return self._ranks
 
     @contextmanager
@@ -70,7 +70,7 @@ class Coordinator(Counting):
     In one process, no matrix or private part is ever packed. They count as MPI would send them.
     """
 
-    def __init__(self, ranks: Team, agents: int, resources: int) -> None:
+    def __init__(self, ranks: Communicator, agents: int, resources: int) -> None:
         super().__init__(ranks)
         self.apart, self._agents, self._resources, self._width = ranks.apart, agents, resources, -1
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team, flattened, refilled
+from cadmm_cvx.common.communicator import Communicator, flattened, refilled
 from cadmm_cvx.common.status import Halt
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     """Ranks of an mpi4py communicator, or of a `Relay`.
 
     MPI requires `Allreduce` to give all ranks identical bits. Decisions rest on such sums alone,
@@ -17,7 +17,7 @@ class MpiTeam(Team):
     """
 
     def __init__(self, comm: Any) -> None:
-        self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+        self.mpi, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
         self.apart = self.size > 1
         self.trouble: Exception | None = None
         self.raised: BaseException | None = None  # an exception that all ranks are raising
@@ -25,7 +25,7 @@ class MpiTeam(Team):
     def sum(self, own: Any) -> Any:
         sent = np.append(flattened(own), (*self.signals(), self.trouble is not None))
         received = np.empty_like(sent)
-        self.comm.Allreduce(sent, received)
+        self.mpi.Allreduce(sent, received)
         if received[-1]:
             self._raise_together()
         self._heard = bool(received[-3]), bool(received[-2])
@@ -38,10 +38,10 @@ class MpiTeam(Team):
         return np.max(self.gather(own), axis=0)
 
     def total(self, value: Any) -> Any:
-        return self.comm.allreduce(value)
+        return self.mpi.allreduce(value)
 
     def gather(self, value: Any) -> list[Any]:
-        return self.comm.allgather(value)
+        return self.mpi.allgather(value)
 
     def attempt(self, fallback: Any, work: Callable[..., Any], *args: Any) -> Any:
         """A rank that fails goes on with `fallback` as far as the next sum, which ends the run."""

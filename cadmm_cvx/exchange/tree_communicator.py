@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Team, flattened, refilled
+from cadmm_cvx.common.communicator import Communicator, flattened, refilled
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.counting import Counting
-from cadmm_cvx.exchange.mpi import MpiTeam
+from cadmm_cvx.exchange.mpi import MpiCommunicator
 from cadmm_cvx.exchange.network import Network
 from cadmm_cvx.exchange.relay import Relay
 from cadmm_cvx.exchange.tree import Tree
@@ -21,14 +21,14 @@ from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.model import Group
 
 
-class _Alone(Team):
+class _Alone(Communicator):
     """The one process of a simulation. Its sums have the types that MPI's have."""
 
     def sum(self, own: Any) -> Any:
         return refilled(own, flattened(own))
 
 
-class TreeTeam(Counting):
+class TreeCommunicator(Counting):
     """Rank r has the nodes from `tops[r]` to `tops[r + 1]`: its `counts[r]` agents, in their order.
 
     What all agents know, such as the regulariser, is computed by the rank's `hosts` entry.
@@ -36,7 +36,7 @@ class TreeTeam(Counting):
 
     apart = pooled = True
 
-    def __init__(self, network: Network, ranks: Team, counts: list[int]) -> None:
+    def __init__(self, network: Network, ranks: Communicator, counts: list[int]) -> None:
         if (nodes := network._links.shape[0]) != sum(counts):
             raise ModelError(
                 f"the network has {nodes:,} nodes, and the problem has {sum(counts):,} agents. "
@@ -47,11 +47,11 @@ class TreeTeam(Counting):
         self.tops, self.homes = np.cumsum([0, *counts]), np.arange(self.size).repeat(counts)
         self.hosts = np.minimum(self.tops[:-1], nodes - 1)
         self.relay: Relay | None = None
-        if isinstance(ranks, MpiTeam) and ranks.size > 1:
+        if isinstance(ranks, MpiCommunicator) and ranks.size > 1:
             tails = np.append(self.homes[self.tree.tails], np.arange(self.size))
             heads = self.homes[np.append(self.tree.heads, self.hosts)]
             links = sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2)
-            ranks.comm = self.relay = Relay(ranks.comm, links)
+            ranks.mpi = self.relay = Relay(ranks.mpi, links)
 
     @property
     def rounds(self) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.exchange.network import LOST, Faults
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array
 
@@ -19,20 +19,20 @@ class Wires:
     counted. `holders` has the position of each end's node, and `clocks` each node's agent.
     """
 
-    def __init__(self, team: TreeTeam, nodes: Array) -> None:
-        self.team, tree, count = team, team.tree, len(team.homes)
-        guests = team.ranks.gather(int((nodes == GUEST).sum()))
-        homes = np.append(team.homes, np.arange(team.size).repeat(guests))
-        extra, hosts = count + np.arange(sum(guests)), team.hosts.repeat(guests)
+    def __init__(self, comm: TreeCommunicator, nodes: Array) -> None:
+        self.comm, tree, count = comm, comm.tree, len(comm.homes)
+        guests = comm.ranks.gather(int((nodes == GUEST).sum()))
+        homes = np.append(comm.homes, np.arange(comm.size).repeat(guests))
+        extra, hosts = count + np.arange(sum(guests)), comm.hosts.repeat(guests)
         nodes, agents = nodes.copy(), np.append(np.arange(count), hosts)
-        nodes[nodes == GUEST] = extra[homes[extra] == team.rank]
+        nodes[nodes == GUEST] = extra[homes[extra] == comm.rank]
         tails = np.concatenate([tree.tails, extra, hosts])
         heads = np.concatenate([tree.heads, hosts, extra])
         back = np.append(tree.back, np.roll(np.arange(len(tree.back), len(tails)), len(extra)))
 
         # The two ends of an edge lie side by side, so that a round reads its messages in order.
         held = np.lexsort((tails, np.maximum(tails, heads), np.minimum(tails, heads)))
-        held, position = held[homes[tails[held]] == team.rank], np.zeros(len(homes), int)
+        held, position = held[homes[tails[held]] == comm.rank], np.zeros(len(homes), int)
         position[nodes] = np.arange(len(nodes))
         self.clocks, self.holders = agents[nodes], position[tails[held]]
         self.degrees = np.bincount(self.holders, minlength=len(nodes))
@@ -40,9 +40,9 @@ class Wires:
         self.incidence = sp.csc_array(ends, (len(nodes), len(held)))
         self._incoming, self._senders = back[held], agents[heads[held]]
         across = homes[heads[held]]
-        steps = np.sign(heads[held] - tails[held]) * (across == team.rank)
+        steps = np.sign(heads[held] - tails[held]) * (across == comm.rank)
         self.sources = np.arange(len(held)) + steps
-        others = set(across.tolist()) - {team.rank}
+        others = set(across.tolist()) - {comm.rank}
         self._crossing = {rank: np.flatnonzero(across == rank) for rank in others}
         self._neighbours = csr.counts(tree.links)
         self._free = np.zeros(2 * len(extra), int)
@@ -51,17 +51,17 @@ class Wires:
 
     def faults(self, first_round: int) -> Faults:
         """For the rounds from this one to the next test."""
-        return Faults(self.team.tree.network, STREAM, first_round)
+        return Faults(self.comm.tree.network, STREAM, first_round)
 
     def carry(self, messages: Array, sending: Array, faults: Faults) -> Array:
         """How late each end's message is, or `LOST`, if these agents are `sending`.
 
         It is the row `sources` of `messages`, where other ranks' replace those sent to them.
         """
-        tree = self.team.tree
-        if self.team.relay:
+        tree = self.comm.tree
+        if self.comm.relay:
             sent = {rank: messages[ends] for rank, ends in self._crossing.items()}
-            for rank, answer in self.team.relay.swap(sent).items():
+            for rank, answer in self.comm.relay.swap(sent).items():
                 messages[self._crossing[rank]] = answer
         tree.sent += messages.shape[1] * int(self._neighbours @ sending)
         late = np.append(faults.delays(len(tree.tails)), self._free)[self._incoming]
@@ -72,7 +72,7 @@ class Wires:
 
         A node cannot tell a late message from a lost one, so it waits for the longest delay.
         """
-        tree, own = self.team.tree, rows[self.holders]
+        tree, own = self.comm.tree, rows[self.holders]
         messages, everyone = own.copy(), np.ones(len(tree.heard), bool)
         late = self.carry(messages, everyone, self.faults(tree.rounds))
         tree.heard = np.full(len(everyone), tree.rounds + 1 + tree.network.delay)

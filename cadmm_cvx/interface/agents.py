@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import AlgorithmError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg.matrices import Array, join, spans
@@ -56,9 +56,11 @@ class Regularizer(_Points):
     Its methods take one point, or a row for each agent of this process.
     """
 
-    def __init__(self, parts: list[Objectives], space: Space, rows: int, team: Team) -> None:
+    def __init__(
+        self, parts: list[Objectives], space: Space, rows: int, comm: Communicator
+    ) -> None:
         super().__init__(space, space.size)
-        self._parts, self._rows, self._team = parts, rows, team
+        self._parts, self._rows, self._comm = parts, rows, comm
 
     def __bool__(self) -> bool:
         return bool(self._parts)
@@ -68,7 +70,7 @@ class Regularizer(_Points):
         x = self._inside(x, self._rows, "regularizer.value")
         values = np.zeros(x.shape[:-1])
         for k in np.ndindex(values.shape) if self._parts else ():
-            values[k] = self._team.attempt(0.0, self._value, x[k])
+            values[k] = self._comm.attempt(0.0, self._value, x[k])
         return values[()]
 
     def _value(self, x: Array) -> float:
@@ -80,7 +82,7 @@ class Regularizer(_Points):
         x = np.array(v, ndmin=2)
         weights = _weights(mu, len(x), "regularizer.prox")
         for k in range(len(x)) if self._parts else ():
-            x[k] = self._team.attempt(x[k], prox_of_sum, self._parts, x[k], weights[k])
+            x[k] = self._comm.attempt(x[k], prox_of_sum, self._parts, x[k], weights[k])
         return self._outside(x.reshape(v.shape))
 
 
@@ -94,16 +96,20 @@ class Agents(_Points):
     """
 
     def __init__(
-        self, groups: list[Objectives], regularizer: Regularizer, team: Team, order: Array | None
+        self,
+        groups: list[Objectives],
+        regularizer: Regularizer,
+        comm: Communicator,
+        order: Array | None,
     ) -> None:
         """The rows are those of the groups in this `order`. Without one, all stays as it is inside."""
         super().__init__(None if order is None else regularizer._space, regularizer._size)
-        self._groups, self._team, self.regularizer = groups, team, regularizer
+        self._groups, self._comm, self.regularizer = groups, comm, regularizer
         self._places: list[Any] = spans([group.count for group in groups])
         self._rows = sum(group.count for group in groups)
         if order is not None and (order != np.arange(self._rows)).any():
             self._places = [np.argsort(order)[place] for place in self._places]
-        self.count = int(team.ranks.sum(self._rows))
+        self.count = int(comm.ranks.sum(self._rows))
         self.alpha = join([group.alpha for group in groups])
         self.alpha = self.alpha.copy() if order is None else self.alpha[order]
 
@@ -111,12 +117,12 @@ class Agents(_Points):
         self, work: Callable[..., Array], shape: tuple[int, ...], X: Array, *mu: Any
     ) -> Array:
         """Each group's answer for its own rows, as one array."""
-        if len(self._groups) == 1 and self._team.size == 1 and type(self._places[0]) is slice:
+        if len(self._groups) == 1 and self._comm.size == 1 and type(self._places[0]) is slice:
             return work(self._groups[0], X, *mu)
         result = np.zeros((self._rows, *shape))
         for group, place in zip(self._groups, self._places, strict=True):
             own = (a[place] if np.ndim(a) else a for a in mu)
-            result[place] = self._team.attempt(
+            result[place] = self._comm.attempt(
                 0.0, work, group, X[place] if X.ndim > 1 else X, *own
             )
         return result

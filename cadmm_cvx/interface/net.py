@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import AlgorithmError
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.exchange.wires import Wires
 from cadmm_cvx.linalg.matrices import Array
 
@@ -18,9 +18,9 @@ class Net:
     A row may be a number or an array of any shape. One point stands for the same row for all.
     """
 
-    def __init__(self, team: Team, own: int, count: int, entries: int) -> None:
+    def __init__(self, comm: Communicator, own: int, count: int, entries: int) -> None:
         """This process has `own` of the `count` agents, and a point has so many `entries`."""
-        self._team, self._own, self._count, self._entries = team, own, count, entries
+        self._comm, self._own, self._count, self._entries = comm, own, count, entries
 
     def _rows(self, X: Any) -> Array:
         X = np.asarray(X)
@@ -37,8 +37,8 @@ class Net:
         """The exact sum of all agents' rows: by the coordinator, over MPI or along a tree."""
         own = np.add.reduce(self._rows(X))
         if own.dtype.kind != "c":
-            return self._team.sum(own)
-        real, imaginary = self._team.sum((own.real, own.imag))
+            return self._comm.sum(own)
+        real, imaginary = self._comm.sum((own.real, own.imag))
         return real + 1j * imaginary
 
     def mean(self, X: Any) -> Any:
@@ -51,7 +51,7 @@ class Net:
         A lost message's weight stays with the receiver. Without a network, each gets the mean.
         """
         X = self._rows(X)
-        if not isinstance(self._team, TreeTeam):
+        if not isinstance(self._comm, TreeCommunicator):
             return np.repeat([self.sum(X) / self._count], self._own, axis=0)
         kind = complex if X.dtype.kind == "c" else float
         rows = np.ascontiguousarray(X, kind).reshape(self._own, np.prod(X.shape[1:], dtype=int))
@@ -59,11 +59,11 @@ class Net:
 
     @cached_property
     def _wires(self) -> Wires:
-        team = self._team
-        assert isinstance(team, TreeTeam)
-        if self._count != len(team.homes):
+        comm = self._comm
+        assert isinstance(comm, TreeCommunicator)
+        if self._count != len(comm.homes):
             raise AlgorithmError(
                 "net.mix needs a node for each row, and with regularizer_as_agent the regulariser "
                 "and the constraints have rows but no nodes. Use agents.regularizer instead"
             )
-        return Wires(team, team.nodes(np.arange(self._own)))
+        return Wires(comm, comm.nodes(np.arange(self._own)))

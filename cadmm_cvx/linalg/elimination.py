@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.factors import Solver, SparseCholesky, cholesky, indefinite
 from cadmm_cvx.linalg.matrices import Array, Matrix
@@ -114,12 +114,12 @@ def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseCholesky | None) 
     blocks.corner += V.T @ per_border
 
     def reduce(r: Array) -> tuple[Array, Solver]:
-        pulls = dual(root * (U @ (alone := band.solve(r))))
+        duals = dual(root * (U @ (alone := band.solve(r))))
 
         def finish(rest: Array) -> Array:
-            return band.solve(r - cross @ rest - transpose @ (root * (pulls + per_border @ rest)))
+            return band.solve(r - cross @ rest - transpose @ (root * (duals + per_border @ rest)))
 
-        return alone @ cross + pulls @ V, finish
+        return alone @ cross + duals @ V, finish
 
     return reduce
 
@@ -135,46 +135,46 @@ def _bordered(reduce: Reduce, inner: int, outer: Solver) -> Solver:
     return solve
 
 
-def _across_ranks(corner: Array, failed: bool, team: Team) -> Solver | None:
-    own = len(corner) - team.shared
+def _across_ranks(corner: Array, failed: bool, comm: Communicator) -> Solver | None:
+    own = len(corner) - comm.shared
     cross, private = corner[:own, own:], cholesky(corner[:own, :own].copy())
     reduced = corner[own:, own:] - (cross.T @ private(cross) if private else 0.0)
-    failures, reduced = team.sum((float(failed or not private), reduced))
+    failures, reduced = comm.sum((float(failed or not private), reduced))
     if failures or not private or not (shared := cholesky(reduced)):
         return None
-    return _bordered(_plainly(private, cross), own, lambda r: shared(team.sum(r)))
+    return _bordered(_plainly(private, cross), own, lambda r: shared(comm.sum(r)))
 
 
-def _with_uses(corner: Array, failed: bool, team: Team) -> Solver | None:
+def _with_uses(corner: Array, failed: bool, comm: Communicator) -> Solver | None:
     """The corner begins with them. The prices that keep their sums at 0 join the shared unknowns.
 
     It need only be definite where the sums are 0. Then each price brings one negative eigenvalue,
     and there are no others. Only the open uses count, but a network's agents send all prices.
     """
-    own, touched = len(corner) - team.shared, team.uses.touched[team.open]
+    own, touched = len(corner) - comm.shared, comm.uses.touched[comm.open]
     cross = np.hstack([corner[:own, own:], np.eye(own, len(touched)) * touched])
     private, negative = None if failed else cholesky(corner[:own, :own].copy()), 0
     if not (private or failed):
         private, negative = indefinite(corner[:own, :own]) or (None, 0)
     reduced = np.pad(corner[own:, own:], (0, len(touched)))
     reduced -= cross.T @ private(cross) if private else 0.0
-    failures, negative, reduced = team.sum((float(not private), negative, reduced))
-    team.count_unsent(team.aligned**2 - reduced.size)
-    prices = np.arange(team.shared, len(reduced))
+    failures, negative, reduced = comm.sum((float(not private), negative, reduced))
+    comm.count_unsent(comm.aligned**2 - reduced.size)
+    prices = np.arange(comm.shared, len(reduced))
     reduced[prices, prices] -= reduced[prices, prices] == 0  # of a use that no rank touches
     found = None if failures else indefinite(reduced)
-    wrong = team.ranks.sum(float(not found or negative + found[1] != len(touched)))
+    wrong = comm.ranks.sum(float(not found or negative + found[1] != len(touched)))
     if wrong or not (found and private):
         return None
 
     def outer(r: Array) -> Array:
-        return found[0](team.sum(np.append(r, np.zeros(team.aligned - len(r))))[: len(r)])
+        return found[0](comm.sum(np.append(r, np.zeros(comm.aligned - len(r))))[: len(r)])
 
     solve = _bordered(_plainly(private, cross), own, outer)
     return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]
 
 
-def eliminate(blocks: Blocks, team: Team, sparse: SparseCholesky) -> Solver | None:
+def eliminate(blocks: Blocks, comm: Communicator, sparse: SparseCholesky) -> Solver | None:
     """None unless the matrix is definite. With private columns, r is each rank's share."""
     reduce = None
     if band := _band(blocks, sparse):
@@ -183,9 +183,9 @@ def eliminate(blocks: Blocks, team: Team, sparse: SparseCholesky) -> Solver | No
         reduce = _plainly(band.solve, blocks.cross)
         if blocks.long:
             reduce = _with_long_rows(blocks, band, sparse if blocks.planar else None)
-    if team.has_private:
-        outer = (_with_uses if len(team.uses.leads) else _across_ranks)(
-            blocks.corner, not reduce, team
+    if comm.has_private:
+        outer = (_with_uses if len(comm.uses.leads) else _across_ranks)(
+            blocks.corner, not reduce, comm
         )
     else:
         outer = cholesky(blocks.corner) if reduce else None

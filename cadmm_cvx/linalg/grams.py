@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
 
@@ -37,18 +37,18 @@ class Sum:
     explicit: list[Matrix]
     grams: list[Gram]
     size: int
-    team: Team
+    comm: Communicator
 
     def __add__(self, other: "Sum") -> "Sum":
-        return added([self, other], self.size, self.team)
+        return added([self, other], self.size, self.comm)
 
     def __mul__(self, factor: float) -> "Sum":
         grams = [Gram(B, weights * factor) for B, weights in self.grams]
-        return Sum([part * factor for part in self.explicit], grams, self.size, self.team)
+        return Sum([part * factor for part in self.explicit], grams, self.size, self.comm)
 
     def _completed(self, parts: Iterable[Array]) -> Array:
         own = sum(parts, np.zeros(self.size))
-        return self.team.sum(self.team.columns(own)) if self.team.has_private else own
+        return self.comm.sum(self.comm.columns(own)) if self.comm.has_private else own
 
     def __matmul__(self, x: Array) -> Array:
         products = [part @ x for part in self.explicit]
@@ -60,14 +60,14 @@ class Sum:
         return self._completed(part.diagonal() for part in (*self.explicit, *self.grams))
 
 
-def _is_dense(size: int, team: Team) -> bool:
-    return not team.has_private and size <= (DENSE_LIMIT if team.apart else FEW)
+def _is_dense(size: int, comm: Communicator) -> bool:
+    return not comm.has_private and size <= (DENSE_LIMIT if comm.apart else FEW)
 
 
-def added(parts: Iterable[Any], size: int, team: Team) -> Any:
+def added(parts: Iterable[Any], size: int, comm: Communicator) -> Any:
     """Of this rank's parts, ready for `team.sum`. A `Sum` stays as it is in that."""
     parts = [piece for part in parts for piece in (part if isinstance(part, list) else (part,))]
-    if _is_dense(size, team):
+    if _is_dense(size, comm):
         return dense_sum(parts, size)
     explicit, grams = list[Matrix](), dict[int, Gram]()
     for part in parts:
@@ -80,7 +80,7 @@ def added(parts: Iterable[Any], size: int, team: Team) -> Any:
                 grams[id(piece.B)] = Gram(piece.B, like.weights + piece.weights)
             else:
                 grams[id(piece.B)] = piece
-    return Sum(explicit, list(grams.values()), size, team)
+    return Sum(explicit, list(grams.values()), size, comm)
 
 
 @lru_cache(maxsize=1)
@@ -88,21 +88,21 @@ def _identity(size: int) -> Matrix:
     return sp.eye_array(size, format="csr")
 
 
-def diagonal(entries: Array, team: Team) -> Any:
+def diagonal(entries: Array, comm: Communicator) -> Any:
     """Of an array by column that all ranks know."""
-    own = team.mine(entries) if team.has_private else entries
-    if _is_dense(len(own), team):
+    own = comm.mine(entries) if comm.has_private else entries
+    if _is_dense(len(own), comm):
         return np.diag(own)
-    return Sum([matrices.refilled(_identity(len(own)), own)], [], len(own), team)
+    return Sum([matrices.refilled(_identity(len(own)), own)], [], len(own), comm)
 
 
-def total(parts: Iterable[Any], size: int, team: Team) -> Any:
+def total(parts: Iterable[Any], size: int, comm: Communicator) -> Any:
     """The sum of all ranks' parts. Not for the loop."""
-    own = added(parts, size, team)
-    if not team.apart or team.has_private or not isinstance(own, Sum):
-        return team.sum(own)
+    own = added(parts, size, comm)
+    if not comm.apart or comm.has_private or not isinstance(own, Sum):
+        return comm.sum(own)
     pieces = own.explicit + [matrices.gram(*gram) for gram in own.grams]
-    return Sum([team.total(sum(pieces, sp.csr_array((size, size))))], [], size, team)
+    return Sum([comm.total(sum(pieces, sp.csr_array((size, size))))], [], size, comm)
 
 
 def _pairwise(B: Matrix, weights: Array) -> tuple[Array, Array] | None:

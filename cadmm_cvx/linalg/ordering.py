@@ -121,8 +121,8 @@ def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:
 
 
 def _open_uses(matrix: Sum) -> Array:
-    team, columns = matrix.team, np.zeros(matrix.size, bool)
-    columns[team.shared : team.aligned] = team.open
+    comm, columns = matrix.comm, np.zeros(matrix.size, bool)
+    columns[comm.shared : comm.aligned] = comm.open
     return columns
 
 
@@ -145,16 +145,16 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
         return None
     rows = _pattern([*short, *map(_links, matrix.explicit), sp.csr_array((0, matrix.size))], border)
     bare = (np.bincount(rows.indices, minlength=matrix.size) == 0) & ~border  # no band holds these
-    pulls = sum(p.shape[0] for p in long)
-    border = border | bare if np.count_nonzero(bare) < pulls else border
+    duals = sum(p.shape[0] for p in long)
+    border = border | bare if np.count_nonzero(bare) < duals else border
     inner, outer = np.flatnonzero(~border), np.flatnonzero(border)
-    width, planar, size, side, dual = 0, True, float(len(inner)), float(len(outer) + pulls), 0.0
+    width, planar, size, side, dual = 0, True, float(len(inner)), float(len(outer) + duals), 0.0
     if len(ties := np.flatnonzero(np.diff(rows.indptr) > 1)):
         order, width, planar = _narrowest(rows[ties][:, inner] if len(outer) else rows[ties])
         inner, width = inner[order], min(width, WIDEST) if planar else width
     elif long and len(inner):
         (dual, planar), side = _dual_cost(long, border), float(len(outer))
-        dual += pulls * side * (side + (SUBSTITUTION * WIDEST if planar else 2 * pulls))
+        dual += duals * side * (side + (SUBSTITUTION * WIDEST if planar else 2 * duals))
     cost = size * (BAND * width**2 + side * (SUBSTITUTION * width + CALL * (width > 0)) + side**2)
     order = np.append(inner, _as_border(outer, matrix, shared))
     return Ordering(order, len(inner), most, cost + dual + side**3 / 3, planar)
@@ -162,7 +162,7 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
 
 def cheapest(matrix: Sum, shared: int) -> Ordering:
     """The first `shared` columns may be a border. Where a rank has its share alone, they are."""
-    size, apart = matrix.size, matrix.team.has_private
+    size, apart = matrix.size, matrix.comm.has_private
     common, most = (np.arange(size) < shared) | _open_uses(matrix), CROWDED * np.sqrt(size)
     best = Ordering(_as_border(np.arange(size), matrix, shared), 0, np.inf, size**3 / 3)
     if not all(map(sp.issparse, matrix.explicit)):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices, ordering
 from cadmm_cvx.linalg.elimination import eliminate, lift
 from cadmm_cvx.linalg.factors import Solver, SparseCholesky, cholesky
@@ -34,9 +34,9 @@ def _step_cost(matrix: Sum) -> float:
 class System:
     """Factorises matrices of one pattern. It looks at the pattern of the first."""
 
-    def __init__(self, team: Team, rough: bool = False) -> None:
+    def __init__(self, comm: Communicator, rough: bool = False) -> None:
         """If `rough` answers will do, conjugate gradients pay for much smaller matrices."""
-        self.team, self.rough = team, rough
+        self.comm, self.rough = comm, rough
         self._ordering: Ordering | None = None
         self._panels: dict[Any, Any] = {}  # of the last matrix's parts, kept alive
         self._sparse = SparseCholesky()
@@ -44,7 +44,7 @@ class System:
 
     def _ordered(self, matrix: Sum) -> Ordering:
         if self._ordering is None:
-            self._ordering = ordering.cheapest(matrix, min(self.team.shared, matrix.size))
+            self._ordering = ordering.cheapest(matrix, min(self.comm.shared, matrix.size))
             self._place = np.argsort(self._ordering.order)
         return self._ordering
 
@@ -64,7 +64,7 @@ class System:
         direct = banded or found.cost <= CHEAP or (sure and found.cost <= AFFORDABLE)
         if self.rough and found.cost > FEW_STEPS * _step_cost(matrix):
             direct = False
-        if direct or self.team.has_private or not self._iterative:
+        if direct or self.comm.has_private or not self._iterative:
             return self._direct(matrix, ridge, found)
         return self._by_products(matrix, ridge, found)
 
@@ -76,7 +76,7 @@ class System:
         return lambda r: r * np.nan
 
     def _direct(self, matrix: Sum, ridge: float, found: Ordering) -> Solver | None:
-        team, order, place, blocks = self.team, found.order, self._place, Blocks(found)
+        comm, order, place, blocks = self.comm, found.order, self._place, Blocks(found)
         known, own = self._panels, dict[Any, Any]()
         self._panels = own
         for B, weights in matrix.grams:
@@ -93,34 +93,34 @@ class System:
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
         diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
         # The answer loses as many digits as the long rows outweigh the band by.
-        spanning = len(team.uses.leads) > 0  # rows that are as long as all ranks
+        spanning = len(comm.uses.leads) > 0  # rows that are as long as all ranks
         long = bool(blocks.long) or spanning
-        if team.has_private:
-            diagonal, count = team.sum((team.columns(diagonal), float(long)))
+        if comm.has_private:
+            diagonal, count = comm.sum((comm.columns(diagonal), float(long)))
             long = bool(count)
         extra = lift(np.abs(diagonal), max(ridge, RIDGE * long))
-        added = team.mine(extra) if team.has_private else extra
-        if len(fixed := team.shared + np.flatnonzero(team.uses.touched & ~team.open)):
+        added = comm.mine(extra) if comm.has_private else extra
+        if len(fixed := comm.shared + np.flatnonzero(comm.uses.touched & ~comm.open)):
             added = added.copy()
             added[fixed] = lift(np.abs(diagonal), RIGID)[fixed]
         blocks.add_diagonal(added[order])
-        if (solve := eliminate(blocks, team, self._sparse)) is None:
-            if team.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
+        if (solve := eliminate(blocks, comm, self._sparse)) is None:
+            if comm.has_private or not blocks.long or matrix.size > DENSE_LIMIT:
                 return None
             parts = matrix.explicit + matrix.grams  # the long rows may make up for the band
             return self.factorise(grams.dense_sum(parts, matrix.size), ridge)
 
         def plain(r: Array) -> Array:
-            x = solve((team.mine(r) if team.has_private else r)[order])[place]
-            return team.agreed(x) if spanning else x
+            x = solve((comm.mine(r) if comm.has_private else r)[order])[place]
+            return comm.agreed(x) if spanning else x
 
         def refined(r: Array) -> Array:
             x = plain(r)
             for _ in range(REFINEMENTS):
                 left = r - matrix @ x - extra * x
-                left = team.sum(team.forces(team.mine(left))) if spanning else left
+                left = comm.sum(comm.gradients(comm.mine(left))) if spanning else left
                 x = x + (correction := plain(left))
-                change, size = team.dot(np.array([correction * left, x * r]), np.ones(len(x)))
+                change, size = comm.dot(np.array([correction * left, x * r]), np.ones(len(x)))
                 if not abs(change) > EPSILON * abs(size):
                     break
             return x
@@ -150,6 +150,6 @@ class System:
         return solve
 
 
-def solver(parts: Any, size: int, team: Team, ridge: float = RIDGE) -> Solver:
+def solver(parts: Any, size: int, comm: Communicator, ridge: float = RIDGE) -> Solver:
     """For the sum of all ranks' parts, once."""
-    return System(team).solver(grams.total(parts, size, team), ridge)
+    return System(comm).solver(grams.total(parts, size, comm), ridge)

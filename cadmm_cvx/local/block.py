@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Gradients, Local, Measure, Probe
 from cadmm_cvx.linalg.matrices import Array, Matrix, row_squares
 from cadmm_cvx.scale.frame import Frame
 
-Pins = tuple[Array, Array]  # coordinates of the shared vector, and the values they should take
+ActiveSet = tuple[Array, Array]  # coordinates of the shared vector, and the values they should take
 
 
 class Block:
@@ -24,7 +24,7 @@ class Block:
     B: Matrix
     c: Array
     length: Array
-    stiffness: Array
+    scaling: Array
     alpha: Array
     owner: Array
     private = np.zeros(0)  # the private variables, as the last `prox` left them
@@ -32,14 +32,14 @@ class Block:
     convex = True
     bilinear = False  # whether φ has level sets like those of a product, which run off to infinity
     linearised = False  # whether `prox` has a tangent in place of a concave part
-    limit = False  # whether it holds constraints alone, whose stiffness is then 1/length²
+    indicator = False  # whether it holds constraints alone, whose stiffness is then 1/length²
     constrained = False  # whether it holds any
     polyhedral = False  # whether they are linear, and projected on in closed form
     elastic = False  # whether it holds only constraints that see maps, and may give way
     damped = False  # whether its rows carry the γ of a linearisation
     second_order = False  # whether it has a `hessian` that is worth its cost
-    pinning = False  # whether `pins` can find any
-    pins_exactly = False  # whether its pins are kinks and bounds, which outrank a feasible point
+    has_active = False  # whether `pins` can find any
+    exactly_active = False  # whether its pins are kinks and bounds, which outrank a feasible point
     accuracy = 1e-13  # the relative error of `prox`, in the value that it reaches
     precision = 1e-13  # and in its answer, beside `length`
 
@@ -103,8 +103,8 @@ class Block:
         """At the nearest point u that meets the constraints, with a normal near v − u. No trace."""
         raise NotImplementedError
 
-    def forces(self, s: Array) -> Forces:
-        return Forces(self.frame.unmixed(self.B), s, self.stiffness, self.length)
+    def gradients(self, s: Array) -> Gradients:
+        return Gradients(self.frame.unmixed(self.B), s, self.scaling, self.length)
 
     def report(self, s: Array, duals: Array) -> None:
         """Write the constraints' multipliers to their places, after a `probe` with these s."""
@@ -117,7 +117,7 @@ class Block:
         """The reverse of `portable`, or None if they are another block's."""
         return portable if portable.shape == self.c.shape else None
 
-    def pins(self, u: Array, y: Array) -> Pins:
+    def active_set(self, u: Array, y: Array) -> ActiveSet:
         """The coordinates that `prox` has put exactly on a kink or a bound."""
         raise NotImplementedError
 

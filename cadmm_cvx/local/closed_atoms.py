@@ -9,11 +9,11 @@ import numpy as np
 
 from cadmm_cvx.declare import exponentials
 from cadmm_cvx.declare.losses import ABS, POS, POS_SQUARE, SQUARE, Loss
-from cadmm_cvx.local.exponential_prox import SoftmaxKernel
-from cadmm_cvx.local.gauges import MaxKernel
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.exponential_prox import SoftmaxProx
+from cadmm_cvx.local.gauges import MaxProx
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.spectra import SEMIDEFINITE, LargestValues, Spectrum, Summed
-from cadmm_cvx.local.spectral import SpectralKernel, SymmetricKernel, triangles
+from cadmm_cvx.local.spectral import SpectralProx, SymmetricProx, triangles
 from cadmm_cvx.split import algebra, known, linear
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, spread, total, weave
@@ -24,7 +24,7 @@ Rule = Callable[[Term, Any], Term | None]  # of the term and its atom; None if i
 class Grouped(NamedTuple):
     """A function of groups of affine rows, as the kernel that computes it and its settings."""
 
-    kind: Callable[..., Kernel]
+    kind: Callable[..., ProxOperator]
     settings: tuple[Any, ...] = ()
 
 
@@ -62,12 +62,12 @@ def _grouped(term: Term, fn: Grouped, rows: Form, width: int) -> Term | None:
 
 
 def _log_sum_exp(term: Term, atom: Any) -> Term | None:
-    return _grouped(term, Grouped(SoftmaxKernel), *linear.groups(atom, term.arg))
+    return _grouped(term, Grouped(SoftmaxProx), *linear.groups(atom, term.arg))
 
 
 def _sum_largest(term: Term, atom: Any) -> Term | None:
     rows, width = linear.groups(atom, term.arg)
-    fn = Grouped(MaxKernel, (min(atom.k, width),))
+    fn = Grouped(MaxProx, (min(atom.k, width),))
     if not rows.c.any() and (moduli := algebra.single(rows, ABS)) and moduli.weight.min() > 0:
         signed = moduli.arg * moduli.weight  # the moduli are the larger half of ±t
         rows, width = weave([signed, -signed]), 2 * width
@@ -78,7 +78,7 @@ def _singular(loss: Spectrum) -> Rule:
     def rule(term: Term, atom: Any) -> Term | None:
         if len(shape := atom.args[0].shape) < 2:
             return None
-        fn = Grouped(SpectralKernel, (loss, shape[-2:]))
+        fn = Grouped(SpectralProx, (loss, shape[-2:]))
         return _grouped(term, fn, term.arg, shape[-2] * shape[-1])
 
     return rule
@@ -88,7 +88,7 @@ def _eigen(loss: Spectrum) -> Rule:
     def rule(term: Term, atom: Any) -> Term | None:
         if len(shape := atom.args[0].shape) < 2:
             return None
-        fn, side = Grouped(SymmetricKernel, (loss, shape[-1])), shape[-1]
+        fn, side = Grouped(SymmetricProx, (loss, shape[-1])), shape[-1]
         return _grouped(term, fn, triangles(term.arg, side), side * (side + 1) // 2)
 
     return rule

@@ -5,13 +5,13 @@ from copy import copy
 
 import numpy as np
 
-from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Gradients, Local, Measure, Probe
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.declare.losses import ABS, POS
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.block import Block, Pins
-from cadmm_cvx.local.composite_subproblem import CurvedSubproblem, round_view
+from cadmm_cvx.local.block import ActiveSet, Block
+from cadmm_cvx.local.composite_subproblem import CompositeSubproblem, round_view
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.linearisation import FAINT, Fit, Linearisation
 from cadmm_cvx.local.live import LiveSubproblem
@@ -24,10 +24,10 @@ from cadmm_cvx.split.lifting import sees
 from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.slopes import MARGIN
 
-Make = Callable[[Linearisation], CurvedSubproblem]
+Make = Callable[[Linearisation], CompositeSubproblem]
 
 
-def _zeros(kinks: Form, columns: int) -> Pins:
+def _zeros(kinks: Form, columns: int) -> ActiveSet:
     """The coordinates at which a kink lies, and where."""
     found = [(np.zeros(0, int), np.zeros(0))]
     for term in kinks.terms:
@@ -38,7 +38,7 @@ def _zeros(kinks: Form, columns: int) -> Pins:
     return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
 
 
-class CurvedAgent(Linearisation):
+class CompositeAgent(Linearisation):
     """One agent, which is number `owner` in its group. Its problem is scaled for the point x."""
 
     def __init__(
@@ -49,7 +49,7 @@ class CurvedAgent(Linearisation):
         self.rescale(x)
         self.sub = make(self)
         self.weights, self.first_weights = np.ones((2, len(np.unique(self.sub.piece_of_slack))))
-        self.block = CurvedBlock(self, owner, *how)  # type: ignore[arg-type]
+        self.block = CompositeBlock(self, owner, *how)  # type: ignore[arg-type]
         self.blocks = [self.block]
 
     def point(self, y: Array) -> Array:
@@ -64,21 +64,21 @@ class CurvedAgent(Linearisation):
         return np.concatenate([np.zeros(0), *pieces])
 
     def _sizes(self) -> Array:
-        pairs = zip(self._limits[1].terms, self.sub.elastic, strict=True)
+        pairs = zip(self._constraints[1].terms, self.sub.elastic, strict=True)
         return np.concatenate([np.zeros(0), *(now.weight / then.weight for now, then in pairs)])
 
     def multipliers(self, s: list[Array]) -> Array:
         sizes, sub = np.zeros(len(self.weights)), self.sub
         if sub.slacks:
-            np.maximum.at(sizes, sub.piece_of_slack, self.block.live[0].forces(sub.slacks_at))
+            np.maximum.at(sizes, sub.piece_of_slack, self.block.live[0].gradients(sub.slacks_at))
         return sizes
 
     def fit(self, y: Array) -> Fit:
         moved = (self.block.private - self.anchor[self.shared :]) / self.sub.unit[self.sub.private]
         return super().fit(y)._replace(proximal=self.block.damping * (moved @ moved) / 2)
 
-    def damp(self, stiffness: list[Array]) -> None:
-        self.block.damping = float(np.mean(stiffness[0] * self.block.length**2))
+    def damp(self, scaling: list[Array]) -> None:
+        self.block.damping = float(np.mean(scaling[0] * self.block.length**2))
 
     def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:
         other, block = copy(self), copy(self.block)
@@ -87,25 +87,27 @@ class CurvedAgent(Linearisation):
         other.check_jacobians()
         block.model, block.home = other, self.block
         block.damping = (
-            FAINT * (other.energy or float(self.first_weights.sum())) / len(other.anchor)
+            FAINT * (other.f_scale or float(self.first_weights.sum())) / len(other.anchor)
         )
         return [block], s
 
 
-class CurvedBlock(ConicBlock):
+class CompositeBlock(ConicBlock):
     """`damping` is the stiffness that holds the private variables near the anchor, per unit²."""
 
     damped = True
 
-    def __init__(self, model: CurvedAgent, owner: int, kind: type[Workspace], clock: Clock) -> None:
+    def __init__(
+        self, model: CompositeAgent, owner: int, kind: type[Workspace], clock: Clock
+    ) -> None:
         sub = self.sub = model.sub
         super().__init__(sub.agent, sub.frame, [sub], kind, clock)
-        self.model, self.home, self.damping, self._first_energy = model, self, 0.0, model.energy
+        self.model, self.home, self.damping, self._first_f_scale = model, self, 0.0, model.f_scale
         self.frame, self.owner = model.data.head(model.shared), self.owner + owner
         self.family = self.family.replace("cvxpy", "cvxpy, with maps,")
         self.convex, self.linearised = False, True
         self._zeros = _zeros(model.lifted.kinks, model.columns)
-        self.pinning = sub.agent.role == "constraints" or bool(len(self._zeros[0]))
+        self.has_active = sub.agent.role == "constraints" or bool(len(self._zeros[0]))
         self.private = model.anchor[model.shared :].copy()
 
     @property
@@ -145,7 +147,7 @@ class CurvedBlock(ConicBlock):
         self.private[columns[own] - self.model.shared] = places[own]
         return found[: len(v)]
 
-    def _on_kinks(self) -> Pins:
+    def _on_kinks(self) -> ActiveSet:
         """Beside a root's kink, a solver's last digits would decide the value."""
         (columns, places), sub = self._zeros, self.sub
         if not len(columns):
@@ -161,13 +163,15 @@ class CurvedBlock(ConicBlock):
         return self.model.measure(x)
 
     def locally(self, x: Array) -> Local:
-        return Local(1.0 if self.limit else min(self.model.energy / self._first_energy, 1.0) or 1.0)
+        return Local(
+            1.0 if self.indicator else min(self.model.f_scale / self._first_f_scale, 1.0) or 1.0
+        )
 
-    def forces(self, s: Array) -> Forces:
+    def gradients(self, s: Array) -> Gradients:
         view = round_view(self.model, self.model.shared)
         s = self.frame.unmixed((s @ self.B)[None])[0] @ view.inverse
-        rise = 1.0 if self.limit else view.stiffness / self.locally(s).softening
-        return Forces(view.V, s, np.full(len(s), rise), np.ones(len(s)))
+        variation = 1.0 if self.indicator else view.scaling / self.locally(s).softening
+        return Gradients(view.V, s, np.full(len(s), variation), np.ones(len(s)))
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
         model, sub, own = self.model, self.sub, self._own()
@@ -189,13 +193,13 @@ class CurvedBlock(ConicBlock):
         lifted, n = self.model.lifted, self.model.columns
         forms = (form for f in (lifted.objective, lifted.elastic) for form in f.walk())
         atoms = (t for form in forms for t in form.terms if isinstance(t.fn, Foreign))
-        if not lifted.limits.terms or any(t.fn.bounded and sees(t.arg, n) for t in atoms):
+        if not lifted.constraints.terms or any(t.fn.bounded and sees(t.arg, n) for t in atoms):
             return Cut(v, 0 * v)
         alone = copy(self)
         alone.slope, alone.owner = self.last, 0 * self.owner
         return ConicBlock.cut(alone, v)
 
-    def pins(self, u: Array, y: Array) -> Pins:
+    def active_set(self, u: Array, y: Array) -> ActiveSet:
         if self.sub.agent.role == "constraints":
             return self._projected(u, y)
         columns, places = self._on_kinks()
@@ -204,7 +208,7 @@ class CurvedBlock(ConicBlock):
     def drift(self) -> float:
         moved = ((self.last - self._own()) / self.sub.unit)[self.sub.private]
         return float(
-            max(self._energy[0], self.damping**2 / self._energy[0] * (not self.limit))
+            max(self._f_scale[0], self.damping**2 / self._f_scale[0] * (not self.indicator))
             * (moved @ moved)
         )
 

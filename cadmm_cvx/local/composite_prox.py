@@ -15,8 +15,8 @@ from cadmm_cvx.linalg.patterns import PatternProduct
 from cadmm_cvx.local import gauges, matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import FAINT, Linearisation, without_affine_part
-from cadmm_cvx.local.prox import TINY, Kernel
-from cadmm_cvx.local.quadric import QuadricKernel
+from cadmm_cvx.local.prox import TINY, ProxOperator
+from cadmm_cvx.local.quadric import QuadricProx
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.chain import thin
 from cadmm_cvx.split.form import Term
@@ -61,13 +61,13 @@ class Rows(NamedTuple):
     back: Matrix | None  # the transpose of `on_w`
 
     @classmethod
-    def of(cls, kernel: Kernel, columns: int) -> "Rows":
+    def of(cls, operator: ProxOperator, columns: int) -> "Rows":
         parts = (
-            thin(matrices.tidy(kernel.B[:, part]))
+            thin(matrices.tidy(operator.B[:, part]))
             for part in (slice(columns), slice(columns, None))
         )
         on_x, on_w = (part if matrices.stored(part).any() else None for part in parts)
-        return cls(kernel.B, kernel.c, on_x, on_w, None if on_w is None else on_w.T)
+        return cls(operator.B, operator.c, on_x, on_w, None if on_w is None else on_w.T)
 
     def at(self, x: Array, w: Array) -> Array:
         t = self.c if self.on_x is None else self.on_x @ x + self.c
@@ -78,7 +78,7 @@ class Rows(NamedTuple):
         return sp.csr_array((len(self.c), J.shape[1])) if B is None else B
 
 
-def has_convex_kernel(term: Term) -> bool:
+def has_convex_prox(term: Term) -> bool:
     found = (
         matching.matched([term], 0, "agents", gauges.match)
         if term.arg.kind or term.arg.B is not None
@@ -87,34 +87,34 @@ def has_convex_kernel(term: Term) -> bool:
     return found is not None and all(map(is_separable, found))
 
 
-def is_separable(kernel: Kernel) -> bool:
+def is_separable(operator: ProxOperator) -> bool:
     """Whether its rows are what a loss sees, and not the factors of a quadratic."""
-    return not isinstance(kernel, QuadricKernel) and kernel.loss is not SQUARE_GAP
+    return not isinstance(operator, QuadricProx) and operator.loss is not SQUARE_GAP
 
 
-def curved_kernels(group: Group, frame: Frame, eager: bool) -> "CurvedKernels | None":
+def composite_prox(group: Group, frame: Frame, eager: bool) -> "CompositeProx | None":
     """None unless every outer function has a closed form. If `eager`, any smooth one is a map."""
     if group.private.size or group.custom:
         return None
     n = group.shared
-    lifted = lift(group.objective, group.limits, n, has_convex_kernel) if eager else group.lifted
+    lifted = lift(group.objective, group.constraints, n, has_convex_prox) if eager else group.lifted
     size = n + lifted.maps.size
-    terms = (*lifted.objective.terms, *lifted.limits.terms, *lifted.elastic.terms)
+    terms = (*lifted.objective.terms, *lifted.constraints.terms, *lifted.elastic.terms)
     more = gauges.match if eager else None
     found, kinks = (
         matching.matched(t, size, group.role, more) for t in (terms, lifted.kinks.terms)
     )
     if found is None or kinks is None or (eager and not all(map(is_separable, found))):
         return None
-    model = CurvedKernels(lifted, frame, found, kinks)
+    model = CompositeProx(lifted, frame, found, kinks)
     return model if model.added_sum[lifted.kink_rows].all() else None
 
 
-class CurvedKernels(Linearisation):
+class CompositeProx(Linearisation):
     """`kernels` are those of the outer functions, and then those of the kinks."""
 
     def __init__(
-        self, lifted: Lifted, data: Frame, outer: list[Kernel], kinks: list[Kernel]
+        self, lifted: Lifted, data: Frame, outer: list[ProxOperator], kinks: list[ProxOperator]
     ) -> None:
         super().__init__(lifted, data, data.centre)
         n, objective = self.columns, lifted.objective
@@ -122,63 +122,63 @@ class CurvedKernels(Linearisation):
         shape = objective.size, lifted.maps.size
         self.added = sp.csr_array(shape if objective.B is None else objective.B[:, n:])
         self.added_sum = self.added.sum(axis=0)
-        self.kernels, self._first_kink = [*outer, *kinks], len(outer)
-        self.rows = [Rows.of(kernel, n) for kernel in self.kernels]
+        self.operators, self._first_kink = [*outer, *kinks], len(outer)
+        self.rows = [Rows.of(operator, n) for operator in self.operators]
         self._products = {
             k: PatternProduct(rows.on_x, rows.on_w, self.chain.sum.pattern)
             for k, rows in enumerate(self.rows)
             if rows.on_w is not None and self.chain.listed
         }
-        for kernel, rows in zip(self.kernels, self.rows, strict=True):
+        for operator, rows in zip(self.operators, self.rows, strict=True):
             if rows.on_w is not None:
-                kernel.follow_maps()
-        for kernel in kinks:
-            owners = matrices.leading(self.added.T.tocsr())[lifted.kink_rows[kernel.term.owner]]
-            kernel.owner = np.repeat(owners, kernel.width)
-            kernel.family = kernel.family.replace("loss", "kink")
+                operator.follow_maps()
+        for operator in kinks:
+            owners = matrices.leading(self.added.T.tocsr())[lifted.kink_rows[operator.term.owner]]
+            operator.owner = np.repeat(owners, operator.width)
+            operator.family = operator.family.replace("loss", "kink")
         self.tangent = Tangent(self.chain.seen, n)
-        count = sum(len(kernel.term.owner) for kernel in self.kernels if kernel.elastic)
+        count = sum(len(operator.term.owner) for operator in self.operators if operator.elastic)
         self.weights, self.first_weights = np.ones((2, count))
         self.soft = True
         self.rescale(data.centre)
 
     @property
     def blocks(self) -> list[Block]:  # type: ignore[override]
-        return [*self.kernels, self.tangent] if len(self.tangent.c) else list(self.kernels)
+        return [*self.operators, self.tangent] if len(self.tangent.c) else list(self.operators)
 
     def _rescaled(self) -> None:
-        lifted, tangent, rises = self.lifted, self.tangent, 0.0
+        lifted, tangent, variations = self.lifted, self.tangent, 0.0
         shares = self.whole.unit[self.columns :] / np.bincount(
             lifted.kink_rows, None, len(self.spread)
         )
-        for k, (kernel, rows) in enumerate(zip(self.kernels, self.rows, strict=True)):
-            kernel.move(rows.B, rows.c)
-            kernel.settle(self.whole)
-            kernel.frame = self.frame
+        for k, (operator, rows) in enumerate(zip(self.operators, self.rows, strict=True)):
+            operator.move(rows.B, rows.c)
+            operator.settle(self.whole)
+            operator.frame = self.frame
             if k >= self._first_kink:
-                own = np.repeat(shares[lifted.kink_rows[kernel.term.owner]], kernel.width)
-                kernel.stiffness = own / (kernel.width * kernel.length**2)
-            elif not kernel.limit:
-                rises += kernel.stiffness @ kernel.length**2
+                own = np.repeat(shares[lifted.kink_rows[operator.term.owner]], operator.width)
+                operator.scaling = own / (operator.width * operator.length**2)
+            elif not operator.indicator:
+                variations += operator.scaling @ operator.length**2
             if rows.on_w is None:
-                kernel.move(rows.matrix(self.J), rows.c)
-        rise = np.abs(self.added_sum) @ self.spread + FAINT * rises
+                operator.move(rows.matrix(self.J), rows.c)
+        variation = np.abs(self.added_sum) @ self.spread + FAINT * variations
         tangent.frame, tangent.length = self.frame, self.frame.spans[tangent.columns]
-        tangent.limit = not 0 < rise < np.inf
-        tangent.stiffness = (
-            1.0 if tangent.limit else rise / max(len(tangent.c), 1)
+        tangent.indicator = not 0 < variation < np.inf
+        tangent.scaling = (
+            1.0 if tangent.indicator else variation / max(len(tangent.c), 1)
         ) / tangent.length**2
 
     def _linearised(self) -> None:
         intercept, tangent = self.intercept, self.tangent
-        for k, (kernel, rows) in enumerate(zip(self.kernels, self.rows, strict=True)):
+        for k, (operator, rows) in enumerate(zip(self.operators, self.rows, strict=True)):
             if rows.on_w is not None:
                 B = self._products[k](self.jet.entries) if self._products else rows.matrix(self.J)
-                kernel.move(B, rows.c + rows.on_w @ intercept)
+                operator.move(B, rows.c + rows.on_w @ intercept)
             if k >= self._first_kink:
                 weight = self.kink_weights * self.added_sum[self.lifted.kink_rows]
-                kernel.term = replace(
-                    kernel.term, weight=np.maximum(weight[kernel.term.owner], TINY)
+                operator.term = replace(
+                    operator.term, weight=np.maximum(weight[operator.term.owner], TINY)
                 )
         if self.added_sum.any():
             tangent.gradient = (self.added_sum @ self.J)[tangent.columns]
@@ -189,27 +189,27 @@ class CurvedKernels(Linearisation):
     def soften(self, soft: bool) -> None:
         """Whether the constraints that see maps give way at their weights."""
         self.soft, top = soft, 0
-        for kernel in (kernel for kernel in self.kernels if kernel.elastic):
-            own = self.weights[top : (top := top + len(kernel.term.owner))]
-            kernel.ceiling = own if soft else None
+        for operator in (operator for operator in self.operators if operator.elastic):
+            own = self.weights[top : (top := top + len(operator.term.owner))]
+            operator.penalty = own if soft else None
 
     def _of_elastic(self, arrays: list[Array]) -> Array:
-        pairs = zip(self.kernels, arrays, strict=False)
-        return np.concatenate([np.zeros(0), *(a for kernel, a in pairs if kernel.elastic)])
+        pairs = zip(self.operators, arrays, strict=False)
+        return np.concatenate([np.zeros(0), *(a for operator, a in pairs if operator.elastic)])
 
     def excess(self, x: Array) -> Array:
-        pairs, (x, w) = zip(self.kernels, self.rows, strict=True), np.split(x, [self.columns])
+        pairs, (x, w) = zip(self.operators, self.rows, strict=True), np.split(x, [self.columns])
         return self._of_elastic([k.values(rows.at(x, w)) if k.elastic else x for k, rows in pairs])
 
     def _sizes(self) -> Array:
-        return self._of_elastic([kernel.length[:: kernel.width] for kernel in self.kernels])
+        return self._of_elastic([operator.length[:: operator.width] for operator in self.operators])
 
     def multipliers(self, s: list[Array]) -> Array:
         return self._of_elastic(
-            [np.abs(k.norms(own)) for k, own in zip(self.kernels, s, strict=False)]
+            [np.abs(k.norms(own)) for k, own in zip(self.operators, s, strict=False)]
         )
 
-    def pulled(self, s: list[Array]) -> Array:
+    def pullback(self, s: list[Array]) -> Array:
         """The multipliers of w that come from the kernels' own."""
         pairs = zip(self.rows, s, strict=False)
         return sum((r.back @ own for r, own in pairs if r.back is not None), 0 * self.added_sum)
@@ -221,12 +221,12 @@ class CurvedKernels(Linearisation):
 
     def is_separable(self, group: Group) -> bool:
         """Whether, at any anchor, the kernels solve the paper's subproblem."""
-        shapes = [copy(kernel) for kernel in self.kernels]
-        for kernel, rows in zip(shapes, self.rows, strict=True):
+        shapes = [copy(operator) for operator in self.operators]
+        for operator, rows in zip(shapes, self.rows, strict=True):
             if rows.on_w is not None:
-                if kernel.width > 1:
+                if operator.width > 1:
                     return False
-                kernel.move(
+                operator.move(
                     abs(rows.B[:, : self.columns])
                     + matrices.times(abs(rows.on_w), self.chain.pattern),
                     rows.c,
@@ -235,14 +235,14 @@ class CurvedKernels(Linearisation):
 
     def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:
         other = copy(self)
-        other.kernels, other.tangent = list(map(copy, self.kernels)), copy(self.tangent)
+        other.operators, other.tangent = list(map(copy, self.operators)), copy(self.tangent)
         other.anchor, other.scaled_at, other.soft = y.copy(), y.copy(), False
         other.rescale(y, shrink)
         other.check_jacobians()
         pairs = zip(other.blocks, s, strict=True)
         s = [own if (exact := b.derivative(b.B @ y + b.c)) is None else exact for b, own in pairs]
-        if not (tangent := other.tangent).limit:  # rounding y costs the gradient this much
-            parts = other.jet.hessians(other.pulled(s) + self.added_sum)
+        if not (tangent := other.tangent).indicator:  # rounding y costs the gradient this much
+            parts = other.jet.hessians(other.pullback(s) + self.added_sum)
             diagonal = sum((np.abs(part.diagonal()) for part in parts), 0 * y)
-            tangent.stiffness = tangent.stiffness + diagonal[tangent.columns]
+            tangent.scaling = tangent.scaling + diagonal[tangent.columns]
         return other.blocks, s

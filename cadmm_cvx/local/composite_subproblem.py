@@ -50,39 +50,43 @@ def round_view(model: Linearisation, shared: int) -> view.View:
     lifted, frame, n = model.lifted, model.frame, model.columns
     chain = matrices.tidy(sp.vstack([sp.eye_array(n), sp.csr_array(model.J)]))
     objective = normalised(lifted.objective, model.whole)
-    limits = normalised(total([lifted.limits, lifted.elastic]), model.whole)
+    constraints = normalised(total([lifted.constraints, lifted.elastic]), model.whole)
     seen = model.chain.seen
     added = 0.0 if objective.B is None else abs(objective.B[:, n:]).sum(axis=0) @ model.spread
     rows = Form(matrices.tidy(sp.diags_array(1 / frame.spans, format="csr")[seen]), 0.0 * seen)
-    rise = (added + ROUNDNESS * model.energy or 1.0) / max(len(seen), 1)
-    turning = (rows.apply(SQUARE) * rise).collect(0 * seen, 1)
-    limits = changed(limits, chain)
-    return view.whitened(changed(objective, chain) + turning, limits, frame, shared, fill=False)
+    variation = (added + ROUNDNESS * model.f_scale or 1.0) / max(len(seen), 1)
+    turning = (rows.apply(SQUARE) * variation).collect(0 * seen, 1)
+    constraints = changed(constraints, chain)
+    return view.whitened(
+        changed(objective, chain) + turning, constraints, frame, shared, fill=False
+    )
 
 
-class CurvedSubproblem(Subproblem):
+class CompositeSubproblem(Subproblem):
     """Its private unknowns are followed by the maps' values c, and by the constraints' slacks.
 
     `model` gives it its scale. The `ways` of the slacks are for the last constraints.
     """
 
-    curved = True
+    composite = True
 
     def __init__(self, agent: Group, model: Linearisation, whiten: bool) -> None:
         lifted, self._round_view = model.lifted, round_view(model, agent.shared)
         self.lifted, self.columns, self.scaled_at = lifted, model.columns, model.scaled_at.copy()
         ways = [_way_in(term) for term in lifted.elastic.terms]
         count, self.slacks = lifted.maps.size, sum(way.shape[1] for way in ways)
-        limits = replace(lifted.limits, terms=lifted.limits.terms + lifted.elastic.terms)
+        constraints = replace(
+            lifted.constraints, terms=lifted.constraints.terms + lifted.elastic.terms
+        )
         extra = cp.Variable(count + self.slacks)
         whole = replace(
             agent,
             objective=_padded(lifted.objective, self.slacks),
-            limits=_padded(limits, self.slacks),
+            constraints=_padded(constraints, self.slacks),
             private=Space(
                 [*agent.private.variables, extra] if extra.size else agent.private.variables
             ),
-            curved=False,
+            composite=False,
         )
         frame = extended(model.whole, np.zeros(self.slacks), np.ones(self.slacks))
         super().__init__(whole, frame, whiten)
@@ -101,16 +105,16 @@ class CurvedSubproblem(Subproblem):
         for term in self._kinks.terms:
             self._kink_sizes[term.owner] = term.weight
 
-        hard, top = len(lifted.limits.terms), self.columns + count
-        self.elastic, terms = self.limits.terms[hard:], list(self.limits.terms[:hard])
+        hard, top = len(lifted.constraints.terms), self.columns + count
+        self.elastic, terms = self.constraints.terms[hard:], list(self.constraints.terms[:hard])
         pieces, first = [np.zeros(0, int)], 0
         for term, way in zip(self.elastic, ways, strict=True):
             B = way @ sp.eye_array(way.shape[1], len(frame.unit), k=top, format="csr")
             terms.append(replace(term, arg=term.arg + Form(matrices.tidy(B), 0 * term.arg.c)))
             pieces.append(first + np.arange(way.shape[1]) % len(term.owner))
             top, first = top + way.shape[1], first + len(term.owner)
-        self.limits, self.piece_of_slack = (
-            replace(self.limits, terms=tuple(terms)),
+        self.constraints, self.piece_of_slack = (
+            replace(self.constraints, terms=tuple(terms)),
             np.hstack(pieces),
         )
 

@@ -66,11 +66,13 @@ def _semidefinite(places: Array, s: Array, y: Array, lower: bool) -> ConeRows:
     return ConeRows(np.tile(places, (len(i), 1)), basis, _ratio(y[i] + y[j], s[i] + s[j]))
 
 
-def _asymmetric(places: Array, s: Array, y: Array, bend: Array, force: Array) -> Iterator[ConeRows]:
+def _asymmetric(
+    places: Array, s: Array, y: Array, hess: Array, gradient: Array
+) -> Iterator[ConeRows]:
     """A cone of three dimensions, whose boundary has the curvature force·bend·bendᵀ."""
     gap, size = np.abs(_dot(s, y)), _dot(y, y)
     yield ConeRows(places, _unit(y), _ratio(size, gap))
-    yield ConeRows(places, _unit(bend), np.minimum(force * _dot(bend, bend), 1 / NOISE))
+    yield ConeRows(places, _unit(hess), np.minimum(gradient * _dot(hess, hess), 1 / NOISE))
     yield _each(places, _ratio(gap + NOISE * np.sqrt(size), _dot(s, s)))  # large at the tip alone
 
 
@@ -109,8 +111,8 @@ class Cones:
             yield from _asymmetric(places, s, y, [0, 1, -1] / inside, abs(y[:, 0]) * inside[:, 1])
         else:  # s₀ᵃ·s₁¹⁻ᵃ ≥ |s₂|
             inside, a = np.maximum(s, NOISE), self._powers
-            force = abs(y[:, 2]) * a * (1 - a) * inside[:, 0] ** a * inside[:, 1] ** (1 - a)
-            yield from _asymmetric(places, s, y, [1, -1, 0] / inside, force)
+            gradient = abs(y[:, 2]) * a * (1 - a) * inside[:, 0] ** a * inside[:, 1] ** (1 - a)
+            yield from _asymmetric(places, s, y, [1, -1, 0] / inside, gradient)
 
     def weighted(self, s: Array, y: Array) -> tuple[sp.csr_array, Array]:
         """R and w, with H = Rᵀ·diag(w)·R."""

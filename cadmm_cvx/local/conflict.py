@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.splitting import Splitting
 
@@ -22,15 +22,15 @@ def _of_agents(route: Route, normals: list[Array]) -> Blame:
 
 
 def _of_resources(route: Route, normals: list[Array], agents: Splitting) -> Blame:
-    kernels = [block for block in route.blocks if isinstance(block, Kernel)]
-    if len(kernels) < len(route.blocks):
+    operators = [block for block in route.blocks if isinstance(block, ProxOperator)]
+    if len(operators) < len(route.blocks):
         return _of_agents(route, normals)
     found = []
-    for kernel, n in zip(kernels, normals, strict=True):
+    for operator, n in zip(operators, normals, strict=True):
         # A row's `length` counts its slack, which would make an idle budget look large.
         sizes, term = (
-            np.bincount(kernel.piece, np.abs(n) * kernel.frame.lengths(kernel.B)),
-            kernel.term,
+            np.bincount(operator.piece, np.abs(n) * operator.frame.lengths(operator.B)),
+            operator.term,
         )
         for k in np.argsort(-sizes)[:NAMED]:
             name = agents.model.resources.described(int(term.places[k]))
@@ -38,7 +38,7 @@ def _of_resources(route: Route, normals: list[Array], agents: Splitting) -> Blam
     return found
 
 
-def in_conflict(agents: Splitting, normals: list[Array], team: Team) -> str:
+def in_conflict(agents: Splitting, normals: list[Array], comm: Communicator) -> str:
     """Coupling constraints come first. All ranks know them by one name."""
     own, blamed = dict(zip(agents.blocks, normals, strict=True)), (Blame(), Blame())
     for route in agents.routes:
@@ -46,9 +46,9 @@ def in_conflict(agents: Splitting, normals: list[Array], team: Team) -> str:
         if route.group.role == "coupling":
             blamed[0].extend(_of_resources(route, parts, agents))
         else:
-            blamed[1].extend((s, team.where(team.rank) + n) for s, n in _of_agents(route, parts))
+            blamed[1].extend((s, comm.where(comm.rank) + n) for s, n in _of_agents(route, parts))
     names = []
-    for everyones in zip(*team.gather(blamed), strict=True):
+    for everyones in zip(*comm.gather(blamed), strict=True):
         found = sorted((each for own in everyones for each in own), reverse=True)[:NAMED]
         names += sorted(
             {name for size, name in found if size > 0 and size >= CULPRIT * found[0][0]}

@@ -10,19 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import SolverError
 
-from cadmm_cvx.certify.claim import Cut, Forces, Local, Measure, Probe
+from cadmm_cvx.certify.claim import Cut, Gradients, Local, Measure, Probe
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
-from cadmm_cvx.local.block import Block, Pins
+from cadmm_cvx.local.block import ActiveSet, Block
 from cadmm_cvx.local.live import LiveSubproblem
 from cadmm_cvx.local.sensitivity import Sensitivity
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.workspaces import ACCURATE, USABLE, Workspace
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.normal import energies, normalised
+from cadmm_cvx.scale.normal import f_scales, normalised
 from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.model import Group
@@ -44,16 +44,18 @@ class ConicBlock(Block):
         self.group, self.subproblems, self.kind, self.clock = group, subs, kind, clock
         self.kind = kind = kind.suited(self._cones(subs[0]))
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
-        forms = *group.objective.walk(), *group.limits.walk()
+        forms = *group.objective.walk(), *group.constraints.walk()
         powers = any(term.fn.name == "power" for form in forms for term in form.terms)
         self.precision = max(kind.precision(self._cones(sub), powers) for sub in clock.each(subs))
-        self._whole, self._rises = frame, energies(group.objective, frame)
-        self.limit = not self._rises.any()
-        self.constrained = bool(group.limits.terms)
-        self.pinning = group.role == "constraints" or any(s.edges and s.edges.pinning for s in subs)
-        self.family = f"{'limit' if self.limit else 'loss'}: cvxpy {group.role}"
+        self._whole, self._variations = frame, f_scales(group.objective, frame)
+        self.indicator = not self._variations.any()
+        self.constrained = bool(group.constraints.terms)
+        self.has_active = group.role == "constraints" or any(
+            s.edges and s.edges.has_active for s in subs
+        )
+        self.family = f"{'limit' if self.indicator else 'loss'}: cvxpy {group.role}"
         self._objective = normalised(group.objective, frame)
-        self._limits = normalised(group.limits, frame).terms
+        self._constraints = normalised(group.constraints, frame).terms
         ranks = [sub.rank for sub in subs]
         tops = np.cumsum([0, *ranks])
         self.rows = [slice(*ends) for ends in zip(tops, tops[1:], strict=False)]
@@ -62,13 +64,15 @@ class ConicBlock(Block):
         self.owner = np.repeat(np.arange(len(ranks)), ranks)
         self.alpha = np.array([sub.alpha for sub in subs])[self.owner]
         self.length = np.array([sub.unit[: sub.rank].max() for sub in subs])[self.owner]
-        energy = np.array([sub.round.stiffness for sub in subs]) * ((self._rises > 0) | self.limit)
-        self._energy = np.where(energy > 0, energy, matrices.typical(energy))
-        self.stiffness = np.maximum(self._energy[self.owner] / self.length**2, self.alpha)
+        f_scale = np.array([sub.round.scaling for sub in subs]) * (
+            (self._variations > 0) | self.indicator
+        )
+        self._f_scale = np.where(f_scale > 0, f_scale, matrices.typical(f_scale))
+        self.scaling = np.maximum(self._f_scale[self.owner] / self.length**2, self.alpha)
         self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
         # A group with private variables is a single agent, so they can follow the rows.
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
-        if not subs[0].curved:
+        if not subs[0].composite:
             self._sensitivity = Sensitivity(subs, kind.dialect)
             self.second_order = self._sensitivity.affordable
 
@@ -88,7 +92,7 @@ class ConicBlock(Block):
         self.last = np.append(self.B @ z, private)
         self.private = self.last[len(self.c) :]
         self.base, self.slope = np.zeros_like(self.last), np.zeros_like(self.last)
-        self._pull = np.zeros(len(self.c))
+        self._gradient = np.zeros(len(self.c))
         self._known: tuple[Array, Array, Array] | None = None  # what the workspaces last solved
 
     def _sweep(self, solvers: list[LiveSubproblem], v: Array, mu: Array, slope: Array) -> Array:
@@ -124,16 +128,16 @@ class ConicBlock(Block):
     def prox(self, v: Array, mu: Array) -> Array:
         self.last[:] = found = self._solved(v, mu)
         if len(self.private) and (edges := self.subproblems[0].edges):
-            columns, places = edges.pins(found)
+            columns, places = edges.active_set(found)
             own = columns >= self.group.shared
             self.private[columns[own] - self.group.shared] = places[own]
-        self._pull = mu * (v - found[: len(v)])
+        self._gradient = mu * (v - found[: len(v)])
         return found[: len(v)]
 
     def measure(self, x: Array, t: Array) -> Measure:
         x = np.append(x, self.private) if len(self.private) else x
         violation = relative = 0.0
-        for declared, term in zip(self.group.limits.terms, self._limits, strict=True):
+        for declared, term in zip(self.group.constraints.terms, self._constraints, strict=True):
             pieces = term.fn.value(term.argument(x), *term.params)
             relative += pieces.sum()
             if term.fn.name == "psd" and pieces.any():  # its rows have scales of their own
@@ -144,16 +148,18 @@ class ConicBlock(Block):
     def locally(self, x: Array) -> Local:
         point = np.append(x, self.private)
         frame = replace(self._whole, centre=point)
-        limits = normalised(self.group.limits, frame).terms
-        violation = sum(t.fn.value(t.argument(point), *t.params).sum() for t in limits)
-        if self.limit:
+        constraints = normalised(self.group.constraints, frame).terms
+        violation = sum(t.fn.value(t.argument(point), *t.params).sum() for t in constraints)
+        if self.indicator:
             return Local(1.0, violation)
-        softening = min(energies(self.group.objective, frame).sum() / self._rises.sum(), 1.0) or 1.0
+        softening = (
+            min(f_scales(self.group.objective, frame).sum() / self._variations.sum(), 1.0) or 1.0
+        )
         terms = (term for form in self.group.objective.walk() for term in form.terms)
         if any(isinstance(term.fn, Foreign) and term.fn.bounded for term in terms):
             return Local(softening, violation)  # a move may leave the domain, and show nothing
         # A far constant or an idle hinge makes an objective large, and no steeper.
-        change = ROUGH * perturbed(self.group.objective, point, frame.spans)[1] / self._rises
+        change = ROUGH * perturbed(self.group.objective, point, frame.spans)[1] / self._variations
         return Local(np.fmin(change, softening)[self.owner], violation)
 
     def _aside(self, v: Array, mu: Array, slope: Array, error: float) -> Array:
@@ -193,17 +199,17 @@ class ConicBlock(Block):
         ranks = [V.shape[0] for V in views]
         return matrices.stack(views, ranks), np.repeat(np.arange(len(ranks)), ranks)
 
-    def forces(self, s: Array) -> Forces:
+    def gradients(self, s: Array) -> Gradients:
         subs = self.subproblems
         if subs[0].view is subs[0].round:
-            return Forces(self.B, s, self.stiffness, self.length)
-        pulls = (
+            return Gradients(self.B, s, self.scaling, self.length)
+        gradients = (
             self.frame.unmixed((s[r] @ a.view.V)[None])[0]
             for a, r in zip(subs, self.rows, strict=True)
         )
-        s = np.concatenate([g @ sub.round.inverse for g, sub in zip(pulls, subs, strict=True)])
+        s = np.concatenate([g @ sub.round.inverse for g, sub in zip(gradients, subs, strict=True)])
         B, owner = self._round
-        return Forces(B, s, self._energy[owner], np.ones(len(s)))
+        return Gradients(B, s, self._f_scale[owner], np.ones(len(s)))
 
     def report(self, s: Array, duals: Array) -> None:
         if self.constrained:
@@ -215,35 +221,37 @@ class ConicBlock(Block):
 
     def portable(self, s: Array) -> Array:
         """A row for each agent: its subgradient in the user's x."""
-        pulls = np.array(self._each(lambda sub, rows: s[rows] @ sub.view.V, self.rows))
-        return pulls if self.frame.change is None else pulls @ self.frame.inverse
+        gradients = np.array(self._each(lambda sub, rows: s[rows] @ sub.view.V, self.rows))
+        return gradients if self.frame.change is None else gradients @ self.frame.inverse
 
     def adopted(self, portable: Array) -> Array | None:
         if portable.shape != (len(self.rows), self.B.shape[1]):
             return None
-        pulls = portable if self.frame.change is None else portable @ self.frame.change
-        return np.concatenate(self._each(lambda sub, pull: pull @ sub.view.inverse, pulls))
+        gradients = portable if self.frame.change is None else portable @ self.frame.change
+        return np.concatenate(
+            self._each(lambda sub, gradient: gradient @ sub.view.inverse, gradients)
+        )
 
-    def pins(self, u: Array, y: Array) -> Pins:
+    def active_set(self, u: Array, y: Array) -> ActiveSet:
         if self.linearised:
             point = np.append(u, self.private)
             subs = zip(self.subproblems, self.extended, strict=True)
-            found = [sub.edges.pins(point[own]) for sub, own in subs if sub.edges]
+            found = [sub.edges.active_set(point[own]) for sub, own in subs if sub.edges]
             columns, places = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
             return columns[columns < len(y)], places[columns < len(y)]
         return self._projected(u, y)
 
-    def _projected(self, u: Array, y: Array) -> Pins:
+    def _projected(self, u: Array, y: Array) -> ActiveSet:
         view = self.subproblems[0].view
         columns = np.flatnonzero(matrices.row_squares(view.inverse))
         return columns, (y + view.inverse @ (u - view.V @ y))[columns]
 
-    def _tangents(self, point: Array, pull: Array) -> Array:
+    def _tangents(self, point: Array, gradient: Array) -> Array:
         """The slopes of the concave parts. They are NaN where one has no value."""
         slope = np.zeros_like(self.slope)
         for sub, rows, own in zip(self.subproblems, self.rows, self.extended, strict=True):
             if sub.concave is not None:
-                slope[own] = sub.tangent(point[own], pull[rows])
+                slope[own] = sub.tangent(point[own], gradient[rows])
         return slope
 
     def anchor(self, z: Array) -> None:
@@ -253,7 +261,7 @@ class ConicBlock(Block):
     def anchor_rows(self, u: Array) -> None:
         """Take each agent's tangents at its own rows of u."""
         point = np.append(u, self.private)
-        slope = self._tangents(point, self._pull)
+        slope = self._tangents(point, self._gradient)
         if np.isfinite(slope).all():  # else the last ones stand
             self.base[:], self.slope[:], self._known = point, slope, None
 
@@ -262,7 +270,7 @@ class ConicBlock(Block):
             return 0.0
         apart, rows = self.last - self.base, len(self.c)
         private = apart[rows:] / self.subproblems[0].unit[self.subproblems[0].rank :]
-        return float(self.stiffness @ apart[:rows] ** 2 + self._energy[0] * (private @ private))
+        return float(self.scaling @ apart[:rows] ** 2 + self._f_scale[0] * (private @ private))
 
     def memory(self) -> dict[str, Array]:
         return {"last": self.last, "base": self.base, "slope": self.slope}

@@ -11,7 +11,7 @@ from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.matrices import Array, Matrix, join, spans
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.composite_prox import CurvedKernels, Tangent
+from cadmm_cvx.local.composite_prox import CompositeProx, Tangent
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.scale.frame import Frame
@@ -31,8 +31,8 @@ class Copies(Splitting):
         self.weight, self.alpha = np.ones(length), np.zeros(length)
         self.moved()
         self.linear = np.zeros(self.size)
-        homes = ((k, self.homes[k]) for k in self.pinning)
-        self.pinning = [k for k, home in homes if home.group.role != "agents" or home.models]
+        homes = ((k, self.homes[k]) for k in self.has_active)
+        self.has_active = [k for k, home in homes if home.group.role != "agents" or home.models]
         self.found: list[Array] = []
 
     def _lay_out(self) -> int:
@@ -60,7 +60,7 @@ class Copies(Splitting):
             self._places.append(matrices.leading(lifted))
         self.shift = np.zeros(len(self.weight))
         for route in (r for r in self.routes if r.closed and id(r) in self.copies):
-            slopes = [m.added @ m.J for m in route.models if isinstance(m, CurvedKernels)]
+            slopes = [m.added @ m.J for m in route.models if isinstance(m, CompositeProx)]
             for B in (route.group.objective.B, *slopes):
                 if B is not None:
                     rows = self._lifted(B, np.arange(B.shape[0]), route)
@@ -133,14 +133,16 @@ class Copies(Splitting):
         eye = sp.eye_array(self.size, format="csr")
         return {FAMILY: [Gram(eye, self.adjoint(self.weight))]}
 
-    def energies(self) -> dict[str, float]:
+    def f_scales(self) -> dict[str, float]:
         pairs = zip(self.blocks, self.homes, strict=True)
-        rises = sum(b.stiffness @ b.length**2 for b, h in pairs if not b.limit and not h.models)
-        rises += sum(model.energy for model in self.models)
-        return {FAMILY: rises + np.abs(self.slope) @ self.local.spans}
+        variations = sum(
+            b.scaling @ b.length**2 for b, h in pairs if not b.indicator and not h.models
+        )
+        variations += sum(model.f_scale for model in self.models)
+        return {FAMILY: variations + np.abs(self.slope) @ self.local.spans}
 
     def drift(self) -> dict[str, float]:
-        return {FAMILY: sum(block.drift() / block.stiffness.mean() for block in self.blocks)}
+        return {FAMILY: sum(block.drift() / block.scaling.mean() for block in self.blocks)}
 
     def _solution(self, u: Array, k: int) -> Array:
         return self.found[k]

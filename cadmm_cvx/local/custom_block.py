@@ -12,7 +12,7 @@ from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.prox_term import FlatTerm
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.block import Block, Pins
+from cadmm_cvx.local.block import ActiveSet, Block
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.model import Group
 
@@ -21,7 +21,7 @@ class CustomBlock(Block):
     """Its rows are the user's own x, and all have one stiffness, since the prox has one step."""
 
     accuracy = precision = 1e-12
-    pins_exactly = constrained = True
+    exactly_active = constrained = True
 
     def __init__(self, group: Group, frame: Frame, term: FlatTerm) -> None:
         self.group, self.frame, self.term, size = group, frame, term, term.space.size
@@ -34,15 +34,15 @@ class CustomBlock(Block):
         )
         self.owner, self.alpha = np.zeros(size, int), np.full(size, float(term.term.alpha))
         self.convex = group.convex
-        self.pinning = group.role == "regularizer" and frame.change is None
+        self.has_active = group.role == "regularizer" and frame.change is None
         self._moves, centre = frame.lengths(self.B), frame.to_user(frame.centre)
         self.B = matrices.widened(self.B, group.shared)
         self.length = np.full(size, self._moves.max())
         values = [self.value(centre + side * self._moves) for side in (-1, 0, 1)]
-        rise = np.abs(np.diff(values)).max()
-        self.limit = not 0 < rise < np.inf
-        energy = 1.0 if self.limit else rise / size
-        self.stiffness = np.maximum(energy / self.length**2, self.alpha)
+        variation = np.abs(np.diff(values)).max()
+        self.indicator = not 0 < variation < np.inf
+        f_scale = 1.0 if self.indicator else variation / size
+        self.scaling = np.maximum(f_scale / self.length**2, self.alpha)
 
     def _call(self, function: Callable[..., Any], *args: Any) -> Any:
         try:
@@ -76,5 +76,5 @@ class CustomBlock(Block):
         u = self.prox(v, mu)
         return Probe(u, np.array([self._within(t)[0]]), np.array([self._within(u)[0]]))
 
-    def pins(self, u: Array, y: Array) -> Pins:
+    def active_set(self, u: Array, y: Array) -> ActiveSet:
         return np.arange(len(u)), u - self.c

@@ -8,7 +8,7 @@ import numpy as np
 
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.block import Pins
+from cadmm_cvx.local.block import ActiveSet
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.slopes import MARGIN
@@ -34,10 +34,10 @@ class Edges:
                 self._bounds.append((term.arg.take(rows), columns[rows], places + 0.0))
 
     @property
-    def pinning(self) -> bool:
+    def has_active(self) -> bool:
         return bool(self._bounds)
 
-    def pins(self, point: Array) -> Pins:
+    def active_set(self, point: Array) -> ActiveSet:
         """The coordinates of (x, w) that are next to an edge, and where that edge is."""
         columns, places = np.zeros(0, int), np.zeros(0)
         for rows, own, edges in self._bounds:

@@ -8,33 +8,33 @@ from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.local.closed_atoms import Grouped
-from cadmm_cvx.local.prox import TINY, Kernel
+from cadmm_cvx.local.prox import TINY, ProxOperator
 from cadmm_cvx.local.spectra import SEMIDEFINITE
 from cadmm_cvx.split.form import Form, Term, spread, stack
 
 ALIKE = 16 * EPSILON  # between an entry and its copy, after each has been scaled a few times
 
 
-def needed(limits: Iterable[Term], kernels: list[Kernel]) -> Iterator[Term]:
+def needed(constraints: Iterable[Term], operators: list[ProxOperator]) -> Iterator[Term]:
     """A declared constraint stays, since it has a multiplier to report.
 
     So does the domain of an atom that has no kernel, as when its weight is 0.
     """
-    for term in limits:
+    for term in constraints:
         idle = term.places < 0
         if idle.any() and not term.arg.terms:
-            idle &= _implied(term, kernels)
+            idle &= _implied(term, operators)
             term = term.pieces(np.flatnonzero(~idle))
         if len(term.owner):
             yield term
 
 
-def _implied(term: Term, kernels: list[Kernel]) -> Array:
+def _implied(term: Term, operators: list[ProxOperator]) -> Array:
     """Which pieces hold wherever the kernels are finite."""
     arg = term.arg
     if term.fn is ZERO:  # a symmetric matrix equals its transpose
         return (arg.c == 0) & (arg.B is None or matrices.row_counts(arg.B) == 0)
-    held = [Form(k.B, k.c) for k in kernels if k.constrained and k.width == term.width]
+    held = [Form(k.B, k.c) for k in operators if k.constrained and k.width == term.width]
     semidefinite = isinstance(term.fn, Grouped) and SEMIDEFINITE in term.fn.settings
     if not held or arg.B is None or not (semidefinite or term.fn is BELOW):
         return np.zeros(len(term.owner), bool)

@@ -10,7 +10,7 @@ from cadmm_cvx.declare.exponentials import Steep
 from cadmm_cvx.declare.losses import Loss, find_root
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.gauges import level
-from cadmm_cvx.local.prox import TINY, Bend, Kernel
+from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split import maps
 from cadmm_cvx.split.form import Term
@@ -18,7 +18,7 @@ from cadmm_cvx.split.form import Term
 FLAT = 1e-6  # of the mean rise. An exponential has no floor, and a flatter row would only round.
 
 
-class SteepKernel(Kernel):
+class SteepProx(ProxOperator):
     """Σ weight·loss(u), sized where the rows are. A domain t ≥ 0 counts as its constraint."""
 
     loss: Steep
@@ -29,21 +29,21 @@ class SteepKernel(Kernel):
 
     def settle(self, frame: Frame) -> None:
         super().settle(frame)
-        self.pinning = self.constrained and len(self.selects[0]) > 0
+        self.has_active = self.constrained and len(self.selects[0]) > 0
 
-    def _rise_at(self, t: Array, length: Array) -> Array:
-        rise = self.loss.rise_around(t, length, *self.params)
-        rise = np.clip(self.term.weight * rise, TINY, 1 / TINY)
-        return rise if self.constrained else np.maximum(rise, FLAT * rise.mean())
+    def _variation_at(self, t: Array, length: Array) -> Array:
+        variation = self.loss.variation_at(t, length, *self.params)
+        variation = np.clip(self.term.weight * variation, TINY, 1 / TINY)
+        return variation if self.constrained else np.maximum(variation, FLAT * variation.mean())
 
-    def _rise(self, length: Array) -> Array:
+    def _variation(self, length: Array) -> Array:
         """The centre places a row only to within its length. There it is most like the others."""
         t = self.B @ self.frame.centre + self.c
-        return self._rise_at(np.clip(np.median(t), t - length, t + length), length)
+        return self._variation_at(np.clip(np.median(t), t - length, t + length), length)
 
     def locally(self, x: Array) -> Local:
-        stiffness = self._rise_at(self.B @ x + self.c, self.length) / self.length**2
-        return Local(np.minimum(stiffness / self.stiffness, 1.0))
+        scaling = self._variation_at(self.B @ x + self.c, self.length) / self.length**2
+        return Local(np.minimum(scaling / self.scaling, 1.0))
 
     def sharpened(self, x: Array, s: Array) -> Array:
         """Where an exponential has all but vanished, the loop's multiplier is rounding."""
@@ -66,7 +66,7 @@ class SteepKernel(Kernel):
         u = self._argument(v)
         return Cut(u, v - u)
 
-    def _pinned(self, u: Array) -> Array:
+    def _active(self, u: Array) -> Array:
         return u == 0
 
 
@@ -82,23 +82,23 @@ class LogSumExpLoss(Loss):
         logs = below + np.log(step)[:, None]
 
         def rising(theta: Array) -> tuple[Array, Array]:
-            pulls = wrightomega(logs - theta[:, None])
-            total = pulls.sum(axis=1)
-            return np.log(step / total), (pulls / (1 + pulls)).sum(axis=1) / total
+            moves = wrightomega(logs - theta[:, None])
+            total = moves.sum(axis=1)
+            return np.log(step / total), (moves / (1 + moves)).sum(axis=1) / total
 
         high = self.value(below)
         low = np.maximum(level(below, step), high - step)
-        pulls = wrightomega(logs - find_root(rising, low, low, high, 1 + step)[:, None])
-        return v - pulls * (step / pulls.sum(axis=1))[:, None]
+        moves = wrightomega(logs - find_root(rising, low, low, high, 1 + step)[:, None])
+        return v - moves * (step / moves.sum(axis=1))[:, None]
 
-    def rise(self, length: Array, *params: Array) -> Array:
+    def variation(self, length: Array, *params: Array) -> Array:
         return length
 
 
 LOG_SUM_EXP = LogSumExpLoss()
 
 
-class SoftmaxKernel(Kernel):
+class SoftmaxProx(ProxOperator):
     """Σ weight·log Σ exp(u) over groups of rows."""
 
     def __init__(self, term: Term, columns: int, role: str) -> None:
@@ -116,12 +116,12 @@ class SoftmaxKernel(Kernel):
     def derivative(self, t: Array) -> Array:
         return self._rows(self.term.weight) * self.loss.slope(self._argument(t)).ravel()
 
-    def curvature(self, t: Array) -> Bend:
+    def curvature(self, t: Array) -> HessianBlock:
         """The second derivative, weights included."""
         shares = self.loss.slope(self._argument(t))
         return self._rows(self.term.weight) * shares.ravel(), shares, -self.term.weight
 
-    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+    def hessian_block(self, v: Array, u: Array, mu: Array, stride: float) -> HessianBlock:
         shares, weight = self.loss.slope(self._argument(u)), self.term.weight
         shares /= 1 + shares * (weight / mu[:: self.width])[:, None]
         return self._rows(weight) * shares.ravel(), shares, -weight / shares.sum(axis=1)

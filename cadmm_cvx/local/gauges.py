@@ -6,16 +6,16 @@ import numpy as np
 
 from cadmm_cvx.declare.losses import ABS, BELOW, POS, ZERO
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.prox import TINY, Bend, Kernel
+from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term, stack, weave
 from cadmm_cvx.split.functions import MAX, NORM
 
 
-def level(rows: Array, total: Array, rise: float = 0.0) -> Array:
+def level(rows: Array, total: Array, slope: float = 0.0) -> Array:
     """For each row, the θ with Σ pos(row − θ) = total + rise·θ, if that is below its largest."""
     sums = np.cumsum(-np.sort(-rows, axis=1), axis=1) - total[:, None]
-    return (sums / (np.arange(rows.shape[1]) + 1 + rise)).max(axis=1)
+    return (sums / (np.arange(rows.shape[1]) + 1 + slope)).max(axis=1)
 
 
 def threshold(rows: Array, step: Array, count: float) -> Array:
@@ -50,7 +50,7 @@ def largest(rows: Array, count: float) -> Array:
     return np.sort(rows, axis=1) @ np.clip(count - np.arange(rows.shape[1])[::-1], 0.0, 1.0)
 
 
-class MaxKernel(Kernel):
+class MaxProx(ProxOperator):
     """Σ weight·(the sum of the `count` largest u) over groups of rows."""
 
     def __init__(self, term: Term, columns: int, role: str, count: float = 1) -> None:
@@ -62,8 +62,8 @@ class MaxKernel(Kernel):
     def name(self) -> str:
         return "max" if self.count == 1 else "sum_largest"
 
-    def _rise(self, length: Array) -> Array:
-        return np.sqrt(self.count) * super()._rise(length)
+    def _variation(self, length: Array) -> Array:
+        return np.sqrt(self.count) * super()._variation(length)
 
     def values(self, u: Array) -> Array:
         return largest(u.reshape(-1, self.width), self.count)
@@ -76,12 +76,12 @@ class MaxKernel(Kernel):
         rows, step, theta = self._levelled(v, mu)
         return (np.minimum(rows, theta) if self.count == 1 else lowered(rows, step, theta)).ravel()
 
-    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+    def hessian_block(self, v: Array, u: Array, mu: Array, stride: float) -> HessianBlock:
         ties = tied(*self._levelled(v, mu))
         return mu * ties.ravel(), ties, -mu[:: self.width] / np.maximum(ties.sum(axis=1), 1)
 
 
-class GaugeKernel(Kernel):
+class GaugeProx(ProxOperator):
     """Σ‖t‖ ≤ r, over norms of `inner` rows each. r is the last row of each group.
 
     One norm gives a second-order cone, and norms of one row an ℓ₁ ball. The value is the distance.
@@ -118,9 +118,9 @@ class GaugeKernel(Kernel):
 
     def prox(self, v: Array, mu: Array) -> Array:
         way = self._projected(v) - v
-        if self.ceiling is None:
+        if self.penalty is None:
             return v + way
-        reach = self.ceiling / mu[:: self.width] / np.maximum(self.norms(way), TINY)
+        reach = self.penalty / mu[:: self.width] / np.maximum(self.norms(way), TINY)
         return v + way * self._rows(np.minimum(reach, 1.0))
 
     def report(self, s: Array, duals: Array) -> None:
@@ -166,12 +166,12 @@ def norms_below(term: Term) -> tuple[Term, int] | None:
     return replace(term, arg=rows, width=rows.size // arg.size), norms.width
 
 
-def match(term: Term, columns: int, role: str) -> Kernel | None:
+def match(term: Term, columns: int, role: str) -> ProxOperator | None:
     if term.fn in (MAX, POS) and term.weight.min() > 0:
         count = len(term.owner)
         found = candidates(
             replace(term, owner=np.arange(count), weight=np.ones(count)).alone(count)
         )
-        return found and MaxKernel(replace(term, arg=found[0], width=found[1]), columns, role)
+        return found and MaxProx(replace(term, arg=found[0], width=found[1]), columns, role)
     norms = norms_below(term)
-    return norms and GaugeKernel(norms[0], columns, role, norms[1])
+    return norms and GaugeProx(norms[0], columns, role, norms[1])

@@ -8,14 +8,14 @@ from cadmm_cvx.declare.losses import BELOW
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local import gauges
-from cadmm_cvx.local.gauges import GaugeKernel
-from cadmm_cvx.local.prox import TINY, Kernel
+from cadmm_cvx.local.gauges import GaugeProx
+from cadmm_cvx.local.prox import TINY, ProxOperator
 from cadmm_cvx.local.quadric import signed_squares
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term, weave
 
 
-class CandidatesKernel(Kernel):
+class CandidatesProx(ProxOperator):
     """Inequalities, several of which stand for one on their maximum. Their multipliers add up."""
 
     def report(self, s: Array, duals: Array) -> None:
@@ -24,15 +24,15 @@ class CandidatesKernel(Kernel):
         np.add.at(duals, self.term.places[declared], s[declared])
 
 
-class ConeKernel(GaugeKernel):
+class ConeProx(GaugeProx):
     """A gauge in the loop's own iteration. Its value is the excess of the norms over the bound."""
 
     def settle(self, frame: Frame) -> None:
         super().settle(frame)
         # As for a ball, the projection gives the shared constraints a feasible proposal.
-        self.pinning = self.role == "constraints" and matrices.row_counts(self.B).max() == 1
+        self.has_active = self.role == "constraints" and matrices.row_counts(self.B).max() == 1
 
-    def _pinned(self, u: Array) -> Array:
+    def _active(self, u: Array) -> Array:
         return np.ones(len(u), bool)
 
     def values(self, u: Array) -> Array:
@@ -53,7 +53,7 @@ class ConeKernel(GaugeKernel):
         return parts if self.inner == 1 else parts + self.gram((0 * v, own, -across.ravel()))
 
 
-class SocKernel(ConeKernel):
+class SocProx(ConeProx):
     """cvxpy's SOC, which has a multiplier for each row. `entries` is each row's among them."""
 
     def __init__(self, term: Term, columns: int, role: str) -> None:
@@ -72,7 +72,7 @@ class SocKernel(ConeKernel):
             duals[self.place + self.entries] = -s
 
 
-class RotatedKernel(ConeKernel):
+class RotatedProx(ConeProx):
     """‖t‖² ≤ r, as ‖(t, (r/k − k)/2)‖ ≤ (r/k + k)/2. It is well rounded if k is about √r."""
 
     name = "bound on squares"
@@ -94,23 +94,23 @@ class RotatedKernel(ConeKernel):
         self.term = replace(self.term, arg=rows)
         self.move(rows.B, rows.c)
         super().settle(frame)
-        self.pinning = False
+        self.has_active = False
 
     def report(self, s: Array, duals: Array) -> None:
         places, sides = self.term.places, s.reshape(-1, self.width)[:, -2:]
         duals[places[places >= 0]] = (-sides.sum(axis=1) / (2 * self._k))[places >= 0]
 
 
-def match(term: Term, columns: int, role: str) -> Kernel | None:
+def match(term: Term, columns: int, role: str) -> ProxOperator | None:
     """For an inequality."""
     arg = term.arg
     if found := gauges.candidates(arg):
         each = np.repeat(np.arange(arg.size), found[1])
         rows = Term(BELOW, found[0], (), term.owner[each], term.weight[each], 1, term.places[each])
-        return CandidatesKernel(rows, columns, role)
+        return CandidatesProx(rows, columns, role)
     if norms := gauges.norms_below(term):
-        return ConeKernel(norms[0], columns, role, norms[1])
+        return ConeProx(norms[0], columns, role, norms[1])
     squares = signed_squares(arg.nonlinear)
     if squares is None or squares[1].min() < 0 or arg.B is None:
         return None
-    return RotatedKernel(term, columns, role, squares[0], -arg.affine)
+    return RotatedProx(term, columns, role, squares[0], -arg.affine)

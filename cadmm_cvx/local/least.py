@@ -12,8 +12,8 @@ from cadmm_cvx.certify.claim import Measure, Probe
 from cadmm_cvx.declare.losses import POS, Loss
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
-from cadmm_cvx.local.block import Pins
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.block import ActiveSet
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term, stack, weave
 from cadmm_cvx.split.functions import MAX
@@ -37,7 +37,7 @@ class Minimum(Loss):
 IDENTITY, MINIMUM = Identity(), Minimum()
 
 
-class LeastKernel(Kernel):
+class LeastProx(ProxOperator):
     """Σ min over each row of (`constants` + the pieces of the `parts` that each candidate owns).
 
     Its rows are those of all the parts. Where a candidate is not chosen, the prox is the identity.
@@ -46,7 +46,7 @@ class LeastKernel(Kernel):
     linearised = True
 
     def __init__(
-        self, parts: list[Kernel], constants: Array, owner: Array, columns: int, role: str
+        self, parts: list[ProxOperator], constants: Array, owner: Array, columns: int, role: str
     ) -> None:
         self.parts, self.constants = parts, constants
         rows = stack([Form(part.B, part.c) for part in parts])
@@ -69,9 +69,9 @@ class LeastKernel(Kernel):
     def settle(self, frame: Frame) -> None:
         for part in self.parts:
             part.settle(frame)
-        self.frame, self.pinning = frame, any(part.pinning for part in self.parts)
+        self.frame, self.has_active = frame, any(part.has_active for part in self.parts)
         self.length = np.concatenate([part.length for part in self.parts])
-        self.stiffness = np.concatenate([part.stiffness for part in self.parts])
+        self.scaling = np.concatenate([part.scaling for part in self.parts])
 
     def _pieces(self, u: Array) -> list[Array]:
         return [part.term.weight * part.values(u[rows]) for part, rows in self._spans]
@@ -109,16 +109,16 @@ class LeastKernel(Kernel):
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         total = []
         for part, rows in self._spans:
-            diagonal, directions, coefficients = part.bend(v[rows], u[rows], mu[rows], 0.0)
+            diagonal, directions, coefficients = part.hessian_block(v[rows], u[rows], mu[rows], 0.0)
             chosen = self.chosen[rows]
             if coefficients is not None:
                 coefficients = coefficients * chosen[:: part.width]
             total += part.gram((diagonal * chosen, directions, coefficients))
         return total
 
-    def pins(self, u: Array, y: Array) -> Pins:
+    def active_set(self, u: Array, y: Array) -> ActiveSet:
         u = np.where(self.chosen, u, np.nan)  # which is on no kink
-        each = [part.pins(u[rows], y) for part, rows in self._spans if part.pinning]
+        each = [part.active_set(u[rows], y) for part, rows in self._spans if part.has_active]
         columns, values = map(np.concatenate, zip(*each, strict=True))
         return columns, values
 
@@ -131,15 +131,18 @@ class LeastKernel(Kernel):
         self.chosen[:] = self._chosen_at(self.base)
 
     def drift(self) -> float:
-        return float(self.stiffness @ np.square(self.last - self.base))
+        return float(self.scaling @ np.square(self.last - self.base))
 
     def memory(self) -> dict[str, Array]:
         return {"last": self.last, "base": self.base, "chosen": self.chosen}
 
 
 def match(
-    term: Term, columns: int, role: str, matched: Callable[[Iterable[Term]], list[Kernel] | None]
-) -> Kernel | None:
+    term: Term,
+    columns: int,
+    role: str,
+    matched: Callable[[Iterable[Term]], list[ProxOperator] | None],
+) -> ProxOperator | None:
     """For a subtracted maximum of concave forms. `matched` finds their terms' kernels."""
     if term.fn not in (MAX, POS) or term.weight.max() >= 0 or not term.arg.terms:
         return None
@@ -153,4 +156,4 @@ def match(
     parts = matched(terms)
     if parts is None or not all(part.convex for part in parts):
         return None
-    return LeastKernel(parts, form.c.reshape(len(term.owner), -1), term.owner, columns, role)
+    return LeastProx(parts, form.c.reshape(len(term.owner), -1), term.owner, columns, role)

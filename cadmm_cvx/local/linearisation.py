@@ -13,7 +13,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.normal import energies, normalised
+from cadmm_cvx.scale.normal import f_scales, normalised
 from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.jet import Jet, Lengths
@@ -40,9 +40,9 @@ class Fit(NamedTuple):
     proximal: float = 0.0  # of the private variables, which no row sees
 
 
-def relative_violation(limits: Form, x: Array) -> float:
+def relative_violation(constraints: Form, x: Array) -> float:
     """Of normalised constraints."""
-    return float(sum(t.fn.value(t.argument(x), *t.params).sum() for t in limits.terms))
+    return float(sum(t.fn.value(t.argument(x), *t.params).sum() for t in constraints.terms))
 
 
 def shrinkage(sensitivity: Array) -> Array:
@@ -164,9 +164,9 @@ class Linearisation:
         unit = np.maximum(self.spread, FAINT * np.abs(w))
         unit = np.maximum(unit, FAINT**2 * matrices.typical(unit))
         self.whole = extended(self.frame, w, unit)
-        self.energy = float(energies(self.lifted.objective, self.whole).sum())
-        self._limits = [
-            normalised(f, self.whole) for f in (self.lifted.limits, self.lifted.elastic)
+        self.f_scale = float(f_scales(self.lifted.objective, self.whole).sum())
+        self._constraints = [
+            normalised(f, self.whole) for f in (self.lifted.constraints, self.lifted.elastic)
         ]
         self._rescaled()
         self._linearised()
@@ -209,13 +209,13 @@ class Linearisation:
         if not np.isfinite(jet.value).all():
             return Measure(np.nan)
         x = np.append(x, jet.value)
-        hard, soft = (relative_violation(limits, x) for limits in self._limits)
+        hard, soft = (relative_violation(constraints, x) for constraints in self._constraints)
         if 0 < soft <= FEASIBLE:  # the sizes may be those of a point at which the maps were huge
             stale = (self.spread / (SENSITIVE * self._magnitude(jet))).max()
             soft *= max(stale / SENSITIVE, 1.0)
         return Measure(
             float(self._objective.value(x).sum()),
-            float(lifted.limits.value(x).sum() + lifted.elastic.value(x).sum()),
+            float(lifted.constraints.value(x).sum() + lifted.elastic.value(x).sum()),
             hard + soft,
         )
 
@@ -227,9 +227,9 @@ class Linearisation:
         x, objective = self.point(y), self._seen
         true, model = np.append(x, self.jet.at(x)), self._modelled(x)
         here = np.append(self.anchor, self.jet.value)
-        blurred = np.append(x, true[len(x) :] + ROUNDING * self.terms(x))
-        values = [objective.value(p) for p in (true, model, blurred)]
-        penalties = [self.weights * self.excess(p) for p in (true, model, blurred, here)]
+        rounded = np.append(x, true[len(x) :] + ROUNDING * self.terms(x))
+        values = [objective.value(p) for p in (true, model, rounded)]
+        penalties = [self.weights * self.excess(p) for p in (true, model, rounded, here)]
         rounding = (
             np.abs(a[2] - a[0]).sum() + ROUNDING * np.abs(a[0]).sum() for a in (values, penalties)
         )
@@ -238,7 +238,7 @@ class Linearisation:
             float(sum(rounding)),
             float(penalties[0].sum()),
             float(penalties[3].sum()),
-            relative_violation(self._limits[1], true),
+            relative_violation(self._constraints[1], true),
         )
 
     def terms(self, x: Array) -> Array:
@@ -266,7 +266,7 @@ class Linearisation:
         weights[:] = np.clip(enough, self.first_weights, heaviest)
         return bool((short & (weights == heaviest)).any())
 
-    def damp(self, stiffness: list[Array]) -> None:
+    def damp(self, scaling: list[Array]) -> None:
         """Hold the private variables as firmly as the blocks' rows are."""
 
     def snapshot(self, y: Array, s: list[Array], shrink: Array) -> tuple[list[Block], list[Array]]:

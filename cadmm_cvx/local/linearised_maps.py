@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import Fit, shrinkage
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.local.terms import Terms
 from cadmm_cvx.scale.frame import Frame
@@ -36,7 +36,7 @@ class LinearisedMaps:
         self.agents.moved()
         return any(model.outgrown() for model in self.agents.models)
 
-    def shrinkage(self, y: Array, team: Team) -> Array:
+    def shrinkage(self, y: Array, comm: Communicator) -> Array:
         """What the shared units must be divided by at y, for the sake of the most sensitive map."""
 
         def own() -> Array:
@@ -46,8 +46,8 @@ class LinearisedMaps:
             )
             return np.max([0 * y, *each], axis=0)
 
-        found = team.together(own)
-        return shrinkage(np.append(team.largest(found[: team.shared]), found[team.shared :]))
+        found = comm.together(own)
+        return shrinkage(np.append(comm.largest(found[: comm.shared]), found[comm.shared :]))
 
     def rescale(self, y: Array, shrink: Array) -> None:
         for model in self.agents.models:
@@ -58,7 +58,7 @@ class LinearisedMaps:
         """Give the other kernels the sizes at y too."""
         self.agents.local = self.agents.frame.around(y, shrink)
         for block, home in zip(self.agents.blocks, self.agents.homes, strict=True):
-            if isinstance(block, Kernel) and not home.models:
+            if isinstance(block, ProxOperator) and not home.models:
                 block.settle(self.agents.local)
         self.agents.moved()
 
@@ -92,9 +92,13 @@ class LinearisedMaps:
         own = {b: (b, b.sharpened(y, part)) for b, part in parts}
         frame = self.agents.frame if shrink is None else self.agents.frame.around(y, shrink)
         for block, home in zip(self.agents.blocks, self.agents.homes, strict=True):
-            if isinstance(block, Kernel) and not home.models and frame is not self.agents.frame:
-                own[block] = (kernel := copy(block)), own[block][1]
-                kernel.settle(frame)
+            if (
+                isinstance(block, ProxOperator)
+                and not home.models
+                and frame is not self.agents.frame
+            ):
+                own[block] = (operator := copy(block)), own[block][1]
+                operator.settle(frame)
         for model in self.agents.models:
             assert shrink is not None
             fresh = model.snapshot(y, [own[block][1] for block in model.blocks], shrink)

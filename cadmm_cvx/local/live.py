@@ -6,7 +6,7 @@ import numpy as np
 
 from cadmm_cvx.certify import infeasible, unbounded
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.subproblem import Subproblem
@@ -100,7 +100,7 @@ class LiveSubproblem:
             self._evaluate(step)
         linear = np.zeros(len(self._unit))  # q adds to c at the variable's columns
         linear[self._u] = v * -(1 + alpha * step)
-        if self.sub.concave is not None or self.sub.curved:
+        if self.sub.concave is not None or self.sub.composite:
             linear[self._answer] -= step * slope
 
         failures: list[str] = []
@@ -134,9 +134,15 @@ class LiveSubproblem:
     def _larger(self, zoom: float, linear: Array, failures: int) -> float:
         """The answer may be far away: as far as v is, or as the constants are, or in between."""
         assert self._workspace is not None
-        pull = np.abs(((self._gradient + linear) / self._unit)[self._u]).max()
+        distance = np.abs(((self._gradient + linear) / self._unit)[self._u]).max()
         constants = np.abs(self._workspace.b).max(initial=0.0) * zoom
-        guesses = (1.0, pull, constants, np.sqrt(pull), ORDINARY * max(pull, constants, ORDINARY))
+        guesses = (
+            1.0,
+            distance,
+            constants,
+            np.sqrt(distance),
+            ORDINARY * max(distance, constants, ORDINARY),
+        )
         return max(1.0, float(guesses[failures - 1]))
 
     def _refute(self, answer: Answer) -> None:
@@ -144,17 +150,19 @@ class LiveSubproblem:
         sub, space = self.sub, self._workspace
         assert space is not None
         # An earlier answer was feasible. Far out, where it left the origin, b is only rounding.
-        untried = sub.curved or not self._answered
+        untried = sub.composite or not self._answered
         if answer.kind == "infeasible" and self._zoom == 1 and untried:
             if infeasible.refutes(space.A, space.b, np.asarray(answer.y), self.kind.accuracy):
                 raise Halt(Status.infeasible, f"{sub.label}: its constraints cannot hold together.")
-        elif sub.agent.private.size and not sub.curved:
+        elif sub.agent.private.size and not sub.composite:
             free = (np.diff(space.A.indptr) == 0) & (space.P.diagonal() == 0)
             ray = answer.x if answer.kind == "unbounded" else -np.sign(self._c) * free
             frame, way = sub.frame, np.zeros(len(sub.frame.unit))
             way[sub.agent.shared :] = (ray * self._unit)[self._answer][sub.rank :]
             way = frame.offset(frame.centre + way) if frame.mix is not None else way
-            if unbounded.Rays([(sub.agent, frame, frame.centre)], frame.unit, Team()).prove(way):
+            if unbounded.Rays([(sub.agent, frame, frame.centre)], frame.unit, Communicator()).prove(
+                way
+            ):
                 raise Halt(
                     Status.unbounded,
                     f"{sub.label}: its objective has no lower bound in its private variables.",
@@ -172,7 +180,7 @@ class LiveSubproblem:
         y = np.asarray(self._last.y) * rows * (zoom * cost / self._step)
         self.sub.report(self.kind.dialect, self._last.x, y, duals)
 
-    def forces(self, slacks: slice) -> Array:
+    def gradients(self, slacks: slice) -> Array:
         """How hard the last solve's constraints push on these unknowns, their own bounds aside."""
         (space, _, zoom, cost), y = self._solved, np.asarray(self._last.y)
         shared = np.bincount(space.A.indices, minlength=len(y)) > 1
@@ -186,7 +194,7 @@ class LiveSubproblem:
         yᵀ(b − A·x) ≥ 0 at every feasible x, however inaccurate the solve was.
         """
         (space, _, zoom, cost), y = self._solved, np.asarray(self._last.y)
-        force = (y @ space.A) * (zoom * cost)
-        normal, force[self._u] = force[self._u] / self._unit[self._u], 0.0
+        reaction = (y @ space.A) * (zoom * cost)
+        normal, reaction[self._u] = reaction[self._u] / self._unit[self._u], 0.0
         slack = y @ (space.b - space.A @ self._last.x) * (zoom * zoom * cost)
-        return normal, abs(float(slack)), float(np.abs(force).sum())
+        return normal, abs(float(slack)), float(np.abs(reaction).sum())

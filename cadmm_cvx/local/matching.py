@@ -16,65 +16,65 @@ from cadmm_cvx.declare.losses import (
     MISFITS,
     SQUARE,
     SQUARE_GAP,
-    Limit,
+    Indicator,
     Loss,
     Shifted,
 )
 from cadmm_cvx.linalg.matrices import Array, Matrix, typical
 from cadmm_cvx.local import closed_atoms, domains, gauges, inequalities, least
-from cadmm_cvx.local.exponential_prox import SteepKernel
-from cadmm_cvx.local.prox import Kernel, RadialKernel
-from cadmm_cvx.local.quadric import QuadricKernel, signed_squares
+from cadmm_cvx.local.exponential_prox import SteepProx
+from cadmm_cvx.local.prox import ProxOperator, RadialProx
+from cadmm_cvx.local.quadric import QuadricProx, signed_squares
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.model import Group
 
-Match = Callable[[Term, int, str], Kernel | None]
+Match = Callable[[Term, int, str], ProxOperator | None]
 WILD = 1e4  # times the typical constant: an outlier that would cost the loop digits
 
 
-def kernels(group: Group, basic: bool = False) -> list[Kernel] | None:
+def operators(group: Group, basic: bool = False) -> list[ProxOperator] | None:
     """A kernel for every term of the group, or None if any term lacks one.
 
     The `basic` kernels are those of the losses that forms hold, without cvxpy's further atoms.
     """
-    if group.private.size or group.custom or group.curved:
+    if group.private.size or group.custom or group.composite:
         return None
     columns, role = group.shared, group.role
-    found = matched((*group.objective.terms, *group.limits.terms), columns, role)
+    found = matched((*group.objective.terms, *group.constraints.terms), columns, role)
     if found is not None or basic:
         return found
     if (
         found := matched(closed_atoms.recognised(group.objective), columns, role, _further)
     ) is None:
         return None
-    needed = domains.needed(closed_atoms.recognised(group.limits), found)
-    limits = matched(needed, columns, role, _further)
-    return None if limits is None else found + limits
+    needed = domains.needed(closed_atoms.recognised(group.constraints), found)
+    constraints = matched(needed, columns, role, _further)
+    return None if constraints is None else found + constraints
 
 
-def _further(term: Term, columns: int, role: str) -> Kernel | None:
+def _further(term: Term, columns: int, role: str) -> ProxOperator | None:
     if term.weight.min() <= 0:
         return least.match(term, columns, role, partial(matched, columns=columns, role=role))
     if isinstance(term.fn, closed_atoms.Grouped):
         return term.fn.kind(term, columns, role, *term.fn.settings)
     if term.fn.name == "soc" and len(term.owner) == 1 and closed_atoms.is_real_affine(term):
-        return inequalities.SocKernel(term, columns, role)
+        return inequalities.SocProx(term, columns, role)
     return (inequalities.match if term.fn is BELOW else gauges.match)(term, columns, role)
 
 
 def matched(
     terms: Iterable[Term], columns: int, role: str, more: Match | None = None
-) -> list[Kernel] | None:
+) -> list[ProxOperator] | None:
     """`more` is asked where there is none of the usual kernels."""
     found = []
     for whole in terms:
         for term in _uniform(whole):
-            kernel = _match(term, columns, role) if term.weight.min() > 0 else None
-            if kernel is None and (kernel := more and more(term, columns, role)) is None:
+            operator = _match(term, columns, role) if term.weight.min() > 0 else None
+            if operator is None and (operator := more and more(term, columns, role)) is None:
                 return None
-            found.append(kernel)
+            found.append(operator)
     return found
 
 
@@ -89,33 +89,33 @@ def _uniform(term: Term) -> list[Term]:
     return [term.pieces(np.flatnonzero(counts == count)) for count in np.unique(counts)]
 
 
-def _match(term: Term, columns: int, role: str) -> Kernel | None:
+def _match(term: Term, columns: int, role: str) -> ProxOperator | None:
     fn, arg = term.fn, term.arg
 
-    def kernel(**changes: Any) -> Kernel:
+    def operator(**changes: Any) -> ProxOperator:
         new = replace(term, **changes)
-        return (RadialKernel if new.width > 1 else Kernel)(new, columns, role)
+        return (RadialProx if new.width > 1 else ProxOperator)(new, columns, role)
 
     if fn is NORM:
-        return None if arg.terms else kernel(fn=ABS)
+        return None if arg.terms else operator(fn=ABS)
     if not isinstance(fn, Loss):
         return None
     if isinstance(fn, Steep):
-        return None if arg.terms else SteepKernel(term, columns, role)
+        return None if arg.terms else SteepProx(term, columns, role)
     if not arg.terms:
         wild = np.abs(arg.c) > WILD * typical(arg.c)
-        if isinstance(fn, Limit) or not wild.any():
-            return kernel()
+        if isinstance(fn, Indicator) or not wild.any():
+            return operator()
         # Wild outliers would drown B·y in rounding, so the loop does not get to see them.
         params = (arg.c * wild, *term.params)
-        return kernel(fn=Shifted(fn), arg=Form(arg.B, arg.c * ~wild), params=params)
+        return operator(fn=Shifted(fn), arg=Form(arg.B, arg.c * ~wild), params=params)
     inner = algebra.single(arg, NORM, ABS)
     if inner and not inner.arg.terms and inner.weight.min() > 0:
         rows = inner.arg * np.repeat(inner.weight, inner.width)
         if fn is BELOW and arg.c.max() <= 0:
-            return kernel(fn=BALL, arg=rows, width=inner.width, params=(-arg.c,))
+            return operator(fn=BALL, arg=rows, width=inner.width, params=(-arg.c,))
         if fn.even and not arg.c.any():
-            return kernel(arg=rows, width=inner.width)
+            return operator(arg=rows, width=inner.width)
     if fn in MISFITS and arg.B is not None:  # t = ((t + k)² − (t − k)²)/4k
         t, k = Form(arg.B, 0 * arg.c), typical(arg.c)
         arg = arg.nonlinear + arg.c + ((t + k).apply(SQUARE) - (t - k).apply(SQUARE)) * (0.25 / k)
@@ -125,14 +125,14 @@ def _match(term: Term, columns: int, role: str) -> Kernel | None:
     if fn is BELOW:
         if signs.min() < 0 or arg.c.max() > 0:
             return None
-        ball = kernel(fn=BALL, arg=rows, width=width, params=(np.sqrt(-arg.c),))
+        ball = operator(fn=BALL, arg=rows, width=width, params=(np.sqrt(-arg.c),))
         ball.dual_scale = 0.5 / ball.params[0]
         return ball
     if fn is ABS and signs.min() == signs.max():
         b = -signs[0] * arg.c
-        return kernel(fn=SQUARE_GAP, arg=rows, width=width, params=(b, np.sqrt(np.maximum(b, 0))))
+        return operator(fn=SQUARE_GAP, arg=rows, width=width, params=(b, np.sqrt(np.maximum(b, 0))))
     quadric = replace(term, arg=rows, width=width)
-    return QuadricKernel(quadric, columns, role, signs, -arg.c)
+    return QuadricProx(quadric, columns, role, signs, -arg.c)
 
 
 def lift(B: Matrix, owner: Array, count: int) -> sp.csr_array:
@@ -142,19 +142,19 @@ def lift(B: Matrix, owner: Array, count: int) -> sp.csr_array:
     return sp.csr_array((rows.data, columns, rows.indptr), shape=(B.shape[0], count * B.shape[1]))
 
 
-def separable(found: list[Kernel], group: Group) -> bool:
+def separable(found: list[ProxOperator], group: Group) -> bool:
     """Whether the kernels also solve the paper's subproblem, whose distance is ‖x − y‖.
 
     They do if each agent's rows are orthogonal, and the rows of one norm are equally long.
     """
     if not found:
         return True
-    if any(kernel.linearised for kernel in found):  # its surrogate is not that of the split
+    if any(operator.linearised for operator in found):  # its surrogate is not that of the split
         return False
     if np.bincount(np.concatenate([k.owner for k in found])).max() > group.shared:
         return False
-    for kernel in found:
-        length = kernel.squares.reshape(-1, kernel.width)
+    for operator in found:
+        length = operator.squares.reshape(-1, operator.width)
         if not np.allclose(length, length[:, :1], rtol=1e-12, atol=0):
             return False
     rows = sp.vstack([lift(k.B, k.owner, len(group.agents)) for k in found], format="csr")

@@ -14,7 +14,7 @@ from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.form import Form
 
@@ -57,12 +57,14 @@ class Objectives:
         self.precision = max([Block.precision, *(block.precision for block in copies.blocks)])
         self._concave = [b for b in copies.blocks if isinstance(b, ConicBlock) and b.linearised]
         first, form = next(iter(copies.blocks), None), group.objective
-        alone = len(copies.blocks) == 1 and form.B is None and not (form.c.any() or group.curved)
-        self._only = first if alone and type(first) is Kernel and not first.limit else None
+        alone = len(copies.blocks) == 1 and form.B is None and not (form.c.any() or group.composite)
+        self._only = (
+            first if alone and type(first) is ProxOperator and not first.indicator else None
+        )
 
     @cached_property
     def _forms(self) -> tuple[Form, Form]:
-        return self.group.objective, normalised(self.group.limits, self.route.settled.frame)
+        return self.group.objective, normalised(self.group.constraints, self.route.settled.frame)
 
     @cached_property
     def _forms_on_copies(self) -> tuple[Form, ...]:
@@ -76,11 +78,14 @@ class Objectives:
             return np.array([self.copies.blocks[0].value(X.ravel())])  # type: ignore[attr-defined]
         if self.group.private.size:
             return np.array([self._minimum(X.ravel()).value])
-        (objective, limits), x = self._forms if X.ndim == 1 else self._forms_on_copies, X.ravel()
+        (objective, constraints), x = (
+            self._forms if X.ndim == 1 else self._forms_on_copies,
+            X.ravel(),
+        )
         values = objective.value(x)
         if values is objective.c:
             values = values.copy()
-        for term in limits.terms:
+        for term in constraints.terms:
             violations = term.fn.value(term.argument(x), *term.params)
             values[~(np.bincount(term.owner, violations, self.count) <= FEASIBLE)] = np.inf
         return values
@@ -134,13 +139,13 @@ class Objectives:
         for _ in range(STEPS):
             block.anchor_rows(self.copies.lifts[0][0] @ x)
             x = self.copies.prox(v, mu)
-            if block.drift() <= block.precision**2 * (block.stiffness @ block.length**2):
+            if block.drift() <= block.precision**2 * (block.scaling @ block.length**2):
                 break
         return x
 
     def _minimum(self, x: Array) -> _Minimum:
         """For one agent that is known by its prox: the method of multipliers, on u = x."""
-        if self.group.curved:
+        if self.group.composite:
             raise ModelError(
                 f"{self.group.label(0)} has private variables inside a nonlinear map, so its least "
                 "value over them is not known. The built-in methods take such agents"
@@ -148,7 +153,7 @@ class Objectives:
         (block,), s, gap = self.copies.blocks, 0 * x, np.inf
         if not np.isfinite(x).all():
             return _Minimum(np.nan, x * np.nan)
-        mu, most = np.multiply(PENALTY, block.stiffness.max())
+        mu, most = np.multiply(PENALTY, block.scaling.max())
         length = block.length.max()
         enough = max(block.precision, matrices.EPSILON * np.abs(x).max() / length)
         for _ in range(STEPS):

@@ -49,9 +49,9 @@ def _varying(form: Form) -> Form:
 
 def given(group: Group, x: Array) -> Group:
     """The group at x, with its private variables in the place of the shared ones."""
-    objective, limits = _fixed(group.objective, x), _varying(_fixed(group.limits, x))
+    objective, form = _fixed(group.objective, x), _varying(_fixed(group.constraints, x))
     return replace(
-        group, objective=objective, limits=limits, space=group.private, private=Space([])
+        group, objective=objective, constraints=form, space=group.private, private=Space([])
     )
 
 
@@ -64,7 +64,7 @@ def value(settled: Settled, x: Array, minimise: Callable[[Group], Array | None])
     if group.custom:
         return group.custom.value(x)
     if group.private.size:
-        best = None if group.curved else _minimiser(settled, x)
+        best = None if group.composite else _minimiser(settled, x)
         if best is None or not _meets(group, np.append(x, best)):
             best = minimise(given(group, x))
         if best is None or not np.isfinite(best).all():
@@ -78,9 +78,9 @@ def _meets(group: Group, x: Array) -> bool:
     return meets(group, x, np.abs(x), least_size(group, x, np.abs(x)))
 
 
-def _violation(limits: Form, x: Array) -> float:
+def _violation(form: Form, x: Array) -> float:
     """The largest relative one, in normalised constraints."""
-    return max((t.fn.value(t.argument(x), *t.params).max() for t in limits.terms), default=0.0)
+    return max((t.fn.value(t.argument(x), *t.params).max() for t in form.terms), default=0.0)
 
 
 def _minimiser(settled: Settled, x: Array) -> Array | None:
@@ -101,11 +101,11 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
 
     convex, concave = map(scaled, calculus.pair(group.objective))
     convex, concave = normalised(_varying(convex), own), normalised(_varying(concave), own)
-    limits = _varying(scaled(normalised(group.limits, frame)))
+    form = _varying(scaled(normalised(group.constraints, frame)))
     sizes = [np.abs(t.weight).sum() for t in convex.terms]
     size = sum(sizes, 0.0 if convex.B is None else abs(convex.B).sum()) or 1.0
     w, slope, point = cp.Variable(len(unit)), cp.Parameter(len(unit)), (v[n:] - centre) / unit
-    total, constraints = statement.stated(convex - convex.c, limits, w)
+    total, constraints = statement.stated(convex - convex.c, form, w)
     objective = cp.Minimize((total - slope @ w) / size)
     for slack in (0.0, SLACK):
         w.value = None  # cvxpy's sum_largest can fail to compile with one
@@ -118,7 +118,7 @@ def _minimiser(settled: Settled, x: Array) -> Array | None:
             except cp.SolverError:
                 break
             solved = problem.status == cp.OPTIMAL or (slack and w.value is not None)
-            if not solved or _violation(limits, w.value) > SLACK:
+            if not solved or _violation(form, w.value) > SLACK:
                 break
             if not (concave.terms and left) or np.allclose(w.value, point, rtol=1e-7, atol=1e-9):
                 return frame.to_user(np.append(v[:n], centre + unit * w.value))[n:]

@@ -7,19 +7,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Cut, Local, Measure, Probe
-from cadmm_cvx.declare.losses import BALL, BELOW, HINGES, ZERO, Limit, Loss
+from cadmm_cvx.declare.losses import BALL, BELOW, HINGES, ZERO, Indicator, Loss
 from cadmm_cvx.declare.penalties import Penalty
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.linalg.panels import layout
 from cadmm_cvx.linalg.patterns import Combination
-from cadmm_cvx.local.block import Block, Pins
+from cadmm_cvx.local.block import ActiveSet, Block
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.perturbation import CLEAR
 from cadmm_cvx.split.form import Term
 
-Bend = tuple[Array, Array | None, Array | None]  # a diagonal, plus coefficient·ddᵀ for each group
+HessianBlock = tuple[
+    Array, Array | None, Array | None
+]  # a diagonal, plus coefficient·ddᵀ for each group
 
 SLAB = 12_000  # rows that stay in the cache through a formula's temporaries
 TINY = 1e-150  # stands for a norm of 0, and can be squared
@@ -44,10 +46,10 @@ def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
     return result
 
 
-def bent(bends: list[Bend], move: Array) -> Array:
+def hessian_times(hessians: list[HessianBlock], move: Array) -> Array:
     """The sum of the bends, times a move of the rows."""
     total = 0 * move
-    for diagonal, directions, factors in bends:
+    for diagonal, directions, factors in hessians:
         total += diagonal * move
         if directions is not None and factors is not None:
             along = np.einsum("ij,ij->i", directions, move.reshape(directions.shape)) * factors
@@ -55,7 +57,7 @@ def bent(bends: list[Bend], move: Array) -> Array:
     return total
 
 
-class Kernel(Block):
+class ProxOperator(Block):
     """Σ weight·loss(u), one row at a time. It can run once it has a frame, from `settle`."""
 
     second_order = True
@@ -66,17 +68,17 @@ class Kernel(Block):
         self.term, self.params, self.width = term, term.params, term.width
         self.B = term.arg.B if term.arg.B is not None else sp.csr_array((term.arg.size, columns))
         self.c = term.arg.c
-        self.limit = self.constrained = isinstance(self.loss, Limit)
+        self.indicator = self.constrained = isinstance(self.loss, Indicator)
         self.polyhedral = self.loss in (BELOW, ZERO) and self.width == 1
-        self.role, self.pins_exactly = role, not (self.limit and self.width > 1)
+        self.role, self.exactly_active = role, not (self.indicator and self.width > 1)
         self.owner = self._rows(term.owner)
         self.alpha = self._rows(term.weight * self.loss.modulus(*self.params))
         self.convex = not self.alpha.any()
         self.dual_scale: Array | float = 1.0  # the declared constraint's multiplier, over ‖s‖
-        self.ceiling: Array | None = None  # on each piece's multiplier
+        self.penalty: Array | None = None  # on each piece's multiplier
         self._cache: dict[str, Array] = {}
         on = "coordinates" if self.on_coordinates else "rows"
-        self.family = f"{'limit' if self.limit else 'loss'}: {self.name} on {on}"
+        self.family = f"{'limit' if self.indicator else 'loss'}: {self.name} on {on}"
 
     @property
     def name(self) -> str:
@@ -113,7 +115,7 @@ class Kernel(Block):
     def follow_maps(self) -> None:
         """Its rows will `move` with a linearisation."""
         none = np.zeros(0, int)
-        self.on_coordinates, self.selects, self.elastic = False, (none, none, none), self.limit
+        self.on_coordinates, self.selects, self.elastic = False, (none, none, none), self.indicator
         self.family = f"{self.family.rpartition(' on ')[0]} on maps"
 
     def move(self, B: Matrix, c: Array) -> None:
@@ -124,7 +126,7 @@ class Kernel(Block):
     def settle(self, frame: Frame) -> None:
         """Give each piece its scale. A constraint that is far from binding has a large one."""
         self.frame, length = frame, np.abs(self.norms(frame.lengths(self.B)))
-        if isinstance(self.loss, Limit):
+        if isinstance(self.loss, Indicator):
             at_centre = self.norms(self.B @ frame.centre + self.c)
             length = np.hypot(length, self.loss.slack(at_centre, *self.params))
         if not length.all():  # a constant piece is like the others
@@ -132,18 +134,16 @@ class Kernel(Block):
                 length > 0, length, matrices.typical(length if length.any() else self.c)
             )
         self.length = self._rows(length / np.sqrt(self.width))
-        stiffness = self._rows(self._rise(length) / length**2)
-        self.stiffness = np.maximum(
-            np.where(stiffness > 0, stiffness, 1 / self.length**2), self.alpha
-        )
+        scaling = self._rows(self._variation(length) / length**2)
+        self.scaling = np.maximum(np.where(scaling > 0, scaling, 1 / self.length**2), self.alpha)
         self._shares = self.term.weight / length
-        bounds = self.limit and self.width == 1 and len(self.selects[0]) > 0
-        self.pinning = bounds or (self.on_coordinates and not self.loss.smooth)
+        bounds = self.indicator and self.width == 1 and len(self.selects[0]) > 0
+        self.has_active = bounds or (self.on_coordinates and not self.loss.smooth)
 
-    def _rise(self, length: Array) -> Array:
-        if self.limit:
+    def _variation(self, length: Array) -> Array:
+        if self.indicator:
             return np.full(len(length), float(self.width))
-        return self.term.weight * slabwise(self.loss.rise, length, *self.params)
+        return self.term.weight * slabwise(self.loss.variation, length, *self.params)
 
     def norms(self, u: Array) -> Array:
         """Each piece's row, or the norm of its rows."""
@@ -155,14 +155,14 @@ class Kernel(Block):
     def prox(self, v: Array, mu: Array) -> Array:
         u = slabwise(self._prox, v, mu, self.term.weight, *self.params)
         return (
-            u if self.ceiling is None else np.clip(u, v - self.ceiling / mu, v + self.ceiling / mu)
+            u if self.penalty is None else np.clip(u, v - self.penalty / mu, v + self.penalty / mu)
         )
 
     def derivative(self, t: Array) -> Array | None:
-        smooth = self.loss.smooth and type(self) is Kernel
+        smooth = self.loss.smooth and type(self) is ProxOperator
         return self.term.weight * self.loss.slope(t, *self.params) if smooth else None
 
-    def curvature(self, t: Array) -> Bend:
+    def curvature(self, t: Array) -> HessianBlock:
         """The second derivative, where there is a `derivative`."""
         return self.term.weight * self.loss.curvature(t, *self.params), None, None
 
@@ -175,29 +175,31 @@ class Kernel(Block):
     def measure(self, x: Array, t: Array) -> Measure:
         values = self.values(t)
         total = float(self.term.weight @ values)
-        return Measure(0.0, total, float(self._shares @ values)) if self.limit else Measure(total)
+        return (
+            Measure(0.0, total, float(self._shares @ values)) if self.indicator else Measure(total)
+        )
 
     def locally(self, x: Array) -> Local:
         if isinstance(self.loss, Penalty):  # far out, where it levels off, it is not stiff
             t = np.abs(self.B @ x + self.c)
-            if not (flat := self._rise(t) < (CLEAR * t) ** 2 * self.alpha).any():
+            if not (flat := self._variation(t) < (CLEAR * t) ** 2 * self.alpha).any():
                 return Local()
             far = np.maximum(t, self.length)
-            return Local(np.where(flat, self._rise(far) / far**2 / self.stiffness, 1.0))
+            return Local(np.where(flat, self._variation(far) / far**2 / self.scaling, 1.0))
         if self.width > 1 or self.loss.name not in [hinge.name for hinge in HINGES]:
             return Local()
         return Local(1.0 * (self.values(self.B @ x + self.c + CLEAR * self.length) > 0))
 
     def probe(self, x: Array, t: Array, v: Array, mu: Array) -> Probe:
-        u, weight = self.prox(v, mu), self.term.weight * (not self.limit)
+        u, weight = self.prox(v, mu), self.term.weight * (not self.indicator)
         return Probe(u, weight * self.values(t), weight * self.values(u))
 
     def cut(self, v: Array) -> Cut:
-        u = v if self.elastic else self.prox(v, self.stiffness)
+        u = v if self.elastic else self.prox(v, self.scaling)
         return Cut(u, v - u)
 
     def report(self, s: Array, duals: Array) -> None:
-        if self.limit:
+        if self.indicator:
             places, sizes = self.term.places, self.norms(s)
             sizes = np.abs(sizes) if self.loss is BALL else sizes
             duals[places[places >= 0]] = np.nan_to_num(sizes * self.dual_scale)[places >= 0]
@@ -223,21 +225,21 @@ class Kernel(Block):
         length = self.length[:: self.width]
         return slabwise(formula, v, u, mu, length, self.term.weight, *self.params)
 
-    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+    def hessian_block(self, v: Array, u: Array, mu: Array, stride: float) -> HessianBlock:
         """mu·(I − the derivative of `prox`)."""
         return self._damped(v, u, mu, stride), None, None
 
-    def _pinned(self, u: Array) -> Array:
+    def _active(self, u: Array) -> Array:
         return np.isinf(self.loss.curvature(u, *self.params))
 
-    def pins(self, u: Array, y: Array) -> Pins:
+    def active_set(self, u: Array, y: Array) -> ActiveSet:
         rows, columns, coefficients = self.selects
-        pinned = self._pinned(u)[rows]
-        return columns[pinned], (u - self.c)[rows[pinned]] / coefficients[pinned]
+        active = self._active(u)[rows]
+        return columns[active], (u - self.c)[rows[active]] / coefficients[active]
 
-    def gram(self, bend: Bend) -> list[Gram]:
+    def gram(self, hess: HessianBlock) -> list[Gram]:
         """The parts of Bᵀ·bend·B."""
-        diagonal, directions, coefficients = bend
+        diagonal, directions, coefficients = hess
         parts = [Gram(self.rows, diagonal)] if diagonal.any() else []
         if directions is None or coefficients is None:
             return parts
@@ -257,9 +259,9 @@ class Kernel(Block):
         if self.B.shape[1] > CROWDED:
             relative = move / self.length
             stride = STRIDE * (relative @ relative / len(v)) ** 0.5
-        diagonal, directions, _ = bend = self.bend(v, u, mu, stride)
+        diagonal, directions, _ = hess = self.hessian_block(v, u, mu, stride)
         if directions is not None:
-            return self.gram(bend)
+            return self.gram(hess)
         if not self._cache:
             return Gram(self.rows, diagonal)
         known, total = self._cache["bend"], self._cache["hessian"]
@@ -296,7 +298,7 @@ class Kernel(Block):
         return self._cache
 
 
-class RadialKernel(Kernel):
+class RadialProx(ProxOperator):
     """Σ weight·loss(‖u‖) over groups of rows, for an even loss."""
 
     @property
@@ -312,14 +314,14 @@ class RadialKernel(Kernel):
     def prox(self, v: Array, mu: Array) -> Array:
         return v * self._rows(self._shrink(v, mu)[1])
 
-    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+    def hessian_block(self, v: Array, u: Array, mu: Array, stride: float) -> HessianBlock:
         size, ratio = self._shrink(v, mu)
         length, mu = np.maximum(self.norms(v), TINY), mu[:: self.width]
         across, along = mu * (1 - ratio), self._damped(length, size, mu, stride)
         directions = v.reshape(-1, self.width) / length[:, None]
         return self._rows(across), directions, along - across
 
-    def _pinned(self, u: Array) -> Array:
-        if self.limit:
+    def _active(self, u: Array) -> Array:
+        if self.indicator:
             return np.full(len(u), self.role == "constraints")
-        return self._rows(super()._pinned(self.norms(u)))
+        return self._rows(super()._active(self.norms(u)))

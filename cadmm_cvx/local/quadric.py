@@ -6,12 +6,12 @@ import numpy as np
 
 from cadmm_cvx.declare.losses import ABS, SQUARE, find_root
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.prox import Bend, Kernel
+from cadmm_cvx.local.prox import HessianBlock, ProxOperator
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
 
 
-class QuadricKernel(Kernel):
+class QuadricProx(ProxOperator):
     """Σ weight·loss(‖p‖² − ‖m‖² − b), for abs, huber or square. `signs` marks the rows of p and m.
 
     The prox is u = v/(1 + 2θ·sign), where the scalar θ is step times the loss's slope at u.
@@ -32,10 +32,10 @@ class QuadricKernel(Kernel):
         slope = self.steepest if bounded else 2 * (np.abs(self.b) + squares)
         self.alpha = self._rows(2 * self.term.weight * slope)
         super().settle(frame)
-        self.pinning = False
+        self.has_active = False
 
-    def _rise(self, length: Array) -> Array:
-        return super()._rise(length * length / self.width)
+    def _variation(self, length: Array) -> Array:
+        return super()._variation(length * length / self.width)
 
     @property
     def name(self) -> str:
@@ -73,7 +73,7 @@ class QuadricKernel(Kernel):
         self._last = v.copy(), mu, self._multiplier(v, mu)
         return v * self._gain(self._last[2][0]).ravel()
 
-    def bend(self, v: Array, u: Array, mu: Array, stride: float) -> Bend:
+    def hessian_block(self, v: Array, u: Array, mu: Array, stride: float) -> HessianBlock:
         known = (
             self._last and np.array_equal(self._last[0], v) and np.array_equal(self._last[1], mu)
         )

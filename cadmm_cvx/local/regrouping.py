@@ -77,7 +77,7 @@ def joined(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
     kinds: dict[Any, list[Settled]] = {}
     for settled in (s for s in units.groups if s.group.private.size):
         group = settled.declared
-        key = group.role, group.curved, group.objective.kind, group.limits.kind
+        key = group.role, group.composite, group.objective.kind, group.constraints.kind
         kinds.setdefault(key, []).append(settled)
     chosen = [like for like in kinds.values() if has_closed_form(like[0])]
     if not chosen:
@@ -98,8 +98,10 @@ def joined(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
     for like in [[s] for s in units.groups if s not in tops] + chosen:
         first, apart = like[0].declared, like[0] not in tops
         own = _frame(frame, [like[0].frame], n) if apart and first.private.size else frame
-        objective, limits = (forms(like, key, len(own.unit)) for key in ("objective", "limits"))
-        group = replace(first, objective=objective, limits=limits, space=space)
+        objective, constraints = (
+            forms(like, key, len(own.unit)) for key in ("objective", "constraints")
+        )
+        group = replace(first, objective=objective, constraints=constraints, space=space)
         if not apart:
             group.private, group.agents = Space([]), np.hstack([s.group.agents for s in like])
             group.labels = [settled.group.label(0) for settled in like]
@@ -119,7 +121,7 @@ def _stacked(groups: list[Group]) -> Group:
         groups[0],
         agents=np.concatenate([group.agents for group in groups]),
         objective=stack([group.objective for group in groups]),
-        limits=stack([group.limits for group in groups]),
+        constraints=stack([group.constraints for group in groups]),
         labels=[group.label(k) for group in groups for k in range(len(group.agents))],
     )
 
@@ -128,10 +130,10 @@ def merged(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
     kinds: dict[Any, list[Settled]] = {}
     for settled in units.groups:
         group = settled.declared
-        forms = *group.objective.walk(), *group.limits.walk()
+        forms = *group.objective.walk(), *group.constraints.walk()
         whole = any(not term.width for form in forms for term in form.terms)
-        apart = not whole or group.role != "agents" or group.curved or group.private.size
-        key = settled if apart else (_likeness(group.objective), _likeness(group.limits))
+        apart = not whole or group.role != "agents" or group.composite or group.private.size
+        key = settled if apart else (_likeness(group.objective), _likeness(group.constraints))
         kinds.setdefault(key, []).append(settled)
     groups = []
     for like in kinds.values():
@@ -149,21 +151,23 @@ def _entries(terms: list[Term]) -> int:
 
 def divided(group: Group) -> tuple[Group, Group] | None:
     """The terms with closed forms, and the rest with the affine part; or None if it stays whole."""
-    terms, zero = [*group.objective.terms, *group.limits.terms], 0 * group.objective.c
+    terms, zero = [*group.objective.terms, *group.constraints.terms], 0 * group.objective.c
     entries = _entries(terms)
     if group.private.size or entries < SAVING * len(group.agents) or not group.convex:
         return None
 
     def having(own: list[Term], affine: Form) -> Group:
-        objective, limits = (
+        objective, constraints = (
             tuple(term for term in form.terms if term in own)
-            for form in (group.objective, group.limits)
+            for form in (group.objective, group.constraints)
         )
         return replace(
-            group, objective=replace(affine, terms=objective), limits=Form(None, zero, limits)
+            group,
+            objective=replace(affine, terms=objective),
+            constraints=Form(None, zero, constraints),
         )
 
-    closed = [t for t in terms if matching.kernels(having([t], Form(None, zero))) is not None]
+    closed = [t for t in terms if matching.operators(having([t], Form(None, zero))) is not None]
     rest = [term for term in terms if term not in closed]
     if _entries(rest) > SHARE * entries:
         return None

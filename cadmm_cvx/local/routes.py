@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.common.clock import MESSAGES, Clock
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt
 from cadmm_cvx.declare.losses import BELOW, MISFITS
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.composite_conic import CurvedAgent
-from cadmm_cvx.local.composite_prox import CurvedKernels, curved_kernels, is_separable
-from cadmm_cvx.local.composite_subproblem import CurvedSubproblem
+from cadmm_cvx.local.composite_conic import CompositeAgent
+from cadmm_cvx.local.composite_prox import CompositeProx, composite_prox, is_separable
+from cadmm_cvx.local.composite_subproblem import CompositeSubproblem
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.custom_block import CustomBlock
 from cadmm_cvx.local.linearisation import Linearisation
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.regrouping import divided, flattened, joined, merged
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.unbuilt import Unbuilt
@@ -55,7 +55,7 @@ class Route:
 
 def closed_form(
     group: Group, solver: str, copies: bool, basic: bool = False
-) -> tuple[Group, list[Kernel]] | None:
+) -> tuple[Group, list[ProxOperator]] | None:
     """The group's kernels, if it takes that route. `copies` asks for the paper's subproblem.
 
     `solver` is about agents. The regulariser and the shared constraints take a closed form
@@ -63,33 +63,33 @@ def closed_form(
     """
     if solver != "auto" and group.role == "agents":
         return None
-    found = matching.kernels(group, basic)
+    found = matching.operators(group, basic)
     if found is None or not copies or group.role == "coupling":
         return None if found is None else (group, found)
-    on_coordinates = all(kernel.on_coordinates for kernel in found)
+    on_coordinates = all(operator.on_coordinates for operator in found)
     if group.role == "constraints" and not on_coordinates:
         return None  # one cvxpy problem for them all gives a feasible proposal
     if matching.separable(found, group):
         return group, found
-    boxes = all(kernel.width == 1 for kernel in found)
+    boxes = all(operator.width == 1 for operator in found)
     if on_coordinates and (group.role == "regularizer" or (group.role == "constraints" and boxes)):
         group = _layered(group, found)
         return (group, found) if matching.separable(found, group) else None
     return None
 
 
-def curved_form(group: Group, frame: Frame, solver: str, copies: bool) -> CurvedKernels | None:
+def composite_form(group: Group, frame: Frame, solver: str, copies: bool) -> CompositeProx | None:
     """The same for a curved group."""
     if solver != "auto" and group.role == "agents":
         return None
-    model = curved_kernels(group, frame, eager=False)
+    model = composite_prox(group, frame, eager=False)
     return model if model and (not copies or model.is_separable(group)) else None
 
 
 def has_closed_form(settled: Settled, solver: str) -> bool:
     """Whether a group would have one under "auto", if its private variables were columns."""
     group = flattened(settled.group) if settled.group.private.size else settled.group
-    if not group.curved and closed_form(group, solver, copies=False) is not None:
+    if not group.composite and closed_form(group, solver, copies=False) is not None:
         return True
     flat = replace(settled, group=group)
     return is_linearised(group) and newton_forms([flat], solver) is not None
@@ -112,50 +112,54 @@ def is_linearised(group: Group) -> bool:
     terms = group.objective.terms
     roots = (t for t in terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
     subtracted = any(t.fn.sign < 0 < t.fn.degree and t.weight.max() < 0 for t in roots)
-    return group.curved or subtracted or any(map(_fits_distances, terms))
+    return group.composite or subtracted or any(map(_fits_distances, terms))
 
 
 def smooth_rows(group: Group) -> int:
     """Those under smooth convex functions in constraints, which would each cost a cone."""
-    curved = [term for term in group.limits.terms if term.fn is BELOW and term.arg.terms]
-    terms = [term for limit in curved for form in limit.arg.walk() for term in form.terms]
+    bounds = [term for term in group.constraints.terms if term.fn is BELOW and term.arg.terms]
+    terms = [term for bound in bounds for form in bound.arg.walk() for term in form.terms]
     if not terms or group.private.size or not all(term.fn.smooth for term in terms):
         return 0
-    conic = group.convex and matching.kernels(group) is None
+    conic = group.convex and matching.operators(group) is None
     return conic * sum(term.arg.size for term in terms)
 
 
-def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CurvedKernels] | None:
+def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CompositeProx] | None:
     """Models that give every group a closed form with convex rows, if there are such."""
     models = {}
     for settled in groups:
         group = settled.group
         if solver != "auto" and group.role == "agents":
             return None
-        found = matching.kernels(group, basic=True)
+        found = matching.operators(group, basic=True)
         if found is None or not all(map(is_separable, found)):
-            if (model := curved_kernels(group, settled.frame, eager=True)) is None:
+            if (model := composite_prox(group, settled.frame, eager=True)) is None:
                 return None
             models[settled] = model
     return models
 
 
-def _layered(group: Group, found: list[Kernel]) -> Group:
+def _layered(group: Group, found: list[ProxOperator]) -> Group:
     """Deal the kernels' rows out to several agents, so that none sees a coordinate twice."""
     taken = np.zeros(group.shared, int)  # the first layer in which each coordinate is free
-    for kernel in found:
-        kernel.owner = np.empty_like(kernel.owner)
-        for top in range(0, len(kernel.owner), kernel.width):
-            columns = kernel.selects[1][top : top + kernel.width]
-            kernel.owner[top : top + kernel.width] = layer = taken[columns].max()
+    for operator in found:
+        operator.owner = np.empty_like(operator.owner)
+        for top in range(0, len(operator.owner), operator.width):
+            columns = operator.selects[1][top : top + operator.width]
+            operator.owner[top : top + operator.width] = layer = taken[columns].max()
             taken[columns] = layer + 1
     count = int(taken.max())
-    objective, limits = (
-        f.collect(np.zeros(1, int), count) for f in (group.objective, group.limits)
+    objective, constraints = (
+        f.collect(np.zeros(1, int), count) for f in (group.objective, group.constraints)
     )
     labels = [group.label(0)] * count
     return replace(
-        group, agents=np.full(count, -1), objective=objective, limits=limits, labels=labels
+        group,
+        agents=np.full(count, -1),
+        objective=objective,
+        constraints=constraints,
+        labels=labels,
     )
 
 
@@ -174,14 +178,14 @@ class Router:
         self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
-    def units(self, team: Team) -> Units:
+    def units(self, comm: Communicator) -> Units:
         """Rank 0 holds the regulariser and the constraints. Other ranks' data may have changed."""
-        alone, model = not team.apart, self.model
+        alone, model = not comm.apart, self.model
         known = self._units.get(alone)
         if known is None or not alone:
-            groups = model.groups + model.coupling + ([] if team.rank else model.common)
-            units = settle(groups, model.space.size, team, model.columns.size, model.uses)
-            if known is None or not all(team.ranks.gather(known.alike(units))):
+            groups = model.groups + model.coupling + ([] if comm.rank else model.common)
+            units = settle(groups, model.space.size, comm, model.columns.size, model.uses)
+            if known is None or not all(comm.ranks.gather(known.alike(units))):
                 self._units[alone] = units
         return self._units[alone]
 
@@ -191,53 +195,53 @@ class Router:
             self._kept[units] = units.kept()
         return self._kept[units]
 
-    def levelled(self, units: Units, team: Team) -> Units:
+    def levelled(self, units: Units, comm: Communicator) -> Units:
         """For the paper's methods on coupled agents, unless the user's γ or ρ fixes the units."""
-        with team.alongside():
-            team.lay_out(self.model.space.size, self.model.columns.size, self.model.uses)
+        with comm.alongside():
+            comm.lay_out(self.model.space.size, self.model.columns.size, self.model.uses)
         if units not in self._levelled:
-            self._levelled[units] = units.levelled(team)
+            self._levelled[units] = units.levelled(comm)
         return self._levelled[units]
 
-    def joined(self, units: Units, solver: str, team: Team) -> Units:
+    def joined(self, units: Units, solver: str, comm: Communicator) -> Units:
         """With the private variables of closed forms as columns. Their border is sent whole."""
-        if team.apart and self.model.space.size > DENSE_LIMIT:
+        if comm.apart and self.model.space.size > DENSE_LIMIT:
             return units
         if (units, solver) not in self._joined:
             closed = partial(has_closed_form, solver=solver)
             self._joined[units, solver] = merged(joined(units, closed), closed)
         return self._joined[units, solver]
 
-    def _divided(self, settled: Settled, solver: str) -> tuple[list[Kernel], Settled]:
+    def _divided(self, settled: Settled, solver: str) -> tuple[list[ProxOperator], Settled]:
         """Kernels for the bulk of a group, if that pays; and what is left for cvxpy."""
         if solver != "auto":
             return [], settled
         if settled not in self._parts:
             parts = divided(settled.group)
             self._parts[settled] = parts and (parts[0], replace(settled, group=parts[1]))
-        if not (found := self._parts[settled]) or not (kernels := matching.kernels(found[0])):
+        if not (found := self._parts[settled]) or not (operators := matching.operators(found[0])):
             return [], settled
-        for kernel in kernels:
-            kernel.settle(settled.frame)
-        return kernels, found[1]
+        for operator in operators:
+            operator.settle(settled.frame)
+        return operators, found[1]
 
     def subproblem(self, settled: Settled, k: int, copies: bool) -> Subproblem:
         agent = settled.group.take(np.array([k]))
-        if agent.curved:
+        if agent.composite:
             x = settled.frame.general_position()
             model = Linearisation(agent.lifted, settled.frame, x)
             model.rescale(x)
-            return self._curved_subproblem(settled, k, agent, copies, model)
+            return self._composite_subproblem(settled, k, agent, copies, model)
         if (settled, k) not in self._subproblems:
             self._subproblems[settled, k] = Subproblem(agent, settled.frame, whiten=not copies)
         return self._subproblems[settled, k]
 
-    def _curved_subproblem(
+    def _composite_subproblem(
         self, settled: Settled, k: int, agent: Group, copies: bool, model: Linearisation
-    ) -> CurvedSubproblem:
+    ) -> CompositeSubproblem:
         known = self._subproblems.get((settled, k))
-        if not isinstance(known, CurvedSubproblem) or (known.scaled_at != model.scaled_at).any():
-            known = self._subproblems[settled, k] = CurvedSubproblem(agent, model, not copies)
+        if not isinstance(known, CompositeSubproblem) or (known.scaled_at != model.scaled_at).any():
+            known = self._subproblems[settled, k] = CompositeSubproblem(agent, model, not copies)
         return known
 
     def routes(
@@ -246,7 +250,7 @@ class Router:
         solver: str,
         copies: bool,
         clock: Clock,
-        models: dict[Settled, CurvedKernels] | None = None,
+        models: dict[Settled, CompositeProx] | None = None,
         near: Callable[[Settled], Array] | None = None,
         basic: bool = False,
     ) -> list[Route]:
@@ -258,38 +262,40 @@ class Router:
         for settled in units.groups:
             group, frame = settled.group, settled.frame
             model = (models or {}).get(settled)
-            if model or (group.curved and (model := curved_form(group, frame, solver, copies))):
+            if model or (
+                group.composite and (model := composite_form(group, frame, solver, copies))
+            ):
                 routes.append(Route(settled, group, model.blocks, True, [model]))
-            elif group.curved:
+            elif group.composite:
                 x = _reference(settled, None if copies else near)
-                routes.append(_in_time(self._curved, settled, x, copies, kind, clock))
+                routes.append(_in_time(self._composite, settled, x, copies, kind, clock))
             elif group.custom:
                 routes.append(
                     Route(settled, group, [CustomBlock(group, frame, group.custom)], False)
                 )
             elif closed := closed_form(group, solver, copies, basic):
-                for kernel in closed[1]:
-                    kernel.settle(frame)
+                for operator in closed[1]:
+                    operator.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
                 parts = ([], settled) if copies or basic else self._divided(settled, solver)
                 routes.append(_in_time(self._conic, settled, *parts, copies, kind, clock))
         return routes
 
-    def _curved(
+    def _composite(
         self, settled: Settled, x: Array, copies: bool, kind: type[Workspace], clock: Clock
     ) -> Route:
         group, agents = settled.group, []
         for k in clock.each(range(len(group.agents))):
             agent = group.take(np.array([k]))
-            make = partial(self._curved_subproblem, settled, k, agent, copies)
-            agents.append(CurvedAgent(agent, k, settled.frame, x, make, kind, clock))
+            make = partial(self._composite_subproblem, settled, k, agent, copies)
+            agents.append(CompositeAgent(agent, k, settled.frame, x, make, kind, clock))
         return Route(settled, group, [a.block for a in agents], False, agents)
 
     def _conic(
         self,
         settled: Settled,
-        kernels: list[Kernel],
+        operators: list[ProxOperator],
         rest: Settled,
         copies: bool,
         kind: type[Workspace],
@@ -297,7 +303,7 @@ class Router:
     ) -> Route:
         subs = [self.subproblem(rest, k, copies) for k in clock.each(range(len(rest.group.agents)))]
         block = ConicBlock(rest.group, settled.frame, subs, kind, clock)
-        return Route(settled, settled.group, [*kernels, block], False)
+        return Route(settled, settled.group, [*operators, block], False)
 
 
 def _in_time(build: Callable[..., Route], settled: Settled, *arguments: Any) -> Route:

@@ -91,9 +91,12 @@ class Sensitivity:
         pushes = np.concatenate([s.push for s in solutions])
         columns = np.empty((self._widths.max(), size))
         for k, column in enumerate(columns):
-            pushed, force = self._order[self._tops[self._widths > k] + k], np.zeros(system.shape[0])
-            force[self._u[pushed]] = pushes[pushed]
-            column[:] = factors.solve(force)[self._u]
+            pushed, gradient = (
+                self._order[self._tops[self._widths > k] + k],
+                np.zeros(system.shape[0]),
+            )
+            gradient[self._u[pushed]] = pushes[pushed]
+            column[:] = factors.solve(gradient)[self._u]
         columns *= np.concatenate([s.span for s in solutions])
         counts = self._widths[self._piece]
         i, j = np.nonzero(np.arange(len(columns)) < counts[:, None])

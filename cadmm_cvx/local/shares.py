@@ -12,7 +12,7 @@ from cadmm_cvx.linalg.matrices import Array, Matrix, spans
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.composite_prox import Tangent
 from cadmm_cvx.local.copies import FAMILY, Copies
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
@@ -37,7 +37,7 @@ class Shares(Copies):
         size, self.keys = self.size, dict[int, Array]()
         for route in (route for route in self.routes if not _is_total(route)):
             group, shared = route.group, self.model.space.size
-            seen = [sight.of_form(group.objective), sight.of_form(group.limits)]
+            seen = [sight.of_form(group.objective), sight.of_form(group.constraints)]
             for block in (block for block in route.blocks if not isinstance(block, Tangent)):
                 rows, columns = sight.of_matrix(block.B)
                 seen.append(sight.Pairs(block.owner[rows], columns))
@@ -138,4 +138,4 @@ def _lengths(block: Block) -> Array:
     """The rows of one piece share theirs, since its prox has one step."""
     squares = np.bincount(block.piece, block.squares) / np.bincount(block.piece)
     lengths = np.sqrt(np.where(squares > 0, squares, 1.0))[block.piece]
-    return lengths / FIRM if isinstance(block, Kernel) and block.loss is ZERO else lengths
+    return lengths / FIRM if isinstance(block, ProxOperator) and block.loss is ZERO else lengths

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cadmm_cvx.declare.exponentials import Steep
-from cadmm_cvx.declare.losses import Limit, Loss
+from cadmm_cvx.declare.losses import Indicator, Loss
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import gauges
 
@@ -16,11 +16,11 @@ class Spectrum(Loss):
     even = False
     congruent = False  # whether D·M·D, for a diagonal D, changes it by no more than a constant
 
-    def bend(self, v: Array, u: Array, step: Array) -> Array:
+    def hessian_block(self, v: Array, u: Array, step: Array) -> Array:
         """For each row, the matrix I − the derivative of `prox` at v, whose prox is u."""
         raise NotImplementedError
 
-    def rise_around(self, t: Array, length: Array) -> Array:
+    def variation_at(self, t: Array, length: Array) -> Array:
         """About how much it changes if each number moves by `length`."""
         raise NotImplementedError
 
@@ -46,13 +46,13 @@ class Summed(Spectrum):
     def prox(self, v: Array, step: Array) -> Array:
         return self.loss.prox(v, np.broadcast_to(step[:, None], v.shape))
 
-    def bend(self, v: Array, u: Array, step: Array) -> Array:
+    def hessian_block(self, v: Array, u: Array, step: Array) -> Array:
         return _diagonal(1 / (1 + 1 / (step[:, None] * self.loss.curvature(u))))
 
-    def rise_around(self, t: Array, length: Array) -> Array:
+    def variation_at(self, t: Array, length: Array) -> Array:
         if isinstance(self.loss, Steep):
-            return self.loss.rise_around(t, length[:, None]).sum(axis=1)
-        return t.shape[1] * self.loss.rise(length)
+            return self.loss.variation_at(t, length[:, None]).sum(axis=1)
+        return t.shape[1] * self.loss.variation(length)
 
 
 @dataclass(unsafe_hash=True)
@@ -70,17 +70,17 @@ class LargestValues(Spectrum):
         theta = gauges.threshold(v, step, self.count)
         return gauges.lowered(v, step, np.maximum(theta, self.floor))
 
-    def bend(self, v: Array, u: Array, step: Array) -> Array:
+    def hessian_block(self, v: Array, u: Array, step: Array) -> Array:
         theta = gauges.threshold(v, step, self.count)
         ties = gauges.tied(v, step, np.maximum(theta, self.floor))
         shares = ties * (theta > self.floor) / np.maximum(ties.sum(axis=1, keepdims=True), 1)
         return _diagonal(ties) - ties[:, :, None] * shares[:, None, :]
 
-    def rise_around(self, t: Array, length: Array) -> Array:
+    def variation_at(self, t: Array, length: Array) -> Array:
         return self.count * length
 
 
-class Semidefinite(Spectrum, Limit):
+class Semidefinite(Spectrum, Indicator):
     """The constraint that none is negative."""
 
     name, congruent = "semidefinite", True
@@ -91,7 +91,7 @@ class Semidefinite(Spectrum, Limit):
     def prox(self, v: Array, step: Array) -> Array:
         return np.maximum(v, 0.0)
 
-    def bend(self, v: Array, u: Array, step: Array) -> Array:
+    def hessian_block(self, v: Array, u: Array, step: Array) -> Array:
         return _diagonal(1.0 * (v < 0))
 
 

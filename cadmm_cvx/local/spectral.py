@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cadmm_cvx.certify.claim import Cut, Local, Measure
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix, dense, typical
-from cadmm_cvx.local.prox import TINY, Kernel
+from cadmm_cvx.local.prox import TINY, ProxOperator
 from cadmm_cvx.local.spectra import Spectrum
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term
@@ -31,7 +31,7 @@ def _finite(M: Array) -> Array:
     return M if np.isfinite(M).all() else np.zeros_like(M)
 
 
-class SpectralKernel(Kernel):
+class SpectralProx(ProxOperator):
     """Σ weight·loss(the singular values of a matrix), whose entries are a group of rows."""
 
     loss: Spectrum
@@ -42,7 +42,7 @@ class SpectralKernel(Kernel):
         super().__init__(replace(term, fn=loss), columns, role)
         self.shape, self.moves = shape, min(self.width, columns)
         self.second_order = self.moves <= MOVES and self.moves * len(self.c) <= ENTRIES
-        self.constrained = self.limit or loss.positive
+        self.constrained = self.indicator or loss.positive
 
     def matrices(self, u: Array) -> Array:
         return u.reshape(-1, *self.shape)
@@ -70,25 +70,25 @@ class SpectralKernel(Kernel):
         self.factors = factors = self._evening(frame)
         spectrum = self._spectrum(factors * (self.B @ frame.centre + self.c))
         move = np.abs(self.norms(factors * frame.lengths(self.B))) / np.sqrt(count)  # of a value
-        if self.limit:
+        if self.indicator:
             move = np.hypot(move, np.maximum(spectrum.min(axis=1), 0.0))
         self._move = np.where(move > 0, move, typical(move if move.any() else self.c))
         self.length = self._rows(self._move * np.sqrt(count / self.width)) / factors
-        self.stiffness = 1 / self.length**2
-        if not self.limit:
-            rise = self.term.weight * self.loss.rise_around(spectrum, self._move)
-            self.stiffness *= self._rows(rise / self.width)
+        self.scaling = 1 / self.length**2
+        if not self.indicator:
+            variation = self.term.weight * self.loss.variation_at(spectrum, self._move)
+            self.scaling *= self._rows(variation / self.width)
         # As for a ball, the projection gives the shared constraints a feasible proposal.
-        self.pinning = self.limit and self.role == "constraints" and self.on_coordinates
+        self.has_active = self.indicator and self.role == "constraints" and self.on_coordinates
 
     def locally(self, x: Array) -> Local:
         local = copy(self)
         local.settle(replace(self.frame, centre=x))
-        rises = [(k.stiffness * k.length**2)[:: self.width] for k in (local, self)]
+        variations = [(k.scaling * k.length**2)[:: self.width] for k in (local, self)]
         violation = local.measure(x, self.B @ x + self.c).relative
-        return Local(self._rows(np.minimum(rises[0] / rises[1], 1.0)), violation)
+        return Local(self._rows(np.minimum(variations[0] / variations[1], 1.0)), violation)
 
-    def _pinned(self, u: Array) -> Array:
+    def _active(self, u: Array) -> Array:
         return np.ones(len(u), bool)
 
     def values(self, u: Array) -> Array:
@@ -103,20 +103,20 @@ class SpectralKernel(Kernel):
         smaller = (left * (kept - values * near[:, None])[:, None, :]) @ right
         return self.entries(smaller).ravel() / factors + v * self._rows(near)
 
-    def _bent(self, v: Array, step: Array, moves: Array) -> Array:
+    def _hessian_times(self, v: Array, step: Array, moves: Array) -> Array:
         """(I − the derivative of the prox)·move, for each matrix and each of its moves.
 
         In the matrix's own vectors, that acts on an entry and its mirror image alone.
         """
         left, values, right = self._decomposed(v)
         kept = self.loss.prox(values, step)
-        within, pull = self.loss.bend(values, kept, step), values - kept
+        within, shrunk = self.loss.hessian_block(values, kept, step), values - kept
         own, k = np.diagonal(within, 0, 1, 2), np.arange(values.shape[1])
         least = TIED * np.abs(values).max(axis=1)[:, None, None]
 
         def quotients(sign: float) -> Array:
             """Of the pulls' differences, or their sums."""
-            above, below = (a[:, :, None] + sign * a[:, None, :] for a in (pull, values))
+            above, below = (a[:, :, None] + sign * a[:, None, :] for a in (shrunk, values))
             tied = np.abs(below) <= least
             limit = own[:, :, None] - within * (k != k[:, None]) * (sign < 0)
             limit = (limit + _transposed(limit)) / 2
@@ -125,19 +125,19 @@ class SpectralKernel(Kernel):
         left, right = left[:, None], right[:, None]
         turned = _transposed(left) @ moves @ _transposed(right)
         even, odd = quotients(-1.0), quotients(1.0)  # for its symmetric part, and for the rest
-        bent = (even + odd) / 2 * turned + (even - odd) / 2 * _transposed(turned)
-        bent[..., k, k] = turned[..., k, k] @ within
-        bent = left @ bent @ right
+        product = (even + odd) / 2 * turned + (even - odd) / 2 * _transposed(turned)
+        product[..., k, k] = turned[..., k, k] @ within
+        product = left @ product @ right
         if self.shape[0] != self.shape[1]:  # moves that leave the span of the thin side's vectors
-            ratio = np.where(values > least[:, 0], pull / np.maximum(values, TINY), own)
+            ratio = np.where(values > least[:, 0], shrunk / np.maximum(values, TINY), own)
             beyond, ratio = moves - left @ turned @ right, ratio[:, None, None, :]
-            bent += (left * ratio) @ _transposed(left) @ beyond
-            bent += beyond @ (_transposed(right) * ratio) @ right
-        return bent
+            product += (left * ratio) @ _transposed(left) @ beyond
+            product += beyond @ (_transposed(right) * ratio) @ right
+        return product
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
         factors, step = self._scaled(mu)
-        return self.sandwich(partial(self._bent, v * factors, step), np.sqrt(mu))
+        return self.sandwich(partial(self._hessian_times, v * factors, step), np.sqrt(mu))
 
     def sandwich(self, operator: Callable[[Array], Array], factors: Array | float) -> Matrix:
         """Bᵀ·F·operator·F·B, for a diagonal F. The operator takes a stack for each matrix."""
@@ -148,13 +148,13 @@ class SpectralKernel(Kernel):
             return self.entries(operator(moves)) * factors
 
         if (columns := self.B.shape[1]) <= self.width:
-            bent = applied(_transposed(dense(self.B).reshape(-1, self.width, columns)))
-            return self.transpose @ _transposed(bent).reshape(-1, columns)
-        bends = applied(np.eye(self.width))
-        if len(bends) == 1 and columns <= DENSE_LIMIT:
-            return self.transpose @ (self.transpose @ bends[0]).T
-        each = np.arange(len(bends) + 1)
-        return self.transpose @ (sp.bsr_array((bends, each[:-1], each)).tocsr() @ self.B)
+            product = applied(_transposed(dense(self.B).reshape(-1, self.width, columns)))
+            return self.transpose @ _transposed(product).reshape(-1, columns)
+        blocks = applied(np.eye(self.width))
+        if len(blocks) == 1 and columns <= DENSE_LIMIT:
+            return self.transpose @ (self.transpose @ blocks[0]).T
+        each = np.arange(len(blocks) + 1)
+        return self.transpose @ (sp.bsr_array((blocks, each[:-1], each)).tocsr() @ self.B)
 
 
 def triangles(entries: Form, side: int) -> Form:
@@ -165,7 +165,7 @@ def triangles(entries: Form, side: int) -> Form:
     return both * np.tile(np.where(i == j, 0.5, np.sqrt(0.5)), len(places))
 
 
-class SymmetricKernel(SpectralKernel):
+class SymmetricProx(SpectralProx):
     """The same of eigenvalues. The rows are `triangles`.
 
     A `congruent` loss is sized for the D·M·D that has an even diagonal. Its prox reads D from mu,
@@ -213,7 +213,7 @@ class SymmetricKernel(SpectralKernel):
     def _values(self, spectrum: Array) -> Array:
         """From the spectrum after `factors`. Of the congruent losses, log_det alone has values."""
         values = self.loss.value(spectrum)
-        if self.limit or not self.loss.congruent:
+        if self.indicator or not self.loss.congruent:
             return values
         return values - self.loss.value(self._diagonals(self.factors))
 
@@ -222,7 +222,7 @@ class SymmetricKernel(SpectralKernel):
 
     def measure(self, x: Array, t: Array) -> Measure:
         spectrum = self._spectrum(t * self.factors)
-        value = 0.0 if self.limit else float(self.term.weight @ self._values(spectrum))
+        value = 0.0 if self.indicator else float(self.term.weight @ self._values(spectrum))
         outside = np.maximum(-spectrum[:, 0], 0.0)
         if not self.constrained or not outside.any():
             return Measure(value)
@@ -237,7 +237,7 @@ class SymmetricKernel(SpectralKernel):
         return Cut(v - normal / self.factors, normal / self.factors)
 
     def report(self, s: Array, duals: Array) -> None:
-        if self.limit:
+        if self.indicator:
             places = self.term.places
             entries = places[places >= 0, None] + np.arange(self._place.size)
             duals[entries] = -self.matrices(s)[places >= 0].reshape(entries.shape)

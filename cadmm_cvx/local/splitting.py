@@ -11,7 +11,7 @@ from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.matrices import Array, spans
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.composite_prox import CurvedKernels
+from cadmm_cvx.local.composite_prox import CompositeProx
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.frame import Frame
@@ -31,9 +31,9 @@ class Traits(NamedTuple):
     first_order: bool  # some block has no `hessian`
     linearised: bool
     nonconvex: bool
-    pinning: bool
+    has_active: bool
     private: bool  # some block keeps private variables of its own
-    curved: bool  # some maps are linearised
+    composite: bool  # some maps are linearised
     moving: bool  # and rows move with them
     elastic: bool  # some constraint sees one
 
@@ -60,10 +60,10 @@ class Splitting(ABC):
         self.constant = float(sum(form.c.sum() for form in closed))
         self.slope = sum((f.B.sum(axis=0) for f in closed if f.B is not None), np.zeros(self.size))
         self.models = [model for route in routes for model in route.models]
-        self.closed_models = [model for model in self.models if isinstance(model, CurvedKernels)]
+        self.closed_models = [model for model in self.models if isinstance(model, CompositeProx)]
         self.local = frame  # if any maps are linearised, it follows them
-        pinning = (k for k, block in enumerate(self.blocks) if block.pinning)
-        self.pinning = sorted(pinning, key=lambda k: not self.blocks[k].pins_exactly)
+        has_active = (k for k, block in enumerate(self.blocks) if block.has_active)
+        self.has_active = sorted(has_active, key=lambda k: not self.blocks[k].exactly_active)
 
     def traits(self) -> Traits:
         groups, blocks = [route.group for route in self.routes], self.blocks
@@ -77,9 +77,9 @@ class Splitting(ABC):
             first_order=not all(block.second_order for block in blocks),
             linearised=any(block.linearised for block in blocks),
             nonconvex=not all(block.convex for block in blocks),
-            pinning=bool(self.pinning),
+            has_active=bool(self.has_active),
             private=bool(self.holders),
-            curved=bool(self.models),
+            composite=bool(self.models),
             moving=bool(self.closed_models),
             elastic=any(len(model.weights) for model in self.models),
         )
@@ -118,7 +118,7 @@ class Splitting(ABC):
         """For each family, the parts of Bᵀ·diag(weight)·B."""
 
     @abstractmethod
-    def energies(self) -> dict[str, float]:
+    def f_scales(self) -> dict[str, float]:
         """What each family's objectives rise by in a typical move."""
 
     @abstractmethod
@@ -171,17 +171,17 @@ class Splitting(ABC):
             sums[name] = sums[name] + piece if name in sums else piece
         return sums
 
-    def pins(self, u: Array, y: Array, sets: bool = True) -> Array:
+    def active_set(self, u: Array, y: Array, sets: bool = True) -> Array:
         """For each coordinate, how many terms pin it, and the sum of the values they pin it to.
 
         Without `sets`, projections on curved sets do not count.
         """
         sums = np.zeros((2, self.size))
-        for k in self.pinning:  # the exact pins come first
-            if not (sets or self.blocks[k].pins_exactly):
+        for k in self.has_active:  # the exact pins come first
+            if not (sets or self.blocks[k].exactly_active):
                 break
-            columns, values = self.blocks[k].pins(self._solution(u, k), y)
-            if not self.blocks[k].pins_exactly:
+            columns, values = self.blocks[k].active_set(self._solution(u, k), y)
+            if not self.blocks[k].exactly_active:
                 free = sums[0, columns] == 0
                 columns, values = columns[free], values[free]
             sums += (np.bincount(columns, None, self.size), np.bincount(columns, values, self.size))

@@ -16,11 +16,11 @@ from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.restating import restated
 
 
-def stated(objective: Form, limits: Form, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
+def stated(objective: Form, constraints: Form, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
     """The sum of the objective; a constraint for each term of `limits`, and then any others."""
     statement = Statement(x)
     total = statement.total(objective)
-    return total, [statement.pieces(term) for term in limits.terms] + statement.auxiliary
+    return total, [statement.pieces(term) for term in constraints.terms] + statement.auxiliary
 
 
 def backend(problem: cp.Problem) -> str | None:

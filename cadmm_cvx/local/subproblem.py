@@ -44,12 +44,15 @@ class Subproblem:
     `centre` and `unit` are those of (u, w).
     """
 
-    curved = False
+    composite = False
 
     def __init__(self, agent: Group, frame: Frame, whiten: bool) -> None:
         self.agent, self.frame, self.label, n = agent, frame, agent.label(0), agent.shared
         parts, shared = agent.split, frame.head(n)
-        self._convex, self.limits = normalised(parts.convex, frame), normalised(agent.limits, frame)
+        self._convex, self.constraints = (
+            normalised(parts.convex, frame),
+            normalised(agent.constraints, frame),
+        )
         squares, concave = normalised(parts.squares, frame), normalised(parts.tangent, frame)
         whole, self._kept = self._convex + squares + concave, self._convex - squares
         self.round = self._round(whole, frame)
@@ -71,13 +74,13 @@ class Subproblem:
         self._compiled: dict[str, Compiled] = {}
 
     def _round(self, whole: Form, frame: Frame) -> view.View:
-        return view.whitened(whole, self.limits, frame, self.agent.shared)
+        return view.whitened(whole, self.constraints, frame, self.agent.shared)
 
     def _more(self, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
         """What a subclass adds to the objective and to the constraints."""
         return 0.0, []
 
-    def tangent(self, own: Array, pull: Array) -> Array:
+    def tangent(self, own: Array, gradient: Array) -> Array:
         """A slope of the concave part at (u, w), which the other agents `pull` in u.
 
         In a corner, it is the slope just beside, in the direction that all else would go in.
@@ -85,9 +88,9 @@ class Subproblem:
         assert self.concave is not None and self.edges is not None
         one, n = np.ones(1), self.agent.shared
         if self.edges.in_corner(own):
-            force = -self._kept.gradient(self._change @ own, one)
-            force[:n] += pull @ self.view.V
-            way = force * self.frame.spans**2
+            descent = -self._kept.gradient(self._change @ own, one)
+            descent[:n] += gradient @ self.view.V
+            way = descent * self.frame.spans**2
             way *= BESIDE / (np.abs(way / self.frame.spans).max() or 1.0)
             own = own + np.append(self.view.V @ way[:n], way[n:])
         return self.concave.gradient(own, one)
@@ -108,14 +111,14 @@ class Subproblem:
         self.variable = x = cp.Variable(size, name="u")
         step = cp.Parameter(nonneg=True, name="step", value=1.0)
         convex = changed(self._convex - self._convex.c, self._change)
-        g, constraints = statement.stated(convex, changed(self.limits, self._change), x)
+        g, constraints = statement.stated(convex, changed(self.constraints, self._change), x)
         on_u = (np.arange(size) < self.rank).astype(float)
         if self._squares is not None:
             rest, links = convexified(self._squares, self.alpha * on_u, x)
             g, constraints = g + rest, constraints + links
         square = cp.quad_form(x, sp.diags_array(on_u / 2, format="csr"), assume_PSD=True)
         objective, (more, ties) = step * g + square, self._more(x)
-        return objective + more if self.curved else objective, constraints + ties
+        return objective + more if self.composite else objective, constraints + ties
 
     @cached_property
     def problem(self) -> cp.Problem:
@@ -129,8 +132,8 @@ class Subproblem:
         agent, parts = self.agent, self.agent.split
         inside = "(g + ½uᵀ(αI − Q)u)" if parts.squares.terms else "g"
         yield f"minimise    step·{inside} + ½‖u‖² + qᵀ{'(u, w)' if agent.private.size else 'u'}"
-        if agent.limits.terms:
-            yield f"subject to  {calls(agent.limits)}"
+        if agent.constraints.terms:
+            yield f"subject to  {calls(agent.constraints)}"
         yield f"where       g = {formula(parts.convex)}"
         if parts.squares.terms:
             yield f"            ½uᵀQu = {formula(parts.squares)}, and α = {self.alpha:.6g}"
@@ -145,19 +148,21 @@ class Subproblem:
         if dialect not in self._compiled:
             # cvxpy makes a dense table of its unknowns by its parameters. q only adds to the
             # solver's costs, which needs no compiling, so a large problem goes without it.
-            forms = *self._convex.walk(), *self.limits.walk()
+            forms = *self._convex.walk(), *self.constraints.walk()
             table = len(self.unit) * (len(self.unit) + sum(form.size for form in forms))
             objective, constraints = self._statement
             small = table <= matrices.SMALL
             problem = self.problem if small else cp.Problem(cp.Minimize(objective), constraints)
-            backend = statement.backend(problem) or (cp.COO_CANON_BACKEND if self.curved else None)
+            backend = statement.backend(problem) or (
+                cp.COO_CANON_BACKEND if self.composite else None
+            )
             self._compiled[dialect] = Compiled(problem, dialect, backend)
         return self._compiled[dialect]
 
     def report(self, dialect: str, x: Array, y: Array, duals: Array) -> None:
         """Write a solver's multipliers y, divided by the step already, to their places."""
         found = self._compiled[dialect].multipliers(x, y)
-        terms = self.agent.limits.terms, self.limits.terms, self._statement[1]
+        terms = self.agent.constraints.terms, self.constraints.terms, self._statement[1]
         for declared, term, constraint in zip(*terms, strict=False):
             places, values = term.places, np.zeros(len(term.owner))
             if constraint.id in found:

@@ -26,7 +26,7 @@ class Terms(Splitting):
         for block, rows in self.parts:
             first = self.families.get(block.family, rows).start
             self.families[block.family] = slice(first, rows.stop)
-        self.weight = join([block.stiffness for block in self.blocks])
+        self.weight = join([block.scaling for block in self.blocks])
         self.alpha = join([block.alpha for block in self.blocks])
         self.linear = self.slope
 
@@ -43,7 +43,7 @@ class Terms(Splitting):
         """The prox of the blocks with exact pins, and perhaps all `sets`. Other rows stay."""
 
         def wanted(block: Block) -> bool:
-            return block.pinning and block.pins_exactly or sets and block.constrained
+            return block.has_active and block.exactly_active or sets and block.constrained
 
         return join([b.prox(v[r], mu[r]) if wanted(b) else v[r] for b, r in self.parts])
 
@@ -66,9 +66,9 @@ class Terms(Splitting):
     def factors(self) -> dict[str, list[Gram]]:
         return self.by_family([Gram(block.B, self.weight[rows])] for block, rows in self.parts)
 
-    def energies(self) -> dict[str, float]:
+    def f_scales(self) -> dict[str, float]:
         return self.by_family(
-            0.0 if b.limit else self.weight[r] @ b.length**2 for b, r in self.parts
+            0.0 if b.indicator else self.weight[r] @ b.length**2 for b, r in self.parts
         )
 
     def traces(self) -> dict[str, float]:
@@ -79,9 +79,9 @@ class Terms(Splitting):
         """However light an agent's objective is, its constraints must stand up to the others."""
         self.weight = join(
             [
-                np.maximum(b.stiffness, price / b.length**2)
-                if b.constrained and not b.limit
-                else b.stiffness
+                np.maximum(b.scaling, price / b.length**2)
+                if b.constrained and not b.indicator
+                else b.scaling
                 for b in self.blocks
             ]
         )

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common.clock import MESSAGES
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
@@ -28,25 +28,27 @@ class Unbuilt(Block):
         self.group, self.frame, self.status = group, frame.head(group.shared), status
         self.B, self.owner = matrices.tidy(sp.csr_array((1, group.shared))), np.zeros(1, int)
         self.c, self.alpha = np.zeros((2, 1))
-        self.length, self.stiffness = np.ones((2, 1))
-        self.convex, self.constrained = group.convex, bool(group.limits.terms)
+        self.length, self.scaling = np.ones((2, 1))
+        self.convex, self.constrained = group.convex, bool(group.constraints.terms)
         self._objective = normalised(group.objective, frame)
-        self._limits = normalised(group.limits, frame)
+        self._constraints = normalised(group.constraints, frame)
 
     def start(self, z: Array, private: Array) -> None:
         self.private = private
 
     def measure(self, x: Array, t: Array) -> Measure:
         x = np.append(x, self.private)
-        value, violation = (float(f.value(x).sum()) for f in (self._objective, self.group.limits))
-        return Measure(value, violation, relative_violation(self._limits, x))
+        value, violation = (
+            float(f.value(x).sum()) for f in (self._objective, self.group.constraints)
+        )
+        return Measure(value, violation, relative_violation(self._constraints, x))
 
 
-def halt_of(blocks: list[Block], team: Team) -> Halt | None:
+def halt_of(blocks: list[Block], comm: Communicator) -> Halt | None:
     """What ends the run on all ranks, if any has a block that is not built."""
     own = next((block.status for block in blocks if isinstance(block, Unbuilt)), None)
-    for rank, status in enumerate(team.ranks.gather(own)):
+    for rank, status in enumerate(comm.ranks.gather(own)):
         if status is not None:
             late = " The subproblems were still being built."
-            return Halt(status, team.where(rank) + MESSAGES[status] + late)
+            return Halt(status, comm.where(rank) + MESSAGES[status] + late)
     return None

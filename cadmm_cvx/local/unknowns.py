@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg.matrices import Array, join, spans
 from cadmm_cvx.local.regrouping import Joint
@@ -39,19 +39,19 @@ class Unknowns:
         known = np.where(np.isnan(given), frame.to_user(y[: len(given)]), given)
         return np.append(frame.from_user(known), y[len(given) :])
 
-    def completed(self, y: Array, team: Team) -> Array:
+    def completed(self, y: Array, comm: Communicator) -> Array:
         """With each use of a resource at what the variables make it."""
         if not isinstance(self.space, Columns) or not (uses := self.space.uses).any():
             return y
         x = self.frame.to_user(y)
-        spanning = np.arange(len(x)) < team.aligned
+        spanning = np.arange(len(x)) < comm.aligned
         for groups, own in ((self.model.groups, uses), (self.model.coupling, uses & spanning)):
-            for term in (term for group in groups for term in group.limits.terms):
+            for term in (term for group in groups for term in group.constraints.terms):
                 if term.width and term.arg.B is not None:
                     rows, columns = sight.of_matrix(B := term.arg.B[:, np.flatnonzero(own)])
                     move = term.arg.value(x)[rows] / (B @ np.ones(B.shape[1]))[rows]
                     x[np.flatnonzero(own)[columns]] -= np.nan_to_num(move, posinf=0, neginf=0)
-        return team.agreed(self.frame.from_user(x))
+        return comm.agreed(self.frame.from_user(x))
 
     def to_user(self, y: Array, private: Array) -> tuple[Array, Array]:
         held = (s.frame.to_user(np.append(y, private[place])) for _, s, place in self.holders)

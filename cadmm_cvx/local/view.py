@@ -26,7 +26,7 @@ class View:
 
     V: Matrix
     inverse: Matrix
-    stiffness: float = 1.0
+    scaling: float = 1.0
 
 
 def weighted_rows(
@@ -51,7 +51,7 @@ def weighted_rows(
             yield from weighted_rows(term.arg, inner, frame)
 
 
-def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) -> Matrix:
+def _scaling_root(objective: Form, constraints: Form, frame: Frame, shared: int) -> Matrix:
     """Rows R on the shared ξ, such that ‖R·ξ‖² is about what a move by ξ costs the agent.
 
     The forms are normalised. The constraints together weigh as much as the objective. But a
@@ -59,16 +59,20 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
     """
     one, unit = np.ones(1), frame.unit[:shared]
     rows = list(weighted_rows(objective.nonlinear, one, frame))
-    rises = sum((matrices.column_squares(frame.unmixed(B), w) for B, w in rows), 0 * frame.unit)
-    rises = np.where(rises > 0, rises * frame.unit**2, np.inf)
+    variations = sum(
+        (matrices.column_squares(frame.unmixed(B), w) for B, w in rows), 0 * frame.unit
+    )
+    variations = np.where(variations > 0, variations * frame.unit**2, np.inf)
     if objective.B is not None and (slope := frame.lengths(objective.B)[0]):
         rows.append((objective.B / slope, slope * one))
-    bounds = [B for t in limits.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size), frame)]
+    bounds = [
+        B for t in constraints.terms for B, _ in weighted_rows(t.arg, np.ones(t.arg.size), frame)
+    ]
     price = sum(w.sum() for _, w in rows) / max(1, sum(B.shape[0] for B in bounds)) or 1.0
     for B in bounds:
         own = frame.unmixed(B)
-        ceiling = np.where(matrices.row_counts(own) == 1, rises[matrices.leading(own)], np.inf)
-        rows.append((B, np.minimum(price, ceiling)))
+        most = np.where(matrices.row_counts(own) == 1, variations[matrices.leading(own)], np.inf)
+        rows.append((B, np.minimum(price, most)))
     parts = [
         matrices.scale(matrices.tidy(frame.unmixed(B)[:, :shared] * unit), np.sqrt(w))
         for B, w in rows
@@ -79,12 +83,14 @@ def _stiffness_root(objective: Form, limits: Form, frame: Frame, shared: int) ->
     return root[np.flatnonzero(matrices.row_squares(root))]
 
 
-def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: bool = True) -> View:
+def whitened(
+    objective: Form, constraints: Form, frame: Frame, shared: int, fill: bool = True
+) -> View:
     """A view of the settled coordinates in which the agent is round, and moves are of size 1.
 
     The coordinates of sparse rows are only scaled. Without `fill` all are, unless they are few.
     """
-    root, unit = _stiffness_root(objective, limits, frame, shared), frame.unit[:shared]
+    root, unit = _scaling_root(objective, constraints, frame, shared), frame.unit[:shared]
     sizes = np.sqrt(matrices.row_squares(root.T))
     columns = np.flatnonzero(sizes)
     if not len(columns):  # a constant agent still needs a variable, but must not hold x back
@@ -100,11 +106,11 @@ def whitened(objective: Form, limits: Form, frame: Frame, shared: int, fill: boo
         values, directions = values[:rank], directions[:rank]
         if rank < width or values[0] > ROUND * values[-1]:
             V, inverse = directions * values[:, None], directions.T / values
-    stiffness = float(sizes @ sizes) / V.shape[0]
-    sizes = sizes / unit[columns] / np.sqrt(stiffness)
+    scaling = float(sizes @ sizes) / V.shape[0]
+    sizes = sizes / unit[columns] / np.sqrt(scaling)
     pick = sp.csr_array((sizes, (np.arange(width), columns)), shape=(width, shared))
     back = sp.csr_array((1 / sizes, (columns, np.arange(width))), shape=(shared, width))
-    return View(matrices.tidy(V @ pick), matrices.tidy(back @ inverse), stiffness)
+    return View(matrices.tidy(V @ pick), matrices.tidy(back @ inverse), scaling)
 
 
 def orthonormal(round_view: View, frame: Frame) -> View:

@@ -29,16 +29,16 @@ def convergence(outcome: Outcome) -> Figure:
     Coupled agents get a further row, with the prices and the imbalance. So does a network, with
     the disagreement, the graph and the numbers sent; its curves are against the round.
     """
-    history, market = outcome.history, outcome.price_history
+    history, table = outcome.history, outcome.price_history
     titles = list(PANELS)[: 3 if "eps1" in history else 2]
     networked = outcome.rounds is not None
-    figure, grid = panels(1 + bool(len(market)) + networked, len(titles))
+    figure, grid = panels(1 + bool(len(table)) + networked, len(titles))
     for axes, title in zip(grid[0], titles, strict=True):
         _draw(axes, history, PANELS[title], title)
-    if len(market):
-        _prices(grid[1, 0], market)
+    if len(table):
+        _prices(grid[1, 0], table)
         _draw(
-            grid[1, 1], market, {"imbalance": "largest in a coupling constraint"}, "Imbalance", "t"
+            grid[1, 1], table, {"imbalance": "largest in a coupling constraint"}, "Imbalance", "t"
         )
         for axes in grid[1, 2:]:
             axes.remove()
@@ -57,15 +57,15 @@ def convergence(outcome: Outcome) -> Figure:
     return figure
 
 
-def _prices(axes: Axes, market: pd.DataFrame) -> None:
+def _prices(axes: Axes, table: pd.DataFrame) -> None:
     """Those that end largest. Early guesses can be wild, so the later ones set the scale."""
-    prices = market.iloc[:, len(LEADING) :]
+    prices = table.iloc[:, len(LEADING) :]
     order = np.argsort(-np.nan_to_num(np.abs(prices.to_numpy()[-1])), kind="stable")
     shown = prices.iloc[:, np.sort(order[:CURVES])]
     if shown.shape[1] <= len(DASHES):
-        _draw(axes, market, {name: literal(name) for name in shown}, "Price", "t")
+        _draw(axes, table, {name: literal(name) for name in shown}, "Price", "t")
     else:
-        axes.plot(market["t"], shown, linewidth=0.8)
+        axes.plot(table["t"], shown, linewidth=0.8)
         axes.set(xlabel="Iteration $t$", ylabel="Price")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.set_title(f"{shown.shape[1]} of {prices.shape[1]:,} prices", fontsize=9)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.result.staging import clear_former_scratch, staging
 
 FORMAT, VERSION = "cadmm_cvx checkpoint", 2
@@ -35,10 +35,12 @@ class Checkpoint:
     saves, so whenever a job dies there is one save that every rank has.
     """
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any], team: Team) -> None:
-        self.path = Path(f"{os.fspath(path)}.rank{team.rank}" if team.rank else path)
+    def __init__(
+        self, path: str | os.PathLike[str], identity: dict[str, Any], comm: Communicator
+    ) -> None:
+        self.path = Path(f"{os.fspath(path)}.rank{comm.rank}" if comm.rank else path)
         self.older = self.path.with_name(f"{self.path.name}.older")
-        self.identity, self.team = identity | {"number of ranks": team.size}, team
+        self.identity, self.comm = identity | {"number of ranks": comm.size}, comm
         self.serial, self.cost = 0, 0.0  # of the last save, in seconds
         self.saved = self.begun = time.perf_counter()
         self._written = b""  # the head of this run's last save
@@ -48,11 +50,11 @@ class Checkpoint:
 
         `former` gives the problem's hash as the release made it that brought out a version.
         """
-        paths = [self.path, self.older] if self.team.size > 1 else [self.path]
-        saves = self.team.together(lambda: {p: self._read(p) for p in paths if p.exists()})
+        paths = [self.path, self.older] if self.comm.size > 1 else [self.path]
+        saves = self.comm.together(lambda: {p: self._read(p) for p in paths if p.exists()})
         self._check_problem(saves, former)
         serials = {save[0]["serial"]: path for path, save in saves.items()}
-        everyone = self.team.gather(set(serials))
+        everyone = self.comm.gather(set(serials))
         common = set.intersection(*everyone)
         if not common:
             if max(set.union(*everyone), default=0) > 1:  # the first save holds no work
@@ -69,7 +71,7 @@ class Checkpoint:
         heads = {path: head for path, (head, _) in saves.items()}
         own = self.identity["problem"]
         odd = {path: h for path, h in heads.items() if h["identity"].get("problem") != own}
-        versions = set.union(*self.team.gather({head["version"] for head in odd.values()}))
+        versions = set.union(*self.comm.gather({head["version"] for head in odd.values()}))
         hashes = {version: former(version) for version in sorted(versions)}
 
         def check() -> None:
@@ -77,7 +79,7 @@ class Checkpoint:
                 if head["identity"].get("problem") != hashes[head["version"]]:
                     raise _from_another_run(path, "problem")
 
-        self.team.together(check)
+        self.comm.together(check)
 
     def _read(self, path: Path) -> Saved:
         try:
@@ -135,7 +137,7 @@ class Checkpoint:
                     raise FileExistsError("another run has saved to it. Give each its own file.")
                 with stage.path(self.path.name).open("wb") as file:
                     np.savez(file, **content)
-                if self.team.size > 1 and self.path.exists():
+                if self.comm.size > 1 and self.path.exists():
                     self.path.replace(self.older)
                 stage.commit()
         except OSError as error:

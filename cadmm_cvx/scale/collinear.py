@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dposv, dpotrf, dpstrf, dtrtrs
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices
 from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.scale import descent
@@ -29,9 +29,9 @@ FEW = 3  # how many columns with bounds or penalties one column may be written i
 class ColumnGram:
     """The Gram matrix of some columns, as they are and after a change."""
 
-    def __init__(self, factors: list[grams.Gram], size: int, team: Team) -> None:
-        self.factors, self.team = factors, team
-        self.gram = team.sum(grams.dense_sum(factors, size))
+    def __init__(self, factors: list[grams.Gram], size: int, comm: Communicator) -> None:
+        self.factors, self.comm = factors, comm
+        self.gram = comm.sum(grams.dense_sum(factors, size))
 
     def after(self, change: Array) -> Array:
         """From the data, since what is left of a changed column is lost in the first matrix."""
@@ -40,7 +40,7 @@ class ColumnGram:
         for B, weights in self.factors:
             new = (B @ change[:, changed]).T
             across, among = across + (new * weights) @ B, among + (new * weights) @ new.T
-        across, among = self.team.sum((across, among))
+        across, among = self.comm.sum((across, among))
         gram, across[:, changed] = self.gram.copy(), among
         gram[changed], gram[:, changed] = across, across.T
         return gram
@@ -75,14 +75,14 @@ def suspects(table: Table, ratio: Array) -> list[int]:
     return [k for k, own in table.own.items() if not is_clear(own.B, weights[own.rows])]
 
 
-def _is_well_conditioned(table: Table, weights: Array, size: int, team: Team) -> bool:
+def _is_well_conditioned(table: Table, weights: Array, size: int, comm: Communicator) -> bool:
     """If a column is collinear, a random force moves the columns far, or cannot be balanced."""
-    diagonal = summed(table.column_squares(weights), team)
+    diagonal = summed(table.column_squares(weights), comm)
     diagonal[size:] = 0.0
     length = np.sqrt(diagonal)
-    force = length * np.random.default_rng(0).standard_normal(table.size)
-    x = descent.descended(table, weights, diagonal, force, MISSED, team)
-    return x is not None and everywhere(np.abs(x * length).max() < 1 / COLLINEAR, team.owners)
+    rhs = length * np.random.default_rng(0).standard_normal(table.size)
+    x = descent.descended(table, weights, diagonal, rhs, MISSED, comm)
+    return x is not None and everywhere(np.abs(x * length).max() < 1 / COLLINEAR, comm.owners)
 
 
 def _are_apart(gram: Array) -> bool:
@@ -93,7 +93,7 @@ def _are_apart(gram: Array) -> bool:
 
 
 def decorrelation(
-    table: Table, ratio: Array | None, first: int, size: int, team: Team
+    table: Table, ratio: Array | None, first: int, size: int, comm: Communicator
 ) -> Matrix | None:
     """T for x = T·v on the first `size` columns, or None if they need none.
 
@@ -102,8 +102,8 @@ def decorrelation(
     """
     mixed = table.counts > 1
     single = np.bincount(table.leading[table.counts == 1], minlength=table.size)[:size]
-    with nullcontext() if team.has_private else team.alongside():
-        height, single = team.sum((float(mixed.sum()), single))
+    with nullcontext() if comm.has_private else comm.alongside():
+        height, single = comm.sum((float(mixed.sum()), single))
     eligible = np.arange(size) >= first
     if height <= eligible.sum():  # in wide data, enough columns explain any other
         eligible &= single == 0
@@ -111,11 +111,11 @@ def decorrelation(
         return None
     if first and size > grams.FEW and 2 * eligible.sum() > height:
         return None  # a long chain of states, which explains all by its equations, at great cost
-    weights = row_weights(table, ratios(table, team) if ratio is None else ratio)
-    if descent.pays(table, size, team) and _is_well_conditioned(table, weights, size, team):
+    weights = row_weights(table, ratios(table, comm) if ratio is None else ratio)
+    if descent.pays(table, size, comm) and _is_well_conditioned(table, weights, size, comm):
         return None
-    columns = ColumnGram(table.factors(weights, size), size, team)
-    if everywhere(_are_apart(columns.gram), team.ranks):
+    columns = ColumnGram(table.factors(weights, size), size, comm)
+    if everywhere(_are_apart(columns.gram), comm.ranks):
         return None
     # Free columns come first, and then earlier ones, so that rounding breaks no tie.
     priority = np.where(single, 1.0, 2.0) * (
@@ -126,14 +126,14 @@ def decorrelation(
     gram, change, exact = columns.gram, np.eye(size), np.zeros(size, bool)
     before = np.sqrt(gram.diagonal())
     for number in range(ROUNDS):
-        basis, dependent = team.ranks.gather(_dependence(gram, priority, exact))[0]
+        basis, dependent = comm.ranks.gather(_dependence(gram, priority, exact))[0]
         if not len(dependent):
             if not number:
                 return None
             break
         for _ in range(2):  # the second takes out what rounding left of the first
             change[:, dependent] -= change[:, basis] @ _regression(gram, basis, dependent)
-            change = team.alike(change)
+            change = comm.alike(change)
             gram = columns.after(change)
         exact = np.sqrt(gram.diagonal()) <= EXACT * (before @ np.abs(change))
 

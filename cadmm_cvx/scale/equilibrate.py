@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.table import Table
 
@@ -12,18 +12,18 @@ SWEEPS = 100  # enough to undo nine decades at the slowest rate, which is a halv
 BALANCED = 1.3  # the sweeps end when no squared unit changes by more than this factor
 
 
-def summed(own: Array, team: Team) -> Array:
+def summed(own: Array, comm: Communicator) -> Array:
     """Add up over all ranks, along the last axis: shared columns and uses have one scale each."""
-    if team.apart:
-        own[..., : team.aligned] = team.sum(own[..., : team.aligned])
+    if comm.apart:
+        own[..., : comm.aligned] = comm.sum(own[..., : comm.aligned])
     return own
 
 
-def everywhere(holds: bool, team: Team) -> bool:
-    return not team.sum(float(not holds))
+def everywhere(holds: bool, comm: Communicator) -> bool:
+    return not comm.sum(float(not holds))
 
 
-def ratios(table: Table, team: Team) -> Array:
+def ratios(table: Table, comm: Communicator) -> Array:
     """Units in which the entries of each row are alike: Sinkhorn's scaling of B².
 
     Each column is asked for the share that it would have if all entries were equal, which can
@@ -31,13 +31,13 @@ def ratios(table: Table, team: Team) -> Array:
     """
     mixed = (table.counts > 1).astype(float)
     counts = table.column_counts(mixed / np.maximum(table.counts, 1))
-    target, share = summed(np.array([counts, table.column_squares(mixed)]), team)
+    target, share = summed(np.array([counts, table.column_squares(mixed)]), comm)
     squares = np.where(share > 0, target / share, 1.0)
     for _ in range(1, SWEEPS):
         weights = np.where(mixed, 1 / table.squared_lengths(squares), 0.0)
-        share = summed(table.column_squares(weights), team)
+        share = summed(table.column_squares(weights), comm)
         before, squares = squares, np.where(share > 0, target / share, 1.0)
-        if everywhere(np.abs(np.log(squares / before)).max() < np.log(BALANCED), team.owners):
+        if everywhere(np.abs(np.log(squares / before)).max() < np.log(BALANCED), comm.owners):
             break
     return usable(np.sqrt(squares))
 
@@ -46,7 +46,7 @@ def usable(unit: Array) -> Array:
     return np.where((unit > 0) & (unit < np.inf), unit, 1.0)
 
 
-def components(table: Table, team: Team) -> Array:
+def components(table: Table, comm: Communicator) -> Array:
     """For each column, the first of those that rows connect it to, on any rank."""
 
     def firsts(graph: sp.csr_array) -> Array:
@@ -57,9 +57,9 @@ def components(table: Table, team: Team) -> Array:
 
     whole = table.counts.max(initial=0) == table.size
     first = np.zeros(table.size, int) if whole else firsts(table.links())[: table.size]
-    if team.apart:
-        ends = np.concatenate(team.gather(first[: team.aligned]))
-        starts = np.arange(len(ends)) % team.aligned
-        joint = firsts(sp.csr_array((np.ones(len(ends)), (starts, ends)), (team.aligned,) * 2))
-        first = np.append(joint, np.arange(team.aligned, table.size))[first]
+    if comm.apart:
+        ends = np.concatenate(comm.gather(first[: comm.aligned]))
+        starts = np.arange(len(ends)) % comm.aligned
+        joint = firsts(sp.csr_array((np.ones(len(ends)), (starts, ends)), (comm.aligned,) * 2))
+        first = np.append(joint, np.arange(comm.aligned, table.size))[first]
     return first

@@ -17,7 +17,7 @@ EXPONENT = 300.0  # the largest whose exponential can be squared
 IDLE = 30.0  # times its size: a hinge that is further from its kink takes no size from the gap
 
 
-def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
+def normalised(form: Form, frame: Frame, slack: Array | None = None) -> Form:
     """The same function, with the sizes of its terms in their weights alone.
 
     For constraints, the pieces without their weights are then the relative violations. Inside an
@@ -26,8 +26,8 @@ def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
     """
     terms, B, c = [], form.B, form.c
     for term in form.terms:
-        reach = None if room is None else _reach(term, room[term.owner] / np.abs(term.weight))
-        term = replace(term, arg=normalised(term.arg, frame, _room(term, frame, reach)))
+        reach = None if slack is None else _reach(term, slack[term.owner] / np.abs(term.weight))
+        term = replace(term, arg=normalised(term.arg, frame, _slack(term, frame, reach)))
         if term.fn.name == "psd":
             term = replace(term, arg=term.arg * congruence(term, frame))
         if isinstance(term.fn, Foreign):
@@ -35,7 +35,7 @@ def normalised(form: Form, frame: Frame, room: Array | None = None) -> Form:
         if isinstance(term.fn, Map):
             pass
         elif term.fn.degree is not None:
-            size = _sizes(term, frame, outliers=room is None)
+            size = _sizes(term, frame, outliers=slack is None)
             if reach is not None and term.fn.degree > (1 if term.arg.terms else 2) and term.width:
                 size = size if _has_threshold(term) else np.minimum(size, reach)
             params = (term.params[0] / size,) if _has_threshold(term) else term.params
@@ -71,27 +71,27 @@ def _has_threshold(term: Term) -> bool:
     return isinstance(term.fn, Loss) and bool(term.params)
 
 
-def _reach(term: Term, room: Array) -> Array:
+def _reach(term: Term, slack: Array) -> Array:
     """How large each piece's argument can be, if the piece is to be no larger than `room`."""
     if term.fn.name == "exp":
-        return np.log(room)
+        return np.log(slack)
     degree = term.fn.degree or 0
-    return room ** (1 / degree) if degree >= 1 else np.full(len(room), np.inf)
+    return slack ** (1 / degree) if degree >= 1 else np.full(len(slack), np.inf)
 
 
-def _room(term: Term, frame: Frame, reach: Array | None) -> Array | None:
+def _slack(term: Term, frame: Frame, reach: Array | None) -> Array | None:
     """For the terms in an argument: what its affine and concave parts leave, beyond `reach`."""
     arg = term.arg
     if not arg.terms or (reach is None and term.fn is not BELOW):
         return None
     concave = tuple(t for t in arg.terms if isinstance(t.fn, Foreign) and t.fn.sign < 0)
-    room = energies(Form(arg.B, arg.c, concave), frame) + np.abs(arg.affine.value(frame.centre))
+    slack = f_scales(Form(arg.B, arg.c, concave), frame) + np.abs(arg.affine.value(frame.centre))
     if reach is not None:
-        room = room + np.abs(np.repeat(reach, term.width) if term.width else reach.max())
-    return np.where(room > 0, room, np.inf)
+        slack = slack + np.abs(np.repeat(reach, term.width) if term.width else reach.max())
+    return np.where(slack > 0, slack, np.inf)
 
 
-def energies(form: Form, frame: Frame) -> Array:
+def f_scales(form: Form, frame: Frame) -> Array:
     """About what each entry rises by in a typical move from the centre."""
     form = normalised(form, frame)
     own = (np.bincount(t.owner, np.abs(t.weight), form.size) for t in form.terms)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.losses import BELOW, ZERO
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
@@ -52,7 +52,7 @@ def _to_size(jet: Jet, size: Array | float, moves: Array) -> tuple[Chain, Array]
 
 def _inside_curves(group: Group, jets: _Jets, free: Array) -> Wishes:
     """A move should change the argument of sin and its kin by about 1."""
-    for form in (group.objective, group.limits):
+    for form in (group.objective, group.constraints):
         for term in (term for inner in form.walk() for term in inner.terms):
             if has_own_size(term):
                 yield _to_size(jets(term.arg), 1.0, jets.frame.unit * free)
@@ -68,7 +68,7 @@ def _inside_losses(group: Group, jets: _Jets, free: Array) -> Wishes:
 
 def _out_of_reach(group: Group, jets: _Jets, free: Array) -> Wishes:
     """Of violations that many moves would not undo."""
-    for term in group.limits.terms:
+    for term in group.constraints.terms:
         if term.fn in (BELOW, ZERO) and term.arg.terms:
             jet = jets(term.arg)
             far = (term.fn.value(jet.value) > LONGER * jet.spread) & (jet.spread > 0)
@@ -78,7 +78,7 @@ def _out_of_reach(group: Group, jets: _Jets, free: Array) -> Wishes:
 def _votes(rule: Rule, group: Group, jets: _Jets, frame: Frame, free: Array) -> Array:
     """For each free column, the sum of what the rows that see it ask for, and their number."""
     votes, jets.frame = np.zeros((2, len(free))), frame
-    for chain, wish in rule(group, jets, free) if group.curved and free.any() else ():
+    for chain, wish in rule(group, jets, free) if group.composite and free.any() else ():
         if (asks := np.isfinite(wish)).any():
             counts, columns = np.diff(chain.pattern.indptr), chain.pattern.indices
             for total, own in zip(votes, (np.where(asks, wish, 0.0), asks), strict=True):
@@ -87,21 +87,21 @@ def _votes(rule: Rule, group: Group, jets: _Jets, frame: Frame, free: Array) -> 
 
 
 def _follow(
-    rule: Rule, groups: list[Group], frames: list[Frame], free: list[Array], team: Team
+    rule: Rule, groups: list[Group], frames: list[Frame], free: list[Array], comm: Communicator
 ) -> list[Array]:
     """Change `frames` until the rule is content. Returns the free columns that it never saw."""
     shared, jets = len(frames[0].unit), [_Jets(frame) for frame in frames[1:]]
     for _ in range(ROUNDS):
-        votes = team.together(
+        votes = comm.together(
             lambda: [
                 _votes(rule, *each) for each in zip(groups, jets, frames[1:], free, strict=True)
             ]
         )
-        common = team.sum(team.columns(sum((v[:, :shared] for v in votes), np.zeros((2, shared)))))
+        common = comm.sum(comm.columns(sum((v[:, :shared] for v in votes), np.zeros((2, shared)))))
         votes = [common, *(np.hstack([common, each[:, shared:]]) for each in votes)]
         means = [logs / np.maximum(count, 1) for logs, count in votes]
         steps = [mean * (np.abs(mean) > SHARE * np.log(BALANCED)) for mean in means]
-        if not team.sum(float(any(step.any() for step in steps))):
+        if not comm.sum(float(any(step.any() for step in steps))):
             break
         first = replace(frames[0], unit=frames[0].unit * np.exp(steps[0]))
         frames[:] = [
@@ -112,12 +112,12 @@ def _follow(
 
 
 def corrected(
-    groups: list[Group], frames: list[Frame], bare: list[Array], team: Team
+    groups: list[Group], frames: list[Frame], bare: list[Array], comm: Communicator
 ) -> list[Frame]:
     """`frames` has that of the shared variables, and then each group's."""
     frames = list(frames)
     _follow(
-        _inside_losses, groups, frames, _follow(_inside_curves, groups, frames, bare, team), team
+        _inside_losses, groups, frames, _follow(_inside_curves, groups, frames, bare, comm), comm
     )
-    _follow(_out_of_reach, groups, frames, [np.ones_like(own) for own in bare], team)
+    _follow(_out_of_reach, groups, frames, [np.ones_like(own) for own in bare], comm)
     return frames

@@ -10,7 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.frame import Frame, changed
@@ -65,8 +65,8 @@ class Neighbourhood:
     The point has `travelled` so many of those from their centre.
     """
 
-    def __init__(self, units: Units, first: Units, x: Array, team: Team) -> None:
-        self.units, self.team, self._columns = units, team, _columns(units)
+    def __init__(self, units: Units, first: Units, x: Array, comm: Communicator) -> None:
+        self.units, self.comm, self._columns = units, comm, _columns(units)
         width = len(units.frame.unit)
         self.v = np.append(units.frame.from_user(x[:width]), x[width:])
         for settled, own in zip(units.groups, self._columns, strict=True):
@@ -80,22 +80,22 @@ class Neighbourhood:
         self.most = np.minimum(self.reach, unit + np.abs(way))
         self.travelled = np.abs(way) / unit
 
-    def rises(self, moves: Array, enough: float = np.inf) -> tuple[float, float]:
+    def variations(self, moves: Array, enough: float = np.inf) -> tuple[float, float]:
         """What the objective's pieces change by in these moves: in sum, and if all were typical.
 
         A piece that is flat at the point has no part in either. Once the sum is over `enough`,
         the other terms are left out.
         """
         sums = np.zeros(3)
-        for rises in self._rises(moves):
-            rises = rises[(rises > 0) & (rises < np.inf)]
-            sums += rises.sum(), np.log(rises).sum(), len(rises)
+        for variations in self._variations(moves):
+            variations = variations[(variations > 0) & (variations < np.inf)]
+            sums += variations.sum(), np.log(variations).sum(), len(variations)
             if sums[0] > enough:
                 break
-        total, logs, count = self.team.sum(sums)
+        total, logs, count = self.comm.sum(sums)
         return float(total), float(count * np.exp(logs / max(count, 1)))
 
-    def _rises(self, moves: Array) -> Iterator[Array]:
+    def _variations(self, moves: Array) -> Iterator[Array]:
         for settled, own in zip(self.units.groups, self._columns, strict=True):
             form, v, move = settled.group.objective, self.v[own], moves[own]
             if form.B is not None:
@@ -105,22 +105,22 @@ class Neighbourhood:
     @cached_property
     def _table(self) -> Table:
         groups = [(s.declared, s.frame.change) for s in self.units.groups]
-        rows = [list(leaves(changed(g.objective, m), changed(g.limits, m))) for g, m in groups]
+        rows = [list(leaves(changed(g.objective, m), changed(g.constraints, m))) for g, m in groups]
         privates = [group.private.size for group, _ in groups]
-        return Table(rows, privates, len(self.units.frame.unit), self.team, self.origin + self.v)
+        return Table(rows, privates, len(self.units.frame.unit), self.comm, self.origin + self.v)
 
     def _noticed(self, rows: Array, distance: Array) -> Array:
         """For each column, the move that covers the nearer of its rows' distances; inf for none."""
         table, rows = self._table, rows & (self._table.counts > 0) & (self._table.kind != Kind.link)
         own = table.column_counts(1.0 * rows), table.column_squares(np.where(rows, distance**-2, 0))
-        count, nearness = summed(np.array(own), self.team)
+        count, nearness = summed(np.array(own), self.comm)
         return np.where(nearness > 0, np.sqrt(count / nearness), np.inf)
 
     def _like(self, sizes: Array) -> Array:
         """Where a size is inf, the unit is taken to be as far off as the others are."""
         known = sizes < np.inf
-        logs = self.team.mine(np.array([np.where(known, np.log(sizes / self.unit), 0.0), known]))
-        total, count = self.team.owners.sum(logs.sum(axis=1))
+        logs = self.comm.mine(np.array([np.where(known, np.log(sizes / self.unit), 0.0), known]))
+        total, count = self.comm.owners.sum(logs.sum(axis=1))
         return np.where(known, sizes, self.unit * np.exp(total / max(count, 1)))
 
     @cached_property
@@ -140,7 +140,7 @@ class Neighbourhood:
             table.times(self.origin + self.v) + table.c
         )
         slope = np.abs(self.slope) + np.sqrt(table.column_squares(sloping * table.weight**2))
-        sizes = Sizes(table, self.unit, slope, self.team, curved=False)
+        sizes = Sizes(table, self.unit, slope, self.comm, composite=False)
         return np.where(sizes.against_slope > 0, sizes.length / sizes.against_slope, natural)
 
     @cached_property
@@ -168,7 +168,7 @@ class Neighbourhood:
         """
         table, bounds = self._table, self._bounds
         losses = (table.kind == Kind.loss) & ~table.idle(self._terms[0])
-        with self.team.alongside():
+        with self.comm.alongside():
             moves = self._noticed(losses, np.sqrt(table.squared_lengths(self.reach**2)))
         return np.where(moves < np.inf, np.minimum(moves, bounds), 0.0)
 
@@ -180,7 +180,7 @@ class Neighbourhood:
         slack = (table.kind == Kind.inequality) | (table.kind == Kind.cone)
         slack = slack & (inside < -SLACK * terms) | table.idle(residual)
         acting = self._noticed(known & ~slack, terms)
-        with self.team.alongside():
+        with self.comm.alongside():
             even, magnitude = self.even, self._agreed(self.magnitude)
         sizes = self._like(np.maximum(acting, magnitude))
         sizes = np.minimum(np.maximum(np.minimum(sizes, self._bounds), magnitude), self.most)
@@ -199,17 +199,17 @@ class Neighbourhood:
 
     def _agreed(self, own: Array) -> Array:
         """Ranks differ in their uses of a resource, and need one unit for them."""
-        top = self.team.aligned
-        if not len(self.team.uses.leads):
+        top = self.comm.aligned
+        if not len(self.comm.uses.leads):
             return own
-        return np.append(self.team.largest(own[:top]), own[top:])
+        return np.append(self.comm.largest(own[:top]), own[top:])
 
     def rescaled(self, unit: Array) -> Units:
         """In these units. The centre stays on its side of the point, within one of them."""
-        team = self.team
+        comm = self.comm
         unit = self._agreed(unit)
-        centre = team.agreed(self.origin + self.v + np.clip(self.centre - self.v, -unit, unit))
-        unit[: team.shared] = team.alike(unit[: team.shared])
+        centre = comm.agreed(self.origin + self.v + np.clip(self.centre - self.v, -unit, unit))
+        unit[: comm.shared] = comm.alike(unit[: comm.shared])
         origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
-        origin[team.shared : team.aligned] = 0.0  # so that the uses still add up to 0
+        origin[comm.shared : comm.aligned] = 0.0  # so that the uses still add up to 0
         return with_frames(self.units, origin, centre - origin, unit)

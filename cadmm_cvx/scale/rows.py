@@ -62,7 +62,7 @@ class Leaf(NamedTuple):
 
 
 def leaves(
-    objective: Form, limits: Form, slope: Array | None = None, uses: Array | None = None
+    objective: Form, constraints: Form, slope: Array | None = None, uses: Array | None = None
 ) -> Iterator[Leaf]:
     """`slope` is the linear part of the whole objective.
 
@@ -70,7 +70,7 @@ def leaves(
     """
     for term in objective.terms:
         yield from _inside(term, Kind.loss, np.zeros(len(term.owner)), _Outer(term.weight, 1.0))
-    for term in limits.terms:
+    for term in constraints.terms:
         plain = {ZERO: Kind.equality, BELOW: Kind.inequality}.get(term.fn, Kind.cone)
         kind, level = Kind.cone if term.arg.terms else plain, np.zeros(len(term.owner))
         if uses is not None and kind != plain and term.arg.B is not None:

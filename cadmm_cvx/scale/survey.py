@@ -7,7 +7,7 @@ matter which rank holds which; and each follows any change of the user's units a
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.linalg.systems import System
@@ -28,10 +28,12 @@ RIDGE = 1e-10  # keeps the centre still in directions that no row sees
 class Survey:
     """Moves a centre until the sizes of the table's residuals there stop shrinking."""
 
-    def __init__(self, table: Table, ratio: Array, slope: Array, team: Team, curved: bool) -> None:
+    def __init__(
+        self, table: Table, ratio: Array, slope: Array, comm: Communicator, composite: bool
+    ) -> None:
         """As for `Sizes`."""
-        self.table, self.team, self.sizes = table, team, Sizes(table, ratio, slope, team, curved)
-        self._system = System(team, rough=True)
+        self.table, self.comm, self.sizes = table, comm, Sizes(table, ratio, slope, comm, composite)
+        self._system = System(comm, rough=True)
 
     def settle(self) -> tuple[Array, Array]:
         """The centre and the units."""
@@ -41,7 +43,7 @@ class Survey:
         for number in range(FITS):
             binding = held | (sizes.violations(residual) > 0)
             weights = self._weights(residual, size, binding)
-            if everywhere(not (weights * residual).any(), self.team):
+            if everywhere(not (weights * residual).any(), self.comm):
                 break
             rough = self._roughly(centre, residual, weights) if quick else None
             quick = rough is not None and number + 1 < ROUGH_FITS
@@ -49,10 +51,10 @@ class Survey:
             residual = self._residual(centre, size)
             before, size = size, sizes.typical(residual, fitted=binding)
             if number:
-                size = np.fmax(size, np.minimum(before, sizes.room(residual)))
+                size = np.fmax(size, np.minimum(before, sizes.slack(residual)))
             crossed = sizes.violations(residual) > STEADY * sizes.length * size[sizes.home]
             steady = np.abs(np.log(size / before)).max() < np.log(STEADY)
-            if everywhere(steady and not (crossed & ~held).any(), self.team):
+            if everywhere(steady and not (crossed & ~held).any(), self.comm):
                 break
             held = held | crossed if steady else held
         return centre, usable(sizes.ratio * size[sizes.component])
@@ -70,13 +72,18 @@ class Survey:
     def _weights(self, residual: Array, size: Array, binding: Array) -> Array:
         """Cauchy's weights. A `binding` constraint is no outlier, and a bound that holds rests."""
         sizes, length = self.sizes, self.sizes.length * size[self.sizes.home]
-        slack, active = np.where(binding, 0.0, sizes.distances(residual)), sizes.loss | sizes.limit
+        slack, active = (
+            np.where(binding, 0.0, sizes.distances(residual)),
+            sizes.loss | sizes.constraint,
+        )
         weights = np.where(active, 1 / (length * length + slack * slack), 0.0)
-        far = (sizes.limit | self.table.idle(residual)) & (slack > FAR * length)
-        resting = ~binding & (far | (sizes.limit & (self.table.counts == 1)))
-        if everywhere(not resting.any(), self.team):
+        far = (sizes.constraint | self.table.idle(residual)) & (slack > FAR * length)
+        resting = ~binding & (far | (sizes.constraint & (self.table.counts == 1)))
+        if everywhere(not resting.any(), self.comm):
             return weights
-        inside = sizes.curved & sizes.barrier & (self.table.c > 0)  # as log(1 + k·t) is, at k = 0
+        inside = (
+            sizes.composite & sizes.barrier & (self.table.c > 0)
+        )  # as log(1 + k·t) is, at k = 0
         others = sizes.sums(sizes.home, (active & ~resting) | inside)[0][sizes.home] > 0
         return np.where(resting & others, 0.0, weights)
 
@@ -85,23 +92,23 @@ class Survey:
 
         A column that no row connects to others is fitted exactly.
         """
-        table, team = self.table, self.team
-        size = int(team.dot(*np.ones((2, table.size))))
-        if not descent.pays(table, size, team):
+        table, comm = self.table, self.comm
+        size = int(comm.dot(*np.ones((2, table.size))))
+        if not descent.pays(table, size, comm):
             return None
-        diagonal = summed(table.column_squares(weights), team)
-        force = summed(table.adjoint(weights * residual), team)
-        if (step := descent.descended(table, weights, diagonal, force, ROUGH, team)) is None:
+        diagonal = summed(table.column_squares(weights), comm)
+        rhs = summed(table.adjoint(weights * residual), comm)
+        if (step := descent.descended(table, weights, diagonal, rhs, ROUGH, comm)) is None:
             return None
         alone = self.sizes.over_columns(np.ones(table.size))[0][self.sizes.component] == 1
-        return centre - team.agreed(np.where(alone & (diagonal > 0), force / diagonal, step))
+        return centre - comm.agreed(np.where(alone & (diagonal > 0), rhs / diagonal, step))
 
     def _fitted(self, centre: Array, weights: Array) -> Array:
         """Two steps on Σ weights·residual². The second takes out what the ridge left."""
-        table, team = self.table, self.team
-        solve = self._system.solver(grams.total(table.factors(weights), table.size, team), RIDGE)
+        table, comm = self.table, self.comm
+        solve = self._system.solver(grams.total(table.factors(weights), table.size, comm), RIDGE)
         for _ in range(2):
-            force = table.adjoint(weights * (table.times(centre) + table.c))
-            step = team.agreed(solve(team.sum(team.forces(force))))
+            rhs = table.adjoint(weights * (table.times(centre) + table.c))
+            step = comm.agreed(solve(comm.sum(comm.gradients(rhs))))
             centre = centre - np.where(np.isfinite(step), step, 0.0)
         return centre

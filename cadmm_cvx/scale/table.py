@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
@@ -75,7 +75,7 @@ class Table:
         groups: list[list[Leaf]],
         privates: list[int],
         shared: int,
-        team: Team,
+        comm: Communicator,
         x: Array | None = None,
     ) -> None:
         self.shared, self.size = shared, shared + sum(privates)
@@ -115,7 +115,7 @@ class Table:
             loose = np.where(self.kind == Kind.inequality, -self.c, self.level) >= NO_BOUND
             self.counts[loose & (self.kind != Kind.loss)] = 0
         self.leading = self._joined([matrices.leading(slab.B) for slab in self.slabs])
-        self._drop_noise(team, x)
+        self._drop_noise(comm, x)
 
     @staticmethod
     def _joined(pieces: list[Array]) -> Array:
@@ -130,7 +130,7 @@ class Table:
             result[span] = np.where(rows[span], np.repeat(mean, width), values[span])
         return result
 
-    def _drop_noise(self, team: Team, x: Array | None) -> None:
+    def _drop_noise(self, comm: Communicator, x: Array | None) -> None:
         """Take for 0 the constraints' constants that are only rounding beside the largest.
 
         At a point, they must also be so beside the largest terms of such constraints.
@@ -139,12 +139,12 @@ class Table:
         rows &= self.counts > 0
         length = np.sqrt(self.squared_lengths(np.ones(self.size))[rows]) if rows.any() else 1.0
         distance = np.abs(self.c[rows]) / length
-        with team.alongside():
-            noise = distance <= NOISE * min(team.largest(distance.max(initial=0.0)), ORDINARY)
+        with comm.alongside():
+            noise = distance <= NOISE * min(comm.largest(distance.max(initial=0.0)), ORDINARY)
         if x is not None:
             terms = np.sqrt(self.squared_lengths(x * x)[rows]) / length
             terms = terms[noise & (self.counts[rows] > 1)]
-            noise &= distance <= NOISE * team.largest(terms.max(initial=0.0))
+            noise &= distance <= NOISE * comm.largest(terms.max(initial=0.0))
         self.c[np.flatnonzero(rows)[noise]] = 0.0
 
     def idle(self, residual: Array) -> Array:

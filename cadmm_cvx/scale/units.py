@@ -6,14 +6,14 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import NO_USES, Team, Uses
+from cadmm_cvx.common.communicator import NO_USES, Communicator, Uses
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.scale.collinear import decorrelation, suspects
 from cadmm_cvx.scale.equilibrate import everywhere, ratios, summed
 from cadmm_cvx.scale.far import without_far_constants
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.normal import energies
+from cadmm_cvx.scale.normal import f_scales
 from cadmm_cvx.scale.reach import corrected
 from cadmm_cvx.scale.rows import Leaf, leaves, plain_leaf
 from cadmm_cvx.scale.survey import FAR, Survey
@@ -38,8 +38,8 @@ class Settled:
         objective = without_far_constants(frame.settle(group.objective), frame)
         if objective is group.objective:
             return cls(group, frame, group)
-        limits = frame.settle(group.limits)
-        return cls(group, frame, replace(group, objective=objective, limits=limits))
+        constraints = frame.settle(group.constraints)
+        return cls(group, frame, replace(group, objective=objective, constraints=constraints))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Units:
             ],
         )
 
-    def levelled(self, team: Team) -> "Units":
+    def levelled(self, comm: Communicator) -> "Units":
         """The same, but a column whose unit is far from the typical one is scaled by powers of 10.
 
         It is for coupled agents, whose columns all groups have. What a convex agent alone sees
@@ -75,17 +75,17 @@ class Units:
         """
         kept = self.frame.kept()
         logs, counted = np.log10(kept.spans), np.ones(len(kept.unit))
-        counted[team.shared : team.aligned] = 0.0  # the uses must add up as they are
-        mean = team.dot(logs, counted) / (team.dot(counted, counted) or 1.0)
-        inner = np.arange(len(logs)) >= team.aligned
+        counted[comm.shared : comm.aligned] = 0.0  # the uses must add up as they are
+        mean = comm.dot(logs, counted) / (comm.dot(counted, counted) or 1.0)
+        inner = np.arange(len(logs)) >= comm.aligned
         for group in (s.declared for s in self.groups):
             if group.role != "agents" or not group.convex:
-                for form in (group.objective, group.limits):
+                for form in (group.objective, group.constraints):
                     inner[sight.of_form(form).columns] = False
         offsets = (logs - mean) * counted
-        level = everywhere(bool((np.abs(offsets) < 1).all()), team)  # units are no more exact
+        level = everywhere(bool((np.abs(offsets) < 1).all()), comm)  # units are no more exact
         scale = 10.0 ** (np.round(offsets) * (not level) + LOOSE * inner)
-        if everywhere(bool((scale == 1).all()), team):
+        if everywhere(bool((scale == 1).all()), comm):
             return self.kept()
         change = matrices.tidy(sp.diags_array(scale, format="csr"))
         frame = Frame(0 * scale, change, kept.centre / scale, kept.spans / scale)
@@ -106,12 +106,12 @@ class _Part:
             return cls([plain_leaf(matrices.tidy(sp.eye_array(len(slope), format="csr")))], slope)
         whole = np.concatenate([shared_slope, slope[group.shared :]])
         uses = group.space.uses if isinstance(group.space, Columns) else None
-        return cls(list(leaves(group.objective, group.limits, whole, uses)), slope)
+        return cls(list(leaves(group.objective, group.constraints, whole, uses)), slope)
 
     def level(self, frame: Frame) -> None:
         """Rows are as large as what is added to them, now that its units are known."""
         self.rows = [
-            leaf._replace(level=np.maximum(leaf.level, energies(leaf.beside, frame.kept())))
+            leaf._replace(level=np.maximum(leaf.level, f_scales(leaf.beside, frame.kept())))
             if leaf.beside
             else leaf
             for leaf in self.rows
@@ -137,35 +137,41 @@ def linear_part(group: Group) -> Array:
 
 
 def settle(
-    groups: list[Group], shared: int, team: Team, width: int | None = None, uses: Uses = NO_USES
+    groups: list[Group],
+    shared: int,
+    comm: Communicator,
+    width: int | None = None,
+    uses: Uses = NO_USES,
 ) -> Units:
     """The units of this rank's groups. They depend on all ranks' data, and on nothing else.
 
     The groups have the first `width` columns in common, and the ranks the `shared` ones.
     """
     width, privates = width or shared, [group.private.size for group in groups]
-    team.lay_out(shared, width + sum(privates), uses)
+    comm.lay_out(shared, width + sum(privates), uses)
     slopes = list(map(linear_part, groups))
     linear = sum((own[:width] for own in slopes), np.zeros(width))
-    with team.alongside():
-        slope, curved = team.sum((team.columns(linear), any(group.curved for group in groups)))
+    with comm.alongside():
+        slope, composite = comm.sum(
+            (comm.columns(linear), any(group.composite for group in groups))
+        )
     parts = [_Part.of(group, own, slope) for group, own in zip(groups, slopes, strict=True)]
 
     def tabled() -> tuple[Table, Array]:
-        table = Table([part.rows for part in parts], privates, width, team)
-        return table, ratios(table, team)
+        table = Table([part.rows for part in parts], privates, width, comm)
+        return table, ratios(table, comm)
 
     table, ratio = tabled()
     for k in suspects(table, ratio):  # private columns explain others first, as an intercept does
-        own = Table([parts[k].rows], [privates[k]], width, Team())
-        parts[k].apply(decorrelation(own, None, width, own.size, Team()))
-    if not everywhere(all(part.change is None for part in parts), team.owners):
+        own = Table([parts[k].rows], [privates[k]], width, Communicator())
+        parts[k].apply(decorrelation(own, None, width, own.size, Communicator()))
+    if not everywhere(all(part.change is None for part in parts), comm.owners):
         table, ratio = tabled()
     whole = _Part([], np.zeros(width))
-    for first, size, among in ((team.aligned, width, Team()), (0, shared, team)):
-        known = ratio if among.apart == team.apart else None
+    for first, size, among in ((comm.aligned, width, Communicator()), (0, shared, comm)):
+        known = ratio if among.apart == comm.apart else None
         change = decorrelation(table, known, first, size, among) if first < size else None
-        if not everywhere(change is None, team.owners):
+        if not everywhere(change is None, comm.owners):
             for part in (whole, *parts):
                 part.apply(change)
             table, ratio = tabled()
@@ -182,10 +188,10 @@ def settle(
 
     def surveyed(table: Table) -> list[Frame]:
         """The frame of the common columns, and then each group's."""
-        centre, unit = Survey(table, ratio, slope, team, bool(curved)).settle()
-        centre[:shared], unit[:shared] = team.alike((centre[:shared], unit[:shared]))
+        centre, unit = Survey(table, ratio, slope, comm, bool(composite)).settle()
+        centre[:shared], unit[:shared] = comm.alike((centre[:shared], unit[:shared]))
         origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
-        origin[shared : team.aligned] = 0.0  # so that the uses still add up to 0
+        origin[shared : comm.aligned] = 0.0  # so that the uses still add up to 0
 
         def frame(own: Array | slice, change: Matrix | None) -> Frame:
             return Frame(origin[own], change, (centre - origin)[own], unit[own])
@@ -197,13 +203,13 @@ def settle(
         ]
 
     common, *frames = surveyed(table)
-    with team.alongside():
-        level = everywhere(not any(leaf.beside for part in parts for leaf in part.rows), team)
+    with comm.alongside():
+        level = everywhere(not any(leaf.beside for part in parts for leaf in part.rows), comm)
     if not level:
         for part, frame in zip(parts, frames, strict=True):
             part.level(frame)
-        common, *frames = surveyed(Table([part.rows for part in parts], privates, width, team))
-    if curved:
-        bare = summed(table.sized(), team) == 0
-        common, *frames = corrected(groups, [common, *frames], [bare[c] for c in columns], team)
+        common, *frames = surveyed(Table([part.rows for part in parts], privates, width, comm))
+    if composite:
+        bare = summed(table.sized(), comm) == 0
+        common, *frames = corrected(groups, [common, *frames], [bare[c] for c in columns], comm)
     return Units(common, list(map(Settled.of, groups, frames)))

@@ -24,7 +24,7 @@ INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
 ROUNDED = 1e-13  # of a constraint's constants: what a sum of many numbers may lose
 
 
-def limit(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
+def lower_constraint(constraint: Any, lower: Lowering, duals: Duals | None = None) -> Form:
     """`duals` notes where each piece came from."""
     kind = type(constraint)
 

@@ -76,13 +76,13 @@ class CoupledModel(Model):
         """Among many columns, a member is read in those of its own variables."""
         self._places = None
         if self._whole.size <= matrices.WIDE:
-            return self._lowerings[group.curved]
+            return self._lowerings[group.composite]
         columns = self._whole.columns
         own = sorted(self._declaration.variables_of(member), key=lambda v: columns[v.id].start)
-        if (key := (group.curved, *(v.id for v in own))) not in self._own_lowerings:
+        if (key := (group.composite, *(v.id for v in own))) not in self._own_lowerings:
             space = Space(self.space.variables + own, like=self._whole)
             places = np.r_[(slice(0), *(columns[v.id] for v in space.variables))].astype(int)
-            self._own_lowerings[key] = self._lowering(space, group.curved), places
+            self._own_lowerings[key] = self._lowering(space, group.composite), places
         lowering, places = self._own_lowerings[key]
         self._places = places
         return lowering
@@ -104,19 +104,19 @@ class CoupledModel(Model):
         loose = self._dealt
         if len(self.groups) == 1 and declaration.agents[0].count > 1:
             loose = [*loose, first := self.groups[0]]
-            self.groups = [replace(first, limits=constant(first.limits.c))]
+            self.groups = [replace(first, constraints=constant(first.constraints.c))]
         found = owners.of_columns(self.groups, self.columns, shared, self.label)
         owners.claim_rest(found, declaration, whole)
         self.columns.allocation.owners[:] = found[shared:]
         if len(free := np.flatnonzero(found[shared:][: declaration.own.size] == NOBODY) + shared):
             self._refuse_if_coupled(free)
-        terms = [(self._with_owners(t, g), g.curved) for g in loose for t in g.limits.terms]
+        terms = [(self._with_owners(t, g), g.composite) for g in loose for t in g.constraints.terms]
         self.groups = owners.dealt(self.groups, terms) if terms else self.groups
         del self._dealt
 
     def _refuse_if_coupled(self, columns: Array) -> None:
         for group in self.coupling:
-            rows, seen = sight.of_form(group.limits)
+            rows, seen = sight.of_form(group.constraints)
             for k in np.flatnonzero(np.isin(seen, columns))[:1]:
                 member = next(
                     m for m in self._declaration.coupling if m.label == group.label(rows[k])
@@ -137,12 +137,16 @@ class CoupledModel(Model):
     def _keep_terms_with_agents(self) -> None:
         """Σ g_i(x_i) ≤ b becomes Σ t_i ≤ 0, where agent i holds t_i and g_i(x_i) ≤ b/N + t_i."""
         for k in range(len(self.coupling)):
-            for j, term in enumerate(self.coupling[k].limits.terms):
-                if term.fn is BELOW and term.arg.terms and not self.coupling[k].curved:
+            for j, term in enumerate(self.coupling[k].constraints.terms):
+                if term.fn is BELOW and term.arg.terms and not self.coupling[k].composite:
                     self._split_sums(k, j)
 
     def _split_sums(self, k: int, j: int) -> None:
-        rows, held, count = self.coupling[k].limits.terms[j].arg, self.columns.owners, self.count
+        rows, held, count = (
+            self.coupling[k].constraints.terms[j].arg,
+            self.columns.owners,
+            self.count,
+        )
         several = np.not_equal(*sight.owners_seen(sight.of_form(rows), held, rows.size))
         keys = []  # for each piece, its row and its agent as one number, or −1 if it stays
         for term in rows.terms:
@@ -155,7 +159,7 @@ class CoupledModel(Model):
         top, (row, agent) = self.columns.size, np.divmod(uses, count)
         self.relaid(self.columns.allocation.with_uses(agent), np.arange(top))
         group, width = self.coupling[k], self.columns.size
-        terms, new = list(group.limits.terms), top + np.arange(len(uses))
+        terms, new = list(group.constraints.terms), top + np.arange(len(uses))
         counts = np.bincount(row, None, rows.size)  # each use starts from an even share of b
         rest = [terms[j].arg.affine - np.where(counts, rows.c, 0.0)]
         own = [constant(rows.c[row] / counts[row])]
@@ -165,7 +169,9 @@ class CoupledModel(Model):
             own.append(taken.but(owner=uses.searchsorted(key[key >= 0])).alone(len(uses)))
         added = minus_columns(constant(np.zeros(len(uses))), new, width, -1.0)
         terms[j] = terms[j].but(arg=total([*rest, added.collect(row, rows.size)]))
-        self.coupling[k] = replace(group, limits=replace(group.limits, terms=tuple(terms)))
+        self.coupling[k] = replace(
+            group, constraints=replace(group.constraints, terms=tuple(terms))
+        )
         bounds = minus_columns(total(own), new, width).apply(BELOW).terms[0].but(owner=agent)
         self.groups = owners.dealt(self.groups, [(bounds, False)])
 
@@ -174,17 +180,25 @@ class CoupledModel(Model):
         if self.is_share:
             raise ModelError("a share of a coupled problem has no value; ask the whole problem")
         space, parts = self.space if self.space.size else self.columns.allocation.space, self.every
-        objective, limits = (
+        objective, constraints = (
             total([constant(0.0), *(form.sums(form.size) for form in forms)])
-            for forms in ([g.objective for g in parts], [g.limits for g in parts])
+            for forms in ([g.objective for g in parts], [g.constraints for g in parts])
         )
-        rest, curved = self.columns.size - space.size, any(group.curved for group in parts)
+        rest, composite = self.columns.size - space.size, any(group.composite for group in parts)
         private = Space([cp.Variable(rest)] if rest else [])
         model = self.of(
-            Group("agents", np.zeros(1, int), objective, limits, space, private, curved=curved)
+            Group(
+                "agents",
+                np.zeros(1, int),
+                objective,
+                constraints,
+                space,
+                private,
+                composite=composite,
+            )
         )
         zero = constant(0.0)
-        model.common = [replace(g, space=space, limits=zero) for g in parts if g.custom]
+        model.common = [replace(g, space=space, constraints=zero) for g in parts if g.custom]
         return model
 
     def relaid(self, allocation: Allocation, places: Array) -> None:
@@ -203,4 +217,6 @@ class CoupledModel(Model):
 
 
 def _with_forms(group: Group, change: Any) -> Group:
-    return replace(group, objective=group.objective.map(change), limits=group.limits.map(change))
+    return replace(
+        group, objective=group.objective.map(change), constraints=group.constraints.map(change)
+    )

@@ -24,7 +24,7 @@ def hashed(groups: Iterable["Group"], size: int) -> str:
             point = np.cos(np.arange(size))
             step = 0.5 / (1 + group.custom.term.alpha)
             arrays += [np.append(group.custom.prox(point, step), group.custom.value(point))]
-        for form in (*group.objective.walk(), *group.limits.walk()):
+        for form in (*group.objective.walk(), *group.constraints.walk()):
             digest.update(str([_identity(term.fn) for term in form.terms]).encode())
             arrays += [form.c, *(a for t in form.terms for a in (t.owner, t.weight, *t.params))]
             if form.B is not None:

@@ -125,7 +125,7 @@ class Foreign:
         """The value, with this in place of a divisor of 0."""
         return self.sign * dense(known.value(self.atom, values, divisor)).real.ravel()
 
-    def _pulled(self, t: Array, weights: Array) -> list[Array]:
+    def _pullback(self, t: Array, weights: Array) -> list[Array]:
         assert self._facts is not None
         values = known.inside(self.atom, self._values(t), TINY, MARGIN)
         return self._facts.slope(self.atom, self.sign * weights, *values)
@@ -137,7 +137,7 @@ class Foreign:
     def slope(self, t: Array) -> Array:
         """Of an elementwise atom."""
         return self._finite(
-            t, np.column_stack(self._pulled(t, np.ones(len(t)))).reshape(t.shape), 1
+            t, np.column_stack(self._pullback(t, np.ones(len(t)))).reshape(t.shape), 1
         )
 
     def gradient(self, t: Array, weights: Array, pick: Array) -> Array:
@@ -145,8 +145,8 @@ class Foreign:
         if not np.isfinite(t).all():
             return t * np.nan
         weights = np.bincount(pick, weights, self.atom.size).reshape(self.atom.shape)
-        pulled = zip(self.slots, self._pulled(t, weights), strict=True)
-        slope = np.concatenate([slot.flat(each) for slot, each in pulled])
+        pullback = zip(self.slots, self._pullback(t, weights), strict=True)
+        slope = np.concatenate([slot.flat(each) for slot, each in pullback])
         return self._finite(t, slope, np.abs(weights).max())
 
 

@@ -60,7 +60,7 @@ class Jet:
                     outer *= node.pieces < NEAR * node.spread()
                 node.held, places = outer > 0, term.params[-1]
                 weights[places], values[places] = np.maximum(outer, 0.0), node.pieces
-            node.arg.hold(node.pulled(adjoint), weights, values)
+            node.arg.hold(node.pullback(adjoint), weights, values)
 
     def at(self, x: Array, frozen: bool = False) -> Array:
         """The value elsewhere, no steeper than here. If `frozen`, held pieces keep their values."""
@@ -89,18 +89,18 @@ class Jet:
                 total = matrices.add(total, node.pushed(inner, self.form.size))
         return total
 
-    def _bent(self, adjoint: Array) -> Iterator[tuple["_Node", Array]]:
+    def _counting(self, adjoint: Array) -> Iterator[tuple["_Node", Array]]:
         """The nodes that count in adjoint·form, with the weights of their pieces."""
         for node in self.nodes:
             if node.link.arg.varies and (outer := node.outer(adjoint)).any():
                 yield node, outer
                 if node.arg.nodes:
-                    yield from node.arg._bent(node.pulled(adjoint))
+                    yield from node.arg._counting(node.pullback(adjoint))
 
     def hessians(self, adjoint: Array) -> Iterator[Matrix]:
         """The parts of the second derivative of adjoint·form."""
         halves = {}
-        for node, outer in self._bent(adjoint):
+        for node, outer in self._counting(adjoint):
             if pairs := node.link.pairs:
                 halves[node.link] = pairs(node.arg.entries, node.halves(outer))
             else:
@@ -188,7 +188,7 @@ class _Node:
         width = self.term.width
         return by_row if width == 1 else by_row.reshape(-1, width) @ np.ones(width)
 
-    def pulled(self, adjoint: Array) -> Array:
+    def pullback(self, adjoint: Array) -> Array:
         outer = self.outer(adjoint)
         return _finite(
             self.link.rows(outer) * self.slope if self.term.width else outer @ self.slope
@@ -207,7 +207,7 @@ class _Node:
         weight = self.outer(np.ones(size))
         return matrices.collect(_times(self.slope, inner), term.owner, size, weight)
 
-    def _bends(self, outer: Array) -> tuple[Array, Array | None]:
+    def _second_order(self, outer: Array) -> tuple[Array, Array | None]:
         """The second derivative is a diagonal, less perhaps factor·slope·slopeᵀ in each group."""
         fn = self.fn
         if fn is NORM or fn is LOG_SUM_EXP:
@@ -224,7 +224,7 @@ class _Node:
         """The weights of the link's `pairs`."""
         if self.fn is PRODUCT:
             return outer
-        (diagonal, factor), width = self._bends(outer), self.term.width
+        (diagonal, factor), width = self._second_order(outer), self.term.width
         if factor is None:
             return diagonal / 2
         slope = self.slope.reshape(-1, width, 1)
@@ -236,7 +236,7 @@ class _Node:
             across = matrices.scale(J[::2], outer).T @ J[1::2]
             yield across + across.T
         elif self.term.width:
-            diagonal, factor = self._bends(outer)
+            diagonal, factor = self._second_order(outer)
             if diagonal.any():
                 yield Gram(J, diagonal)
             if factor is not None:

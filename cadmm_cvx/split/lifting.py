@@ -34,7 +34,7 @@ class Lifted:
     """
 
     objective: Form
-    limits: Form
+    constraints: Form
     elastic: Form
     maps: Form
     kinks: Form
@@ -42,21 +42,21 @@ class Lifted:
     bulges: Array
 
 
-def lift(objective: Form, limits: Form, columns: int, fits: Fits | None = None) -> Lifted:
+def lift(objective: Form, constraints: Form, columns: int, fits: Fits | None = None) -> Lifted:
     """With `fits`, a smooth term stays in h only if it passes that test."""
-    forms = [form for whole in (objective, limits) for form in whole.walk()]
-    depth = max(_depth(objective), _depth(limits)) + 2  # an entry can be lifted at each level
+    forms = [form for whole in (objective, constraints) for form in whole.walk()]
+    depth = max(_depth(objective), _depth(constraints)) + 2  # an entry can be lifted at each level
     width = columns + depth * sum(form.size for form in forms)
     lifter = _Lifter(columns, width, fits, objective.size)
     objective = lifter.added(objective, objective=True)
-    terms = [lifter.limit(term) for term in limits.terms]
+    terms = [lifter.constraint(term) for term in constraints.terms]
     maps, kinks = (stack(f or [constant(np.zeros(0))]) for f in (lifter.maps, lifter.kinks))
 
     def cut(form: Form) -> Form:
         return form.map(lambda B: matrices.tidy(B[:, : columns + maps.size]))
 
     hard, soft = (
-        Form(None, limits.c, tuple(t for t in terms if sees(t.arg, columns) == elastic))
+        Form(None, constraints.c, tuple(t for t in terms if sees(t.arg, columns) == elastic))
         for elastic in (False, True)
     )
     rows = np.concatenate([np.zeros(0, int), *lifter.kink_rows])
@@ -158,10 +158,10 @@ class _Lifter:
 
     def _linearised(self, form: Form, added: bool = False) -> Form:
         """The form, with a new w for each entry that is not affine."""
-        curved = np.zeros(form.size, bool)
+        composite = np.zeros(form.size, bool)
         for term in form.terms:
-            curved[term.owner] = True
-        if not len(rows := np.flatnonzero(curved)):
+            composite[term.owner] = True
+        if not len(rows := np.flatnonzero(composite)):
             return self._wide(form)
         place, top = len(self.maps), sum(own.size for own in self.maps)
         self.maps.append(own := _with_own_derivatives(form.take(rows)))
@@ -169,7 +169,7 @@ class _Lifter:
             self.maps[place] = self._marked(own, np.ones(own.size), top + np.arange(own.size))
         places = rows, self.columns + top + np.arange(len(rows))
         w = Form(sp.csr_array((np.ones(len(rows)), places), (form.size, self.width)), 0 * form.c)
-        return w if curved.all() else w + self._wide(form.affine * ~curved)
+        return w if composite.all() else w + self._wide(form.affine * ~composite)
 
     def _marked(self, form: Form, signs: Array, rows: Array) -> Form:
         """With a `Kink` wherever w may rise with one. `signs` is 0 where that is not known."""
@@ -254,7 +254,7 @@ class _Lifter:
         )
         return total([*kept, self._linearised(others, not smooth)])
 
-    def limit(self, term: Term) -> Term:
+    def constraint(self, term: Term) -> Term:
         if term.fn is ZERO and term.arg.terms:
             signs = (s for s in (1, -1) if calculus.as_convex(term.arg * s) is not None)
             self.bulges[len(self.maps)] = next(signs, 0)

@@ -18,7 +18,7 @@ from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, calculus
-from cadmm_cvx.split.constraints import limit
+from cadmm_cvx.split.constraints import lower_constraint
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import written_out
 from cadmm_cvx.split.fingerprint import hashed
@@ -41,12 +41,12 @@ class Group:
     role: str
     agents: Array
     objective: Form
-    limits: Form
+    constraints: Form
     space: Space
     private: Space = field(default_factory=lambda: Space([]))
     custom: FlatTerm | None = None
     labels: list[str] | None = None
-    curved: bool = False
+    composite: bool = False
 
     @property
     def shared(self) -> int:
@@ -63,11 +63,13 @@ class Group:
 
     @cached_property
     def lifted(self) -> Lifted:
-        return lift(self.objective, self.limits, self.shared + self.private.size)
+        return lift(self.objective, self.constraints, self.shared + self.private.size)
 
     @cached_property
     def split(self) -> calculus.Split:
-        return calculus.split(self.lifted.objective if self.curved else self.objective, self.shared)
+        return calculus.split(
+            self.lifted.objective if self.composite else self.objective, self.shared
+        )
 
     @cached_property
     def moduli(self) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ class Group:
         if self.custom:
             return np.array([float(self.custom.term.alpha)]), np.array([False])
         alpha, unbounded = calculus.moduli(self.split, self.shared)
-        return alpha, unbounded | self.curved
+        return alpha, unbounded | self.composite
 
     @property
     def alpha(self) -> Array:
@@ -85,11 +87,11 @@ class Group:
     def convex(self) -> bool:
         if self.custom:
             return not self.custom.term.alpha
-        return not (self.curved or self.split.squares.terms or self.split.tangent.terms)
+        return not (self.composite or self.split.squares.terms or self.split.tangent.terms)
 
     def take(self, rows: Array) -> "Group":
         labels = [self.labels[k] for k in rows] if self.labels else None
-        forms = {"objective": self.objective.take(rows), "limits": self.limits.take(rows)}
+        forms = {"objective": self.objective.take(rows), "constraints": self.constraints.take(rows)}
         return replace(self, agents=self.agents[rows], labels=labels, **forms)  # type: ignore[arg-type]
 
 
@@ -115,7 +117,7 @@ def _is_finite(form: Form) -> bool:
 
 
 def _checked(group: Group) -> Group:
-    for form in (group.objective, group.limits):
+    for form in (group.objective, group.constraints):
         if not _is_finite(form) and (bad := np.flatnonzero(_faulty(form))).size:
             raise ModelError(f"{group.label(bad[0])}: its data is not finite (NaN or infinite)")
     return group
@@ -169,17 +171,17 @@ class Model:
     def _merged(self, members: list[Member], role: str, literally: bool = False) -> Iterator[Group]:
         """A group for each kind of member. Those without a tight split are read literally."""
         kinds: dict[Any, list[tuple[Group, Member, slice]]] = {}
-        curved, merged = [], self._lowerings[literally].merged
+        composite, merged = [], self._lowerings[literally].merged
         for member in members:
             first = self.duals.size
             try:
                 group = self._group(member, role, literally)
             except NoSplit:
                 self.duals.forget(slice(first, self.duals.size))
-                curved.append(member)
+                composite.append(member)
                 continue
             apart = group.private.size or group.custom
-            key = member.first if apart else (group.objective.kind, group.limits.kind)
+            key = member.first if apart else (group.objective.kind, group.constraints.kind)
             kinds.setdefault(key, []).append((group, member, slice(first, self.duals.size)))
         for like in kinds.values():
             groups, own, places = zip(*like, strict=True)
@@ -189,21 +191,21 @@ class Model:
                     group,
                     agents=np.concatenate([g.agents for g in groups]),
                     objective=merged(stack, [g.objective for g in groups]),
-                    limits=merged(stack, [g.limits for g in groups]),
+                    constraints=merged(stack, [g.constraints for g in groups]),
                     labels=[member.label for member in own],
                 )
-            if _checked(group).curved:
+            if _checked(group).composite:
                 group.objective = group.objective.map(matrices.thinned)
-                group.limits = group.limits.map(matrices.thinned)
-                yield group if group.lifted.maps.size else replace(group, curved=False)
+                group.constraints = group.constraints.map(matrices.thinned)
+                yield group if group.lifted.maps.size else replace(group, composite=False)
             elif self._is_tight(group):
                 yield group
             else:
-                curved += own
+                composite += own
                 for each in places:
                     self.duals.forget(each)
-        if curved:
-            yield from self._merged(curved, role, literally=True)
+        if composite:
+            yield from self._merged(composite, role, literally=True)
 
     def _is_tight(self, group: Group) -> bool:
         try:
@@ -235,7 +237,7 @@ class Model:
         count = member.count
         agents, zero = member.first + np.arange(count), constant(np.zeros(count))
         labels = [member.label] if count == 1 else None
-        group = Group(role, agents, zero, zero, self.columns, labels=labels, curved=literally)
+        group = Group(role, agents, zero, zero, self.columns, labels=labels, composite=literally)
         with blame(member.label):
             if isinstance(member.objective, ProxTerm):
                 group.custom = FlatTerm(member.objective, self.space)
@@ -248,21 +250,23 @@ class Model:
                 if not member.objective.is_real():
                     raise ModelError("the objective is complex; take cp.real or cp.abs of it")
                 group.objective = algebra.real(group.objective)
-            limits = [limit(each, lowering, self.duals) for each in member.constraints]
+            constraints = [
+                lower_constraint(each, lowering, self.duals) for each in member.constraints
+            ]
             self._audit(member, lowering)
             while lowering.domains:
                 domain = lowering.domains.pop()
-                limits.append(self._of_agents(limit(domain, lowering), count))
-            if limits:
-                group.limits = lowering.merged(total, limits)
+                constraints.append(self._of_agents(lower_constraint(domain, lowering), count))
+            if constraints:
+                group.constraints = lowering.merged(total, constraints)
         return group
 
     def _lowering_for(self, member: Member, group: Group) -> Lowering:
         if not member.private:
-            return self._lowerings[group.curved]
+            return self._lowerings[group.composite]
         group.private = Space(member.private)
         space = Space(self.space.variables + member.private, like=self.space)
-        return self._lowering(space, group.curved)
+        return self._lowering(space, group.composite)
 
     def _of_agents(self, domain: Form, count: int) -> Form:
         """Give each agent of a vector expression the domain of its own entry, or else all of it."""
@@ -294,10 +298,10 @@ class Model:
         """The model whose solutions meet the constraints, or only the `convex` ones."""
 
         def stripped(group: Group) -> Group:
-            if convex and group.curved:
+            if convex and group.composite:
                 own = slice(group.shared + group.private.size)
-                limits = group.lifted.limits.map(lambda B: matrices.tidy(B[:, own]))
-                group = replace(group, limits=limits, curved=False)
+                constraints = group.lifted.constraints.map(lambda B: matrices.tidy(B[:, own]))
+                group = replace(group, constraints=constraints, composite=False)
             return replace(group, objective=constant(np.zeros(len(group.agents))))
 
         return self.changed(stripped)

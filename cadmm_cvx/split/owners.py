@@ -21,7 +21,7 @@ Label = Callable[[int], str]  # of an agent, by its number
 
 def of_columns(groups: list[Group], space: Space, shared: int, label: Label) -> Array:
     """The agent whose formulas see each column. Two are refused, unless the column is shared."""
-    found = [(g, sight.of_form(f)) for g in groups for f in (g.objective, g.limits)]
+    found = [(g, sight.of_form(f)) for g in groups for f in (g.objective, g.constraints)]
     agents, columns = sight.joined([Pairs(g.agents[own.rows], own.columns) for g, own in found])
     agents, columns = agents[columns >= shared], columns[columns >= shared]
     owners = np.full(space.size, NOBODY)
@@ -62,15 +62,18 @@ def dealt(groups: list[Group], terms: list[tuple[Term, bool]]) -> list[Group]:
     home = np.arange(len(groups)).repeat(sizes)[order]
     position = np.concatenate([np.arange(size) for size in sizes])[order]
     more: dict[int, list[tuple[Form, bool]]] = {}
-    for term, curved in terms:
+    for term, composite in terms:
         pieces = np.argsort(home[term.owner], kind="stable")
         homes, tops = np.unique(home[term.owner][pieces], return_index=True)
         for k, own in zip(homes.tolist(), np.split(pieces, tops[1:]), strict=False):
             part = term.pieces(own).but(owner=position[term.owner[own]])
-            more.setdefault(k, []).append((part.alone(sizes[k]), curved))
+            more.setdefault(k, []).append((part.alone(sizes[k]), composite))
     groups = list(groups)
     for k, given in more.items():
         forms, curves = zip(*given, strict=True)
-        limits, curved = total([groups[k].limits, *forms]), groups[k].curved or any(curves)
-        groups[k] = replace(groups[k], limits=limits, curved=curved)
+        constraints, composite = (
+            total([groups[k].constraints, *forms]),
+            groups[k].composite or any(curves),
+        )
+        groups[k] = replace(groups[k], constraints=constraints, composite=composite)
     return groups

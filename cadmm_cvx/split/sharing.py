@@ -35,7 +35,7 @@ def _is_sum(term: Term, model: CoupledModel) -> Array:
 def _borrow(model: CoupledModel) -> None:
     """Let all other rows see copies that no agent owns, which further sums tie to the originals."""
     owners, top = model.columns.owners, model.columns.size
-    terms = [term for group in model.coupling for term in group.limits.terms]
+    terms = [term for group in model.coupling for term in group.constraints.terms]
     whole = [term.pieces(np.flatnonzero(~_is_sum(term, model))) for term in terms]
     seen = np.unique(sight.joined([sight.of_pieces(t) for t in whole if len(t.owner)]).columns)
     if not len(seen := seen[owners[seen] != NOBODY]):
@@ -44,16 +44,20 @@ def _borrow(model: CoupledModel) -> None:
     width, places = model.columns.size, np.arange(model.columns.size)
     places[seen] = copies = top + np.arange(len(seen))
 
-    def on_copies(limits: Form) -> Form:
-        parts = [constant(limits.c)]
-        for term in limits.terms:
+    def on_copies(constraints: Form) -> Form:
+        parts = [constant(constraints.c)]
+        for term in constraints.terms:
             sums = _is_sum(term, model)
-            own, rest = (term.pieces(np.flatnonzero(k)).alone(limits.size) for k in (sums, ~sums))
+            own, rest = (
+                term.pieces(np.flatnonzero(k)).alone(constraints.size) for k in (sums, ~sums)
+            )
             parts += [own, rest.map(lambda B: matrices.tidy(B @ exchange))]
         return total(parts)
 
     exchange = csr.made(np.ones(width), places, np.arange(width + 1), width)
-    model.coupling = [replace(group, limits=on_copies(group.limits)) for group in model.coupling]
+    model.coupling = [
+        replace(group, constraints=on_copies(group.constraints)) for group in model.coupling
+    ]
     rows = minus_columns(minus_columns(constant(0.0 * seen), seen, width, -1.0), copies, width)
     tie, model.duals = cp.Variable(len(seen), name="copy") == 0, model.duals.copy()
     ties = model.duals.noted(
@@ -86,11 +90,18 @@ def share(model: CoupledModel, agents: slice, first: bool) -> CoupledModel:
             term = term.but(arg=Form(B, rows.c * first, tuple(t for t in kept if len(t.owner))))
         return term if first else term.pieces(np.flatnonzero(sums))
 
-    def own_limits(limits: Form) -> Form:
-        return total([constant(limits.c), *(own_terms(t).alone(limits.size) for t in limits.terms)])
+    def own_constraints(constraints: Form) -> Form:
+        return total(
+            [
+                constant(constraints.c),
+                *(own_terms(t).alone(constraints.size) for t in constraints.terms),
+            ]
+        )
 
     held = is_held(owners)
-    coupling = [replace(group, limits=own_limits(group.limits)) for group in model.coupling]
+    coupling = [
+        replace(group, constraints=own_constraints(group.constraints)) for group in model.coupling
+    ]
     model, kept = model.only(agents), held | (np.arange(len(held)) < shared)
     model.coupling, model.steps = coupling, (*steps, partial(share, agents=agents, first=first))
     model.relaid(

@@ -39,24 +39,24 @@ def axes_to_rows(atom: Any, ndim: int) -> tuple[list[int], range]:
 def along_axis(slope: Callable[[Any, Array], Array]) -> Slope:
     """From the slopes of a matrix with a row for each result, in Fortran order as in cvxpy."""
 
-    def pulled(atom: Any, w: Array, x: Array) -> list[Array]:
+    def pullback(atom: Any, w: Array, x: Array) -> list[Array]:
         axes, last = axes_to_rows(atom, x.ndim)
         moved = np.moveaxis(x, axes, last)
         rows = slope(atom, moved.reshape(w.size, -1)) * w.reshape(-1, 1)
         return [np.moveaxis(rows.reshape(moved.shape), last, axes)]
 
-    return pulled
+    return pullback
 
 
 def spectral(slope: Callable[[Any, Array], Array]) -> Slope:
     """From the slopes in the ascending eigenvalues of a Hermitian matrix, or a stack of them."""
 
-    def pulled(atom: Any, w: Array, x: Array) -> list[Array]:
+    def pullback(atom: Any, w: Array, x: Array) -> list[Array]:
         values, vectors = np.linalg.eigh(x)
         factors = slope(atom, values) * w[..., None]
         return [(vectors * factors[..., None, :]) @ adjoint(vectors)]
 
-    return pulled
+    return pullback
 
 
 def top(rows: Array, k: float) -> Array:
@@ -133,11 +133,11 @@ def matrix_frac(atom: Any, w: Array, x: Array, P: Array) -> list[Array]:
 def singular(count: int | None) -> Slope:
     """Of the sum of the `count` largest singular values."""
 
-    def pulled(atom: Any, w: Array, x: Array) -> list[Array]:
+    def pullback(atom: Any, w: Array, x: Array) -> list[Array]:
         left, _, right = np.linalg.svd(x, full_matrices=False)
         return [w * left[:, :count] @ right[:count]]
 
-    return pulled
+    return pullback
 
 
 def quantum_rel_entr(atom: Any, w: Array, X: Array, Y: Array) -> list[Array]:

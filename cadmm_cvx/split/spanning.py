@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.common.communicator import Team, Uses
+from cadmm_cvx.common.communicator import Communicator, Uses
 from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import BELOW, ZERO
@@ -81,22 +81,22 @@ def _has_terms(stated: _Stated) -> bool:
     return any(side is None for side in stated.sides)
 
 
-def _right_sides(model: CoupledModel, team: Team) -> Array:
+def _right_sides(model: CoupledModel, comm: Communicator) -> Array:
     """What each rank's rows hold of them, once all are found to agree."""
     members = model.resources.members
-    everyones = team.ranks.gather(team.together(lambda: list(map(_stated, members))))
+    everyones = comm.ranks.gather(comm.together(lambda: list(map(_stated, members))))
     for rank, other in enumerate(everyones):
         if len(other) != len(everyones[0]):
             counts = f"{len(everyones[0])} and {len(other)}"
             raise ModelError(f"rank 0 and rank {rank} disagree on the length of coupling: {counts}")
-    labels, *others = team.ranks.gather([member.label for member in members])
+    labels, *others = comm.ranks.gather([member.label for member in members])
     for rank, other in enumerate(others, 1):
         for a, b in ((a, b) for a, b in zip(labels, other, strict=True) if a != b):
             raise ModelError(
                 f"rank 0 and rank {rank} disagree on the order of coupling: {a} and {b}"
             )
     sides = map(_right_side, labels, zip(*everyones, strict=True))
-    return matrices.join([each[team.rank] for each in sides])
+    return matrices.join([each[comm.rank] for each in sides])
 
 
 def _has_variables(rows: Form) -> Array:
@@ -113,22 +113,24 @@ def _joins_agents(rows: Form, model: CoupledModel) -> Array:
     return sight.owners_seen(sight.of_form(rows), model.columns.owners, rows.size)[1] != NOBODY
 
 
-def across(model: CoupledModel, team: Team) -> CoupledModel:
+def across(model: CoupledModel, comm: Communicator) -> CoupledModel:
     """The model with a column for this rank's use of each resource that several ranks touch."""
-    ranks, pooled = team.ranks, team.pooled
-    model = _with_uses(model, *_agreed(model, team, pooled))
+    ranks, pooled = comm.ranks, comm.pooled
+    model = _with_uses(model, *_agreed(model, comm, pooled))
     model.steps += (lambda former: _with_uses(former, *_agreed(former, ranks, pooled)),)
     return model
 
 
-def _agreed(model: CoupledModel, team: Team, pooled: bool) -> tuple[Array, Array, Array, Array]:
+def _agreed(
+    model: CoupledModel, comm: Communicator, pooled: bool
+) -> tuple[Array, Array, Array, Array]:
     """For each resource: whether this rank touches it, leads it, is one of several; its shift."""
     resources = model.resources
-    right = None if model.is_share else np.nan_to_num(_right_sides(model, team), posinf=0, neginf=0)
+    right = None if model.is_share else np.nan_to_num(_right_sides(model, comm), posinf=0, neginf=0)
     touched, joint = np.zeros((2, resources.count), bool)
     # A row that stands for no bound has no term, and this rank then adds nothing to its right side.
     constants = np.zeros(resources.count) if right is None else right.copy()
-    for term in (term for group in model.coupling for term in group.limits.terms):
+    for term in (term for group in model.coupling for term in group.constraints.terms):
         if term.fn in (BELOW, ZERO):
             own = np.flatnonzero(resources.at(term.places) != NONE)
             places = term.places[own]
@@ -138,12 +140,12 @@ def _agreed(model: CoupledModel, team: Team, pooled: bool) -> tuple[Array, Array
             constants[resources.resource[places]] = term.arg.c[own] / np.abs(
                 resources.factors[places]
             )
-    everyones = np.array(team.gather(touched))
+    everyones = np.array(comm.gather(touched))
     right = constants if right is None else right
-    with team.alongside():
-        common = team.sum(team.once(right) + np.where(touched, 0.0, constants - right))
-    leads, several = everyones.argmax(axis=0) == team.rank, everyones.sum(axis=0) > 1
-    several |= pooled and np.any(team.ranks.gather(joint), axis=0)
+    with comm.alongside():
+        common = comm.sum(comm.once(right) + np.where(touched, 0.0, constants - right))
+    leads, several = everyones.argmax(axis=0) == comm.rank, everyones.sum(axis=0) > 1
+    several |= pooled and np.any(comm.ranks.gather(joint), axis=0)
     shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)
     return touched, leads, several, shifts
 
@@ -172,12 +174,14 @@ def _with_uses(
         kinds = (term, kept & ~exact), (term.but(fn=ZERO), kept & exact)
         return [each.pieces(np.flatnonzero(own)).alone(size) for each, own in kinds]
 
-    def limits(form: Form) -> Form:
+    def constraints(form: Form) -> Form:
         parts: list[Any] = [part for term in form.terms for part in spanning(term, form.size)]
         return total([constant(form.c), *parts])
 
-    model.coupling = [replace(group, limits=limits(group.limits)) for group in model.coupling]
-    model.coupling = [group for group in model.coupling if group.limits.terms]
+    model.coupling = [
+        replace(group, constraints=constraints(group.constraints)) for group in model.coupling
+    ]
+    model.coupling = [group for group in model.coupling if group.constraints.terms]
     masks = (np.append(mask[several], False)[:count] for mask in (touched, leads))
     model.resources, model.uses = replace(resources, leads=leads), Uses(*masks)
     return model

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.declare.losses import Limit
+from cadmm_cvx.declare.losses import Indicator
 from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.split.form import Form, Term
@@ -29,7 +29,7 @@ def formula(form: Form) -> str:
 
 def _call(term: Term, size: int) -> str:
     name = "" if term.fn is BUNDLE else term.fn.name
-    if term.fn.name == "inequality" and isinstance(term.fn, Limit):
+    if term.fn.name == "inequality" and isinstance(term.fn, Indicator):
         return f"{formula(term.arg)} ≤ 0"
     if term.fn.name == "equality":
         return f"{formula(term.arg)} = 0"
@@ -40,9 +40,11 @@ def _call(term: Term, size: int) -> str:
     return f"{sigma}{name}({formula(term.arg)})"
 
 
-def calls(limits: Form) -> str:
+def calls(constraints: Form) -> str:
     """The kinds of constraint."""
-    return ", ".join(dict.fromkeys(_call(term, limits.size) for term in limits.terms))[:LONGEST]
+    return ", ".join(dict.fromkeys(_call(term, constraints.size) for term in constraints.terms))[
+        :LONGEST
+    ]
 
 
 def refusal(node: Any, reason: str) -> ModelError:

@@ -16,8 +16,9 @@ from cadmm_cvx.algorithms.auto.cones.standard_form import StandardPsdCone
 from cadmm_cvx.algorithms.auto.phase import Phase
 from cadmm_cvx.algorithms.general.iteration import on_active_set
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.method import INTERIOR_POINT, Iterate, Report, Step, Strictness
+from cadmm_cvx.algorithms.method import INTERIOR_POINT
 from cadmm_cvx.algorithms.progress import FULL_STEPS, Progress
+from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.common.stateful import empty
 from cadmm_cvx.linalg import grams
 from cadmm_cvx.linalg.factors import Solver
@@ -42,40 +43,42 @@ class Mehrotra:
     """This rank's pieces. Of all ranks, it knows whether they are `complete`, and their kinds."""
 
     def __init__(self, metric: Metric) -> None:
-        self.metric, self.team, self.rho = metric, metric.team, metric.rows(metric.natural)
-        pooled = None if self.team.apart else metric.terms.blocks
+        self.metric, self.comm, self.rho = metric, metric.comm, metric.rows(metric.natural)
+        pooled = None if self.comm.apart else metric.terms.blocks
         found = (
             (cone_for(block, self.rho[rows], pooled), rows) for block, rows in metric.terms.parts
         )
         self.placed = [(own, rows) for own, rows in found if own]
-        self.pieces = pieces = [own for own, _ in self.placed]
-        self._standard = next((own for own in pieces if isinstance(own, StandardPsdCone)), None)
-        stiffest, self._ridge = SPANNING if len(self.team.uses.leads) else (Cone.stiffest, RIDGE)
-        for each in pieces:
-            each.stiffest = StandardPsdCone.stiffest if self._standard else stiffest
-        lacking = len(metric.terms.blocks) - len(pieces)
-        counts = sum(p.count for p in pieces), sum(p.round for p in pieces)
-        smooth = sum(type(p).error is not Cone.error for p in pieces)
-        with self.team.alongside():
-            lacking, self.count, self.round, self._smooth = self.team.sum(
+        self.cones = cones = [own for own, _ in self.placed]
+        self._standard = next((own for own in cones if isinstance(own, StandardPsdCone)), None)
+        max_scaling, self._ridge = (
+            SPANNING if len(self.comm.uses.leads) else (Cone.max_scaling, RIDGE)
+        )
+        for each in cones:
+            each.max_scaling = StandardPsdCone.max_scaling if self._standard else max_scaling
+        lacking = len(metric.terms.blocks) - len(cones)
+        counts = sum(p.count for p in cones), sum(p.round for p in cones)
+        smooth = sum(type(p).error is not Cone.error for p in cones)
+        with self.comm.alongside():
+            lacking, self.count, self.round, self._smooth = self.comm.sum(
                 (lacking, *counts, smooth)
             )
-            self.delay = int(self.team.largest(max((own.delay for own in pieces), default=0)))
+            self.delay = int(self.comm.largest(max((own.delay for own in cones), default=0)))
         self.complete = not lacking
         self._constant: Any = None
 
     def gap(self, step: float = 0.0) -> float:
         """This rank's share."""
-        return sum(own.gap(step) for own in self.pieces)
+        return sum(own.gap(step) for own in self.cones)
 
     def gradient(self, multipliers: list[Array]) -> Any:
         """This rank's share."""
-        pairs = zip(self.pieces, multipliers, strict=True)
-        parts = (own.kernel.transpose @ s for own, s in pairs)
-        return self.team.forces(sum(parts, self.metric.terms.slope))
+        pairs = zip(self.cones, multipliers, strict=True)
+        parts = (own.operator.transpose @ s for own, s in pairs)
+        return self.comm.gradients(sum(parts, self.metric.terms.slope))
 
     def _added(self, parts: list[Any]) -> Any:
-        return grams.added(parts, self.metric.size, self.team)
+        return grams.added(parts, self.metric.size, self.comm)
 
     def linearise(self, y: Array, By: Array) -> tuple[Any, Any]:
         """This rank's shares of the matrix, and of the predictor's gradient."""
@@ -86,7 +89,7 @@ class Mehrotra:
         if constant:
             self._constant = self._added(constant) if self._constant is None else self._constant
             parts.append(self._constant)
-        return self._added(parts), self.gradient([own.aim(None) for own in self.pieces])
+        return self._added(parts), self.gradient([own.aim(None) for own in self.cones])
 
     def factorise(self, matrix: Any, By: Array) -> bool:
         """False if negative curvature had to be left out."""
@@ -98,46 +101,46 @@ class Mehrotra:
             found = system.factorise(matrix, self._ridge, sure=True)
         if nonconvex and not found:
             parts = [own.convex_parts(By[rows]) for own, rows in self.placed]
-            matrix = self.team.sum(self._added(parts))
+            matrix = self.comm.sum(self._added(parts))
         self.solve = found or system.solver(matrix, self._ridge)
         return bool(found) or not nonconvex
 
     def _direct(self, gradient: Array) -> tuple[Array, float]:
         """The direction, and its longest step."""
-        way = self.team.agreed(-self.solve(gradient))
-        longest = min((own.direct(own.kernel.B @ way) for own in self.pieces), default=np.inf)
-        return way, -self.team.largest(-longest)
+        way = self.comm.agreed(-self.solve(gradient))
+        longest = min((own.direct(own.operator.B @ way) for own in self.cones), default=np.inf)
+        return way, -self.comm.largest(-longest)
 
     def step(self, gradient: Array, gap: float, least: float) -> tuple[Array, float] | None:
         """The move of y, towards a gap between these two; and the smooth losses' error in it.
 
         None if the numbers have broken down.
         """
-        team, (way, longest) = self.team, self._direct(gradient)
+        comm, (way, longest) = self.comm, self._direct(gradient)
         if self.count or self.round:
             predicted = min(longest, 1.0)
-            share = min(team.sum(self.gap(predicted)) / (gap or 1.0), 1.0)
+            share = min(comm.sum(self.gap(predicted)) / (gap or 1.0), 1.0)
             trust = 0.0 if least == np.inf else min(predicted / TRUSTED, 1.0)
             target = Target(max(share**3 * gap, min(least, gap)) / max(self.count, 1), trust)
-            aims = [own.aim(target) for own in self.pieces]
-            way, longest = self._direct(team.sum(self.gradient(aims)))
+            aims = [own.aim(target) for own in self.cones]
+            way, longest = self._direct(comm.sum(self.gradient(aims)))
             low, high = TO_BOUNDARY[bool(self.round)]
             longest *= min(max(1 - share, low), high)
         step = min(longest, 1.0)
         step, error = self._faithful(step, gap) if self._smooth else (step, 0.0)
-        with team.alongside():
-            if not np.isfinite(team.dot(way, way) * step):
+        with comm.alongside():
+            if not np.isfinite(comm.dot(way, way) * step):
                 return None
         failed = self._fails(step)
-        return None if self.round and team.sum(failed) else (step * way, error)
+        return None if self.round and comm.sum(failed) else (step * way, error)
 
     def _faithful(self, step: float, gap: float) -> tuple[float, float]:
         """Halve the step until the smooth losses keep to their models."""
-        team, pieces, promised = self.team, self.pieces, 0.0
+        comm, cones, promised = self.comm, self.cones, 0.0
         for _ in range(HALVINGS):
-            error = team.sum(sum(own.error(step) for own in pieces))
-            if not (excess := error - NEGLIGIBLE * self.metric.energy) <= 0:
-                promised = promised or team.sum(sum(own.curvature() for own in pieces)) + gap
+            error = comm.sum(sum(own.error(step) for own in cones))
+            if not (excess := error - NEGLIGIBLE * self.metric.f_scale) <= 0:
+                promised = promised or comm.sum(sum(own.curvature() for own in cones)) + gap
             if excess <= ARMIJO * step * promised:
                 break
             step /= 2
@@ -146,7 +149,7 @@ class Mehrotra:
     def _fails(self, step: float) -> float:
         """Take the step. Rounding may leave a round cone's matrix without a factor."""
         try:
-            for own in self.pieces:
+            for own in self.cones:
                 own.advance(step)
         except np.linalg.LinAlgError:
             return 1.0
@@ -178,11 +181,11 @@ class InteriorPoint(Phase):
         return Mehrotra(self.metric)
 
     def _opened(self) -> list[Cone]:
-        return self._steps.pieces if len(self.safe_y) and not self.finished else []
+        return self._steps.cones if len(self.safe_y) and not self.finished else []
 
     def saved(self) -> dict[str, Array]:
-        pieces = enumerate(self._opened())
-        own = {f"{k}.{key}": getattr(each, key) for k, each in pieces for key in each.state}
+        cones = enumerate(self._opened())
+        own = {f"{k}.{key}": getattr(each, key) for k, each in cones for key in each.state}
         return super().saved() | own
 
     def restore(self, arrays: dict[str, Array]) -> None:
@@ -192,7 +195,11 @@ class InteriorPoint(Phase):
 
     @classmethod
     def if_it_applies(cls, metric: Metric) -> Self | None:
-        if metric.traits.conic or metric.traits.curved or not (metric.names and metric.fits_newton):
+        if (
+            metric.traits.conic
+            or metric.traits.composite
+            or not (metric.names and metric.fits_newton)
+        ):
             return None
         return phase if (phase := cls(metric))._steps.complete else None
 
@@ -210,36 +217,36 @@ class InteriorPoint(Phase):
         self.safe_y, self.safe_lam = state.y, state.lam
         metric, steps, rho = self.metric, self._steps, self._steps.rho
         if metric.traits.nonconvex:  # a wider barrier would smooth its basin away
-            u, s, gap = state.By, -state.lam, min(abs(state.merit), metric.energy)
+            u, s, gap = state.By, -state.lam, min(abs(state.merit), metric.f_scale)
         else:
             u = metric.terms.trial(centre := state.By - state.lam / rho, rho)
             s = rho * (centre - u)
             own = rho @ (u - state.By) ** 2, steps.gradient(metric.terms.by_block(s))
-            primal, net = metric.team.sum(own)
-            square = np.clip(primal / metric.energy + self._dual(net) ** 2, EPSILON, 1.0)
-            gap = FIRST_GAP * square * metric.energy
+            primal, net = metric.comm.sum(own)
+            square = np.clip(primal / metric.f_scale + self._dual(net) ** 2, EPSILON, 1.0)
+            gap = FIRST_GAP * square * metric.f_scale
         for each, rows in steps.placed:
             each.begin(u[rows], s[rows], gap / max(steps.count, 1) * each.standing)
-        self.gap = metric.team.sum(steps.gap())
+        self.gap = metric.comm.sum(steps.gap())
 
     def _dual(self, net: Array) -> float:
         """The relative size of a net force."""
-        metric, stiffness = self.metric, self.metric.natural @ self.metric.diagonals
-        squares = metric.team.mine(np.where(stiffness > 0, net * net / stiffness, 0.0))
-        return float(metric.team.owners.sum(squares.sum()) / metric.energy) ** 0.5
+        metric, scaling = self.metric, self.metric.natural @ self.metric.diagonals
+        squares = metric.comm.mine(np.where(scaling > 0, net * net / scaling, 0.0))
+        return float(metric.comm.owners.sum(squares.sum()) / metric.f_scale) ** 0.5
 
     def step(self, state: Iterate, strictness: Strictness) -> Step:
-        metric, steps, team = self.metric, self._steps, self.metric.team
-        near = self.gap < NEARLY * metric.energy  # further out, an active set only spoils a point
+        metric, steps, comm = self.metric, self._steps, self.metric.comm
+        near = self.gap < NEARLY * metric.f_scale  # further out, an active set only spoils a point
         active = self._active_set(state, sets=False) if near else None
         if not len(self.safe_y):
             self._open(state)
-        active, (matrix, gradient) = team.sum((active, steps.linearise(state.y, state.By)))
+        active, (matrix, gradient) = comm.sum((active, steps.linearise(state.y, state.By)))
         self.indefinite += not steps.factorise(matrix, state.By)
         found = steps.step(gradient, self.gap, np.inf if self.centrings else self.error)
         move, self.error = found or (0 * state.y, 0.0)
 
-        y, s = state.y + move, [own.multipliers() for own in steps.pieces]
+        y, s = state.y + move, [own.multipliers() for own in steps.cones]
         proposal, multipliers, own = (
             on_active_set(y, active),
             join(s),
@@ -249,10 +256,10 @@ class InteriorPoint(Phase):
         after, report, (self.gap, net) = self._outer_step(state, y, By, proposal, -multipliers, own)
 
         # The objective's typical size sets no floor above rounding, since the units may be far off.
-        size = np.fmin(abs(report.value) or np.inf, metric.energy) + EPSILON**2 * metric.energy
+        size = np.fmin(abs(report.value) or np.inf, metric.f_scale) + EPSILON**2 * metric.f_scale
         report.dual, gap = self._dual(net), self.gap
         if gap < NEARLY**2 * size:  # with what the net force would gain
-            gap += abs(team.owners.sum(team.mine(net) @ steps.solve(net)))
+            gap += abs(comm.owners.sum(comm.mine(net) @ steps.solve(net)))
         report.primal = max(float(POLISH * gap / size), report.infeasibility)
         strayed = self._has_strayed(after, report)
         claim = None if strayed else self.claim(proposal, report, lambda: multipliers)
@@ -271,7 +278,7 @@ class InteriorPoint(Phase):
         """It needs progress in any one of three residuals. Returns the largest."""
         monitors = self.progress, self.primal_progress, self.dual_progress
         each = np.maximum(
-            [self.gap / self.metric.energy, report.infeasibility, report.dual], EPSILON
+            [self.gap / self.metric.f_scale, report.infeasibility, report.dual], EPSILON
         )
         for monitor, residual in zip(monitors, each.tolist(), strict=True):
             monitor.note(residual)

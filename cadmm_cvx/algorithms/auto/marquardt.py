@@ -15,8 +15,9 @@ from cadmm_cvx.algorithms.auto.schedule import SMALLEST, Schedule, Standing
 from cadmm_cvx.algorithms.general.iteration import on_active_set
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.algorithms.general.outer_steps import Trapped
-from cadmm_cvx.algorithms.method import MARQUARDT, Iterate, Step, Strictness
+from cadmm_cvx.algorithms.method import MARQUARDT
 from cadmm_cvx.algorithms.progress import DAMPED_STEPS
+from cadmm_cvx.algorithms.state import Iterate, Step, Strictness
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.linalg import grams, systems
 from cadmm_cvx.linalg.matrices import EPSILON, Array
@@ -26,7 +27,7 @@ from cadmm_cvx.linalg.systems import System
 DAMPING = 1e-10, 1e20  # its range. With less, y wanders among equal minimisers.
 DAMPING_GROWTH = 4.0  # its factor while the matrix is not definite, or the step too long
 LONGEST = 3.0  # typical moves. A longer step may land on a plateau.
-BENDING = 0.75  # of the step: a larger correction shows that the maps' model has failed
+LARGEST_CORRECTION = 0.75  # of the step: a larger correction shows that the maps' model has failed
 ENOUGH = 0.03  # Armijo's share of the fall that the slope promises; less lands on more plateaus
 FAITHFUL = 0.9  # of the model's fall: with that much, a step is taken all the same
 HALVINGS = 30
@@ -39,7 +40,7 @@ HIDDEN = 10.0  # how much of the decrement a damping may hide, if it carries mos
 # Rounding moves y among equal minimisers, and the multipliers lag behind. This damping stops that.
 STEADY = DAMPING[0] ** 0.5
 STILL = 1e-9  # of the size: a decrement at which the point may be a saddle
-PINNED = 1e-9  # of a typical move: a coordinate this near to a kink or a bound is put on it
+ACTIVE = 1e-9  # of a typical move: a coordinate this near to a kink or a bound is put on it
 # Digits come cheaply here, so the gap and the violation count this much more than `tol` asks.
 POLISH = 1e3, 1e4
 FALL = 1e-7  # a relative fall of ψ that counts as progress: the default tolerance
@@ -66,17 +67,17 @@ class Search:
     def __init__(
         self, psi: Merit, at: Derivatives, spans: Array, size: float, system: systems.System
     ) -> None:
-        self.psi, self.at, self.spans, self.team = psi, at, spans, (team := system.team)
+        self.psi, self.at, self.spans, self.comm = psi, at, spans, (comm := system.comm)
         self._solve: systems.Solver | None = None
         self._system = system
-        self.metric = size / team.dot(*np.ones((2, len(spans)))) / spans**2
+        self.metric = size / comm.dot(*np.ones((2, len(spans)))) / spans**2
 
     def dot(self, a: Array, b: Array) -> Any:
-        return self.team.owners.sum(self.team.mine(a) @ b)
+        return self.comm.owners.sum(self.comm.mine(a) @ b)
 
     def _solver(self, parts: list[Any], damping: float) -> systems.Solver | None:
         matrix = sum(parts, self.at.outer + self.at.added)
-        ridge = grams.diagonal(damping * self.metric, self.team)
+        ridge = grams.diagonal(damping * self.metric, self.comm)
         return self._system.factorise(matrix + ridge, EPSILON, sure=True)
 
     def _is_usable(self, step: Array) -> bool:
@@ -88,45 +89,49 @@ class Search:
     def direction(self, damping: float, newton: bool, elastic: bool) -> tuple[Array, float]:
         """The step and its damping. Curvature is left out before the damping is raised for it."""
         at, step = self.at, None
-        choices = [[at.limits, at.losses]] * newton + [[at.limits]] + [[]] * elastic
+        choices = [[at.constraints, at.losses]] * newton + [[at.constraints]] + [[]] * elastic
         while step is None and damping < DAMPING[1]:
             self._solve = next(filter(None, (self._solver(c, damping) for c in choices)), None)
             step = self._solve(-at.gradient) if self._solve else None
             if step is None or not self._is_usable(step):
                 step, damping = None, damping * DAMPING_GROWTH
-        return self.team.agreed(0 * self.spans if step is None else step), damping
+        return self.comm.agreed(0 * self.spans if step is None else step), damping
 
     def escape(self) -> Array:
         """A direction of negative curvature, or 0 if there is none to speak of."""
         at, damping, way = self.at, FLAT, 0 * self.spans
-        while damping < DAMPING[1] and not (solve := self._solver([at.limits, at.losses], damping)):
+        while damping < DAMPING[1] and not (
+            solve := self._solver([at.constraints, at.losses], damping)
+        ):
             damping *= DAMPING_GROWTH**2
         if FLAT < damping < DAMPING[1] and solve:
             self._solve, way = solve, self.spans * np.cos(np.arange(len(way)) ** 2)
             for _ in range(INVERSE_ITERATIONS):
                 way = solve(self.metric * way)
-                way /= 2 * self.team.owners.largest(np.abs(way / self.spans).max())
-        return self.team.agreed(-way if self.dot(way, at.gradient) > 0 else way)
+                way /= 2 * self.comm.owners.largest(np.abs(way / self.spans).max())
+        return self.comm.agreed(-way if self.dot(way, at.gradient) > 0 else way)
 
     def _turn(self, step: Array, fraction: float) -> Array | None:
         """The second-order correction of the whole step, as far as this fraction shows it."""
-        team = self.team
-        force = team.sum(team.forces(team.attempt(step, self.psi.turn, step, fraction)))
-        turn = team.agreed(-self._solve(force) if self._solve else 0 * force)
+        comm = self.comm
+        gradient = comm.sum(comm.gradients(comm.attempt(step, self.psi.turn, step, fraction)))
+        turn = comm.agreed(-self._solve(gradient) if self._solve else 0 * gradient)
         own, step = self.dot(np.square([turn, fraction * step]), self.metric)
-        return turn / fraction**2 if own <= BENDING**2 * step else None
+        return turn / fraction**2 if own <= LARGEST_CORRECTION**2 * step else None
 
     def along(self, step: Array, least: float = -np.inf) -> Move:
         """Halve the step until ψ falls, by `least` or more: in the model, and then in fact."""
-        at, psi, team = self.at, self.psi, self.team
-        bend = at.added @ step + at.limits @ step
-        slope, *bends = self.dot(np.array([at.gradient, bend, bend + at.losses @ step]), step)
+        at, psi, comm = self.at, self.psi, self.comm
+        product = at.added @ step + at.constraints @ step
+        slope, *curvatures = self.dot(
+            np.array([at.gradient, product, product + at.losses @ step]), step
+        )
         psi.aim(step)
         longest, turn = 0.0, None
         for fraction in 0.5 ** np.arange(HALVINGS):
             enough = max(-ENOUGH * fraction * slope - at.rounding, least)
             expected = (
-                at.value - team.sum(psi.modelled(fraction)) - fraction**2 * np.array(bends) / 2
+                at.value - comm.sum(psi.modelled(fraction)) - fraction**2 * np.array(curvatures) / 2
             )
             if not expected.max() >= enough:
                 continue
@@ -135,7 +140,7 @@ class Search:
                 self._turn(step, fraction) if turn is None else turn,
             )
             move = fraction * step + (0.0 if turn is None else fraction**2 * turn)
-            fall = at.value - team.sum(team.attempt(np.inf, psi.value, move))
+            fall = at.value - comm.sum(comm.attempt(np.inf, psi.value, move))
             trusted = turn is not None or expected.max() <= at.rounding
             if fall >= enough and (trusted or fall >= FAITHFUL * expected.min()):
                 return Move(move, -slope, longest, fraction, fall, expected)
@@ -155,11 +160,11 @@ class Marquardt(Phase):
     name = MARQUARDT
 
     def __post_init__(self) -> None:
-        self.schedule, self._system = Schedule(self.metric), System(self.metric.team)
+        self.schedule, self._system = Schedule(self.metric), System(self.metric.comm)
 
     @classmethod
     def if_it_applies(cls, metric: Metric) -> Self | None:
-        applies = metric.traits.curved and not metric.traits.conic and metric.fits_newton
+        applies = metric.traits.composite and not metric.traits.conic and metric.fits_newton
         return cls(metric) if applies else None
 
     def init(self, state: Iterate, earlier_rows: Array) -> None:
@@ -179,17 +184,17 @@ class Marquardt(Phase):
         self.metric.refresh(state)
 
     def step(self, state: Iterate, strictness: Strictness) -> Step:
-        metric, schedule, team = self.metric, self.schedule, self.metric.team
+        metric, schedule, comm = self.metric, self.schedule, self.metric.comm
         active = self._active_set(state, sets=True)
         if not schedule.tau:
             schedule.open(state, self.failures)
         psi = schedule.merit(state.y, state.By)
-        active, derivatives = team.sum((active, psi.derivatives(team)))
+        active, derivatives = comm.sum((active, psi.derivatives(comm)))
         found, solved = self._search(psi, derivatives)
         metric.relinearise(y := state.y + found.move)
         if (proposal := on_active_set(y, active)) is not y:
             proposal = np.where(
-                np.abs(proposal - y) <= PINNED * metric.terms.local.spans, proposal, y
+                np.abs(proposal - y) <= ACTIVE * metric.terms.local.spans, proposal, y
             )
 
         psi = schedule.merit(y, By := metric.terms.rows(y))
@@ -255,7 +260,7 @@ class Marquardt(Phase):
 
     def _residuals(self, now: Standing, decrement: float, rounding: float) -> tuple[float, float]:
         schedule = self.schedule
-        size = max(now.size or schedule.size, SMALLEST**2 * self.metric.energy)
+        size = max(now.size or schedule.size, SMALLEST**2 * self.metric.f_scale)
         gap, decrement = (max(a - rounding, 0.0) for a in (schedule.gap, decrement))
         violation = max(now.infeasibility - ROUNDING * schedule.count, 0.0)
         return max(POLISH[0] * gap / size, POLISH[1] * violation), (decrement / size) ** 0.5

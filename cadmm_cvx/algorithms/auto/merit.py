@@ -9,12 +9,12 @@ from cadmm_cvx.algorithms.auto.cones import choice
 from cadmm_cvx.algorithms.auto.cones.base import Multipliers
 from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.certify.stationary import ROUNDING
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.composite_prox import Tangent
-from cadmm_cvx.local.prox import Kernel, bent
+from cadmm_cvx.local.prox import ProxOperator, hessian_times
 from cadmm_cvx.local.terms import Terms
 
 
@@ -29,7 +29,7 @@ class Derivatives(NamedTuple):
     gradient: Array
     outer: Any
     added: Any
-    limits: Any
+    constraints: Any
     losses: Any
 
 
@@ -42,17 +42,19 @@ class Merit:
         self.barriers = [
             (choice.barrier_for(block, Multipliers(*duals[:, rows]), tau), rows, By[rows])
             for block, rows in agents.parts
-            if isinstance(block, Kernel)
+            if isinstance(block, ProxOperator)
         ]
         self._linear = np.zeros(len(By))
         for block, rows in agents.parts:
             if isinstance(block, Tangent):
                 self._linear[rows] = block.gradient
 
-    def limits(self) -> list[tuple[HingeBarrier, Array]]:
+    def constraints(self) -> list[tuple[HingeBarrier, Array]]:
         """The constraints' barriers, each with its rows."""
         return [
-            (b, t) for b, _, t in self.barriers if isinstance(b, HingeBarrier) and b.kernel.limit
+            (b, t)
+            for b, _, t in self.barriers
+            if isinstance(b, HingeBarrier) and b.operator.indicator
         ]
 
     def _rows(self, x: Array) -> tuple[Array, float]:
@@ -61,7 +63,7 @@ class Merit:
         for model in self.models:
             w = model.tried(x)
             rest += model.added_sum @ (w - model.jet.value)  # NaN if any w is not finite
-            true |= {k: rows.at(x, w) for k, rows in zip(model.kernels, model.rows, strict=True)}
+            true |= {k: rows.at(x, w) for k, rows in zip(model.operators, model.rows, strict=True)}
         return join([true[b] if b in true else b.B @ x + b.c for b in self.agents.blocks]), rest
 
     def _outer(self, t: Array) -> float:
@@ -89,45 +91,45 @@ class Merit:
             s[rows] = barrier.multipliers(t)
         return s
 
-    def derivatives(self, team: Team) -> Derivatives:
+    def derivatives(self, comm: Communicator) -> Derivatives:
         agents, By, s = self.agents, self.By, self.multipliers
-        gradient, outer, self._bends = self._linear.copy(), list[Any](), []
+        gradient, outer, self._hessians = self._linear.copy(), list[Any](), []
         for barrier, rows, t in self.barriers:
-            gradient[rows], bends = barrier.model(t)
-            outer += map(barrier.kernel.gram, bends)
-            self._bends.append(bends)
+            gradient[rows], hessians = barrier.model(t)
+            outer += map(barrier.operator.gram, hessians)
+            self._hessians.append(hessians)
         sizes = np.maximum(np.abs(s), np.abs(gradient))
         for barrier, rows, _ in self.barriers:
             sizes[rows] = np.maximum(sizes[rows], barrier.beside_kink)
         added, inner, residual = (list[Any]() for _ in range(3))
-        blur = sizes @ np.abs(By)
+        noise = sizes @ np.abs(By)
         for model in self.models:
-            own = list(zip(model.kernels, agents.of(model, s), strict=False))
+            own = list(zip(model.operators, agents.of(model, s), strict=False))
             for parts, side in ((inner, True), (residual, False)):
-                if any(kernel.limit == side for kernel in model.kernels):
+                if any(operator.indicator == side for operator in model.operators):
                     parts += model.jet.hessians(
-                        model.pulled([a * (k.limit == side) for k, a in own])
+                        model.pullback([a * (k.indicator == side) for k, a in own])
                     )
             added += model.jet.hessians(model.added_sum)
-            blur += (
-                np.abs(model.added_sum) + np.abs(model.pulled(agents.of(model, sizes)))
+            noise += (
+                np.abs(model.added_sum) + np.abs(model.pullback(agents.of(model, sizes)))
             ) @ model.jet.terms
         for block, rows in agents.parts:
-            blur += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
+            noise += sizes[rows] @ np.sqrt(matrices.row_squares(block.B, self.y**2))
         value = sum((barrier.value(t) for barrier, _, t in self.barriers), 0.0)
-        blur += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
-        sums = (grams.added(parts, len(self.y), team) for parts in (outer, added, inner, residual))
-        gradient = team.forces(agents.adjoint(gradient) + agents.slope)
-        return Derivatives(value, ROUNDING * blur, gradient, *sums)
+        noise += abs(value) + np.abs(agents.slope) @ np.abs(self.y)
+        sums = (grams.added(parts, len(self.y), comm) for parts in (outer, added, inner, residual))
+        gradient = comm.gradients(agents.adjoint(gradient) + agents.slope)
+        return Derivatives(value, ROUNDING * noise, gradient, *sums)
 
     def turn(self, step: Array, fraction: float) -> Array:
         """The gradient that the rows' second-order change adds, along a fraction of the step."""
         error = self._rows(self.y + fraction * step)[0] - self.By - fraction * self.move
-        force = np.zeros(len(error))
-        for (barrier, rows, t), bends in zip(self.barriers, self._bends, strict=True):
+        weights = np.zeros(len(error))
+        for (barrier, rows, t), hessians in zip(self.barriers, self._hessians, strict=True):
             own = barrier.turned(t, fraction * self.move[rows])
-            force[rows] = own + bent(bends, error[rows])
-        return self.agents.adjoint(force)
+            weights[rows] = own + hessian_times(hessians, error[rows])
+        return self.agents.adjoint(weights)
 
     def update(self, step: Array) -> None:
         """The multipliers take the whole Newton step, whatever y does."""

@@ -22,8 +22,9 @@ from cadmm_cvx.algorithms.general.iteration import (
 from cadmm_cvx.algorithms.general.metric import LOPSIDED, RANGE, Metric, Weights
 from cadmm_cvx.algorithms.general.outer_steps import descent
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.method import NEWTON, Iterate, Report, Step, Strictness
+from cadmm_cvx.algorithms.method import NEWTON
 from cadmm_cvx.algorithms.progress import DAMPED_STEPS
+from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common.stateful import empty
 from cadmm_cvx.linalg import grams
@@ -31,7 +32,7 @@ from cadmm_cvx.linalg.matrices import EPSILON, Array
 
 FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 256)  # of the step, for the line search
 FULL = 0.9  # a larger fraction counts as the whole step
-FIRST_DAMPING, EASING, STIFFENING = 0.1, 0.15, 8.0  # times H; after a full step; if not convex
+FIRST_DAMPING, EASING, DAMPING_GROWTH = 0.1, 0.15, 8.0  # times H; after a full step; if not convex
 DAMPING = 1e-12, 1e12  # its range. With less, y wanders among equal minimisers.
 GROWTH, SHRINKAGE = 10.0, 0.7  # the next step is at most this many of the last, or of the radius
 TETHER = 3.0  # holds a product's factors near the last update of λ; 1 to 10 do about as well
@@ -53,7 +54,7 @@ class _Direction(NamedTuple):
     length: float  # in the plain H
     gradient: float  # of ψ, squared, in H⁻¹
     slope: float  # of ψ along the step
-    bend: float  # the tether's curvature along it
+    curving: float  # the tether's curvature along it
 
 
 class _Slopes(NamedTuple):
@@ -84,7 +85,7 @@ class SemismoothNewton(Phase):
 
     @classmethod
     def if_it_applies(cls, metric: Metric) -> Self | None:
-        unsuited = metric.traits.first_order or metric.traits.curved
+        unsuited = metric.traits.first_order or metric.traits.composite
         return cls(metric) if metric.fits_newton and metric.names and not unsuited else None
 
     def init(self, state: Iterate, earlier_rows: Array) -> None:
@@ -110,20 +111,20 @@ class SemismoothNewton(Phase):
         self.metric.solver(state.rho)
 
     def step(self, state: Iterate, strictness: Strictness) -> Step:
-        metric, team, terms = self.metric, self.metric.team, self.metric.terms
+        metric, comm, terms = self.metric, self.metric.comm, self.metric.terms
         rho = metric.rows(state.rho)
         penalty = Weights(rho, 0 * rho, rho, False, metric.solver(state.rho))
         centre, u = local_step(metric, penalty, state.By, state.Bz, state.lam)
         own = downhill(metric, penalty, u, state.By, state.lam), active_set(metric, u, state.y)
-        hessian = grams.added(terms.hessian(centre, u, rho, self.move), metric.size, team)
-        (force, active), hessian = team.sum((own, hessian))
-        plain = penalty.solve(force)
-        y = state.y + self._direction(state, force, plain, hessian)
-        By, proposal, imbalance = terms.rows(y), on_active_set(y, active), team.dot(force, plain)
+        hessian = grams.added(terms.hessian(centre, u, rho, self.move), metric.size, comm)
+        (rhs, active), hessian = comm.sum((own, hessian))
+        plain = penalty.solve(rhs)
+        y = state.y + self._direction(state, rhs, plain, hessian)
+        By, proposal, imbalance = terms.rows(y), on_active_set(y, active), comm.dot(rhs, plain)
         Bp = By if proposal is y else terms.rows(proposal)
         trial = Trial(state, penalty, centre, u, y, By, state.lam, proposal, Bp, imbalance)
 
-        (totals, norms), slopes = team.sum((residuals.shares(metric, trial), self._slopes(trial)))
+        (totals, norms), slopes = comm.sum((residuals.shares(metric, trial), self._slopes(trial)))
         report = residuals.report(metric, state.rho.tolist(), totals, residuals.by_family(norms))
         after = outer_step(metric, trial, report, *descent(state, report))
         strayed = self._has_strayed(after, report)
@@ -131,44 +132,44 @@ class SemismoothNewton(Phase):
         self._update(after, trial, report.stricter(strictness), norms, slopes)
         return Step(after, self.name, y, proposal, report, claim, u - By, lambda: rho * (By - u))
 
-    def _direction(self, state: Iterate, force: Array, plain: Array, curvature: Any) -> Array:
+    def _direction(self, state: Iterate, rhs: Array, plain: Array, curvature: Any) -> Array:
         """The `plain` step is ADMM's."""
-        metric, dot = self.metric, self.metric.team.dot
+        metric, dot = self.metric, self.metric.comm.dot
         if self._plain is None:
             self._plain = metric.matrix(self.plain_rho)
         tether = None
         if self._tethered:  # ψ falls without end along the level sets of a product
             excess = TETHER * metric.bilinear * metric.alpha**2 / (state.rho - metric.alpha)
             tether = metric.matrix(excess)
-            force, curvature = force - tether @ (state.y - self.anchor), curvature + tether
-            plain = metric.solver(state.rho)(force)
+            rhs, curvature = rhs - tether @ (state.y - self.anchor), curvature + tether
+            plain = metric.solver(state.rho)(rhs)
         step, damping = plain, self.damping
         while damping < DAMPING[1]:
             solver = metric.system.factorise(curvature + self._plain * damping)
-            if solver and dot(newton := solver(force), force) >= 0:
+            if solver and dot(newton := solver(rhs), rhs) >= 0:
                 step = newton
                 break
-            damping *= STIFFENING
+            damping *= DAMPING_GROWTH
         length = dot(step, self._plain @ step) ** 0.5
         if length > self.radius:
             step, damping, length = step * (self.radius / length), 4 * damping, self.radius
-        bend = 0.0 if tether is None else dot(step, tether @ step)
-        known = np.array([damping, length, dot(force, plain), -dot(step, force), bend])
-        self._step = _Direction(*metric.team.once(known).tolist())
+        curving = 0.0 if tether is None else dot(step, tether @ step)
+        known = np.array([damping, length, dot(rhs, plain), -dot(step, rhs), curving])
+        self._step = _Direction(*metric.comm.once(known).tolist())
         return step
 
     def _slopes(self, trial: Trial) -> _Slopes:
         before, penalty, centre, u = trial[:4]
         self._move, slopes = trial.By - before.By, np.zeros(len(FRACTIONS))
-        weighted, team = penalty.mu * self._move, self.metric.team
-        asks = not team.apart or self.metric.traits.conic  # a sum costs less than conic solves
+        weighted, comm = penalty.mu * self._move, self.metric.comm
+        asks = not comm.apart or self.metric.traits.conic  # a sum costs less than conic solves
         for k, fraction in enumerate(FRACTIONS):
             shift = fraction * self._move if k else self._move
             lag = self.metric.terms.trial(centre + shift, penalty.mu)
             lag -= u
             lag -= shift
-            slopes[k] = self._step.slope + fraction * self._step.bend - weighted @ lag
-            if asks and team.sum(slopes[k]) <= 0:  # shorter steps would go unread
+            slopes[k] = self._step.slope + fraction * self._step.curving - weighted @ lag
+            if asks and comm.sum(slopes[k]) <= 0:  # shorter steps would go unread
                 break
         gap = u - before.By
         return _Slopes(slopes, self._step, (penalty.rho * gap) @ gap)
@@ -182,7 +183,7 @@ class SemismoothNewton(Phase):
         if self._is_stuck(state, trial.before, report, norms.length):
             self._hand_back(state)
         elif self._is_escaping(state, report):
-            self._stiffen(state)
+            self._raise_rho(state)
         elif total.step.gradient <= KAPPA**2 * share * total.gap:
             self._update_multipliers(state, trial.penalty, norms)
             # A last, short step on the old ψ says nothing about the new. But a short radius is
@@ -190,8 +191,8 @@ class SemismoothNewton(Phase):
             if radius < np.inf and not (self._tethered or self.metric.traits.conic):
                 self.radius = max(self.radius, radius)
         elif state.rho[0] > 2 * self.plain_rho[0]:
-            stiff = self.held >= EASY and report.dual > LOPSIDED * report.primal
-            state.rho = state.rho / STEP if stiff or self.held % HARD == 0 else state.rho
+            too_large = self.held >= EASY and report.dual > LOPSIDED * report.primal
+            state.rho = state.rho / STEP if too_large or self.held % HARD == 0 else state.rho
 
     def _advance(self, state: Iterate, before: Iterate, search: _Slopes) -> None:
         """Take as much of the step as lowers ψ, hold λ, and learn how far to trust the next."""
@@ -209,22 +210,22 @@ class SemismoothNewton(Phase):
     def _is_stuck(self, state: Iterate, before: Iterate, report: Report, lengths: Array) -> bool:
         metric, residual = self.metric, max(report.primal, report.dual)
         self.progress.note(residual, before.merit - state.merit > FALL * abs(state.merit))
-        runaway = state.merit == np.inf and sum(metric.natural * lengths) > RUNAWAY * metric.energy
+        runaway = state.merit == np.inf and sum(metric.natural * lengths) > RUNAWAY * metric.f_scale
         strayed = residual < SETTLED and self._has_strayed(state, report)
         return self.progress.waited >= DAMPED_STEPS or runaway or strayed
 
     def _is_escaping(self, state: Iterate, report: Report) -> bool:
         """Whether negative curvature outweighs the penalty on the constraints, so that y leaves."""
-        traits, team, agents = self.metric.traits, self.metric.team, self.metric.terms
+        traits, comm, agents = self.metric.traits, self.metric.comm, self.metric.terms
         outside = max(report.primal, report.infeasibility) > 1
         if not (traits.nonconvex and traits.constrained and outside):
             return False
         points = state.y, self.plain_y
-        own = (team.attempt(Measure(), agents.measure, y, agents.rows(y)) for y in points)
-        now, before = team.sum(tuple(each.relative for each in own))
+        own = (comm.attempt(Measure(), agents.measure, y, agents.rows(y)) for y in points)
+        now, before = comm.sum(tuple(each.relative for each in own))
         return bool(now > ESCAPE * (1 + before))
 
-    def _stiffen(self, state: Iterate) -> None:
+    def _raise_rho(self, state: Iterate) -> None:
         """Begin again with a larger ρ. ADMM will need one too."""
         if self._headroom(state) < LEAP:
             self._hand_back(state)
@@ -249,9 +250,11 @@ class SemismoothNewton(Phase):
         centre = state.By - state.lam / penalty.rho
         state.lam = penalty.rho * (self.metric.terms.trial(centre, penalty.mu) - centre)
         rounding = EPSILON * np.sqrt((state.rho * norms.length).sum())
-        room = DIGITS * np.sqrt((norms.subgradient / state.rho).sum()) / rounding
+        headroom = DIGITS * np.sqrt((norms.subgradient / state.rho).sum()) / rounding
         cap = self._headroom(state)
-        growth = min(LEAP if self.held <= QUICK else STEP if self.held <= EASY else 1, room, cap)
+        growth = min(
+            LEAP if self.held <= QUICK else STEP if self.held <= EASY else 1, headroom, cap
+        )
         state.rho, self.held = state.rho * growth if growth > WORTH else state.rho, 0
 
 

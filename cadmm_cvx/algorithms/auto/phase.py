@@ -7,8 +7,9 @@ import numpy as np
 
 from cadmm_cvx.algorithms.general import residuals
 from cadmm_cvx.algorithms.general.iteration import active_set
-from cadmm_cvx.algorithms.method import Iterate, Method, Report
+from cadmm_cvx.algorithms.method import Method
 from cadmm_cvx.algorithms.progress import Progress
+from cadmm_cvx.algorithms.state import Iterate, Report
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.linalg.matrices import Array
@@ -37,11 +38,11 @@ class Phase(Method):
     def _active_set(self, state: Iterate, sets: bool) -> Any:
         """This rank's share, from what ADMM's step 1 would do."""
         metric = self.metric
-        if not metric.traits.pinning:
+        if not metric.traits.has_active:
             return None
         mu = metric.rows(state.rho)
         centre = state.By - state.lam / mu
-        u = metric.team.attempt(centre, metric.terms.snap, centre, mu, sets)
+        u = metric.comm.attempt(centre, metric.terms.snap, centre, mu, sets)
         return active_set(metric, u, state.y, sets)
 
     def _outer_step(
@@ -51,14 +52,14 @@ class Phase(Method):
 
         Returns the new state, a report without residuals, and the sum of those shares.
         """
-        metric, team, agents = self.metric, self.metric.team, self.metric.agents
+        metric, comm, agents = self.metric, self.metric.comm, self.metric.agents
         Bp, lam = By if proposal is y else agents.rows(proposal), state.lam if lam is None else lam
         norms = None
         if metric.traits.nonconvex:
             norms = np.vstack([metric.squares(lam, dual=True), residuals.squared_sizes(metric, y)])
-        measure = team.attempt(Measure(), agents.measure, proposal, Bp)
+        measure = comm.attempt(Measure(), agents.measure, proposal, Bp)
         step = residuals.squared_step(metric, proposal - state.z)
-        measure, step, norms, total = team.sum((measure, step, norms, own))
+        measure, step, norms, total = comm.sum((measure, step, norms, own))
         report = residuals.assessed(measure, step)
         report.value_rounding = ROUNDING * abs(report.value)
         for family in () if norms is None else np.sqrt(norms.T).tolist():
@@ -66,5 +67,5 @@ class Phase(Method):
         after = Iterate(y, state.z, lam, state.rho, By, state.Bz, state.merit, state.t + 1, state.k)
         if report.merit < state.merit:
             after.z, after.Bz, after.merit, after.k = proposal, Bp, report.merit, state.k + 1
-            team.attempt(None, agents.anchor, proposal)
+            comm.attempt(None, agents.anchor, proposal)
         return after, report, total

@@ -17,7 +17,8 @@ from cadmm_cvx.algorithms.auto.newton import SemismoothNewton
 from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST, Phase
 from cadmm_cvx.algorithms.auto.working_set import WorkingSet
 from cadmm_cvx.algorithms.general.iteration import GeneralAdmm
-from cadmm_cvx.algorithms.method import Iterate, Method, Report, Step, Strictness
+from cadmm_cvx.algorithms.method import Method
+from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import Array
 
@@ -43,7 +44,7 @@ class Auto(Method):
         """With `locally`, no phase smooths a non-convex problem enough to leave the start's basin."""
         metric, self.due = self.metric, state.t + ADMM_FIRST
         # On a network, the semismooth steps take two sums each, and interior-point steps six.
-        smooths = not (metric.traits.nonconvex and (locally or metric.team.pooled))
+        smooths = not (metric.traits.nonconvex and (locally or metric.comm.pooled))
         self.working_set = WorkingSet.if_it_applies(metric)
         self.interior_point = InteriorPoint.if_it_applies(metric) if smooths else None
         self.newton = SemismoothNewton.if_it_applies(metric)

@@ -14,19 +14,19 @@ from cadmm_cvx.algorithms.auto.cones.base import Multipliers
 from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.algorithms.auto.merit import Merit
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.method import Iterate
 from cadmm_cvx.algorithms.progress import HEAVIEST_PENALTIES, Progress
+from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.stateful import Stateful, empty
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.prox import Kernel
+from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.terms import Terms
 
 # The gap is what all barrier terms cost, and is reckoned against the objective's size.
 FIRST_GAP, SHRINK = 0.1, 0.1
 WARM = 1e-3  # the factor on the first gap for known multipliers, and for each earlier failure
 EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
-BLURRED = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
+NOISY = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
 JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
 SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, and of a convex one
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
@@ -40,7 +40,7 @@ LEVELLING = 3.0  # the factor by which an equality's two sides then approach eac
 # Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
 # steps along it long. While the violation does not answer, that grows towards the second,
 # which also bounds an inequality. With more, its rounding would swamp all other curvature.
-STIFFEST = 1e10, 1e14
+MAX_SCALING = 1e10, 1e14
 SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
 
 
@@ -49,21 +49,21 @@ class Standing(NamedTuple):
 
     size: float
     infeasibility: float
-    penalty: Array
+    cost: Array
     work: float  # Σ (multiplier·length)², of those that see maps
 
 
 def _relaxes(agents: Terms) -> bool:
     """Whether all that is not convex is equalities with a convex side."""
-    kernels = (block for block in agents.blocks if isinstance(block, Kernel))
-    return all(kernel.convex for kernel in kernels) and all(
+    operators = (block for block in agents.blocks if isinstance(block, ProxOperator))
+    return all(operator.convex for operator in operators) and all(
         model.lifted.bulges.all() for model in agents.closed_models
     )
 
 
 def _is_softened(barrier: HingeBarrier) -> bool:
     """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
-    return not (barrier.equality or (barrier.kernel.pinning and barrier.width == 1))
+    return not (barrier.equality or (barrier.operator.has_active and barrier.width == 1))
 
 
 @dataclass(eq=False)
@@ -79,7 +79,7 @@ class Schedule(Stateful):
     closest: float = np.inf  # the least infeasibility since then
     least_size: float = np.inf  # since the last point that was feasible, or solved its problem
     progress: Progress = field(default_factory=Progress)  # of the infeasibility, by barrier problem
-    stiffest: float = STIFFEST[0]
+    max_scaling: float = MAX_SCALING[0]
     jams: int = 0
 
     def __post_init__(self) -> None:
@@ -109,7 +109,7 @@ class Schedule(Stateful):
         agents = self.metric.terms
         size = np.abs(agents.slope) @ agents.local.spans
         for block, rows in agents.parts:
-            if isinstance(block, Kernel) and not block.limit:
+            if isinstance(block, ProxOperator) and not block.indicator:
                 size += block.term.weight @ np.abs(block.values(By[rows]))
         return size + sum(np.abs(m.added_sum) @ m.spread for m in agents.closed_models)
 
@@ -118,14 +118,14 @@ class Schedule(Stateful):
         least = max(
             SMALLEST * self.metric.traits.constrained, FIRST_GAP * min(infeasibility, 1) ** 2
         )
-        self.size = max(size, least * self.metric.energy) if size else self.size
+        self.size = max(size, least * self.metric.f_scale) if size else self.size
 
     def open(self, state: Iterate, failures: int) -> None:
         """After `failures`, it keeps closer to the start."""
-        agents, team = self.metric.terms, self.metric.team
+        agents, comm = self.metric.terms, self.metric.comm
         self.duals = np.zeros((len(Multipliers._fields), len(state.By)))
         duals, barriers = Multipliers(*self.duals), self._fresh(state.y, state.By).barriers
-        here = team.attempt(Measure(), agents.measure, state.y, state.By)
+        here = comm.attempt(Measure(), agents.measure, state.y, state.By)
         own = (
             self._size(state.By),
             sum(b.count for b, *_ in barriers),
@@ -133,21 +133,21 @@ class Schedule(Stateful):
             here.relative,
             not _relaxes(agents),
         )
-        size, self.count, warm, infeasibility, nonconvex = team.sum(own)
-        self.size, cold = self.metric.energy, not (warm or failures)
+        size, self.count, warm, infeasibility, nonconvex = comm.sum(own)
+        self.size, cold = self.metric.f_scale, not (warm or failures)
         self._resize(size, infeasibility)
         share = self.size / max(self.count, 1)
         self.tau = FIRST_GAP * share * WARM ** max(failures, not cold)
         for block, rows in agents.parts:
-            if block.limit:
+            if block.indicator:
                 price = share * FIRM ** (failures + (not block.elastic))
-                duals.ceiling[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
+                duals.penalty[rows] = price / block.length + AMPLE * np.abs(state.lam[rows]).max()
         soft = SOFT if size and infeasibility > FEASIBLE and not nonconvex else 1.0
         for model in agents.closed_models if cold else ():
-            parts = agents.of(model, duals.tilt), agents.of(model, duals.ceiling)
-            for sides, tilt, ceiling in zip(model.convex_sides(), *parts, strict=False):
-                tilt[:], ceiling[:] = sides * np.log(FIRM / soft), ceiling * soft ** np.abs(sides)
-        for barrier, t in self._fresh(state.y, state.By).limits():
+            parts = agents.of(model, duals.tilt), agents.of(model, duals.penalty)
+            for sides, tilt, penalty in zip(model.convex_sides(), *parts, strict=False):
+                tilt[:], penalty[:] = sides * np.log(FIRM / soft), penalty * soft ** np.abs(sides)
+        for barrier, t in self._fresh(state.y, state.By).constraints():
             self._centre(barrier, t)
         for each, rows, t in self._fresh(state.y, state.By).barriers:
             each.begin(t, -state.lam[rows])
@@ -157,25 +157,25 @@ class Schedule(Stateful):
         duals, length = barrier.duals, barrier.length
         if barrier.equality:
             duals.floor[:] = (
-                (duals.ceiling * length) ** 2 * self.count / (2 * self.stiffest * self.size)
+                (duals.penalty * length) ** 2 * self.count / (2 * self.max_scaling * self.size)
             )
         else:
             push = self.tau / np.maximum(barrier.slack(t), FIRST_GAP * length)
-            duals.centre[:] = -np.minimum(push, BELOW_ZERO * duals.ceiling)
+            duals.centre[:] = -np.minimum(push, BELOW_ZERO * duals.penalty)
 
     def _soften(self, barrier: HingeBarrier, multiplier: Array) -> None:
         if _is_softened(barrier):
-            floor = (multiplier * barrier.length) ** 2 * self.count / (STIFFEST[1] * self.size)
-            barrier.duals.floor[:] = np.minimum(floor, self.size / STIFFEST[0])
+            floor = (multiplier * barrier.length) ** 2 * self.count / (MAX_SCALING[1] * self.size)
+            barrier.duals.floor[:] = np.minimum(floor, self.size / MAX_SCALING[0])
 
     def standing(self, psi: Merit) -> Standing:
-        infeasibility, penalty, work = 0.0, np.zeros(2), 0.0
-        for barrier, t in psi.limits():
-            excess, elastic = barrier.kernel.values(t), barrier.kernel.elastic
+        infeasibility, cost, work = 0.0, np.zeros(2), 0.0
+        for barrier, t in psi.constraints():
+            excess, elastic = barrier.operator.values(t), barrier.operator.elastic
             infeasibility += (excess / barrier.length).sum()
-            penalty[int(elastic)] += barrier.duals.ceiling @ (excess * barrier.saturated(SATURATED))
+            cost[int(elastic)] += barrier.duals.penalty @ (excess * barrier.saturated(SATURATED))
             work += elastic * (barrier.multiplier**2 @ barrier.length**2)
-        return Standing(self._size(psi.By), infeasibility, penalty, work)
+        return Standing(self._size(psi.By), infeasibility, cost, work)
 
     def advance(
         self,
@@ -192,10 +192,10 @@ class Schedule(Stateful):
             return
         if solved:
             self.progress.note(now.infeasibility, now.infeasibility < FEASIBLE)
-        penalty = now.penalty.sum()
+        cost = now.cost.sum()
         self.closest = min(self.closest, now.infeasibility)
-        strays = penalty > RUNAWAY * self.gap and now.infeasibility > RUNAWAY * self.closest
-        outside = now.infeasibility > FEASIBLE and (penalty or not solved)
+        strays = cost > RUNAWAY * self.gap and now.infeasibility > RUNAWAY * self.closest
+        outside = now.infeasibility > FEASIBLE and (cost or not solved)
         self.least_size = min(self.least_size, self.size) if outside else self.size
         outrun = now.size > RUNAWAY**2 * self.least_size
         jammed = longest <= JAM and (
@@ -203,14 +203,14 @@ class Schedule(Stateful):
         )
         if not (outrun or solved or strays or jammed):
             return
-        limits = [(b, t, b.multiplier) for b, t in self.merit(state.y, state.By).limits()]
+        constraints = [(b, t, b.multiplier) for b, t in self.merit(state.y, state.By).constraints()]
         if outrun:
-            for barrier, _, _ in limits:
+            for barrier, _, _ in constraints:
                 barrier.widen((self.size / self.least_size) ** 2)
             self.least_size, self.closest = self.size, now.infeasibility
             self.tau = max(self.tau, FIRST_GAP * self.size / self.count)
-        elif penalty and (solved or strays):
-            self._raise(limits, now)
+        elif cost and (solved or strays):
+            self._raise(constraints, now)
             self.progress.waited += (
                 not solved
             )  # or two constraints could outbid each other for ever
@@ -218,42 +218,42 @@ class Schedule(Stateful):
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
             if longest == 1:  # near the end, one whole step will do for a greater fall
                 shrink = min(shrink, (self.gap / self.size) ** 0.5)
-            least = max(BLURRED * rounding, min(self.gap, SMALLEST**3 * self.metric.energy))
+            least = max(NOISY * rounding, min(self.gap, SMALLEST**3 * self.metric.f_scale))
             self.tau = max(min(self.gap, FIRST_GAP * self.size) * shrink, least) / self.count
-            self._ease(limits, now)
+            self._ease(constraints, now)
             if self.progress.waited and self.gap < NEARLY * self.size:
-                self.stiffest = min(GROWTH[1] * self.stiffest, STIFFEST[1])
+                self.max_scaling = min(GROWTH[1] * self.max_scaling, MAX_SCALING[1])
         else:
             self.tau, self.jams = UNJAM * self.tau, self.jams + 1
-        for barrier, t, multiplier in limits:
+        for barrier, t, multiplier in constraints:
             self._centre(barrier, t)
             self._soften(barrier, multiplier)
         self._last = None
-        renewed = self.merit(state.y, state.By).limits()
-        for (new, _), (old, _, multiplier) in zip(renewed, limits, strict=True):
+        renewed = self.merit(state.y, state.By).constraints()
+        for (new, _), (old, _, multiplier) in zip(renewed, constraints, strict=True):
             new.aim(multiplier if new.equality else multiplier - old.low + new.low)
 
-    def _raise(self, limits: list[tuple[HingeBarrier, Array, Array]], now: Standing) -> None:
+    def _raise(self, constraints: list[tuple[HingeBarrier, Array, Array]], now: Standing) -> None:
         """Convex constraints come first. There is a way to go again, so τ grows too."""
-        growth = GROWTH[int(now.penalty.sum() > ANSWERS * self.raised_to)]
-        self.raised_to = penalty = growth * now.penalty.sum()
+        growth = GROWTH[int(now.cost.sum() > ANSWERS * self.raised_to)]
+        self.raised_to = cost = growth * now.cost.sum()
         self.closest = now.infeasibility
-        self.size = self.size if now.size else max(self.size, penalty / FIRST_GAP)
-        self.tau = max(self.tau, FIRST_GAP * min(self.size, penalty) / self.count)
-        for barrier, _, _ in limits:
-            if barrier.kernel.elastic and not now.penalty[0]:
+        self.size = self.size if now.size else max(self.size, cost / FIRST_GAP)
+        self.tau = max(self.tau, FIRST_GAP * min(self.size, cost) / self.count)
+        for barrier, _, _ in constraints:
+            if barrier.operator.elastic and not now.cost[0]:
                 barrier.widen(np.where(barrier.duals.tilt, GROWTH[0], growth))
-            elif now.penalty[0] and not barrier.kernel.elastic:
+            elif now.cost[0] and not barrier.operator.elastic:
                 barrier.widen(GROWTH[1])
 
-    def _ease(self, limits: list[tuple[HingeBarrier, Array, Array]], now: Standing) -> None:
+    def _ease(self, constraints: list[tuple[HingeBarrier, Array, Array]], now: Standing) -> None:
         price = AMPLE * max(now.work**0.5, self.size / self.count)
-        for barrier, _, multiplier in limits:
-            ceiling = barrier.duals.ceiling
-            ample = price * (1.0 if barrier.kernel.elastic else FIRM) / barrier.length
-            ceiling[:] = np.clip(ample, ceiling / GROWTH[0] ** 2, ceiling)
+        for barrier, _, multiplier in constraints:
+            penalty = barrier.duals.penalty
+            ample = price * (1.0 if barrier.operator.elastic else FIRM) / barrier.length
+            penalty[:] = np.clip(ample, penalty / GROWTH[0] ** 2, penalty)
             if _is_softened(barrier):  # past its range's middle, a multiplier keeps a violation
-                ceiling[:] = np.maximum(ceiling, GROWTH[0] ** 2 * multiplier)
+                penalty[:] = np.maximum(penalty, GROWTH[0] ** 2 * multiplier)
             elif barrier.equality and now.infeasibility <= NEARLY:
                 barrier.duals.centre[:] = multiplier
                 barrier.level(LEVELLING)

@@ -7,7 +7,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import LOPSIDED, RANGE, Metric
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.method import Iterate, Report
+from cadmm_cvx.algorithms.state import Iterate, Report
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.common.stateful import Stateful, empty
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
@@ -67,7 +67,7 @@ class Balancing(Stateful):
             factor = np.maximum(factor, 2.0 if lag < 1 / LOPSIDED else 1.0)
         if report.infeasibility > max(FEASIBLE, SHRINKING * self.infeasibility):
             factor = np.maximum(factor, 1.0)  # y is outrunning the sets
-        concave = self.metric.traits.nonconvex and not self.metric.traits.curved
+        concave = self.metric.traits.nonconvex and not self.metric.traits.composite
         if concave and report.infeasibility > max(1.0, self.infeasibility):
             factor = np.maximum(factor, LEAP)  # negative curvature outweighs their penalty
         rho = np.clip(state.rho * factor, natural / RANGE, natural * RANGE)

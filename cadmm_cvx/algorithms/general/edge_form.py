@@ -28,11 +28,11 @@ from cadmm_cvx.algorithms.general.iteration import (
 )
 from cadmm_cvx.algorithms.general.metric import Weights
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.method import Iterate
+from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.stateful import Stateful, empty
 from cadmm_cvx.exchange.network import LOST, Faults
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.exchange.wires import GUEST, Wires
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import Copies
@@ -51,16 +51,16 @@ class Wiring:
     `gain` is what the penalties on an agent's edges should add up to, over that of a coordinator.
     """
 
-    def __init__(self, agents: Copies, team: TreeTeam) -> None:
-        tree, numbers = team.tree, agents.numbers()
+    def __init__(self, agents: Copies, comm: TreeCommunicator) -> None:
+        tree, numbers = comm.tree, agents.numbers()
         nodes = np.full(len(numbers), GUEST)
-        nodes[numbers >= 0] = team.nodes(numbers[numbers >= 0])
-        self.wires, self.places = Wires(team, nodes), agents.shared_rows()
+        nodes[numbers >= 0] = comm.nodes(numbers[numbers >= 0])
+        self.wires, self.places = Wires(comm, nodes), agents.shared_rows()
         self.gain = SHORT + tree.depth / np.pi
         holders, degrees = agents.holders_of_rows(), self.wires.degrees * bool(self.places.size)
         self.prices, priced = None, np.zeros(len(degrees), bool)
         if isinstance(agents, Shares):
-            self.prices = Prices(agents, team, self.wires, self.places)
+            self.prices = Prices(agents, comm, self.wires, self.places)
             priced[:] = np.isin(self.places, self.prices.K.col).any(axis=1)
         self.weight = np.append(np.maximum(degrees + priced, 1.0), 1.0)[holders]
         rest = self.weight.copy()
@@ -70,7 +70,7 @@ class Wiring:
         if self.prices:
             weights = np.append(rest, np.ones(len(self.prices.columns)))
             self.prices.factorise(weights, self.gain / max(len(tree.tails), 1))
-        self.clocks = np.append(self.wires.clocks, team.hosts[team.rank])[holders]  # of the rows
+        self.clocks = np.append(self.wires.clocks, comm.hosts[comm.rank])[holders]  # of the rows
         agents.weight, agents.alpha = self.weight, agents.moduli()
 
 
@@ -84,7 +84,7 @@ class EdgeVariables(Stateful):
 
     wiring: Wiring
     rho: float = 0.0
-    waves: Array = empty()
+    dr: Array = empty()
     inner: Array = empty()
     projected: Array = empty()
     own: Array = empty()
@@ -97,16 +97,16 @@ class EdgeVariables(Stateful):
 
     def multipliers(self) -> tuple[Any, Array, Array]:
         """The waves without the point: the multipliers over ρ, and the flows."""
-        points = self.own[self.wiring.wires.holders] if self.rho else self.waves
+        points = self.own[self.wiring.wires.holders] if self.rho else self.dr
         points[..., self.wiring.places.shape[1] :] = 0.0
-        graph = self.wiring.wires.team.tree.network._facts()["sha256"]
-        return graph, self.waves - points, self.inner - self.projected
+        graph = self.wiring.wires.comm.tree.network._facts()["sha256"]
+        return graph, self.dr - points, self.inner - self.projected
 
     def start_with(self, multipliers: tuple[Any, Array, Array], state: Iterate) -> None:
         self.prepare(replace(state, lam=0 * state.lam))
-        (graph, waves, inner), own = multipliers, self.multipliers()
-        if (graph, waves.shape, inner.shape) == (own[0], own[1].shape, own[2].shape):
-            self.waves, self.inner = self.waves + waves, self.inner + inner
+        (graph, dr, inner), own = multipliers, self.multipliers()
+        if (graph, dr.shape, inner.shape) == (own[0], own[1].shape, own[2].shape):
+            self.dr, self.inner = self.dr + dr, self.inner + inner
 
     def prepare(self, state: Iterate) -> Array:
         """Start from the state, or follow its new ρ. Returns the `target`."""
@@ -115,24 +115,24 @@ class EdgeVariables(Stateful):
         if not self.rho:
             target = state.By - state.lam / (rho * wiring.weight)
             self.own = np.pad(target[wiring.places], ((0, 0), (0, prices.count if prices else 0)))
-            self.waves, self.Bz = self.own[wires.holders], state.Bz
+            self.dr, self.Bz = self.own[wires.holders], state.Bz
             self.inner = np.append(target[wiring.inner], state.y[prices.columns] if prices else ())
         elif rho != self.rho:  # the multipliers stay, and a wave holds them over ρ
             ratio, own = self.rho / rho, self.own[wires.holders]
-            own[:, :shared] = self.waves[:, :shared] - own[:, :shared]
-            self.waves = self.waves + (ratio - 1) * own
+            own[:, :shared] = self.dr[:, :shared] - own[:, :shared]
+            self.dr = self.dr + (ratio - 1) * own
             self.inner = self.projected + ratio * (self.inner - self.projected)
         if rho != self.rho:
-            slots = wires.team.tree.network.delay + 1
-            self.rho, self.transit = rho, np.zeros((slots, *self.waves.shape))
+            slots = wires.comm.tree.network.delay + 1
+            self.rho, self.transit = rho, np.zeros((slots, *self.dr.shape))
             self.stamps = np.zeros(self.transit.shape[:2], int)
-            self.newest = np.zeros(len(self.waves), int)
+            self.newest = np.zeros(len(self.dr), int)
         return self._target()
 
     def _target(self) -> Array:
         """The mean of each row's waves, to which step 1 is drawn."""
         wiring, shared = self.wiring, self.wiring.places.shape[1]
-        sums, total = wiring.wires.incidence @ self.waves, np.zeros(len(wiring.weight))
+        sums, total = wiring.wires.incidence @ self.dr, np.zeros(len(wiring.weight))
         total[wiring.places], self.projected = sums[:, :shared], self.inner
         if wiring.prices:
             self.projected, prices = wiring.prices.project(self.inner, sums[:, shared:])
@@ -147,7 +147,7 @@ class EdgeVariables(Stateful):
         self.own = np.hstack([u[wiring.places], self.own[:, wiring.places.shape[1] :]])
         slots, count, width = self.transit.shape
         messages = self.transit[self.round % slots]
-        np.subtract((2 * self.own).take(wires.holders, axis=0), self.waves, out=messages)
+        np.subtract((2 * self.own).take(wires.holders, axis=0), self.dr, out=messages)
         late = wires.carry(messages, sending, faults)
         arrived, places = late != LOST, wires.sources
         if slots > 1:
@@ -157,9 +157,9 @@ class EdgeVariables(Stateful):
             self.newest = np.maximum(self.newest, stamps)
             places = places + stamps % slots * count
         incoming = self.transit.reshape(slots * count, width).take(places, axis=0)
-        incoming -= self.waves
+        incoming -= self.dr
         incoming *= (arrived / 2)[:, None]
-        self.waves = np.add(incoming, self.waves, out=incoming)
+        self.dr = np.add(incoming, self.dr, out=incoming)
         if len(self.inner):
             # A column without a copy has no prox, and needs no wait.
             step, count = self.projected - self.inner, len(rows := wiring.inner)
@@ -178,8 +178,8 @@ class EdgeAdmm(GeneralAdmm):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._tree, traits = self.edges.wiring.wires.team.tree, self.metric.traits
-        self._pauses = bool(traits.linearised or traits.curved or self.balancing)
+        self._tree, traits = self.edges.wiring.wires.comm.tree, self.metric.traits
+        self._pauses = bool(traits.linearised or traits.composite or self.balancing)
         self.held: Array | None = None
 
     @property
@@ -189,7 +189,7 @@ class EdgeAdmm(GeneralAdmm):
         return (self.edges.round if goes_on else self._tree.decided) + 1
 
     def inner_steps(self, state: Iterate, penalty: Weights) -> Trial:
-        metric, edges, tree, team = self.metric, self.edges, self._tree, self.metric.team
+        metric, edges, tree, comm = self.metric, self.edges, self._tree, self.metric.comm
         pauses, clocks = self._pauses or not edges.tested, edges.wiring.clocks
         took = tree.decided + tree.depth - edges.tested if edges.tested else 0
         state.By = edges.prepare(state) + state.lam / penalty.rho
@@ -200,7 +200,7 @@ class EdgeAdmm(GeneralAdmm):
 
         while edges.round < edges.tested:
             edges.round += 1
-            team.attempt(None, self.clock.check)
+            comm.attempt(None, self.clock.check)
             informed, By, last_lam = tree.heard < edges.round, target, lam
             sending = informed if pauses else everyone
             alike = pauses or earlier is state.Bz or informed.all()
@@ -214,12 +214,12 @@ class EdgeAdmm(GeneralAdmm):
 
         tree.heard, rows = np.maximum(tree.heard, edges.round), metric.agents.rows
         own = downhill(metric, penalty, u, rows(state.y), 0 * lam), active_set(metric, u, state.y)
-        force, active = team.sum(own)
-        y = state.y + penalty.solve(force)
-        with team.alongside():  # a second right side for the same solve
-            force = team.sum(downhill(metric, penalty, u, By, last_lam))
-            move = penalty.solve(force)
-        proposal, imbalance = on_active_set(y, active), team.dot(force, move)
+        rhs, active = comm.sum(own)
+        y = state.y + penalty.solve(rhs)
+        with comm.alongside():  # a second right side for the same solve
+            rhs = comm.sum(downhill(metric, penalty, u, By, last_lam))
+            move = penalty.solve(rhs)
+        proposal, imbalance = on_active_set(y, active), comm.dot(rhs, move)
         return Trial(state, penalty, centre, u, y, target, lam, proposal, rows(proposal), imbalance)
 
     def gap(self, trial: Trial) -> Array:

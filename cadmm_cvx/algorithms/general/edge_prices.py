@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import factorized
 
 from cadmm_cvx.declare.errors import ModelError
-from cadmm_cvx.exchange.tree_communicator import TreeTeam
+from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.exchange.wires import Wires
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.shares import Shares
@@ -28,12 +28,12 @@ class Prices:
     `holders` has the node of each. `places` has each node's copy of the shared variables.
     """
 
-    def __init__(self, agents: Shares, team: TreeTeam, wires: Wires, places: Array) -> None:
-        if 0 in np.diff(team.tops):
+    def __init__(self, agents: Shares, comm: TreeCommunicator, wires: Wires, places: Array) -> None:
+        if 0 in np.diff(comm.tops):
             raise ModelError("coupled agents on a network need at least one agent on each rank")
-        self.team, self.degrees, E = team, np.maximum(wires.degrees, ALONE), agents.matrix()
+        self.comm, self.degrees, E = comm, np.maximum(wires.degrees, ALONE), agents.matrix()
         columns, originals = np.unique(agents.copied_columns(), return_index=True)
-        uses = np.arange(team.shared, team.aligned)
+        uses = np.arange(comm.shared, comm.aligned)
         bare = np.setdiff1d(np.arange(agents.size), columns)
         self.columns, height = np.setdiff1d(bare, uses), E.shape[0]
         width = height + len(self.columns)
@@ -47,8 +47,8 @@ class Prices:
         lacks.eliminate_zeros()
         lacks.data = 1 / lacks.data
         own = np.setdiff1d(np.arange(height), np.r_[originals, places.ravel(), lacks.indices])
-        counts = team.ranks.gather(len(own))
-        before, after = sum(counts[: team.rank]), sum(counts[team.rank + 1 :])
+        counts = comm.ranks.gather(len(own))
+        before, after = sum(counts[: comm.rank]), sum(counts[comm.rank + 1 :])
         gaps = [sp.csr_array((count, width)) for count in (before, after)]
         self.K = sp.coo_array(sp.vstack([of_y[uses] + lacks @ ties, gaps[0], ties[own], gaps[1]]))
         self.count = self.K.shape[0]
@@ -67,14 +67,14 @@ class Prices:
         at, shape = (places[:-1], inner.cumsum()[K.col] - 1), (len(pairs), int(inner.sum()))
         self._blocks = sp.csr_array((K.data, at), shape)
         self._back = sp.csr_array((K.data / weights[K.col], at), shape).T.tocsr()
-        squares = self.team.sum(np.bincount(K.row, K.data**2 / weights[K.col], self.count))
+        squares = self.comm.sum(np.bincount(K.row, K.data**2 / weights[K.col], self.count))
         self._c = share * np.where(squares > 0, squares, 1.0)[rows]
         edges = sp.diags_array(self.degrees[nodes] * self._c)
         self._solve = factorized(sp.csc_array(self._blocks @ self._back + edges))
 
-    def project(self, inner: Array, waves: Array) -> tuple[Array, Array]:
+    def project(self, inner: Array, dr: Array) -> tuple[Array, Array]:
         """y, and each node's c·π, given ζ and the sum of each node's waves."""
-        prices = self._solve(self._blocks @ inner + waves[self._terms])
-        flows = waves / self.degrees[:, None]
+        prices = self._solve(self._blocks @ inner + dr[self._terms])
+        flows = dr / self.degrees[:, None]
         flows[self._terms] = prices * self._c
         return inner - self._back @ prices, flows

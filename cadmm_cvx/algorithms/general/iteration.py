@@ -10,7 +10,8 @@ from cadmm_cvx.algorithms.general.balancing import Balancing
 from cadmm_cvx.algorithms.general.metric import Metric, Weights
 from cadmm_cvx.algorithms.general.outer_steps import Damping, Test, always
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.method import ADMM, Iterate, Method, Report, Step, Strictness
+from cadmm_cvx.algorithms.method import ADMM, Method
+from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.linalg.matrices import Array
 
 
@@ -30,22 +31,22 @@ def local_step(
 ) -> tuple[Array, Array]:
     """Step 1: u minimises φ(u) + γ/2‖u − Bz‖² + λᵀu + ρ/2‖u − By‖². It is the prox of a centre."""
     centre = By - (lam + penalty.gamma * (By - Bz) if penalty.proximal else lam) / penalty.mu
-    return centre, metric.team.attempt(centre, metric.agents.prox, centre, penalty.mu)
+    return centre, metric.comm.attempt(centre, metric.agents.prox, centre, penalty.mu)
 
 
 def downhill(metric: Metric, penalty: Weights, u: Array, By: Array, lam: Array) -> Any:
     """This rank's share of minus the augmented Lagrangian's gradient in y."""
     agents = metric.agents
-    return metric.team.forces(agents.adjoint(penalty.rho * (u - By) + lam) - agents.linear)
+    return metric.comm.gradients(agents.adjoint(penalty.rho * (u - By) + lam) - agents.linear)
 
 
 def active_set(metric: Metric, u: Array, y: Array, sets: bool = True) -> Any:
     """This rank's share of the coordinates that u has on a kink or a bound, for `on_active_set`."""
-    if not metric.traits.pinning:
+    if not metric.traits.has_active:
         return None
-    team, own = metric.team, metric.agents.pins(u, y, sets)
-    own[:, team.shared : team.aligned] = 0.0  # the uses must still add up
-    return team.columns(own)
+    comm, own = metric.comm, metric.agents.active_set(u, y, sets)
+    own[:, comm.shared : comm.aligned] = 0.0  # the uses must still add up
+    return comm.columns(own)
 
 
 def on_active_set(y: Array, active: Array | None) -> Array:
@@ -62,7 +63,7 @@ def outer_step(
     before = trial.before
     z, Bz = (trial.proposal, trial.Bp) if moves else (before.z, before.Bz)
     if moves:
-        metric.team.attempt(None, metric.agents.anchor, z)
+        metric.comm.attempt(None, metric.agents.anchor, z)
     merit, t, k = report.merit if accepted else before.merit, before.t + 1, before.k + accepted
     return Iterate(trial.y, z, trial.lam, before.rho, trial.By, Bz, merit, t, k)
 
@@ -88,9 +89,9 @@ class GeneralAdmm(Method):
 
         # Step 4: z ← y if f(y) + γ/2‖B(y − z)‖² < f(z). Its sum also carries the residuals.
         own = damping and damping.share(trial), balancing and balancing.share(trial)
-        observed = self.test is always and not (damping or balancing or metric.team.pooled)
-        team = metric.team.ranks if observed else metric.team  # plain ADMM needs none of it
-        (totals, norms), (fit, changes) = team.sum((residuals.shares(metric, trial), own))
+        observed = self.test is always and not (damping or balancing or metric.comm.pooled)
+        comm = metric.comm.ranks if observed else metric.comm  # plain ADMM needs none of it
+        (totals, norms), (fit, changes) = comm.sum((residuals.shares(metric, trial), own))
         report = residuals.report(metric, state.rho.tolist(), totals, residuals.by_family(norms))
         verdict = (
             damping.test(state, report, fit, self.test) if damping else self.test(state, report)
@@ -109,20 +110,20 @@ class GeneralAdmm(Method):
         return Step(after, ADMM, trial.y, trial.proposal, report, claim, gap, normals)
 
     def inner_steps(self, state: Iterate, penalty: Weights) -> Trial:
-        metric, agents, team = self.metric, self.metric.agents, self.metric.team
+        metric, agents, comm = self.metric, self.metric.agents, self.metric.comm
         centre, u = local_step(metric, penalty, state.By, state.Bz, state.lam)
 
         # Step 2: y solves H·y = Bᵀ(ρu + λ). It is a step from the last y, so H may be singular.
         own = downhill(metric, penalty, u, state.By, state.lam), active_set(metric, u, state.y)
-        force, active = team.sum(own)
-        y = state.y + (move := penalty.solve(force))
+        rhs, active = comm.sum(own)
+        y = state.y + (move := penalty.solve(rhs))
         By, proposal = agents.rows(y), on_active_set(y, active)
 
         # Step 3: λ ← λ + ρ(u − By).
         lam = state.lam + penalty.rho * (u - By)
 
         Bp = By if proposal is y else agents.rows(proposal)
-        return Trial(state, penalty, centre, u, y, By, lam, proposal, Bp, team.dot(force, move))
+        return Trial(state, penalty, centre, u, y, By, lam, proposal, Bp, comm.dot(rhs, move))
 
     def gap(self, trial: Trial) -> Array:
         return trial.u - trial.By

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.method import Iterate
+from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.certify.claim import Measure
-from cadmm_cvx.common.communicator import Team
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, systems
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.linearised_maps import LinearisedMaps
@@ -37,19 +37,19 @@ class Metric:
     `scale` turns a ρ into the user's units.
     """
 
-    def __init__(self, agents: Splitting, team: Team, tol: float) -> None:
+    def __init__(self, agents: Splitting, comm: Communicator, tol: float) -> None:
         self.maps, self.tol = LinearisedMaps(agents), tol
-        self.agents, self.team, self.size, self.frame = agents, team, agents.size, agents.frame
-        self.system = systems.System(team)
-        self.width = team.dot(*np.ones((2, self.size)))  # the unknowns of all ranks
-        reports = team.gather((list(agents.families), agents.traits()))
+        self.agents, self.comm, self.size, self.frame = agents, comm, agents.size, agents.frame
+        self.system = systems.System(comm)
+        self.width = comm.dot(*np.ones((2, self.size)))  # the unknowns of all ranks
+        reports = comm.gather((list(agents.families), agents.traits()))
         self.names = sorted({name for names, _ in reports for name in names})
         self.traits = Traits(*map(max, zip(*(traits for _, traits in reports), strict=True)))
         self.spans = [agents.families.get(name, slice(0, 0)) for name in self.names]
         self._counts = [span.stop - span.start for span in self.spans]
-        with team.alongside():
+        with comm.alongside():
             damped = self.listed(agents.by_family(block.damped for block in agents.blocks))
-            self.damped = team.sum(damped) > 0
+            self.damped = comm.sum(damped) > 0
         self.damping = 0.0  # the γ of a linearisation, over the natural ρ
         self.scaled_at = np.zeros((2, 0))  # y where the sizes were taken, and the shrinkage there
         self._weigh()
@@ -61,33 +61,33 @@ class Metric:
         return self.agents
 
     def _weigh(self, products: bool = True) -> None:
-        agents, team, frame = self.agents, self.team, self.agents.local
+        agents, comm, frame = self.agents, self.comm, self.agents.local
         if isinstance(agents, Terms):
             agents.weigh(0.0)
-        own = self.listed(agents.energies()), team.columns(agents.linear), len(agents.weight)
-        energies, linear, self.height = team.sum(own)
-        self.energy = float(energies.sum() + team.dot(np.abs(linear), frame.spans)) or 1.0
+        own = self.listed(agents.f_scales()), comm.columns(agents.linear), len(agents.weight)
+        f_scales, linear, self.height = comm.sum(own)
+        self.f_scale = float(f_scales.sum() + comm.dot(np.abs(linear), frame.spans)) or 1.0
         if isinstance(agents, Terms):
-            agents.weigh(self.energy / max(self.height, 1))
+            agents.weigh(self.f_scale / max(self.height, 1))
         if products:
             self._multiply()
         self._weight = None if (agents.weight == 1).all() else agents.weight
         ratio = agents.alpha / agents.weight
         logs = np.array([np.log(agents.weight[span]).sum() for span in self.spans])
         bilinear = self.listed(agents.by_family(block.bilinear for block in agents.blocks))
-        priced = self.listed(agents.energies()), bilinear, logs, np.array(self._counts, float)
-        with team.alongside() if products else nullcontext():
-            energies, bilinear, logs, counts = team.sum(priced)
-        with team.alongside():
-            self.alpha = team.largest(np.array([ratio[s].max(initial=0.0) for s in self.spans]))
+        priced = self.listed(agents.f_scales()), bilinear, logs, np.array(self._counts, float)
+        with comm.alongside() if products else nullcontext():
+            f_scales, bilinear, logs, counts = comm.sum(priced)
+        with comm.alongside():
+            self.alpha = comm.largest(np.array([ratio[s].max(initial=0.0) for s in self.spans]))
         self.bilinear = bilinear > 0
-        traces = team.dot(self.diagonals, frame.spans**2)
-        if self.traits.curved and isinstance(agents, Terms):
-            traces = team.sum(self.listed(agents.traces()))
+        traces = comm.dot(self.diagonals, frame.spans**2)
+        if self.traits.composite and isinstance(agents, Terms):
+            traces = comm.sum(self.listed(agents.traces()))
         natural = np.where(
-            energies * traces > 0, energies / traces, self.energy / np.maximum(traces, 1)
+            f_scales * traces > 0, f_scales / traces, self.f_scale / np.maximum(traces, 1)
         )
-        self.natural = team.alike(natural)
+        self.natural = comm.alike(natural)
         self.scale = np.exp(logs / counts) if isinstance(agents, Terms) else np.ones(1)
         # The sizes of y are |y − anchors| + floors: from the data's centre, and from the user's 0.
         self.anchors = np.array([frame.centre, 0 * frame.centre])
@@ -100,19 +100,19 @@ class Metric:
         for diagonal, parts in zip(own, self._factors, strict=True):
             for part in parts:
                 diagonal += part.diagonal()
-        self.diagonals = self.team.sum(self.team.columns(own))
+        self.diagonals = self.comm.sum(self.comm.columns(own))
         self._factorised: tuple[bytes, systems.Solver] | None = None
         vars(self).pop("_grams", None)
 
     @cached_property
     def _grams(self) -> list[Any]:
-        with self.team.alongside():  # their diagonals
-            return [grams.total(parts, self.size, self.team) for parts in self._factors]
+        with self.comm.alongside():  # their diagonals
+            return [grams.total(parts, self.size, self.comm) for parts in self._factors]
 
     def rescale(self, y: Array, products: bool = True) -> None:
         """Linearise the maps at y, and take all sizes there."""
-        self.scaled_at = np.array([y, self.maps.shrinkage(y, self.team)])
-        self.team.together(lambda: self.maps.rescale(*self.scaled_at))
+        self.scaled_at = np.array([y, self.maps.shrinkage(y, self.comm)])
+        self.comm.together(lambda: self.maps.rescale(*self.scaled_at))
         self._weigh(products)
 
     def recall(self, scaled_at: Array) -> None:
@@ -125,12 +125,12 @@ class Metric:
 
     def relinearise(self, y: Array) -> None:
         """Linearise the maps at y. A `refresh` must follow."""
-        self._outgrown, self._anchor = self.team.attempt(False, self.maps.linearise, y), y
+        self._outgrown, self._anchor = self.comm.attempt(False, self.maps.linearise, y), y
 
     def refresh(self, state: Iterate, products: bool = True) -> None:
         """Bring the sizes, the state's rows and perhaps H's `products` up to date."""
         rows = isinstance(self.agents, Terms)  # or copies, whose H and ρ no map changes
-        if self.team.sum(float(self._outgrown)):
+        if self.comm.sum(float(self._outgrown)):
             natural = self.natural
             self.rescale(self._anchor, products)
             state.rho = state.rho * self.natural / natural if rows else state.rho
@@ -143,27 +143,27 @@ class Metric:
     @property
     def fits_newton(self) -> bool:
         """Newton's matrix must be small enough to send, or in one process."""
-        return not self.team.apart or self.team.shared <= grams.DENSE_LIMIT
+        return not self.comm.apart or self.comm.shared <= grams.DENSE_LIMIT
 
     @cached_property
     def effort(self) -> int:
         """The size of a dense matrix that takes as long to factorise as H does."""
-        if not self.team.has_private and (self.size <= grams.FEW or self.team.apart):
+        if not self.comm.has_private and (self.size <= grams.FEW or self.comm.apart):
             return self.size
         parts = [part for own in self._factors for part in own]
-        cost = self.system.cost(grams.Sum([], parts, self.size, self.team))
-        with self.team.alongside():
-            return round(self.team.largest(3 * cost) ** (1 / 3))
+        cost = self.system.cost(grams.Sum([], parts, self.size, self.comm))
+        with self.comm.alongside():
+            return round(self.comm.largest(3 * cost) ** (1 / 3))
 
     def natural_from(self, y: Array) -> float:
         """The natural ρ of one family, or less if f rises slowly on the way from the data to y."""
-        agents, team, frame = self.agents, self.team, self.agents.local
+        agents, comm, frame = self.agents, self.comm, self.agents.local
         ends = (
-            team.attempt(Measure(), agents.measure, x, agents.rows(x)) for x in (y, frame.centre)
+            comm.attempt(Measure(), agents.measure, x, agents.rows(x)) for x in (y, frame.centre)
         )
-        there, here = team.sum(tuple(end.value for end in ends))
-        way = team.dot(self.diagonals[0], (y - frame.centre) ** 2 + frame.spans**2)
-        return float(team.alike(np.fmin(self.natural[0], (abs(there - here) + self.energy) / way)))
+        there, here = comm.sum(tuple(end.value for end in ends))
+        way = comm.dot(self.diagonals[0], (y - frame.centre) ** 2 + frame.spans**2)
+        return float(comm.alike(np.fmin(self.natural[0], (abs(there - here) + self.f_scale) / way)))
 
     def listed(self, by_name: dict[str, Any]) -> Array:
         return np.array([by_name.get(name, 0.0) for name in self.names])
@@ -182,7 +182,7 @@ class Metric:
     def matrix(self, rho: Array) -> Any:
         """H = Σ ρ_f·B_fᵀ·diag(weight)·B_f."""
         parts = [gram * r for gram, r in zip(self._grams, rho, strict=True)]
-        return sum(parts[1:], parts[0]) if parts else grams.total([], self.size, self.team)
+        return sum(parts[1:], parts[0]) if parts else grams.total([], self.size, self.comm)
 
     def solver(self, rho: Array) -> systems.Solver:
         """r ↦ H⁻¹r. A common factor of all ρ needs no new factorisation."""

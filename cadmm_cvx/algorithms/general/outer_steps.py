@@ -14,8 +14,8 @@ import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.algorithms.general.residuals import Trial
-from cadmm_cvx.algorithms.method import Iterate, Report
 from cadmm_cvx.algorithms.progress import HEAVIEST_PENALTIES, Progress
+from cadmm_cvx.algorithms.state import Iterate, Report
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.common.status import DeadEnd
@@ -90,13 +90,13 @@ class Damping(Stateful):
         return metric.maps.damped(self.factor, metric.rows(metric.natural))
 
     def share(self, trial: Trial) -> _Fits:
-        agents, team, before = self.metric.agents, self.metric.team, trial.before
+        agents, comm, before = self.metric.agents, self.metric.comm, trial.before
         anchor, maps = None, self.metric.maps
         if isnan(self.value):
-            anchor = team.attempt(Measure(), agents.measure, before.z, before.Bz)
-            own = team.attempt(Fit(), maps.fit, before.z).infeasibility
+            anchor = comm.attempt(Measure(), agents.measure, before.z, before.Bz)
+            own = comm.attempt(Fit(), maps.fit, before.z).infeasibility
             anchor = anchor._replace(relative=anchor.relative - own)
-        return _Fits(team.attempt(Fit(), maps.fit, trial.proposal), anchor)
+        return _Fits(comm.attempt(Fit(), maps.fit, trial.proposal), anchor)
 
     def test(self, state: Iterate, report: Report, total: _Fits, plain: Test) -> tuple[bool, bool]:
         """As a `Test`, for a method whose own is `plain`."""
@@ -141,8 +141,8 @@ class Damping(Stateful):
         if not metric.traits.elastic:
             return
         answered = fit.penalty < ANSWERS * fit.anchor_penalty
-        capped = metric.team.attempt(False, metric.maps.reweigh, trial.subgradients(), answered)
-        if metric.team.sum(float(capped)) or not moving:
+        capped = metric.comm.attempt(False, metric.maps.reweigh, trial.subgradients(), answered)
+        if metric.comm.sum(float(capped)) or not moving:
             self.progress.note(fit.infeasibility)
         else:
             self.progress = Progress(SHRINKING, fit.infeasibility)

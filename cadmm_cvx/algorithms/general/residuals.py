@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.algorithms.general.metric import Metric, Weights
-from cadmm_cvx.algorithms.method import Iterate, Report
+from cadmm_cvx.algorithms.state import Iterate, Report
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.certify.stationary import DEFAULT_TOL, IDLE, ROUNDING
 from cadmm_cvx.common.status import Halt, Status
@@ -66,14 +66,14 @@ class Norms(NamedTuple):
 def squared_step(metric: Metric, move: Array) -> float:
     """This rank's share, in the user's units."""
     change, declared = metric.frame.change, metric.agents.model.columns.declared
-    move = metric.team.mine(move if change is None else change @ move)[declared]
+    move = metric.comm.mine(move if change is None else change @ move)[declared]
     return move @ move
 
 
 def squared_sizes(metric: Metric, y: Array) -> Array:
     """This rank's share of `length` and `size`."""
     sizes = np.abs(y - metric.anchors) + metric.floors
-    return metric.team.mine(sizes * sizes) @ metric.diagonals.T
+    return metric.comm.mine(sizes * sizes) @ metric.diagonals.T
 
 
 def shares(metric: Metric, trial: Trial) -> tuple[Totals, Norms]:
@@ -82,9 +82,9 @@ def shares(metric: Metric, trial: Trial) -> tuple[Totals, Norms]:
     move = trial.Bp - before.Bz
     move *= move
     totals = Totals(
-        metric.team.attempt(Measure(), agents.measure, trial.proposal, trial.Bp),
+        metric.comm.attempt(Measure(), agents.measure, trial.proposal, trial.Bp),
         squared_step(metric, trial.proposal - before.z),
-        metric.team.once(trial.imbalance),
+        metric.comm.once(trial.imbalance),
         penalty.gamma @ move if penalty.proximal else 0.0,
         penalty.rho @ move,
     )
@@ -126,7 +126,7 @@ def report(
     value, precision, tol = abs(found.value), metric.traits.precision, metric.tol or DEFAULT_TOL
     rows = list(zip(rho, metric.natural.tolist(), families, strict=True))
     # All norms are in units of √f: the primal ones at the natural ρ, the dual ones at the present.
-    gap = drift = length = error = slope = inner = move = blur = bias = force = 0.0
+    gap = drift = length = error = slope = inner = move = noise = bias = sizes = 0.0
     for _, n, norms in rows:
         length += n * norms[4]
     idle = IDLE * min(1.0, value / (length or 1.0))
@@ -135,13 +135,13 @@ def report(
         e = precision * a + ROUNDING * size
         gap, drift, error, slope = gap + n * g, drift + n * d, error + n * e * e, slope + s * s / n
         inner, move, bias = inner + r * (g - e * e), move + r * d, bias + b / r
-        blur += value_rounding(metric, s, a, size)
+        noise += value_rounding(metric, s, a, size)
         s += n * (idle * a + e / tol)
-        force += s * s / r
+        sizes += s * s / r
     scale = min(sqrt(length), value / sqrt(slope) if slope else inf) + sqrt(error) / tol
     found.primal, found.disagreement = _ratio(sqrt(gap + drift), scale), _ratio(sqrt(gap), scale)
-    found.dual = _ratio(sqrt(imbalance) + sqrt(bias), sqrt(force))
-    found.proximal, found.value_rounding = float(totals.proximal) / 2, ROUNDING * value + blur
+    found.dual = _ratio(sqrt(imbalance) + sqrt(bias), sqrt(sizes))
+    found.proximal, found.value_rounding = float(totals.proximal) / 2, ROUNDING * value + noise
     found.inner_error, found.inner_move = imbalance + inner, float(totals.move) + move
     return found
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cadmm_cvx.declare.losses import Shifted
 from cadmm_cvx.linalg.matrices import EPSILON, Array
-from cadmm_cvx.local.prox import TINY, Bend, Kernel
+from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator
 
 RIDGE = 4 * EPSILON  # of the diagonal of Newton's matrix: just more than its rounding
 BOUNDARY = 0.005  # a multiplier keeps this share of its way to the end of its range
@@ -52,13 +52,13 @@ class Cone:
     delay = 0  # plain iterations that cost no more than a run of steps on it, and may be enough
     # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
     # The multipliers then take proximal steps, which leaves the answer as it is.
-    stiffest = 1e8
+    max_scaling = 1e8
     state: tuple[str, ...] = ()  # the names of the arrays that it carries between iterations
     s: Array
 
-    def __init__(self, kernel: Kernel, rho: Array) -> None:
+    def __init__(self, operator: ProxOperator, rho: Array) -> None:
         """`rho` is each row's natural stiffness."""
-        self.kernel, self.rho = kernel, rho
+        self.operator, self.rho = operator, rho
 
     @property
     def standing(self) -> Array | float:
@@ -72,7 +72,7 @@ class Cone:
     def multipliers(self) -> Array:
         return self.s
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         raise NotImplementedError
 
     def follow(self, offset: Array) -> None:
@@ -80,7 +80,7 @@ class Cone:
 
     def parts(self, t: Array) -> list[Any]:
         """Linearise, and give the parts of Bᵀ·bends·B."""
-        return [part for bend in self.linearise(t) for part in self.kernel.gram(bend)]
+        return [part for hess in self.linearise(t) for part in self.operator.gram(hess)]
 
     def convex_parts(self, t: Array) -> list[Any]:
         """The same, without any negative curvature."""
@@ -135,7 +135,7 @@ class Multipliers(NamedTuple):
     up: Array
     down: Array
     centre: Array
-    ceiling: Array
+    penalty: Array
     floor: Array
     tilt: Array
     inner: Array  # of the norms inside a constraint, over the constraint's own
@@ -145,7 +145,7 @@ class NewtonModel(NamedTuple):
     """At the rows t: the gradient, and the second derivative that Newton's step uses."""
 
     gradient: Array
-    bends: list[Bend]
+    hessians: list[HessianBlock]
 
 
 class Barrier:
@@ -153,15 +153,15 @@ class Barrier:
 
     count = 0  # of the barrier's terms, each of which costs about τ
 
-    def __init__(self, kernel: Kernel, duals: Multipliers, tau: float) -> None:
-        self.kernel, self.width, self.weight = kernel, kernel.width, kernel.term.weight
-        self.loss, self.params = kernel.loss, kernel.params
+    def __init__(self, operator: ProxOperator, duals: Multipliers, tau: float) -> None:
+        self.operator, self.width, self.weight = operator, operator.width, operator.term.weight
+        self.loss, self.params = operator.loss, operator.params
         self.far: Array | float = 0.0
         if isinstance(self.loss, Shifted):
             self.loss, self.far, self.params = self.loss.loss, self.params[0], self.params[1:]
         self.duals, self.tau, self.known = duals, tau, dict[Any, tuple[Array, Any]]()
         self.kink: Array | float = 0.0  # the slope just beside it
-        if not (self.loss.smooth or kernel.limit):
+        if not (self.loss.smooth or operator.indicator):
             self.kink = self.loss.slope(np.full(len(self.weight), TINY), *self.params)
         self.rest = self.loss.smooth or not self.loss.convex
 
@@ -176,14 +176,14 @@ class Barrier:
     def value(self, t: Array) -> float:
         if not self.rest:
             return 0.0
-        size = self.kernel.norms(t) + self.far
+        size = self.operator.norms(t) + self.far
         return float(self.weight @ (self.loss.value(size, *self.params) - self.kink * np.abs(size)))
 
     @kept
     def model(self, t: Array) -> NewtonModel:
         if not self.rest:
             return NewtonModel(0 * t, [])
-        size = self.kernel.norms(t) + self.far
+        size = self.operator.norms(t) + self.far
         size = np.where(size == 0, TINY, size)
         slope = self.weight * (self.loss.slope(size, *self.params) - self.kink * np.sign(size))
         curvature = self.weight * self.loss.curvature(size, *self.params)

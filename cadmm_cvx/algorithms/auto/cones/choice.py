@@ -31,55 +31,55 @@ from cadmm_cvx.algorithms.auto.cones.standard_form import StandardPsdCone, is_st
 from cadmm_cvx.declare.losses import ABS, BALL, SQUARE, SQUARE_GAP, ZERO, Shifted
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.gauges import GaugeKernel, MaxKernel
-from cadmm_cvx.local.prox import Kernel, RadialKernel
-from cadmm_cvx.local.spectral import SpectralKernel, SymmetricKernel
+from cadmm_cvx.local.gauges import GaugeProx, MaxProx
+from cadmm_cvx.local.prox import ProxOperator, RadialProx
+from cadmm_cvx.local.spectral import SpectralProx, SymmetricProx
 
 ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
 SPECTRAL = {"semidefinite": PsdCone, "log_det": LogDet, "normNuc": Nuclear}
 PLAIN = {SQUARE: Quadratic, BALL: Interval, ZERO: Equality}
 
 
-def cone_for(kernel: Block, rho: Array, every: list[Block] | None) -> Cone | None:
+def cone_for(operator: Block, rho: Array, every: list[Block] | None) -> Cone | None:
     """In one process, `every` has all the blocks."""
-    if type(kernel) is Kernel and kernel.loss is SQUARE_GAP:
-        return SquareHinge(kernel, rho)
-    if not isinstance(kernel, Kernel) or not kernel.convex or kernel.linearised:
+    if type(operator) is ProxOperator and operator.loss is SQUARE_GAP:
+        return SquareHinge(operator, rho)
+    if not isinstance(operator, ProxOperator) or not operator.convex or operator.linearised:
         return None
-    loss, params, far = kernel.loss, kernel.params, None
-    if isinstance(kernel, MaxKernel):
-        return SumLargest(kernel, rho, kernel.count)
-    if isinstance(kernel, GaugeKernel):
-        return (L1Ball if kernel.inner == 1 else SecondOrderCone)(kernel, rho)
-    if isinstance(kernel, RadialKernel):
+    loss, params, far = operator.loss, operator.params, None
+    if isinstance(operator, MaxProx):
+        return SumLargest(operator, rho, operator.count)
+    if isinstance(operator, GaugeProx):
+        return (L1Ball if operator.inner == 1 else SecondOrderCone)(operator, rho)
+    if isinstance(operator, RadialProx):
         return (
-            NormEpigraph(kernel, rho)
+            NormEpigraph(operator, rho)
             if loss is ABS
-            else NormBall(kernel, rho)
+            else NormBall(operator, rho)
             if loss is BALL
             else None
         )
-    if isinstance(kernel, SymmetricKernel) and every and is_standard(kernel, every):
-        return StandardPsdCone(kernel, rho)
-    if isinstance(kernel, SpectralKernel):
-        kind = SPECTRAL.get(kernel.name) if kernel.moves * len(kernel.c) <= ENTRIES else None
-        return kind and kind(kernel, rho)
+    if isinstance(operator, SymmetricProx) and every and is_standard(operator, every):
+        return StandardPsdCone(operator, rho)
+    if isinstance(operator, SpectralProx):
+        kind = SPECTRAL.get(operator.name) if operator.moves * len(operator.c) <= ENTRIES else None
+        return kind and kind(operator, rho)
     if loss in PLAIN:
-        return PLAIN[loss](kernel, rho)
+        return PLAIN[loss](operator, rho)
     if isinstance(loss, Shifted):
         loss, far, params = loss.loss, params[0], params[1:]
     if loss.dual:
-        return Hinge(kernel, rho, loss.dual(kernel.term.weight, *params), far)
-    return (PositiveLoss if loss.positive else SmoothLoss)(kernel, rho) if loss.smooth else None
+        return Hinge(operator, rho, loss.dual(operator.term.weight, *params), far)
+    return (PositiveLoss if loss.positive else SmoothLoss)(operator, rho) if loss.smooth else None
 
 
-def barrier_for(kernel: Kernel, duals: Multipliers, tau: float) -> Barrier:
-    if isinstance(kernel, GaugeKernel):
-        return GaugeBarrier(kernel, duals, tau)
-    if isinstance(kernel, MaxKernel):
-        return MaxBarrier(kernel, duals, tau)
-    if kernel.loss is BALL:
-        return BallBarrier(kernel, duals, tau)
-    return (Barrier if kernel.loss.smooth else HingeBarrier if kernel.width == 1 else NormBarrier)(
-        kernel, duals, tau
-    )
+def barrier_for(operator: ProxOperator, duals: Multipliers, tau: float) -> Barrier:
+    if isinstance(operator, GaugeProx):
+        return GaugeBarrier(operator, duals, tau)
+    if isinstance(operator, MaxProx):
+        return MaxBarrier(operator, duals, tau)
+    if operator.loss is BALL:
+        return BallBarrier(operator, duals, tau)
+    return (
+        Barrier if operator.loss.smooth else HingeBarrier if operator.width == 1 else NormBarrier
+    )(operator, duals, tau)

@@ -20,7 +20,7 @@ from cadmm_cvx.algorithms.auto.cones.base import (
 from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST
 from cadmm_cvx.declare.losses import POS, ZERO, Range
 from cadmm_cvx.linalg.matrices import Array, row_squares
-from cadmm_cvx.local.prox import SIDES, TINY, Bend, Kernel
+from cadmm_cvx.local.prox import SIDES, TINY, HessianBlock, ProxOperator
 
 SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data need less memory
 
@@ -28,21 +28,21 @@ SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data ne
 class Hinge(Cone):
     """For each end of the range, s has `room` to it, and t a `slack` on that side of the kink."""
 
-    state: tuple[str, ...] = "s", "room", "slack"
+    state: tuple[str, ...] = "s", "dual_slack", "slack"
 
-    def __init__(self, kernel: Kernel, rho: Array, span: Range, far: Any = None) -> None:
+    def __init__(self, operator: ProxOperator, rho: Array, span: Range, far: Any = None) -> None:
         """`far` is added to the rows."""
-        super().__init__(kernel, rho)
+        super().__init__(operator, rho)
         self.span, self.far = span, far
         self.ends = [end for end in (span.low, span.high) if end is not None]
         self.count = len(self.ends) * rho.size
         self._signs = -SIDES[: len(self.ends)]
-        self.delay = SAMPLED_FIRST * kernel.sampled
+        self.delay = SAMPLED_FIRST * operator.sampled
 
     @cached_property
     def _give(self) -> Array:
         compliance = self.span.compliance
-        return 1 / (self.stiffest * self.rho) + (0.0 if compliance is None else compliance)
+        return 1 / (self.max_scaling * self.rho) + (0.0 if compliance is None else compliance)
 
     def _beyond(self, t: Array, s: Array) -> Array:
         """What the slacks must make up."""
@@ -52,62 +52,70 @@ class Hinge(Cone):
     @property
     def standing(self) -> Array | float:
         """A budget stands against all its agents' bounds. As one among them, it is met too soon."""
-        if self.kernel.role != "coupling" or type(self) is not Hinge:
+        if self.operator.role != "coupling" or type(self) is not Hinge:
             return 1.0
-        seen = (self.kernel.B != 0) * 1.0
+        seen = (self.operator.B != 0) * 1.0
         return np.maximum(seen @ (1 / np.maximum(seen.sum(axis=0), 1.0)), 1.0)
 
     def begin(self, u: Array, s: Array, mu: Any) -> None:
-        self.s, self.room = s, np.zeros((len(self.ends), len(s)))
+        self.s, self.dual_slack = s, np.zeros((len(self.ends), len(s)))
         slacks = np.maximum(self._signs * self._beyond(u, s), 0.0)
-        for room, end, slack in zip(self.room, self.ends, slacks, strict=True):
-            room[:] = centred(np.abs(end - s) - self.rho * slack, self.rho * mu)
+        for dual_slack, end, slack in zip(self.dual_slack, self.ends, slacks, strict=True):
+            dual_slack[:] = centred(np.abs(end - s) - self.rho * slack, self.rho * mu)
         if len(self.ends) == 2:
-            self.room *= (self.span.high - self.span.low) / self.room.sum(axis=0)
+            self.dual_slack *= (self.span.high - self.span.low) / self.dual_slack.sum(axis=0)
         if self.ends:
-            self.s, slacks = self.span.low + self.room[0], np.maximum(slacks, mu / self.room)
+            self.s, slacks = (
+                self.span.low + self.dual_slack[0],
+                np.maximum(slacks, mu / self.dual_slack),
+            )
         self.slack = slacks
 
-    def linearise(self, t: Array) -> list[Bend]:
-        self._ratio, self._rows = self.slack / self.room, self._beyond(t, self.s)
-        self._bend = 1 / sum(self._ratio, self._give)
-        return [(self._bend, None, None)]
+    def linearise(self, t: Array) -> list[HessianBlock]:
+        self._ratio, self._rows = self.slack / self.dual_slack, self._beyond(t, self.s)
+        self._hess = 1 / sum(self._ratio, self._give)
+        return [(self._hess, None, None)]
 
     def _offset(self, target: Target | None) -> Array:
         """The multipliers' change, if the rows stay."""
         if target is None or not self.ends:
             self._target = None
-            return self._bend * self._rows
+            return self._hess * self._rows
         self._target = own = (
-            target.mu - target.correction * self._slacks * self._rooms
-        ) / self.room
-        return self._bend * (self._rows + (own[0] if len(own) == 1 else own[0] - own[1]))
+            target.mu - target.correction * self._slacks * self._dual_slacks
+        ) / self.dual_slack
+        return self._hess * (self._rows + (own[0] if len(own) == 1 else own[0] - own[1]))
 
     def aim(self, target: Target | None) -> Array:
         self._change = self._offset(target)
         return self.s + self._change
 
     def direct(self, move: Array) -> float:
-        self._s = self._change + self._bend * move
-        self._rooms = self._signs * -self._s
-        self._slacks = -(self._ratio * self._rooms + self.slack)
+        self._s = self._change + self._hess * move
+        self._dual_slacks = self._signs * -self._s
+        self._slacks = -(self._ratio * self._dual_slacks + self.slack)
         if self._target is not None:
             self._slacks += self._target
-        return min(longest(self.room, self._rooms), longest(self.slack, self._slacks))
+        return min(longest(self.dual_slack, self._dual_slacks), longest(self.slack, self._slacks))
 
     def gap(self, step: float = 0.0) -> float:
         if not step:
-            return float(np.vdot(self.room, self.slack))
-        return float(np.vdot(self.room + step * self._rooms, self.slack + step * self._slacks))
+            return float(np.vdot(self.dual_slack, self.slack))
+        return float(
+            np.vdot(self.dual_slack + step * self._dual_slacks, self.slack + step * self._slacks)
+        )
 
     def curvature(self) -> float:
         compliance = self.span.compliance
         return 0.0 if compliance is None else float(self._s @ (compliance * self._s))
 
     def advance(self, step: float) -> None:
-        self.room, self.slack = self.room + step * self._rooms, self.slack + step * self._slacks
+        self.dual_slack, self.slack = (
+            self.dual_slack + step * self._dual_slacks,
+            self.slack + step * self._slacks,
+        )
         # Without an upper end, s may have been so large that its rounding outweighs its room.
-        self.s = self.room[0] if len(self.ends) == 1 else self.s + step * self._s
+        self.s = self.dual_slack[0] if len(self.ends) == 1 else self.s + step * self._s
 
 
 class Equality(Hinge):
@@ -116,19 +124,19 @@ class Equality(Hinge):
     A stiffer row would drown the curvature along the chain in its own rounding.
     """
 
-    def __init__(self, kernel: Kernel, rho: Array) -> None:
-        super().__init__(kernel, rho, Range())
+    def __init__(self, operator: ProxOperator, rho: Array) -> None:
+        super().__init__(operator, rho, Range())
 
     def follow(self, offset: Array) -> None:
-        growth = row_squares(self.kernel.rows, offset * offset) / self.kernel.length**2
-        self._give = (1 + growth) / (self.stiffest * self.rho)
+        growth = row_squares(self.operator.rows, offset * offset) / self.operator.length**2
+        self._give = (1 + growth) / (self.max_scaling * self.rho)
 
 
 class Interval(Hinge):
     """|t| ≤ radius, as two inequalities."""
 
-    def __init__(self, kernel: Kernel, rho: Array) -> None:
-        super().__init__(kernel, np.tile(rho, 2), Range(0.0), -np.tile(kernel.params[0], 2))
+    def __init__(self, operator: ProxOperator, rho: Array) -> None:
+        super().__init__(operator, np.tile(rho, 2), Range(0.0), -np.tile(operator.params[0], 2))
 
     @staticmethod
     def _both(t: Array) -> Array:
@@ -140,9 +148,9 @@ class Interval(Hinge):
     def begin(self, u: Array, s: Array, mu: float) -> None:
         super().begin(self._both(u), np.maximum(self._both(s), 0.0), mu)
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         super().linearise(self._both(t))
-        return [(self._bend[: len(t)] + self._bend[len(t) :], None, None)]
+        return [(self._hess[: len(t)] + self._hess[len(t) :], None, None)]
 
     def aim(self, target: Target | None) -> Array:
         return self._net(super().aim(target))
@@ -159,29 +167,29 @@ class SquareHinge(Hinge):
 
     state = *Hinge.state, "t"
 
-    def __init__(self, kernel: Kernel, rho: Array) -> None:
-        weight = kernel.term.weight
-        super().__init__(kernel, rho / kernel.length**2, Range(-weight, weight))
-        self.b = kernel.params[0]
+    def __init__(self, operator: ProxOperator, rho: Array) -> None:
+        weight = operator.term.weight
+        super().__init__(operator, rho / operator.length**2, Range(-weight, weight))
+        self.b = operator.params[0]
         self.delay += ADMM_FIRST
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
         self.t, excess, near = u, u * u - self.b, mu / self.span.high
         least = (near + near * near / (np.hypot(excess, near) + np.abs(excess))) / 2
         self.slack = least + np.maximum(self._signs * excess, 0.0)
-        self.room = mu / self.slack
-        self.s = self.span.low + self.room[0]
+        self.dual_slack = mu / self.slack
+        self.s = self.span.low + self.dual_slack[0]
 
     def multipliers(self) -> Array:
         return 2 * self.t * self.s
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         self.t = t
         self._outer = 4 * t * t * super().linearise(t * t - self.b)[0][0]
         return [(self._outer + 2 * self.s, None, None)]
 
     def convex_parts(self, t: Array) -> list[Any]:
-        return self.kernel.gram((self._outer + 2 * np.maximum(self.s, 0.0), None, None))
+        return self.operator.gram((self._outer + 2 * np.maximum(self.s, 0.0), None, None))
 
     def aim(self, target: Target | None) -> Array:
         return 2 * self.t * super().aim(target)
@@ -201,26 +209,26 @@ class HingeBarrier(Barrier):
     Here g is the row itself. With a range of multipliers, a constraint is an exact penalty.
     """
 
-    def __init__(self, kernel: Kernel, duals: Multipliers, tau: float) -> None:
-        super().__init__(kernel, duals, tau)
+    def __init__(self, operator: ProxOperator, duals: Multipliers, tau: float) -> None:
+        super().__init__(operator, duals, tau)
         self.count = len(self.weight)
         if self.width > 1:
             self.duals = Multipliers(*(a[:: self.width] for a in duals))
         self.length, self.equality = (
-            kernel.length[:: self.width],
+            operator.length[:: self.width],
             type(self) is HingeBarrier and self.loss is ZERO,
         )
-        _, _, centre, ceiling, floor, tilt, _ = self.duals
+        _, _, centre, penalty, floor, tilt, _ = self.duals
         if self.equality:
-            self.high = centre + ceiling * np.exp(np.maximum(tilt, 0))
-            self.low = centre - ceiling * np.exp(np.maximum(-tilt, 0))
-        elif kernel.limit:
-            self.high, self.low = centre + ceiling, centre.copy()
+            self.high = centre + penalty * np.exp(np.maximum(tilt, 0))
+            self.low = centre - penalty * np.exp(np.maximum(-tilt, 0))
+        elif operator.indicator:
+            self.high, self.low = centre + penalty, centre.copy()
         else:
             self.high = np.maximum(self.weight * self.kink, TINY)
             self.low = 0 * self.high if self.loss is POS else -self.high
         self.span, self.taus = self.high - self.low, np.maximum(tau, floor)
-        self._blur = self.taus / self.span  # how far the kink is rounded
+        self._smoothing = self.taus / self.span  # how far the kink is rounded
 
     @kept
     def _g(self, t: Array) -> Array:
@@ -234,7 +242,7 @@ class HingeBarrier(Barrier):
     @kept
     def _slacks(self, g: Array) -> tuple[Array, Array]:
         """The p and n that cost least."""
-        least = self._blur * self._least(np.abs(g) / self._blur)
+        least = self._smoothing * self._least(np.abs(g) / self._smoothing)
         return least + np.maximum(g, 0.0), least + np.maximum(-g, 0.0)
 
     def _sides(self) -> tuple[Array, Array]:
@@ -243,7 +251,7 @@ class HingeBarrier(Barrier):
         factor = self.span / (up + down)
         return up * factor, down * factor
 
-    def _stiffness(self, p: Array, n: Array) -> Array:
+    def _scaling(self, p: Array, n: Array) -> Array:
         up, down = self._sides()
         return 1 / (p / up + n / down)
 
@@ -259,7 +267,7 @@ class HingeBarrier(Barrier):
 
     def widen(self, factor: Array | float) -> None:
         """Raise the ceiling, and leave the far end of a tilted range where it is."""
-        self.duals.ceiling[:] *= factor
+        self.duals.penalty[:] *= factor
         self.level(factor)
 
     def saturated(self, share: float) -> Array:
@@ -269,7 +277,7 @@ class HingeBarrier(Barrier):
         return (up < rest * (self.high - centre)) | (down < rest * (centre - self.low))
 
     def _cost(self, g: Array) -> float:
-        least = self._least(size := np.abs(g) / self._blur)
+        least = self._least(size := np.abs(g) / self._smoothing)
         rounded = self.taus @ (least - np.log(least * (least + size)))
         return float(np.maximum(self.high * g, self.low * g).sum() + rounded)
 
@@ -280,12 +288,12 @@ class HingeBarrier(Barrier):
         """The slope in g, and the stiffness."""
         p, n = self._slacks(g)
         slope = np.where(n > p, self.low + self.taus / n, self.high - self.taus / p)
-        return slope, self._stiffness(p, n)
+        return slope, self._scaling(p, n)
 
     def model(self, t: Array) -> NewtonModel:
-        (slope, stiffness), rest = self._newton(self._g(t)), super().model(t)
-        stiffness = sum((bend[0] for bend in rest.bends), stiffness)
-        return NewtonModel(slope + rest.gradient, [(stiffness, None, None)])
+        (slope, scaling), rest = self._newton(self._g(t)), super().model(t)
+        scaling = sum((hess[0] for hess in rest.hessians), scaling)
+        return NewtonModel(slope + rest.gradient, [(scaling, None, None)])
 
     def multipliers(self, t: Array) -> Array:
         return self.multiplier + super().multipliers(t)
@@ -295,7 +303,7 @@ class HingeBarrier(Barrier):
         least = np.minimum(self.taus / self.length, self.span / 2) * BOUNDARY
         self.duals.down[:] = np.clip(
             multiplier - self.low,
-            least * (self.equality or not self.kernel.limit) + TINY,
+            least * (self.equality or not self.operator.indicator) + TINY,
             self.span - least,
         )
         self.duals.up[:] = np.maximum(self.span - self.duals.down, least)
@@ -305,7 +313,7 @@ class HingeBarrier(Barrier):
         return np.maximum(-self._g(t), INSIDE * self.length)
 
     def begin(self, t: Array, s: Array) -> None:
-        if self.kernel.limit and not self.equality:
+        if self.operator.indicator and not self.equality:
             s = np.minimum(self.low + np.maximum(s, self.taus / self.slack(t)), self.high / 2)
         elif not self.equality:
             s = s - super().multipliers(t)
@@ -314,6 +322,6 @@ class HingeBarrier(Barrier):
 
     def update(self, t: Array, move: Array) -> None:
         (p, n), (up, down) = self._slacks(self._g(t)), self._sides()
-        change = self._stiffness(p, n) * move
+        change = self._scaling(p, n) * move
         self.duals.up[:] = np.clip(self.taus / p - change, BOUNDARY * up, self.span)
         self.duals.down[:] = np.clip(self.taus / n + change, BOUNDARY * down, self.span)

@@ -16,8 +16,8 @@ from cadmm_cvx.algorithms.auto.cones.hinges import (
 from cadmm_cvx.algorithms.auto.cones.second_order import ConvexBarrier
 from cadmm_cvx.declare.losses import Range
 from cadmm_cvx.linalg.matrices import EPSILON, Array
-from cadmm_cvx.local.gauges import GaugeKernel
-from cadmm_cvx.local.prox import TINY, Bend, Kernel, bent
+from cadmm_cvx.local.gauges import GaugeProx
+from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator, hessian_times
 
 NEWTON_STEPS = 50
 ROUNDER = 10.0  # ε over τ/ceiling, since a ceiling is about this many times its multiplier
@@ -28,9 +28,9 @@ class SumLargest(Hinge):
 
     state = *Hinge.state, "level"
 
-    def __init__(self, kernel: Kernel, rho: Array, count: float) -> None:
-        self.width, weight = kernel.width, kernel.term.weight
-        super().__init__(kernel, rho, Range(0.0, None if count == 1 else self._spread(weight)))
+    def __init__(self, operator: ProxOperator, rho: Array, count: float) -> None:
+        self.width, weight = operator.width, operator.term.weight
+        super().__init__(operator, rho, Range(0.0, None if count == 1 else self._spread(weight)))
         self.total, self.rank = count * weight, int(np.ceil(count))
 
     def _spread(self, by_group: Array) -> Array:
@@ -43,19 +43,19 @@ class SumLargest(Hinge):
         self.level = np.partition(u.reshape(-1, self.width), -self.rank)[:, -self.rank]
         super().begin(u - self._spread(self.level), s, mu)
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         super().linearise(t - self._spread(self.level))
-        self._stiffness = self._sums(self._bend)
-        shares = self._bend.reshape(-1, self.width) / self._stiffness[:, None]
-        return [(self._bend, shares, -self._stiffness)]
+        self._scaling = self._sums(self._hess)
+        shares = self._hess.reshape(-1, self.width) / self._scaling[:, None]
+        return [(self._hess, shares, -self._scaling)]
 
     def aim(self, target: Target | None) -> Array:
         s = super().aim(target)
-        self._rise = (self._sums(s) - self.total) / self._stiffness
-        return s - self._bend * self._spread(self._rise)
+        self._shift = (self._sums(s) - self.total) / self._scaling
+        return s - self._hess * self._spread(self._shift)
 
     def direct(self, move: Array) -> float:
-        self._level = self._rise + self._sums(self._bend * move) / self._stiffness
+        self._level = self._shift + self._sums(self._hess * move) / self._scaling
         return super().direct(move - self._spread(self._level))
 
     def advance(self, step: float) -> None:
@@ -68,22 +68,22 @@ class L1Ball(Hinge):
 
     state = *Hinge.state, "level"
 
-    def __init__(self, kernel: Kernel, rho: Array) -> None:
-        t, r = self._split(kernel, rho)
-        super().__init__(kernel, np.hstack([t, t, r]).ravel(), Range(0.0))
+    def __init__(self, operator: ProxOperator, rho: Array) -> None:
+        t, r = self._split(operator, rho)
+        super().__init__(operator, np.hstack([t, t, r]).ravel(), Range(0.0))
 
     @staticmethod
-    def _split(kernel: Kernel, rows: Array) -> tuple[Array, Array]:
-        rows = rows.reshape(-1, kernel.width)
+    def _split(operator: ProxOperator, rows: Array) -> tuple[Array, Array]:
+        rows = rows.reshape(-1, operator.width)
         return rows[:, :-1], rows[:, -1:]
 
     def _sides(self, a: Array) -> tuple[Array, Array, Array]:
-        k = self.kernel.width - 1
+        k = self.operator.width - 1
         a = a.reshape(-1, 2 * k + 1)
         return a[:, :k], a[:, k:-1], a[:, -1:]
 
     def _excess(self, rows: Array, level: Array) -> Array:
-        t, r = self._split(self.kernel, rows)
+        t, r = self._split(self.operator, rows)
         return np.hstack([t - level, -t - level, level.sum(axis=1, keepdims=True) - r]).ravel()
 
     def _net(self, s: Array) -> Array:
@@ -92,33 +92,33 @@ class L1Ball(Hinge):
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
         self.level, (net, price) = (
-            np.abs(self._split(self.kernel, u)[0]),
-            self._split(self.kernel, s),
+            np.abs(self._split(self.operator, u)[0]),
+            self._split(self.operator, s),
         )
         own = np.hstack([(net - price) / 2, (-net - price) / 2, -price]).ravel()
         super().begin(self._excess(u, self.level), np.maximum(own, 0.0), mu)
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         super().linearise(self._excess(t, self.level))
-        above, below, last = self._sides(self._bend)
+        above, below, last = self._sides(self._hess)
         self._soft = 1 / (above + below)
         self._lean = np.hstack([(above - below) * self._soft, -np.ones_like(last)])
-        self._stiffness = 1 / (1 / last[:, 0] + self._soft.sum(axis=1))
+        self._scaling = 1 / (1 / last[:, 0] + self._soft.sum(axis=1))
         diagonal = np.hstack([4 * above * below * self._soft, 0 * last]).ravel()
-        return [(diagonal, self._lean, self._stiffness)]
+        return [(diagonal, self._lean, self._scaling)]
 
     def aim(self, target: Target | None) -> Array:
         above, below, price = self._sides(super().aim(target))
         surplus = above + below - price  # each level's, before the price rises
-        rise = (self._stiffness * (surplus * self._soft).sum(axis=1))[:, None]
-        self._rise = (surplus - rise) * self._soft
-        net = above - below - self._lean[:, :-1] * (surplus - rise)
-        return np.hstack([net, -price - rise]).ravel()
+        shift = (self._scaling * (surplus * self._soft).sum(axis=1))[:, None]
+        self._shift = (surplus - shift) * self._soft
+        net = above - below - self._lean[:, :-1] * (surplus - shift)
+        return np.hstack([net, -price - shift]).ravel()
 
     def direct(self, move: Array) -> float:
         leaning = self._lean * move.reshape(self._lean.shape)
-        rise = (self._stiffness * leaning.sum(axis=1))[:, None]
-        self._level = self._rise + leaning[:, :-1] - rise * self._soft
+        shift = (self._scaling * leaning.sum(axis=1))[:, None]
+        self._level = self._shift + leaning[:, :-1] - shift * self._soft
         return super().direct(self._excess(move, self._level))
 
     def multipliers(self) -> Array:
@@ -132,9 +132,9 @@ class L1Ball(Hinge):
 class MaxBarrier(Barrier):
     """The least of weight·r − τ·Σ log(r − t). `down` holds each row's share of the weight."""
 
-    def __init__(self, kernel: Kernel, duals: Multipliers, tau: float) -> None:
-        super().__init__(kernel, duals, tau)
-        self.count, self.weight = len(kernel.c), np.maximum(self.weight, TINY)
+    def __init__(self, operator: ProxOperator, duals: Multipliers, tau: float) -> None:
+        super().__init__(operator, duals, tau)
+        self.count, self.weight = len(operator.c), np.maximum(self.weight, TINY)
 
     @kept
     def _slacks(self, t: Array) -> Array:
@@ -154,14 +154,14 @@ class MaxBarrier(Barrier):
     def value(self, t: Array) -> float:
         slacks = self._slacks(t)
         rounded = slacks.min(axis=1).sum() - np.log(slacks).sum()
-        return float(self.weight @ self.kernel.values(t) + self.tau * rounded)
+        return float(self.weight @ self.operator.values(t) + self.tau * rounded)
 
     def model(self, t: Array) -> NewtonModel:
         slacks, weight = self._slacks(t), self.weight[:, None]
-        stiffness = self.duals.down.reshape(slacks.shape) * weight**2 / (self.tau * slacks)
-        total = np.maximum(stiffness.sum(axis=1), TINY)
+        scaling = self.duals.down.reshape(slacks.shape) * weight**2 / (self.tau * slacks)
+        total = np.maximum(scaling.sum(axis=1), TINY)
         return NewtonModel(
-            (weight / slacks).ravel(), [(stiffness.ravel(), stiffness / total[:, None], -total)]
+            (weight / slacks).ravel(), [(scaling.ravel(), scaling / total[:, None], -total)]
         )
 
     def multipliers(self, t: Array) -> Array:
@@ -175,25 +175,25 @@ class MaxBarrier(Barrier):
         self._put(np.maximum(s / self._rows(self.weight), 1 / self._slacks(t).ravel()))
 
     def update(self, t: Array, move: Array) -> None:
-        gradient, bends = self.model(t)
-        shares = (gradient + bent(bends, move)) / self._rows(self.weight)
+        gradient, hessians = self.model(t)
+        shares = (gradient + hessian_times(hessians, move)) / self._rows(self.weight)
         self._put(np.maximum(shares, BOUNDARY * self.duals.down))
 
 
 class GaugeBarrier(ConvexBarrier):
     """g = Σ (√(‖t‖² + ε²) − ε) − r. Each norm has a multiplier of its own, as a `NormBarrier` has."""
 
-    kernel: GaugeKernel
+    operator: GaugeProx
 
-    def __init__(self, kernel: GaugeKernel, duals: Multipliers, tau: float) -> None:
-        super().__init__(kernel, duals, tau)
-        self.count, self._inner = self.count + len(kernel.c) // (kernel.inner + 1), duals.inner
-        self._epsilon = np.minimum(ROUNDER * tau / self.duals.ceiling, self.length)[:, None, None]
+    def __init__(self, operator: GaugeProx, duals: Multipliers, tau: float) -> None:
+        super().__init__(operator, duals, tau)
+        self.count, self._inner = self.count + len(operator.c) // (operator.inner + 1), duals.inner
+        self._epsilon = np.minimum(ROUNDER * tau / self.duals.penalty, self.length)[:, None, None]
 
     @kept
     def _parts(self, t: Array) -> tuple[Array, Array, Array]:
         """The norms' rows, their rounded sizes, and the bounds."""
-        rows, bound = self.kernel.split(t)
+        rows, bound = self.operator.split(t)
         squares = np.einsum("ijk,ijk->ij", rows, rows)[..., None]
         return rows, np.sqrt(squares + self._epsilon**2), bound
 
@@ -205,37 +205,39 @@ class GaugeBarrier(ConvexBarrier):
     @kept
     def _normal(self, t: Array) -> Array:
         rows, sizes, bound = self._parts(t)
-        return self.kernel.joined(rows / sizes, 0 * bound - 1).reshape(-1, self.width)
+        return self.operator.joined(rows / sizes, 0 * bound - 1).reshape(-1, self.width)
 
     def _bulge(self, t: Array, move: Array) -> Array:
         (rows, sizes, _), (ends, reached, _) = self._parts(t), self._parts(t + move)
         along = np.einsum("ijk,ijk->i", rows / sizes, ends - rows)
         return (reached - sizes).sum(axis=(1, 2)) - along
 
-    def _norms_bend(self, t: Array, factor: Array) -> Bend:
+    def _norms_hessian(self, t: Array, factor: Array) -> HessianBlock:
         """Of the norms, times a factor for each group. Either there is one, or each has one row."""
-        (rows, sizes, bound), joined = self._parts(t), self.kernel.joined
-        outwards = (self.kernel.split(self._inner)[0] * rows).sum(axis=2, keepdims=True) / sizes
+        (rows, sizes, bound), joined = self._parts(t), self.operator.joined
+        outwards = (self.operator.split(self._inner)[0] * rows).sum(axis=2, keepdims=True) / sizes
         across = factor[:, None, None] / sizes
-        if self.kernel.inner == 1:
+        if self.operator.inner == 1:
             return joined(across * (1 - outwards), 0 * bound), None, None
         directions = joined(rows, 0 * bound).reshape(-1, self.width)
         directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), TINY)
         return joined(across + 0 * rows, 0 * bound), directions, -(across * outwards).ravel()
 
-    def _curving(self, t: Array, slopes: Array, stiffness: Array) -> list[Bend]:
-        return [self._norms_bend(t, np.maximum(self.multiplier, 0.0)), (0 * t, slopes, stiffness)]
+    def _curving(self, t: Array, slopes: Array, scaling: Array) -> list[HessianBlock]:
+        return [self._norms_hessian(t, np.maximum(self.multiplier, 0.0)), (0 * t, slopes, scaling)]
 
     def multipliers(self, t: Array) -> Array:
-        rows, bound = self.kernel.split(self._inner)
-        return self.kernel.joined(rows, 0 * bound - 1) * self._rows(self.multiplier)
+        rows, bound = self.operator.split(self._inner)
+        return self.operator.joined(rows, 0 * bound - 1) * self._rows(self.multiplier)
 
     def begin(self, t: Array, s: Array) -> None:
-        super().begin(t, -self.kernel.split(s)[1])
+        super().begin(t, -self.operator.split(s)[1])
 
     def update(self, t: Array, move: Array) -> None:
-        new = self._normal(t).ravel() + bent([self._norms_bend(t, np.ones(len(self.span)))], move)
+        new = self._normal(t).ravel() + hessian_times(
+            [self._norms_hessian(t, np.ones(len(self.span)))], move
+        )
         super().update(t, move)
-        rows, bound = self.kernel.split(new)
+        rows, bound = self.operator.split(new)
         rows = rows / np.maximum(np.linalg.norm(rows, axis=2, keepdims=True), 1.0)
-        self._inner[:] = self.kernel.joined(rows, 0 * bound)
+        self._inner[:] = self.operator.joined(rows, 0 * bound)

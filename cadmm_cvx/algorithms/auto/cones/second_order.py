@@ -18,7 +18,7 @@ from cadmm_cvx.algorithms.auto.cones.base import (
 )
 from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.linalg.matrices import EPSILON, Array
-from cadmm_cvx.local.prox import TINY, Bend, Kernel, bent
+from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator, hessian_times
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -52,8 +52,8 @@ class SecondOrderCone(Cone):
     round = True
     state = "x", "z"
 
-    def __init__(self, kernel: Kernel, rho: Array) -> None:
-        super().__init__(kernel, rho[:: kernel.width])
+    def __init__(self, operator: ProxOperator, rho: Array) -> None:
+        super().__init__(operator, rho[:: operator.width])
         self.count = len(self.rho)
 
     def _columns(self, t: Array) -> Array:
@@ -70,7 +70,7 @@ class SecondOrderCone(Cone):
         return 0.0
 
     def _first_bounds(self, u: Array, s: Array) -> tuple[Array, Array]:
-        return np.abs(self.kernel.norms(u)), np.abs(self.kernel.norms(s))
+        return np.abs(self.operator.norms(u)), np.abs(self.operator.norms(s))
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
         bounds = self._first_bounds(u, s)
@@ -83,44 +83,44 @@ class SecondOrderCone(Cone):
     def multipliers(self) -> Array:
         return -self._rows(self.z)
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         self._roots = _root(self.x), _root(self.z)
         self._units = x, z = self.x / self._roots[0], self.z / self._roots[1]
         self._w = w = x - z
         w[0] = x[0] + z[0]
         w /= np.sqrt(2 + 2 * _dot(x, z))
-        self._stiffness, self._corner = self._roots[1] / self._roots[0], 2 * w[0] ** 2 - 1
-        self._scaled = _turned(w, self.z, 1.0) / np.sqrt(self._stiffness)
+        self._scaling, self._corner = self._roots[1] / self._roots[0], 2 * w[0] ** 2 - 1
+        self._scaled = _turned(w, self.z, 1.0) / np.sqrt(self._scaling)
         self._lag = self._point(t, self._bound()) - self.x
-        return self._bends()
+        return self._hessians()
 
-    def _across(self, factor: Array) -> Bend:
+    def _across(self, factor: Array) -> HessianBlock:
         """The stiffness times I + factor·wwᵀ, on the rows under the norm."""
         inside = np.ones_like(self._w)
         inside[0] = 0.0
         directions = self._rows(inside * self._w).reshape(self.count, -1)
-        return self._rows(inside * self._stiffness), directions, factor * self._stiffness
+        return self._rows(inside * self._scaling), directions, factor * self._scaling
 
-    def _bends(self) -> list[Bend]:
+    def _hessians(self) -> list[HessianBlock]:
         w, corner = self._w, self._corner
         outwards = w * (-2 * w[0] / corner)
         outwards[0] = 1.0
         directions = self._rows(outwards).reshape(self.count, -1)
-        along = np.zeros(directions.size), directions, corner * self._stiffness
+        along = np.zeros(directions.size), directions, corner * self._scaling
         return [self._across(-2 / corner), along]
 
-    def _stiffened(self, move: Array) -> Array:
+    def _hessian_times(self, move: Array) -> Array:
         """W⁻² times a move of x."""
         w = self._w
         along = 2 * (w[0] * move[0] - _dot(w[1:], move[1:]))
         result = move - w * along
         result[0] = w[0] * along - move[0]
-        return result * self._stiffness
+        return result * self._scaling
 
     def _respond(self, move: Array) -> tuple[Array, Array]:
         """The change of x, and the new z, if the rows make this move."""
         move = move + self._lag
-        return move, self._target - self._stiffened(move)
+        return move, self._target - self._hessian_times(move)
 
     def aim(self, target: Target | None) -> Array:
         self._target = np.zeros_like(self.x)
@@ -132,7 +132,7 @@ class SecondOrderCone(Cone):
             first /= self._roots[0] * self._roots[1]
             quotient = (product - first * scaled) / scaled[0]
             quotient[0] = first
-            self._target = _turned(self._w, quotient, -1.0) * np.sqrt(self._stiffness)
+            self._target = _turned(self._w, quotient, -1.0) * np.sqrt(self._scaling)
         return -self._rows(self._respond(0 * self.x)[1])
 
     def direct(self, move: Array) -> float:
@@ -153,7 +153,7 @@ class NormBall(SecondOrderCone):
     """‖t‖ ≤ radius."""
 
     def _point(self, t: Array, bound: Array | float) -> Array:
-        point = np.empty((self.kernel.width + 1, self.count))
+        point = np.empty((self.operator.width + 1, self.count))
         point[0], point[1:] = bound, self._columns(t)
         return point
 
@@ -161,12 +161,12 @@ class NormBall(SecondOrderCone):
         return x[1:].T.ravel()
 
     def _bound(self) -> Array:
-        return self.kernel.params[0]
+        return self.operator.params[0]
 
     def _first_bounds(self, u: Array, s: Array) -> tuple[Array, Array]:
-        return self._bound(), self.kernel.norms(s)
+        return self._bound(), self.operator.norms(s)
 
-    def _bends(self) -> list[Bend]:
+    def _hessians(self) -> list[HessianBlock]:
         return [self._across(2 + 0 * self._corner)]
 
 
@@ -177,17 +177,17 @@ class NormEpigraph(NormBall):
         return self.x[0]
 
     def _first_bounds(self, u: Array, s: Array) -> tuple[Array, Array]:
-        return self.kernel.norms(u), self.kernel.term.weight
+        return self.operator.norms(u), self.operator.term.weight
 
-    def _bends(self) -> list[Bend]:
+    def _hessians(self) -> list[HessianBlock]:
         return [self._across(-2 / self._corner)]
 
     def _respond(self, move: Array) -> tuple[Array, Array]:
-        w, corner, weight = self._w, self._corner, self.kernel.term.weight
+        w, corner, weight = self._w, self._corner, self.operator.term.weight
         move, z = move + self._lag, self._target.copy()
-        along, excess = 2 * _dot(w[1:], move[1:]), (z[0] - weight) / self._stiffness
+        along, excess = 2 * _dot(w[1:], move[1:]), (z[0] - weight) / self._scaling
         move[0] = (excess + w[0] * along) / corner
-        z[1:] -= (move[1:] - w[1:] * ((along + 2 * w[0] * excess) / corner)) * self._stiffness
+        z[1:] -= (move[1:] - w[1:] * ((along + 2 * w[0] * excess) / corner)) * self._scaling
         z[0] = weight
         return move, z
 
@@ -195,18 +195,18 @@ class NormEpigraph(NormBall):
 class NormBarrier(Barrier):
     """weight·√(‖t‖² + ε²) with ε = τ/weight, in the primal-dual form of Chan, Golub and Mulet."""
 
-    def __init__(self, kernel: Kernel, duals: Multipliers, tau: float) -> None:
-        super().__init__(kernel, duals, tau)
+    def __init__(self, operator: ProxOperator, duals: Multipliers, tau: float) -> None:
+        super().__init__(operator, duals, tau)
         self.count, self.high = len(self.weight), np.maximum(self.weight * self.kink, TINY)
 
     def _rounded(self, t: Array) -> Array:
-        return np.hypot(self.kernel.norms(t), self.tau / self.high)
+        return np.hypot(self.operator.norms(t), self.tau / self.high)
 
     def value(self, t: Array) -> float:
         return float(self.high @ self._rounded(t)) + super().value(t)
 
     def _own(self, t: Array) -> NewtonModel:
-        size, length = self._rounded(t), np.maximum(self.kernel.norms(t), TINY)
+        size, length = self._rounded(t), np.maximum(self.operator.norms(t), TINY)
         outwards = (self.duals.down * t).reshape(-1, self.width).sum(axis=1) / size
         across, directions = self.high / size, t.reshape(-1, self.width) / length[:, None]
         return NewtonModel(
@@ -215,20 +215,20 @@ class NormBarrier(Barrier):
 
     def model(self, t: Array) -> NewtonModel:
         own, rest = self._own(t), super().model(t)
-        return NewtonModel(own.gradient + rest.gradient, own.bends + rest.bends)
+        return NewtonModel(own.gradient + rest.gradient, own.hessians + rest.hessians)
 
     def multipliers(self, t: Array) -> Array:
         return self._rows(self.high) * self.duals.down + super().multipliers(t)
 
     def _put(self, s: Array) -> None:
-        self.duals.down[:] = s / self._rows(np.maximum(self.kernel.norms(s), self.high))
+        self.duals.down[:] = s / self._rows(np.maximum(self.operator.norms(s), self.high))
 
     def begin(self, t: Array, s: Array) -> None:
         self._put(s)
 
     def update(self, t: Array, move: Array) -> None:
-        gradient, bends = self._own(t)
-        self._put(gradient + bent(bends, move))
+        gradient, hessians = self._own(t)
+        self._put(gradient + hessian_times(hessians, move))
 
 
 class ConvexBarrier(HingeBarrier):
@@ -238,7 +238,7 @@ class ConvexBarrier(HingeBarrier):
         """The gradient of g, with a row for each group."""
         raise NotImplementedError
 
-    def _curving(self, t: Array, slopes: Array, stiffness: Array) -> list[Bend]:
+    def _curving(self, t: Array, slopes: Array, scaling: Array) -> list[HessianBlock]:
         """The multiplier times g's second derivative, plus stiffness·slopes·slopesᵀ."""
         raise NotImplementedError
 
@@ -258,12 +258,12 @@ class ConvexBarrier(HingeBarrier):
         return self._cost(self._g(t + move) - slides) + self.multiplier @ slides
 
     def turned(self, t: Array, move: Array) -> Array:
-        stiffness = self._newton(self._g(t))[1]
-        return (self._normal(t) * (stiffness * self._slides(t, move))[:, None]).ravel()
+        scaling = self._newton(self._g(t))[1]
+        return (self._normal(t) * (scaling * self._slides(t, move))[:, None]).ravel()
 
     def model(self, t: Array) -> NewtonModel:
-        (slope, stiffness), normal = self._newton(self._g(t)), self._normal(t)
-        return NewtonModel((normal * slope[:, None]).ravel(), self._curving(t, normal, stiffness))
+        (slope, scaling), normal = self._newton(self._g(t)), self._normal(t)
+        return NewtonModel((normal * slope[:, None]).ravel(), self._curving(t, normal, scaling))
 
     def multipliers(self, t: Array) -> Array:
         return (self._normal(t) * self.multiplier[:, None]).ravel()
@@ -275,23 +275,23 @@ class ConvexBarrier(HingeBarrier):
 class BallBarrier(ConvexBarrier):
     """g = (‖t‖² − radius²)/(2·radius), which is smooth at the centre too."""
 
-    def __init__(self, kernel: Kernel, duals: Multipliers, tau: float) -> None:
-        super().__init__(kernel, duals, tau)
+    def __init__(self, operator: ProxOperator, duals: Multipliers, tau: float) -> None:
+        super().__init__(operator, duals, tau)
         self.radius = np.maximum(self.params[0], INSIDE**2 * self.length)
 
     @kept
     def _g(self, t: Array) -> Array:
-        size = np.abs(self.kernel.norms(t))
+        size = np.abs(self.operator.norms(t))
         return (size - self.params[0]) * (size + self.params[0]) / (2 * self.radius)
 
     def _normal(self, t: Array) -> Array:
         return t.reshape(-1, self.width) / self.radius[:, None]
 
     def _bulge(self, t: Array, move: Array) -> Array:
-        return self.kernel.norms(move) ** 2 / (2 * self.radius)
+        return self.operator.norms(move) ** 2 / (2 * self.radius)
 
-    def _curving(self, t: Array, slopes: Array, stiffness: Array) -> list[Bend]:
-        return [(self._rows(self.multiplier / self.radius), slopes, stiffness)]
+    def _curving(self, t: Array, slopes: Array, scaling: Array) -> list[HessianBlock]:
+        return [(self._rows(self.multiplier / self.radius), slopes, scaling)]
 
     def begin(self, t: Array, s: Array) -> None:
-        super().begin(t, np.abs(self.kernel.norms(s)))
+        super().begin(t, np.abs(self.operator.norms(s)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms.auto.cones.base import Cone, Target, centred
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.spectral import SpectralKernel
+from cadmm_cvx.local.spectral import SpectralProx
 
 PLAIN_STEP = 800  # a whole run here costs about (the matrices turned)² over this many plain steps
 
@@ -21,17 +21,17 @@ def mirrored(M: Array) -> Array:
 class _NesterovTodd(Cone):
     """`_x` and `_z` are the direction, in the coordinates in which both matrices are Λ."""
 
-    kernel: SpectralKernel
+    operator: SpectralProx
     _x: Array
     _z: Array
     round = True
     state = "root", "inverse", "values"
 
-    def __init__(self, kernel: SpectralKernel, rho: Array, side: int) -> None:
-        super().__init__(kernel, rho)
-        self.count, self._eye = side * len(kernel.term.owner), np.eye(side)
-        self.delay = 0 if kernel.second_order else kernel.moves**2 // PLAIN_STEP
-        self.weight = kernel.term.weight[:, None]
+    def __init__(self, operator: SpectralProx, rho: Array, side: int) -> None:
+        super().__init__(operator, rho)
+        self.count, self._eye = side * len(operator.term.owner), np.eye(side)
+        self.delay = 0 if operator.second_order else operator.moves**2 // PLAIN_STEP
+        self.weight = operator.term.weight[:, None]
 
     def _centre(self, vectors: Array, values: Array, mu: Array | float) -> None:
         """At the X with this spectrum, and Z = mu·X⁻¹."""
@@ -79,15 +79,15 @@ class _NesterovTodd(Cone):
 class PsdCone(_NesterovTodd):
     """X ⪰ 0, where X is the rows' matrix with its diagonal evened."""
 
-    def __init__(self, kernel: SpectralKernel, rho: Array) -> None:
-        super().__init__(kernel, rho, kernel.shape[0])
-        self._factors = kernel.factors.reshape(-1, kernel.width)
+    def __init__(self, operator: SpectralProx, rho: Array) -> None:
+        super().__init__(operator, rho, operator.shape[0])
+        self._factors = operator.factors.reshape(-1, operator.width)
 
     def _matrices(self, t: Array) -> Array:
-        return self.kernel.matrices(t * self._factors.ravel())
+        return self.operator.matrices(t * self._factors.ravel())
 
     def _multipliers(self, Z: Array) -> Array:
-        return -(self.kernel.entries(Z) * self._factors).ravel()
+        return -(self.operator.entries(Z) * self._factors).ravel()
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
         rho = (self.rho.reshape(self._factors.shape) / self._factors**2)[:, :1]
@@ -102,8 +102,8 @@ class PsdCone(_NesterovTodd):
 
     def parts(self, t: Array) -> list[Any]:
         self._follow_rows(t)
-        stiffness = (self.inverse.mT @ self.inverse)[:, None]
-        return [self.kernel.sandwich(lambda M: stiffness @ M @ stiffness, self._factors)]
+        scaling = (self.inverse.mT @ self.inverse)[:, None]
+        return [self.operator.sandwich(lambda M: scaling @ M @ scaling, self._factors)]
 
     def _scaled(self, move: Array) -> Array:
         return self.inverse @ (move + self._lag) @ self.inverse.mT
@@ -124,8 +124,8 @@ class PsdCone(_NesterovTodd):
 class LogDet(PsdCone):
     """−weight·log det X is the cone's own barrier, with X·Z = weight in the place of 0."""
 
-    def __init__(self, kernel: SpectralKernel, rho: Array) -> None:
-        super().__init__(kernel, rho)
+    def __init__(self, operator: SpectralProx, rho: Array) -> None:
+        super().__init__(operator, rho)
         self.count = 0
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
@@ -144,9 +144,9 @@ class LogDet(PsdCone):
 class Nuclear(_NesterovTodd):
     """weight·‖T‖_* is the least of weight·trace(X)/2, over all X ⪰ 0 with T as their corner."""
 
-    def __init__(self, kernel: SpectralKernel, rho: Array) -> None:
-        super().__init__(kernel, rho, sum(kernel.shape))
-        self._top = kernel.shape[0]
+    def __init__(self, operator: SpectralProx, rho: Array) -> None:
+        super().__init__(operator, rho, sum(operator.shape))
+        self._top = operator.shape[0]
 
     def _corner(self, M: Array) -> Array:
         return M[:, : self._top, self._top :]
@@ -157,14 +157,14 @@ class Nuclear(_NesterovTodd):
         return mirrored(M)
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
-        values, vectors = np.linalg.eigh(self._dilated(self.kernel.matrices(u)))
+        values, vectors = np.linalg.eigh(self._dilated(self.operator.matrices(u)))
         least = mu / self.weight
         self._centre(vectors, least + centred(2 * values, least * least), mu)
 
     def multipliers(self) -> Array:
         return -2 * self._corner(self._dual(self._diagonal(self.values))).ravel()
 
-    def _stiffened(self, moves: Array) -> Array:
+    def _hessian_times(self, moves: Array) -> Array:
         """In the right bases, it ties an entry to its mirror image alone."""
         (left, right), k = self._bases, self._ties.shape[-1]
         turned = left.mT @ moves @ right
@@ -177,11 +177,11 @@ class Nuclear(_NesterovTodd):
         left, cosines, right = np.linalg.svd(Q1.mT @ Q2)
         self._bases = np.linalg.solve(R1, left)[:, None], np.linalg.solve(R2, right.mT)[:, None]
         self._ties = (cosines[:, None] * cosines[..., None])[:, None]
-        self._s, self._rows = self.multipliers(), self.kernel.matrices(t)
-        return [self.kernel.sandwich(self._stiffened, 1.0)]
+        self._s, self._rows = self.multipliers(), self.operator.matrices(t)
+        return [self.operator.sandwich(self._hessian_times, 1.0)]
 
     def _response(self, move: Array) -> Array:
-        return self._stiffened(move[:, None])[:, 0]
+        return self._hessian_times(move[:, None])[:, 0]
 
     def aim(self, target: Target | None) -> Array:
         self._aim(target)
@@ -189,7 +189,7 @@ class Nuclear(_NesterovTodd):
         return self._s + self._change.ravel()
 
     def direct(self, move: Array) -> float:
-        change = self._dilated(self._change + self._response(self.kernel.matrices(move)))
+        change = self._dilated(self._change + self._response(self.operator.matrices(move)))
         self._z = self.root.mT @ change @ self.root / -2
         self._x = self._sum - self._z - self._diagonal(self.values)
         return self._longest()

@@ -6,22 +6,25 @@ import numpy as np
 
 from cadmm_cvx.algorithms.auto.cones.base import Cone, Target, centred, longest
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.prox import Bend, bent
+from cadmm_cvx.local.prox import HessianBlock, hessian_times
 
 
 class SmoothLoss(Cone):
     """Its own u starts where the loss is moderate, and catches up with the rows."""
 
-    kernel: Any  # one with a `derivative`
+    operator: Any  # one with a `derivative`
     state: tuple[str, ...] = "u", "s"
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
-        self.u, self.s = u, self.kernel.derivative(u)
+        self.u, self.s = u, self.operator.derivative(u)
 
-    def linearise(self, t: Array) -> list[Bend]:
-        self._bends, self._lag = [self.kernel.curvature(self.u)], t - self.u
-        self._aim, self._values = self.s + bent(self._bends, self._lag), self.kernel.values(self.u)
-        return self._bends
+    def linearise(self, t: Array) -> list[HessianBlock]:
+        self._hessians, self._lag = [self.operator.curvature(self.u)], t - self.u
+        self._aim, self._values = (
+            self.s + hessian_times(self._hessians, self._lag),
+            self.operator.values(self.u),
+        )
+        return self._hessians
 
     def aim(self, target: Target | None) -> Array:
         return self._aim
@@ -31,15 +34,15 @@ class SmoothLoss(Cone):
         return np.inf
 
     def error(self, step: float) -> float:
-        rises = self.kernel.values(self.u + step * self._move) - self._values
-        return float(self.kernel.term.weight @ rises - step * (self.s @ self._move))
+        rises = self.operator.values(self.u + step * self._move) - self._values
+        return float(self.operator.term.weight @ rises - step * (self.s @ self._move))
 
     def curvature(self) -> float:
-        return float(self._move @ bent(self._bends, self._move))
+        return float(self._move @ hessian_times(self._hessians, self._move))
 
     def advance(self, step: float) -> None:
         self.u = self.u + step * self._move
-        self.s = self.kernel.derivative(self.u)
+        self.s = self.operator.derivative(self.u)
 
 
 class PositiveLoss(SmoothLoss):
@@ -58,7 +61,7 @@ class PositiveLoss(SmoothLoss):
     def multipliers(self) -> Array:
         return self.s - self.push
 
-    def linearise(self, t: Array) -> list[Bend]:
+    def linearise(self, t: Array) -> list[HessianBlock]:
         self._ratio = self.push / self.u
         return [(super().linearise(t)[0][0] + self._ratio, None, None)]
 
@@ -86,15 +89,15 @@ class PositiveLoss(SmoothLoss):
 class Quadratic(Cone):
     """A sum of squares, of which one step leaves nothing to do."""
 
-    kernel: Any
+    operator: Any
     constant, state = True, ("s",)
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
         self.s = s
 
-    def linearise(self, t: Array) -> list[Bend]:
-        self._aim, self._bend = self.kernel.derivative(t), 2 * self.kernel.term.weight
-        return [(self._bend, None, None)]
+    def linearise(self, t: Array) -> list[HessianBlock]:
+        self._aim, self._hess = self.operator.derivative(t), 2 * self.operator.term.weight
+        return [(self._hess, None, None)]
 
     def aim(self, target: Target | None) -> Array:
         return self._aim
@@ -104,7 +107,7 @@ class Quadratic(Cone):
         return np.inf
 
     def curvature(self) -> float:
-        return float(self._move @ (self._bend * self._move))
+        return float(self._move @ (self._hess * self._move))
 
     def advance(self, step: float) -> None:
-        self.s = self._aim + step * self._bend * self._move
+        self.s = self._aim + step * self._hess * self._move

@@ -17,26 +17,26 @@ from cadmm_cvx.linalg.factors import Solver, cholesky
 from cadmm_cvx.linalg.grams import Sum
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
-from cadmm_cvx.local.prox import Kernel
-from cadmm_cvx.local.spectral import SymmetricKernel
+from cadmm_cvx.local.prox import ProxOperator
+from cadmm_cvx.local.spectral import SymmetricProx
 
 ROUNDS = 3  # of a solve, of which all but the first refine it
 SPARSE = 10  # entries in all other rows, for each row of the matrix. Their system is then cheap.
 
 
-def is_standard(kernel: SymmetricKernel, blocks: list[Block]) -> bool:
+def is_standard(operator: SymmetricProx, blocks: list[Block]) -> bool:
     """Whether the kernel is such a cone, beside all of a process's blocks."""
-    if not kernel.limit or kernel.second_order:
+    if not operator.indicator or operator.second_order:
         return False
-    others = [block for block in blocks if block is not kernel]
+    others = [block for block in blocks if block is not operator]
     if (
-        not all(isinstance(k, Kernel) and k.width == 1 and k.convex for k in others)
-        or not kernel.on_coordinates
+        not all(isinstance(k, ProxOperator) and k.width == 1 and k.convex for k in others)
+        or not operator.on_coordinates
     ):
         return False
     entries = sum(np.maximum(matrices.row_counts(block.B), 1).sum() for block in others)
-    few = entries + kernel.B.shape[1] - kernel.width <= SPARSE * kernel.shape[0]
-    return bool(few and len(np.unique(kernel.selects[1])) == len(kernel.c) == kernel.width)
+    few = entries + operator.B.shape[1] - operator.width <= SPARSE * operator.shape[0]
+    return bool(few and len(np.unique(operator.selects[1])) == len(operator.c) == operator.width)
 
 
 class StandardPsdCone(PsdCone):
@@ -45,34 +45,34 @@ class StandardPsdCone(PsdCone):
     It solves in the coordinates in which its own is the identity. In y, no digits would be left.
     """
 
-    kernel: SymmetricKernel
-    stiffest = 1e5  # for all pieces: the cone would magnify the rounding in stiffer rows
+    operator: SymmetricProx
+    max_scaling = 1e5  # for all pieces: the cone would magnify the rounding in stiffer rows
 
-    def __init__(self, kernel: SymmetricKernel, rho: Array) -> None:
-        super().__init__(kernel, rho)
-        _, self._own, coefficients = kernel.selects
-        self._rest = np.setdiff1d(np.arange(kernel.B.shape[1]), self._own)
+    def __init__(self, operator: SymmetricProx, rho: Array) -> None:
+        super().__init__(operator, rho)
+        _, self._own, coefficients = operator.selects
+        self._rest = np.setdiff1d(np.arange(operator.B.shape[1]), self._own)
         self.delay, self._units = 0, 1 / (coefficients * self._factors[0])
 
     def parts(self, t: Array) -> list[Any]:
         self._follow_rows(t)
         return []
 
-    def _scaled_force(self, r: Array) -> Array:
+    def _scaled_gradient(self, r: Array) -> Array:
         """Symmetric to the last bit, or y and the cone's own point would part."""
-        force = self.kernel.matrices(r[self._own] * self._units)
-        return mirrored(self._root.mT @ force @ self._root) / 2
+        gradient = self.operator.matrices(r[self._own] * self._units)
+        return mirrored(self._root.mT @ gradient @ self._root) / 2
 
     def _move(self, scaled: Array, rest: Array) -> Array:
         y, own = np.empty(len(self._own) + len(rest)), self._root @ scaled @ self._root.mT
-        y[self._own], y[self._rest] = self.kernel.entries(own)[0] * self._units, rest
+        y[self._own], y[self._rest] = self.operator.entries(own)[0] * self._units, rest
         return y
 
     def _compliance(self, U: Matrix) -> Array:
         """U·(the inverse of its own matrix)·Uᵀ."""
         W = self.root[0] @ self.root[0].T
         seen = np.flatnonzero(np.bincount(U.indices, None, U.shape[1])[self._own])
-        i, j = (index[seen] for index in self.kernel.triangle)
+        i, j = (index[seen] for index in self.operator.triangle)
         C = U[:, self._own[seen]].toarray() * self._units[seen] * np.where(i == j, 0.5**0.5, 1.0)
         return C @ (W[i][:, i] * W[j][:, j] + W[i][:, j] * W[j][:, i]) @ C.T
 
@@ -91,13 +91,13 @@ class StandardPsdCone(PsdCone):
         outer = cholesky(corner + np.diag(lift(corner.diagonal(), RIDGE))) or (lambda r: r * np.nan)
 
         def solve(r: Array) -> Array:
-            scaled, rest, pulls = self._scaled_force(r), np.zeros(V.shape[1]), np.zeros(len(V))
+            scaled, rest, duals = self._scaled_gradient(r), np.zeros(V.shape[1]), np.zeros(len(V))
             for _ in range(ROUNDS):
-                more = dual(U @ self._move(scaled, rest) - pulls)
-                step = outer(r[self._rest] - (pulls + more) @ V)
+                more = dual(U @ self._move(scaled, rest) - duals)
+                step = outer(r[self._rest] - (duals + more) @ V)
                 more += per_rest @ step
-                scaled = scaled - self._scaled_force(transpose @ more)
-                rest, pulls = rest + step, pulls + more
+                scaled = scaled - self._scaled_gradient(transpose @ more)
+                rest, duals = rest + step, duals + more
             self._solved = scaled
             return self._move(scaled, rest)
 
