@@ -96,10 +96,8 @@ def _open_settings(settings: dict[str, Any]) -> list[str]:
 
 def settings_used(plan: Plan, rho: float) -> dict[str, Any]:
     """For a start that began with this ρ. Where agents have a γ each, it is the largest."""
-    method, usual = (
-        plan.options.method,
-        {"gamma": float(_gamma(plan).at(plan.alpha, rho)), "rho": rho},
-    )
+    method = plan.options.method
+    usual = {"gamma": float(_gamma(plan).at(plan.alpha, rho)), "rho": rho}
     if isinstance(method, Algorithm):
         own = settings_of(method)
         return own | {key: usual[key] for key in _open_settings(own)}

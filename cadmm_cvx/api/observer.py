@@ -86,9 +86,7 @@ class Observer:
         own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
         farthest = comm.largest(np.abs(np.append(apart, own)).max(initial=0.0))
         return row._replace(
-            rounds=self.tree.rounds,
-            numbers_sent=self.tree.sent,
-            disagreement=float(farthest),
+            rounds=self.tree.rounds, numbers_sent=self.tree.sent, disagreement=float(farthest)
         )
 
     def in_time(self, run: Run) -> Run:

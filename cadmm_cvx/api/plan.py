@@ -34,18 +34,14 @@ class Plan:
 
     With `copies`, consensus is the paper's: on whole copies of x, in the user's coordinates. The
     method's messages go through `channel`. A user's algorithm leaves all other sums to an observer,
-    so `team` is then one that counts nothing.
+    so `comm` is then one that counts nothing.
     """
 
     def __init__(
         self, router: Router, options: Options, channel: Communicator, clock: Clock
     ) -> None:
-        self.model, self.options, self.clock, self.proof = (
-            router.model,
-            options,
-            clock,
-            router.proof,
-        )
+        self.model, self.options, self.clock = router.model, options, clock
+        self.proof = router.proof
         self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
         comm = channel if not self.users else channel.ranks if channel.size > 1 else Communicator()
         self.router, self.channel, self.comm = router, channel, comm
@@ -113,7 +109,7 @@ class Plan:
         self.least_rho = MARGIN * self.alpha if options.method == "admm" else 0.0
 
     def lay_out(self) -> None:
-        """Tell the team of this plan's columns again, after another plan has used it."""
+        """Tell the communicator of this plan's columns again, after another plan has used it."""
         with self.comm.alongside():
             self.comm.lay_out(self.unknowns.shared, self.agents.size, self.model.uses)
 

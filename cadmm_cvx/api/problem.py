@@ -117,7 +117,7 @@ class Problem:
         return model if self._part.size == 1 else _share(model, self._part)
 
     def _on(self, network: Network | None, ranks: Communicator) -> tuple[Communicator, Router]:
-        """The team and this rank's agents. If all ranks have the whole network, it is dealt out."""
+        """With this rank's agents. If all ranks have the whole network, it is dealt out."""
         router, facts = ranks.together(self._router), network and network._facts()
         model = router.model
         everyones, counts = zip(*ranks.gather((facts, model.count)), strict=True)

@@ -83,7 +83,7 @@ class Mixtures:
 def recombined(
     plan: Plan, answers: Array, tried: Array, noise: float, number: int
 ) -> tuple[Array, float]:
-    """The best mixture that is found, and its merit, which is not within `blur` of one `tried`.
+    """The best mixture that is found, and its merit, which is not within `noise` of one `tried`.
 
     Equal merits mostly mean one mixture, or the same with like agents exchanged.
     """

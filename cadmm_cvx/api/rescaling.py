@@ -16,7 +16,7 @@ from cadmm_cvx.scale.units import Units
 LENIENCY = 30.0  # a certificate may allow this many times what the model near its point would
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
-UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a force
+UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a gradient
 UNRESOLVED = (
     "The answer's size is far from that of the model's data, and no units were found that "
     "resolve it. Leave out terms that are far from acting, or rescale the variables."
@@ -75,7 +75,7 @@ class Rescaler:
         used = granted * min(residual / tol, 1 / LENIENCY)  # only solvers' multipliers draw on it
         if to_blame:
             self._rescale(near, near.finer, point)
-        elif used <= limit or not limit:  # with no rise, the objective is constant
+        elif used <= limit or not limit:  # with no variation, the objective is constant
             return
         raise Halt(Status.stalled, UNRESOLVED)
 

@@ -1,4 +1,4 @@
-"""The least relative change of the multipliers that makes their forces cancel exactly.
+"""The least relative change of the multipliers that makes Bᵀs cancel exactly.
 
 This is the backward error of Σ Bᵀs = 0, row by row. No change of variables alters it, so it sees
 through collinear columns; and a large multiplier excuses nothing in directions that it lacks.
@@ -16,7 +16,7 @@ from cadmm_cvx.linalg.matrices import Array, Matrix
 
 
 class Balance(NamedTuple):
-    """Each term's change; the largest relative one; and the move that the net force asks for."""
+    """Each term's change; the largest relative one; and the move that the residual asks for."""
 
     changes: list[Array]
     error: float
@@ -24,7 +24,7 @@ class Balance(NamedTuple):
 
 
 def bound(rows: list[tuple[Matrix, Array]], net: Array, comm: Communicator) -> float:
-    """On the error, if sparse rows on single coordinates took up all the force. No solve."""
+    """On the error, if sparse rows on single coordinates took up all the residual. No solve."""
     single = (r for r in rows if sp.issparse(r[0]) and np.diff(r[0].indptr).max() <= 1)
     diagonal = sum((Gram(B, sigma * sigma).diagonal() for B, sigma in single), np.zeros(len(net)))
     diagonal = comm.sum(comm.columns(diagonal))

@@ -21,7 +21,7 @@ class Measure(NamedTuple):
 class Local(NamedTuple):
     """At a point, a term such as exp can be far flatter and smaller than at the data's centre.
 
-    `softening` is the factor on its rows' stiffness, and 0 where a hinge is idle. `violation` is
+    `softening` is the factor on its rows' scaling, and 0 where a hinge is idle. `violation` is
     relative to the sizes there.
     """
 

@@ -15,7 +15,7 @@ from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.model import Group
 
 STEP = 1e-4  # units: more than a certified point may be off its kink
-KINKED = 100.0  # over a step, a smooth term bends by STEP² of its rise, and a kink by about STEP
+KINKED = 100.0  # over a step, a smooth term curves by STEP² of its scale, and a kink by about STEP
 
 
 def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:

@@ -1,7 +1,7 @@
 """The test behind `infeasible`: Farkas's lemma.
 
 Let n be an outward normal of each term's set, at a point u of that set. Every feasible x has
-nᵀ(B·x + c − u) ≤ 0. If the forces Bᵀn cancel and the sum of these is positive at one x, it is
+nᵀ(B·x + c − u) ≤ 0. If the Bᵀn cancel and the sum of these is positive at one x, it is
 positive at all.
 """
 
@@ -17,7 +17,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.linalg.systems import System
 
-ROUNDS = 4  # of making the forces cancel, and making them normals again; twice, for the digits
+ROUNDS = 4  # of making the Bᵀn cancel, and making them normals again; twice, for the digits
 NEGLIGIBLE = 1e-9  # a normal with this share of the whole proof is left out of it
 
 

@@ -3,7 +3,7 @@
 1. The constraints hold, each row against its own scale.
 2. Each s is a subgradient of its term at the point: a prox that starts from the two stays near the
    point, and gains next to nothing in the objective. The prox's step comes from the data.
-3. The forces Bᵀs cancel, to a small relative change of each s.
+3. The gradients Bᵀs cancel, to a small relative change of each s.
 4. A short step towards the data's centre gains nothing. Far out on a loss that levels off, no prox
    is long enough to feel the slope.
 """
@@ -25,7 +25,7 @@ DEFAULT_TOL = (
 )
 ROUNDING = 4 * EPSILON  # of a sum of products, beside the size of its terms
 IDLE = 1e-2  # a multiplier near 0 may err like one that is this share of a typical one
-HEAVY = 100.0  # times the typical rise: heavier terms make no multiplier near 0 any less exact
+HEAVY = 100.0  # times the objective's scale: heavier terms make no multiplier near 0 any less exact
 NEAR = 100.0  # times tol: how far the prox may move any one row, where the loop bounds their mean
 CONVEX = 1.5  # the least weight of the prox over α, so that it has one minimiser
 
@@ -171,7 +171,7 @@ def _examine(
 
     length = gradients.length + np.abs(moved if settled else gradients.B @ frame.offset(x))
     noise = _priced(term, local, gradients.scaling, gradients.length, price)
-    # Far along a line that a row does not see, rounding swamps it. That excuses one typical force.
+    # Far along a line that a row does not see, rounding swamps it. That excuses one typical s.
     unsure = np.minimum((term.precision * gradients.length + inexact) / length, 1.0)
     noise = noise * gradients.length * unsure
     net = frame.unmixed((s @ term.B)[None])[0]

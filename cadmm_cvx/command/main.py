@@ -70,5 +70,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         ranks.fail("interrupted", INTERRUPTED)
     except (ValueError, OSError, MemoryError) as error:
         ranks.fail(str(error) or "out of memory", BAD_INPUT)
-    except Exception:  # shown whole, and through the team so that no rank is left waiting
+    except Exception:  # shown whole, and through `ranks` so that no rank is left waiting
         ranks.fail(f"this is a fault in cadmm_cvx.\n{traceback.format_exc()}", OUR_FAULT)

@@ -39,8 +39,8 @@ class Communicator:
     private ones. `has_private` says that the agents are apart, and that some have such columns.
 
     The private ones begin with the rank's `uses` of any resources, up to column `aligned`. A shared
-    column has one value on all ranks, and its forces add up. A use is the other way round: its
-    values add up to 0, and it is at rest when its force is the same on all ranks. So one that a
+    column has one value on all ranks, and its gradients add up. A use is the other way round: its
+    values add up to 0, and it is at rest when its gradient is the same on all ranks. So one that a
     single rank touches is 0, and systems need only solve for the uses that are `open`.
     """
 
@@ -107,7 +107,7 @@ class Communicator:
         return _Columns(own[..., : self.shared], lambda head: np.concatenate([head, tail], axis=-1))
 
     def gradients(self, own: np.ndarray) -> Any:
-        """The same for a force. On a use, only what differs from the leading rank's is left."""
+        """The same for a gradient. On a use, only what differs from the leading rank's is left."""
         return self._exchanged(own, self.uses.leads, self.uses.touched)
 
     def _exchanged(self, own: np.ndarray, sent: np.ndarray, taken: np.ndarray) -> Any:

@@ -176,9 +176,7 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 
 def _name_columns(
-    header: tuple[int, list[str]],
-    body: list[tuple[int, list[str]]],
-    counts: Counter[int],
+    header: tuple[int, list[str]], body: list[tuple[int, list[str]]], counts: Counter[int]
 ) -> tuple[dict[int, str], frozenset[int]]:
     """The name at each position, and the positions of row labels."""
     n, cells = header

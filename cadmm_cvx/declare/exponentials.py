@@ -192,7 +192,7 @@ def _root(A: Array, a: Array | float, B: Array, b: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class AbsPower(Loss):
-    """|t|ᵖ, for p > 1. Like a square, it is sized by its rise from 0."""
+    """|t|ᵖ, for p > 1. Like a square, it is sized by its change from 0."""
 
     p: float
     name, smooth = "power of abs", True

@@ -167,14 +167,16 @@ class Driver:
                 advice = ", or raise rho."
             raise Halt(
                 Status.max_iter,
-                f"Stopped at max_iter={limits.max_iter} with {_standing(run)}. Raise max_iter{advice}",
+                f"Stopped at max_iter={limits.max_iter} with {_standing(run)}. "
+                f"Raise max_iter{advice}",
             )
         if not run.method.metric.tol:
             return
         if run.divergence.adrift:
             raise DeadEnd(
-                f"{self.name(run.divergence.farthest)} keeps growing while the objective levels off, "
-                "so there may be no minimiser that way. Try another x0, more starts, or a bound."
+                f"{self.name(run.divergence.farthest)} keeps growing while the objective levels "
+                "off, so there may be no minimiser that way. Try another x0, more starts, or "
+                "a bound."
             )
         if check.has_stalled(run.state.t):
             advice = "Try another rho or solver, or a larger tol."
@@ -185,8 +187,8 @@ class Driver:
                 advice = f"The loop cannot resolve {name}: centre or rescale it. {advice}"
             raise Halt(
                 Status.stalled,
-                f"Neither the objective nor the residuals (at best {check.progress.least:.1e}) have "
-                f"improved since iteration {run.state.t - check.progress.waited}. {advice}",
+                f"Neither the objective nor the residuals (at best {check.progress.least:.1e}) "
+                f"have improved since iteration {run.state.t - check.progress.waited}. {advice}",
             )
 
 

@@ -57,12 +57,8 @@ class TerminationCheck(Stateful):
 
     def judge(self, claim: Claim) -> tuple[Restored, stationary.Verdict]:
         """The claim's point, put on the constraints that vanish there; and the verdict on that."""
-        agents, maps, comm, tol = (
-            self.metric.agents,
-            self.metric.maps,
-            self.metric.comm,
-            self.metric.tol,
-        )
+        agents, maps, comm = self.metric.agents, self.metric.maps, self.metric.comm
+        tol = self.metric.tol
         found = Restored(claim.point, agents.private(), 0.0)
         if self.metric.traits.constrained:
             found = restored(agents, claim.point, found.private, comm, stationary.NEAR * tol)

@@ -85,13 +85,13 @@ class UserMethod(Method):
             )
         if (shape := np.shape(state["x"])) != (len(self.order), *point):
             raise AlgorithmError(
-                f'{where}: "x" must have the shape {(len(self.order), *point)}, with a row for each '
-                f"agent of this process, as from agents.copies; got {shape}"
+                f'{where}: "x" must have the shape {(len(self.order), *point)}, with a row for '
+                f"each agent of this process, as from agents.copies; got {shape}"
             )
         if "y" in state and (shape := np.shape(state["y"])) != point:
             raise AlgorithmError(
-                f'{where}: "y" is the agents\' common estimate, and must have the shape {point}; got '
-                f"{shape}. Give anything else another name"
+                f'{where}: "y" is the agents\' common estimate, and must have the shape {point}; '
+                f"got {shape}. Give anything else another name"
             )
         return state
 

@@ -1,4 +1,4 @@
-"""Teams that count what their agents send. The ranks underneath do the sums."""
+"""Communicators that count what their agents send. The ranks underneath do the sums."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

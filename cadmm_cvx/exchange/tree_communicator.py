@@ -1,4 +1,4 @@
-"""The agents of a network as a team: each of its sums is a trip through the spanning tree.
+"""The agents of a network as a communicator: each sum is a trip through the spanning tree.
 
 A process adds up its own agents' shares at once, and ranks pass theirs on to their neighbours.
 The tree says in which round each agent would have the result, and counts the messages.

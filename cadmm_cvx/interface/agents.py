@@ -102,7 +102,7 @@ class Agents(_Points):
         comm: Communicator,
         order: Array | None,
     ) -> None:
-        """The rows are those of the groups in this `order`. Without one, all stays as it is inside."""
+        """The rows are those of the groups in this `order`. Without one, nothing is converted."""
         super().__init__(None if order is None else regularizer._space, regularizer._size)
         self._groups, self._comm, self.regularizer = groups, comm, regularizer
         self._places: list[Any] = spans([group.count for group in groups])
@@ -133,7 +133,7 @@ class Agents(_Points):
         return np.array(np.broadcast_to(x, (self._rows, self._entries)))
 
     def value(self, X: Any) -> Array:
-        """Each f_i at its own row, with private variables at their best; inf if it is infeasible."""
+        """Each f_i at its own row, with private variables at their best; inf if infeasible."""
         return self._each(Objectives.value, (), self._inside(X, self._rows, "value"))
 
     def subgradient(self, X: Any) -> Array:

@@ -95,7 +95,7 @@ def _dual(small: Matrix, signs: Array, sparse: SparseCholesky | None) -> Solver 
 
 
 def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseCholesky | None) -> Reduce | None:
-    """Their pulls are unknowns, which go after the band and before the border.
+    """Their multipliers are unknowns, which go after the band and before the border.
 
     In that order nothing cancels in the corner, however much the rows outweigh the band.
     """

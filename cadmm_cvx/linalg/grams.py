@@ -29,7 +29,7 @@ class Gram(NamedTuple):
 
 @dataclass(frozen=True)
 class Sum:
-    """Of explicit matrices and of `Gram`s. If the team has private columns, it is a rank's share.
+    """Of explicit matrices and of `Gram`s. With private columns, it is a rank's share.
 
     It has the operators of an array, which stands in its place when there are `FEW` unknowns.
     """
@@ -65,7 +65,7 @@ def _is_dense(size: int, comm: Communicator) -> bool:
 
 
 def added(parts: Iterable[Any], size: int, comm: Communicator) -> Any:
-    """Of this rank's parts, ready for `team.sum`. A `Sum` stays as it is in that."""
+    """Of this rank's parts, ready for `comm.sum`. A `Sum` stays as it is in that."""
     parts = [piece for part in parts for piece in (part if isinstance(part, list) else (part,))]
     if _is_dense(size, comm):
         return dense_sum(parts, size)

@@ -166,10 +166,8 @@ def collect(matrix: Matrix, owner: Array, count: int, weights: Array | None = No
         else:
             places, values = owner[:, None] * width + np.arange(width), matrix * weights[:, None]
         return np.bincount(places.ravel(), values.ravel(), count * width).reshape(count, -1) * 1.0
-    order, tops = (
-        np.argsort(owner, kind="stable"),
-        np.cumsum(np.bincount(owner + 1, None, count + 1)),
-    )
+    order = np.argsort(owner, kind="stable")
+    tops = np.cumsum(np.bincount(owner + 1, None, count + 1))
     return tidy(csr.made(weights[order], order, tops, len(owner)) @ matrix)
 
 

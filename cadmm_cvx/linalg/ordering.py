@@ -105,7 +105,7 @@ def _pattern(pieces: list[Matrix], border: Array) -> Matrix:
 
 
 def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:
-    """Of the system in the long rows' pulls, beside a diagonal; and whether that is `planar`."""
+    """Of the system in the long rows' multipliers, beside a diagonal; and if that is `planar`."""
     count = float(sum(p.shape[0] for p in pieces))
     full = len(border) * count**2 + count**3 / 3
     if not all(map(sp.issparse, pieces)):

@@ -14,7 +14,7 @@ ActiveSet = tuple[Array, Array]  # coordinates of the shared vector, and the val
 class Block:
     """Some terms φ(u) of the objective, where u = B·x + c.
 
-    For each row, `length` is how far a typical move of x takes it, and `stiffness` is what φ
+    For each row, `length` is how far a typical move of x takes it, and `scaling` is what φ
     rises by over that length, divided by its square. `alpha` is the modulus of φ in the row, and
     `owner` its agent's position in the group. Blocks of one `family` share one ρ.
     """
@@ -32,14 +32,14 @@ class Block:
     convex = True
     bilinear = False  # whether φ has level sets like those of a product, which run off to infinity
     linearised = False  # whether `prox` has a tangent in place of a concave part
-    indicator = False  # whether it holds constraints alone, whose stiffness is then 1/length²
+    indicator = False  # whether it holds constraints alone, whose scaling is then 1/length²
     constrained = False  # whether it holds any
     polyhedral = False  # whether they are linear, and projected on in closed form
     elastic = False  # whether it holds only constraints that see maps, and may give way
     damped = False  # whether its rows carry the γ of a linearisation
     second_order = False  # whether it has a `hessian` that is worth its cost
-    has_active = False  # whether `pins` can find any
-    exactly_active = False  # whether its pins are kinks and bounds, which outrank a feasible point
+    has_active = False  # whether `active_set` can find any
+    exactly_active = False  # whether that has kinks and bounds, which outrank a feasible point
     accuracy = 1e-13  # the relative error of `prox`, in the value that it reaches
     precision = 1e-13  # and in its answer, beside `length`
 
@@ -73,7 +73,7 @@ class Block:
         raise NotImplementedError
 
     def trial(self, v: Array, mu: Array) -> Array:
-        """A `prox` for a line search, which leaves the private variables and the pins alone."""
+        """A `prox` for a line search, which leaves the private variables alone."""
         return self.prox(v, mu)
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
@@ -130,7 +130,7 @@ class Block:
     def drift(self) -> float:
         """The squared distance from the last solutions to where their tangents were taken.
 
-        Each row counts with its stiffness.
+        Each row counts with its scaling.
         """
         return 0.0
 

@@ -22,7 +22,7 @@ Rule = Callable[[Term, Any], Term | None]  # of the term and its atom; None if i
 
 
 class Grouped(NamedTuple):
-    """A function of groups of affine rows, as the kernel that computes it and its settings."""
+    """A function of groups of affine rows, as the operator that computes it and its settings."""
 
     kind: Callable[..., ProxOperator]
     settings: tuple[Any, ...] = ()

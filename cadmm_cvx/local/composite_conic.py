@@ -1,4 +1,4 @@
-"""The cvxpy route of a curved agent."""
+"""The cvxpy route of a composite agent."""
 
 from collections.abc import Callable
 from copy import copy
@@ -93,7 +93,7 @@ class CompositeAgent(Linearisation):
 
 
 class CompositeBlock(ConicBlock):
-    """`damping` is the stiffness that holds the private variables near the anchor, per unit²."""
+    """`damping` is the weight that holds the private variables near the anchor, per unit²."""
 
     damped = True
 

@@ -1,4 +1,4 @@
-"""The closed-form route of a curved group: kernels whose rows follow the linearisation."""
+"""The closed-form route of a composite group: operators whose rows follow the maps."""
 
 from copy import copy
 from dataclasses import replace
@@ -52,7 +52,7 @@ class Tangent(Block):
 
 
 class Rows(NamedTuple):
-    """A kernel's rows are B·(x, w) + c. The two parts of B are None where they are 0."""
+    """An operator's rows are B·(x, w) + c. The two parts of B are None where they are 0."""
 
     B: Matrix
     c: Array
@@ -111,7 +111,7 @@ def composite_prox(group: Group, frame: Frame, eager: bool) -> "CompositeProx | 
 
 
 class CompositeProx(Linearisation):
-    """`kernels` are those of the outer functions, and then those of the kinks."""
+    """`operators` are those of the outer functions, and then those of the kinks."""
 
     def __init__(
         self, lifted: Lifted, data: Frame, outer: list[ProxOperator], kinks: list[ProxOperator]
@@ -210,7 +210,7 @@ class CompositeProx(Linearisation):
         )
 
     def pullback(self, s: list[Array]) -> Array:
-        """The multipliers of w that come from the kernels' own."""
+        """The multipliers of w that come from the operators' own."""
         pairs = zip(self.rows, s, strict=False)
         return sum((r.back @ own for r, own in pairs if r.back is not None), 0 * self.added_sum)
 
@@ -220,7 +220,7 @@ class CompositeProx(Linearisation):
         return [0 * r.c if r.on_w is None else np.sign(r.on_w @ bulges) for r in self.rows]
 
     def is_separable(self, group: Group) -> bool:
-        """Whether, at any anchor, the kernels solve the paper's subproblem."""
+        """Whether, at any anchor, the operators solve the paper's subproblem."""
         shapes = [copy(operator) for operator in self.operators]
         for operator, rows in zip(shapes, self.rows, strict=True):
             if rows.on_w is not None:

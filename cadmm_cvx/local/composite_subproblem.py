@@ -1,4 +1,4 @@
-"""A curved agent's cvxpy problem, whose parameters are its linearisation."""
+"""A composite agent's cvxpy problem, whose parameters are its linearisation."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,7 +23,7 @@ from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.wording import formula
 
 BATCH = 500  # entries of the Jacobian in one parameter; cvxpy's time grows with the square
-ROUNDNESS = 1e-2  # of an agent's rise, spread over all that its maps see: they will turn
+ROUNDNESS = 1e-2  # of an agent's scale, spread over all that its maps see: they will turn
 
 
 def _way_in(term: Term) -> sp.csr_array:
@@ -113,10 +113,8 @@ class CompositeSubproblem(Subproblem):
             terms.append(replace(term, arg=term.arg + Form(matrices.tidy(B), 0 * term.arg.c)))
             pieces.append(first + np.arange(way.shape[1]) % len(term.owner))
             top, first = top + way.shape[1], first + len(term.owner)
-        self.constraints, self.piece_of_slack = (
-            replace(self.constraints, terms=tuple(terms)),
-            np.hstack(pieces),
-        )
+        self.constraints = replace(self.constraints, terms=tuple(terms))
+        self.piece_of_slack = np.hstack(pieces)
 
     def _round(self, whole: Form, frame: Frame) -> view.View:
         return self._round_view

@@ -69,7 +69,7 @@ def _semidefinite(places: Array, s: Array, y: Array, lower: bool) -> ConeRows:
 def _asymmetric(
     places: Array, s: Array, y: Array, hess: Array, gradient: Array
 ) -> Iterator[ConeRows]:
-    """A cone of three dimensions, whose boundary has the curvature force·bend·bendᵀ."""
+    """A cone of three dimensions, whose boundary has the curvature multiplier·hess·hessᵀ."""
     gap, size = np.abs(_dot(s, y)), _dot(y, y)
     yield ConeRows(places, _unit(y), _ratio(size, gap))
     yield ConeRows(places, _unit(hess), np.minimum(gradient * _dot(hess, hess), 1 / NOISE))

@@ -28,10 +28,8 @@ def _of_resources(route: Route, normals: list[Array], agents: Splitting) -> Blam
     found = []
     for operator, n in zip(operators, normals, strict=True):
         # A row's `length` counts its slack, which would make an idle budget look large.
-        sizes, term = (
-            np.bincount(operator.piece, np.abs(n) * operator.frame.lengths(operator.B)),
-            operator.term,
-        )
+        sizes = np.bincount(operator.piece, np.abs(n) * operator.frame.lengths(operator.B))
+        term = operator.term
         for k in np.argsort(-sizes)[:NAMED]:
             name = agents.model.resources.described(int(term.places[k]))
             found.append((float(sizes[k]), name or route.group.label(term.owner[k])))

@@ -27,7 +27,7 @@ from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.model import Group
 
-ROUGH = 100.0  # what a few moves may understate an objective's rise by
+ROUGH = 100.0  # what a few moves may understate an objective's scale by
 
 
 class ConicBlock(Block):

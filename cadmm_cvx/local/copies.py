@@ -31,8 +31,8 @@ class Copies(Splitting):
         self.weight, self.alpha = np.ones(length), np.zeros(length)
         self.moved()
         self.linear = np.zeros(self.size)
-        homes = ((k, self.homes[k]) for k in self.has_active)
-        self.has_active = [k for k, home in homes if home.group.role != "agents" or home.models]
+        homes = ((k, self.homes[k]) for k in self.with_active)
+        self.with_active = [k for k, home in homes if home.group.role != "agents" or home.models]
         self.found: list[Array] = []
 
     def _lay_out(self) -> int:

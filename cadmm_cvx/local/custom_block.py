@@ -18,7 +18,7 @@ from cadmm_cvx.split.model import Group
 
 
 class CustomBlock(Block):
-    """Its rows are the user's own x, and all have one stiffness, since the prox has one step."""
+    """Its rows are the user's own x, and all have one scaling, since the prox has one step."""
 
     accuracy = precision = 1e-12
     exactly_active = constrained = True
@@ -28,10 +28,8 @@ class CustomBlock(Block):
         frame = frame.head(size)  # the other columns are private variables
         self.family = f"loss: numpy {group.role}"
         eye = matrices.tidy(sp.eye_array(size, format="csr"))
-        self.B, self.c = (
-            eye if frame.change is None else frame.change,
-            frame.to_user(np.zeros(size)),
-        )
+        self.B = eye if frame.change is None else frame.change
+        self.c = frame.to_user(np.zeros(size))
         self.owner, self.alpha = np.zeros(size, int), np.full(size, float(term.term.alpha))
         self.convex = group.convex
         self.has_active = group.role == "regularizer" and frame.change is None

@@ -1,4 +1,4 @@
-"""Leave out the constraints that only restate the domain which a kernel keeps to by itself."""
+"""Leave out the constraints that only restate the domain which an operator keeps to by itself."""
 
 from collections.abc import Iterable, Iterator
 
@@ -18,7 +18,7 @@ ALIKE = 16 * EPSILON  # between an entry and its copy, after each has been scale
 def needed(constraints: Iterable[Term], operators: list[ProxOperator]) -> Iterator[Term]:
     """A declared constraint stays, since it has a multiplier to report.
 
-    So does the domain of an atom that has no kernel, as when its weight is 0.
+    So does the domain of an atom that has no operator, as when its weight is 0.
     """
     for term in constraints:
         idle = term.places < 0
@@ -30,7 +30,7 @@ def needed(constraints: Iterable[Term], operators: list[ProxOperator]) -> Iterat
 
 
 def _implied(term: Term, operators: list[ProxOperator]) -> Array:
-    """Which pieces hold wherever the kernels are finite."""
+    """Which pieces hold wherever the operators are finite."""
     arg = term.arg
     if term.fn is ZERO:  # a symmetric matrix equals its transpose
         return (arg.c == 0) & (arg.B is None or matrices.row_counts(arg.B) == 0)

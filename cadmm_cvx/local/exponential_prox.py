@@ -15,7 +15,9 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split import maps
 from cadmm_cvx.split.form import Term
 
-FLAT = 1e-6  # of the mean rise. An exponential has no floor, and a flatter row would only round.
+FLAT = (
+    1e-6  # of the mean variation. An exponential has no floor, and a flatter row would only round.
+)
 
 
 class SteepProx(ProxOperator):
@@ -77,7 +79,7 @@ class LogSumExpLoss(Loss):
     value, slope = maps.LOG_SUM_EXP.value, maps.LOG_SUM_EXP.slope
 
     def prox(self, v: Array, step: Array) -> Array:
-        """If θ is the value at u, then v − u = step·exp(u − θ), and these pulls add up to step."""
+        """If θ is the value at u, then v − u = step·exp(u − θ), and these moves add up to step."""
         below = v - v.max(axis=1, keepdims=True)
         logs = below + np.log(step)[:, None]
 

@@ -1,4 +1,4 @@
-"""Kernels for a maximum, and for a sum of norms below a bound."""
+"""Operators for a maximum, and for a sum of norms below a bound."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from cadmm_cvx.split.functions import MAX, NORM
 
 
 def level(rows: Array, total: Array, slope: float = 0.0) -> Array:
-    """For each row, the θ with Σ pos(row − θ) = total + rise·θ, if that is below its largest."""
+    """For each row, the θ with Σ pos(row − θ) = total + slope·θ, if that is below its largest."""
     sums = np.cumsum(-np.sort(-rows, axis=1), axis=1) - total[:, None]
     return (sums / (np.arange(rows.shape[1]) + 1 + slope)).max(axis=1)
 
@@ -56,7 +56,7 @@ class MaxProx(ProxOperator):
     def __init__(self, term: Term, columns: int, role: str, count: float = 1) -> None:
         self.count = count
         super().__init__(replace(term, fn=POS), columns, role)
-        self.on_coordinates = False  # it has no kink to pin a coordinate on
+        self.on_coordinates = False  # it has no kink to hold a coordinate on
 
     @property
     def name(self) -> str:

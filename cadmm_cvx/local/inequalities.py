@@ -1,4 +1,4 @@
-"""Kernels for constraints that bound a maximum, a norm or a sum of squares by an affine form."""
+"""Operators for constraints that bound a maximum, a norm or a sum of squares by an affine form."""
 
 from dataclasses import replace
 

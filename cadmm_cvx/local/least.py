@@ -1,4 +1,4 @@
-"""The kernel for a minimum of convex candidates, as in k-means, mixtures and capped losses.
+"""The prox of a minimum of convex candidates, as in k-means, mixtures and capped losses.
 
 Each minimum is replaced by the candidate that is least at z. That lies above it and touches it.
 """
@@ -143,7 +143,7 @@ def match(
     role: str,
     matched: Callable[[Iterable[Term]], list[ProxOperator] | None],
 ) -> ProxOperator | None:
-    """For a subtracted maximum of concave forms. `matched` finds their terms' kernels."""
+    """For a subtracted maximum of concave forms. `matched` finds their terms' operators."""
     if term.fn not in (MAX, POS) or term.weight.max() >= 0 or not term.arg.terms:
         return None
     form = term.arg * np.repeat(term.weight, term.width)

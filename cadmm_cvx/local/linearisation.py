@@ -1,4 +1,4 @@
-"""A curved group's model: its maps, linearised at an anchor. Both routes build on this."""
+"""A composite group's model: its maps, linearised at an anchor. Both routes build on this."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -20,7 +20,7 @@ from cadmm_cvx.split.jet import Jet, Lengths
 from cadmm_cvx.split.lifting import Lifted, sees
 from cadmm_cvx.split.maps import Numpy
 
-FAINT = 1e-3  # of a loss's rise: what stands for its maps' curvature before any is seen
+FAINT = 1e-3  # of a loss's scale: what stands for its maps' curvature before any is seen
 SENSITIVE = 10.0  # times its own terms: the most that a typical move may do to a map
 OUTGROWN = 0.5, 4.0  # the sizes are taken anew after this many units, or this factor on the maps'
 GROWTH = 1.5, 4.0  # of a weight that a step needs all of: if the violation is falling, and if not

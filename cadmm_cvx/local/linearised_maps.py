@@ -55,7 +55,7 @@ class LinearisedMaps:
         self.settle(y, shrink)
 
     def settle(self, y: Array, shrink: Array) -> None:
-        """Give the other kernels the sizes at y too."""
+        """Give the other operators the sizes at y too."""
         self.agents.local = self.agents.frame.around(y, shrink)
         for block, home in zip(self.agents.blocks, self.agents.homes, strict=True):
             if isinstance(block, ProxOperator) and not home.models:
@@ -67,7 +67,7 @@ class LinearisedMaps:
             model.soften(soft)
 
     def damped(self, factor: float, natural: Array) -> Array:
-        """Each row's γ for a linearisation: a factor on its natural ρ. The paper has one for all."""
+        """Each row's γ for a linearisation: a factor on its natural ρ. Copies have one γ."""
         agents = self.agents
         if isinstance(agents, Terms):
             natural = natural * join([np.full(len(b.c), b.damped) for b in agents.blocks])

@@ -51,7 +51,7 @@ class LiveSubproblem:
         self._damping, self._answered = 0.0, False
 
     def set(self, settings: dict[str, Array], damping: float) -> None:
-        """A curved subproblem's parameters, by name."""
+        """A composite subproblem's parameters, by name."""
         if settings is not self._settings or damping != self._damping:
             self._settings, self._damping = settings, damping
             self._step = self._step if self._step == -1.0 else np.nan

@@ -1,4 +1,4 @@
-"""Pick closed-form kernels from the structure of a group's forms."""
+"""Pick closed-form operators from the structure of a group's forms."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -35,9 +35,9 @@ WILD = 1e4  # times the typical constant: an outlier that would cost the loop di
 
 
 def operators(group: Group, basic: bool = False) -> list[ProxOperator] | None:
-    """A kernel for every term of the group, or None if any term lacks one.
+    """An operator for every term of the group, or None if any term lacks one.
 
-    The `basic` kernels are those of the losses that forms hold, without cvxpy's further atoms.
+    The `basic` operators are those of the losses that forms hold, without cvxpy's further atoms.
     """
     if group.private.size or group.custom or group.composite:
         return None
@@ -67,7 +67,7 @@ def _further(term: Term, columns: int, role: str) -> ProxOperator | None:
 def matched(
     terms: Iterable[Term], columns: int, role: str, more: Match | None = None
 ) -> list[ProxOperator] | None:
-    """`more` is asked where there is none of the usual kernels."""
+    """`more` is asked where there is none of the usual operators."""
     found = []
     for whole in terms:
         for term in _uniform(whole):
@@ -143,7 +143,7 @@ def lift(B: Matrix, owner: Array, count: int) -> sp.csr_array:
 
 
 def separable(found: list[ProxOperator], group: Group) -> bool:
-    """Whether the kernels also solve the paper's subproblem, whose distance is ‖x − y‖.
+    """Whether the operators also solve the paper's subproblem, whose distance is ‖x − y‖.
 
     They do if each agent's rows are orthogonal, and the rows of one norm are equally long.
     """

@@ -78,10 +78,8 @@ class Objectives:
             return np.array([self.copies.blocks[0].value(X.ravel())])  # type: ignore[attr-defined]
         if self.group.private.size:
             return np.array([self._minimum(X.ravel()).value])
-        (objective, constraints), x = (
-            self._forms if X.ndim == 1 else self._forms_on_copies,
-            X.ravel(),
-        )
+        (objective, constraints) = self._forms if X.ndim == 1 else self._forms_on_copies
+        x = X.ravel()
         values = objective.value(x)
         if values is objective.c:
             values = values.copy()

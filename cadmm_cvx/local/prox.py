@@ -1,4 +1,4 @@
-"""Closed-form subproblems, batched over all rows and agents."""
+"""Proximal operators in closed form, batched over all rows and agents."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -47,7 +47,7 @@ def slabwise(formula: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def hessian_times(hessians: list[HessianBlock], move: Array) -> Array:
-    """The sum of the bends, times a move of the rows."""
+    """The sum of the Hessian blocks, times a move of the rows."""
     total = 0 * move
     for diagonal, directions, factors in hessians:
         total += diagonal * move
@@ -180,7 +180,7 @@ class ProxOperator(Block):
         )
 
     def locally(self, x: Array) -> Local:
-        if isinstance(self.loss, Penalty):  # far out, where it levels off, it is not stiff
+        if isinstance(self.loss, Penalty):  # far out, where it levels off, it is flat
             t = np.abs(self.B @ x + self.c)
             if not (flat := self._variation(t) < (CLEAR * t) ** 2 * self.alpha).any():
                 return Local()
@@ -238,7 +238,7 @@ class ProxOperator(Block):
         return columns[active], (u - self.c)[rows[active]] / coefficients[active]
 
     def gram(self, hess: HessianBlock) -> list[Gram]:
-        """The parts of Bᵀ·bend·B."""
+        """The parts of Bᵀ·hess·B."""
         diagonal, directions, coefficients = hess
         parts = [Gram(self.rows, diagonal)] if diagonal.any() else []
         if directions is None or coefficients is None:
@@ -254,7 +254,7 @@ class ProxOperator(Block):
         return self._combination(B, directions)
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
-        """Bᵀ·bend·B, given the last `move` of v. Rows whose bend has hardly changed are kept."""
+        """Bᵀ·hess·B, given the last `move` of v. Rows whose hess has hardly changed are kept."""
         stride = 0.0
         if self.B.shape[1] > CROWDED:
             relative = move / self.length

@@ -1,4 +1,4 @@
-"""The kernel for a loss of a quadratic residual, as in products, factorisations and intensities."""
+"""The prox of a loss of a quadratic residual, as in products, factorisations and intensities."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ class QuadricProx(ProxOperator):
     def __init__(self, term: Term, columns: int, role: str, signs: Array, b: Array) -> None:
         super().__init__(term, columns, role)
         self.signs, self.b, self.convex = signs, b, False
-        self._last: Any = None  # v, mu and the multiplier of the last prox, which `bend` follows
+        self._last: Any = None  # v, mu and the multiplier of the last prox, for its Hessian
         self.bilinear = signs.min() < signs.max()
         high = term.fn.dual(1.0, *term.params).high
         self.steepest = np.inf if high is None else high

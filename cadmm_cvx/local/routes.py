@@ -41,7 +41,7 @@ CONES = 100  # from so many on, Newton steps on maps are quicker than conic solv
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """A group's blocks. Kernels leave the group's affine part to the caller (`closed`).
+    """A group's blocks. Operators leave the group's affine part to the caller (`closed`).
 
     `group` is that of `settled`, unless its rows have been dealt out to several agents.
     """
@@ -56,7 +56,7 @@ class Route:
 def closed_form(
     group: Group, solver: str, copies: bool, basic: bool = False
 ) -> tuple[Group, list[ProxOperator]] | None:
-    """The group's kernels, if it takes that route. `copies` asks for the paper's subproblem.
+    """The group's operators, if it takes that route. `copies` asks for the paper's subproblem.
 
     `solver` is about agents. The regulariser and the shared constraints take a closed form
     wherever there is one, since exact zeros and bounds come from it.
@@ -79,7 +79,7 @@ def closed_form(
 
 
 def composite_form(group: Group, frame: Frame, solver: str, copies: bool) -> CompositeProx | None:
-    """The same for a curved group."""
+    """The same for a composite group."""
     if solver != "auto" and group.role == "agents":
         return None
     model = composite_prox(group, frame, eager=False)
@@ -141,7 +141,7 @@ def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CompositeP
 
 
 def _layered(group: Group, found: list[ProxOperator]) -> Group:
-    """Deal the kernels' rows out to several agents, so that none sees a coordinate twice."""
+    """Deal the operators' rows out to several agents, so that none sees a coordinate twice."""
     taken = np.zeros(group.shared, int)  # the first layer in which each coordinate is free
     for operator in found:
         operator.owner = np.empty_like(operator.owner)
@@ -213,7 +213,7 @@ class Router:
         return self._joined[units, solver]
 
     def _divided(self, settled: Settled, solver: str) -> tuple[list[ProxOperator], Settled]:
-        """Kernels for the bulk of a group, if that pays; and what is left for cvxpy."""
+        """Operators for the bulk of a group, if that pays; and what is left for cvxpy."""
         if solver != "auto":
             return [], settled
         if settled not in self._parts:
@@ -317,7 +317,7 @@ def _in_time(build: Callable[..., Route], settled: Settled, *arguments: Any) -> 
 
 
 def _reference(settled: Settled, near: Callable[[Settled], Array] | None) -> Array:
-    """The point that curved subproblems are scaled for: the start, unless its maps are wild."""
+    """The point that composite subproblems are scaled for: the start, unless its maps are wild."""
     ordinary = settled.frame.general_position()
     if near is None:
         return ordinary

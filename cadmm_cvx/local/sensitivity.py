@@ -36,10 +36,8 @@ class Sensitivity:
             corners = zip(entries, tops, lefts, strict=False)
             return np.hstack([[e.rows + top, e.columns + left] for e, top, left in corners])
 
-        self._P, self._A = (
-            joined([d.P.upper for d in data], lefts),
-            joined([d.A for d in data], tops),
-        )
+        self._P = joined([d.P.upper for d in data], lefts)
+        self._A = joined([d.A for d in data], tops)
         self._A_tops = np.searchsorted(self._A[1], np.arange(width + 1))
         self._u = np.concatenate(
             [
@@ -91,10 +89,8 @@ class Sensitivity:
         pushes = np.concatenate([s.push for s in solutions])
         columns = np.empty((self._widths.max(), size))
         for k, column in enumerate(columns):
-            pushed, gradient = (
-                self._order[self._tops[self._widths > k] + k],
-                np.zeros(system.shape[0]),
-            )
+            pushed = self._order[self._tops[self._widths > k] + k]
+            gradient = np.zeros(system.shape[0])
             gradient[self._u[pushed]] = pushes[pushed]
             column[:] = factors.solve(gradient)[self._u]
         columns *= np.concatenate([s.span for s in solutions])

@@ -20,10 +20,8 @@ def slope_over_distance(agents: Copies, x: Array, comm: Communicator) -> float:
     own = comm.together(lambda: [_secant(block, x) for block in agents.blocks])
     variation, length = np.sum([(0.0, 0.0), *own], axis=0)
     x = x if x.any() else np.ones_like(x)
-    variation, length = (
-        variation + np.abs(agents.slope) @ np.abs(x),
-        max(length, agents.squared_length(x)),
-    )
+    variation = variation + np.abs(agents.slope) @ np.abs(x)
+    length = max(length, agents.squared_length(x))
     variation, length, count = comm.sum((variation, length, len(agents.weight)))
     return float(variation / length if 0 < variation < np.inf else 1 / count)
 

@@ -1,4 +1,4 @@
-"""Kernels for a function of a matrix's spectrum, whose prox keeps the matrix's own vectors."""
+"""The prox of a function of a matrix's spectrum, which keeps the matrix's own vectors."""
 
 from collections.abc import Callable
 from copy import copy
@@ -115,7 +115,7 @@ class SpectralProx(ProxOperator):
         least = TIED * np.abs(values).max(axis=1)[:, None, None]
 
         def quotients(sign: float) -> Array:
-            """Of the pulls' differences, or their sums."""
+            """Of the shrinkages' differences, or their sums."""
             above, below = (a[:, :, None] + sign * a[:, None, :] for a in (shrunk, values))
             tied = np.abs(below) <= least
             limit = own[:, :, None] - within * (k != k[:, None]) * (sign < 0)
@@ -169,7 +169,7 @@ class SymmetricProx(SpectralProx):
     """The same of eigenvalues. The rows are `triangles`.
 
     A `congruent` loss is sized for the D·M·D that has an even diagonal. Its prox reads D from mu,
-    which within a matrix must be a multiple of the stiffness, or else constant.
+    which within a matrix must be a multiple of the scaling, or else constant.
     """
 
     def __init__(self, term: Term, columns: int, role: str, loss: Spectrum, side: int) -> None:

@@ -63,7 +63,7 @@ class Splitting(ABC):
         self.closed_models = [model for model in self.models if isinstance(model, CompositeProx)]
         self.local = frame  # if any maps are linearised, it follows them
         has_active = (k for k, block in enumerate(self.blocks) if block.has_active)
-        self.has_active = sorted(has_active, key=lambda k: not self.blocks[k].exactly_active)
+        self.with_active = sorted(has_active, key=lambda k: not self.blocks[k].exactly_active)
 
     def traits(self) -> Traits:
         groups, blocks = [route.group for route in self.routes], self.blocks
@@ -77,7 +77,7 @@ class Splitting(ABC):
             first_order=not all(block.second_order for block in blocks),
             linearised=any(block.linearised for block in blocks),
             nonconvex=not all(block.convex for block in blocks),
-            has_active=bool(self.has_active),
+            has_active=bool(self.with_active),
             private=bool(self.holders),
             composite=bool(self.models),
             moving=bool(self.closed_models),
@@ -172,12 +172,12 @@ class Splitting(ABC):
         return sums
 
     def active_set(self, u: Array, y: Array, sets: bool = True) -> Array:
-        """For each coordinate, how many terms pin it, and the sum of the values they pin it to.
+        """For each coordinate, how many terms hold it, and the sum of their values for it.
 
-        Without `sets`, projections on curved sets do not count.
+        Without `sets`, projections on round sets do not count.
         """
         sums = np.zeros((2, self.size))
-        for k in self.has_active:  # the exact pins come first
+        for k in self.with_active:  # kinks and bounds come first
             if not (sets or self.blocks[k].exactly_active):
                 break
             columns, values = self.blocks[k].active_set(self._solution(u, k), y)

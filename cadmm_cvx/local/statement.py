@@ -17,7 +17,7 @@ from cadmm_cvx.split.restating import restated
 
 
 def stated(objective: Form, constraints: Form, x: cp.Variable) -> tuple[Any, list[cp.Constraint]]:
-    """The sum of the objective; a constraint for each term of `limits`, and then any others."""
+    """The sum of the objective; one for each term of the `constraints`, and then any others."""
     statement = Statement(x)
     total = statement.total(objective)
     return total, [statement.pieces(term) for term in constraints.terms] + statement.auxiliary

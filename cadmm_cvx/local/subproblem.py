@@ -49,10 +49,8 @@ class Subproblem:
     def __init__(self, agent: Group, frame: Frame, whiten: bool) -> None:
         self.agent, self.frame, self.label, n = agent, frame, agent.label(0), agent.shared
         parts, shared = agent.split, frame.head(n)
-        self._convex, self.constraints = (
-            normalised(parts.convex, frame),
-            normalised(agent.constraints, frame),
-        )
+        self._convex = normalised(parts.convex, frame)
+        self.constraints = normalised(agent.constraints, frame)
         squares, concave = normalised(parts.squares, frame), normalised(parts.tangent, frame)
         whole, self._kept = self._convex + squares + concave, self._convex - squares
         self.round = self._round(whole, frame)
@@ -81,7 +79,7 @@ class Subproblem:
         return 0.0, []
 
     def tangent(self, own: Array, gradient: Array) -> Array:
-        """A slope of the concave part at (u, w), which the other agents `pull` in u.
+        """A slope of the concave part at (u, w), where the other agents have this `gradient` in u.
 
         In a corner, it is the slope just beside, in the direction that all else would go in.
         """

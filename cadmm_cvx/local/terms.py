@@ -40,7 +40,7 @@ class Terms(Splitting):
         return join([b.prox(v[r], mu[r]) for b, r in self.parts])
 
     def snap(self, v: Array, mu: Array, sets: bool) -> Array:
-        """The prox of the blocks with exact pins, and perhaps all `sets`. Other rows stay."""
+        """The prox of the blocks with kinks or bounds, and perhaps all `sets`. Other rows stay."""
 
         def wanted(block: Block) -> bool:
             return block.has_active and block.exactly_active or sets and block.constrained

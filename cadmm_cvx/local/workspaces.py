@@ -194,7 +194,7 @@ class Clarabel(Workspace):
 
     def solve(self, c: Array) -> Answer:
         if self.live is None:
-            # Short steps stay near the central path. On curved cones that gains two digits in x.
+            # Short steps stay near the central path. On round cones that gains two digits in x.
             # On asymmetric ones, so does Clarabel's dual scaling, from the first step cut short.
             cone = self.cone
             curved = len(cone.soc) + len(cone.p3d) + cone.exp + sum(cone.psd)

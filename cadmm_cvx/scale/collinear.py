@@ -76,7 +76,7 @@ def suspects(table: Table, ratio: Array) -> list[int]:
 
 
 def _is_well_conditioned(table: Table, weights: Array, size: int, comm: Communicator) -> bool:
-    """If a column is collinear, a random force moves the columns far, or cannot be balanced."""
+    """If a column is collinear, a random right side has a far solution, or none."""
     diagonal = summed(table.column_squares(weights), comm)
     diagonal[size:] = 0.0
     length = np.sqrt(diagonal)

@@ -28,7 +28,7 @@ def pays(table: Table, size: int, comm: Communicator) -> bool:
 def descended(
     table: Table, weights: Array, diagonal: Array, rhs: Array, accuracy: float, comm: Communicator
 ) -> Array | None:
-    """x with Bᵀ·diag(weights)·B·x = force, or None if that takes over `STEPS`.
+    """x with Bᵀ·diag(weights)·B·x = rhs, or None if that takes over `STEPS`.
 
     Each equation holds to `accuracy` times the root of its `diagonal`. Where that is 0, so is x.
     """

@@ -21,7 +21,7 @@ def normalised(form: Form, frame: Frame, slack: Array | None = None) -> Form:
     """The same function, with the sizes of its terms in their weights alone.
 
     For constraints, the pieces without their weights are then the relative violations. Inside an
-    inequality, `room` is how large each entry's terms can be while it holds. A steep term is sized
+    inequality, `slack` is how large each entry's terms can be while it holds. A steep term is sized
     for that, since at an infeasible centre it may be larger by any factor.
     """
     terms, B, c = [], form.B, form.c
@@ -72,7 +72,7 @@ def _has_threshold(term: Term) -> bool:
 
 
 def _reach(term: Term, slack: Array) -> Array:
-    """How large each piece's argument can be, if the piece is to be no larger than `room`."""
+    """How large each piece's argument can be, if the piece is to be no larger than `slack`."""
     if term.fn.name == "exp":
         return np.log(slack)
     degree = term.fn.degree or 0

@@ -133,7 +133,7 @@ class Neighbourhood:
         return slope
 
     def _balanced(self) -> Array:
-        """For each row such as t², the size at which its force matches the slopes; else 0."""
+        """For each row such as t², the size at which its gradient matches the slopes; else 0."""
         table = self._table
         natural = np.isnan(table.degree)  # as the argument of exp is, of size 1
         sloping = ((table.degree == 1) | natural) & ~table.idle(
@@ -164,7 +164,7 @@ class Neighbourhood:
     def even(self) -> Array:
         """The move that a column's losses notice beside the others' moves; 0 if it has none.
 
-        With a far smaller unit, a force on that column would seem to do no work.
+        With a far smaller unit, a gradient on that column would seem to do no work.
         """
         table, bounds = self._table, self._bounds
         losses = (table.kind == Kind.loss) & ~table.idle(self._terms[0])

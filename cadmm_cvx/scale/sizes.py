@@ -16,7 +16,7 @@ from cadmm_cvx.scale.table import Table
 
 FINEST = 1e-9  # the least unit, beside the coordinate's value: it leaves seven digits to work in
 EXACT = 1e-6  # the unit of an exact fit, likewise, so that 1e-9 of it is still above rounding
-ROUNDS = 5  # for the size at which a power's stiffness is taken; each halves the digits in doubt
+ROUNDS = 5  # for the size at which a power's scaling is taken; each halves the digits in doubt
 HUGE = 1e100  # stands for 1/0, and can be squared
 
 
@@ -26,7 +26,7 @@ class Sizes:
     def __init__(
         self, table: Table, ratio: Array, slope: Array, comm: Communicator, composite: bool
     ) -> None:
-        """`slope` is this rank's share of the objective's linear part. If `curved`, maps push."""
+        """`slope` is this rank's share of the objective's linear part. Maps push too."""
         self.table, self.comm, self.ratio, self.composite = table, comm, ratio, composite
         self.slope = summed(slope.copy(), comm)
         self.length = np.sqrt(table.squared_lengths(ratio * ratio))

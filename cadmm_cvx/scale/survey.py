@@ -72,10 +72,8 @@ class Survey:
     def _weights(self, residual: Array, size: Array, binding: Array) -> Array:
         """Cauchy's weights. A `binding` constraint is no outlier, and a bound that holds rests."""
         sizes, length = self.sizes, self.sizes.length * size[self.sizes.home]
-        slack, active = (
-            np.where(binding, 0.0, sizes.distances(residual)),
-            sizes.loss | sizes.constraint,
-        )
+        slack = np.where(binding, 0.0, sizes.distances(residual))
+        active = sizes.loss | sizes.constraint
         weights = np.where(active, 1 / (length * length + slack * slack), 0.0)
         far = (sizes.constraint | self.table.idle(residual)) & (slack > FAR * length)
         resting = ~binding & (far | (sizes.constraint & (self.table.counts == 1)))

@@ -142,11 +142,8 @@ class CoupledModel(Model):
                     self._split_sums(k, j)
 
     def _split_sums(self, k: int, j: int) -> None:
-        rows, held, count = (
-            self.coupling[k].constraints.terms[j].arg,
-            self.columns.owners,
-            self.count,
-        )
+        rows, held = self.coupling[k].constraints.terms[j].arg, self.columns.owners
+        count = self.count
         several = np.not_equal(*sight.owners_seen(sight.of_form(rows), held, rows.size))
         keys = []  # for each piece, its row and its agent as one number, or −1 if it stays
         for term in rows.terms:

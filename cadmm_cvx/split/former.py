@@ -46,10 +46,8 @@ def _sparse(P: Any, form: Form) -> Form:
     inverse = sp.diags_array(1 / np.where(units > 0, units, 1.0))
     P = sp.csc_array(inverse @ P @ inverse)
     if np.iscomplexobj(P):
-        P, units = (
-            sp.block_array([[P.real, -P.imag], [P.imag, P.real]], format="csc"),
-            np.tile(units, 2),
-        )
+        P = sp.block_array([[P.real, -P.imag], [P.imag, P.real]], format="csc")
+        units = np.tile(units, 2)
         form = stack([algebra.real(form), algebra.imag(form)])
     scale, *factors = decomp_quad(P)
     sides = (

@@ -27,7 +27,7 @@ Fits = Callable[[Term], bool]
 class Lifted:
     """The columns of all forms but `maps` are x, then w.
 
-    `limits` has the convex constraints, and `elastic` those that see w. Some entries of w are
+    `constraints` has the convex constraints, and `elastic` those that see w. Some entries of w are
     only added, to the objective or in an inequality. Each entry of `kinks` is a convex function
     inside entry `kink_rows` of such a w. `bulges` is 1 for a w that is convex and must be 0, and −1
     for a concave one.
@@ -246,7 +246,7 @@ class _Lifter:
                     self._linearised(total([constant(0 * form.c), *rest]), True),
                 ]
             )
-        others = total([form.affine, *rest])  # no kernel holds a kink inside a constraint
+        others = total([form.affine, *rest])  # no operator holds a kink inside a constraint
         smooth = self.fits and all(
             _counts_as_smooth(term, self.agents)
             for each in _with_own_derivatives(others).walk()

@@ -34,8 +34,8 @@ class Group:
 
     `role` is "agents", "coupling", "regularizer" or "constraints". The columns of the forms are
     those of `space`, then those of `private`.
-    The value of `limits` is the constraints' violation.
-    A `curved` group has no split as it stands. Its `split` is that of its `lifted` objective.
+    The value of `constraints` is the constraints' violation.
+    A `composite` group has no split as it stands. Its `split` is that of its `lifted` objective.
     """
 
     role: str

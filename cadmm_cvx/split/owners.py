@@ -56,7 +56,7 @@ def _claims(member: Member, variable: cp.Variable, owners: Array) -> Array:
 
 
 def dealt(groups: list[Group], terms: list[tuple[Term, bool]]) -> list[Group]:
-    """With these constraints too, whose `owner` is an agent's number. Some may be curved."""
+    """With these constraints too, whose `owner` is an agent's number. Some may be composite."""
     agents = np.concatenate([group.agents for group in groups])
     sizes, order = [len(group.agents) for group in groups], np.argsort(agents)
     home = np.arange(len(groups)).repeat(sizes)[order]
@@ -71,9 +71,7 @@ def dealt(groups: list[Group], terms: list[tuple[Term, bool]]) -> list[Group]:
     groups = list(groups)
     for k, given in more.items():
         forms, curves = zip(*given, strict=True)
-        constraints, composite = (
-            total([groups[k].constraints, *forms]),
-            groups[k].composite or any(curves),
-        )
+        constraints = total([groups[k].constraints, *forms])
+        composite = groups[k].composite or any(curves)
         groups[k] = replace(groups[k], constraints=constraints, composite=composite)
     return groups

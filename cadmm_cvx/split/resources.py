@@ -42,10 +42,8 @@ class Resources:
         resource, factors = np.full(duals.size, NONE), np.ones(duals.size, complex)
         for source in duals.sources:
             if (top := firsts.get(id(source.constraint.dual_variables))) is not None:
-                resource[source.places], factors[source.places] = (
-                    top + source.entries,
-                    source.factors,
-                )
+                resource[source.places] = top + source.entries
+                factors[source.places] = source.factors
         factors = factors if factors.imag.any() else factors.real
         return cls(members, tops[-1], resource, factors, np.ones(tops[-1], bool))
 

@@ -1,6 +1,6 @@
 """Coupling constraints whose terms lie on several ranks.
 
-Σ_r g_r(x_r) ≤ b becomes g_r(x_r) = b/R + t_r on each of the R ranks that have terms, and the team
+Σ_r g_r(x_r) ≤ b becomes g_r(x_r) = b/R + t_r on each of the R ranks that have terms, and `comm`
 keeps Σ t_r at 0. The first of them leads: its row has the price, and stays an inequality. So does a
 row that is not linear.
 """

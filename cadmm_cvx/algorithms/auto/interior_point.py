@@ -27,12 +27,19 @@ from cadmm_cvx.linalg.matrices import EPSILON, Array, join
 TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
 # Of the longest step, by how far the predictor went: for flat cones and for round ones.
 TO_BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
-ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that its bending may undo
+ARMIJO = (
+    0.9  # of the fall that a smooth loss's slope promises: the most that its curvature may undo
+)
 # A rank's matrix is singular where its uses cost it nothing, and is factorised on its own. So with
 # uses, the ridge must leave digits to refine on; and the rows are softer, so that it stays small.
 SPANNING = 1e6, 1e-11
-HALVINGS, NEGLIGIBLE = 60, 1e-10  # of a step; and the error, over the typical rise, that needs none
-FIRST_GAP = 10.0  # over the typical rise, and times the squared residual if a start is that good
+HALVINGS, NEGLIGIBLE = (
+    60,
+    1e-10,
+)  # of a step; and the error, over the objective scale, that needs none
+FIRST_GAP = (
+    10.0  # over the objective's scale, and times the squared residual if a start is that good
+)
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
 CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
 INDEFINITE = 6  # matrices. More show that no minimum is near.
@@ -40,7 +47,7 @@ NEARLY = 1e-3  # a residual from which ADMM goes on, rather than from where it b
 
 
 class Mehrotra:
-    """This rank's pieces. Of all ranks, it knows whether they are `complete`, and their kinds."""
+    """This rank's cones. Of all ranks, it knows whether they are `complete`, and their kinds."""
 
     def __init__(self, metric: Metric) -> None:
         self.metric, self.comm, self.rho = metric, metric.comm, metric.rows(metric.natural)
@@ -230,7 +237,7 @@ class InteriorPoint(Phase):
         self.gap = metric.comm.sum(steps.gap())
 
     def _dual(self, net: Array) -> float:
-        """The relative size of a net force."""
+        """The relative size of the Lagrangian's gradient."""
         metric, scaling = self.metric, self.metric.natural @ self.metric.diagonals
         squares = metric.comm.mine(np.where(scaling > 0, net * net / scaling, 0.0))
         return float(metric.comm.owners.sum(squares.sum()) / metric.f_scale) ** 0.5
@@ -247,18 +254,15 @@ class InteriorPoint(Phase):
         move, self.error = found or (0 * state.y, 0.0)
 
         y, s = state.y + move, [own.multipliers() for own in steps.cones]
-        proposal, multipliers, own = (
-            on_active_set(y, active),
-            join(s),
-            (steps.gap(), steps.gradient(s)),
-        )
+        proposal, multipliers = on_active_set(y, active), join(s)
+        own = (steps.gap(), steps.gradient(s))
         By = metric.terms.rows(y)
         after, report, (self.gap, net) = self._outer_step(state, y, By, proposal, -multipliers, own)
 
         # The objective's typical size sets no floor above rounding, since the units may be far off.
         size = np.fmin(abs(report.value) or np.inf, metric.f_scale) + EPSILON**2 * metric.f_scale
         report.dual, gap = self._dual(net), self.gap
-        if gap < NEARLY**2 * size:  # with what the net force would gain
+        if gap < NEARLY**2 * size:  # with what the dual residual would gain
             gap += abs(comm.owners.sum(comm.mine(net) @ steps.solve(net)))
         report.primal = max(float(POLISH * gap / size), report.infeasibility)
         strayed = self._has_strayed(after, report)

@@ -135,10 +135,8 @@ class Search:
             )
             if not expected.max() >= enough:
                 continue
-            longest, turn = (
-                longest or fraction,
-                self._turn(step, fraction) if turn is None else turn,
-            )
+            longest = longest or fraction
+            turn = self._turn(step, fraction) if turn is None else turn
             move = fraction * step + (0.0 if turn is None else fraction**2 * turn)
             fall = at.value - comm.sum(comm.attempt(np.inf, psi.value, move))
             trusted = turn is not None or expected.max() <= at.rounding
@@ -208,10 +206,8 @@ class Marquardt(Phase):
 
         metric.refresh(after, products=False)
         schedule.advance(after, standing, solved, found.decrement, found.longest, rounding)
-        after.rho, strict = (
-            np.maximum(metric.natural, 2 * metric.alpha),
-            report.stricter(strictness),
-        )
+        after.rho = np.maximum(metric.natural, 2 * metric.alpha)
+        strict = report.stricter(strictness)
         residual = max(strict.primal, strict.dual)
         self.progress.note(residual, found.fall > FALL * schedule.size)
         if schedule.trapped:

@@ -19,9 +19,9 @@ from cadmm_cvx.local.terms import Terms
 
 
 class Derivatives(NamedTuple):
-    """ψ's Hessian is `outer`, of the kernels, plus the curvature of the maps.
+    """ψ's Hessian is `outer`, of the operators, plus the curvature of the maps.
 
-    Those are `added`, or lie in `limits` or in `losses`. Gauss and Newton leave out the last.
+    Those are `added`, or lie in `constraints` or in `losses`. Gauss and Newton leave out the last.
     """
 
     value: float
@@ -58,7 +58,7 @@ class Merit:
         ]
 
     def _rows(self, x: Array) -> tuple[Array, float]:
-        """The true rows at x, and the change of the terms that no kernel has."""
+        """The true rows at x, and the change of the terms that are no operator's."""
         true, rest = dict[Block, Array](), float(self.agents.slope @ (x - self.y))
         for model in self.models:
             w = model.tried(x)

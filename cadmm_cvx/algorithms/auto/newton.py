@@ -43,7 +43,7 @@ LEAP, STEP, WORTH = 10, 3, 1.5  # those factors, and the least that pays for new
 DIGITS = 3e-9  # ρ grows only while the subgradients' relative rounding error stays below this
 CONIC_RANGE = 1e3  # times the natural ρ. With more, a solver's error swamps the subgradients.
 FALL = 1e-7  # a relative fall of f that counts as progress: the default tolerance
-RUNAWAY = 1e12  # times the natural energy: y has left, and no point was feasible
+RUNAWAY = 1e12  # times the objective's scale: y has left, and no point was feasible
 ESCAPE = 30.0  # a violation of so many units, and times that where these steps began, is no detour
 
 

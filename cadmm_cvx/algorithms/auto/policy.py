@@ -41,7 +41,7 @@ class Auto(Method):
     due: int = 0  # ADMM hands over to `newton` or `marquardt` no sooner than this
 
     def init(self, state: Iterate, locally: bool = False) -> None:
-        """With `locally`, no phase smooths a non-convex problem enough to leave the start's basin."""
+        """With `locally`, no phase smooths a non-convex problem out of the start's basin."""
         metric, self.due = self.metric, state.t + ADMM_FIRST
         # On a network, the semismooth steps take two sums each, and interior-point steps six.
         smooths = not (metric.traits.nonconvex and (locally or metric.comm.pooled))

@@ -1,6 +1,6 @@
 """How the barrier's weight τ falls, and how the constraints' weights are found.
 
-Once the barrier problem is solved, weights grow if a multiplier has reached its ceiling. Otherwise
+Once the barrier problem is solved, weights grow if a multiplier has reached its bound. Otherwise
 τ falls, and each equality's range is centred on its multiplier, as in a method of multipliers.
 If ‖x‖ ≤ 1 for ‖x‖ = 1, and the like, make the problem convex, the run starts from that relaxation.
 """
@@ -31,17 +31,17 @@ JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor th
 SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, and of a convex one
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
 ANSWERS = 0.9  # it has, if it fell by this factor
-SATURATED = 0.8  # of a multiplier's way to its ceiling
+SATURATED = 0.8  # of a multiplier's way to the penalty parameter
 BELOW_ZERO = 0.9  # of an inequality's range, at most. With all of it, a violation would pay.
 RUNAWAY = 3.0  # a violation that grows so much, or a size by its square, shows ψ unbounded
 AMPLE = 10.0  # a weight falls to this many times the multipliers, so that steps stay long
 NEARLY = 1e-3  # the infeasibility from which on the relaxation is given up
 LEVELLING = 3.0  # the factor by which an equality's two sides then approach each other
-# Times natural, an equality stiffens Newton's matrix by at most the first of these, which keeps
+# Times natural, an equality adds to Newton's matrix at most the first of these, which keeps
 # steps along it long. While the violation does not answer, that grows towards the second,
 # which also bounds an inequality. With more, its rounding would swamp all other curvature.
 MAX_SCALING = 1e10, 1e14
-SMALLEST = 1e-10  # of the typical rise: the least size of an objective that has constraints
+SMALLEST = 1e-10  # of the objective's scale: the least size of an objective that has constraints
 
 
 class Standing(NamedTuple):
@@ -62,7 +62,7 @@ def _relaxes(agents: Terms) -> bool:
 
 
 def _is_softened(barrier: HingeBarrier) -> bool:
-    """An inequality's stiffness is multiplier²/τ. Only a bound's can grow without harm."""
+    """An inequality's scaling is multiplier²/τ. Only a bound's can grow without harm."""
     return not (barrier.equality or (barrier.operator.has_active and barrier.width == 1))
 
 
@@ -105,7 +105,7 @@ class Schedule(Stateful):
         return Merit(self.metric.terms, y, By, self.duals, self.tau)
 
     def _size(self, By: Array) -> float:
-        """Losses count by their values, which far from a fit are a better guide than their rise."""
+        """Losses count by their values, which far from a fit say more than their scale does."""
         agents = self.metric.terms
         size = np.abs(agents.slope) @ agents.local.spans
         for block, rows in agents.parts:

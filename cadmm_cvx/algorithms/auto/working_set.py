@@ -33,7 +33,7 @@ ROUGH, FINE = 0.1, 1e-4  # how well a small problem is solved while the set is s
 DAMPING = 1e-12, 1e-3, 1e12  # times the natural ρ: the least, the least after a rise, the most
 DAMPING_GROWTH = 10.0
 FALL = 1e-5  # a relative fall of f that counts as progress; with less, the set has stopped changing
-EXACT = 1e-14  # of the typical rise: the size of an objective that vanishes
+EXACT = 1e-14  # of the objective's scale: the size of an objective that vanishes
 
 
 class _Rows(NamedTuple):
@@ -51,7 +51,7 @@ class _Rows(NamedTuple):
 
 
 class Penalties:
-    """Kernels of which no two rows see one coordinate, on the chosen coordinates alone."""
+    """Operators of which no two rows see one coordinate, on the chosen coordinates alone."""
 
     def __init__(self, operators: list[ProxOperator], chosen: Array) -> None:
         self._parts, self.alpha = list[_Rows](), np.zeros(np.count_nonzero(chosen))

@@ -17,7 +17,7 @@ LEAP = 10.0  # the largest factor on ρ at one review
 LAGS = 10.0  # a residual this many times the other lags, and ρ does not move against it
 SHRINKING = 0.99  # a violation that falls by less between reviews is not being worked off
 WORTH = 1.2  # a smaller change does not pay for a new factorisation
-IDLE = 1e-4  # no family falls further behind the stiffest, so that it can act when it is needed
+IDLE = 1e-4  # no family falls further behind the largest, so that it can act when it is needed
 OVER_ALPHA = 0.05  # below this, γ sets the length of the steps and a smaller ρ only slows λ
 OVER_DAMPING = 0.5  # the same for the γ of a linearisation, which all rows do not share
 

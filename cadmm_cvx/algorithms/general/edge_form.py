@@ -46,7 +46,7 @@ SHORT = 4.0
 class Wiring:
     """Where the agents' rows lie on the graph. It gives each row its edges' weight, and its own α.
 
-    All of an agent's rows weigh alike. What edges do not make up, an `inner` wave does, with its
+    All of an agent's rows weigh alike. What edges do not make up, an `inner` w does, with its
     `inner_weight`. The prices act on those.
     `gain` is what the penalties on an agent's edges should add up to, over that of a coordinator.
     """
@@ -76,7 +76,7 @@ class Wiring:
 
 @dataclass(eq=False)
 class EdgeVariables(Stateful):
-    """`own` is what each node last brought to its edges: its x_i, and then any prices.
+    """`dr` has the w_ij. `own` is what each node last brought to its edges: x_i, and any prices.
 
     `transit` has the messages of the last rounds. `stamps` has, for each of the next, the round
     of the message that arrives then. One that is older than an end's `newest` is ignored.
@@ -96,7 +96,7 @@ class EdgeVariables(Stateful):
     Bz: Array = empty()  # as the agents had it before that test
 
     def multipliers(self) -> tuple[Any, Array, Array]:
-        """The waves without the point: the multipliers over ρ, and the flows."""
+        """The w_ij without the point: the multipliers over ρ, and the flows."""
         points = self.own[self.wiring.wires.holders] if self.rho else self.dr
         points[..., self.wiring.places.shape[1] :] = 0.0
         graph = self.wiring.wires.comm.tree.network._facts()["sha256"]
@@ -117,7 +117,7 @@ class EdgeVariables(Stateful):
             self.own = np.pad(target[wiring.places], ((0, 0), (0, prices.count if prices else 0)))
             self.dr, self.Bz = self.own[wires.holders], state.Bz
             self.inner = np.append(target[wiring.inner], state.y[prices.columns] if prices else ())
-        elif rho != self.rho:  # the multipliers stay, and a wave holds them over ρ
+        elif rho != self.rho:  # the multipliers stay, and a w_ij holds them over ρ
             ratio, own = self.rho / rho, self.own[wires.holders]
             own[:, :shared] = self.dr[:, :shared] - own[:, :shared]
             self.dr = self.dr + (ratio - 1) * own
@@ -130,7 +130,7 @@ class EdgeVariables(Stateful):
         return self._target()
 
     def _target(self) -> Array:
-        """The mean of each row's waves, to which step 1 is drawn."""
+        """The mean of each row's w_ij, to which step 1 is drawn."""
         wiring, shared = self.wiring, self.wiring.places.shape[1]
         sums, total = wiring.wires.incidence @ self.dr, np.zeros(len(wiring.weight))
         total[wiring.places], self.projected = sums[:, :shared], self.inner

@@ -2,7 +2,7 @@
 
 Step 2 projects a point ζ on K·y = 0, where a row of K is a resource's balance, or ties a copy to
 its original. Agent i has the columns K_i. With a flow t_ij = −t_ji on each edge, a row holds if
-K_i·y_i + Σ_j t_ij = 0 at each agent. That projection is local: given a wave a_ij for each flow,
+K_i·y_i + Σ_j t_ij = 0 at each agent. That projection is local: given a variable a_ij per flow,
 
     (K_i·K_iᵀ + d_i·c)·π_i = K_i·ζ_i + Σ_j a_ij,    y_i = ζ_i − K_iᵀπ_i,    t_ij = a_ij − c·π_i
 
@@ -73,7 +73,7 @@ class Prices:
         self._solve = factorized(sp.csc_array(self._blocks @ self._back + edges))
 
     def project(self, inner: Array, dr: Array) -> tuple[Array, Array]:
-        """y, and each node's c·π, given ζ and the sum of each node's waves."""
+        """y, and each node's c·π, given ζ and the sum of each node's a_ij."""
         prices = self._solve(self._blocks @ inner + dr[self._terms])
         flows = dr / self.degrees[:, None]
         flows[self._terms] = prices * self._c

@@ -40,24 +40,24 @@ class Target(NamedTuple):
 
 
 class Cone:
-    """A kernel's rows t and their multipliers s, with slacks for its kinks or its constraints.
+    """An operator's rows t and their multipliers s, with slacks for its kinks or its constraints.
 
-    After `linearise`, a move of the rows by Δt would make the multipliers `aim` + bends·Δt.
+    After `linearise`, a move of the rows by Δt would make the multipliers `aim` + H·Δt.
     `count` is the number of pairs of a slack and a multiplier whose product tends to 0.
     """
 
     count = 0
-    constant = False  # whether its bends never change
-    round = False  # whether it has a curved cone, off whose centre x errs by the gap's root
+    constant = False  # whether its Hessian H never changes
+    round = False  # whether it has a round cone, off whose centre x errs by the gap's root
     delay = 0  # plain iterations that cost no more than a run of steps on it, and may be enough
-    # Times natural: the most that a row stiffens Newton's matrix by. An equality always does.
+    # Times natural: the most that a row adds to Newton's matrix. An equality always does.
     # The multipliers then take proximal steps, which leaves the answer as it is.
     max_scaling = 1e8
     state: tuple[str, ...] = ()  # the names of the arrays that it carries between iterations
     s: Array
 
     def __init__(self, operator: ProxOperator, rho: Array) -> None:
-        """`rho` is each row's natural stiffness."""
+        """`rho` is each row's natural scaling."""
         self.operator, self.rho = operator, rho
 
     @property
@@ -79,7 +79,7 @@ class Cone:
         """Take note that y is this far from the data's centre."""
 
     def parts(self, t: Array) -> list[Any]:
-        """Linearise, and give the parts of Bᵀ·bends·B."""
+        """Linearise, and give the parts of Bᵀ·H·B."""
         return [part for hess in self.linearise(t) for part in self.operator.gram(hess)]
 
     def convex_parts(self, t: Array) -> list[Any]:
@@ -124,10 +124,10 @@ def kept(method: Callable[[Any, Array], Found]) -> Callable[[Any, Array], Found]
 
 
 class Multipliers(NamedTuple):
-    """For each row; a piece with one multiplier repeats it. The arrays are written to.
+    """For each row; a term with one multiplier repeats it. The arrays are written to.
 
     A multiplier lies `down` above the lower end of its range, and `up` below the upper. That of a
-    norm is `down` itself, over its weight. A constraint's range reaches `ceiling` beyond its
+    norm is `down` itself, over its weight. A constraint's range reaches `penalty` beyond its
     `centre`, and it has at least the barrier weight `floor`. An equality's reaches
     exp(|`tilt`|) times as far on the side where its set is convex.
     """
@@ -199,7 +199,7 @@ class Barrier:
         return self.value(t + move)
 
     def turned(self, t: Array, move: Array) -> Array | float:
-        """The gradient that the kernel's own curving adds, along a move of its rows."""
+        """The gradient that the constraint's own curvature adds, along a move of its rows."""
         return 0.0
 
     def multipliers(self, t: Array) -> Array:

@@ -1,10 +1,6 @@
 """Which cone, and which barrier, stands for a term. Without a cone, other phases take the run."""
 
-from cadmm_cvx.algorithms.auto.cones.base import (
-    Barrier,
-    Cone,
-    Multipliers,
-)
+from cadmm_cvx.algorithms.auto.cones.base import Barrier, Cone, Multipliers
 from cadmm_cvx.algorithms.auto.cones.hinges import (
     Equality,
     Hinge,
@@ -12,12 +8,7 @@ from cadmm_cvx.algorithms.auto.cones.hinges import (
     Interval,
     SquareHinge,
 )
-from cadmm_cvx.algorithms.auto.cones.maxima import (
-    GaugeBarrier,
-    L1Ball,
-    MaxBarrier,
-    SumLargest,
-)
+from cadmm_cvx.algorithms.auto.cones.maxima import GaugeBarrier, L1Ball, MaxBarrier, SumLargest
 from cadmm_cvx.algorithms.auto.cones.second_order import (
     BallBarrier,
     NormBall,
@@ -35,7 +26,7 @@ from cadmm_cvx.local.gauges import GaugeProx, MaxProx
 from cadmm_cvx.local.prox import ProxOperator, RadialProx
 from cadmm_cvx.local.spectral import SpectralProx, SymmetricProx
 
-ENTRIES = 8_000_000  # of the dense matrices that a spectral kernel turns for one step
+ENTRIES = 8_000_000  # of the dense matrices that a spectral operator turns for one step
 SPECTRAL = {"semidefinite": PsdCone, "log_det": LogDet, "normNuc": Nuclear}
 PLAIN = {SQUARE: Quadratic, BALL: Interval, ZERO: Equality}
 

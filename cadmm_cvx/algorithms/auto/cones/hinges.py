@@ -26,7 +26,7 @@ SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data ne
 
 
 class Hinge(Cone):
-    """For each end of the range, s has `room` to it, and t a `slack` on that side of the kink."""
+    """For each end of the range, s has a `dual_slack`, and t a `slack` on that side."""
 
     state: tuple[str, ...] = "s", "dual_slack", "slack"
 
@@ -65,10 +65,8 @@ class Hinge(Cone):
         if len(self.ends) == 2:
             self.dual_slack *= (self.span.high - self.span.low) / self.dual_slack.sum(axis=0)
         if self.ends:
-            self.s, slacks = (
-                self.span.low + self.dual_slack[0],
-                np.maximum(slacks, mu / self.dual_slack),
-            )
+            self.s = self.span.low + self.dual_slack[0]
+            slacks = np.maximum(slacks, mu / self.dual_slack)
         self.slack = slacks
 
     def linearise(self, t: Array) -> list[HessianBlock]:
@@ -110,18 +108,16 @@ class Hinge(Cone):
         return 0.0 if compliance is None else float(self._s @ (compliance * self._s))
 
     def advance(self, step: float) -> None:
-        self.dual_slack, self.slack = (
-            self.dual_slack + step * self._dual_slacks,
-            self.slack + step * self._slacks,
-        )
-        # Without an upper end, s may have been so large that its rounding outweighs its room.
+        self.dual_slack = self.dual_slack + step * self._dual_slacks
+        self.slack = self.slack + step * self._slacks
+        # Without an upper end, s may have been so large that its rounding outweighs its slack.
         self.s = self.dual_slack[0] if len(self.ends) == 1 else self.s + step * self._s
 
 
 class Equality(Hinge):
-    """Its stiffness follows the size of its terms, which along a chain of states outgrow any unit.
+    """Its scaling follows the size of its terms, which along a chain of states outgrow any unit.
 
-    A stiffer row would drown the curvature along the chain in its own rounding.
+    A heavier row would drown the curvature along the chain in its own rounding.
     """
 
     def __init__(self, operator: ProxOperator, rho: Array) -> None:
@@ -214,10 +210,8 @@ class HingeBarrier(Barrier):
         self.count = len(self.weight)
         if self.width > 1:
             self.duals = Multipliers(*(a[:: self.width] for a in duals))
-        self.length, self.equality = (
-            operator.length[:: self.width],
-            type(self) is HingeBarrier and self.loss is ZERO,
-        )
+        self.length = operator.length[:: self.width]
+        self.equality = type(self) is HingeBarrier and self.loss is ZERO
         _, _, centre, penalty, floor, tilt, _ = self.duals
         if self.equality:
             self.high = centre + penalty * np.exp(np.maximum(tilt, 0))
@@ -235,7 +229,7 @@ class HingeBarrier(Barrier):
         return t + self.far
 
     def _least(self, size: Array) -> Array:
-        """The lesser slack where |g| has this size. Both are in units of the blur."""
+        """The lesser slack where |g| has this size. Both are in units of the smoothing."""
         half = size / 2
         return 1 + 1 / (np.sqrt(half * half + 1) + half)
 
@@ -266,7 +260,7 @@ class HingeBarrier(Barrier):
         tilt[:] = np.sign(tilt) * np.maximum(np.abs(tilt) - np.log(factor), 0.0)
 
     def widen(self, factor: Array | float) -> None:
-        """Raise the ceiling, and leave the far end of a tilted range where it is."""
+        """Raise the penalty, and leave the far end of a tilted range where it is."""
         self.duals.penalty[:] *= factor
         self.level(factor)
 
@@ -285,7 +279,7 @@ class HingeBarrier(Barrier):
         return self._cost(self._g(t)) + super().value(t)
 
     def _newton(self, g: Array) -> tuple[Array, Array]:
-        """The slope in g, and the stiffness."""
+        """The slope in g, and the scaling."""
         p, n = self._slacks(g)
         slope = np.where(n > p, self.low + self.taus / n, self.high - self.taus / p)
         return slope, self._scaling(p, n)

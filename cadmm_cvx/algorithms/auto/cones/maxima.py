@@ -10,9 +10,7 @@ from cadmm_cvx.algorithms.auto.cones.base import (
     Target,
     kept,
 )
-from cadmm_cvx.algorithms.auto.cones.hinges import (
-    Hinge,
-)
+from cadmm_cvx.algorithms.auto.cones.hinges import Hinge
 from cadmm_cvx.algorithms.auto.cones.second_order import ConvexBarrier
 from cadmm_cvx.declare.losses import Range
 from cadmm_cvx.linalg.matrices import EPSILON, Array
@@ -20,7 +18,9 @@ from cadmm_cvx.local.gauges import GaugeProx
 from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator, hessian_times
 
 NEWTON_STEPS = 50
-ROUNDER = 10.0  # ε over τ/ceiling, since a ceiling is about this many times its multiplier
+ROUNDER = (
+    10.0  # ε over τ/penalty, since a penalty parameter is about this many times its multiplier
+)
 
 
 class SumLargest(Hinge):
@@ -91,10 +91,8 @@ class L1Ball(Hinge):
         return np.hstack([above - below, -price]).ravel()
 
     def begin(self, u: Array, s: Array, mu: float) -> None:
-        self.level, (net, price) = (
-            np.abs(self._split(self.operator, u)[0]),
-            self._split(self.operator, s),
-        )
+        self.level = np.abs(self._split(self.operator, u)[0])
+        (net, price) = self._split(self.operator, s)
         own = np.hstack([(net - price) / 2, (-net - price) / 2, -price]).ravel()
         super().begin(self._excess(u, self.level), np.maximum(own, 0.0), mu)
 
@@ -181,7 +179,7 @@ class MaxBarrier(Barrier):
 
 
 class GaugeBarrier(ConvexBarrier):
-    """g = Σ (√(‖t‖² + ε²) − ε) − r. Each norm has a multiplier of its own, as a `NormBarrier` has."""
+    """g = Σ (√(‖t‖² + ε²) − ε) − r. Each norm has a multiplier as in a `NormBarrier`."""
 
     operator: GaugeProx
 

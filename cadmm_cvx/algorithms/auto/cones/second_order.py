@@ -95,7 +95,7 @@ class SecondOrderCone(Cone):
         return self._hessians()
 
     def _across(self, factor: Array) -> HessianBlock:
-        """The stiffness times I + factor·wwᵀ, on the rows under the norm."""
+        """The scaling times I + factor·wwᵀ, on the rows under the norm."""
         inside = np.ones_like(self._w)
         inside[0] = 0.0
         directions = self._rows(inside * self._w).reshape(self.count, -1)
@@ -239,7 +239,7 @@ class ConvexBarrier(HingeBarrier):
         raise NotImplementedError
 
     def _curving(self, t: Array, slopes: Array, scaling: Array) -> list[HessianBlock]:
-        """The multiplier times g's second derivative, plus stiffness·slopes·slopesᵀ."""
+        """The multiplier times g's second derivative, plus scaling·slopes·slopesᵀ."""
         raise NotImplementedError
 
     def _along(self, t: Array, move: Array) -> Array:

@@ -20,10 +20,8 @@ class SmoothLoss(Cone):
 
     def linearise(self, t: Array) -> list[HessianBlock]:
         self._hessians, self._lag = [self.operator.curvature(self.u)], t - self.u
-        self._aim, self._values = (
-            self.s + hessian_times(self._hessians, self._lag),
-            self.operator.values(self.u),
-        )
+        self._aim = self.s + hessian_times(self._hessians, self._lag)
+        self._values = self.operator.values(self.u)
         return self._hessians
 
     def aim(self, target: Target | None) -> Array:

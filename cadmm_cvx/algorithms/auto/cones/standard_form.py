@@ -1,7 +1,7 @@
 """A semidefinite program in standard form: a large matrix variable, under a few sparse rows.
 
 The cone's share of Newton's matrix is too large to make, but its inverse is as simple as itself.
-So the system is solved for the other rows' pulls.
+So the system is solved for the other rows' multipliers.
 """
 
 from typing import Any
@@ -25,7 +25,7 @@ SPARSE = 10  # entries in all other rows, for each row of the matrix. Their syst
 
 
 def is_standard(operator: SymmetricProx, blocks: list[Block]) -> bool:
-    """Whether the kernel is such a cone, beside all of a process's blocks."""
+    """Whether the operator is such a cone, beside all of a process's blocks."""
     if not operator.indicator or operator.second_order:
         return False
     others = [block for block in blocks if block is not operator]
@@ -46,7 +46,7 @@ class StandardPsdCone(PsdCone):
     """
 
     operator: SymmetricProx
-    max_scaling = 1e5  # for all pieces: the cone would magnify the rounding in stiffer rows
+    max_scaling = 1e5  # for all cones: the cone would magnify the rounding in heavier rows
 
     def __init__(self, operator: SymmetricProx, rho: Array) -> None:
         super().__init__(operator, rho)
