@@ -1,6 +1,7 @@
 """Data flows one way through the package, and so do imports."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,15 @@ def test_a_problem_does_not_know_of_instances():
     assert "cadmm_cvx.api.instance.Instance" not in imports("api")
 
 
-def test_the_loop_knows_no_cvxpy_no_files_and_no_terminal():
-    used = {name.split(".")[0] for name in imports("loop")}
+@pytest.mark.parametrize("stage", ["algorithms", "driver"])
+def test_the_loop_knows_no_cvxpy_no_files_and_no_terminal(stage):
+    used = {name.split(".")[0] for name in imports(stage)}
     assert not used & {"cvxpy", "pandas", "pathlib", "os", "sys", "tqdm", "click", "mpi4py"}
+
+
+def test_no_two_files_and_no_two_classes_have_one_name():
+    paths = list(PACKAGE.rglob("*.py"))
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text())))
+    names = Counter(path.name for path in paths if path.stem != "__init__")
+    names.update(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
