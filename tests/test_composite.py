@@ -239,3 +239,24 @@ def test_explain_says_what_is_linearised_and_what_holds():
     assert "only a critical point" in hinge
     assert all(words in shell for words in ("= 0", "exact penalty", "a KKT point"))
     assert problem.alpha.tolist() == [np.inf, np.inf]
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_bound_on_a_norm_beside_maps_takes_newton_steps(order):
+    rng, x = np.random.default_rng(0), cp.Variable(4)
+    B, b = rng.standard_normal((30, 4)), np.tanh(rng.standard_normal(30))
+    bound = cp.norm(x[:3], order) <= 0.1 + x[3] / 10
+    result = converged(cadmm.Problem(x, cp.square(cp.nlp.tanh(B @ x) - b), constraints=[bound]))
+    signs = np.array(np.meshgrid(*[[-1, 1]] * 3)).reshape(3, -1).T
+
+    def slack(v):
+        return 0.1 + v[3] / 10 - (signs @ v[:3] if order == 1 else np.linalg.norm(v[:3]))
+
+    best = minimize(
+        lambda v: np.sum((np.tanh(B @ v) - b) ** 2),
+        np.full(4, 0.01),
+        constraints={"type": "ineq", "fun": slack},
+        tol=1e-12,
+    )
+    assert result.value == pytest.approx(best.fun, rel=1e-6) and bound.dual_value > 0.1
+    assert set(result.history["phase"]) == {"levenberg-marquardt"}

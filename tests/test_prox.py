@@ -7,6 +7,8 @@ import pytest
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.declare.losses import SQUARE
+from cadmm_cvx.declare.penalties import Enveloped, PenaltyAtom
 from cadmm_cvx.linalg.grams import added
 from cadmm_cvx.local.copies import Copies
 
@@ -108,3 +110,33 @@ def test_a_kernels_curvature_is_the_derivative_of_its_prox(name):
             np.testing.assert_allclose(
                 added([hessian], len(d), Communicator()) @ d, expected, atol=1e-5
             )
+
+
+class GemanMcClure(Enveloped):
+    """All that a new loss needs: t²/(2(1 + (t/c)²))."""
+
+    name, floors, envelope, smooth = "geman_mcclure", {"c": 0.0}, SQUARE, True
+
+    def value(self, t, c):
+        return t * t / 2 / (1 + (t / c) ** 2)
+
+    def slope(self, t, c):
+        return t / (1 + (t / c) ** 2) ** 2
+
+    def curvature(self, t, c):
+        return (1 - 3 * (t / c) ** 2) / (1 + (t / c) ** 2) ** 3
+
+    def modulus(self, *params):
+        return 0.25
+
+
+@pytest.mark.parametrize("method", ["auto", "cadmm-prox", cadmm.algorithms.Admm(3.0)])
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+def test_one_class_is_a_whole_new_loss(method, solver):
+    loss, data, x = GemanMcClure(), np.array([0.1, -0.3, 0.4, 0.2, 9.0]), cp.Variable()
+    grid = np.linspace(-1, 1, 20001)
+    least = loss.value(grid[:, None] - data, 1.5).sum(axis=1).min()
+    problem = cadmm.Problem(x, PenaltyAtom(x - data, 1.5, loss))
+    result = problem.solve(method=method, solver=solver, x0=0.5)
+    assert (result.status, result.value) == ("converged", pytest.approx(least, abs=1e-6))
+    assert "closed-form" in problem.explain()
