@@ -149,6 +149,7 @@ def test_a_method_that_rests_at_a_wrong_point_is_not_converged():
 
     problem, best = least_squares()
     result = problem.solve(method=Averaged(0.5), max_iter=400)
+    assert "rest at a point that is not certified" in result.message
     assert result.status == "max_iter" and not np.allclose(result.x, best, atol=1e-2)
 
 
@@ -297,6 +298,7 @@ def test_a_problem_that_it_cannot_take_is_refused_before_any_iteration_is_logged
         (cadmm.Problem(None, p**2, coupling=[cp.sum(p) == 1]), Splitting(), "coupled agents"),
         (cadmm.Problem(x, [cp.sum(cp.nlp.sin(x))]), Splitting(), "has no prox"),
         (lasso(8)[0], Tracking, "pass Tracking"),
+        (lasso(8)[0], "mine.py:Tracking", "pass an instance"),
         (lasso(8)[0], cadmm.Algorithm(), "lacks the method init"),
     ]:
         with pytest.raises(cadmm.ModelError, match=words):

@@ -57,6 +57,10 @@ class Options:
         """None stands for the default, and a solver's name may be in any letter case."""
         known = [f.name for f in fields(cls)]
         for key in given:
+            if key not in known and hasattr(method := given.get("method"), "step"):
+                name = getattr(method, "__name__", type(method).__name__)
+                advice = did_you_mean(key, known) or f" A setting goes into {name}({key}=...)."
+                raise ModelError(f"unknown option {key!r}.{advice}")
             if key not in known:
                 raise _unknown("option", key, [*known, "comm"])
         values = {key: value for key, value in given.items() if value is not None}
@@ -73,6 +77,8 @@ class Options:
             raise ModelError(f"method must be an instance, and not a class; pass {name}()")
         if not isinstance(self.method, str | Algorithm):
             raise ModelError(f"method must be a name or a cadmm.Algorithm; got {self.method!r:.60}")
+        if isinstance(self.method, str) and ".py" in self.method:
+            raise ModelError("from Python, import your algorithm's class, and pass an instance")
         if isinstance(self.method, str) and self.method not in METHODS:
             raise _unknown("method", self.method, METHODS)
         if self.solver not in ("auto", *SOLVERS):

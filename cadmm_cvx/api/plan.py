@@ -200,7 +200,7 @@ class Plan:
             "problem": fingerprint,
             **{key: plain[key] for key in ("method", "solver", "seed", "starts", "gamma", "rho")},
             "network": plain.get("network"),
-            "settings": self.options.settings_digest(),
+            "choice of settings": self.options.settings_digest(),
             **{
                 k: a if a is None else hashlib.sha256(a.data).hexdigest() for k, a in points.items()
             },

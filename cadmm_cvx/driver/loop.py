@@ -17,6 +17,7 @@ from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.linalg.matrices import Array
 
 STRICTER = 10.0  # on the primal residual, after a violation that the loop's units do not show
+AT_REST = "The estimates rest at a point that is not certified. Try other settings."
 PLACES = {phase: place for place, phase in enumerate(PHASES)}
 
 
@@ -160,16 +161,16 @@ class Driver:
                 f"{_standing(run)}. Leave eps out to go on.",
             )
         if row.t >= limits.max_iter:
-            advice, (primal, dual) = " to go on.", _expected(run)
-            if run.method.is_admm and dual > LOPSIDED * primal:
-                advice = ", or lower rho. If x keeps growing, there may be no minimiser."
-            elif run.method.is_admm and primal > LOPSIDED * dual:
-                advice = ", or raise rho."
-            raise Halt(
-                Status.max_iter,
-                f"Stopped at max_iter={limits.max_iter} with {_standing(run)}. "
-                f"Raise max_iter{advice}",
-            )
+            advice, (primal, dual) = "Raise max_iter to go on.", _expected(run)
+            if not run.method.is_admm:
+                advice = AT_REST if dual < run.method.metric.tol else advice
+            elif dual > LOPSIDED * primal:
+                advice = "Raise max_iter, or lower rho."
+                advice += " If x keeps growing, there may be no minimiser."
+            elif primal > LOPSIDED * dual:
+                advice = "Raise max_iter, or raise rho."
+            stop = f"Stopped at max_iter={limits.max_iter} with {_standing(run)}."
+            raise Halt(Status.max_iter, f"{stop} {advice}")
         if not run.method.metric.tol:
             return
         if run.divergence.adrift:
@@ -181,7 +182,7 @@ class Driver:
         if check.has_stalled(run.state.t):
             advice = "Try another rho or solver, or a larger tol."
             if not run.method.is_admm:
-                advice = "No estimate was found to be stationary. Try other settings."
+                advice = AT_REST
             elif check.worst >= 0:
                 name = self.name(check.worst)
                 advice = f"The loop cannot resolve {name}: centre or rescale it. {advice}"

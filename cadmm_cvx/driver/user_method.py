@@ -21,6 +21,7 @@ from cadmm_cvx.local.copies import Copies
 # convergence to 1e-7, such a move is about as long as the way that is left.
 WINDOW = 0.05
 CALMER = 30.0  # after a refusal, the next try waits for a move that is so many times shorter
+ALIKE = 1e-5  # of the estimates. Each rank's own conic solve may part their y by less.
 HUGE = 1e100  # its square is near overflow, and no model's own numbers are so large
 
 
@@ -100,9 +101,14 @@ class UserMethod(Method):
         comm, agents = self.metric.comm, self.agents
         X = agents._inside(state["x"], len(self.order), 'copies, for "x",')
         own, common = np.add.reduce(X) / agents.count, np.zeros(X.shape[1])
-        if "y" in state and not comm.rank:
+        if "y" in state:
             common = agents._inside(state["y"], None, 'copies, for "y",')
-        mean, common = comm.sum((own, common))
+        mean, first = comm.sum((own, comm.once(common)))
+        if comm.rank and np.abs(common - first).max() > ALIKE * np.abs(X).max(initial=1.0):
+            raise AlgorithmError(
+                f'{self._name}: after {where}, "y" differs between ranks. Take it from net.mean'
+            )
+        common = first
         now = np.concatenate([X, [common if "y" in state else mean]])
         if not np.abs(mean).max() + np.abs(common).max() < HUGE:
             self._blame(state, where, now if last is None else np.vstack([now, last]))
@@ -134,9 +140,11 @@ class UserMethod(Method):
         for group in () if agents._prox_called else (each.group for each in agents._groups):
             for term in () if group.private.size else group.constraints.terms:
                 for k in term.owner[term.places >= 0][:1]:
+                    own = group.role == "agents"
+                    whose = f"constraints of {group.label(k)}" if own else "shared constraints"
                     raise ModelError(
-                        f"{self._name} cannot take the constraints of {group.label(k)}: it never "
-                        f"calls agents.prox. {advice}"
+                        f"{self._name} cannot take the {whose}: it never calls agents.prox. "
+                        + advice
                     )
 
     def _measured(self, state: Iterate, last: Array, now: Array) -> Step:
