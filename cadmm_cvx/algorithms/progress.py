@@ -6,7 +6,7 @@ from math import inf
 from cadmm_cvx.common.stateful import Stateful
 
 FULL_STEPS = 12  # Newton steps that are not damped: a whole run of them seldom takes over 25
-DAMPED_STEPS = 200  # Newton steps that are: along a curved valley, 100 can pass with little gain
+DAMPED_STEPS = 150  # Newton steps that are: along a curved valley, 100 can pass with little gain
 HEAVIEST_PENALTIES = 30  # updates of an exact penalty, after which the weights can add nothing
 WHOLE_RUN = 3000  # iterations. ADMM on a piecewise linear problem can rest for over 1,000.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net
 from cadmm_cvx.algorithms.auto.policy import Auto
+from cadmm_cvx.algorithms.general.anderson import WARM_UP, Anderson
 from cadmm_cvx.algorithms.general.balancing import Balancing
 from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm, EdgeVariables
 from cadmm_cvx.algorithms.general.iteration import Gamma, GeneralAdmm
@@ -49,7 +50,8 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
     varied = options.rho is None and (traits.composite or (plan.coupled and not plan.least_rho))
     balancing = Balancing(metric, state.t) if varied or not plan.copies else None
     damping = Damping(metric) if traits.composite else None
-    parts = metric, gamma, descent if proximal else always, balancing, damping
+    anderson = None if plan.copies or damping else Anderson(metric, state.t + WARM_UP)
+    parts = metric, gamma, descent if proximal else always, balancing, damping, anderson
     if plan.wiring:
         return EdgeAdmm(*parts, EdgeVariables(plan.wiring), plan.clock, lambda: plan.max_rounds)
     if plan.copies:

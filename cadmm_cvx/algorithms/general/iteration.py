@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.algorithms.general import residuals
+from cadmm_cvx.algorithms.general.anderson import WARM_UP, Anderson
 from cadmm_cvx.algorithms.general.balancing import Balancing
 from cadmm_cvx.algorithms.general.metric import Metric, Weights
 from cadmm_cvx.algorithms.general.outer_steps import Damping, Test, always
@@ -72,13 +73,14 @@ def outer_step(
 class GeneralAdmm(Method):
     """Steps 2 and 4 each take one sum over all agents, which is all the communication there is.
 
-    `balancing` tunes ρ. `damping` finds γ where maps are linearised.
+    `balancing` tunes ρ. `damping` finds γ where maps are linearised. `anderson` extrapolates.
     """
 
     gamma: Gamma
     test: Test
     balancing: Balancing | None
     damping: Damping | None
+    anderson: Anderson | None
 
     def __post_init__(self) -> None:
         self._known: tuple[Array, Weights] | None = None  # for this very ρ
@@ -88,10 +90,10 @@ class GeneralAdmm(Method):
         trial = self.inner_steps(state, self.penalty(state.rho))
 
         # Step 4: z ← y if f(y) + γ/2‖B(y − z)‖² < f(z). Its sum also carries the residuals.
-        own = damping and damping.share(trial), balancing and balancing.share(trial)
+        own = tuple(part and part.share(trial) for part in (damping, balancing, self.anderson))
         observed = self.test is always and not (damping or balancing or metric.comm.pooled)
         comm = metric.comm.ranks if observed else metric.comm  # plain ADMM needs none of it
-        (totals, norms), (fit, changes) = comm.sum((residuals.shares(metric, trial), own))
+        (totals, norms), (fit, changes, products) = comm.sum((residuals.shares(metric, trial), own))
         report = residuals.report(metric, state.rho.tolist(), totals, residuals.by_family(norms))
         verdict = (
             damping.test(state, report, fit, self.test) if damping else self.test(state, report)
@@ -103,6 +105,8 @@ class GeneralAdmm(Method):
             damping.update(after, trial, report, fit)
         if balancing and changes is not None:
             balancing.update(after, report.stricter(strictness), changes)
+        if self.anderson and products is not None:
+            self.anderson.update(after, trial, products)
 
         def normals() -> Array:
             return trial.penalty.rho * (trial.By - trial.u)
@@ -148,3 +152,5 @@ class GeneralAdmm(Method):
         """A ρ that took long to find is not reviewed at once."""
         if self.balancing:
             self.balancing.since -= max(known.get("age", 0), 0)
+        if self.anderson:
+            self.anderson.first -= WARM_UP
