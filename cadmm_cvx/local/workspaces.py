@@ -16,7 +16,7 @@ import scs
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.linalg.matrices import EPSILON, Array, tidy
+from cadmm_cvx.linalg.matrices import EPSILON, SMALL, Array, tidy
 from cadmm_cvx.linalg.systems import RIDGE
 
 ACCURATE = 1e-7  # the largest relative residual of a solution that is not worth another try
@@ -106,6 +106,8 @@ class Scs(Workspace):
             data["A"], data["b"], cone["l"] = sp.csc_array((1, len(c))), np.ones(1), 1
         if self.clock.deadline < np.inf:
             settings["time_limit_secs"] = self.SLICE
+        if self.A.nnz <= SMALL and hasattr(scs, "LinearSolver"):  # older ones have QDLDL anyway
+            settings["linear_solver"] = scs.LinearSolver.QDLDL  # MKL's fixed cost is too high
         settings |= self.TOLERANCES | {"max_iters": self.ITERATIONS}
         return scs.SCS(data, cone, verbose=False, **settings)
 
