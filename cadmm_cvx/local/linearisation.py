@@ -104,8 +104,8 @@ class Linearisation:
     def _jet(self, x: Array, lengths: Lengths) -> Jet:
         """Most points that are asked about are the anchor, or the last that was tried."""
         for known in self._known:
-            if np.array_equal(x, known.x) and lengths is known.lengths and not self.chain.sized:
-                return known
+            if np.array_equal(x, known.x):
+                return known.resized(lengths)
         return Jet(self.chain, x.copy(), lengths)
 
     def tried(self, x: Array) -> Array:

@@ -23,6 +23,8 @@ ROUNDS = 4  # each resolves eight more digits, or one more power of a polynomial
 HOPELESS = 1e-6  # the same, if that would turn bounds or penalties: they may bind, and be enough
 CLEAR = 3 * COLLINEAR  # the same share, as a quick look with other weights must find it
 MISSED = 1e-3  # about the chance that a random probe does not show a collinear column
+SAMPLE = 4  # rows for each column, in which independent columns are well apart
+STRIDE = 25  # a sample of one row in so many shows a fifth of what is left of a column
 FEW = 3  # how many columns with bounds or penalties one column may be written in
 
 
@@ -85,11 +87,20 @@ def _is_well_conditioned(table: Table, weights: Array, size: int, comm: Communic
     return x is not None and everywhere(np.abs(x * length).max() < 1 / COLLINEAR, comm.owners)
 
 
-def _are_apart(gram: Array) -> bool:
-    """Whether no columns are collinear."""
-    shifted, squares = gram.copy(), gram.diagonal()
+def _are_apart(gram: Array, squares: Array) -> bool:
+    """Whether no columns of these squared lengths are collinear, given some of their rows."""
+    shifted = gram.copy()
     shifted.ravel()[:: len(gram) + 1] += (squares == 0) - COLLINEAR**2 * squares
     return not dpotrf(shifted.T, lower=1, overwrite_a=1, clean=0)[1]
+
+
+def _are_apart_in_sample(
+    table: Table, weights: Array, size: int, stride: int, comm: Communicator
+) -> bool:
+    """Further rows can only add to what is left of a column."""
+    rows = [grams.Gram(B[::stride], own[::stride]) for B, own in table.factors(weights, size)]
+    gram, squares = comm.sum((grams.dense_sum(rows, size), table.column_squares(weights)[:size]))
+    return everywhere(_are_apart(gram, squares), comm.ranks)
 
 
 def decorrelation(
@@ -114,8 +125,11 @@ def decorrelation(
     weights = row_weights(table, ratios(table, comm) if ratio is None else ratio)
     if descent.pays(table, size, comm) and _is_well_conditioned(table, weights, size, comm):
         return None
+    stride = min(int(height) // (SAMPLE * size), STRIDE) if height * size > matrices.SMALL else 1
+    if stride > 1 and _are_apart_in_sample(table, weights, size, stride, comm):
+        return None
     columns = ColumnGram(table.factors(weights, size), size, comm)
-    if everywhere(_are_apart(columns.gram), comm.ranks):
+    if everywhere(_are_apart(columns.gram, columns.gram.diagonal()), comm.ranks):
         return None
     # Free columns come first, and then earlier ones, so that rounding breaks no tie.
     priority = np.where(single, 1.0, 2.0) * (

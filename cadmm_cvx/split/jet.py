@@ -1,6 +1,7 @@
 """A form at one point, with its first and second derivatives by the chain rule."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
 from math import isfinite
 
@@ -44,6 +45,19 @@ class Jet:
         for node, own in zip(self.nodes, pieces, strict=True):
             total = total + node.link.summed(node.term.weight * own)
         return total
+
+    def resized(self, lengths: Lengths) -> "Jet":
+        """At the same point, for other typical moves. It keeps what does not depend on them."""
+        if self.chain.sized:
+            return Jet(self.chain, self.x, lengths)
+        if lengths is self.lengths:
+            return self
+        other = copy(self)
+        other.lengths, other.nodes = lengths, [copy(node) for node in self.nodes]
+        vars(other).pop("spread", None)
+        for node in other.nodes:
+            node.arg = node.arg.resized(lengths)
+        return other
 
     def walk(self) -> Iterator["_Node"]:
         for node in self.nodes:
