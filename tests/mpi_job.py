@@ -10,7 +10,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
-from curved import CASES
+from composite import CASES
 from mpi4py import MPI
 from reference import measurements
 

@@ -142,3 +142,17 @@ def test_a_file_that_cannot_be_written_is_reported_before_the_first_iteration(tm
     (tmp_path / "file").touch()
     with pytest.raises(cadmm.CheckpointError, match="cannot write"):
         retrieval().solve(checkpoint=tmp_path / "file" / "run", callback=crash_at(1))
+
+
+@pytest.mark.parametrize("method", ["cadmm-prox", "admm"])
+def test_the_papers_problem_resumes_exactly_in_the_middle_of_a_batch(method, tmp_path):
+    """It runs on until rounding decides the descent test, which cuts batches short."""
+    (A, b, _), x = measurements(0, 12, 2), cp.Variable(2)
+    problem, file = cadmm.Problem(x, cp.abs(cp.square(A @ x) - b)), tmp_path / "run.npz"
+    whole = problem.solve(method=method, tol=0, max_iter=4000).history
+    for stop in (5, 100, 3800, 4000):
+        parts = problem.solve(method=method, tol=0, max_iter=stop, checkpoint=file).history
+    assert whole.seconds.is_monotonic_increasing
+    pd.testing.assert_frame_equal(
+        *(h.drop(columns="seconds") for h in (parts, whole)), check_exact=True
+    )

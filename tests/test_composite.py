@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from curved import CASES, RISE, A, T, converged
+from composite import CASES, RISE, A, T, converged
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import cadmm_cvx as cadmm

@@ -5,7 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
-from curved import RISE, T, converged
+from composite import RISE, T, converged
 
 import cadmm_cvx as cadmm
 

@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,18 @@ def imports(stage):
 def test_no_import_runs_backwards(stage):
     later = tuple(f"cadmm_cvx.{name}" for name in FLOW[FLOW.index(stage) + 1 :])
     assert [name for name in imports(stage) if name.startswith(later)] == []
+
+
+def test_no_files_import_each_other():
+    """Such a cycle fails or not, by which of them is imported first."""
+    paths = [path for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
+    graph = {".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p for p in paths}
+    for name, path in graph.items():
+        nodes = [n for n in ast.parse(path.read_text()).body if isinstance(n, ast.ImportFrom)]
+        graph[name] = {
+            m for n in nodes for a in n.names for m in (n.module, f"{n.module}.{a.name}")
+        }
+    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 def test_every_folder_has_its_place_in_the_flow():

@@ -199,8 +199,8 @@ class SquareGap(Loss):
 
     def prox(self, v: Array, step: Array, b: Array, root: Array) -> Array:
         size, twice = np.abs(v), step + step
-        outwards = size / np.maximum(1 - twice, 1e-100)  # where b ≤ 0, any step is allowed
-        size /= 1 + twice
+        outwards = size / np.maximum(1.0 - twice, 1e-100)  # where b ≤ 0, any step is allowed
+        size /= 1.0 + twice
         return np.copysign(np.minimum(np.maximum(root, size, out=size), outwards, out=size), v)
 
     def curvature(self, t: Array, b: Array, root: Array) -> Array:

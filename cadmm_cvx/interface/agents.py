@@ -25,7 +25,7 @@ class _Points:
     def _inside(self, X: Any, rows: int | None, caller: str) -> Array:
         """One point, or so many rows of points."""
         X = np.asarray(X)
-        if X.shape[-1:] != (self._entries,) or X.shape[:-1] not in ((), (rows,)):
+        if X.shape not in ((rows, self._entries), (self._entries,)):
             raise AlgorithmError(
                 f"agents.{caller} needs a point of shape ({self._entries},), or a row for each "
                 f"agent of this process, in the shape {(rows, self._entries)}; got {X.shape}"
@@ -34,7 +34,7 @@ class _Points:
             return self._space.from_entries(X)
         if X.dtype.kind == "c":
             raise AlgorithmError(f"agents.{caller} got complex numbers for real variables")
-        return X if X.dtype == float else X.astype(float)
+        return X.astype(float, copy=False)
 
     def _outside(self, X: Array) -> Array:
         return self._space.entries(X) if self._space else X

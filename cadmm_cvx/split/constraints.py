@@ -14,10 +14,10 @@ from cadmm_cvx.linalg.matrices import Array, row_counts, row_squares
 from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.bounds import is_free, is_free_cone
 from cadmm_cvx.split.duals import Duals
-from cadmm_cvx.split.foreign import frozen, whole
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lowering import Lowering
 from cadmm_cvx.split.violations import CONES, QUADRATURES
+from cadmm_cvx.split.whole import frozen, whole
 
 EQUALITIES = (cp.constraints.Equality, cp.Zero)
 INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}  # expr·sign ≤ 0

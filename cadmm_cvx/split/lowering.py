@@ -15,9 +15,9 @@ from cadmm_cvx.declare.trees import value_of
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.split import algebra, calculus, known, linear, literal
 from cadmm_cvx.split.audit import Audit
-from cadmm_cvx.split.foreign import frozen, whole
 from cadmm_cvx.split.form import Form, constant, stack
 from cadmm_cvx.split.rules import FORMER_RULES, NORMS, POWERS, RULES
+from cadmm_cvx.split.whole import frozen, whole
 from cadmm_cvx.split.wording import refusal
 
 BATCH = 16  # forms of a long sum that are added at a time

@@ -64,7 +64,7 @@ def _job(solver: str, rows: int, unknowns: int, iterations: int) -> None:
         result = problem.solve(solver=solver, x0=x0, tol=0, max_iter=iterations, comm=comm)
 
     row = {
-        "route": "kernels" if solver == "auto" else f"cvxpy ({solver})",
+        "route": "closed forms" if solver == "auto" else f"cvxpy ({solver})",
         "size": f"{rows}×{unknowns}",
         "ranks": comm.size,
         "objective": result.value,
