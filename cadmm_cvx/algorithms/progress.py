@@ -8,6 +8,7 @@ from cadmm_cvx.common.stateful import Stateful
 FULL_STEPS = 12  # Newton steps that are not damped: a whole run of them seldom takes over 25
 DAMPED_STEPS = 150  # Newton steps that are: along a curved valley, 100 can pass with little gain
 HEAVIEST_PENALTIES = 30  # updates of an exact penalty, after which the weights can add nothing
+BARRIER_PROBLEMS = 25  # solved ones. Each doubles the weights at least, so they gain 7 digits.
 WHOLE_RUN = 3000  # iterations. ADMM on a piecewise linear problem can rest for over 1,000.
 
 

@@ -50,7 +50,7 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
     varied = options.rho is None and (traits.composite or (plan.coupled and not plan.least_rho))
     balancing = Balancing(metric, state.t) if varied or not plan.copies else None
     damping = Damping(metric) if traits.composite else None
-    anderson = None if plan.copies or damping else Anderson(metric, state.t + WARM_UP)
+    anderson = None if plan.copies else Anderson(metric, state.t + WARM_UP)
     parts = metric, gamma, descent if proximal else always, balancing, damping, anderson
     if plan.wiring:
         return EdgeAdmm(*parts, EdgeVariables(plan.wiring), plan.clock, lambda: plan.max_rounds)

@@ -14,7 +14,7 @@ from cadmm_cvx.algorithms.auto.cones.base import Multipliers
 from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.algorithms.auto.merit import Merit
 from cadmm_cvx.algorithms.general.metric import Metric
-from cadmm_cvx.algorithms.progress import HEAVIEST_PENALTIES, Progress
+from cadmm_cvx.algorithms.progress import BARRIER_PROBLEMS, Progress
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.stateful import Stateful, empty
@@ -91,7 +91,7 @@ class Schedule(Stateful):
 
     @property
     def trapped(self) -> bool:
-        return self.progress.waited > HEAVIEST_PENALTIES
+        return self.progress.waited > BARRIER_PROBLEMS
 
     def merit(self, y: Array, By: Array) -> Merit:
         """The one that judged a step serves for the next, unless the barriers have changed."""
