@@ -24,11 +24,11 @@ from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.objectives import Objectives
 from cadmm_cvx.local.routes import Route
-from cadmm_cvx.local.slope import slope_over_distance
 from cadmm_cvx.scale.units import Settled, Units, settle
 
 RHO_OVER_GAMMA = 20  # about the paper's ratio
 EDGE_OVER_GAMMA = 2  # the same on an edge, where many rounds come to each test
+CONSTRAINED = 3.0  # on ρ. Constraints have multipliers that the objective's slope does not show.
 CONVEX_GAMMA = 1e-2  # times ρ, where α is 0 and the paper still wants γ above it
 LEAST_GAMMA = 1e-6  # the same for "auto", which only needs the inner problem to have one solution
 
@@ -89,7 +89,8 @@ def first_rho(plan: Plan, y: Array) -> Array:
         return np.array([max(least, plan.wiring.gain * metric.natural_from(y))])
     if metric.traits.composite:
         return np.array([max(least, metric.natural[0])])
-    return np.array([max(least, slope_over_distance(plan.agents, y, plan.comm))])
+    firmness = CONSTRAINED if metric.traits.constrained else 1.0
+    return np.array([max(least, firmness * metric.natural_from(y))])
 
 
 def _open_settings(settings: dict[str, Any]) -> list[str]:

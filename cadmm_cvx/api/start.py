@@ -69,7 +69,7 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
     rng, frame = np.random.default_rng([plan.options.seed, number, 0xADDA]), plan.agents.frame
     steps, holders = _steps(plan, rng), plan.agents.holders
     own = [rng.standard_normal(settled.group.private.size) for _, settled, _ in holders]
-    if plan.copies and not plan.coupled:
+    if plan.copies and plan.nonconvex and not plan.coupled:
         size = 1.0 if plan.x0 is None else np.sqrt(np.mean(plan.x0**2)) or 1.0
         y = steps * size
     else:

@@ -10,6 +10,7 @@ from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import AlgorithmError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg.matrices import Array, join, spans
+from cadmm_cvx.local.batches import solve_together
 from cadmm_cvx.local.objectives import Objectives, prox_of_sum
 
 
@@ -109,6 +110,7 @@ class Agents(_Points):
         self._rows = sum(group.count for group in groups)
         if order is not None and (order != np.arange(self._rows)).any():
             self._places = [np.argsort(order)[place] for place in self._places]
+        self._batched = sum(group.copies.batched for group in groups)
         self.count = int(comm.ranks.sum(self._rows))
         self.alpha = join([group.alpha for group in groups])
         self.alpha = self.alpha.copy() if order is None else self.alpha[order]
@@ -145,4 +147,13 @@ class Agents(_Points):
         """Each agent's argmin of f_i(x) + mu/2·‖x − v_i‖². mu must exceed its `alpha`."""
         V, self._prox_called = self._inside(V, self._rows, "prox"), True
         mu = mu if isinstance(mu, float | Real) else _weights(mu, self._rows, "prox")
+        if self._batched > 1:
+            self._comm.attempt(None, self._solve_together, V, mu)
         return self._outside(self._each(Objectives.prox, V.shape[-1:], V, mu))
+
+    def _solve_together(self, V: Array, mu: Any) -> None:
+        requests = []
+        for group, place in zip(self._groups, self._places, strict=True):
+            own = V[place] if V.ndim > 1 else V, mu[place] if np.ndim(mu) else mu
+            requests += group.requests(*own) if group.copies.batched else []
+        solve_together(requests)

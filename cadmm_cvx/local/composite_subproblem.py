@@ -94,7 +94,7 @@ class CompositeSubproblem(Subproblem):
         own = self.rank + agent.private.size
         self.private, self.values_at = slice(self.rank, own), slice(own, own + count)
         self.slacks_at = slice(own + count, None)
-        self.to_own = self._change[: self.columns, :own]
+        self.to_own = self.change[: self.columns, :own]
         self._places = (model.chain.pattern @ abs(sp.csr_array(self.to_own))).nonzero()
         entries = np.arange(len(self._places[0]))
         self._batches = {
@@ -136,9 +136,7 @@ class CompositeSubproblem(Subproblem):
             model = model + by_row(rows[part]) @ cp.multiply(slopes, x[columns[part]])
         if self._kinks.size:
             statement, held = Statement(x), cp.Variable(self._kinks.size, name="kinks")
-            kinks = statement.expression(
-                changed(self._kinks * (1 / self._kink_sizes), self._change)
-            )
+            kinks = statement.expression(changed(self._kinks * (1 / self._kink_sizes), self.change))
             constraints += [cp.multiply(self.kink_weights, kinks) <= held, *statement.auxiliary]
             model = model + by_row(self.lifted.kink_rows) @ held
         if count:

@@ -33,6 +33,8 @@ ROUGH = 100.0  # what a few moves may understate an objective's scale by
 class ConicBlock(Block):
     """A group of agents, each solved through its own cvxpy problem."""
 
+    lazy = False  # whether all but the first are compiled only when they are needed
+
     def __init__(
         self,
         group: Group,
@@ -46,7 +48,8 @@ class ConicBlock(Block):
         self.frame, self.accuracy = frame.head(group.shared), kind.accuracy
         forms = *group.objective.walk(), *group.constraints.walk()
         powers = any(term.fn.name == "power" for form in forms for term in form.terms)
-        self.precision = max(kind.precision(self._cones(sub), powers) for sub in clock.each(subs))
+        compiled = clock.each(subs[:1] if self.lazy else subs)
+        self.precision = max(kind.precision(self._cones(sub), powers) for sub in compiled)
         self._whole, self._variations = frame, f_scales(group.objective, frame)
         self.indicator = not self._variations.any()
         self.constrained = bool(group.constraints.terms)
@@ -72,7 +75,7 @@ class ConicBlock(Block):
         self.convex, self.linearised = group.convex, bool(group.split.tangent.terms)
         # A group with private variables is a single agent, so they can follow the rows.
         self.extended = [slice(r.start, r.stop + group.private.size) for r in self.rows]
-        if not subs[0].composite:
+        if not (subs[0].composite or self.lazy):
             self._sensitivity = Sensitivity(subs, kind.dialect)
             self.second_order = self._sensitivity.affordable
 
@@ -102,13 +105,28 @@ class ConicBlock(Block):
 
         return self.clock.guarded(work) if self.kind.takes_signals else work()
 
+    def knows(self, v: Array, mu: Array) -> bool:
+        """Whether it has been solved there already but for rounding, as by a line search."""
+        if not (known := self._known) or (known[1] != mu).any():
+            return False
+        return bool((np.abs(v - known[0]) <= Block.precision * (self.length + np.abs(v))).all())
+
+    def complete(self, v: Array, mu: Array, found: Array) -> None:
+        """Take these (u, w) for the answer. The agents that have NaN there are solved now."""
+        self._known = None
+        if np.isnan(found).any():
+            for live, rows, own in zip(self.live, self.rows, self.extended, strict=True):
+                if np.isnan(found[own]).any():
+                    found[own] = live.solve(v[rows], mu[rows.start], self.slope[own])
+        self._known = v, mu, found
+
     def _solved(self, v: Array, mu: Array) -> Array:
-        """(u, w). A line search has often been at v already, but for rounding."""
-        known, rounding = self._known, Block.precision * (self.length + np.abs(v))
-        if not (known and (known[1] == mu).all() and (np.abs(v - known[0]) <= rounding).all()):
+        """(u, w)."""
+        if not self.knows(v, mu):
             self._known = None
-            self._known = known = v, mu, self._sweep(self.live, v, mu, self.slope)
-        return known[2].copy()
+            self._known = v, mu, self._sweep(self.live, v, mu, self.slope)
+        assert self._known
+        return self._known[2].copy()
 
     def trial(self, v: Array, mu: Array) -> Array:
         """If a solve fails, the last prox stands in, as it does in the plain step 2."""

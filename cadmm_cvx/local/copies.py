@@ -10,6 +10,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.matrices import Array, Matrix, join, spans
 from cadmm_cvx.local import matching
+from cadmm_cvx.local.batches import BatchedBlock, Request, solve_together
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.composite_prox import CompositeProx, Tangent
 from cadmm_cvx.local.routes import Route
@@ -34,6 +35,7 @@ class Copies(Splitting):
         homes = ((k, self.homes[k]) for k in self.with_active)
         self.with_active = [k for k, home in homes if home.group.role != "agents" or home.models]
         self.found: list[Array] = []
+        self.batched = sum(isinstance(block, BatchedBlock) for block in self.blocks)
 
     def _lay_out(self) -> int:
         """Find where each route's `copies` lie. Returns the length of them all."""
@@ -91,25 +93,31 @@ class Copies(Splitting):
             self.holders_of_rows()
         ]
 
-    def squared_length(self, x: Array) -> float:
-        """Of all copies of x."""
-        return self.count * x @ x
-
     def rows(self, y: Array) -> Array:
         return y[None].repeat(self.count, axis=0).ravel()
 
     def adjoint(self, r: Array) -> Array:
         return self.ones @ r.reshape(-1, self.size)
 
-    def prox(self, v: Array, mu: Array) -> Array:
-        x = v = v - self.shift / mu if self.shifted else v
+    def _by_row(self, mu: Array) -> list[Array]:
         if mu is not self._mu[0]:
-            self._mu = (
-                mu,
-                [mu[at] * lift[2] for at, lift in zip(self._places, self.lifts, strict=True)],
-            )
+            lifts = zip(self._places, self.lifts, strict=True)
+            self._mu = mu, [mu[at] * shares for at, (_, _, shares) in lifts]
+        return self._mu[1]
+
+    def requests(self, v: Array, mu: Array) -> list[Request]:
+        """What `prox` will ask of the blocks that are solved together."""
+        each = zip(self.blocks, self.lifts, self._by_row(mu), strict=True)
+        return [(b, lift[0].dot(v), own) for b, lift, own in each if isinstance(b, BatchedBlock)]
+
+    def prox(self, v: Array, mu: Array) -> Array:
+        if self.batched > 1:
+            solve_together(self.requests(v, mu))
+        x = v = v - self.shift / mu if self.shifted else v
         self.found = []
-        for block, (lifted, back, _), own in zip(self.blocks, self.lifts, self._mu[1], strict=True):
+        for block, (lifted, back, _), own in zip(
+            self.blocks, self.lifts, self._by_row(mu), strict=True
+        ):
             t = lifted.dot(v) + block.c
             self.found.append(u := t if isinstance(block, Tangent) else block.prox(t, own))
             x = x + back.dot(u - t)

@@ -9,7 +9,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local import gauges
 from cadmm_cvx.local.gauges import GaugeProx
-from cadmm_cvx.local.prox import TINY, ProxOperator
+from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator
 from cadmm_cvx.local.quadric import signed_squares
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Form, Term, weave
@@ -40,6 +40,9 @@ class ConeProx(GaugeProx):
         return np.maximum(np.linalg.norm(t, axis=2).sum(axis=1) - bound, 0.0)
 
     def hessian(self, v: Array, u: Array, mu: Array, move: Array) -> Matrix:
+        return [part for hess in self.hessian_blocks(v, u, mu) for part in self.gram(hess)]
+
+    def hessian_blocks(self, v: Array, u: Array, mu: Array) -> list[HessianBlock]:
         """Outside the set, the norms that stay above 0 all shrink by as much as the bound grows."""
         t, sizes, shift = self._shrinkage(v)
         mu, shift = mu[:: self.width, None, None], shift[:, None, None]
@@ -49,8 +52,8 @@ class ConeProx(GaugeProx):
         across = mu * np.where(kept, shift / sizes * (self.inner > 1), outside)
         diagonal = self.joined(np.broadcast_to(across, t.shape), none)
         common, own = (self.joined(normals, none - k).reshape(-1, self.width) for k in (1, 0))
-        parts = self.gram((diagonal, common, (mu * outside).ravel() / (1 + kept.sum((1, 2)))))
-        return parts if self.inner == 1 else parts + self.gram((0 * v, own, -across.ravel()))
+        first = diagonal, common, (mu * outside).ravel() / (1 + kept.sum((1, 2)))
+        return [first] if self.inner == 1 else [first, (0 * v, own, -across.ravel())]
 
 
 class SocProx(ConeProx):

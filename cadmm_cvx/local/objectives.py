@@ -11,6 +11,7 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import matching
+from cadmm_cvx.local.batches import Request
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.copies import Copies
@@ -117,16 +118,24 @@ class Objectives:
                 f"mu={np.broadcast_to(mu, self.count)[k]:g}, and {label} has alpha={alpha:.6g}"
             )
 
-    def prox(self, V: Array, mu: Any) -> Array:
-        """mu is a number, or one for each agent."""
+    def _flat(self, V: Array, mu: Any) -> tuple[Array, Array]:
+        """Both by entry of the copies. mu is a number, or one for each agent."""
         if isinstance(mu, np.ndarray) or mu != self._mu[0]:
             self.check(mu)
             by_entry = np.broadcast_to(mu * 1.0, self.count).repeat(self.copies.size)
             self._mu = np.nan if isinstance(mu, np.ndarray) else mu, by_entry
-        v = (V if V.ndim > 1 else np.broadcast_to(V, self._shape)).ravel()
+        return (V if V.ndim > 1 else np.broadcast_to(V, self._shape)).ravel(), self._mu[1]
+
+    def requests(self, V: Array, mu: Any) -> list[Request]:
+        """What `prox` will ask, if that can be solved together with other groups."""
+        v, mu = self._flat(V, mu)
+        return self.copies.requests(v, mu) if np.isfinite(v).all() and not self._concave else []
+
+    def prox(self, V: Array, mu: Any) -> Array:
+        v, mu = self._flat(V, mu)
         if not self.route.closed and not np.isfinite(v).all():  # a solver would take the blame
             return np.full(self._shape, np.nan)
-        x = self._prox(v, self._mu[1])
+        x = self._prox(v, mu)
         return (x.copy() if x is v else x).reshape(self._shape)
 
     def _prox(self, v: Array, mu: Array) -> Array:

@@ -229,6 +229,10 @@ class ProxOperator(Block):
         """mu·(I − the derivative of `prox`)."""
         return self._damped(v, u, mu, stride), None, None
 
+    def hessian_blocks(self, v: Array, u: Array, mu: Array) -> list[HessianBlock]:
+        """The same without secants, as a sum."""
+        return [self.hessian_block(v, u, mu, 0.0)]
+
     def _active(self, u: Array) -> Array:
         return np.isinf(self.loss.curvature(u, *self.params))
 

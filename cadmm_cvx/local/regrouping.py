@@ -109,9 +109,9 @@ def joined(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
     return Units(frame, groups)
 
 
-def _likeness(form: Form) -> tuple[Any, ...]:
+def likeness(form: Form) -> tuple[Any, ...]:
     return tuple(
-        (t.fn.name if isinstance(t.fn, Foreign) else t.fn, t.width, _likeness(t.arg))
+        (t.fn.name if isinstance(t.fn, Foreign) else t.fn, t.width, likeness(t.arg))
         for t in form.terms
     )
 
@@ -133,7 +133,7 @@ def merged(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
         forms = *group.objective.walk(), *group.constraints.walk()
         whole = any(not term.width for form in forms for term in form.terms)
         apart = not whole or group.role != "agents" or group.composite or group.private.size
-        key = settled if apart else (_likeness(group.objective), _likeness(group.constraints))
+        key = settled if apart else (likeness(group.objective), likeness(group.constraints))
         kinds.setdefault(key, []).append(settled)
     groups = []
     for like in kinds.values():

@@ -14,6 +14,7 @@ from cadmm_cvx.declare.losses import BELOW, MISFITS
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import matching
+from cadmm_cvx.local.batches import BatchedBlock, has_operators
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.composite_conic import CompositeAgent
 from cadmm_cvx.local.composite_prox import CompositeProx, composite_prox, is_separable
@@ -279,7 +280,7 @@ class Router:
                 routes.append(Route(settled, closed[0], list(closed[1]), True))
             else:
                 parts = ([], settled) if copies or basic else self._divided(settled, solver)
-                routes.append(_in_time(self._conic, settled, *parts, copies, kind, clock))
+                routes.append(_in_time(self._conic, settled, *parts, copies, solver, clock))
         return routes
 
     def _composite(
@@ -298,11 +299,15 @@ class Router:
         operators: list[ProxOperator],
         rest: Settled,
         copies: bool,
-        kind: type[Workspace],
+        solver: str,
         clock: Clock,
     ) -> Route:
+        kind = workspace_for(solver)
         subs = [self.subproblem(rest, k, copies) for k in clock.each(range(len(rest.group.agents)))]
-        block = ConicBlock(rest.group, settled.frame, subs, kind, clock)
+        batched = copies and solver == "auto" and has_operators(rest.group)
+        block = (BatchedBlock if batched else ConicBlock)(
+            rest.group, settled.frame, subs, kind, clock
+        )
         return Route(settled, settled.group, [*operators, block], False)
 
 

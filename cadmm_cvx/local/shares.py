@@ -113,9 +113,6 @@ class Shares(Copies):
         rows = np.flatnonzero((copies < shared) & (self.holders_of_rows()[: len(copies)] >= 0))
         return rows.reshape(len(self.numbers()), shared)
 
-    def squared_length(self, x: Array) -> float:
-        return float(np.square(self._parts[0] @ x).sum())
-
     def portable(self, lam: Array) -> dict[str, Array]:
         return {FAMILY: lam}
 

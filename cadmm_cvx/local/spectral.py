@@ -139,6 +139,12 @@ class SpectralProx(ProxOperator):
         factors, step = self._scaled(mu)
         return self.sandwich(partial(self._hessian_times, v * factors, step), np.sqrt(mu))
 
+    def hessian_product(self, v: Array, mu: Array, move: Array) -> Array:
+        """mu·(I − the derivative of `prox`)·move."""
+        (factors, step), root = self._scaled(mu), np.sqrt(mu)
+        product = self._hessian_times(v * factors, step, self.matrices(move * root)[:, None])
+        return self.entries(product).ravel() * root
+
     def sandwich(self, operator: Callable[[Array], Array], factors: Array | float) -> Matrix:
         """Bᵀ·F·operator·F·B, for a diagonal F. The operator takes a stack for each matrix."""
         factors = (np.ravel(factors) + np.zeros(len(self.c))).reshape(-1, 1, self.width)

@@ -55,18 +55,18 @@ class Subproblem:
         whole, self._kept = self._convex + squares + concave, self._convex - squares
         self.round = self._round(whole, frame)
         self.view = self.round if whiten else view.orthonormal(self.round, shared)
-        self.rank, self._change = self.view.V.shape[0], self.view.inverse
+        self.rank, self.change = self.view.V.shape[0], self.view.inverse
         if agent.private.size:
             eye = sp.eye_array(agent.private.size)
-            self._change = matrices.tidy(sp.block_diag([self._change, eye], format="csr"))
+            self.change = matrices.tidy(sp.block_diag([self.change, eye], format="csr"))
         self.centre = np.append(self.view.V @ shared.centre, frame.centre[n:])
         lengths = np.ones(self.rank) if whiten else shared.lengths(self.view.V)
         self.unit = np.append(lengths, frame.spans[n:])
         self._tangent = concave
-        self.concave = changed(concave, self._change) if concave.terms else None
+        self.concave = changed(concave, self.change) if concave.terms else None
         self.edges = Edges(self.concave, concave) if self.concave else None
         self._squares, self.alpha = None, 0.0
-        if terms := changed(parts.squares, self._change).terms:
+        if terms := changed(parts.squares, self.change).terms:
             self._squares = stack([t.arg * np.sqrt(2 * t.weight) for t in terms])
             self.alpha = calculus.top_curvature(self._squares.matrix[:, : self.rank])
         self._compiled: dict[str, Compiled] = {}
@@ -86,7 +86,7 @@ class Subproblem:
         assert self.concave is not None and self.edges is not None
         one, n = np.ones(1), self.agent.shared
         if self.edges.in_corner(own):
-            descent = -self._kept.gradient(self._change @ own, one)
+            descent = -self._kept.gradient(self.change @ own, one)
             descent[:n] += gradient @ self.view.V
             way = descent * self.frame.spans**2
             way *= BESIDE / (np.abs(way / self.frame.spans).max() or 1.0)
@@ -97,7 +97,7 @@ class Subproblem:
         """The objective at (x, w), whose (u, w) is `own`, and the convexified one at `found`."""
         concave = self._tangent.value(x)[0]
         here = self._kept.value(x)[0] - concave
-        there = self._kept.value(x + self._change @ (found - own))[0] - concave
+        there = self._kept.value(x + self.change @ (found - own))[0] - concave
         if self.edges:
             there -= slope @ (found - own) + self.edges.gain(own)
         return here, there
@@ -108,8 +108,8 @@ class Subproblem:
         size = len(self.unit)
         self.variable = x = cp.Variable(size, name="u")
         step = cp.Parameter(nonneg=True, name="step", value=1.0)
-        convex = changed(self._convex - self._convex.c, self._change)
-        g, constraints = statement.stated(convex, changed(self.constraints, self._change), x)
+        convex = changed(self._convex - self._convex.c, self.change)
+        g, constraints = statement.stated(convex, changed(self.constraints, self.change), x)
         on_u = (np.arange(size) < self.rank).astype(float)
         if self._squares is not None:
             rest, links = convexified(self._squares, self.alpha * on_u, x)

@@ -16,6 +16,7 @@ from experiments.benchmarks import (
     conformance,
     dccp_examples,
     dispatch,
+    first_step,
     growth,
     limits,
     literature,
@@ -38,6 +39,7 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "peers": (race.phase_retrieval, race.summarise),
     "mcp": (race.mcp, race.summarise),
     "sweep": (sweep.run, sweep.summarise),
+    "first-step": (first_step.run, first_step.summarise),
     "scale": (scale.run, scale.summarise),
     "growth": (growth.run, growth.summarise),
     "literature": (literature.run, literature.summarise),
@@ -58,7 +60,7 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "limits": (limits.run, limits.summarise),
     "mpi": (ranks.run, ranks.summarise),
 }
-TOTALS: dict[str, Summarise] = {"suite": suite.totals}
+TOTALS: dict[str, Summarise] = {"suite": suite.totals, "first-step": first_step.totals}
 NEED_DATA = ("nist", "power", "dispatch", "areas")
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
 

@@ -10,9 +10,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import RIDGE, Cone, Target
-from cadmm_cvx.algorithms.auto.cones.choice import cone_for
-from cadmm_cvx.algorithms.auto.cones.standard_form import StandardPsdCone
 from cadmm_cvx.algorithms.auto.phase import Phase
 from cadmm_cvx.algorithms.general.iteration import on_active_set
 from cadmm_cvx.algorithms.general.metric import Metric
@@ -21,33 +18,23 @@ from cadmm_cvx.algorithms.progress import FULL_STEPS, Progress
 from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.common.stateful import empty
 from cadmm_cvx.linalg import grams
-from cadmm_cvx.linalg.factors import Solver
 from cadmm_cvx.linalg.matrices import EPSILON, Array, join
+from cadmm_cvx.local.cones.base import RIDGE, Cone
+from cadmm_cvx.local.cones.choice import cone_for
+from cadmm_cvx.local.cones.mehrotra import CENTRINGS, FIRST_GAP, Mehrotra
+from cadmm_cvx.local.cones.standard_form import StandardPsdCone
 
-TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
-# Of the longest step, by how far the predictor went: for flat cones and for round ones.
-TO_BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
-ARMIJO = (
-    0.9  # of the fall that a smooth loss's slope promises: the most that its curvature may undo
-)
 # A rank's matrix is singular where its uses cost it nothing, and is factorised on its own. So with
 # uses, the ridge must leave digits to refine on; and the rows are softer, so that it stays small.
 SPANNING = 1e6, 1e-11
-HALVINGS, NEGLIGIBLE = (
-    60,
-    1e-10,
-)  # of a step; and the error, over the objective scale, that needs none
-FIRST_GAP = (
-    10.0  # over the objective's scale, and times the squared residual if a start is that good
-)
 POLISH = 100.0  # digits come cheaply here, so the gap counts this much more than `tol` asks
-CENTRED, CENTRINGS = 1e-9, 2  # below this relative gap, so many steps to the centre follow each
+CENTRED = 1e-9  # below this relative gap, steps to the centre follow each step
 INDEFINITE = 6  # matrices. More show that no minimum is near.
 NEARLY = 1e-3  # a residual from which ADMM goes on, rather than from where it began
 
 
-class Mehrotra:
-    """This rank's cones. Of all ranks, it knows whether they are `complete`, and their kinds."""
+class NormalEquations(Mehrotra):
+    """This rank's cones. Of all ranks, it knows whether they are `complete`."""
 
     def __init__(self, metric: Metric) -> None:
         self.metric, self.comm, self.rho = metric, metric.comm, metric.rows(metric.natural)
@@ -56,33 +43,19 @@ class Mehrotra:
             (cone_for(block, self.rho[rows], pooled), rows) for block, rows in metric.terms.parts
         )
         self.placed = [(own, rows) for own, rows in found if own]
-        self.cones = cones = [own for own, _ in self.placed]
+        cones = [own for own, _ in self.placed]
         self._standard = next((own for own in cones if isinstance(own, StandardPsdCone)), None)
         max_scaling, self._ridge = (
             SPANNING if len(self.comm.uses.leads) else (Cone.max_scaling, RIDGE)
         )
         for each in cones:
             each.max_scaling = StandardPsdCone.max_scaling if self._standard else max_scaling
-        lacking = len(metric.terms.blocks) - len(cones)
-        counts = sum(p.count for p in cones), sum(p.round for p in cones)
-        smooth = sum(type(p).error is not Cone.error for p in cones)
+        super().__init__(cones, self.comm, metric.terms.slope, metric.f_scale)
         with self.comm.alongside():
-            lacking, self.count, self.round, self._smooth = self.comm.sum(
-                (lacking, *counts, smooth)
-            )
+            lacking = self.comm.sum(len(metric.terms.blocks) - len(cones))
             self.delay = int(self.comm.largest(max((own.delay for own in cones), default=0)))
         self.complete = not lacking
         self._constant: Any = None
-
-    def gap(self, step: float = 0.0) -> float:
-        """This rank's share."""
-        return sum(own.gap(step) for own in self.cones)
-
-    def gradient(self, multipliers: list[Array]) -> Any:
-        """This rank's share."""
-        pairs = zip(self.cones, multipliers, strict=True)
-        parts = (own.operator.transpose @ s for own, s in pairs)
-        return self.comm.gradients(sum(parts, self.metric.terms.slope))
 
     def _added(self, parts: list[Any]) -> Any:
         return grams.added(parts, self.metric.size, self.comm)
@@ -102,7 +75,7 @@ class Mehrotra:
         """False if negative curvature had to be left out."""
         system, found = self.metric.system, None
         if self._standard:
-            self.solve: Solver = self._standard.solver(matrix)
+            self.solve = self._standard.solver(matrix)
             return True
         if nonconvex := self.metric.traits.nonconvex:
             found = system.factorise(matrix, self._ridge, sure=True)
@@ -111,56 +84,6 @@ class Mehrotra:
             matrix = self.comm.sum(self._added(parts))
         self.solve = found or system.solver(matrix, self._ridge)
         return bool(found) or not nonconvex
-
-    def _direct(self, gradient: Array) -> tuple[Array, float]:
-        """The direction, and its longest step."""
-        way = self.comm.agreed(-self.solve(gradient))
-        longest = min((own.direct(own.operator.B @ way) for own in self.cones), default=np.inf)
-        return way, -self.comm.largest(-longest)
-
-    def step(self, gradient: Array, gap: float, least: float) -> tuple[Array, float] | None:
-        """The move of y, towards a gap between these two; and the smooth losses' error in it.
-
-        None if the numbers have broken down.
-        """
-        comm, (way, longest) = self.comm, self._direct(gradient)
-        if self.count or self.round:
-            predicted = min(longest, 1.0)
-            share = min(comm.sum(self.gap(predicted)) / (gap or 1.0), 1.0)
-            trust = 0.0 if least == np.inf else min(predicted / TRUSTED, 1.0)
-            target = Target(max(share**3 * gap, min(least, gap)) / max(self.count, 1), trust)
-            aims = [own.aim(target) for own in self.cones]
-            way, longest = self._direct(comm.sum(self.gradient(aims)))
-            low, high = TO_BOUNDARY[bool(self.round)]
-            longest *= min(max(1 - share, low), high)
-        step = min(longest, 1.0)
-        step, error = self._faithful(step, gap) if self._smooth else (step, 0.0)
-        with comm.alongside():
-            if not np.isfinite(comm.dot(way, way) * step):
-                return None
-        failed = self._fails(step)
-        return None if self.round and comm.sum(failed) else (step * way, error)
-
-    def _faithful(self, step: float, gap: float) -> tuple[float, float]:
-        """Halve the step until the smooth losses keep to their models."""
-        comm, cones, promised = self.comm, self.cones, 0.0
-        for _ in range(HALVINGS):
-            error = comm.sum(sum(own.error(step) for own in cones))
-            if not (excess := error - NEGLIGIBLE * self.metric.f_scale) <= 0:
-                promised = promised or comm.sum(sum(own.curvature() for own in cones)) + gap
-            if excess <= ARMIJO * step * promised:
-                break
-            step /= 2
-        return step, error
-
-    def _fails(self, step: float) -> float:
-        """Take the step. Rounding may leave a round cone's matrix without a factor."""
-        try:
-            for own in self.cones:
-                own.advance(step)
-        except np.linalg.LinAlgError:
-            return 1.0
-        return 0.0
 
 
 @dataclass(eq=False)
@@ -184,8 +107,8 @@ class InteriorPoint(Phase):
     name, may_diverge = INTERIOR_POINT, False
 
     @cached_property
-    def _steps(self) -> Mehrotra:
-        return Mehrotra(self.metric)
+    def _steps(self) -> NormalEquations:
+        return NormalEquations(self.metric)
 
     def _opened(self) -> list[Cone]:
         return self._steps.cones if len(self.safe_y) and not self.finished else []

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones import choice
-from cadmm_cvx.algorithms.auto.cones.base import Multipliers
-from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.composite_prox import Tangent
+from cadmm_cvx.local.cones import choice
+from cadmm_cvx.local.cones.base import Multipliers
+from cadmm_cvx.local.cones.hinges import HingeBarrier
 from cadmm_cvx.local.prox import ProxOperator, hessian_times
 from cadmm_cvx.local.terms import Terms
 

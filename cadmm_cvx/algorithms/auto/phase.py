@@ -14,7 +14,6 @@ from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.linalg.matrices import Array
 
-ADMM_FIRST = 6  # iterations of ADMM, which find the basin and a first ρ for a Newton step's cost
 SETTLED = 1e-6  # a residual at which a point that is worse than z will not get better
 
 

@@ -14,13 +14,14 @@ import numpy as np
 from cadmm_cvx.algorithms.auto.interior_point import NEARLY, InteriorPoint
 from cadmm_cvx.algorithms.auto.marquardt import Marquardt
 from cadmm_cvx.algorithms.auto.newton import SemismoothNewton
-from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST, Phase
+from cadmm_cvx.algorithms.auto.phase import Phase
 from cadmm_cvx.algorithms.auto.working_set import WorkingSet
 from cadmm_cvx.algorithms.general.iteration import GeneralAdmm
 from cadmm_cvx.algorithms.method import Method
 from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.cones.base import ADMM_FIRST
 
 CONIC_FIRST = 15  # as ADMM_FIRST, with conic solves, of which a Newton step takes two or three
 HALFWAY = 3e-4  # if ADMM has half of the default tolerance's digits by then, it gets as long again

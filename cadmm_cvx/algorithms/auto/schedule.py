@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import Multipliers
-from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
 from cadmm_cvx.algorithms.auto.merit import Merit
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.algorithms.progress import BARRIER_PROBLEMS, Progress
@@ -19,6 +17,8 @@ from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.stateful import Stateful, empty
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.cones.base import Multipliers
+from cadmm_cvx.local.cones.hinges import HingeBarrier
 from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.terms import Terms
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.algorithms.auto.cones.base import RIDGE
-from cadmm_cvx.algorithms.auto.cones.semidefinite import PsdCone, mirrored
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.elimination import lift
 from cadmm_cvx.linalg.factors import Solver, cholesky
 from cadmm_cvx.linalg.grams import Sum
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.cones.base import RIDGE
+from cadmm_cvx.local.cones.semidefinite import PsdCone, mirrored
 from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.spectral import SymmetricProx
 

@@ -1,27 +1,27 @@
 """Which cone, and which barrier, stands for a term. Without a cone, other phases take the run."""
 
-from cadmm_cvx.algorithms.auto.cones.base import Barrier, Cone, Multipliers
-from cadmm_cvx.algorithms.auto.cones.hinges import (
+from cadmm_cvx.declare.losses import ABS, BALL, SQUARE, SQUARE_GAP, ZERO, Shifted
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.cones.base import Barrier, Cone, Multipliers
+from cadmm_cvx.local.cones.hinges import (
     Equality,
     Hinge,
     HingeBarrier,
     Interval,
     SquareHinge,
 )
-from cadmm_cvx.algorithms.auto.cones.maxima import GaugeBarrier, L1Ball, MaxBarrier, SumLargest
-from cadmm_cvx.algorithms.auto.cones.second_order import (
+from cadmm_cvx.local.cones.maxima import GaugeBarrier, L1Ball, MaxBarrier, SumLargest
+from cadmm_cvx.local.cones.second_order import (
     BallBarrier,
     NormBall,
     NormBarrier,
     NormEpigraph,
     SecondOrderCone,
 )
-from cadmm_cvx.algorithms.auto.cones.semidefinite import LogDet, Nuclear, PsdCone
-from cadmm_cvx.algorithms.auto.cones.smooth_losses import PositiveLoss, Quadratic, SmoothLoss
-from cadmm_cvx.algorithms.auto.cones.standard_form import StandardPsdCone, is_standard
-from cadmm_cvx.declare.losses import ABS, BALL, SQUARE, SQUARE_GAP, ZERO, Shifted
-from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.cones.semidefinite import LogDet, Nuclear, PsdCone
+from cadmm_cvx.local.cones.smooth_losses import PositiveLoss, Quadratic, SmoothLoss
+from cadmm_cvx.local.cones.standard_form import StandardPsdCone, is_standard
 from cadmm_cvx.local.gauges import GaugeProx, MaxProx
 from cadmm_cvx.local.prox import ProxOperator, RadialProx
 from cadmm_cvx.local.spectral import SpectralProx, SymmetricProx

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import (
+from cadmm_cvx.declare.losses import Range
+from cadmm_cvx.linalg.matrices import EPSILON, Array
+from cadmm_cvx.local.cones.base import (
     BOUNDARY,
     Barrier,
     Multipliers,
@@ -10,10 +12,8 @@ from cadmm_cvx.algorithms.auto.cones.base import (
     Target,
     kept,
 )
-from cadmm_cvx.algorithms.auto.cones.hinges import Hinge
-from cadmm_cvx.algorithms.auto.cones.second_order import ConvexBarrier
-from cadmm_cvx.declare.losses import Range
-from cadmm_cvx.linalg.matrices import EPSILON, Array
+from cadmm_cvx.local.cones.hinges import Hinge
+from cadmm_cvx.local.cones.second_order import ConvexBarrier
 from cadmm_cvx.local.gauges import GaugeProx
 from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator, hessian_times
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import Cone, Target, centred
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.cones.base import Cone, Target, centred
 from cadmm_cvx.local.spectral import SpectralProx
 
 PLAIN_STEP = 800  # a whole run here costs about (the matrices turned)² over this many plain steps

@@ -17,6 +17,7 @@ from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator
 RIDGE = 4 * EPSILON  # of the diagonal of Newton's matrix: just more than its rounding
 BOUNDARY = 0.005  # a multiplier keeps this share of its way to the end of its range
 INSIDE = 1e-2  # of a row's length: the slack that the first step aims for, at least
+ADMM_FIRST = 6  # iterations of ADMM, which find the basin and a first ρ for a Newton step's cost
 Found = TypeVar("Found")
 
 

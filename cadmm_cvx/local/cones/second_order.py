@@ -6,7 +6,8 @@ rows. The multipliers are −z.
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import (
+from cadmm_cvx.linalg.matrices import EPSILON, Array
+from cadmm_cvx.local.cones.base import (
     INSIDE,
     Barrier,
     Cone,
@@ -16,8 +17,7 @@ from cadmm_cvx.algorithms.auto.cones.base import (
     centred,
     kept,
 )
-from cadmm_cvx.algorithms.auto.cones.hinges import HingeBarrier
-from cadmm_cvx.linalg.matrices import EPSILON, Array
+from cadmm_cvx.local.cones.hinges import HingeBarrier
 from cadmm_cvx.local.prox import TINY, HessianBlock, ProxOperator, hessian_times
 
 

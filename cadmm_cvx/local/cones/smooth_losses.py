@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import Cone, Target, centred, longest
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.cones.base import Cone, Target, centred, longest
 from cadmm_cvx.local.prox import HessianBlock, hessian_times
 
 

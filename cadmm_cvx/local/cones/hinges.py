@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms.auto.cones.base import (
+from cadmm_cvx.declare.losses import POS, ZERO, Range
+from cadmm_cvx.linalg.matrices import Array, row_squares
+from cadmm_cvx.local.cones.base import (
+    ADMM_FIRST,
     BOUNDARY,
     INSIDE,
     Barrier,
@@ -17,9 +20,6 @@ from cadmm_cvx.algorithms.auto.cones.base import (
     kept,
     longest,
 )
-from cadmm_cvx.algorithms.auto.phase import ADMM_FIRST
-from cadmm_cvx.declare.losses import POS, ZERO, Range
-from cadmm_cvx.linalg.matrices import Array, row_squares
 from cadmm_cvx.local.prox import SIDES, TINY, HessianBlock, ProxOperator
 
 SAMPLED_FIRST = 200  # plain iterations, whose Newton steps on very tall data need less memory

@@ -1,0 +1,100 @@
+"""One step of Mehrotra's predictor and corrector, for a sum of cones."""
+
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.linalg.factors import Solver
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.cones.base import Cone, Target
+
+FIRST_GAP = 10.0  # over the objective's scale, and times the squared residual of a good start
+CENTRINGS = (
+    2  # steps that bring a round cone to its centre, off which x errs by the root of the gap
+)
+TRUSTED = 0.5  # a predictor's step from which on its second-order term is corrected in full
+# Of the longest step, by how far the predictor went: for flat cones and for round ones.
+TO_BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
+ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that curvature may undo
+HALVINGS = 60  # of a step, which leave nothing of it
+NEGLIGIBLE = 1e-10  # an error of a smooth loss's model, over the objective's scale
+
+
+class Mehrotra:
+    """The caller linearises the `cones`, and sets `solve` to the inverse of Newton's matrix.
+
+    What no cone holds has the gradient `slope`, and the diagonal Hessian `quadratic`.
+    """
+
+    solve: Solver
+    quadratic: Array | float = 0.0
+
+    def __init__(self, cones: list[Cone], comm: Communicator, slope: Array, f_scale: float) -> None:
+        self.cones, self.comm, self.slope, self.f_scale = cones, comm, slope, f_scale
+        counts = sum(own.count for own in cones), sum(own.round for own in cones)
+        smooth = sum(type(own).error is not Cone.error for own in cones)
+        with comm.alongside():
+            self.count, self.round, self._smooth = comm.sum((*counts, smooth))
+
+    def gap(self, step: float = 0.0) -> float:
+        """This rank's share."""
+        return sum(own.gap(step) for own in self.cones)
+
+    def gradient(self, multipliers: list[Array]) -> Any:
+        """This rank's share."""
+        pairs = zip(self.cones, multipliers, strict=True)
+        parts = (own.operator.transpose @ s for own, s in pairs)
+        return self.comm.gradients(sum(parts, self.slope))
+
+    def _direct(self, gradient: Array) -> tuple[Array, float]:
+        """The direction, and its longest step."""
+        way = self.comm.agreed(-self.solve(gradient))
+        longest = min((own.direct(own.operator.B @ way) for own in self.cones), default=np.inf)
+        self._way = way
+        return way, -self.comm.largest(-longest)
+
+    def step(self, gradient: Array, gap: float, least: float) -> tuple[Array, float] | None:
+        """The move of y, towards a gap between these two; and the smooth losses' error in it.
+
+        None if the numbers have broken down.
+        """
+        comm, (way, longest) = self.comm, self._direct(gradient)
+        if self.count or self.round:
+            predicted = min(longest, 1.0)
+            share = min(comm.sum(self.gap(predicted)) / (gap or 1.0), 1.0)
+            trust = 0.0 if least == np.inf else min(predicted / TRUSTED, 1.0)
+            target = Target(max(share**3 * gap, min(least, gap)) / max(self.count, 1), trust)
+            aims = [own.aim(target) for own in self.cones]
+            way, longest = self._direct(comm.sum(self.gradient(aims)))
+            low, high = TO_BOUNDARY[bool(self.round)]
+            longest *= min(max(1 - share, low), high)
+        step = min(longest, 1.0)
+        step, error = self._faithful(step, gap) if self._smooth else (step, 0.0)
+        with comm.alongside():
+            if not np.isfinite(comm.dot(way, way) * step):
+                return None
+        failed = self._fails(step)
+        return None if self.round and comm.sum(failed) else (step * way, error)
+
+    def _faithful(self, step: float, gap: float) -> tuple[float, float]:
+        """Halve the step until the smooth losses keep to their models."""
+        comm, cones, promised = self.comm, self.cones, 0.0
+        for _ in range(HALVINGS):
+            error = comm.sum(sum(own.error(step) for own in cones))
+            if not (excess := error - NEGLIGIBLE * self.f_scale) <= 0:
+                curved = self._way @ (self.quadratic * self._way)
+                promised = promised or comm.sum(sum((k.curvature() for k in cones), curved)) + gap
+            if excess <= ARMIJO * step * promised:
+                break
+            step /= 2
+        return step, error
+
+    def _fails(self, step: float) -> float:
+        """Take the step. Rounding may leave a round cone's matrix without a factor."""
+        try:
+            for own in self.cones:
+                own.advance(step)
+        except np.linalg.LinAlgError:
+            return 1.0
+        return 0.0
