@@ -21,7 +21,7 @@ from cadmm_cvx.driver.user_method import UserMethod
 from cadmm_cvx.interface.agents import Regularizer
 from cadmm_cvx.interface.algorithm import settings_of, with_settings
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.copies import Copies
+from cadmm_cvx.local.copies import FAMILY, Copies
 from cadmm_cvx.local.objectives import Objectives
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.units import Settled, Units, settle
@@ -86,11 +86,23 @@ def first_rho(plan: Plan, y: Array) -> Array:
         return np.array([given])
     least = (EDGE_OVER_GAMMA if plan.wiring else RHO_OVER_GAMMA) * MARGIN * plan.alpha
     if plan.wiring:
-        return np.array([max(least, plan.wiring.gain * metric.natural_from(y))])
+        return np.array([max(least, plan.wiring.gain * metric.natural_from(y, metric.f_scale))])
     if metric.traits.composite:
         return np.array([max(least, metric.natural[0])])
     firmness = CONSTRAINED if metric.traits.constrained else 1.0
-    return np.array([max(least, firmness * metric.natural_from(y))])
+    return np.array([max(least, firmness * metric.natural_from(y, _f_scale(plan)))])
+
+
+def _f_scale(plan: Plan) -> float:
+    """As it is with closed forms, so that the choice of a solver does not change the iterates."""
+    agents = plan.agents
+    if plan.options.solver == "auto":
+        return plan.metric.f_scale
+    units = Units(agents.frame, [route.settled for route in agents.routes])
+    routes = plan.comm.together(lambda: plan.router.routes(units, "auto", True, plan.clock))
+    with plan.comm.alongside():
+        own = type(agents)(routes, agents.frame, plan.model).f_scales()[FAMILY]
+        return float(plan.comm.sum(own)) or 1.0
 
 
 def _open_settings(settings: dict[str, Any]) -> list[str]:

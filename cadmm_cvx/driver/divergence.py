@@ -13,9 +13,13 @@ from cadmm_cvx.common.stateful import Stateful, empty
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.conflict import in_conflict
+from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.scale.survey import FAR
 
 FIRST_LOOK = 4  # iterations; each later look comes when the run is half as long again
+# A violation that keeps this share from look to look may be that of disjoint sets. The second is
+# for the paper's methods without closed forms, where a try for the proof costs tens of iterations.
+STUCK = 0.5, 0.95
 RESTING = 10.0  # the primal residual over the dual, if the iterates rest between disjoint sets
 SLOWING = 0.9  # looks grow apart, so a run whose way shrinks by this factor follows no ray
 NEAR = 10.0  # units. With maps, steps grow with the distance, so a fall soon leads further.
@@ -44,7 +48,8 @@ class DivergenceCheck(Stateful):
         state, self._evidence, self._slowing = step.state, None, False
         if state.t < self.since + self.due:
             return
-        stuck = report.infeasibility > max(FEASIBLE, self.infeasibility / 2)
+        costly = self.metric.traits.conic and isinstance(self.metric.agents, Copies)
+        stuck = report.infeasibility > max(FEASIBLE, self.infeasibility * STUCK[costly])
         stuck &= report.primal > RESTING * report.dual
         self._evidence = self.y, self.private, stuck and state.merit == np.inf
         y, frame = step.y, self.metric.frame

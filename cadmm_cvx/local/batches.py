@@ -5,7 +5,7 @@ An agent's cvxpy problem is then compiled only if the batch leaves that agent un
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import cvxpy as cp
@@ -22,7 +22,7 @@ from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.regrouping import flattened, likeness
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.scale.frame import Frame, changed
-from cadmm_cvx.split.form import Form, stack
+from cadmm_cvx.split.form import Form, side_by_side
 from cadmm_cvx.split.model import Group
 
 Request = tuple["BatchedBlock", Array, Array]  # a block, and the v and mu of its prox
@@ -54,13 +54,11 @@ class _Batch:
         self.firsts, self.width = firsts, int(sizes.max()) * len(subs)
         self.places, self.columns = csr.runs(firsts, sizes), csr.runs(tops, sizes)
 
-        def side_by_side(forms: Iterable[Form]) -> Form:
-            moves = (partial(matrices.widened, width=self.width, top=top) for top in tops.tolist())
-            each = zip(forms, subs, moves, strict=True)
-            return stack([changed(form, sub.change).map(move) for form, sub, move in each])
-
-        objective = side_by_side(_without_tangents(sub.agent) for sub in subs)
-        constraints = side_by_side(sub.agent.constraints for sub in subs)
+        placed = list(zip(subs, tops.tolist(), strict=True))
+        objective, constraints = (
+            side_by_side(((changed(part(s.agent), s.change), top) for s, top in placed), self.width)
+            for part in (_without_tangents, attrgetter("constraints"))
+        )
         space = Space([cp.Variable(self.width)])
         operators = matching.operators(Group("agents", firsts, objective, constraints, space)) or []
         unit = self._spread(join([sub.unit for sub in subs]), 1.0)

@@ -25,6 +25,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import f_scales, normalised
 from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split.form import Form, side_by_side
 from cadmm_cvx.split.model import Group
 
 ROUGH = 100.0  # what a few moves may understate an objective's scale by
@@ -266,11 +267,18 @@ class ConicBlock(Block):
 
     def _tangents(self, point: Array, gradient: Array) -> Array:
         """The slopes of the concave parts. They are NaN where one has no value."""
-        slope = np.zeros_like(self.slope)
+        slope = self._concave.gradient(point, np.ones(self._concave.size))
         for sub, rows, own in zip(self.subproblems, self.rows, self.extended, strict=True):
-            if sub.concave is not None:
-                slope[own] = sub.tangent(point[own], gradient[rows])
+            if sub.edges and sub.edges.in_corner(point[own]):
+                slope[own] = sub.tangent_beside(point[own], gradient[rows])
         return slope
+
+    @cached_property
+    def _concave(self) -> Form:
+        """Those parts, on all agents' (u, w)."""
+        pairs = zip(self.subproblems, self.extended, strict=True)
+        forms = [(sub.concave, own.start) for sub, own in pairs if sub.concave is not None]
+        return side_by_side(forms, len(self.last))
 
     def anchor(self, z: Array) -> None:
         if self.linearised:

@@ -78,20 +78,18 @@ class Subproblem:
         """What a subclass adds to the objective and to the constraints."""
         return 0.0, []
 
-    def tangent(self, own: Array, gradient: Array) -> Array:
-        """A slope of the concave part at (u, w), where the other agents have this `gradient` in u.
+    def tangent_beside(self, own: Array, gradient: Array) -> Array:
+        """A slope of the concave part just beside a corner, on the side that all else would go to.
 
-        In a corner, it is the slope just beside, in the direction that all else would go in.
+        The corner is at (u, w), where the other agents have this `gradient` in u.
         """
-        assert self.concave is not None and self.edges is not None
+        assert self.concave is not None
         one, n = np.ones(1), self.agent.shared
-        if self.edges.in_corner(own):
-            descent = -self._kept.gradient(self.change @ own, one)
-            descent[:n] += gradient @ self.view.V
-            way = descent * self.frame.spans**2
-            way *= BESIDE / (np.abs(way / self.frame.spans).max() or 1.0)
-            own = own + np.append(self.view.V @ way[:n], way[n:])
-        return self.concave.gradient(own, one)
+        descent = -self._kept.gradient(self.change @ own, one)
+        descent[:n] += gradient @ self.view.V
+        way = descent * self.frame.spans**2
+        way *= BESIDE / (np.abs(way / self.frame.spans).max() or 1.0)
+        return self.concave.gradient(own + np.append(self.view.V @ way[:n], way[n:]), one)
 
     def values(self, x: Array, own: Array, found: Array, slope: Array) -> tuple[float, float]:
         """The objective at (x, w), whose (u, w) is `own`, and the convexified one at `found`."""

@@ -6,8 +6,9 @@ like: ten thousand terms of one kind become one term with ten thousand rows.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -275,6 +276,12 @@ def stack(forms: Sequence[Form]) -> Form:
     ]
     B = matrices.stack([form.B for form in forms], sizes)
     return Form(B, np.concatenate([form.c for form in forms]), _merge(terms))
+
+
+def side_by_side(forms: Iterable[tuple[Form, int]], width: int) -> Form:
+    """A stack on so many columns, in which each form reads its own, from the given one on."""
+    moved = (form.map(partial(matrices.widened, width=width, top=top)) for form, top in forms)
+    return stack(list(moved))
 
 
 def weave(forms: Sequence[Form]) -> Form:

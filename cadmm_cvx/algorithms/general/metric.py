@@ -155,15 +155,16 @@ class Metric:
         with self.comm.alongside():
             return round(self.comm.largest(3 * cost) ** (1 / 3))
 
-    def natural_from(self, y: Array) -> float:
-        """The natural ρ of one family, or less if f rises slowly on the way from the data to y."""
+    def natural_from(self, y: Array, f_scale: float) -> float:
+        """The natural ρ of the copies, or less if f rises slowly on the way from the data to y."""
         agents, comm, frame = self.agents, self.comm, self.agents.local
         ends = (
             comm.attempt(Measure(), agents.measure, x, agents.rows(x)) for x in (y, frame.centre)
         )
         there, here = comm.sum(tuple(end.value for end in ends))
         way = comm.dot(self.diagonals[0], (y - frame.centre) ** 2 + frame.spans**2)
-        return float(comm.alike(np.fmin(self.natural[0], (abs(there - here) + self.f_scale) / way)))
+        natural = self.natural[0] * f_scale / self.f_scale
+        return float(comm.alike(np.fmin(natural, (abs(there - here) + f_scale) / way)))
 
     def listed(self, by_name: dict[str, Any]) -> Array:
         return np.array([by_name.get(name, 0.0) for name in self.names])
