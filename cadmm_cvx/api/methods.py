@@ -1,11 +1,12 @@
 """From `method=`, `gamma=` and `rho=` to the `Method` that the driver runs."""
 
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms import Agents, Algorithm, Net
+from cadmm_cvx.algorithms import Agents, Algorithm, CoupledAgents, Net
 from cadmm_cvx.algorithms.auto.policy import Auto
 from cadmm_cvx.algorithms.general.anderson import WARM_UP, Anderson
 from cadmm_cvx.algorithms.general.balancing import Balancing
@@ -16,14 +17,17 @@ from cadmm_cvx.algorithms.method import Method
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api.plan import MARGIN, Plan
 from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.driver.algorithm_method import AlgorithmMethod
 from cadmm_cvx.driver.paper_method import PaperMethod, RecordingAgents
+from cadmm_cvx.driver.price_method import PriceMethod
 from cadmm_cvx.driver.user_method import UserMethod
-from cadmm_cvx.interface.agents import Regularizer
 from cadmm_cvx.interface.algorithm import settings_of, with_settings
+from cadmm_cvx.interface.regularizer import Regularizer
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.copies import FAMILY, Copies
 from cadmm_cvx.local.objectives import Objectives
-from cadmm_cvx.local.routes import Route
+from cadmm_cvx.local.routes import Route, Router
+from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.scale.units import Settled, Units, settle
 
 RHO_OVER_GAMMA = 20  # about the paper's ratio
@@ -37,14 +41,16 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
     """It may change the state that it starts from. `locally` is as for `Auto.init`."""
     metric, traits, options = plan.metric, plan.metric.traits, plan.options
     if isinstance(options.method, Algorithm):
-        return _users(plan, options.method, float(state.rho[0]))
+        return _users(plan, options.method, state)
     proximal, gamma = options.method != "admm", _gamma(plan)
     extended = traits.constrained or traits.linearised or traits.composite or traits.has_active
     if plan.copies and not (extended or traits.private or plan.coupled or plan.wiring):
         agents = RecordingAgents(
             _objectives(plan, plan.agents.routes), _none(plan), plan.comm, None
         )
-        return PaperMethod(metric, agents, _net(plan, agents), gamma if proximal else None)
+        return PaperMethod(
+            metric, agents, Net(plan.channel, *_sizes(agents)), gamma if proximal else None
+        )
 
     # No one ρ suits a γ that is found, or agents whose variables are of different kinds.
     varied = options.rho is None and (traits.composite or (plan.coupled and not plan.least_rho))
@@ -114,7 +120,7 @@ def settings_used(plan: Plan, rho: float) -> dict[str, Any]:
     method = plan.options.method
     usual = {"gamma": float(_gamma(plan).at(plan.alpha, rho)), "rho": rho}
     if isinstance(method, Algorithm):
-        own = settings_of(method)
+        own = settings_of(method) | (plan.defaults or {})
         return own | {key: usual[key] for key in _open_settings(own)}
     if method == "admm" or (method == "auto" and plan.options.gamma is None):
         del usual["gamma"]
@@ -123,36 +129,57 @@ def settings_used(plan: Plan, rho: float) -> dict[str, Any]:
 
 def _objectives(plan: Plan, routes: list[Route]) -> list[Objectives]:
     whole = plan.agents
+
+    def route_of(settled: Settled) -> Route:
+        units = Units(whole.frame, [settled])
+        return Router(plan.model).routes(units, plan.options.solver, True, plan.clock)[0]
+
     if isinstance(whole, Copies) and len(routes) == 1 and routes == whole.routes:
-        return [Objectives(whole)]
-    return [Objectives(Copies([route], whole.frame, plan.model)) for route in routes]
+        return [Objectives(whole, route_of)]
+    return [Objectives(Copies([route], whole.frame, plan.model), route_of) for route in routes]
 
 
 def _none(plan: Plan) -> Regularizer:
     return Regularizer([], plan.model.space, 0, plan.comm)
 
 
-def _net(plan: Plan, agents: Agents) -> Net:
-    return Net(plan.channel, agents._rows, agents.count, agents._entries)
+def _sizes(agents: Agents) -> tuple[int, int, int]:
+    return agents._rows, agents.count, agents._entries
 
 
-def _users(plan: Plan, algorithm: Algorithm, rho: float) -> UserMethod:
-    """The agents come in their declared order, and any regulariser and constraints after them."""
-    copies, used = plan.agents, settings_used(plan, rho)
-    assert isinstance(copies, Copies)
-    algorithm = with_settings(
-        algorithm, {k: used[k] for k in _open_settings(settings_of(algorithm))}
-    )
-    routes = copies.routes if algorithm.regularizer_as_agent else copies.agent_routes
-    numbers = copies.numbers()
-    rows = np.flatnonzero((numbers >= 0) | algorithm.regularizer_as_agent)
-    order = np.argsort(np.where(numbers < 0, np.inf, numbers)[rows], kind="stable")
-    parts = [] if algorithm.regularizer_as_agent else plan.comm.together(lambda: _common(plan))
-    regularizer = Regularizer(parts, plan.model.space, len(rows), plan.comm)
-    agents = Agents(_objectives(plan, routes), regularizer, plan.comm, order)
-    method = UserMethod(plan.metric, algorithm, agents, _net(plan, agents), rows[order].tolist())
+def _users(plan: Plan, algorithm: Algorithm, state: Iterate) -> AlgorithmMethod:
+    """The first start chooses the defaults, as an observer whose messages are not counted."""
+    copies, tree = plan.agents, getattr(plan.channel, "tree", None)
+    if isinstance(copies, Shares):
+        agents: Any = CoupledAgents(copies, plan.metric.natural[0], type(algorithm).__name__)
+        sizes, x0 = (agents.count, agents.count, agents.resources), copies.frame.to_user(state.y)
+        make: Any = PriceMethod
+    else:
+        agents, order = _in_order(plan, algorithm.regularizer_as_agent)
+        sizes, x0 = _sizes(agents), plan.model.space.entries(state.y)
+        make = partial(UserMethod, order=order)
+    unset = [key for key, value in settings_of(algorithm).items() if value is None]
+    if plan.defaults is None and unset:
+        found = algorithm.defaults(agents, Net(plan.comm, *sizes, tree), x0.copy())
+        plan.defaults = {key: found[key] for key in unset if key in found}
+    used = settings_used(plan, float(state.rho[0]))
+    algorithm = with_settings(algorithm, {key: used[key] for key in unset})
+    method = make(plan.metric, algorithm, agents, Net(plan.channel, *sizes, tree), plan.clock)
     method.keeps_states = plan.options.checkpoint is not None
     return method
+
+
+def _in_order(plan: Plan, regularizer_as_agent: bool) -> tuple[Agents, list[int]]:
+    """The agents as declared, then any regulariser and constraints; and their rows of the copies."""
+    copies = plan.agents
+    assert isinstance(copies, Copies)
+    routes = copies.routes if regularizer_as_agent else copies.agent_routes
+    numbers = copies.numbers()
+    rows = np.flatnonzero((numbers >= 0) | regularizer_as_agent)
+    order = np.argsort(np.where(numbers < 0, np.inf, numbers)[rows], kind="stable")
+    parts = [] if regularizer_as_agent else plan.comm.together(lambda: _common(plan))
+    regularizer = Regularizer(parts, plan.model.space, len(rows), plan.comm)
+    return Agents(_objectives(plan, routes), regularizer, plan.comm, order), rows[order].tolist()
 
 
 def _common(plan: Plan) -> list[Objectives]:

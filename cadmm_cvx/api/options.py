@@ -8,8 +8,10 @@ from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
+from cadmm_cvx import algorithms
 from cadmm_cvx.algorithms import Admm, Algorithm, CadmmProx
 from cadmm_cvx.certify.stationary import DEFAULT_TOL
+from cadmm_cvx.common.method_names import CLASSES, METHODS
 from cadmm_cvx.common.text import did_you_mean
 from cadmm_cvx.declare.errors import ModelError, whole_number
 from cadmm_cvx.driver.run import COLUMNS
@@ -18,8 +20,7 @@ from cadmm_cvx.interface.algorithm import settings_of, with_settings
 from cadmm_cvx.local.workspaces import SOLVERS
 from cadmm_cvx.result.writing import label_of
 
-NAMES = {CadmmProx: "cadmm-prox", Admm: "admm"}
-METHODS = ("auto", *NAMES.values())
+NAMES = {getattr(algorithms, kind): name for name, kind in CLASSES.items()}
 
 
 def _unknown(what: str, given: object, known: Iterable[str]) -> ModelError:
@@ -67,6 +68,9 @@ class Options:
         for key in ("method", "solver"):
             if isinstance(values.get(key), str):
                 values[key] = values[key].lower()
+        for kind, name in NAMES.items():
+            if isinstance(values.get("method"), str) and values["method"] == name:
+                values["method"] = kind()
         if isinstance(values.get("method"), Algorithm):
             values = _with_algorithm(values)
         return cls(**values)
@@ -128,7 +132,7 @@ class Options:
         )
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skip}
         if isinstance(self.method, Algorithm):
-            plain["method"] = type(self.method).__name__
+            plain["method"] = NAMES.get(type(self.method), type(self.method).__name__)
         if self.network is None:
             del plain["network"], plain["max_rounds"]
         return plain | ({"network": self.network._facts()} if self.network else {})
@@ -145,7 +149,7 @@ def _with_algorithm(values: dict[str, Any]) -> dict[str, Any]:
     """The paper's methods go by their names. `gamma` and `rho` replace the settings so named."""
     algorithm, kind = values["method"], type(values["method"])
     settings = settings_of(algorithm)
-    if kind in NAMES:
+    if kind in (CadmmProx, Admm):
         own = {key: value for key, value in settings.items() if value is not None}
         return own | values | {"method": NAMES[kind]}
     for name in ("init", "step"):

@@ -32,6 +32,7 @@ from cadmm_cvx.result.checkpoint import Checkpoint
 
 RESCUES = 3  # new starts after a dead end; more seldom find what these have not
 LONGEST_SEARCH = 2000  # iterations of "auto" for multipliers, which mostly need under 50
+FIRM = 1e3  # on its first ρ. With the usual one, its first steps leave a shallow minimum.
 
 
 class Orchestrator:
@@ -135,9 +136,12 @@ class Orchestrator:
         plan, given = self.plan, self.plan.options
         assert run.claim is not None
         x, private = plan.unknowns.to_user(run.claim.point, plan.agents.private())
-        x0 = plan.model.space.unpack(x)
+        x0 = None if plan.coupled else plan.model.space.unpack(x)
         options = Options(x0=x0, seed=given.seed, tol=given.tol, max_iter=LONGEST_SEARCH)
-        found = Orchestrator(Plan(plan.router, options, plan.comm, plan.clock))._judged(x, private)
+        for firmness in (FIRM, 1.0) if plan.nonconvex else (1.0,):
+            search = Orchestrator(Plan(plan.router, options, plan.comm, plan.clock))
+            if found := search._judged(x, private, firmness):
+                break
         plan.lay_out()
         if found and found.certified:
             run.best = Point(*plan.unknowns.from_user(found.point, found.private), found.value)
@@ -145,10 +149,11 @@ class Orchestrator:
         if found:
             raise Halt(found.status, found.message)
 
-    def _judged(self, x: Array, private: Array) -> Finish | None:
+    def _judged(self, x: Array, private: Array, firmness: float) -> Finish | None:
         """Solve from x, and test x itself with the answer's multipliers. None if that fails."""
-        plan = self.plan
-        run, end = self._ended(start.beside(plan, x, private))
+        plan, run = self.plan, start.beside(self.plan, x, private)
+        run.state.rho = firmness * run.state.rho
+        run, end = self._ended(run)
         if (end := self._confirmed(run, end)).status is not Status.converged:
             return self._finished(run, end) if end.status in FINAL else None
         claim, found = run.claim, plan.unknowns.to_user(*run.best[:2])[1]

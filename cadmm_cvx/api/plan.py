@@ -45,6 +45,7 @@ class Plan:
         self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
         comm = channel if not self.users else channel.ranks if channel.size > 1 else Communicator()
         self.router, self.channel, self.comm = router, channel, comm
+        self.defaults: dict[str, Any] | None = None  # that an `Algorithm` has chosen
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
         self.max_rounds = inf if options.max_rounds is None else options.max_rounds

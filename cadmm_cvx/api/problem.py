@@ -11,6 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cadmm_cvx.algorithms import Algorithm
 from cadmm_cvx.api.assembling import result_of
 from cadmm_cvx.api.explain import explain, summary
 from cadmm_cvx.api.options import Options
@@ -214,7 +215,8 @@ class Problem:
 
         Keyword Args:
             method: "auto" tunes itself. "cadmm-prox" is Algorithm 1 of the paper to the letter,
-                and "admm" its baseline. Or an `Algorithm`, such as one of your own.
+                and "admm" its baseline. Or another baseline's name, such as "extra"; or an
+                `Algorithm`, from `cadmm_cvx.algorithms` or your own.
             solver: "auto" takes closed forms where there are any. With "scs", "ecos" or
                 "clarabel", every agent's subproblem is its cvxpy problem, on that solver.
             x0: The start, like a result's x; with coupling, it may be a dict by variable. The
@@ -264,13 +266,10 @@ class Problem:
         options = comm.together(lambda: Options.read(given))
         clock, many = Clock(options.time_limit), comm.size > 1
         with clock.listening(many or options.checkpoint is not None, many):
-            if not isinstance(options.method, str) and any(comm.gather(self._coupled)):
-                raise ModelError(
-                    f"{type(options.method).__name__} cannot take coupled agents: an Algorithm's "
-                    "agents agree on one shared x, and this problem has coupling or none shared"
-                )
+            if isinstance(options.method, Algorithm):
+                self._check_kind(options.method, comm)
             comm, router = self._on(options.network, comm)
-            router = self._among(router, comm)
+            router = self._among(router, comm) if isinstance(options.method, str) else router
             model, plan = router.model, Plan(router, options, comm, clock)
             model.duals.assign(None)
             self._mention_values(plan)
@@ -282,6 +281,24 @@ class Problem:
             space.assign(finish.private[place])
         model.duals.assign(finish.duals if finish.status is Status.converged else None)
         return result_of(plan, finish, orchestrator)
+
+    def _check_kind(self, algorithm: Algorithm, comm: Communicator) -> None:
+        """An algorithm is either for consensus or for coupled agents."""
+        name, coupled = type(algorithm).__name__, any(comm.gather(self._coupled))
+        if coupled and not algorithm.coupled:
+            raise ModelError(
+                f"{name} cannot take coupled agents: its agents agree on one shared x, and this "
+                'problem has coupling or none shared. Try "dual-decomposition" or "cadmm-prox"'
+            )
+        if algorithm.coupled and comm.size > 1:
+            raise ModelError(f"{name} is for coupled agents, and so runs in one process only")
+        if algorithm.coupled and (
+            self._declaration.space.size or not self._router().model.coupling
+        ):
+            raise ModelError(
+                f"{name} sets the prices of coupling constraints. It needs a problem that has "
+                "such, and no shared variables"
+            )
 
     def _mention_values(self, plan: Plan) -> None:
         """Where the start decides the answer, values that the user set look like a start."""

@@ -13,8 +13,8 @@ from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.common.stateful import prefixed, section, with_numbers
 from cadmm_cvx.common.status import Status
+from cadmm_cvx.driver.algorithm_method import AlgorithmMethod
 from cadmm_cvx.driver.run import Point, Row, Run
-from cadmm_cvx.driver.user_method import UserMethod
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.local.copies import FAMILY
 from cadmm_cvx.local.routes import was_conic
@@ -44,8 +44,9 @@ def packed(plan: Plan, run: Run, best: Finish | None, columns: list[str]) -> Sav
     arrays |= {"rows": run.table(len(columns)), "merit": np.asarray(run.state.merit)}
     arrays |= prefixed("multipliers", position.multipliers)
     arrays |= prefixed("incumbent", {"value": run.best.value, "point": point, "private": private})
-    if isinstance(run.method, UserMethod):
+    if isinstance(run.method, AlgorithmMethod):
         arrays |= prefixed("algorithm", run.method.variables)
+        arrays |= prefixed("defaults", plan.defaults or {})
     if best:
         head["best"] = [best.status, best.message]
         kept = {name: a for key, name in KEPT.items() if (a := getattr(best, key)) is not None}
@@ -65,10 +66,11 @@ def unpacked(plan: Plan, saved: Saved, columns: list[str]) -> tuple[Run, Finish 
     multipliers = section("multipliers", arrays)
     position = Position(arrays["y"], arrays["z"], arrays["private"], multipliers, head["rho"])
     t, k = (int(rows[-1].t), int(rows[-1].k)) if rows else (0, 0)
+    plan.defaults = with_numbers(section("defaults", arrays))
     run = start.continued(plan, position, float(arrays["merit"]), t, k)
     value, point, private = (arrays[f"incumbent/{key}"] for key in ("value", "point", "private"))
     run.rows, run.best = rows, Point(*plan.unknowns.from_user(point, private), float(value))
-    if isinstance(run.method, UserMethod):
+    if isinstance(run.method, AlgorithmMethod):
         run.method.variables = with_numbers(section("algorithm", arrays))
 
     cache, probe = {_reprefixed(key): a for key, a in section("cache", arrays).items()}, plan.probe

@@ -29,11 +29,24 @@ class Clock:
     def __init__(self, time_limit: float | None = None) -> None:
         self.started = time.perf_counter()
         self.deadline, self.signalled = self.started + (time_limit or inf), inf
+        self.measuring = 0.0  # the seconds that went into measuring a method, and not into it
         self._worker: ThreadPoolExecutor | None = None
         self._forwarding = self._listening = False
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
+
+    def aside(self, measure: Callable[..., Item], *args: Any) -> Item:
+        """Call it, and count its time as `measuring`."""
+        before = self.measuring - time.perf_counter()
+        try:
+            return measure(*args)
+        finally:
+            self.measuring = before + time.perf_counter()
+
+    def charged(self) -> float:
+        """The method's own seconds."""
+        return self.elapsed() - self.measuring
 
     def reason(self) -> Status | None:
         """Why the run should end with this iteration, if it should."""

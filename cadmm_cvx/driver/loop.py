@@ -83,7 +83,7 @@ class Driver:
             if save or stop:  # first: a kill may come before a callback or a proof ends
                 comm.attempt(None, self.save, run)
             if self.report:
-                comm.attempt(None, self.report, run.rows[-1])
+                comm.attempt(None, self.limits.clock.aside, self.report, run.rows[-1])
             self.conclude(run)
             run.divergence.conclude(step, may_diverge)
             if stop:
@@ -111,14 +111,16 @@ class Driver:
         row = Row(
             *(state.t, state.k, accepted, report.value, state.merit, report.primal, report.dual),
             before.rho.item(-1) * metric.scale.item(-1) if len(before.rho) else nan,
-            earlier + self.limits.clock.elapsed() - run.method.lead,
+            earlier + self.limits.clock.charged() - run.method.lead,
             *(report.violation, report.outer_step if accepted else inf, nan, nan),
             last.rounds + self.channel.trips - counts[0],
             last.numbers_sent + self.channel.numbers - counts[1],
             nan,
             PLACES.get(step.phase, len(PHASES)),
         )
-        run.rows.append(self.observe(run, step, row) if self.observe else row)
+        run.rows.append(
+            self.limits.clock.aside(self.observe, run, step, row) if self.observe else row
+        )
 
     def conclude(self, run: Run) -> None:
         """Raise `Halt` if the last proposal is certified."""
@@ -126,7 +128,7 @@ class Driver:
         if claim is None or not tol or not check.is_due(claim, run.state.t):
             return None
         if self.certify_without_multipliers:
-            return self.certify_without_multipliers(run)
+            return self.limits.clock.aside(self.certify_without_multipliers, run)
         (shared, private, violation, strictly), verdict = check.judge(claim)
         point = Point(shared, private, verdict.value)
         if not max(verdict[:2]) <= tol:

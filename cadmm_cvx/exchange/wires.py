@@ -1,15 +1,37 @@
 """One round of messages along all edges at once. They are sent once, and may be lost or late."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-from cadmm_cvx.exchange.network import LOST, Faults
+from cadmm_cvx.exchange.network import LOST, Faults, directed
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
-from cadmm_cvx.linalg import csr
+from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.matrices import Array
 
 STREAM = 1
 GUEST = -1  # in the place of a node: a regulariser or constraints, which count as one more agent
+DENSE = 300  # nodes, up to which all eigenvalues cost no more than two by Lanczos's method
+
+
+def metropolis(links: sp.csr_array) -> sp.csr_array:
+    """The mixing matrix: 1/(1 + max(d_i, d_j)) on each edge, and the rest on the diagonal."""
+    degrees, (tails, heads, _) = csr.counts(links), directed(links)
+    weights = matrices.refilled(links, 1 / (1 + np.maximum(degrees[tails], degrees[heads])))
+    return sp.csr_array(weights + sp.diags_array(1 - weights.sum(axis=1)))
+
+
+def mixing_eigenvalues(links: sp.csr_array) -> tuple[float, float]:
+    """The least and the largest, with 0 in the place of the 1 that belongs to the mean."""
+    W, count = metropolis(links), links.shape[0]
+    if count <= DENSE:
+        values = np.linalg.eigvalsh(W.toarray() - 1 / count)
+    else:
+        rest = LinearOperator(W.shape, lambda x: W @ x - x.mean(), dtype=float)
+        values = eigsh(rest, 2, which="BE", v0=np.cos(np.arange(count) ** 2.0), tol=1e-3)[0]
+    return float(values.min()), float(values.max())
 
 
 class Wires:
@@ -67,14 +89,24 @@ class Wires:
         late = np.append(faults.delays(len(tree.tails)), self._free)[self._incoming]
         return np.where(sending[self._senders], late, LOST)
 
-    def averaged(self, rows: Array) -> Array:
-        """Each node's row, after one exchange with its neighbours under Metropolis's weights.
+    def averaged(self, arrays: list[Array]) -> list[Array]:
+        """Each node's rows, after one exchange with its neighbours under Metropolis's weights.
 
         A node cannot tell a late message from a lost one, so it waits for the longest delay.
         """
-        tree, own = self.comm.tree, rows[self.holders]
-        messages, everyone = own.copy(), np.ones(len(tree.heard), bool)
-        late = self.carry(messages, everyone, self.faults(tree.rounds))
-        tree.heard = np.full(len(everyone), tree.rounds + 1 + tree.network.delay)
+        tree, widths = self.comm.tree, [rows.shape[1] for rows in arrays]
+        first, everyone = tree.rounds, np.ones(len(tree.heard), bool)
+        tree.heard = np.full(len(everyone), first + 1 + tree.network.delay)
+        if not (self.comm.relay or tree.network.loss):
+            tree.sent += sum(widths) * len(tree.tails)
+            return [self._matrix @ rows for rows in arrays]
+        rows = np.hstack(arrays)
+        messages = (own := rows[self.holders]).copy()
+        late = self.carry(messages, everyone, self.faults(first))
         moves = np.where((late != LOST)[:, None], messages[self.sources] - own, 0.0)
-        return rows + self.incidence @ (moves * self._metropolis[:, None])
+        rows = rows + self.incidence @ (moves * self._metropolis[:, None])
+        return [np.ascontiguousarray(rows[:, own]) for own in matrices.spans(widths)]
+
+    @cached_property
+    def _matrix(self) -> sp.csr_array:
+        return metropolis(self.comm.tree.links)

@@ -1,98 +1,27 @@
 """`agents`: what an algorithm may ask of the agents' objectives, in the user's units."""
 
 from collections.abc import Callable
+from copy import copy
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from cadmm_cvx.common.communicator import Communicator
-from cadmm_cvx.declare.errors import AlgorithmError
-from cadmm_cvx.declare.space import Space
+from cadmm_cvx.interface.points import Points, weights
+from cadmm_cvx.interface.regularizer import Regularizer
 from cadmm_cvx.linalg.matrices import Array, join, spans
 from cadmm_cvx.local.batches import solve_together
-from cadmm_cvx.local.objectives import Objectives, prox_of_sum
+from cadmm_cvx.local.objectives import Objectives
 
 
-class _Points:
-    """Points come and go as the entries of the user's variables, and are real vectors inside."""
-
-    def __init__(self, space: Space | None, size: int) -> None:
-        """Without a space, the two are the same."""
-        self._space = None if space is None or space.plain else space
-        self._entries = size if space is None else sum(v.size for v in space.variables)
-        self._size, self._prox_called = size, False
-
-    def _inside(self, X: Any, rows: int | None, caller: str) -> Array:
-        """One point, or so many rows of points."""
-        X = np.asarray(X)
-        if X.shape not in ((rows, self._entries), (self._entries,)):
-            raise AlgorithmError(
-                f"agents.{caller} needs a point of shape ({self._entries},), or a row for each "
-                f"agent of this process, in the shape {(rows, self._entries)}; got {X.shape}"
-            )
-        if self._space:
-            return self._space.from_entries(X)
-        if X.dtype.kind == "c":
-            raise AlgorithmError(f"agents.{caller} got complex numbers for real variables")
-        return X.astype(float, copy=False)
-
-    def _outside(self, X: Array) -> Array:
-        return self._space.entries(X) if self._space else X
-
-
-def _weights(mu: Any, rows: int, caller: str) -> Array:
-    """mu for each row."""
-    mu = np.asarray(mu)
-    if mu.dtype.kind not in "iuf" or mu.shape not in ((), (rows,), (rows, 1)):
-        raise AlgorithmError(
-            f"agents.{caller} needs mu as one number, or one for each row; got {mu.tolist()!r:.60}"
-        )
-    return np.broadcast_to(mu.ravel() * 1.0, rows)
-
-
-class Regularizer(_Points):
-    """The regulariser with the shared constraints. It is zero, and false, if there are none.
-
-    Its methods take one point, or a row for each agent of this process.
-    """
-
-    def __init__(
-        self, parts: list[Objectives], space: Space, rows: int, comm: Communicator
-    ) -> None:
-        super().__init__(space, space.size)
-        self._parts, self._rows, self._comm = parts, rows, comm
-
-    def __bool__(self) -> bool:
-        return bool(self._parts)
-
-    def value(self, x: Any) -> Any:
-        """inf where x violates a constraint."""
-        x = self._inside(x, self._rows, "regularizer.value")
-        values = np.zeros(x.shape[:-1])
-        for k in np.ndindex(values.shape) if self._parts else ():
-            values[k] = self._comm.attempt(0.0, self._value, x[k])
-        return values[()]
-
-    def _value(self, x: Array) -> float:
-        return sum(part.value(x).sum() for part in self._parts)
-
-    def prox(self, v: Any, mu: Any) -> Array:
-        """argmin r(x) + mu/2·‖x − v‖², within the constraints."""
-        v, self._prox_called = self._inside(v, self._rows, "regularizer.prox"), True
-        x = np.array(v, ndmin=2)
-        weights = _weights(mu, len(x), "regularizer.prox")
-        for k in range(len(x)) if self._parts else ():
-            x[k] = self._comm.attempt(x[k], prox_of_sum, self._parts, x[k], weights[k])
-        return self._outside(x.reshape(v.shape))
-
-
-class Agents(_Points):
+class Agents(Points):
     """This process's agents. X has a row for each; one point stands for the same row for all.
 
     Attributes:
         count: The number of agents, over all processes.
         alpha: Each agent's weak-convexity modulus, or inf where none is known.
+        smooth: Whether all agents' objectives are differentiable.
         regularizer: The regulariser with the shared constraints.
     """
 
@@ -111,7 +40,9 @@ class Agents(_Points):
         if order is not None and (order != np.arange(self._rows)).any():
             self._places = [np.argsort(order)[place] for place in self._places]
         self._batched = sum(group.copies.batched for group in groups)
-        self.count = int(comm.ranks.sum(self._rows))
+        kinked = not all(group.smooth for group in groups)
+        count, kinked = comm.ranks.sum((self._rows, float(kinked)))
+        self.count, self.smooth = int(count), not kinked
         self.alpha = join([group.alpha for group in groups])
         self.alpha = self.alpha.copy() if order is None else self.alpha[order]
 
@@ -143,10 +74,26 @@ class Agents(_Points):
         X = self._inside(X, self._rows, "subgradient")
         return self._outside(self._each(Objectives.subgradient, X.shape[-1:], X))
 
+    def curvature(self, x: Any) -> Array:
+        """Each agent's L: the Lipschitz constant of its gradient, or what stands for one near x.
+
+        Where the formula gives none, it is a secant of the subgradient, as long as a typical move
+        and the way from x to the data together.
+        """
+        return self._each(Objectives.curvature, (), self._inside(x, None, "curvature"))
+
+    def linearised(self, x: Any) -> "Agents":
+        """The agents' convex models at the point x: each h(c(·)) with its smooth c linearised."""
+        x, other, self._prox_called = self._inside(x, None, "linearised"), copy(self), True
+        other._groups = self._comm.together(lambda: [each.linearised(x) for each in self._groups])
+        other._batched = sum(group.copies.batched for group in other._groups)
+        other.alpha = other._each(lambda group, _: group.alpha.copy(), (), x)
+        return other
+
     def prox(self, V: Any, mu: Any) -> Array:
         """Each agent's argmin of f_i(x) + mu/2·‖x − v_i‖². mu must exceed its `alpha`."""
         V, self._prox_called = self._inside(V, self._rows, "prox"), True
-        mu = mu if isinstance(mu, float | Real) else _weights(mu, self._rows, "prox")
+        mu = mu if isinstance(mu, float | Real) else weights(mu, self._rows, "prox")
         if self._batched > 1:
             self._comm.attempt(None, self._solve_together, V, mu)
         return self._outside(self._each(Objectives.prox, V.shape[-1:], V, mu))

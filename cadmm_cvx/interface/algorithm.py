@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cadmm_cvx.interface.agents import Agents
 from cadmm_cvx.interface.net import Net
 
 State = dict[str, Any]
@@ -19,20 +18,28 @@ class Algorithm:
     their common estimate; without one, the mean of "x" stands for it. `solve` does all the rest:
     the limits, the history, checkpoints and the certificate.
 
-    Settings named `gamma` and `rho` that are None get the defaults of "cadmm-prox".
+    Settings that are None get their values from `defaults`. If that has none for `gamma` or `rho`,
+    they get those of "cadmm-prox".
 
     Attributes:
         regularizer_as_agent: Whether the regulariser and the shared constraints count as further
             agents, with rows of their own. Otherwise they are `agents.regularizer`.
+        coupled: Whether it is for agents that share resources and no variable. It then gets
+            `CoupledAgents`, and its state has their one "x" and the "prices".
     """
 
     regularizer_as_agent: ClassVar[bool] = False
+    coupled: ClassVar[bool] = False
 
-    def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
+    def defaults(self, agents: Any, net: Net, x0: np.ndarray) -> State:
+        """Values for the settings that are None, from the data. Its messages are not counted."""
+        return {}
+
+    def init(self, agents: Any, net: Net, x0: np.ndarray) -> State:
         """The state before the first iteration, given the starting point."""
         raise NotImplementedError
 
-    def step(self, agents: Agents, net: Net, state: State) -> State:
+    def step(self, agents: Any, net: Net, state: State) -> State:
         """The state after one more iteration."""
         raise NotImplementedError
 

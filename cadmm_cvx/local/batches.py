@@ -14,7 +14,7 @@ import numpy as np
 from cadmm_cvx.certify.claim import Cut
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.declare.space import Space
-from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array, join, spans
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.batched_newton import BatchedNewton

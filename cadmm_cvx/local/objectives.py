@@ -1,6 +1,8 @@
 """The value, a subgradient and the prox of each agent of a group, at a point of its own."""
 
+from collections.abc import Callable
 from functools import cached_property
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,34 +12,23 @@ from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local import matching
 from cadmm_cvx.local.batches import Request
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.conic import ConicBlock
+from cadmm_cvx.local.convex_model import convex_model, is_own_model
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.prox import ProxOperator
+from cadmm_cvx.local.own_copies import is_smooth, on_copies, steepest, steepest_secants
+from cadmm_cvx.local.prox import ProxOperator, RadialProx
+from cadmm_cvx.local.routes import Route
 from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split.form import Form
 
 STEPS = 1000  # of an inner iteration that converges linearly; at a rate of 0.97 they give 13 digits
 # The method of multipliers begins with the first of these times the objective's own curvature, and
 # then gains two digits a step. With more than the second, a solver's error swamps the multiplier.
 PENALTY = 1e2, 1e7
-
-
-def _on_copies(form: Form, owners: Array, count: int) -> Form:
-    """The form on `count` copies of x that lie end to end. Each entry reads its owner's copy."""
-    terms = []
-    for term in form.terms:
-        own = owners[term.owner]
-        if term.width:
-            terms.append(term.but(arg=_on_copies(term.arg, own.repeat(term.width), count)))
-            continue
-        for owner in np.unique(own):  # each piece reads the whole argument
-            arg = _on_copies(term.arg, np.full(term.arg.size, owner), count)
-            terms.append(term.pieces(np.flatnonzero(own == owner)).but(arg=arg))
-    B = None if form.B is None else matrices.tidy(matching.lift(form.B, owners, count))
-    return Form(B, form.c, tuple(terms))
+SHORT = 0.3  # of a typical move: a secant that sees the curvature near its middle, and no more
 
 
 class _Minimum(NamedTuple):
@@ -48,12 +39,17 @@ class _Minimum(NamedTuple):
 
 
 class Objectives:
-    """One group's agents, given as `Copies` of their route alone. X is a point, or a row each."""
+    """One group's agents, given as `Copies` of their route alone. X is a point, or a row each.
 
-    def __init__(self, copies: Copies) -> None:
-        (self.route,), self.copies = copies.routes, copies
+    `route_of` gives the route of another group on the same variables.
+    """
+
+    def __init__(self, copies: Copies, route_of: Callable[[Settled], Route]) -> None:
+        (self.route,), self.copies, self._route_of = copies.routes, copies, route_of
         self.group = group = self.route.group
         self.count, self.alpha = len(group.agents), group.alpha
+        self.smooth = not group.custom and is_smooth(group.objective)
+        self._ones = np.ones(self.count)
         self._shape, self._mu = (self.count, copies.size), (np.nan, np.zeros(0))
         self.precision = max([Block.precision, *(block.precision for block in copies.blocks)])
         self._concave = [b for b in copies.blocks if isinstance(b, ConicBlock) and b.linearised]
@@ -69,7 +65,7 @@ class Objectives:
 
     @cached_property
     def _forms_on_copies(self) -> tuple[Form, ...]:
-        return tuple(_on_copies(f, np.arange(self.count), self.count) for f in self._forms)
+        return tuple(on_copies(f, np.arange(self.count), self.count) for f in self._forms)
 
     def value(self, X: Array) -> Array:
         if X.ndim == 1 and (block := self._only):  # the paper's step 4, in the fewest operations
@@ -93,9 +89,8 @@ class Objectives:
         if self.group.custom or self.group.private.size:
             found = self._minimum(X.ravel()).subgradient[None]
         else:
-            x = np.broadcast_to(X, self._shape).ravel()
-            found = self._forms_on_copies[0].gradient(x, np.ones(self.count)).reshape(self._shape)
-        if not np.isfinite(found).all() and np.isfinite(X).all():
+            found = self._gradient(self._forms_on_copies[0], X)
+        if not isfinite(np.vdot(found, found)) and np.isfinite(X).all() > np.isfinite(found).all():
             label = self.group.label(int(np.isfinite(found).all(axis=1).argmin()))
             raise Halt(
                 Status.solver_error,
@@ -103,6 +98,57 @@ class Objectives:
                 "large. Try a shorter step.",
             )
         return found
+
+    def _gradient(self, form: Form, X: Array) -> Array:
+        x = X.ravel() if X.ndim > 1 else np.tile(X, self.count)
+        return form.gradient(x, self._ones).reshape(self._shape)
+
+    def curvature(self, x: Array) -> Array:
+        """Secants of a smooth agent are short, at x and at the data. Others must reach the kinks."""
+        frame, group = self.copies.frame, self.group
+        form = on_copies(steepest(group.objective), np.arange(self.count), self.count)
+
+        def gradient(X: Array) -> Array:
+            if group.custom or group.private.size:
+                return self._minimum(X.ravel()).subgradient[None]
+            return self._gradient(form, X)
+
+        move = float(np.linalg.norm(frame.spans))
+        way = move + float(np.linalg.norm(x - frame.centre))
+        secants = [(x, SHORT * move), (frame.centre, SHORT * move)] if self.smooth else [(x, way)]
+        largest = np.max([steepest_secants(gradient, *each, self.count) for each in secants], axis=0)
+        slopes = np.nan_to_num(np.linalg.norm(gradient(x), axis=1), posinf=0.0)
+        return np.where(largest > 0, largest, slopes / way)  # for a linear agent
+
+    def linearised(self, x: Array) -> "Objectives":
+        settled, copies = self.route.settled, self.copies
+        if is_own_model(settled.group):
+            return self
+        model = convex_model(settled.group, settled.frame, x)
+        own = Copies(
+            [self._route_of(Settled(model, settled.frame, model))], copies.frame, copies.model
+        )
+        own.start(x, x[:0])
+        return Objectives(own, self._route_of)
+
+    def prox_by_row(self, k: int, V: Array, mu: Array) -> Array:
+        """Agent k's prox, at each row of V and with that row's mu."""
+        blocks = self.copies.blocks
+        plain = self.route.closed and all(type(b) in (ProxOperator, RadialProx) for b in blocks)
+        if not plain or self.group.composite:
+            return np.array([self.prox(v, own)[k] for v, own in zip(V, mu.tolist(), strict=True)])
+        if not self.alpha.max() < mu.min() <= mu.max() < np.inf:
+            self.check(mu.min())
+            self.check(mu.max())
+        if self.copies.shifted:
+            V = V - self.copies.shift.reshape(self._shape)[k] / mu[:, None]
+        X = V
+        for block, (_, _, shares) in zip(blocks, self.copies.lifts, strict=True):
+            assert isinstance(block, ProxOperator)
+            T = V @ block.transpose + block.c
+            U = block.prox_by_row(T, mu[:, None] * shares)
+            X = X + ((U - T) * (shares * (block.owner == k))) @ block.B
+        return X
 
     def check(self, mu: Any) -> None:
         """Raise unless each agent's prox with this mu is a strongly convex problem."""
@@ -174,20 +220,22 @@ class Objectives:
         return _Minimum(block.measure(u, block.B @ u + block.c).value + s @ (x - u), s)
 
 
-def prox_of_sum(parts: list[Objectives], v: Array, mu: float) -> Array:
-    """The prox of all these groups' agents together, by Dykstra's method.
+def prox_of_sum(parts: list[Objectives], V: Array, mu: Array) -> Array:
+    """The prox of all these groups' agents together, at each row of V, by Dykstra's method.
 
     The last group has the last word, so if that holds the constraints, the answer meets them.
     """
     terms = [(part, k) for part in parts for k in range(part.count)]
+    if len(terms) == 1:
+        return parts[0].prox_by_row(0, V, mu)
     precision = max(part.precision for part in parts)
-    x, corrections = v, np.zeros((len(terms), len(v)))
-    for _ in range(STEPS if len(terms) > 1 else 1):
+    X, corrections = V, np.zeros((len(terms), *V.shape))
+    for _ in range(STEPS):
         moved = 0.0
         for (part, k), correction in zip(terms, corrections, strict=True):
-            last, x = x, part.prox(x + correction, mu)[k]
-            correction += last - x
-            moved = max(moved, np.abs(last - x).max())
-        if not moved > precision * np.abs([v, x]).max():
+            last, X = X, part.prox_by_row(k, X + correction, mu)
+            correction += last - X
+            moved = max(moved, np.abs(last - X).max())
+        if not moved > precision * np.abs([V, X]).max():
             break
-    return x
+    return X

@@ -158,6 +158,10 @@ class ProxOperator(Block):
             u if self.penalty is None else np.clip(u, v - self.penalty / mu, v + self.penalty / mu)
         )
 
+    def prox_by_row(self, V: Array, mu: Array) -> Array:
+        """Many at once: each row of V is a v of its own."""
+        return self._prox(V, mu, self.term.weight, *self.params)
+
     def derivative(self, t: Array) -> Array | None:
         smooth = self.loss.smooth and type(self) is ProxOperator
         return self.term.weight * self.loss.slope(t, *self.params) if smooth else None
@@ -317,6 +321,11 @@ class RadialProx(ProxOperator):
 
     def prox(self, v: Array, mu: Array) -> Array:
         return v * self._rows(self._shrink(v, mu)[1])
+
+    def prox_by_row(self, V: Array, mu: Array) -> Array:
+        lengths = np.maximum(self.norms(V).reshape(len(V), -1), TINY)
+        ratios = super().prox_by_row(lengths, mu[:, :: self.width]) / lengths
+        return V * ratios.repeat(self.width, axis=1)
 
     def hessian_block(self, v: Array, u: Array, mu: Array, stride: float) -> HessianBlock:
         size, ratio = self._shrink(v, mu)

@@ -160,15 +160,16 @@ class Form:
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """The chain rule for weights·value(x), with a subgradient at each kink."""
-        total = np.zeros(len(x)) if self.B is None else weights @ self.B
+        total = None if self.B is None else weights @ self.B
         for term in self.terms:
             outer = weights[term.owner] * term.weight
             if term.width:
                 inner = (term.fn.slope(term.argument(x), *term.params).T * outer).T.ravel()
             else:
                 inner = term.fn.gradient(term.argument(x), outer, *term.params)
-            total = total + term.arg.gradient(x, inner)
-        return total
+            own = term.arg.gradient(x, inner)
+            total = own if total is None else total + own
+        return np.zeros(len(x)) if total is None else total
 
     def walk(self) -> Iterator[Form]:
         """This form and all forms inside it."""

@@ -1,6 +1,7 @@
 """The keywords of `Problem.solve` and of `read_table` that flags and studies can set."""
 
-METHODS = ("auto", "cadmm-prox", "admm")
+from cadmm_cvx.common.method_names import METHODS
+
 SOLVERS = ("auto", "scs", "ecos", "clarabel")
 DRAWN = ("random", "geometric")
 FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)

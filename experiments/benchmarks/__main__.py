@@ -12,6 +12,7 @@ from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.writing import write_csv, write_text
 from experiments.benchmarks import (
     allocation,
+    baselines,
     census,
     conformance,
     dccp_examples,
@@ -40,6 +41,7 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "mcp": (race.mcp, race.summarise),
     "sweep": (sweep.run, sweep.summarise),
     "first-step": (first_step.run, first_step.summarise),
+    "baselines": (baselines.run, allocation.summarise),
     "scale": (scale.run, scale.summarise),
     "growth": (growth.run, growth.summarise),
     "literature": (literature.run, literature.summarise),

@@ -1,0 +1,53 @@
+"""SCAFFOLD, with full local gradients."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
+from cadmm_cvx.algorithms.baselines.checks import check_positive, warn_unless_smooth
+from cadmm_cvx.algorithms.baselines.steps import gradient_step
+from cadmm_cvx.declare.errors import whole_number
+
+
+@dataclass(frozen=True)
+class Scaffold(Algorithm):
+    """FedAvg with the steps x ← x − s·(g(x) − c_i + c), which do not drift.
+
+    c_i is the mean of agent i's gradients in the last round, and c the mean of the c_i. This is
+    option II of Karimireddy, Kale, Mohri, Reddi, Stich and Suresh, "SCAFFOLD: stochastic controlled
+    averaging for federated learning" (2020), with a global step of 1. With a regulariser, each x
+    is the prox of all steps so far, and the steps are averaged, as by Zhang, Hu and Johansson
+    (2024).
+
+    Args:
+        step_size: The default is 1/(L·local_steps).
+        local_steps: How many steps an agent takes in a round.
+    """
+
+    step_size: Any = None
+    local_steps: int = 5
+
+    def __post_init__(self) -> None:
+        check_positive(self, "step_size")
+        object.__setattr__(self, "local_steps", whole_number(self.local_steps, "local_steps", 1))
+
+    def defaults(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
+        return {"step_size": gradient_step(agents, net, x0, self.local_steps)}
+
+    def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
+        warn_unless_smooth(self, agents)
+        x = agents.copies(x0)
+        return {"x": x, "y": x0, "c_i": 0 * x, "c": 0 * x0}
+
+    def step(self, agents: Agents, net: Net, state: State) -> State:
+        s, y, prox = self.step_size, state["y"], agents.regularizer.prox
+        x, total, correction = y, 0.0, state["c"] - state["c_i"]
+        for k in range(1, self.local_steps + 1):
+            total = total + agents.subgradient(x)
+            stepped = y - s * (total + k * correction)
+            x = prox(stepped, mu := agents.count / (k * s))
+        c_i = total / self.local_steps
+        mean, c = net.mean(stepped, c_i)
+        return {"x": x, "y": prox(mean, mu), "c_i": c_i, "c": c}
