@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from cadmm_cvx.interface.algorithm import Algorithm as Algorithm
     from cadmm_cvx.plots import pictures as pictures
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
+    from cadmm_cvx.study.comparison import Comparison as Comparison
+    from cadmm_cvx.study.comparison import compare as compare
     from cadmm_cvx.study.engine import run_study as run_study
 
 # Names load on first use, so that `cadmm --help` does not wait for cvxpy.
@@ -45,6 +47,7 @@ _HOMES = {
     "exchange.network": ("Network",),
     "interface.algorithm": ("Algorithm",),
     "result.checkpoint": ("CheckpointError",),
+    "study.comparison": ("Comparison", "compare"),
     "study.engine": ("run_study",),
     "common.status": ("Status",),
 }

@@ -18,7 +18,7 @@ from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
-from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.matrices import Array, less, summed
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.sight import NOBODY
 
@@ -52,8 +52,10 @@ class Observer:
 
     def _seen(self, y: Array, gap: Array | None) -> Estimates:
         found = Estimates.of(self.plan.agents, y, gap)
-        none = np.zeros((0, self.plan.model.space.size))
-        return found._replace(shared=[np.vstack([none, *found.shared])])
+        batches = [*found.shared] or [np.zeros((0, self.plan.model.space.size))]
+        return Estimates(
+            found.y, [batches[0] if len(batches) == 1 else np.vstack(batches)], found.own
+        )
 
     def begin(self, run: Run) -> None:
         self._y = run.state.y  # before the next iteration
@@ -81,12 +83,14 @@ class Observer:
     def _measured(self, row: Row, estimates: Estimates) -> Row:
         """The disagreement is the largest distance of an entry of an x_i from the agents' mean."""
         comm, (offsets,) = self.comm.ranks, estimates.shared
-        row, total = self.recorder.completed(row, estimates), comm.sum(offsets.sum(axis=0))
-        apart = self.plan.model.space.entries(offsets - total / self.plan.count)
+        row, total = self.recorder.completed(row, estimates), comm.sum(summed(offsets))
+        apart = self.plan.model.space.entries(less(offsets, total / self.plan.count))
         own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
-        farthest = comm.largest(np.abs(np.append(apart, own)).max(initial=0.0))
+        farthest = np.abs(np.append(apart, own) if len(own) else apart).max(initial=0.0)
         return row._replace(
-            rounds=self.tree.rounds, numbers_sent=self.tree.sent, disagreement=float(farthest)
+            rounds=self.tree.rounds,
+            numbers_sent=self.tree.sent,
+            disagreement=float(comm.largest(farthest)),
         )
 
     def in_time(self, run: Run) -> Run:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -20,6 +21,7 @@ from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.result import ConvergenceWarning, Result
 from cadmm_cvx.api.start import Position
+from cadmm_cvx.api.stationarity import MoreauEnvelope
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
 from cadmm_cvx.common import launcher
 from cadmm_cvx.common.clock import Clock
@@ -96,6 +98,7 @@ class Problem:
             raise ModelError("there are no agents")
         self._part = Part()
         self._built: tuple[list[Array], Router] | None = None
+        self._envelope: tuple[Router, MoreauEnvelope] | None = None
         self._last: Position | None = None  # of the last solve, for a warm start
         self._told = False  # whether the user has heard that the variables' values are ignored
         if all(p.value is not None for p, _ in self._declaration.parameters.values()):
@@ -103,7 +106,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy reads the declaration anew. The model holds solvers, and relies on identities."""
-        return vars(self) | {"_built": None}
+        return vars(self) | {"_built": None, "_envelope": None}
 
     def _router(self) -> Router:
         """The model and its routes, built again whenever a parameter has changed."""
@@ -189,6 +192,25 @@ class Problem:
         with np.errstate(all="ignore"), _before_the_loop():
             groups = router.units(Communicator()).groups
             return float(sum(private.value(settled, point, minimise) for settled in groups))
+
+    def stationarity(self, x: Any, mu: float | None = None) -> float:
+        """mu·‖x − argmin(f(w) + mu/2·‖w − x‖²)‖ for the whole f, within its constraints.
+
+        It is the gradient of the Moreau envelope, and 0 just where x is stationary. x is like a
+        result's. mu must exceed the weak-convexity modulus of f; the default is twice that, or for
+        a convex f its typical curvature.
+        """
+        if not (mu is None or isinstance(mu, Real)):
+            raise ModelError(f"mu must be a number; got {mu!r:.60}")
+        with np.errstate(all="ignore"), _before_the_loop():
+            envelope = self._moreau_envelope()
+            return envelope.gradient_norm(envelope.space.pack(x, "x"), mu and float(mu))
+
+    def _moreau_envelope(self) -> MoreauEnvelope:
+        router = self._router()
+        if self._envelope is None or self._envelope[0] is not router:
+            self._envelope = router, MoreauEnvelope(router)
+        return self._envelope[1]
 
     def explain(self) -> str:
         """For each kind of agent: its split, its α, the route that solves it, and the guarantee."""

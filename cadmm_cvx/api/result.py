@@ -2,9 +2,10 @@
 
 import html
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,11 +30,28 @@ class Result(Outcome):
         """Write solution.csv, the tables and run.json into `folder`."""
         return write_result(self, folder, overwrite=overwrite)
 
-    def plot(self) -> "Figure":
-        """The convergence figure, with any prices, and any graph with its agents' errors."""
-        from cadmm_cvx.plots.convergence import convergence  # matplotlib is slow to import
+    def plot(
+        self,
+        x: str | None = None,
+        y: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        **looks: Any,
+    ) -> "Figure":
+        """The convergence figure, with any prices, and any graph with its agents' errors.
 
-        return convergence(self)
+        With any argument, it is one panel instead, one column wide or on your `ax`. That shows the
+        columns `y` of `history` (the objective) against `x` (the iteration, or on a network the
+        round). The other keywords are those of `Comparison.plot`.
+        """
+        from cadmm_cvx.plots import convergence  # matplotlib is slow to import
+
+        if x is None and y is None and ax is None and not looks:
+            return convergence.convergence(self)
+        names = [y or "objective"] if isinstance(y, str | None) else list(y)
+        return convergence.one_panel(
+            self, x or ("t" if self.rounds is None else "rounds"), names, ax, looks
+        )
 
     def _summary(self) -> dict[str, str]:
         parts = self.x if isinstance(self.x, list) else [self.x]

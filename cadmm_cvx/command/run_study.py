@@ -55,7 +55,7 @@ def run(
         raise InputError("--force deletes the runs and --set-aside keeps them. Give only one.")
     study = read_study(name)
     out = out or Path("out", "studies", study.path.stem)
-    total = len(study.runs)
+    total = len(study.every)
 
     def tell(text: str) -> None:
         with tqdm.external_write_mode(sys.stderr):

@@ -197,6 +197,9 @@ class SquareGap(Loss):
     def value(self, t: Array, b: Array, root: Array) -> Array:
         return np.abs(t * t - b)
 
+    def slope(self, t: Array, b: Array, root: Array) -> Array:
+        return 2 * t * np.sign(t * t - b)
+
     def prox(self, v: Array, step: Array, b: Array, root: Array) -> Array:
         size, twice = np.abs(v), step + step
         outwards = size / np.maximum(1.0 - twice, 1e-100)  # where b ≤ 0, any step is allowed

@@ -10,7 +10,7 @@ from cadmm_cvx.algorithms.state import Iterate, Step
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
 from cadmm_cvx.driver.algorithm_method import HUGE, AlgorithmMethod
-from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.matrices import Array, less
 
 ALIKE = 1e-5  # of the estimates. Each rank's own conic solve may part their y by less.
 
@@ -90,7 +90,7 @@ class UserMethod(AlgorithmMethod):
     ) -> tuple[Step, float]:
         """The primal residual is the agents' distance from y, and the dual one the last move."""
         metric, comm, y = self.metric, self.metric.comm, now[-1].copy()
-        copies, gap, moved = metric.agents, now[:-1] - y, self._squares(now - last)
+        copies, gap, moved = metric.agents, less(now[:-1], y), self._squares(now - last)
         squares = moved, moved if since is last else self._squares(now - since), np.vdot(gap, gap)
         measure = comm.attempt(Measure(), copies.measure, y, state.By)
         outer = residuals.squared_step(metric, y - state.y)

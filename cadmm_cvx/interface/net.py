@@ -11,7 +11,7 @@ from cadmm_cvx.declare.errors import AlgorithmError
 from cadmm_cvx.exchange.tree import Tree
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.exchange.wires import Wires, mixing_eigenvalues
-from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.matrices import Array, summed
 
 
 class Net:
@@ -40,7 +40,7 @@ class Net:
         )
 
     def _sums(self, arrays: tuple[Any, ...]) -> list[Any]:
-        own = [np.add.reduce(self._rows(X)) for X in arrays]
+        own = [summed(self._rows(X)) for X in arrays]
         parts = tuple((a.real, a.imag) if a.dtype.kind == "c" else a for a in own)
         return [a[0] + 1j * a[1] if type(a) is tuple else a for a in self._comm.sum(parts)]
 
@@ -73,7 +73,9 @@ class Net:
             each = zip(self._wires.averaged(flat), kinds, arrays, strict=True)
             mixed = [rows.view(kind).reshape(a.shape) for rows, kind, a in each]
         else:
-            mixed = [np.repeat([a / self._count], self._own, axis=0) for a in self._sums(arrays)]
+            mixed = [
+                np.divide(a, self._count)[None].repeat(self._own, 0) for a in self._sums(arrays)
+            ]
         return tuple(mixed) if more else mixed[0]
 
     @cached_property

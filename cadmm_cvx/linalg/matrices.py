@@ -33,6 +33,18 @@ def spans(sizes: list[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
+def summed(rows: Array) -> Any:
+    """Over the first axis. numpy's own sum takes ten times as long on many short rows."""
+    quick = rows.ndim == 2 and rows.dtype == float
+    return np.ones(len(rows)).dot(rows) if quick else np.add.reduce(rows)
+
+
+def less(rows: Array, point: Array) -> Array:
+    """rows − point, likewise."""
+    result = point[None].repeat(len(rows), axis=0)
+    return np.subtract(rows, result, out=result)
+
+
 def compressed(matrix: Array) -> Matrix:
     """As CSR. scipy's own way goes through another format, and takes several times as long."""
     places, (height, width) = (matrix != 0).ravel().nonzero()[0], matrix.shape

@@ -56,6 +56,11 @@ class _Point(NamedTuple):
         return float(self.residual.max())
 
 
+def takes(operators: list[ProxOperator] | None) -> bool:
+    """Whether there are operators for all terms, with second derivatives that are worth having."""
+    return bool(operators) and all(k.second_order and not k.linearised for k in operators or ())
+
+
 def _is_smooth(operator: ProxOperator) -> bool:
     return not operator.constrained and operator.derivative(operator.c) is not None
 

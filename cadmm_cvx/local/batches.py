@@ -17,7 +17,7 @@ from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array, join, spans
 from cadmm_cvx.local import matching
-from cadmm_cvx.local.batched_newton import BatchedNewton
+from cadmm_cvx.local.batched_newton import BatchedNewton, takes
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.regrouping import flattened, likeness
 from cadmm_cvx.local.subproblem import Subproblem
@@ -37,12 +37,7 @@ def _without_tangents(group: Group) -> Form:
 def has_operators(group: Group) -> bool:
     """Whether a batch can solve these agents' subproblems."""
     group = replace(group, objective=_without_tangents(group))
-    found = matching.operators(flattened(group) if group.private.size else group)
-    return (
-        found is not None
-        and len(found) > 0
-        and all(k.second_order and not k.linearised for k in found)
-    )
+    return takes(matching.operators(flattened(group) if group.private.size else group))
 
 
 class _Batch:

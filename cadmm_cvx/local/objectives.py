@@ -67,6 +67,10 @@ class Objectives:
     def _forms_on_copies(self) -> tuple[Form, ...]:
         return tuple(on_copies(f, np.arange(self.count), self.count) for f in self._forms)
 
+    @cached_property
+    def _lifted_transpose(self) -> Any:
+        return self.copies.lifts[0][0].T
+
     def value(self, X: Array) -> Array:
         if X.ndim == 1 and (block := self._only):  # the paper's step 4, in the fewest operations
             pieces = block.term.weight * block.values(block.B.dot(X) + block.c)
@@ -88,6 +92,10 @@ class Objectives:
     def subgradient(self, X: Array) -> Array:
         if self.group.custom or self.group.private.size:
             found = self._minimum(X.ravel()).subgradient[None]
+        elif block := self._only:  # in the fewest operations
+            t = self.copies.lifts[0][0].dot(X.ravel()) if X.ndim > 1 else block.B.dot(X)
+            slopes = block.term.weight * block.loss.slope(t + block.c, *block.params)
+            found = self._lifted_transpose.dot(slopes).reshape(self._shape)
         else:
             found = self._gradient(self._forms_on_copies[0], X)
         if not isfinite(np.vdot(found, found)) and np.isfinite(X).all() > np.isfinite(found).all():
@@ -116,7 +124,9 @@ class Objectives:
         move = float(np.linalg.norm(frame.spans))
         way = move + float(np.linalg.norm(x - frame.centre))
         secants = [(x, SHORT * move), (frame.centre, SHORT * move)] if self.smooth else [(x, way)]
-        largest = np.max([steepest_secants(gradient, *each, self.count) for each in secants], axis=0)
+        largest = np.max(
+            [steepest_secants(gradient, *each, self.count) for each in secants], axis=0
+        )
         slopes = np.nan_to_num(np.linalg.norm(gradient(x), axis=1), posinf=0.0)
         return np.where(largest > 0, largest, slopes / way)  # for a linear agent
 

@@ -60,7 +60,9 @@ def steepest(form: Form) -> Form:
     return replace(form, terms=tuple(map(bounded, form.terms)))
 
 
-def steepest_secants(gradient: Callable[[Array], Array], x: Array, radius: float, count: int) -> Array:
+def steepest_secants(
+    gradient: Callable[[Array], Array], x: Array, radius: float, count: int
+) -> Array:
     """Each agent's through x, by the power method. One that leaves the domain is shortened."""
     move = np.ones((count, 1)) * np.cos(np.arange(len(x)))
     radii, largest = np.full((count, 1), radius), np.zeros(count)

@@ -1,5 +1,7 @@
 """One run's objective, residuals and errors against the iteration, and its prices or its graph."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cadmm_cvx.driver.price_history import LEADING
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.plots.bands import band_figure
 from cadmm_cvx.plots.parts import CURVES
 from cadmm_cvx.plots.style import DASHES, literal, panels
 from cadmm_cvx.result.outcome import Outcome
@@ -55,6 +58,27 @@ def convergence(outcome: Outcome) -> Figure:
     heading = f"{outcome.options.get('method', 'auto')}: {outcome.status} after {count}"
     figure.suptitle(literal(heading), fontsize=11)
     return figure
+
+
+def one_panel(
+    outcome: Outcome, x: str, y: list[str], ax: Axes | None, looks: dict[str, Any]
+) -> Figure:
+    """A line for each of these columns of the history."""
+    history = outcome.history.select_dtypes("number")
+    for name in (name for name in (x, *y) if name not in history):
+        raise ValueError(f"history has no column {name!r}. It has {', '.join(history)}")
+    lines = (
+        pd.DataFrame(
+            {x: history[x], "measure": y[0], "column.": name if len(y) > 1 else None}
+            | dict.fromkeys(("low", "middle", "high"), history[name]),
+            dtype=object,
+        )
+        for name in y
+    )
+    looks = {"band": False} | ({"ylabel": ""} if len(y) > 1 else {}) | looks
+    return band_figure(
+        pd.concat(lines, ignore_index=True), looks.pop("title", ""), x, y[:1], ax=ax, **looks
+    )
 
 
 def _prices(axes: Axes, table: pd.DataFrame) -> None:

@@ -1,8 +1,10 @@
-"""The look that all figures share. Nothing here touches pyplot or matplotlib's settings."""
+"""The look that all figures share. Nothing here touches pyplot, or leaves a setting changed."""
 
 import io
 from pathlib import Path
+from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,11 +12,18 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "v", "D", "x", "+")
+COLUMN_INCHES = (3.4, 2.2)  # a panel that fills one column of a two-column page
 PANEL_INCHES = (3.6, 2.8)
 
 
 class NotebookFigure(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
+
+    def savefig(self, *args: Any, **keywords: Any) -> None:
+        """With TrueType fonts, since publishers refuse matplotlib's usual Type 3."""
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*args, **keywords)
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -22,9 +31,11 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+def panels(
+    rows: int, columns: int, inches: tuple[float, float] = PANEL_INCHES
+) -> tuple[Figure, np.ndarray]:
     """A figure, and its rows × columns array of axes."""
-    width, height = PANEL_INCHES
+    width, height = inches
     figure = NotebookFigure(figsize=(width * columns, height * rows + 0.3), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid.flat:
@@ -38,6 +49,15 @@ def dress(axes: Axes) -> None:
     axes.grid(color="0.9", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.tick_params(which="both", labelsize=9)
+
+
+def look(number: int) -> dict[str, Any]:
+    """Of a line. The first 28 differ in their dashes or their markers, and so in greyscale too."""
+    return {
+        "color": COLORS[number % len(COLORS)],
+        "linestyle": DASHES[number % len(DASHES)],
+        "marker": MARKERS[number % len(MARKERS)],
+    }
 
 
 def literal(text: object) -> str:

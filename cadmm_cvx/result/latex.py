@@ -13,17 +13,18 @@ _ESCAPES = str.maketrans(
 )
 
 
-def tabular(table: pd.DataFrame) -> str:
-    """The table for the booktabs package, with four significant digits."""
+def tabular(table: pd.DataFrame, digits: int = 4) -> str:
+    """The table for the booktabs package, with so many significant digits."""
     aligned = "".join("l" if any(isinstance(v, str) for v in table[c]) else "r" for c in table)
     header, *rows = (
-        " & ".join(map(_cell, row)) + r" \\" for row in [table.columns, *table.to_numpy(object)]
+        " & ".join(_cell(cell, digits) for cell in row) + r" \\"
+        for row in [table.columns, *table.to_numpy(object)]
     )
     lines = [r"% Needs \usepackage{booktabs}", rf"\begin{{tabular}}{{{aligned}}}", r"\toprule"]
     return "\n".join([*lines, header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _cell(value: object) -> str:
+def _cell(value: object, digits: int) -> str:
     if value is None or value != value:
         return "--"
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -31,6 +32,6 @@ def _cell(value: object) -> str:
     number = float(value)
     if math.isinf(number):
         return r"$\infty$" if number > 0 else r"$-\infty$"
-    digits = f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.4g}"
-    mantissa, _, exponent = digits.partition("e")
-    return rf"${mantissa} \times 10^{{{int(exponent)}}}$" if exponent else f"${digits}$"
+    text = f"{number:.0f}" if 10 ** (digits - 1) <= abs(number) < 1e7 else f"{number:.{digits}g}"
+    mantissa, _, exponent = text.partition("e")
+    return rf"${mantissa} \times 10^{{{int(exponent)}}}$" if exponent else f"${text}$"

@@ -17,14 +17,14 @@ from cadmm_cvx.common.text import distinct
 from cadmm_cvx.study.messages import InputError, blame, unknown
 
 FILLED = ("seed", "data", "target", "part")  # parameters of build() that the command fills
+PACKAGE = Path(__file__).resolve().parents[1]
 _SUFFIXES = {"problems": ".py", "experiments": ".toml"}
 
 
 def shipped(name: str) -> Path:
     """The folder "problems" or "experiments": inside an installed package, beside a checkout's."""
-    package = Path(__file__).resolve().parents[1]
-    inside = package / "_shipped" / name
-    return inside if inside.is_dir() else package.parent / name
+    inside = PACKAGE / "_shipped" / name
+    return inside if inside.is_dir() else PACKAGE.parent / name
 
 
 def catalog(folder: str) -> dict[str, Path]:
@@ -114,14 +114,16 @@ class ProblemFile:
                 arguments[key] = value
         with running(self.path):
             built = self.function(**arguments)
-        if isinstance(built, cadmm.Problem):
-            return cadmm.Instance(built)
-        if not isinstance(built, cadmm.Instance):
-            kind = "None" if built is None else f"{type(built).__module__}.{type(built).__name__}"
-            raise InputError(
-                f"{self.path}: build() must return a cadmm.Problem or a cadmm.Instance, not {kind}"
-            )
-        return built
+        return as_instance(built, f"{self.path}: build()")
+
+
+def as_instance(built: Any, source: str) -> "cadmm.Instance":
+    if isinstance(built, cadmm.Problem):
+        return cadmm.Instance(built)
+    if not isinstance(built, cadmm.Instance):
+        kind = "None" if built is None else f"{type(built).__module__}.{type(built).__name__}"
+        raise InputError(f"{source} must return a cadmm.Problem or a cadmm.Instance, not {kind}")
+    return built
 
 
 def load_module(path: Path) -> tuple[ModuleType, str]:
@@ -152,10 +154,13 @@ def solve_instance(instance: "cadmm.Instance", path: Path, **options: Any) -> "c
     """Solve what the problem file at `path` built. The caller reports the status."""
     try:
         with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
-            result = instance.problem.solve(x0=instance.x0, truth=instance.truth, **options)
+            result = instance.problem.solve(
+                **{"x0": instance.x0, "truth": instance.truth} | options
+            )
     except Exception as error:
         step = getattr(options.get("method"), "step", None)
-        own = step and blame(error, Path(inspect.getfile(step)))
+        source = step and Path(inspect.getfile(step))
+        own = source and not source.is_relative_to(PACKAGE) and blame(error, source)
         if message := blame(error, path) or own:  # a function of the user's, called by the solver
             raise InputError(message) from None
         raise

@@ -1,11 +1,12 @@
-"""A study from its file to its report. `run_study` and `cadmm run` are both layers on this."""
+"""A study from its file to its report. `run_study`, `compare` and `cadmm run` are layers on this."""
 
 import os
+import sys
+import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,17 @@ import pandas as pd
 from joblib import cpu_count
 
 from cadmm_cvx.result.writing import versions, write_csv
-from cadmm_cvx.study.grid import Study
+from cadmm_cvx.study.measures import compared
 from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.records import Record, stamp
 from cadmm_cvx.study.report import run_table, write_report
 from cadmm_cvx.study.reuse import former_defaults
+from cadmm_cvx.study.runs import Study, StudyRun
 from cadmm_cvx.study.saved_runs import Folder
+from cadmm_cvx.study.tuning import tuned
 from cadmm_cvx.study.workers import perform_all, read_study
+
+Watch = Callable[[Iterator[Any], int], Iterable[Any]]
 
 MAX_JOBS_PER_CORE = 4  # more processes only take memory
 MAX_NOTES = 20  # a problem file's warning may have another text in every run
@@ -64,12 +69,19 @@ def run_study(
         foreign="Choose another folder, or pass set_aside=True to move them out of the way.",
         set_aside=set_aside,
     )
-    warn = partial(warnings.warn, category=UserWarning)
-    # The frames below the user's: Folder.open or `_news`, `conduct`, and this one.
-    report = conduct(read_study(os.fspath(study)), folder, workers, partial(warn, stacklevel=4))
+    report = conduct(read_study(os.fspath(study)), folder, workers, _warn)
     if report.failures:
-        warn(report.failures, stacklevel=2)
+        _warn(report.failures)
     return report.table.infer_objects()
+
+
+def _warn(text: str) -> None:
+    """At the user's line, which is the first outside this folder."""
+    homes = (
+        Path(frame.f_code.co_filename).parent for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    level = next(k for k, home in enumerate(homes, 1) if home != Path(__file__).parent)
+    warnings.warn(text, stacklevel=level)
 
 
 def count_jobs(jobs: Any, name: str) -> int:
@@ -89,7 +101,7 @@ def conduct(
     folder: Folder,
     jobs: int,
     tell: Callable[[str], None],
-    watch: Callable[[Iterator[Any], int], Iterable[Any]] = lambda ended, done: ended,
+    watch: Watch = lambda ended, done: ended,
 ) -> StudyReport:
     """Do the runs that `folder` lacks, and write the report.
 
@@ -103,16 +115,55 @@ def conduct(
             done = folder.open(study, installed, tell)
         except OSError as error:
             raise InputError(str(error)) from None
-        told: set[str] = set()
-        _news([*study.notes, *(note for old in done.values() for note in old["notes"])], told, tell)
+        study, records, tried = performed(study, done, jobs, tell, watch, folder.keep)
+        if len(tried):
+            write_csv(tried, folder.stage.path("tuning.csv"))
+        return _report(study, records, folder, installed)
 
-        pending = [run for run in study.runs if run.key not in done]
-        with closing(perform_all(pending, jobs)) as ended:
-            for run, outcome in watch(ended, len(done)):
-                done[run.key] = stamp(run, outcome, installed)
-                folder.keep(run, done[run.key])
-                _news(outcome["notes"], told, tell)
-        return _report(study, [done[run.key] for run in study.runs], folder, installed)
+
+def performed(
+    study: Study,
+    done: dict[str, Record],
+    jobs: int,
+    tell: Callable[[str], None],
+    watch: Watch = lambda ended, done: ended,
+    keep: Callable[[StudyRun, Record], None] = lambda run, record: None,
+) -> tuple[Study, list[Record], pd.DataFrame]:
+    """Do the trials and then the runs, but for those that are `done`.
+
+    Returns the study with its settings chosen, its runs' records, and the table of the tuning.
+    """
+    installed, told = versions(), set[str]()
+    _news([*study.notes, *(note for old in done.values() for note in old["notes"])], told, tell)
+    for name in ("gap", "stationarity"):
+        kept = (done.get(run.key) for run in study.every if name in run.requested)
+        if count := sum({"gap": "least"}.get(name, name) not in old for old in kept if old):
+            tell(
+                f"{count} runs were made before the study asked for {name}. For it, run them again"
+            )
+
+    def ended() -> Generator[tuple[StudyRun, Record], None, None]:
+        yield from perform_all([run for run in study.trials if run.key not in done], jobs)
+        yield from perform_all([r for r in tuned(study, done)[0].runs if r.key not in done], jobs)
+
+    with closing(ended()) as runs:
+        for run, outcome in watch(runs, len(done)):
+            done[run.key] = stamp(run, outcome, installed)
+            keep(run, done[run.key])
+            _news(outcome["notes"], told, tell)
+    study, tried = tuned(study, done)
+    records, instances = [done[run.key] for run in study.runs], [run.instance for run in study.runs]
+    return study, compared(records, instances, study.accuracy), tried
+
+
+def failures_of(records: list[Record]) -> str:
+    """How many runs failed and why, if any did. Raises if all did."""
+    reasons = [record["message"] for record in records if record["status"] == "failed"]
+    if len(reasons) == len(records):
+        raise InputError(f"every run failed. The first: {reasons[0]}")
+    return (
+        f"{len(reasons)} of {len(records)} runs failed. The first: {reasons[0]}" if reasons else ""
+    )
 
 
 def _report(
@@ -125,15 +176,12 @@ def _report(
     study = replace(study, runs=as_run)
     table = run_table(study, records)
     write_csv(table, folder.stage.path("runs.csv"))
-    reasons = list(table.loc[table["status"] == "failed", "message"])
-    if len(reasons) == len(table):
-        if not folder.forced.exists():  # a table of failures does not replace a study
-            folder.commit(study, installed)
-        raise InputError(f"every run failed. The first: {reasons[0]}")
-    failures = reasons and f"{len(reasons)} of {len(table)} runs failed. The first: {reasons[0]}"
+    if (table["status"] == "failed").all() and not folder.forced.exists():
+        folder.commit(study, installed)  # but a table of failures does not replace a study
+    failures = failures_of(records)
     summary = write_report(study, table, records, folder.stage)
     folder.commit(study, installed)
-    return StudyReport(table, summary, failures or "")
+    return StudyReport(table, summary, failures)
 
 
 def _news(notes: list[str], told: set[str], tell: Callable[[str], None]) -> None:

@@ -1,100 +1,65 @@
 """A study's TOML file, checked and spread out into its runs."""
 
-import hashlib
-import json
 import math
 import tomllib
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from cadmm_cvx.data.edge_lists import read_edges
 from cadmm_cvx.data.tables import read_table
-from cadmm_cvx.result.writing import label_of, plain
+from cadmm_cvx.result.writing import label_of
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
 from cadmm_cvx.study.keywords import NETWORK_KEYS, NO_NETWORK, READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
-from cadmm_cvx.study.messages import InputError, noting, unknown
-from cadmm_cvx.study.method_files import load_method, method_file
+from cadmm_cvx.study.measures import (
+    ACCURACY,
+    COSTS,
+    CURVES,
+    MEASURES,
+    NETWORK_MEASURES,
+    ON_REQUEST,
+    RATES,
+    accuracy_of,
+)
+from cadmm_cvx.study.messages import InputError, noting
+from cadmm_cvx.study.method_files import candidates_of, load_method, method_file
 from cadmm_cvx.study.networks import edge_file
+from cadmm_cvx.study.runs import Candidate, Study, StudyRun, digest, run_key
+from cadmm_cvx.study.sections import (
+    GRID_KEYS,
+    PLOT_KEYS,
+    STUDY_KEYS,
+    check_choice,
+    check_keys,
+    listed,
+    misplaced,
+    sections,
+)
+from cadmm_cvx.study.tuning import SEEDS, with_trials
 
 MAX_RUNS = 100_000
 MAX_BYTES = 10**6
-KEY_DIGITS = 20
-NAMED_FILES = "network", "method"  # the options of `solve` that may name one
 
 Axes = dict[tuple[str, str], Any]
 
-GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
-STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
-PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
-
-CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")
-MEASURES = ("iterations", *CURVES, "rises", "seconds")
-NETWORK_MEASURES = ("rounds", "numbers_sent", "disagreement")
-RATES = ("converged", "recovered")
-_TAKEN = {*GRID_KEYS, *SOLVE_KEYS, *MEASURES, *RATES, "seed", "status", "message", "runs", "failed"}
+_TAKEN = {
+    *GRID_KEYS,
+    *SOLVE_KEYS,
+    *MEASURES,
+    "converged",
+    "recovered",
+    "seed",
+    "status",
+    "message",
+    "runs",
+    "failed",
+}
 _TAKEN |= {"t", "measure", "low", "middle", "high"}
 # These are taken only in a study with networks, so that the labels of other studies stay.
 _TAKEN_BY_NETWORKS = {*NETWORK_KEYS, *NETWORK_MEASURES}
 _TAKEN -= _TAKEN_BY_NETWORKS
-
-
-@dataclass(frozen=True)
-class StudyRun:
-    """One solve. It holds plain values only, since it is sent to another process."""
-
-    key: str  # see `run_key`
-    labels: dict[str, Any]  # its first columns in the table of runs
-    defaults: list[str]  # the labels that the study leaves to the problem file
-    sha256: dict[str, str | None]  # of the "problem" file, the "data", and `NAMED_FILES`
-    problem: str
-    seed: int
-    arguments: dict[str, Any]  # for build(), with the data still a path
-    reading: dict[str, Any]
-    options: dict[str, Any]
-    base: Path  # the folder from which they name a method's file
-
-
-@dataclass(frozen=True)
-class Study:
-    """A study's file, as plain values."""
-
-    path: Path
-    text: str
-    title: str
-    runs: list[StudyRun]
-    hashes: dict[str, str]  # of the problem files and the data
-    gallery: dict[str, dict[str, Any]]  # the default labels of its problems from the gallery
-    recovered_below: float | None
-    summary: list[str]
-    plots: list[dict[str, Any]]
-    notes: list[str] = field(default_factory=list)  # from reading its data and problem files
-
-    @cached_property
-    def networked(self) -> bool:
-        return any("network" in run.options for run in self.runs)
-
-    @cached_property
-    def factors(self) -> list[str]:
-        """The labels that differ between runs."""
-        labels = dict.fromkeys(key for run in self.runs for key in run.labels)
-        return [key for key in labels if len({run.labels.get(key) for run in self.runs}) > 1]
-
-
-def digest(value: Any) -> str:
-    identity = json.dumps(plain(value), sort_keys=True)
-    return hashlib.sha256(identity.encode()).hexdigest()[:KEY_DIGITS]
-
-
-def run_key(
-    labels: dict[str, Any], seed: int, reading: dict[str, Any], sha256: dict[str, Any], *, own: bool
-) -> str:
-    """A hash of what a study asks for. A problem file's text counts if it is the user's `own`."""
-    files = [sha256.get("data"), own and sha256.get("problem")]
-    return digest([labels, seed, reading, *files, *filter(None, map(sha256.get, NAMED_FILES))])
 
 
 def label(key: str, value: Any, networked: bool = False) -> tuple[str, Any]:
@@ -123,7 +88,7 @@ def load_study(name: str) -> Study:
 
 
 def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
-    _check_keys(content, STUDY_KEYS, "at the top")
+    check_keys(content, STUDY_KEYS, "at the top")
     grids = grids_of(content)
     count = sum(math.prod(map(len, axes_of(grid).values())) for grid in grids)
     if count > MAX_RUNS:
@@ -131,7 +96,11 @@ def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
     hashes: dict[str, str] = {}
     gallery: dict[str, dict[str, Any]] = {}
     networked = any("network" in grid["solve"] for grid in grids)
-    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery, networked))
+    methods = candidates_of(content.get("methods", {}))
+    # A choice depends on how it is made, so that is a part of a tuned method's definition.
+    how = content.get("accuracy"), content.get("tuning_seeds")
+    named = {name: (own, digest([own, len(own) > 1 and how])) for name, own in methods.items()}
+    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery, networked, named))
     runs = list({run.key: run for run in every}.values())
     labels = list(dict.fromkeys(key for run in runs for key in run.labels))
 
@@ -139,22 +108,37 @@ def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
     if threshold is not None and not (type(threshold) in (int, float) and threshold > 0):
         raise InputError(f"recovered_below must be a positive number, not {threshold!r}")
     usual = ["iterations", *["rounds"] * networked, "objective", "eps1"]
-    summary = _values(content.get("summary", usual), "summary")
+    summary = listed(content.get("summary", usual), "summary")
+    final = (*MEASURES, *NETWORK_MEASURES[: 2 + networked], *ON_REQUEST, *COSTS.values())
     for measure in summary:
-        _check_choice(measure, MEASURES + NETWORK_MEASURES * networked, "measure in summary")
-    plots = [_plot(plot, labels, threshold, networked) for plot in _tables(content, "plot")]
-    title = str(content.get("title", ""))
-    return Study(path, text, title, runs, hashes, gallery, threshold, summary, plots)
+        check_choice(measure, final, "measure in summary")
+    plots = [_plot(plot, labels, threshold, final) for plot in sections(content, "plot")]
+    wanted = {*summary, *(measure for plot in plots for measure in plot["y"])} - set(labels)
+    accuracy = None
+    if (
+        "accuracy" in content
+        or wanted & {*COSTS.values(), "reached"}
+        or any(len(own) > 1 for own in methods.values())
+    ):
+        accuracy = accuracy_of(content.get("accuracy", ACCURACY))
+    requested = tuple(name for name in ON_REQUEST if name in {*wanted, *(accuracy or ())})
+    runs, title = [replace(run, requested=requested) for run in runs], str(content.get("title", ""))
+    study = Study(runs, summary, accuracy, [], title, threshold, plots, path, text, hashes, gallery)
+    return with_trials(study, content.get("tuning_seeds", SEEDS))
 
 
 def grids_of(content: dict[str, Any]) -> list[dict[str, Any]]:
-    return [_grid(content, changes) for changes in _tables(content, "grid") or [{}]]
+    return [_grid(content, changes) for changes in sections(content, "grid") or [{}]]
 
 
 def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """The keys at the top of the file, with those of one [[grid]] laid over them."""
-    _check_keys(changes, GRID_KEYS, "in [[grid]]")
-    grid: dict[str, Any] = {"method": "auto", "seeds": 1} | content | changes
+    check_keys(changes, GRID_KEYS, "in [[grid]]")
+    if not isinstance(methods := content.get("methods", {}), dict):
+        raise InputError(
+            "methods must be a section, under the line [methods]. A list is method = [...]"
+        )
+    grid: dict[str, Any] = {"method": list(methods) or "auto", "seeds": 1} | content | changes
     if "problem" not in grid:
         raise InputError('it names no problem. Add a line such as: problem = "phase_retrieval"')
     for section in ("read", "set", "solve"):
@@ -162,8 +146,8 @@ def _grid(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         if not (isinstance(above, dict) and isinstance(own, dict)):
             raise InputError(f"{section} must be a section, under the line [{section}]")
         grid[section] = above | own
-    _check_keys(grid["read"], READ_KEYS, "in [read]")
-    _check_keys(grid["solve"], SOLVE_KEYS, "in [solve]")
+    check_keys(grid["read"], READ_KEYS, "in [read]")
+    check_keys(grid["solve"], SOLVE_KEYS, "in [solve]")
     if {"gamma", "gamma_over_alpha"} <= set(grid["solve"]):
         raise InputError("give gamma or gamma_over_alpha, not both")
     for key in (key for key in NETWORK_KEYS if key in grid["solve"]):
@@ -177,13 +161,13 @@ def axes_of(grid: dict[str, Any]) -> Axes:
     axes: Axes = {}
     for key in ("problem", "data", "target"):
         if key in grid:
-            axes["", key] = _values(grid[key], key)
+            axes["", key] = listed(grid[key], key)
             if not all(isinstance(value, str) for value in axes["", key]):
                 raise InputError(f"{key} must be text in quotes, or a list of such")
     for key, values in grid["set"].items():
-        axes["set", key] = _values(values, key)
+        axes["set", key] = listed(values, key)
     for key, values in ({"method": grid["method"]} | grid["solve"]).items():
-        axes["solve", key] = [_option(key, value) for value in _values(values, key)]
+        axes["solve", key] = [_option(key, value) for value in listed(values, key)]
     seeds = grid["seeds"]
     if type(seeds) is int and seeds > 0:
         seeds = range(seeds)
@@ -198,8 +182,12 @@ def _runs(
     hashes: dict[str, str],
     gallery: dict[str, dict[str, Any]],
     networked: bool,
+    named: dict[str, tuple[tuple[Candidate, ...], str]],
 ) -> Iterable[StudyRun]:
-    """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`."""
+    """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`.
+
+    `named` has the candidates of each entry of [methods], and their hash.
+    """
     axes = axes_of(grid)
     files = {name: load_problem(name, study.parent) for name in axes["", "problem"]}
     hashes |= {name: file.sha256 for name, file in files.items()}
@@ -219,11 +207,16 @@ def _runs(
         if file_of_edges:
             read_edges(file_of_edges)
             hashes[name] = file_hash(file_of_edges)
-    sources = {}
+    sources, candidates, method_hashes = {}, {}, {}
     for name in axes["solve", "method"]:
-        if file_of_method := method_file(name, study.parent)[0]:
-            load_method(name, study.parent)
-            sources[name] = hashes[name] = file_hash(file_of_method)
+        candidates[name], definition = named.get(name, ((), ""))
+        found = [definition] if definition else []
+        for text in [each.options["method"] for each in candidates[name]] or [name]:
+            load_method(text, study.parent)
+            found += map(file_hash, filter(None, method_file(text, study.parent)[:1]))
+        method_hashes[name] = tuple(found)
+        if found:
+            sources[name] = hashes[name] = digest(found) if definition else found[0]
     defaults = {name: _labels(file.defaults, networked) for name, file in files.items()}
     gallery |= {name: defaults[name] for name in catalog("problems") if name in files}
 
@@ -258,6 +251,8 @@ def _runs(
             reading=grid["read"],
             options=options,
             base=study.parent.resolve(),
+            method_hashes=method_hashes[options["method"]],
+            candidates=candidates[options["method"]],
         )
 
 
@@ -268,14 +263,14 @@ def _labels(settings: dict[str, Any], networked: bool) -> dict[str, Any]:
 def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:
     for key in values:
         if key not in file.defaults and (key in STUDY_KEYS or key in SOLVE_KEYS):
-            raise _misplaced(key, "in [set]")
+            raise misplaced(key, "in [set]")
     return {key: file.setting(key, value) for key, value in values.items()}
 
 
 def _option(key: str, value: Any) -> Any:
     kind = SOLVE_OPTIONS[key][0] if key in SOLVE_OPTIONS else float
     if isinstance(kind, tuple):
-        _check_choice(value, kind, key)
+        check_choice(value, kind, key)
         return value
     if kind is str:
         if not isinstance(value, str):
@@ -287,50 +282,22 @@ def _option(key: str, value: Any) -> Any:
 
 
 def _plot(
-    plot: dict[str, Any], labels: list[str], threshold: float | None, networked: bool
+    plot: dict[str, Any], labels: list[str], threshold: float | None, final: tuple[str, ...]
 ) -> dict[str, Any]:
-    _check_keys(plot, PLOT_KEYS, "in [[plot]]")
+    """`final` has the measures that a run has at its end."""
+    check_keys(plot, PLOT_KEYS, "in [[plot]]")
     plot = {"x": "t", "y": "objective"} | plot
-    plot["y"] = _values(plot["y"], "y")
-    times, more = ["t", *["rounds"] * networked], NETWORK_MEASURES * networked
-    _check_choice(plot["x"], [*times, *labels], "x in [[plot]]")
+    plot["y"] = listed(plot["y"], "y")
+    times = [name for name in COSTS if name not in labels]
+    along = (*CURVES, *(name for name in (*NETWORK_MEASURES[1:], *ON_REQUEST) if name in final))
+    check_choice(plot["x"], [*times, *labels], "x in [[plot]]")
     for measure in plot["y"]:
-        choices = (*CURVES, *more[1:]) if plot["x"] in times else (*MEASURES, *more, *RATES)
-        _check_choice(measure, choices, f"y against {plot['x']} in [[plot]]")
+        choices = along if plot["x"] in times else (*final, *RATES)
+        check_choice(measure, choices, f"y against {plot['x']} in [[plot]]")
     if "recovered" in plot["y"] and threshold is None:
         raise InputError("a plot of recovered needs recovered_below at the top of the file")
     if "panels" in plot:
-        _check_choice(plot["panels"], [key for key in labels if key != plot["x"]], "panels")
+        check_choice(plot["panels"], [key for key in labels if key != plot["x"]], "panels")
     for key in {"xscale", "yscale"} & set(plot):
-        _check_choice(plot[key], ("linear", "log"), key)
+        check_choice(plot[key], ("linear", "log"), key)
     return plot
-
-
-def _values(value: Any, key: str) -> list[Any]:
-    if value == []:
-        raise InputError(f"the list for {key} is empty")
-    return value if isinstance(value, list) else [value]
-
-
-def _tables(content: dict[str, Any], key: str) -> list[dict[str, Any]]:
-    tables = _values(content[key], key) if key in content else []
-    if not all(isinstance(table, dict) for table in tables):
-        raise InputError(f"{key} must be a section, under the line [[{key}]]")
-    return tables
-
-
-def _check_choice(value: Any, choices: Iterable[str], kind: str) -> None:
-    if value not in list(choices):
-        raise unknown(kind, value, choices)
-
-
-def _check_keys(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:
-    for key in table:
-        if key not in known and (key in STUDY_KEYS or key in SOLVE_KEYS):
-            raise _misplaced(key, where)
-        _check_choice(key, known, f"key {where},")
-
-
-def _misplaced(key: str, where: str) -> InputError:
-    home = "in [solve]" if key in SOLVE_KEYS else "at the top of the file, before any section"
-    return InputError(f"{key} is {where}, and belongs {home}")

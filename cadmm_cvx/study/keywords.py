@@ -8,7 +8,11 @@ FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)
 NO_NETWORK = "none"
 # Each one's type or choices, and what it means.
 SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
-    "method": (str, f"{', '.join(METHODS)}, or your own as FILE.py:Name.  [default: auto]"),
+    "method": (
+        str,
+        f"{', '.join(METHODS)}, or your own as FILE.py:Name. Settings go in brackets: "
+        '"extra(step_size=0.1)".  [default: auto]',
+    ),
     "solver": (SOLVERS, "For subproblems.  [default: auto]"),
     "gamma": (float, "The proximal weight."),
     "rho": (float, "The penalty on disagreement."),

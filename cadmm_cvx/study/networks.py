@@ -44,6 +44,8 @@ def with_network(options: dict[str, Any], agents: int, seed: int) -> dict[str, A
     """The keywords of `solve`, with a `Network` in the place of its name and its faults."""
     options = dict(options)
     name = options.pop("network", NO_NETWORK)
+    if not isinstance(name, str):  # `compare` also takes a network, or a function of the seed
+        return options | {"network": name(seed) if callable(name) else name}
     faults: dict[str, Any] = {key: options.pop(key) for key in ("loss", "delay") if key in options}
     if name.lower() == NO_NETWORK:
         return {key: value for key, value in options.items() if key != "max_rounds"}

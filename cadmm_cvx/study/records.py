@@ -9,19 +9,10 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.result.writing import plain, write_text
-from cadmm_cvx.study.grid import (
-    MEASURES,
-    NETWORK_MEASURES,
-    Axes,
-    StudyRun,
-    axes_of,
-    digest,
-    grids_of,
-    label,
-)
+from cadmm_cvx.study.grid import Axes, axes_of, grids_of, label
 from cadmm_cvx.study.keywords import NETWORK_KEYS, SOLVE_KEYS
-
-Record = dict[str, Any]
+from cadmm_cvx.study.measures import MEASURES, NETWORK_MEASURES, Record
+from cadmm_cvx.study.runs import StudyRun, digest
 
 FORMAT_VERSION = 2
 _ORIGIN = {"defaults": list, "read": dict, "sha256": dict, "versions": dict, "notes": list}
@@ -58,9 +49,8 @@ def read_record(path: Path) -> Record | None:
         if not all(isinstance(record[key], kind) for key, kind in kinds.items()):
             return None
         curves = {name: np.array(curve, float) for name, curve in record["curves"].items()}
-        numbers = {
-            name: float(record[name]) for name in MEASURES + NETWORK_MEASURES if name in record
-        }
+        names = (*MEASURES, *NETWORK_MEASURES, "stationarity", "least")
+        numbers = {name: float(record[name]) for name in names if name in record}
         return record | numbers | {"iterations": record["iterations"], "curves": curves}
     except (ValueError, KeyError, TypeError, AttributeError):
         return None

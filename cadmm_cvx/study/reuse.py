@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from cadmm_cvx.result.writing import plain
-from cadmm_cvx.study.grid import NAMED_FILES, Study, StudyRun, run_key
 from cadmm_cvx.study.records import FORMAT_VERSION, Record
+from cadmm_cvx.study.runs import NAMED_FILES, Study, StudyRun, run_key
 
 
 def match(study: Study, saved: dict[Path, Record]) -> dict[str, Path]:
@@ -22,7 +22,7 @@ def match(study: Study, saved: dict[Path, Record]) -> dict[str, Path]:
         return run_key(labels, record["seed"], record["read"], record["sha256"], own=own)
 
     saved = {path: r for path, r in saved.items() if r["format_version"] == FORMAT_VERSION}
-    keys = {run.key for run in study.runs}
+    keys = {run.key for run in study.every}
     found = {key(_as_today(record, study), record): path for path, record in saved.items()}
     found = {key: path for key, path in found.items() if key in keys}
 
@@ -33,7 +33,7 @@ def match(study: Study, saved: dict[Path, Record]) -> dict[str, Path]:
         for path, record in saved.items()
         if path not in used
     }
-    for run in study.runs if spare else []:
+    for run in study.every if spare else []:
         if run.key not in found and run.labels["problem"] in study.gallery:
             asked = _without(run.labels, run.defaults)
             if path := spare.get(run_key(asked, run.seed, run.reading, run.sha256, own=False)):
@@ -51,7 +51,7 @@ def differences(study: Study, done: dict[str, Record], versions: dict[str, str])
     """What to tell the user about the finished runs that an upgrade has overtaken."""
     counts: Counter[str] = Counter()
     changes: dict[str, dict[str, None]] = {}
-    for run in study.runs:
+    for run in study.every:
         if (record := done.get(run.key)) is None:
             continue
         found = {}
@@ -65,7 +65,7 @@ def differences(study: Study, done: dict[str, Record], versions: dict[str, str])
         for subject, some in found.items():
             changes.setdefault(subject, {}).update(dict.fromkeys(some))
     return [
-        f"{counts[subject]} of {len(study.runs)} runs were made with {subject}"
+        f"{counts[subject]} of {len(study.every)} runs were made with {subject}"
         + (f": {', '.join(some)}" if some else "")
         + ". They are kept, and their results may differ from those of new runs. "
         + "runs.csv gives each run's versions."

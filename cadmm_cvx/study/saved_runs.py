@@ -11,13 +11,13 @@ from typing import Any
 
 from cadmm_cvx.result.staging import Stage, clear_former_scratch, staging
 from cadmm_cvx.result.writing import write_json
-from cadmm_cvx.study.grid import KEY_DIGITS, Study, StudyRun
 from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.records import FORMAT_VERSION, Record, migrate, read_record, write_record
 from cadmm_cvx.study.reuse import differences, match, why_foreign
+from cadmm_cvx.study.runs import KEY_DIGITS, Study, StudyRun
 
 RUN_FILES = "runs/" + "[0-9a-f]" * KEY_DIGITS + ".json"
-REPORTS = ("runs.csv", "summary.csv", "summary.tex")
+REPORTS = ("runs.csv", "summary.csv", "summary.tex", "tuning.csv")
 FIGURES = tuple(f"plot-[0-9]*.{kind}" for kind in ("png", "pdf", "csv"))
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.study.keywords import METHODS
+from cadmm_cvx.common.method_names import METHODS
 from cadmm_cvx.study.networks import graph
 from experiments.benchmarks import decentralised
 from experiments.benchmarks.decentralised import ACCURACY, Setting
