@@ -214,7 +214,7 @@ def test_the_command_runs_an_algorithm_from_a_file(command):
 @pytest.mark.parametrize(
     ("method", "words"),
     [
-        ("Tracking", "Or give FILE.py:Name"),
+        ("Momentum", "Or give FILE.py:Name"),
         ("other.py:Tracking", "there is no method file other.py"),
         ("mine.py", "Name one, as in mine.py:Tracking"),
         ("median.py", "defines none"),

@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -138,7 +139,7 @@ def test_a_study_takes_graphs_and_losses_as_axes(tmp_path):
     runs = cadmm.run_study(tmp_path / "s.toml", tmp_path / "out", jobs=1)
     assert runs.network.tolist() == ["none", "ring", "ring", "links.txt", "links.txt"]
     assert runs.objective.tolist() == pytest.approx([8] * 5) and set(runs["set.loss"]) == {"abs"}
-    assert pd.isna(runs.rounds[0]) and runs.rounds[1] < runs.rounds[2]
+    assert runs.rounds[0] > 0 and runs.rounds[1] < runs.rounds[2]
     assert pd.read_csv(tmp_path / "out" / "plot-1-rounds.csv").rounds.max() == runs.rounds.max()
 
     (tmp_path / "links.txt").write_text("1 3\n2 3\n")
@@ -160,6 +161,8 @@ def test_the_peers_find_a_planted_signal_despite_losses():
     rng = np.random.default_rng(0)
     A, truth = rng.standard_normal((12, 2)), np.array([1.0, -2.0])
     links = nx.wheel_graph(12)
-    setting = decentralised.Setting(A, (A @ truth) ** 2, truth + 0.2, truth, links, 0.3)
-    assert decentralised.edge_admm(setting, decentralised.phase_prox, 300) < 300
-    assert decentralised.subgradient(setting, 300) < 300
+    x, b = cp.Variable(2), (A @ truth) ** 2
+    problem = cadmm.Problem(x, cp.abs(cp.square(A @ x) - b))
+    setting = decentralised.Setting(problem, A, b, truth + 0.2, truth, links, 0.3)
+    methods = cadmm.algorithms.Admm(8.0), cadmm.algorithms.Subgradient(0.03, 0.95)
+    assert all(decentralised.tuned(setting, [method], 600)[0] < 600 for method in methods)

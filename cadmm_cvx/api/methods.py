@@ -170,7 +170,7 @@ def _users(plan: Plan, algorithm: Algorithm, state: Iterate) -> AlgorithmMethod:
 
 
 def _in_order(plan: Plan, regularizer_as_agent: bool) -> tuple[Agents, list[int]]:
-    """The agents as declared, then any regulariser and constraints; and their rows of the copies."""
+    """As declared, and then any regulariser and constraints; with their rows of the copies."""
     copies = plan.agents
     assert isinstance(copies, Copies)
     routes = copies.routes if regularizer_as_agent else copies.agent_routes

@@ -73,7 +73,7 @@ class MoreauEnvelope:
                 f"mu must be finite and exceed the whole objective's weak-convexity modulus, "
                 f"{self.alpha:.6g}; got {mu:g}"
             )
-        solved = [False]
+        solved = np.zeros(1, bool)
         if self._newton:
             nearest, solved = self._newton.solve(x, np.array([mu]), self._slope)
         nearest = nearest if solved[0] else self._prox(x, mu)

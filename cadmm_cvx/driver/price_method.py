@@ -23,7 +23,7 @@ class PriceMethod(AlgorithmMethod):
 
     def _check_shapes(self, state: State, where: str) -> None:
         for key, size in (("x", self.metric.size), ("prices", self.agents.resources)):
-            if np.shape(state.get(key)) != (size,):
+            if np.shape(state.get(key, 0.0)) != (size,):
                 raise AlgorithmError(f'{where}: the state needs "{key}", of shape ({size},)')
 
     def _estimates(self, state: State, where: str) -> Array:

@@ -37,7 +37,7 @@ class BlockDiagonal:
         weights = np.zeros(stack.shape[:2])
         weights.ravel()[places] = gram.weights
         needed = np.count_nonzero(weights, axis=1).max()
-        if 2 * needed < weights.shape[1]:  # few rows of a kinked loss or a constraint have any
+        if 2 * needed < stack.shape[1]:  # few rows of a kinked loss or a constraint have any
             rows = np.argsort(weights == 0, axis=1, kind="stable")[:, :needed]
             blocks = np.arange(self.count)[:, None]
             stack, weights = stack[blocks, rows], weights[blocks, rows]

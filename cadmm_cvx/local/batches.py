@@ -157,6 +157,7 @@ class BatchedBlock(ConicBlock):
 
     def report(self, s: Array, duals: Array) -> None:
         if self._checkers or not self._probes:
-            return super().report(s, duals)
-        for batch in self._probes.each:
-            batch.newton.report(duals)
+            super().report(s, duals)
+        else:
+            for batch in self._probes.each:
+                batch.newton.report(duals)

@@ -112,7 +112,7 @@ class Objectives:
         return form.gradient(x, self._ones).reshape(self._shape)
 
     def curvature(self, x: Array) -> Array:
-        """Secants of a smooth agent are short, at x and at the data. Others must reach the kinks."""
+        """A smooth agent's secants are short, at x and at the data. Others must reach a kink."""
         frame, group = self.copies.frame, self.group
         form = on_copies(steepest(group.objective), np.arange(self.count), self.count)
 

@@ -17,7 +17,7 @@ from cadmm_cvx.split.functions import NORM
 POWER_STEPS = 20  # they give a largest eigenvalue to within a few per cent
 
 
-class _Rows:
+class _BothWays:
     """A sparse matrix that keeps its transpose, which costs more to make than to use."""
 
     __array_ufunc__ = None  # so that numpy leaves `weights @ rows` to it
@@ -43,7 +43,7 @@ def on_copies(form: Form, owners: Array, count: int) -> Form:
         for owner in np.unique(own):  # each piece reads the whole argument
             arg = on_copies(term.arg, np.full(term.arg.size, owner), count)
             terms.append(term.pieces(np.flatnonzero(own == owner)).but(arg=arg))
-    B = None if form.B is None else _Rows(matching.lift(form.B, owners, count))
+    B = None if form.B is None else _BothWays(matching.lift(form.B, owners, count))
     return Form(B, form.c, tuple(terms))
 
 

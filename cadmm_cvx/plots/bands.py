@@ -70,7 +70,7 @@ def band_figure(
     `bands` has the columns `x`, measure, low, middle and high. Its others tell the lines apart.
     Limits and labels among the `keywords` go to the axes, and the rest to the lines.
     """
-    parting = [key for key in (panels, LINKS) if key in bands]
+    parting = [key for key in (panels, LINKS) if key and key in bands]
     others = [key for key in bands if key not in (x, *parting, "measure", *_BAND)]
     line, panel = (
         pd.Series([_describe(row, keys) for row in bands.to_dict("records")], bands.index)
@@ -214,7 +214,8 @@ def _draw(
     if names:
         at = np.array([names.index(name) + 0.6 * shift for name in rows[x]])
         axes.vlines(at, low, high, **bars)
-        axes.plot(at, middle, **look | {"linestyle": "none", "markersize": 5})
+        look = look | {"linestyle": "none", "markersize": 5}
+        axes.plot(at, middle, **look)
         return
     at = rows[x].to_numpy(float)
     for level in middle[np.isnan(at) & ~np.isnan(middle)]:  # a case that x does not apply to
@@ -230,7 +231,8 @@ def _draw(
         places = np.log(at) if axes.get_xscale() == "log" else at
         shares = (np.arange(MARKS) + 0.5 + shift) / MARKS
         marked = np.unique(places.searchsorted(places[0] + shares * np.ptp(places))).tolist()
-    axes.plot(at, middle, **{"markevery": marked} | look)
+    look = {"markevery": marked} | look
+    axes.plot(at, middle, **look)
 
 
 def _legend(figure: Figure, looks: dict[str, dict[str, Any]]) -> None:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
-MARKERS = ("o", "s", "^", "v", "D", "x", "+")
+MARKERS = ("o", "s", "^", "v", "D", "x", "+", "*", "p")
 COLUMN_INCHES = (3.4, 2.2)  # a panel that fills one column of a two-column page
 PANEL_INCHES = (3.6, 2.8)
 

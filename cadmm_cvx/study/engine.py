@@ -1,4 +1,4 @@
-"""A study from its file to its report. `run_study`, `compare` and `cadmm run` are layers on this."""
+"""A study from its runs to its report. `run_study`, `compare` and `cadmm run` are built on it."""
 
 import os
 import sys

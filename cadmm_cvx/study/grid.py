@@ -182,7 +182,7 @@ def _runs(
     hashes: dict[str, str],
     gallery: dict[str, dict[str, Any]],
     networked: bool,
-    named: dict[str, tuple[tuple[Candidate, ...], str]],
+    named: dict[str, tuple[list[str], str]],
 ) -> Iterable[StudyRun]:
     """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`.
 
@@ -209,9 +209,10 @@ def _runs(
             hashes[name] = file_hash(file_of_edges)
     sources, candidates, method_hashes = {}, {}, {}
     for name in axes["solve", "method"]:
-        candidates[name], definition = named.get(name, ((), ""))
+        texts, definition = named.get(name, ([], ""))
+        candidates[name] = tuple(Candidate(text, {"method": text}) for text in texts)
         found = [definition] if definition else []
-        for text in [each.options["method"] for each in candidates[name]] or [name]:
+        for text in texts or [name]:
             load_method(text, study.parent)
             found += map(file_hash, filter(None, method_file(text, study.parent)[:1]))
         method_hashes[name] = tuple(found)

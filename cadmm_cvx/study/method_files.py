@@ -11,7 +11,6 @@ import cadmm_cvx as cadmm
 from cadmm_cvx.common.method_names import CLASSES, METHODS
 from cadmm_cvx.study.catalog import load_module, running
 from cadmm_cvx.study.messages import InputError, unknown
-from cadmm_cvx.study.runs import Candidate
 from cadmm_cvx.study.sections import listed
 
 _FILE = re.compile(r"(.+?\.py)(?::(.*))?", re.IGNORECASE | re.DOTALL)
@@ -72,14 +71,12 @@ def _built_in(call: str) -> Any:
         ) from None
 
 
-def candidates_of(methods: dict[str, Any]) -> dict[str, tuple[Candidate, ...]]:
+def candidates_of(methods: dict[str, Any]) -> dict[str, list[str]]:
     """For each entry of a study's [methods]: a method's text, a table of settings, or a list."""
     found = {}
     for label, entry in methods.items():
-        texts = [
-            text for each in listed(entry, f"the method {label}") for text in _texts(label, each)
-        ]
-        found[label] = tuple(Candidate(text, {"method": text}) for text in dict.fromkeys(texts))
+        texts = (t for each in listed(entry, f"the method {label}") for t in _texts(label, each))
+        found[label] = list(dict.fromkeys(texts))
     return found
 
 
@@ -108,5 +105,6 @@ def _parsed(call: str, typed: str = "") -> tuple[str, list[Any], dict[str, Any]]
         return node.func.id, list(map(ast.literal_eval, node.args)), settings
     except (SyntaxError, ValueError, AttributeError, TypeError):
         raise InputError(
-            f"cannot read {typed or call!r}. Write a name, or one with plain values: Name(step_size=0.1)"
+            f"cannot read {typed or call!r}. Write a name, or one with plain values: "
+            "Name(step_size=0.1)"
         ) from None

@@ -7,8 +7,17 @@ from cadmm_cvx.study.keywords import SOLVE_KEYS
 from cadmm_cvx.study.messages import InputError, unknown
 
 GRID_KEYS = ("problem", "method", "seeds", "data", "target", "read", "set", "solve")
-STUDY_KEYS = (*GRID_KEYS, "title", "recovered_below", "summary", "grid", "plot")
-STUDY_KEYS += ("methods", "accuracy", "tuning_seeds")
+STUDY_KEYS = (
+    *GRID_KEYS,
+    "title",
+    "recovered_below",
+    "summary",
+    "grid",
+    "plot",
+    "methods",
+    "accuracy",
+    "tuning_seeds",
+)
 PLOT_KEYS = ("x", "y", "panels", "xscale", "yscale")
 
 

@@ -51,7 +51,7 @@ def with_trials(study: Study, given_seeds: Any) -> Study:
 
 
 def _score(records: list[Record], measure: str) -> tuple[int, float, float]:
-    """The fewest misses of the accuracy; then the fewest rounds to it; then the least last error."""
+    """The misses of the accuracy, the rounds to it, and the last error. The least wins."""
     last = [abs(r["curves"][measure][-1]) if measure in r["curves"] else np.inf for r in records]
     rounds = [record["rounds_to_accuracy"] for record in records if record["reached"]]
     errors = np.nan_to_num(last, nan=np.inf, posinf=np.inf)

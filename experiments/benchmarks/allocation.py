@@ -16,8 +16,10 @@ from experiments.benchmarks.measure import fastest
 
 RESOURCES = 30
 ACCURACY = 1e-3  # a dual method has arrived when its cost and its violation are this near
-STEPS = 10.0 ** np.arange(-2.5, 1.6, 0.5)  # its first step is the best of these
-DECAYS = 0.0, 0.1, 0.5  # and so is the power of the iteration that divides it
+STEPS = 10.0 ** np.arange(-2.5, 1.6, 0.25)  # its step size is the best of these
+# DISROPT's first step, and the power of the iteration that divides it. They were the best of nine
+# steps and three powers.
+DISROPT = 10**0.5, 0.1
 
 Model = tuple[cp.Expression, cp.Constraint]
 
@@ -104,27 +106,14 @@ class _Small:
         gap = abs((self.a @ x**2 - self.b @ x) / self.least - 1)
         return float(max(gap, (self.A @ x / self.limit - 1).max()))
 
-    def dual_ascent(
-        self, first: float, decay: float, most: int, average: bool
-    ) -> tuple[int, float]:
-        """Its iterations and its error. `average` answers the running mean, like DISROPT."""
-        n = len(self.a)
-        prices, mean, total = np.zeros((n if average else 1, len(self.limit))), np.zeros(n), 0.0
-        for k in range(1, most + 1):
-            step, common = first / k**decay, prices.mean(axis=0)
-            x = np.clip((self.b - common @ self.A) / (2 * self.a), 0, 1)
-            excess = (self.A * x).T - self.limit / n
-            prices = np.maximum(
-                common + step * (excess if average else excess.mean(axis=0)[None]), 0
-            )
-            mean = mean + step / (total := total + step) * (x - mean)
-            if (error := self.error(mean if average else x)) <= ACCURACY:
-                break
-        return k, error
-
-    def tuned(self, most: int, average: bool) -> tuple[float, float]:
-        grid = [(first, decay) for first in STEPS for decay in DECAYS]
-        return min(grid, key=lambda pair: self.dual_ascent(pair[0], pair[1], most, average))
+    def decomposed(self, step: float, most: int) -> tuple[int, float]:
+        """The iterations of dual decomposition until it has arrived, and its error then."""
+        method, metrics = cadmm.algorithms.DualDecomposition(step), {"error": self.error}
+        errors = _ours(
+            self.model(), method=method, max_iter=most, tol=0, metrics=metrics
+        ).history.error
+        first = int(np.append(errors[:-1] <= ACCURACY, True).argmax())
+        return first + 1, errors[first]
 
 
 def _disropt(case: _Small, first: float, decay: float, most: int) -> tuple[int, float]:
@@ -170,10 +159,11 @@ def _runs(case: _Small, most: int) -> Iterator[tuple[str, Callable[[], tuple[int
     yield "auto", ours
     yield "auto, on Clarabel", lambda: ours(solver="clarabel")
     yield "cadmm-prox", lambda: ours(method="cadmm-prox")
-    plain, averaged = case.tuned(most, False), case.tuned(most, True)
-    yield "dual ascent in numpy, tuned", lambda: case.dual_ascent(*plain, most, False)
+    (needed, _), step = min((case.decomposed(step, most // 10), step) for step in STEPS)
+    yield "dual decomposition, tuned", lambda: case.decomposed(step, needed)
+    yield "dual decomposition, defaults", lambda: ours(method="dual-decomposition")
     if find_spec("disropt"):
-        yield "DISROPT's dual subgradient, tuned", lambda: _disropt(case, *averaged, most)
+        yield "DISROPT's dual subgradient, tuned", lambda: _disropt(case, *DISROPT, most)
 
 
 def dual(quick: bool) -> pd.DataFrame:

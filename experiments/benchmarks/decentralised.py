@@ -1,26 +1,38 @@
-"""Peers on a graph. Each is tuned for every instance against the known answer.
+"""The baselines and tvopt on a graph. Each is tuned for every instance against the known answer.
 
 A peer cannot tell when it is done, so it is stopped from outside, when ε₂ is within `ACCURACY`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+import warnings
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
+import cadmm_cvx as cadmm
+from cadmm_cvx.algorithms import Admm, Extra, GradientTracking, Subgradient
+
 ACCURACY = 1e-6
-PENALTIES = 2.0 ** np.arange(-3, 11)
-STEPS, DECAYS = (1e-3, 3e-3, 1e-2, 3e-2), (0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
+DECAYS = 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999
+STEPS = 2.0 ** -np.arange(2, 9, 0.5)
+CANDIDATES: dict[str, list[cadmm.Algorithm]] = {
+    "admm": [Admm(rho) for rho in 2.0 ** np.arange(-3, 11)],
+    "subgradient": [Subgradient(s, d) for d, s in product(DECAYS, (1e-3, 3e-3, 1e-2, 3e-2))],
+    "tracking": [GradientTracking(step) for step in STEPS],
+    "extra": [Extra(step) for step in STEPS],
+}
 
 
 @dataclass
 class Setting:
     """Agent i has the row A[i] and the datum b[i]."""
 
+    problem: cadmm.Problem
     A: np.ndarray
     b: np.ndarray
     x0: np.ndarray
@@ -28,75 +40,28 @@ class Setting:
     graph: Any
     loss: float
 
-    def __post_init__(self) -> None:
-        self.links = nx.to_numpy_array(self.graph)
-        self.tails, self.heads = self.links.nonzero()
-        self.back, self.degrees = np.lexsort((self.tails, self.heads)), self.links.sum(axis=1)
-
     def error(self, X: np.ndarray) -> float:
         return float(np.abs(X - self.answer).max(axis=1).mean())
 
-    def arrivals(self) -> Iterator[np.ndarray]:
-        rng = np.random.default_rng(0)
-        while True:
-            yield rng.random(len(self.tails)) >= self.loss
 
+def tuned(setting: Setting, methods: Iterable[cadmm.Algorithm], most: int) -> tuple[float, float]:
+    """The fewest rounds of any method, and its numbers sent; or inf. One that has lost is ended."""
+    best, network = (np.inf, np.inf), cadmm.Network(setting.graph, loss=setting.loss)
 
-def tuned(setting: Setting, runs: Iterable[Iterator[np.ndarray]], most: int) -> float:
-    """The fewest rounds of any run, or inf. A run is given up when it has lost."""
-    best = np.inf
-    for run in runs:
-        for rounds, X in enumerate(islice(run, int(min(best, most))), 1):
-            if (error := setting.error(X)) <= ACCURACY:
-                best = rounds
-            if not ACCURACY < error < np.inf:
-                break
+    def watch(row: dict[str, Any]) -> None:
+        nonlocal best
+        if row["eps2"] <= ACCURACY:
+            best = min(best, (row["rounds"], row["numbers_sent"]))
+            raise KeyboardInterrupt
+
+    for method in methods:
+        limit = min(best[0], most)
+        if isinstance(method, Subgradient):  # after that, its steps have died out
+            limit = min(limit, math.log(ACCURACY**2 / method.step_size, method.decay))
+        options = {"x0": setting.x0, "truth": setting.answer, "max_rounds": int(limit), "tol": 0}
+        with warnings.catch_warnings(action="ignore"), suppress(cadmm.ModelError):  # ρ is below α
+            setting.problem.solve(method=method, network=network, callback=watch, **options)
     return best
-
-
-def phase_prox(setting: Setting, V: np.ndarray, mu: np.ndarray) -> np.ndarray:
-    """The best of a row's four candidates, which holds for any μ."""
-    A, b = setting.A, setting.b
-    squares, t = (A * A).sum(axis=1), (A * V).sum(axis=1)
-    k = 2 * squares / mu
-    candidates = np.array([t / (1 + k), t / (1 - k), np.sqrt(b), -np.sqrt(b)])
-    costs = np.abs(candidates**2 - b) + (candidates - t) ** 2 / k
-    return V + A * ((np.choose(costs.argmin(axis=0), candidates) - t) / squares)[:, None]
-
-
-def square_prox(setting: Setting, V: np.ndarray, mu: np.ndarray) -> np.ndarray:
-    A = setting.A
-    return V - A * (((A * V).sum(axis=1) - setting.b) / ((A * A).sum(axis=1) + mu / 2))[:, None]
-
-
-def edge_admm(setting: Setting, prox: Callable[..., np.ndarray], most: int) -> float:
-    def run(rho: float) -> Iterator[np.ndarray]:
-        waves = np.tile(setting.x0, (len(setting.tails), 1))
-        mean = (setting.tails == np.arange(len(setting.b))[:, None]) / setting.degrees[:, None]
-        for arrived in setting.arrivals():
-            yield (X := prox(setting, mean @ waves, rho * setting.degrees))
-            incoming = (2 * X[setting.tails] - waves)[setting.back]
-            waves = np.where(arrived[:, None], (waves + incoming) / 2, waves)
-
-    return tuned(setting, map(run, PENALTIES), most)
-
-
-def subgradient(setting: Setting, most: int) -> float:
-    """With Metropolis weights and a geometric decay. A lost neighbour's weight stays at home."""
-    A, b, tails, heads = setting.A, setting.b, setting.tails, setting.heads
-    weights = 1 / (1 + np.maximum(setting.degrees[tails], setting.degrees[heads]))
-    mix = (tails == np.arange(len(b))[:, None]) * weights
-
-    def run(step: float, decay: float) -> Iterator[np.ndarray]:
-        X = np.tile(setting.x0, (len(b), 1))
-        for arrived in setting.arrivals():
-            X = X + mix @ ((X[heads] - X[tails]) * arrived[:, None])
-            t, step = (A * X).sum(axis=1), step * decay
-            yield (X := X - step * A * (2 * t * np.sign(t * t - b))[:, None])
-            if step < ACCURACY**2:
-                return
-
-    return tuned(setting, (run(step, decay) for decay, step in product(DECAYS, STEPS)), most)
 
 
 def tvopt(setting: Setting, solver: str, most: int) -> float:
@@ -127,7 +92,10 @@ def tvopt(setting: Setting, solver: str, most: int) -> float:
         choices = list(product((0.5, 1.0, 2.0, 0.25, 4.0, 8.0, 0.125), (0.9, 0.5)))
     best = np.inf
     for choice in choices:
-        f, links = Watched(own), networks.LossyNetwork(setting.links, setting.loss)
+        f, links = (
+            Watched(own),
+            networks.LossyNetwork(nx.to_numpy_array(setting.graph), setting.loss),
+        )
         f.rounds, f.reached = 0, False
         with suppress(StopIteration):
             run = getattr(distributed_solvers, solver)

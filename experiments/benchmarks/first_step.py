@@ -29,7 +29,7 @@ def _row(name: str, quick: bool) -> dict[str, Any]:
     options = {"method": "cadmm-prox", "max_iter": count, "tol": 0, "iterates": True}
     ours, conic = (_solved(case, solver=solver, **options)[0] for solver in ("auto", "clarabel"))
     assert ours.iterates is not None and conic.iterates is not None
-    row = {"model": name, "convex": case.convex}
+    row: dict[str, Any] = {"model": name, "convex": case.convex}
     row["ms"], row["clarabel_ms"] = (1e3 * r.history.seconds.diff().mean() for r in (ours, conic))
     row["speed_up"] = row["clarabel_ms"] / row["ms"]
     row["iterates_apart"] = (

@@ -2,8 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import product
 from typing import Any
@@ -65,7 +64,7 @@ def _race(name: str, family: str, loss: float, seed: int, most: int) -> list[dic
         problem, x0 = cadmm.Problem(x, cp.square(A @ x - b)), np.zeros(x.size)
     else:
         problem, x0 = cadmm.Problem(x, cp.abs(cp.square(A @ x) - b)), cadmm.spectral_start(A, b)
-    setting = Setting(A, b, x0, problem.solve(x0=x0).x, links, loss)
+    setting = Setting(problem, A, b, x0, problem.solve(x0=x0).x, links, loss)
     case, rows = {"problem": name, "graph": family, "loss": loss, "seed": seed}, []
     for method in METHODS[:2]:
         options = {"method": method, "x0": x0, "truth": setting.answer, "max_rounds": most}
@@ -76,22 +75,14 @@ def _race(name: str, family: str, loss: float, seed: int, most: int) -> list[dic
         rows.append(
             case | {"solver": method, "rounds": rounds, "sent": sent, "certified": certified}
         )
-    prox = decentralised.square_prox if convex else decentralised.phase_prox
-    peers: dict[str, Callable[[], float]] = {
-        "edge ADMM": partial(decentralised.edge_admm, setting, prox, most)
-    }
-    if not convex:
-        peers["subgradient"] = partial(decentralised.subgradient, setting, most)
+    for solver in ("admm", "tracking", "extra") if convex else ("admm", "subgradient"):
+        rounds, sent = decentralised.tuned(setting, decentralised.CANDIDATES[solver], most)
+        rows.append(case | {"solver": solver, "rounds": rounds, "sent": sent})
     for solver in ("admm", "nids") if convex and find_spec("tvopt") else ():
-        limit = min(most, MOST_OF_TVOPT)
-        peers[f"tvopt {solver}"] = partial(decentralised.tvopt, setting, solver, limit)
-    for solver, run in peers.items():
         with np.errstate(all="ignore"):
-            rounds = run()
-        rows.append(
-            case
-            | {"solver": solver, "rounds": rounds, "sent": rounds * A[0].size * len(setting.tails)}
-        )
+            rounds = decentralised.tvopt(setting, solver, min(most, MOST_OF_TVOPT))
+        sent = rounds * x.size * 2 * links.number_of_edges()
+        rows.append(case | {"solver": f"tvopt {solver}", "rounds": rounds, "sent": sent})
     return rows
 
 

@@ -1,0 +1,45 @@
+"""Federated classifier: unlike clients minimise the mean logistic loss + λθ·Σ log(1 + |β_j|/θ)."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+import cadmm_cvx as cadmm
+
+
+def build(
+    seed: int = 0,
+    data: pd.DataFrame | None = None,
+    target: str | None = None,
+    clients: int = 10,
+    skew: float = 0.8,
+    lam: float = 0.01,
+    theta: float = 1.0,
+) -> cadmm.Instance:
+    """The seed deals the rows out evenly: at random if `skew` is 0, and by class from 1 on.
+
+    The target is 1 for one class, and 0 or −1 for the other. β is of the standardised columns. The
+    default table is the Wisconsin breast cancer study.
+    """
+    if data is None:
+        from sklearn.datasets import load_breast_cancer
+
+        data, target = load_breast_cancer(as_frame=True).frame, target or "target"
+    features, column = cadmm.split_target(data, target)
+    A, label = features.to_numpy(float), column.to_numpy(float)
+    if not np.isin(label, [-1, 0, 1]).all():
+        raise ValueError(f"The column {column.name!r} must hold class labels: 1, and 0 or -1.")
+    if not 1 <= clients <= len(label):
+        raise ValueError(f"clients must be from 1 to the number of rows, {len(label)}.")
+    spread = np.where(np.ptp(A, axis=0) > 0, A.std(axis=0), np.inf)
+    A = np.column_stack([np.ones(len(A)), (A - A.mean(axis=0)) / spread])
+    signed = np.where(label == 1, 1.0, -1.0)[:, None] * A
+    order = np.argsort(skew * (label == 1) + np.random.default_rng([seed, 1]).random(len(A)))
+    shares = np.array_split(order, clients)
+
+    beta = cp.Variable(A.shape[1], name="beta")
+    losses = [cp.sum(cp.logistic(-signed[rows] @ beta)) / len(A) for rows in shares]
+    penalty = lam * theta * cp.sum(cadmm.log_sum(beta[1:], theta))
+    problem = cadmm.Problem(beta, losses, regularizer=penalty)
+
+    return cadmm.Instance(problem, np.zeros(beta.size), names=["intercept", *features.columns])
