@@ -125,6 +125,17 @@ def test_the_classifier_solves_its_own_reweighted_lasso():
     assert np.mean((result.x[0] + A @ result.x[1:] > 0) == label) > 0.93
 
 
+def test_unlike_clients_solve_the_reweighted_lasso_of_all_rows():
+    A, label = load_breast_cancer(return_X_y=True)
+    _, result = fit("federated_classifier", skew=1.0, lam=0.05)
+    beta = cp.Variable(31)
+    score = beta[0] + (A - A.mean(axis=0)) / A.std(axis=0) @ beta[1:]
+    loss = cp.mean(cp.logistic(-cp.multiply(2 * label - 1, score)))
+    penalty = 0.05 / (1 + np.abs(result.x[1:])) @ cp.abs(beta[1:])
+    cp.Problem(cp.Minimize(loss + penalty)).solve("CLARABEL")
+    np.testing.assert_allclose(result.x, beta.value, atol=2e-3)
+
+
 def test_nonconvex_logistic_matches_scipy_on_standardised_columns():
     A, label = load_breast_cancer(return_X_y=True)
     Z = (A - A.mean(axis=0)) / A.std(axis=0)
@@ -177,6 +188,8 @@ def test_a_path_around_one_disc_is_two_tangents_and_an_arc(north):
         ("quantile", {"tau": 1.5}, "tau must lie"),
         ("sparse_classifier", {"target": "mean radius"}, "class labels"),
         ("nonconvex_logistic", {"target": "mean radius"}, "class labels"),
+        ("federated_classifier", {"target": "mean radius"}, "class labels"),
+        ("federated_classifier", {"clients": 600}, "number of rows, 569"),
         ("robust_curve", {"data": pd.DataFrame({"t": [1, 2], "y": 0}), "target": "y"}, "4 or more"),
         ("circle_packing", {"circles": 1}, "2 or more"),
         ("path_planning", {"data": pd.DataFrame({"x": [1], "r": 1}), "target": "r"}, "two columns"),
