@@ -109,9 +109,9 @@ class _Small:
     def decomposed(self, step: float, most: int) -> tuple[int, float]:
         """The iterations of dual decomposition until it has arrived, and its error then."""
         method, metrics = cadmm.algorithms.DualDecomposition(step), {"error": self.error}
-        errors = _ours(
-            self.model(), method=method, max_iter=most, tol=0, metrics=metrics
-        ).history.error
+        with warnings.catch_warnings(action="ignore", category=cadmm.ConvergenceWarning):
+            result = _ours(self.model(), method=method, max_iter=most, tol=0, metrics=metrics)
+        errors = result.history.error
         first = int(np.append(errors[:-1] <= ACCURACY, True).argmax())
         return first + 1, errors[first]
 
