@@ -25,7 +25,8 @@ class _Alone(Communicator):
     """The one process of a simulation. Its sums have the types that MPI's have."""
 
     def sum(self, own: Any) -> Any:
-        return refilled(own, flattened(own))
+        as_it_is = type(own) is np.ndarray and own.ndim and own.dtype == float
+        return own.copy() if as_it_is else refilled(own, flattened(own))
 
 
 class TreeCommunicator(Counting):

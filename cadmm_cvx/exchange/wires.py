@@ -95,14 +95,14 @@ class Wires:
         A node cannot tell a late message from a lost one, so it waits for the longest delay.
         """
         tree, widths = self.comm.tree, [rows.shape[1] for rows in arrays]
-        first, everyone = tree.rounds, np.ones(len(tree.heard), bool)
-        tree.heard = np.full(len(everyone), first + 1 + tree.network.delay)
+        first = tree.rounds
+        tree.heard = np.full(len(tree.heard), first + 1 + tree.network.delay)
         if not (self.comm.relay or tree.network.loss):
             tree.sent += sum(widths) * len(tree.tails)
             return [self._matrix @ rows for rows in arrays]
         rows = np.hstack(arrays)
         messages = (own := rows[self.holders]).copy()
-        late = self.carry(messages, everyone, self.faults(first))
+        late = self.carry(messages, np.ones(len(tree.heard), bool), self.faults(first))
         moves = np.where((late != LOST)[:, None], messages[self.sources] - own, 0.0)
         rows = rows + self.incidence @ (moves * self._metropolis[:, None])
         return [np.ascontiguousarray(rows[:, own]) for own in matrices.spans(widths)]
