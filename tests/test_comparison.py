@@ -90,10 +90,46 @@ def test_curves_are_those_of_a_plain_solve_measured_by_the_formulas(race):
 def test_the_cost_of_the_accuracy_is_that_of_the_first_point_that_has_it(race):
     runs = race.runs.set_index(["method", "seed"])
     for (method, seed), curve in race.curves.groupby(["method", "seed"]):
-        near, run = curve[curve["gap"].abs() <= 1e-6], runs.loc[method, seed]
+        least = np.linalg.lstsq(*data(seed))[1][0]
+        near, run = curve[curve["gap"].abs() <= 1e-6 * max(1, least)], runs.loc[method, seed]
         assert run["reached"] == (len(near) > 0) == (method in list(METHODS)[:2])
         expected = near.iloc[0][["rounds", "numbers_sent"]] if len(near) else [np.inf] * 2
         assert [run["rounds_to_accuracy"], run["numbers_to_accuracy"]] == list(expected)
+
+
+def test_an_infeasible_point_has_not_reached_the_accuracy(in_process):
+    def apart(seed):
+        x = cp.Variable(2)
+        agents = [cadmm.Agent((x[0] - 1) ** 2, [x[1] >= 5]), cadmm.Agent((x[0] + 1) ** 2)]
+        return cadmm.Problem(x, agents)
+
+    race = cadmm.compare(apart, ["fedprox"], seeds=1, max_iter=3, x0=np.zeros(2))
+    assert race.curves["gap"].abs().max() < 1e-6 and race.curves["violation"].min() > 0.1
+    assert not race.runs["reached"].any()
+
+
+def test_the_least_value_gains_nothing_from_the_tolerance_on_constraints(in_process):
+    def fenced(seed):
+        (A, b), x = data(seed), cp.Variable(2)
+        fences = [[x[0] + x[1] >= 3], [x[0] - x[1] >= 2]]
+        agents = [cadmm.Agent(cp.sum_squares(A[k::2] @ x - b[k::2]), fences[k]) for k in (0, 1)]
+        cost = cp.Minimize(cp.sum_squares(A @ x - b))
+        least[seed] = cp.Problem(cost, sum(fences, [])).solve(solver="SCS", eps=1e-11)
+        return cadmm.Problem(x, agents)
+
+    least = {}
+    runs = cadmm.compare(fenced, ["auto", "admm", "cadmm-prox"], seeds=4, stationarity=False).runs
+    np.testing.assert_allclose(runs["objective"] - runs["gap"], runs["seed"].map(least), rtol=1e-8)
+    assert runs["reached"].all()
+
+
+def test_a_run_that_its_tolerance_ends_short_of_the_accuracy_is_noted(in_process):
+    with pytest.warns(UserWarning, match="1 of 1 runs converged short.*smaller tol"):
+        cadmm.compare(build, ["admm"], seeds=1, accuracy={"eps1": 1e-9}, tol=1e-3)
+
+
+def test_a_run_that_grows_says_so_at_its_limit():
+    assert "diverges" in build(0).problem.solve(method=Extra(10.0), max_iter=20).message
 
 
 def test_a_method_that_diverges_or_raises_is_a_row(race):
@@ -197,6 +233,8 @@ def test_the_tables_keep_text_as_text(race, tmp_path):
         ({"a": []}, {}, "list of settings is empty"),
         ({}, {}, "not empty"),
         (["extra(step=1)"], {}, "unknown setting 'step'"),
+        ([{"method": "extra", "step_size": 1}], {}, "goes into Extra.step_size="),
+        (["admm(rho=5)"], {"rho": 50}, "rho is given both"),
         (["extra"], {"seeds": 0}, "seeds must be"),
         (["extra"], {"seed": 1}, "takes no seed"),
         (["extra"], {"max_itr": 1}, "Did you mean 'max_iter'"),
@@ -262,6 +300,7 @@ def test_a_study_tunes_its_methods_and_resumes(tmp_path, in_process, monkeypatch
         ('[methods]\na = { method = "extra", stepsize = 1 }', "Did you mean 'step_size'"),
         ('[methods]\na = { method = "extra", step_size = [1, -1] }', "step_size must be a finite"),
         ('method = "auto(rho=1)"', "auto has no settings"),
+        ('solve.rho = 1\nmethods.a = { method = "admm", rho = [2, 3] }', "rho is given both"),
         ("accuracy = 0", "positive number"),
     ],
 )

@@ -57,8 +57,12 @@ class Options:
     def read(cls, given: dict[str, Any]) -> "Options":
         """None stands for the default, and a solver's name may be in any letter case."""
         known = [f.name for f in fields(cls)]
+        method = given.get("method")
+        named = getattr(algorithms, CLASSES.get(str(method).lower(), ""), None)
         for key in given:
-            if key not in known and hasattr(method := given.get("method"), "step"):
+            if key not in known and named and key in settings_of(named()):
+                method = named
+            if key not in known and hasattr(method, "step"):
                 name = getattr(method, "__name__", type(method).__name__)
                 advice = did_you_mean(key, known) or f" A setting goes into {name}({key}=...)."
                 raise ModelError(f"unknown option {key!r}.{advice}")

@@ -14,7 +14,7 @@ from cadmm_cvx.common.clock import MESSAGES, Clock
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
-from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.matrices import EPSILON, Array
 
 STRICTER = 10.0  # on the primal residual, after a violation that the loop's units do not show
 AT_REST = "The estimates rest at a point that is not certified. Try other settings."
@@ -166,6 +166,10 @@ class Driver:
             advice, (primal, dual) = "Raise max_iter to go on.", _expected(run)
             if not run.method.is_admm:
                 advice = AT_REST if dual < run.method.metric.tol else advice
+                if row.objective > abs(run.rows[0].objective) / EPSILON > 0:
+                    advice = (
+                        "The objective keeps growing, so the method diverges. Try other settings."
+                    )
             elif dual > LOPSIDED * primal:
                 advice = "Raise max_iter, or lower rho."
                 advice += " If x keeps growing, there may be no minimiser."

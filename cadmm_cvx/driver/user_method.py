@@ -68,6 +68,8 @@ class UserMethod(AlgorithmMethod):
 
     def _refuse_what_it_ignores(self) -> None:
         agents, advice = self.agents, "If it does so only in later steps, call that in init too"
+        if type(self.algorithm).__module__.startswith("cadmm_cvx."):
+            advice = 'Take a method that does, such as "cadmm-prox", "prox-linear" or "aladin"'
         if agents.regularizer and not agents.regularizer._prox_called:
             roles = {group.role for group in self.metric.agents.model.common}
             what = " and ".join(sorted(roles, reverse=True))

@@ -106,7 +106,7 @@ def band_figure(
             rows = measured[(panel[measured.index] == case) & (line[measured.index] == name)]
             shift, look = (k + 0.5) / len(looks) - 0.5, look | {"label": name}
             _draw(axes, rows, x, _categories(bands[x]), shift, look, band)
-        if measured.empty:
+        if not (panel[measured.index] == case).any():
             axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
         elif x in _TIMES and measure not in _TIMES:
             _leave_out_divergence(axes, measured, line[measured.index])

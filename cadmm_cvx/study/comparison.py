@@ -20,7 +20,7 @@ from cadmm_cvx.study.engine import count_jobs, failures_of, performed
 from cadmm_cvx.study.keywords import NETWORK_KEYS
 from cadmm_cvx.study.measures import COSTS, Record
 from cadmm_cvx.study.messages import InputError, unknown
-from cadmm_cvx.study.method_files import load_method
+from cadmm_cvx.study.method_files import check_given_once, load_method
 from cadmm_cvx.study.quartiles import bands
 from cadmm_cvx.study.report import as_text, run_table, summaries
 from cadmm_cvx.study.runs import Candidate, Study, StudyRun, digest
@@ -109,12 +109,19 @@ class Comparison:
         """The medians as a `tabular` for the booktabs package, under a comment that explains it."""
         brief, bounds = self._brief, (self._study.accuracy or {}).items()
         table = pd.DataFrame({"Method": brief["method"]}, dtype=object)
+        networked = {run.labels["method"]: run.networked for run in self._study.runs}
+        if len(set(networked.values())) > 1:  # their rounds are not alike
+            table["Links"] = (
+                brief["method"].map(networked).map({True: "network", False: "coordinator"})
+            )
         for name, heading in (("converged", "Certified"), ("reached", "Reached")):
             table[heading] = brief[name].astype(str) + "/" + brief["runs"].astype(str)
         table = table.join(
             brief[[name for name in SUMMARY if name in brief]].rename(columns=SUMMARY)
         )
-        accuracy = " and ".join(f"{name} <= {bound:g}" for name, bound in bounds)
+        accuracy = " and ".join(
+            f"{name} <= {bound:g}" + " max(1, |f*|)" * (name == "gap") for name, bound in bounds
+        )
         note = (
             f"% Medians. Rounds, numbers and seconds are until {accuracy}; the rest is at the end."
         )
@@ -153,8 +160,8 @@ def compare(
         methods: By label: a name, an `Algorithm`, or a dict of keywords of `solve`. Or a list of
             such, of which the best is chosen on the `tuning_seeds`.
         seeds: A count, or the seeds themselves.
-        accuracy: A bound on the gap f − f* (1e-6), or bounds by measure, as in {"eps1": 1e-6}. Its
-            cost is reported, and decides the tuning.
+        accuracy: A bound on the gap f − f* over max(1, |f*|), by default 1e-6; or bounds by
+            measure, as in {"eps1": 1e-6}. Its cost is reported, and decides the tuning.
         stationarity: Whether to measure `problem.stationarity` along each run.
         tuning_seeds: A count of seeds from 1,000,000 on, or the seeds themselves.
         jobs: How many runs to do at a time. The default is one for each core.
@@ -214,7 +221,7 @@ def _candidates(methods: Any, options: dict[str, Any]) -> dict[str, tuple[Candid
         labels = [each if isinstance(each, str) else label_of(each) for each in methods]
         methods = dict(zip(labels, methods, strict=True))
     if not (isinstance(methods, Mapping) and methods and all(isinstance(k, str) for k in methods)):
-        raise InputError('methods must be a dict by label, as in {"EXTRA": "extra"}, and not empty')
+        raise InputError('methods must be a list, or a dict such as {"A": "extra"}, and not empty')
     found = {}
     for label, entry in methods.items():
         entries = list(entry) if isinstance(entry, list | tuple) else [entry]
@@ -237,6 +244,8 @@ def _candidate(entry: Any, options: dict[str, Any]) -> Candidate:
     if isinstance(own.get("method"), str) and "(" in own["method"] and ".py" not in own["method"]:
         own["method"] = load_method(own["method"])
     keywords = options | own
+    shared = [key for key in options if key not in own and options[key] is not None]
+    check_given_once(own.get("method"), shared)
     if isinstance(keywords.get("network"), str) or callable(keywords.get("network")):
         keywords = {key: value for key, value in keywords.items() if key not in NETWORK_KEYS}
     Options.read(keywords)

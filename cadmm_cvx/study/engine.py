@@ -153,7 +153,13 @@ def performed(
             _news(outcome["notes"], told, tell)
     study, tried = tuned(study, done)
     records, instances = [done[run.key] for run in study.runs], [run.instance for run in study.runs]
-    return study, compared(records, instances, study.accuracy), tried
+    records = compared(records, instances, study.accuracy)
+    if count := sum(r["status"] == "converged" and not r.get("reached", True) for r in records):
+        tell(
+            f"{count} of {len(records)} runs converged short of the accuracy. A smaller tol takes "
+            "them further, unless they are at another local minimum"
+        )
+    return study, records, tried
 
 
 def failures_of(records: list[Record]) -> str:

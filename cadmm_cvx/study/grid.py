@@ -24,7 +24,7 @@ from cadmm_cvx.study.measures import (
     accuracy_of,
 )
 from cadmm_cvx.study.messages import InputError, noting
-from cadmm_cvx.study.method_files import candidates_of, load_method, method_file
+from cadmm_cvx.study.method_files import candidates_of, check_given_once, load_method, method_file
 from cadmm_cvx.study.networks import edge_file
 from cadmm_cvx.study.runs import Candidate, Study, StudyRun, digest, run_key
 from cadmm_cvx.study.sections import (
@@ -213,7 +213,7 @@ def _runs(
         candidates[name] = tuple(Candidate(text, {"method": text}) for text in texts)
         found = [definition] if definition else []
         for text in texts or [name]:
-            load_method(text, study.parent)
+            check_given_once(load_method(text, study.parent), grid["solve"] if texts else ())
             found += map(file_hash, filter(None, method_file(text, study.parent)[:1]))
         method_hashes[name] = tuple(found)
         if found:

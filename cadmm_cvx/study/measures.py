@@ -60,18 +60,26 @@ def compared(
         record = record | {"curves": curves}
         if curves:
             curves["t"] = kept(record["iterations"])
+        best = best if np.isfinite(best := least.get(instance, np.nan)) else np.nan
         if instance in least and "objective" in record:
-            best = least[instance] if np.isfinite(least[instance]) else np.nan
             record["gap"] = record["objective"] - best
             curves |= {"gap": curves["objective"] - best} if curves else {}
-        result.append(record | _costs(curves, accuracy) if accuracy else record)
+        result.append(record | _costs(curves, accuracy, best) if accuracy else record)
     return result
 
 
-def _costs(curves: dict[str, np.ndarray], accuracy: dict[str, float]) -> Record:
-    """At the first point of the curves that is so accurate; inf if there is none."""
-    near = np.ones(len(curves.get("t", ())), bool)
-    for name, bound in accuracy.items():
+def _costs(curves: dict[str, np.ndarray], accuracy: dict[str, float], best: float) -> Record:
+    """At the first point of the curves that is so accurate; inf if there is none.
+
+    The gap's bound is relative to f*, the `best` value, as the certificate's is to the objective. A
+    gap says nothing at an infeasible point, so the violation must have fallen by as much.
+    """
+    near, bounds = np.ones(len(curves.get("t", ())), bool), dict(accuracy)
+    if "gap" in accuracy:
+        bounds["gap"] *= max(1.0, abs(best))
+        if "violation" in curves:
+            bounds["violation"] = accuracy["gap"] * max(1.0, curves["violation"][0])
+    for name, bound in bounds.items():
         near &= np.abs(curves.get(name, np.inf)) <= bound
     first = np.flatnonzero(near)[:1]
     found = {

@@ -46,7 +46,7 @@ def outcome_of(run: StudyRun) -> Record:
         raise KeyboardInterrupt
     record = _record(result, list(options.get("metrics") or ()))
     if "gap" in run.requested:
-        record["least"] = min(_least(result), _reference(run, solve, options))
+        record["least"] = _least(result, _reference(run, solve, options), solve, options)
     if "stationarity" in run.requested:
         problem = instance.problem
         record["stationarity"] = _stationarity(problem, result.x)
@@ -83,7 +83,8 @@ def _prepared(run: StudyRun) -> tuple[Instance, Path, dict[str, Any]]:
 def _record(result: Result, metrics: list[str]) -> Record:
     history = result.history
     names = [name for name in (*CURVES, *NETWORK_MEASURES, "seconds") if name in history]
-    curves = {name: history[name].to_numpy() for name in names + metrics} if len(history) else {}
+    columns = [*names, *metrics, *({"violation"} & set(history))] if len(history) else []
+    curves = {name: history[name].to_numpy() for name in columns}
     settings = (f"{key}={_short(value)}" for key, value in result.settings.items())
     return {
         "status": str(result.status),
@@ -101,11 +102,21 @@ def _short(value: Any) -> Any:
     return f"{value:.6g}" if isinstance(value, float) else label_of(value)
 
 
-def _least(result: Result) -> float:
-    """Of all the run's feasible points."""
-    history = result.history
-    feasible = history["violation"] == 0 if "violation" in history else slice(None)
-    return float(np.fmin.reduce(history["objective"][feasible].to_numpy(), initial=result.value))
+def _least(
+    result: Result, reference: float, solve: Callable[..., Result], options: dict[str, Any]
+) -> float:
+    """The least value of a feasible point that is known after this run.
+
+    An answer meets its constraints only to `tol`, and its value may be below the minimum for that
+    reason alone. So "auto" goes on from it, and that value counts in its place.
+    """
+    history, answer = result.history, result.value
+    values = history["objective"].to_numpy()
+    if "violation" in history:
+        values = values[history["violation"] == 0]
+        if answer < np.fmin.reduce(values, initial=reference):
+            answer = solve(x0=result.x, time_limit=options.get("time_limit")).value
+    return float(np.fmin.reduce(values, initial=min(answer, reference)))
 
 
 def _reference(run: StudyRun, solve: Callable[..., Result], options: dict[str, Any]) -> float:

@@ -25,7 +25,7 @@ def check_positive(algorithm: Algorithm, *names: str, most: float = inf) -> None
 def warn_unless_smooth(algorithm: Algorithm, agents: Agents) -> None:
     if not agents.smooth:
         warnings.warn(
-            f"{type(algorithm).__name__} is made for smooth agents, and these have kinks. It runs, "
-            "but may never settle.",
+            f"{type(algorithm).__name__} is made for smooth agents, and this problem has kinks. It "
+            "runs, but may never settle.",
             stacklevel=2,
         )

@@ -1,18 +1,16 @@
 """SCAFFOLD, with full local gradients."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
-from cadmm_cvx.algorithms.baselines.checks import check_positive, warn_unless_smooth
-from cadmm_cvx.algorithms.baselines.steps import gradient_step
-from cadmm_cvx.declare.errors import whole_number
+from cadmm_cvx.algorithms import Agents, Net, State
+from cadmm_cvx.algorithms.baselines.checks import warn_unless_smooth
+from cadmm_cvx.algorithms.baselines.fedavg import FedAvg
 
 
 @dataclass(frozen=True)
-class Scaffold(Algorithm):
+class Scaffold(FedAvg):
     """FedAvg with the steps x ← x − s·(g(x) − c_i + c), which do not drift.
 
     c_i is the mean of agent i's gradients in the last round, and c the mean of the c_i. This is
@@ -25,16 +23,6 @@ class Scaffold(Algorithm):
         step_size: The default is 1/(L·local_steps).
         local_steps: How many steps an agent takes in a round.
     """
-
-    step_size: Any = None
-    local_steps: int = 5
-
-    def __post_init__(self) -> None:
-        check_positive(self, "step_size")
-        object.__setattr__(self, "local_steps", whole_number(self.local_steps, "local_steps", 1))
-
-    def defaults(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
-        return {"step_size": gradient_step(agents, net, x0, self.local_steps)}
 
     def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
         warn_unless_smooth(self, agents)
