@@ -215,3 +215,23 @@ def test_negative_curvature_does_not_carry_the_iterates_off_a_polytope(seed):
     result = case.problem.solve(x0=case.x0, max_iter=1000)
     assert case.verdict(str(result.status), result.value)[0] == "true"
     assert result.history["violation"].max() < 1e4
+
+
+def beside_a_constant_column(seed, size, bounded):
+    """Private intercepts, which a start far along that column makes cancel it; and the minimum."""
+    rng, x = np.random.default_rng(seed), cp.Variable(3)
+    A, b = rng.standard_normal((4, 10, 3)), rng.standard_normal((4, 10))
+    A[..., 1], levels = size, [cp.Variable() for _ in range(4)]
+    agents = [
+        cadmm.Agent(cp.sum_squares(a @ x + w - y), [w <= 1] * bounded)
+        for a, y, w in zip(A, b, levels, strict=True)
+    ]
+    A, b = (rows - rows.mean(axis=1, keepdims=True) for rows in (A[..., ::2], b))
+    return cadmm.Problem(x, agents), np.linalg.lstsq(A.reshape(-1, 2), b.ravel())[1][0]
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_larger_units_excuse_no_worse_value_than_one_that_had_passed(bounded):
+    problem, least = beside_a_constant_column(0, 1e4, bounded)
+    result = problem.solve(method="cadmm-prox", x0=[-200, 0.5, -250], max_iter=300)
+    assert result.value == pytest.approx(least, rel=1e-5)

@@ -311,7 +311,8 @@ class Orchestrator:
 
     def _saved(self, run: Run) -> Run:
         """A run that is about to begin."""
-        self.origin, self.rescaler.count = self.plan.agents.frame.to_user(run.state.y), 0
+        self.origin = self.plan.agents.frame.to_user(run.state.y)
+        self.rescaler.begin_start()
         if self.observer:
             self.observer.begin(run)
         self.plan.comm.together(lambda: self._save(run))

@@ -35,7 +35,12 @@ class Rescaler:
     """Its checks raise `Rescale`. `count` is how often they have, in the present start."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.comm, self.count, self._first = plan, plan.comm, 0, plan.units
+        self.plan, self.comm, self._first = plan, plan.comm, plan.units
+        self.begin_start()
+
+    def begin_start(self) -> None:
+        self.count = 0
+        self._ceiling = np.inf  # on the value, since a point passed and the units were coarsened
 
     def near(self, point: Point) -> Neighbourhood:
         x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
@@ -46,12 +51,17 @@ class Rescaler:
             self.count += 1
             raise Rescale(near.rescaled(unit), point)
 
+    def is_outdone(self, verdict: Verdict) -> bool:
+        """Whether a point that passed in finer units was better, by more than those allowed."""
+        return bool(self._ceiling < np.inf and self.comm.alike(verdict.value) > self._ceiling)
+
     def passed(self, point: Point, verdict: Verdict) -> None:
         """A certificate must not owe its verdict to units that are too coarse or too uneven."""
         near, comm, tol = self.near(point), self.comm, self.plan.options.tol
         with comm.alongside():
             away = comm.largest(near.travelled.max(initial=0.0)) > UNEVEN
         if away and comm.largest((near.even / near.reach).max(initial=0.0)) > UNEVEN:
+            self._ceiling = float(comm.alike(verdict.value + LENIENCY * verdict.tolerance))
             self._rescale(near, np.maximum(near.reach, near.even), point)
             raise Halt(Status.stalled, UNRESOLVED)
 
@@ -109,9 +119,9 @@ class Rescaler:
         if self.plan.units is self._first:
             return {}
         frames = {key: by_column(self.plan.units, key) for key in FRAME}
-        return frames | {"count": np.asarray(self.count)}
+        return frames | {"count": np.asarray(self.count), "ceiling": np.asarray(self._ceiling)}
 
     def restore(self, arrays: dict[str, Array]) -> None:
         if arrays:
-            self.count = int(arrays["count"])
+            self.count, self._ceiling = int(arrays["count"]), float(arrays.get("ceiling", np.inf))
             self.plan.rescale(with_frames(self.plan.units, *(arrays[key] for key in FRAME)))

@@ -36,6 +36,7 @@ class OutOfRounds(Halt):
 class UnitChecks(Protocol):
     """Each may end the loop, for the run to go on in other units."""
 
+    def is_outdone(self, verdict: Verdict) -> bool: ...
     def passed(self, point: Point, verdict: Verdict) -> None: ...
     def violated(self, point: Point, clearly: bool) -> None: ...
     def delayed(self, run: Run) -> None: ...
@@ -135,7 +136,7 @@ class Driver:
             return check.refuse(claim, verdict, run.state.t)
         if not strictly:
             self.units.violated(point, violation > FEASIBLE)
-        if violation > FEASIBLE:
+        if violation > FEASIBLE or self.units.is_outdone(verdict):
             return check.refuse(claim, verdict._replace(primal=STRICTER * tol), run.state.t)
         run.best, run.verdict = point, verdict
         self.units.passed(point, verdict)

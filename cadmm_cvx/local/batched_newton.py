@@ -34,6 +34,7 @@ LONGEST_PAUSE = 8  # solves without Newton steps. The pause doubles each time th
 INTERIOR_STEPS = 60  # three times what they take from a cold start
 CENTRED = 1e-11  # a relative gap below which round cones need steps to the centre, and not on
 SPENT = 4 * EPSILON  # a relative gap that is only rounding
+SMOOTH_RIDGE = 1e-13  # with no stiff rows it need only exceed rounding. Any more slows the steps.
 FEELS = 1e-3  # of an agent's typical slope: a gradient's size where the proximal term is lighter
 
 
@@ -95,7 +96,9 @@ class BatchedNewton:
         self.has_domains = any(k.constrained and not k.indicator for k in operators)
         dense = size <= grams.FEW or matrices.FULL * self.B.nnz > size * len(self.c)
         self._blocks = BlockDiagonal(count, size) if dense else None
-        self._system = System(Communicator(), rough=all(smooth for *_, smooth in self.parts))
+        smooth = all(smooth for *_, smooth in self.parts)
+        self._system = System(Communicator(), rough=smooth)
+        self._ridge = SMOOTH_RIDGE if smooth else 1 / Cone.max_scaling
         self.z, self.s, self._mu = frame.centre.copy(), np.zeros(len(self.c)), np.zeros(count)
         self._wait = self._pause = 0
 
@@ -184,7 +187,7 @@ class BatchedNewton:
 
     def _solver(self, parts: list[Any]) -> Solver:
         """A ridge holds the private variables that nothing else does."""
-        diagonal = self._weight + ~self.held * self._curvature / Cone.max_scaling
+        diagonal = self._weight + ~self.held * self._curvature * self._ridge
         if self._blocks:
             return self._blocks.solver(diagonal, parts)
         comm = self._system.comm
