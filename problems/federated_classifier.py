@@ -1,5 +1,7 @@
 """Federated classifier: unlike clients minimise the mean logistic loss + λθ·Σ log(1 + |β_j|/θ)."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -31,8 +33,8 @@ def build(
         raise ValueError(f"The column {column.name!r} must hold class labels: 1, and 0 or -1.")
     if not 1 <= clients <= len(label):
         raise ValueError(f"clients must be from 1 to the number of rows, {len(label)}.")
-    spread = np.where(np.ptp(A, axis=0) > 0, A.std(axis=0), np.inf)
-    A = np.column_stack([np.ones(len(A)), (A - A.mean(axis=0)) / spread])
+    mean, spread = A.mean(axis=0), np.where(np.ptp(A, axis=0) > 0, A.std(axis=0), np.inf)
+    A = np.column_stack([np.ones(len(A)), (A - mean) / spread])
     signed = np.where(label == 1, 1.0, -1.0)[:, None] * A
     order = np.argsort(skew * (label == 1) + np.random.default_rng([seed, 1]).random(len(A)))
     shares = np.array_split(order, clients)
@@ -42,4 +44,9 @@ def build(
     penalty = lam * theta * cp.sum(cadmm.log_sum(beta[1:], theta))
     problem = cadmm.Problem(beta, losses, regularizer=penalty)
 
-    return cadmm.Instance(problem, np.zeros(beta.size), names=["intercept", *features.columns])
+    def draw(result: cadmm.Result) -> Any:
+        slopes, design = result.x[1:] / spread, cadmm.WHOLE.design(data, target)
+        return cadmm.pictures.classes(design, np.append(result.x[0] - mean @ slopes, slopes))
+
+    names = ["intercept", *features.columns]
+    return cadmm.Instance(problem, np.zeros(beta.size), names=names, draw=draw)

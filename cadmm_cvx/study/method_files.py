@@ -10,7 +10,6 @@ from typing import Any
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.common.method_names import CLASSES, METHODS
-from cadmm_cvx.interface.algorithm import Algorithm, settings_of
 from cadmm_cvx.study.catalog import load_module, running
 from cadmm_cvx.study.messages import InputError, unknown
 from cadmm_cvx.study.sections import listed
@@ -75,9 +74,8 @@ def _built_in(call: str) -> Any:
 
 def check_given_once(method: Any, keywords: Container[str]) -> None:
     """A keyword of `solve` would replace the setting, and so belie the run's label."""
-    settings = settings_of(method) if isinstance(method, Algorithm) else {}
     for key in ("gamma", "rho"):
-        if key in keywords and settings.get(key) is not None:
+        if key in keywords and getattr(method, key, None) is not None:
             raise InputError(f"{key} is given both for all methods and in {method!r}; give it once")
 
 
