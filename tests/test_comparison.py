@@ -218,7 +218,7 @@ def test_the_tables_keep_text_as_text(race, tmp_path):
         r"paper's \$1 \& 50\% & 3/3 & 3/3 & " in latex and r"Wild & 0/3 & 0/3 & $\infty$" in latex
     )
     folder = race.to_csv(tmp_path / "out")
-    read = pd.read_csv(folder / "curves.csv", float_precision="round_trip")
+    read = pd.read_csv(folder / "curves.csv")
     pd.testing.assert_frame_equal(read, race.curves, check_dtype=False)
     assert sorted(path.stem for path in folder.iterdir()) == ["curves", "runs", "summary", "tuning"]
     with pytest.raises(FileExistsError, match="overwrite=True"):

@@ -26,7 +26,7 @@ def convex(name):
         ),
         "private": (x, [cp.sum_squares(A @ x - w) + cp.norm1(w - B), cp.sum(x)], {}),
         "no closed form": (x, [cp.pnorm(A @ x - B, 3), cp.sum_squares(x)], {}),
-        "symmetric": (S, [cp.sum(cp.abs(S - [[1, 2], [2, 0]])), cp.trace(S) / 2], {}),
+        "symmetric": (S, [cp.sum(cp.abs(S - np.array([[1, 2], [2, 0]]))), cp.trace(S) / 2], {}),
         "coupled": (None, cp.abs(w - B), {"coupling": [cp.sum(w) == 1]}),
     }[name]
 
