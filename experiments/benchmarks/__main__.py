@@ -12,6 +12,7 @@ from cadmm_cvx.plots.style import save
 from cadmm_cvx.result.writing import write_csv, write_text
 from experiments.benchmarks import (
     allocation,
+    atoms,
     baselines,
     census,
     conformance,
@@ -28,6 +29,7 @@ from experiments.benchmarks import (
     ranks,
     reliability,
     scale,
+    standard,
     suite,
     sweep,
 )
@@ -37,6 +39,8 @@ Summarise = Callable[[pd.DataFrame], pd.DataFrame]
 
 BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "suite": (suite.run, suite.summarise),
+    "standard": (standard.run, standard.summarise),
+    "atoms": (atoms.run, atoms.summarise),
     "peers": (race.phase_retrieval, race.summarise),
     "mcp": (race.mcp, race.summarise),
     "sweep": (sweep.run, sweep.summarise),
@@ -62,8 +66,12 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "limits": (limits.run, limits.summarise),
     "mpi": (ranks.run, ranks.summarise),
 }
-TOTALS: dict[str, Summarise] = {"suite": suite.totals, "first-step": first_step.totals}
-NEED_DATA = ("nist", "power", "dispatch", "areas")
+TOTALS: dict[str, Summarise] = {
+    "suite": suite.totals,
+    "first-step": first_step.totals,
+    "atoms": atoms.totals,
+}
+NEED_DATA = ("standard", "nist", "power", "dispatch", "areas")
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
 
 
@@ -71,7 +79,9 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="folder; its tables are replaced")
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS)
-    parser.add_argument("--data", type=Path, help="folder with nist/, pglib/ and dispatch/")
+    parser.add_argument(
+        "--data", type=Path, help="folder with standard/, nist/, pglib/ and dispatch/"
+    )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the set-up")
     parser.add_argument("--page", type=Path, help="Markdown page whose marked tables to replace")
     args = parser.parse_args()
@@ -96,6 +106,8 @@ def main() -> None:
         save(race_figure(races), args.out / "peers")
     if (file := args.out / "suite.csv").exists():
         save(suite.ratio_figure(pd.read_csv(file)), args.out / "suite")
+    if (file := args.out / "standard.csv").exists():
+        save(standard.profile_figure(pd.read_csv(file)), args.out / "standard")
 
 
 def _show(mark: str, summary: pd.DataFrame, page: Path | None) -> None:
