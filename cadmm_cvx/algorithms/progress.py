@@ -20,8 +20,9 @@ class Progress(Stateful):
     least: float = inf
     waited: int = 0
 
-    def note(self, residual: float, objective_fell: bool = False) -> None:
-        if objective_fell or residual < self.factor * self.least:
+    def note(self, residual: float, otherwise: bool = False) -> None:
+        """There may be progress `otherwise`, such as a fall of the objective."""
+        if otherwise or residual < self.factor * self.least:
             self.least, self.waited = min(self.least, residual), 0
         else:
             self.waited += 1

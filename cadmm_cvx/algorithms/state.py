@@ -88,4 +88,4 @@ class Step(NamedTuple):
     claim: Claim | None
     gap: Array | None = None  # u − B·y − c; None if the agents have no other point than y
     normals: Callable[[], Array] | None = None
-    gave_up: bool = False  # whether it did so without a feasible point
+    diverges: bool = False  # whether y or the `normals` may prove that there is no solution

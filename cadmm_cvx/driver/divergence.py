@@ -103,10 +103,11 @@ class DivergenceCheck(Stateful):
                 "The objective has no lower bound: it is -inf at a feasible point, as log(x) is at "
                 "0. Check the signs, or keep such an argument away from 0.",
             )
-        stuck = step.gave_up
+        stuck, traits = step.diverges and step.state.merit == np.inf, self.metric.traits
+        if step.diverges and traits.may_fall:
+            self.follow_ray(step.y, self.metric.agents.private())
         if self._evidence is not None and may_diverge:
             y, private, stuck = self._evidence
-            traits = self.metric.traits
             near = self.reach < NEAR if traits.composite else self._slowing and not traits.conic
             if len(y) and traits.may_fall and not near:
                 self.follow_ray(self.y, self.private, since=(y, private))

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import csr, matrices
-from cadmm_cvx.linalg.factors import Solver, SparseCholesky, cholesky, indefinite
+from cadmm_cvx.linalg.factors import Solver, SparseLdl, cholesky, indefinite
 from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.linalg.ordering import WIDEST
 from cadmm_cvx.linalg.panels import Blocks
@@ -46,7 +46,7 @@ def _over_diagonal(diagonal: Array, C: Matrix) -> Matrix:
     return half @ half.T
 
 
-def _band(blocks: Blocks, sparse: SparseCholesky) -> _Band | None:
+def _band(blocks: Blocks, sparse: SparseLdl) -> _Band | None:
     diagonal, size = blocks.diagonal, blocks.inner
     if not (diagonal > 0).all():
         return None
@@ -75,7 +75,7 @@ def _plainly(solve: Solver, cross: Array) -> Reduce:
     return lambda r: (solve(r) @ cross, lambda rest: solve(r - cross @ rest))
 
 
-def _dual(small: Matrix, signs: Array, sparse: SparseCholesky | None) -> Solver | None:
+def _dual(small: Matrix, signs: Array, sparse: SparseLdl | None) -> Solver | None:
     """For small + diag(signs), unless it has another number of negative eigenvalues than they."""
     if not np.isfinite(matrices.stored(small)).all():
         return None
@@ -94,7 +94,7 @@ def _dual(small: Matrix, signs: Array, sparse: SparseCholesky | None) -> Solver 
     return ((vectors / values) @ vectors.T).__matmul__
 
 
-def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseCholesky | None) -> Reduce | None:
+def _with_long_rows(blocks: Blocks, band: _Band, sparse: SparseLdl | None) -> Reduce | None:
     """Their multipliers are unknowns, which go after the band and before the border.
 
     In that order nothing cancels in the corner, however much the rows outweigh the band.
@@ -174,7 +174,7 @@ def _with_uses(corner: Array, failed: bool, comm: Communicator) -> Solver | None
     return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]
 
 
-def eliminate(blocks: Blocks, comm: Communicator, sparse: SparseCholesky) -> Solver | None:
+def eliminate(blocks: Blocks, comm: Communicator, sparse: SparseLdl) -> Solver | None:
     """None unless the matrix is definite. With private columns, r is each rank's share."""
     reduce = None
     if band := _band(blocks, sparse):

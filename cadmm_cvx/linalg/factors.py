@@ -49,13 +49,15 @@ def indefinite(H: Array) -> tuple[Solver, int] | None:
     return solve, int(negative)
 
 
-class SparseCholesky:
+class SparseLdl:
     """An idle factor lends its ordering to the next matrix of its pattern."""
 
     def __init__(self) -> None:
         self._spare: list[tuple[bytes, Any]] = []
+        self.operations = np.inf  # of the last factorisation
 
-    def __call__(self, upper: sp.csc_array) -> Solver | None:
+    def __call__(self, upper: sp.csc_array, negative: int = 0) -> Solver | None:
+        """None unless just so many eigenvalues are negative."""
         pattern = upper.indptr.tobytes() + upper.indices.tobytes()
         factor: Any
         known, factor = self._spare.pop() if self._spare else (b"", None)
@@ -71,4 +73,7 @@ class SparseCholesky:
             return factor.solve(r) if r.ndim == 1 else np.array([*map(factor.solve, r.T)]).T
 
         weakref.finalize(solve, self._spare.append, (pattern, factor))
-        return solve if (factor.factors()[1] > 0).all() else None
+        L, pivots, _ = factor.factors()
+        heights = np.diff(L.indptr) + 1.0
+        self.operations = float(heights @ heights)
+        return solve if np.count_nonzero(pivots > 0) == len(pivots) - negative else None

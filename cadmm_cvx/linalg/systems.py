@@ -9,11 +9,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices, ordering
+from cadmm_cvx.linalg.augmented import Augmented, sparse_parts
 from cadmm_cvx.linalg.elimination import eliminate, lift
-from cadmm_cvx.linalg.factors import Solver, SparseCholesky, cholesky
+from cadmm_cvx.linalg.factors import Solver, SparseLdl, cholesky
 from cadmm_cvx.linalg.grams import DENSE_LIMIT, Sum
 from cadmm_cvx.linalg.matrices import EPSILON, Array
-from cadmm_cvx.linalg.ordering import Ordering
+from cadmm_cvx.linalg.ordering import SPARSE, Ordering
 from cadmm_cvx.linalg.panels import Blocks, Explicit, Panels, layout
 
 RIDGE = 1e-13  # steps are increments, so this lets H be singular without moving the answer
@@ -39,7 +40,9 @@ class System:
         self.comm, self.rough = comm, rough
         self._ordering: Ordering | None = None
         self._panels: dict[Any, Any] = {}  # of the last matrix's parts, kept alive
-        self._sparse = SparseCholesky()
+        self._sparse = SparseLdl()
+        self._augmented: Augmented | None = None
+        self._augmenting: bool | None = None  # until the first matrix has been seen
         self._iterative = True  # until conjugate gradients have been seen to cost more
 
     def _ordered(self, matrix: Sum) -> Ordering:
@@ -59,6 +62,10 @@ class System:
             diagonal = matrix.ravel()[:: len(matrix) + 1]
             diagonal += lift(diagonal, ridge)
             return cholesky(matrix)
+        if self._augmenting is not False and not self.comm.has_private:
+            solve = self._by_augmenting(matrix, ridge)
+            if self._augmenting:
+                return solve
         found = self._ordered(matrix)
         banded = found.planar and found.inner and found.cost <= AFFORDABLE
         direct = banded or found.cost <= CHEAP or (sure and found.cost <= AFFORDABLE)
@@ -74,6 +81,19 @@ class System:
             if found := self.factorise(matrix, ridge * factor):
                 return found
         return lambda r: r * np.nan
+
+    def _by_augmenting(self, matrix: Sum, ridge: float) -> Solver | None:
+        """The first matrix shows whether that pays."""
+        if (parts := sparse_parts(matrix)) is None:
+            self._augmenting = False
+            return None
+        if not (self._augmented and self._augmented.fits(matrix, parts)):
+            self._augmented = Augmented(matrix, parts)
+        own, first = self._augmented, self._augmenting is None
+        solve = None if first and not own.is_worth_trying() else own.factorise(matrix, parts, ridge)
+        if first:
+            self._augmenting = own.cost <= SPARSE or own.cost < self._ordered(matrix).cost
+        return solve
 
     def _direct(self, matrix: Sum, ridge: float, found: Ordering) -> Solver | None:
         comm, order, place, blocks = self.comm, found.order, self._place, Blocks(found)

@@ -270,8 +270,8 @@ class BatchedNewton:
             found = steps.step(steps.gradient([cone.aim(None) for cone in cones]), gap, least)
             if found is None:
                 break
-            point = self._at(point.z + found[0], join([cone.multipliers() for cone in cones]))
-            before, best, error = best.worst, self._better(best, point), found[1]
+            point = self._at(point.z + found.move, join([cone.multipliers() for cone in cones]))
+            before, best, error = best.worst, self._better(best, point), found.error
             stalls = before / 2 < best.worst <= ACCURATE / 10
             spent = steps.count and steps.gap() < SPENT * self._f_scale
             if best.worst <= Workspace.accuracy or stalls or spent:

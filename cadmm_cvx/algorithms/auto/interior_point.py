@@ -1,7 +1,7 @@
 """Mehrotra's predictor and corrector, on the normal equations in y.
 
-Its matrix is one sum over the agents' rows. It gives up where it makes no progress, as it does if
-there is no solution.
+Its matrix is one sum over the agents' rows. If there is no solution, the embedding's τ falls
+without end, and the multipliers or y grow along the proof. It gives up where it makes no progress.
 """
 
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ from cadmm_cvx.linalg import grams
 from cadmm_cvx.linalg.matrices import EPSILON, Array, join
 from cadmm_cvx.local.cones.base import RIDGE, Cone
 from cadmm_cvx.local.cones.choice import cone_for
-from cadmm_cvx.local.cones.mehrotra import CENTRINGS, FIRST_GAP, Mehrotra
+from cadmm_cvx.local.cones.mehrotra import CENTRINGS, FIRST_GAP, Advance, Mehrotra
 from cadmm_cvx.local.cones.standard_form import StandardPsdCone
 
 # A rank's matrix is singular where its uses cost it nothing, and is factorised on its own. So with
@@ -31,6 +31,8 @@ POLISH = 100.0  # digits come cheaply here, so the gap counts this much more tha
 CENTRED = 1e-9  # below this relative gap, steps to the centre follow each step
 INDEFINITE = 6  # matrices. More show that no minimum is near.
 NEARLY = 1e-3  # a residual from which ADMM goes on, rather than from where it began
+DWINDLED = 0.3  # each time that τ has fallen by this factor, the iterates are tried as a proof
+HOPELESS = EPSILON**-2  # a relative gap at which τ has fallen further than any proof needs
 
 
 class NormalEquations(Mehrotra):
@@ -54,7 +56,7 @@ class NormalEquations(Mehrotra):
         with self.comm.alongside():
             lacking = self.comm.sum(len(metric.terms.blocks) - len(cones))
             self.delay = int(self.comm.largest(max((own.delay for own in cones), default=0)))
-        self.complete = not lacking
+        self.complete, self.embeds = not lacking, not metric.traits.nonconvex
         self._constant: Any = None
 
     def _added(self, parts: list[Any]) -> Any:
@@ -98,6 +100,7 @@ class InteriorPoint(Phase):
     dual_progress: Progress = field(default_factory=Progress)
     gap: float = 0.0
     error: float = 0.0
+    tau: float = 1.0  # since the last try for a proof
     indefinite: int = 0
     centrings: int = 0  # that are still to come
     nearest: float = NEARLY
@@ -174,7 +177,7 @@ class InteriorPoint(Phase):
         active, (matrix, gradient) = comm.sum((active, steps.linearise(state.y, state.By)))
         self.indefinite += not steps.factorise(matrix, state.By)
         found = steps.step(gradient, self.gap, np.inf if self.centrings else self.error)
-        move, self.error = found or (0 * state.y, 0.0)
+        move, self.error, tau = found or Advance(0 * state.y)
 
         y, s = state.y + move, [own.multipliers() for own in steps.cones]
         proposal, multipliers = on_active_set(y, active), join(s)
@@ -193,22 +196,25 @@ class InteriorPoint(Phase):
 
         if steps.round and (self.centrings or self.gap < CENTRED * size):
             self.centrings = (self.centrings - 1) % (CENTRINGS + 1)
-        residual = self._note_progress(after, report)
+        residual = self._note_progress(after, report, tau < 1)
         spent = steps.count and self.gap < EPSILON**1.5 * size
         self.finished |= bool(found is None or spent or self.indefinite > INDEFINITE)
         lost = self.finished and after.merit == np.inf and self.nearest == NEARLY
+        diverges = self.tau * tau < DWINDLED
+        self.tau = 1.0 if diverges else self.tau * tau
         if self.finished and (strayed or not residual <= self.nearest):
             self._fall_back(after)
-        return Step(after, self.name, y, proposal, report, claim, None, lambda: multipliers, lost)
+        step = Step(after, self.name, y, proposal, report, claim, normals=lambda: multipliers)
+        return step._replace(diverges=lost or diverges)
 
-    def _note_progress(self, state: Iterate, report: Report) -> float:
-        """It needs progress in any one of three residuals. Returns the largest."""
+    def _note_progress(self, state: Iterate, report: Report, widened: bool) -> float:
+        """It needs progress in any one of three residuals, or in τ. Returns the largest residual."""
         monitors = self.progress, self.primal_progress, self.dual_progress
         each = np.maximum(
             [self.gap / self.metric.f_scale, report.infeasibility, report.dual], EPSILON
         )
         for monitor, residual in zip(monitors, each.tolist(), strict=True):
-            monitor.note(residual)
+            monitor.note(residual, widened and each[0] < HOPELESS)
         self.finished = min(monitor.waited for monitor in monitors) >= FULL_STEPS
         if each.max() < self.nearest and not self.metric.traits.nonconvex:
             self.nearest, self.safe_y, self.safe_lam = each.max(), state.y, state.lam

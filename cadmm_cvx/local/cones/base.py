@@ -34,10 +34,14 @@ def longest(values: Array, changes: Array) -> float:
 
 
 class Target(NamedTuple):
-    """Of each product; and the share of the last direction's second-order term to make up for."""
+    """Each product is to be `mu`, plus the share `kept` of what it is now.
+
+    `correction` is the share of the last direction's second-order term to make up for.
+    """
 
     mu: float
-    correction: float
+    correction: float = 0.0
+    kept: float = 0.0
 
 
 class Cone:

@@ -1,6 +1,5 @@
 """Kinks and bounds: φ(t) is the largest s·t − compliance·s²/2 over a range of s."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,11 +37,15 @@ class Hinge(Cone):
         self.count = len(self.ends) * rho.size
         self._signs = -SIDES[: len(self.ends)]
         self.delay = SAMPLED_FIRST * operator.sampled
+        self._length = operator.length if len(rho) == len(operator.c) else np.inf
+        self._grown: Array | float = 1.0  # the size of its terms, over their length
 
-    @cached_property
+    @property
     def _give(self) -> Array:
-        compliance = self.span.compliance
-        return 1 / (self.max_scaling * self.rho) + (0.0 if compliance is None else compliance)
+        """Of a row under its multiplier. One that has outgrown its scale must still be free to."""
+        compliance, grown = self.span.compliance, self._grown
+        scaling = np.maximum(self.rho / grown**2, np.abs(self.s) / (self._length * grown))
+        return 1 / (self.max_scaling * scaling) + (0.0 if compliance is None else compliance)
 
     def _beyond(self, t: Array, s: Array) -> Array:
         """What the slacks must make up."""
@@ -82,6 +85,8 @@ class Hinge(Cone):
         self._target = own = (
             target.mu - target.correction * self._slacks * self._dual_slacks
         ) / self.dual_slack
+        if target.kept:
+            own += target.kept * self.slack
         return self._hess * (self._rows + (own[0] if len(own) == 1 else own[0] - own[1]))
 
     def aim(self, target: Target | None) -> Array:
@@ -125,7 +130,7 @@ class Equality(Hinge):
 
     def follow(self, offset: Array) -> None:
         growth = row_squares(self.operator.rows, offset * offset) / self.operator.length**2
-        self._give = (1 + growth) / (self.max_scaling * self.rho)
+        self._grown = np.sqrt(1 + growth)
 
 
 class Interval(Hinge):
@@ -166,6 +171,7 @@ class SquareHinge(Hinge):
     def __init__(self, operator: ProxOperator, rho: Array) -> None:
         weight = operator.term.weight
         super().__init__(operator, rho / operator.length**2, Range(-weight, weight))
+        self._length = operator.length**2
         self.b = operator.params[0]
         self.delay += ADMM_FIRST
 

@@ -1,6 +1,10 @@
-"""One step of Mehrotra's predictor and corrector, for a sum of cones."""
+"""One step of Mehrotra's predictor and corrector, for a sum of cones.
 
-from typing import Any
+Where the predictor is blocked at once, the answer is far away or there is none. The step is then
+that of the homogeneous self-dual embedding, whose τ falls until the iterates reach that far.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +23,17 @@ TO_BOUNDARY = (0.99, 0.9999), (0.9, 0.99)
 ARMIJO = 0.9  # of the fall that a smooth loss's slope promises: the most that curvature may undo
 HALVINGS = 60  # of a step, which leave nothing of it
 NEGLIGIBLE = 1e-10  # an error of a smooth loss's model, over the objective's scale
+BLOCKED = 0.1  # a predictor's step below which the embedding's gains more
+SIGMA = 0.2  # the embedding's centring parameter. With less, its own steps are blocked too.
+LEAST_SHARE = 1e-3  # of the residuals that it aims to remove, so that its direction can be scaled
+
+
+class Advance(NamedTuple):
+    """The move of y, the smooth losses' error in it, and the factor on the embedding's τ."""
+
+    move: Array
+    error: float = 0.0
+    tau: float = 1.0
 
 
 class Mehrotra:
@@ -29,6 +44,7 @@ class Mehrotra:
 
     solve: Solver
     quadratic: Array | float = 0.0
+    embeds = False  # whether the problem is convex, and may have no solution
 
     def __init__(self, cones: list[Cone], comm: Communicator, slope: Array, f_scale: float) -> None:
         self.cones, self.comm, self.slope, self.f_scale = cones, comm, slope, f_scale
@@ -54,19 +70,20 @@ class Mehrotra:
         self._way = way
         return way, -self.comm.largest(-longest)
 
-    def step(self, gradient: Array, gap: float, least: float) -> tuple[Array, float] | None:
-        """The move of y, towards a gap between these two; and the smooth losses' error in it.
+    def _towards(self, target: Target) -> tuple[Array, float]:
+        return self._direct(self.comm.sum(self.gradient([own.aim(target) for own in self.cones])))
 
-        None if the numbers have broken down.
-        """
-        comm, (way, longest) = self.comm, self._direct(gradient)
-        if self.count or self.round:
+    def step(self, gradient: Array, gap: float, least: float) -> Advance | None:
+        """Towards a gap between these two. None if the numbers have broken down."""
+        comm, (way, longest), tau = self.comm, self._direct(gradient), 1.0
+        if longest < BLOCKED and self.embeds and not self._smooth and least < np.inf:
+            way, longest, tau = self._homogeneous(gap)
+        elif self.count or self.round:
             predicted = min(longest, 1.0)
             share = min(comm.sum(self.gap(predicted)) / (gap or 1.0), 1.0)
             trust = 0.0 if least == np.inf else min(predicted / TRUSTED, 1.0)
-            target = Target(max(share**3 * gap, min(least, gap)) / max(self.count, 1), trust)
-            aims = [own.aim(target) for own in self.cones]
-            way, longest = self._direct(comm.sum(self.gradient(aims)))
+            mu = max(share**3 * gap, min(least, gap)) / max(self.count, 1)
+            way, longest = self._towards(Target(mu, trust))
             low, high = TO_BOUNDARY[bool(self.round)]
             longest *= min(max(1 - share, low), high)
         step = min(longest, 1.0)
@@ -75,7 +92,32 @@ class Mehrotra:
             if not np.isfinite(comm.dot(way, way) * step):
                 return None
         failed = self._fails(step)
-        return None if self.round and comm.sum(failed) else (step * way, error)
+        return None if self.round and comm.sum(failed) else Advance(step * way, error, tau)
+
+    def _homogeneous(self, gap: float) -> tuple[Array, float, float]:
+        """The direction, the step and the new τ, from τ = 1 and κ = μ.
+
+        In the variables over τ, the embedding's direction removes the share a = η + Δτ of the
+        residuals, and changes the products by σμ − (1 + 2Δτ)·xz. That is a times one of ours.
+        """
+        mu, eta = gap / self.count, 1 - SIGMA
+        fixed = eta * self._coupling(Target(SIGMA * mu / eta, kept=-SIGMA / eta), gap)
+        pivot = max(gap + mu - self._coupling(Target(0.0, kept=-1.0), gap), mu)
+        a = max(eta + fixed / pivot, LEAST_SHARE)
+        change = a - eta
+        way, longest = self._towards(Target(SIGMA * mu / a, kept=1 - (1 + 2 * change) / a))
+        room = a - longest * change
+        alpha = min(TO_BOUNDARY[True][0] * longest / room, 1.0) if room > 0 else 1.0
+        return way, a * alpha / (1 + alpha * change), 1 + alpha * change
+
+    def _coupling(self, target: Target, gap: float) -> float:
+        """What a direction adds to the embedding's row for κ: its product with the residuals.
+
+        By skew symmetry that is Δx·Δz, which is the gap's second-order term, less the curvature.
+        """
+        self._towards(target)
+        curvature = sum(own.curvature() for own in self.cones)
+        return float(self.comm.sum((self.gap(1.0) + self.gap(-1.0)) / 2 - curvature)) - gap
 
     def _faithful(self, step: float, gap: float) -> tuple[float, float]:
         """Halve the step until the smooth losses keep to their models."""

@@ -133,6 +133,7 @@ class SecondOrderCone(Cone):
             quotient = (product - first * scaled) / scaled[0]
             quotient[0] = first
             self._target = _turned(self._w, quotient, -1.0) * np.sqrt(self._scaling)
+            self._target += target.kept * self.z
         return -self._rows(self._respond(0 * self.x)[1])
 
     def direct(self, move: Array) -> float:

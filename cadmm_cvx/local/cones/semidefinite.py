@@ -48,6 +48,7 @@ class _NesterovTodd(Cone):
         if target:
             pairs = self.values[:, None] + self.values[..., None]
             self._sum = self._sum - target.correction * mirrored(self._x @ self._z) / pairs
+            self._sum += self._diagonal(target.kept * self.values * bool(self.count))
 
     def _longest(self) -> float:
         roots = np.sqrt(self.values[:, None] * self.values[..., None])
