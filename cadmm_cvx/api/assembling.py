@@ -63,13 +63,8 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
     if allocation.duplicated(["agent", "name"]).any():  # different agents may share a name
         by_agent = allocation.groupby("agent")["name"]
         allocation["name"] = by_agent.transform(lambda own: list(distinct(list(own))))
-    fields = {
-        "prices": [
-            member.constraints[0].dual_value if finish.certified else None
-            for member in resources.members
-        ],
-        "allocation": allocation,
-    }
+    prices = [m.constraints[0].dual_value if finish.certified else None for m in resources.members]
+    fields = {"prices": plan.comm.ranks.gather(prices)[0], "allocation": allocation}
     if finish.price_history is not None:
         table = pd.DataFrame(finish.price_history, columns=distinct([*LEADING, *resources.names]))
         fields["price_history"] = table.assign(t=table["t"].astype(int))

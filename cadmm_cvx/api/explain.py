@@ -5,9 +5,9 @@ import numpy as np
 from cadmm_cvx.common.text import printable
 from cadmm_cvx.declare.declaration import Declaration
 from cadmm_cvx.local.batches import has_operators
+from cadmm_cvx.local.closed_forms import closed_form, composite_form, is_linearised
 from cadmm_cvx.local.composite_prox import composite_prox
 from cadmm_cvx.local.regrouping import divided, flattened
-from cadmm_cvx.local.routes import closed_form, composite_form, is_linearised, smooth_rows
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.lifting import linearised_kinks
@@ -54,8 +54,6 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
         return f"closed-form kernel ({', '.join(names) or 'affine'})"
     elif copies and has_operators(group):
         return "cvxpy subproblem, solved by Newton steps together with those of like agents"
-    elif not copies and smooth_rows(group) and composite_prox(group, frame, eager=True):
-        return "cvxpy subproblem on Clarabel; or, if many rows are like these, Newton steps on maps"
     elif not (copies or basic) and (parts := divided(group)):
         return f"{_route(parts[0], copies, basic)}, and a cvxpy subproblem for the rest"
     return "cvxpy subproblem on Clarabel"

@@ -127,9 +127,10 @@ class Orchestrator:
     def _doubts(self, run: Run) -> bool:
         """The paper's methods stay where the paper leaves them."""
         plan = self.plan
-        if plan.copies or not plan.metric.traits.nonconvex:
+        if plan.copies or not plan.nonconvex:
             return False
-        return start.may_be_saddle(plan, plan.agents.frame.from_user(self.origin), run.best.shared)
+        origin = plan.unknowns.from_user(*np.split(self.origin, [plan.unknowns.shared]))[0]
+        return start.may_be_saddle(plan, origin, run.best.shared)
 
     def _certify_without_multipliers(self, run: Run) -> None:
         """For a user's algorithm. Raise `Halt` if its point is certified, or there can be none."""
@@ -236,6 +237,9 @@ class Orchestrator:
                 failed = halt.status in FAILED and not isinstance(halt, DeadEnd)
                 if failed and plan.options.tol and not plan.users:
                     self.rescaler.delayed(run)
+                unproved = halt.status is Status.infeasible and plan.metric.traits.composite
+                if halt.status in FAILED or unproved:
+                    self.rescaler.reroute(run)
                 raise
         except Rescale as wish:
             return wish
@@ -243,7 +247,7 @@ class Orchestrator:
     def _rescaled(self, run: Run, wish: Rescale) -> Run:
         before = dict(vars(self.plan))
         try:
-            run = start.rescaled(self.plan, wish.units, run, wish.point)
+            run = start.rescaled(self.plan, wish, run)
         except (Halt, KeyboardInterrupt):  # the old run is reported, in its own units
             vars(self.plan).update(before)
             raise
@@ -311,7 +315,7 @@ class Orchestrator:
 
     def _saved(self, run: Run) -> Run:
         """A run that is about to begin."""
-        self.origin = self.plan.agents.frame.to_user(run.state.y)
+        self.origin = np.append(*self.plan.unknowns.to_user(run.state.y, run.best.private))
         self.rescaler.begin_start()
         if self.observer:
             self.observer.begin(run)
@@ -337,7 +341,7 @@ class Orchestrator:
         self.rescaler.restore(section("units", arrays))
         self.number, self.nudged = head["start"], head.get("nudged", False)
         self.rescues = head.get("rescues", 0)
-        self.origin = plan.agents.frame.to_user(start.drawn(plan, self.number)[0])
+        self.origin = np.append(*plan.unknowns.to_user(*start.drawn(plan, self.number)))
         if len(origin := arrays.get("origin", np.zeros(0))) == len(self.origin):
             self.origin = origin
         self.restarts.restore(saved)

@@ -15,8 +15,10 @@ from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.local.closed_forms import is_linearised
 from cadmm_cvx.local.copies import Copies
-from cadmm_cvx.local.routes import CONES, Router, is_linearised, newton_forms, smooth_rows
+from cadmm_cvx.local.formulation import Formulation, formulated
+from cadmm_cvx.local.routes import Router
 from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.local.terms import Terms
@@ -60,11 +62,13 @@ class Plan:
         if not self.count:
             raise ModelError("there are no agents")
         self.units = router.units(comm)
+        self.reformulate: bool | None = None  # until a run has changed its route
         self._build(router)
 
-    def rescale(self, units: Units) -> None:
-        """Build the agents again, in other units."""
+    def rescale(self, units: Units, reformulate: bool | None = None) -> None:
+        """Build the agents again, in other units, and perhaps by the other route."""
         self.units = units
+        self.reformulate = self.reformulate if reformulate is None else reformulate
         self._build(Router(self.model, self.proof))
 
     def _build(self, router: Router) -> None:
@@ -75,24 +79,19 @@ class Plan:
             units = router.levelled(units, comm) if free else router.kept(units)
         groups = [settled.group for settled in units.groups] if free else self.model.every
         self.alpha = self._check_penalties(groups) if copies or options.gamma is not None else 0.0
-        units = (
-            units if copies else comm.together(lambda: router.joined(units, options.solver, comm))
-        )
-        models = None
         groups = [settled.group for settled in units.groups]
-        own = any(map(is_linearised, groups)), sum(map(smooth_rows, groups))
-        with comm.alongside():
-            comm.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
-            composite, cones = comm.sum(tuple(map(float, own)))
-        many = cones >= (1 if self.coupled else CONES)  # coupled agents would each need a solver
-        if (composite or (many and not router.proof)) and not copies:
-            models = comm.together(lambda: newton_forms(units.groups, options.solver))
-            models = None if comm.sum(float(models is None)) else models
+        if copies:
+            with comm.alongside():
+                comm.lay_out(self.model.space.size, len(units.frame.unit), self.model.uses)
+                way = Formulation(units, {}, bool(comm.sum(float(any(map(is_linearised, groups))))))
+        else:
+            way = formulated(router, units, options.solver, comm, self.reformulate)
+        units, self.reformulated, self.has_other_route = way.units, way.reformulated, way.has_other
         near = self._near if options.warm_start or self.x0 is not None else None
         kind = Terms if not copies else Shares if self.coupled else Copies
         self.agents: Splitting = comm.together(
             lambda: kind(
-                router.routes(units, options.solver, copies, clock, models, near, bool(composite)),
+                router.routes(units, options.solver, copies, clock, way.forms, near, way.basic),
                 units.frame,
                 self.model,
             )
@@ -104,8 +103,9 @@ class Plan:
         if isinstance(comm, TreeCommunicator) and isinstance(self.agents, Copies):
             self.wiring = Wiring(self.agents, comm)
         self.metric = Metric(self.agents, comm, options.tol)
-        taken_for_maps = models is not None and not composite and all(g.convex for g in groups)
-        self.nonconvex = self.metric.traits.nonconvex and not taken_for_maps
+        self.nonconvex = self.metric.traits.nonconvex
+        if way.reformulated:  # maps may stand for convex functions
+            self.nonconvex = any(comm.gather(not all(group.convex for group in groups)))
         self.probe = self._probe() if options.checkpoint is not None else np.zeros(0)
         self.least_rho = MARGIN * self.alpha if options.method == "admm" else 0.0
 

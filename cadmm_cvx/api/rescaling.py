@@ -1,9 +1,10 @@
-"""When a run takes its units anew. The first ones are a guess, made before any point was known."""
+"""When a run takes its units or its route anew. Both are a guess, made before any point is known."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from cadmm_cvx.algorithms.method import MARQUARDT, PHASES
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.status import Halt, Status
@@ -17,6 +18,7 @@ LENIENCY = 30.0  # a certificate may allow this many times what the model near i
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
 UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a gradient
+CRAWL = 128  # iterations. A route that suits the problem seldom needs half as many.
 UNRESOLVED = (
     "The answer's size is far from that of the model's data, and no units were found that "
     "resolve it. Leave out terms that are far from acting, or rescale the variables."
@@ -25,10 +27,11 @@ UNRESOLVED = (
 
 @dataclass
 class Rescale(Exception):
-    """The run should go on from this point, in these units."""
+    """The run should go on from this point, in these units, and perhaps by another route."""
 
     units: Units
     point: Point
+    reformulate: bool | None = None
 
 
 class Rescaler:
@@ -97,9 +100,18 @@ class Rescaler:
         if self.comm.largest((near.reach / near.finer).max(initial=0.0)) > factor:
             self._rescale(near, near.finer, point)
 
+    def reroute(self, run: Run) -> None:
+        """After a failure. It happens once for a problem."""
+        plan = self.plan
+        if plan.has_other_route and plan.reformulate is None:
+            raise Rescale(plan.units, run.best, not plan.reformulated)
+
     def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
+        crawls = run.state.t - run.termination.since >= CRAWL
+        if crawls and not (plan.nonconvex and run.rows[-1].phase == PHASES.index(MARQUARDT)):
+            self.reroute(run)
         point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
         astray = traits.nonconvex and point.value == np.inf  # its objective can lead anywhere
         if not traits.nonconvex and latest <= point.value:
@@ -116,12 +128,19 @@ class Rescaler:
 
     def saved(self) -> dict[str, Array]:
         """Nothing while the units are the first ones, which the model alone determines."""
-        if self.plan.units is self._first:
-            return {}
-        frames = {key: by_column(self.plan.units, key) for key in FRAME}
-        return frames | {"count": np.asarray(self.count), "ceiling": np.asarray(self._ceiling)}
+        plan = self.plan
+        route = {} if plan.reformulate is None else {"reformulate": np.asarray(plan.reformulate)}
+        if plan.units is self._first:
+            return route
+        route |= {key: by_column(plan.units, key) for key in FRAME}
+        return route | {"count": np.asarray(self.count), "ceiling": np.asarray(self._ceiling)}
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        if arrays:
+        units = self.plan.units
+        if "count" in arrays:
             self.count, self._ceiling = int(arrays["count"]), float(arrays.get("ceiling", np.inf))
-            self.plan.rescale(with_frames(self.plan.units, *(arrays[key] for key in FRAME)))
+            units = with_frames(units, *(arrays[key] for key in FRAME))
+        if arrays:
+            self.plan.rescale(
+                units, bool(arrays["reformulate"]) if "reformulate" in arrays else None
+            )

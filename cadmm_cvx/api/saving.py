@@ -16,8 +16,8 @@ from cadmm_cvx.common.status import Status
 from cadmm_cvx.driver.algorithm_method import AlgorithmMethod
 from cadmm_cvx.driver.run import Point, Row, Run
 from cadmm_cvx.linalg.matrices import Array, join
+from cadmm_cvx.local.closed_forms import was_conic
 from cadmm_cvx.local.copies import FAMILY
-from cadmm_cvx.local.routes import was_conic
 from cadmm_cvx.result.checkpoint import Saved
 
 # Of the best finished start, and the names that they are saved under.

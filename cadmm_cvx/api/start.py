@@ -10,12 +10,12 @@ from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api import domain
 from cadmm_cvx.api.methods import first_rho, method_for
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.rescaling import Rescale
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.scale.survey import FAR
-from cadmm_cvx.scale.units import Units
 
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
@@ -110,6 +110,7 @@ def _best_of_few(plan: Plan, y: Array, private: Array, number: int) -> Array:
 
 def _cost(plan: Plan, point: Array) -> float:
     agents, comm = plan.agents, plan.comm
+    point = point if plan.coupled else plan.unknowns.completed(point, comm)
     value, _, infeasibility = comm.sum(
         comm.attempt(Measure(), agents.measure, point, agents.rows(point))
     )
@@ -149,10 +150,10 @@ def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> R
     return Run(method_for(plan, state), state, Point(z, private, merit))
 
 
-def rescaled(plan: Plan, units: Units, run: Run, point: Point) -> Run:
+def rescaled(plan: Plan, wish: Rescale, run: Run) -> Run:
     """The run goes on in other units: from the point, or under the paper's methods as it was."""
-    position, x = Position.of(plan, run), plan.unknowns.to_user(point.shared, point.private)
-    plan.rescale(units)
+    position, x = Position.of(plan, run), plan.unknowns.to_user(*wish.point[:2])
+    plan.rescale(wish.units, wish.reformulate)
     if plan.copies:
         new = continued(plan, position, np.inf, run.state.t, run.state.k)
         new.state.merit = _merit(plan, new.state.z, new.state.Bz)
@@ -210,6 +211,8 @@ def _place(plan: Plan, z: Array, private: Array) -> None:
     plan.comm.together(lambda: agents.start(z, private))
     if metric.traits.composite:
         metric.maps.soften(True)
+        if any(model.rounded.on for model in agents.closed_models):
+            metric.maps.round_kinks(0.0)
         metric.rescale(z)
         count = plan.comm.sum(float(sum(len(model.weights) for model in agents.models)))
         for model in agents.models:

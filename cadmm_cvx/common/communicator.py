@@ -133,6 +133,13 @@ class Communicator:
         comm = self if len(self.uses.leads) else self.ranks
         return comm.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
 
+    def balanced(self, point: np.ndarray) -> np.ndarray:
+        """With uses that add up to 0. After steps from far away, their rounding may not."""
+        if not len(self.uses.leads):
+            return point
+        with self.alongside():
+            return self.agreed(point)
+
     def nameable(self, known: np.ndarray) -> np.ndarray:
         """The part of an array by column whose variables all ranks know."""
         return known[: self.shared] if self.has_private else known

@@ -59,9 +59,9 @@ class TerminationCheck(Stateful):
         """The claim's point, put on the constraints that vanish there; and the verdict on that."""
         agents, maps, comm = self.metric.agents, self.metric.maps, self.metric.comm
         tol = self.metric.tol
-        found = Restored(claim.point, agents.private(), 0.0)
+        found = Restored(comm.balanced(claim.point), agents.private(), 0.0)
         if self.metric.traits.constrained:
-            found = restored(agents, claim.point, found.private, comm, stationary.NEAR * tol)
+            found = restored(agents, found.shared, found.private, comm, stationary.NEAR * tol)
             agents.set_private(found.private)
         y, s = found.shared, claim.subgradients
         shrink = maps.shrinkage(y, comm) if self.metric.traits.composite else None

@@ -17,9 +17,11 @@ from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import FAINT, Linearisation, without_affine_part
 from cadmm_cvx.local.prox import TINY, ProxOperator
 from cadmm_cvx.local.quadric import QuadricProx
+from cadmm_cvx.local.rounded_kinks import RoundedKinks
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.chain import thin
 from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.jet import Jet
 from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.model import Group
 
@@ -139,7 +141,7 @@ class CompositeProx(Linearisation):
         self.tangent = Tangent(self.chain.seen, n)
         count = sum(len(operator.term.owner) for operator in self.operators if operator.elastic)
         self.weights, self.first_weights = np.ones((2, count))
-        self.soft = True
+        self.soft, self.rounded = True, RoundedKinks(self.chain)
         self.rescale(data.centre)
 
     @property
@@ -193,6 +195,26 @@ class CompositeProx(Linearisation):
             own = self.weights[top : (top := top + len(operator.term.owner))]
             operator.penalty = own if soft else None
 
+    def round_kinks(self, share: float) -> None:
+        """Smooth those in the maps, over this share of a typical move."""
+        self.rounded.resize(self.jet, share)
+        self._known = ()
+        self.linearise(self.anchor.copy())
+
+    def _true_jet(self, x: Array) -> Jet:
+        if not self.rounded.on:
+            return super()._true_jet(x)
+        with self.rounded.sharp():
+            return Jet(self.chain, x, self._lengths)
+
+    def memory(self) -> dict[str, Array]:
+        return super().memory() | ({"kinks": self.rounded.state} if self.rounded.state.size else {})
+
+    def recall(self, shared: Array) -> None:
+        self.rounded.install()
+        self._known = ()
+        super().recall(shared)
+
     def _of_elastic(self, arrays: list[Array]) -> Array:
         pairs = zip(self.operators, arrays, strict=False)
         return np.concatenate([np.zeros(0), *(a for operator, a in pairs if operator.elastic)])
@@ -237,7 +259,9 @@ class CompositeProx(Linearisation):
         other = copy(self)
         other.operators, other.tangent = list(map(copy, self.operators)), copy(self.tangent)
         other.anchor, other.scaled_at, other.soft = y.copy(), y.copy(), False
-        other.rescale(y, shrink)
+        other._known = () if self.rounded.on else self._known
+        with self.rounded.sharp():
+            other.rescale(y, shrink)
         other.check_jacobians()
         pairs = zip(other.blocks, s, strict=True)
         s = [own if (exact := b.derivative(b.B @ y + b.c)) is None else exact for b, own in pairs]

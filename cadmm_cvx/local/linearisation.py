@@ -202,11 +202,13 @@ class Linearisation:
             w = w + self.kink_sums(self.lifted.kinks.value(np.append(x, w)) - self._kinks)
         return np.append(x, w)
 
+    def _true_jet(self, x: Array) -> Jet:
+        return self.jet if np.array_equal(x, self.anchor) else Jet(self.chain, x, self._lengths)
+
     def measure(self, y: Array) -> Measure:
         """Of the group as it was declared. The value is NaN outside a domain."""
         x, lifted = self.point(y), self.lifted
-        jet = self.jet if np.array_equal(x, self.anchor) else Jet(self.chain, x, self._lengths)
-        if not np.isfinite(jet.value).all():
+        if not np.isfinite((jet := self._true_jet(x)).value).all():
             return Measure(np.nan)
         x = np.append(x, jet.value)
         hard, soft = (relative_violation(constraints, x) for constraints in self._constraints)

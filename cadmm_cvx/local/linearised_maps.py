@@ -66,6 +66,11 @@ class LinearisedMaps:
         for model in self.agents.closed_models:
             model.soften(soft)
 
+    def round_kinks(self, share: float) -> None:
+        for model in self.agents.closed_models:
+            model.round_kinks(share)
+        self.agents.moved()
+
     def damped(self, factor: float, natural: Array) -> Array:
         """Each row's γ for a linearisation: a factor on its natural ρ. Copies have one γ."""
         agents = self.agents

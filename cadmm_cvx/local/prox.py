@@ -185,11 +185,12 @@ class ProxOperator(Block):
 
     def locally(self, x: Array) -> Local:
         if isinstance(self.loss, Penalty):  # far out, where it levels off, it is flat
-            t = np.abs(self.B @ x + self.c)
-            if not (flat := self._variation(t) < (CLEAR * t) ** 2 * self.alpha).any():
+            t, first = np.abs(self.norms(self.B @ x + self.c)), slice(None, None, self.width)
+            if not (flat := self._variation(t) < (CLEAR * t) ** 2 * self.alpha[first]).any():
                 return Local()
-            far = np.maximum(t, self.length)
-            return Local(np.where(flat, self._variation(far) / far**2 / self.scaling, 1.0))
+            far = np.maximum(t, self.length[first] * np.sqrt(self.width))
+            softening = np.where(flat, self._variation(far) / far**2 / self.scaling[first], 1.0)
+            return Local(self._rows(softening))
         if self.width > 1 or self.loss.name not in [hinge.name for hinge in HINGES]:
             return Local()
         return Local(1.0 * (self.values(self.B @ x + self.c + CLEAR * self.length) > 0))

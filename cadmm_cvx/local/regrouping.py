@@ -27,12 +27,15 @@ SHARE, SAVING = 0.2, 2000
 
 
 class Joint(Space):
-    """The shared variables, and then the private ones of some groups."""
+    """The shared variables, and then the private ones of some groups.
 
-    def __init__(self, shared: Space, groups: list[Group]) -> None:
+    The last may be epigraph variables. `least` gives their best values, from the other columns.
+    """
+
+    def __init__(self, shared: Space, groups: list[Group], least: Form | None = None) -> None:
         own = [variable for group in groups for variable in group.private.variables]
         super().__init__(shared.variables + own, like=shared)
-        self.shared, self.groups = shared, groups
+        self.shared, self.groups, self.least = shared, groups, least
         self.tops = shared.size + np.cumsum([0, *(group.private.size for group in groups)])
 
     def name(self, column: int) -> str:
@@ -55,7 +58,7 @@ def _rows(frame: Frame, first: int) -> Matrix:
     )
 
 
-def _frame(first: Frame, frames: list[Frame], shared: int) -> Frame:
+def widened_frame(first: Frame, frames: list[Frame], shared: int) -> Frame:
     """`first`, and then the private part of each of the others."""
 
     def joined(key: str) -> Array:
@@ -84,7 +87,7 @@ def joined(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
         return units
     opened, shared = [s for like in chosen for s in like], chosen[0][0].group.space
     space, n = Joint(shared, [settled.declared for settled in opened]), shared.size
-    frame = _frame(units.frame, [settled.frame for settled in opened], n)
+    frame = widened_frame(units.frame, [settled.frame for settled in opened], n)
     tops = dict(zip(opened, space.tops.tolist(), strict=False))
 
     def forms(like: list[Settled], key: str, width: int) -> Form:
@@ -97,7 +100,7 @@ def joined(units: Units, has_closed_form: Callable[[Settled], bool]) -> Units:
     groups = []
     for like in [[s] for s in units.groups if s not in tops] + chosen:
         first, apart = like[0].declared, like[0] not in tops
-        own = _frame(frame, [like[0].frame], n) if apart and first.private.size else frame
+        own = widened_frame(frame, [like[0].frame], n) if apart and first.private.size else frame
         objective, constraints = (
             forms(like, key, len(own.unit)) for key in ("objective", "constraints")
         )

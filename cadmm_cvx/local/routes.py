@@ -1,6 +1,6 @@
 """Choose each group's route, and keep compiled subproblems for later solves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,34 +10,27 @@ import numpy as np
 from cadmm_cvx.common.clock import MESSAGES, Clock
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt
-from cadmm_cvx.declare.losses import BELOW, MISFITS
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.batches import BatchedBlock, has_operators
 from cadmm_cvx.local.block import Block
+from cadmm_cvx.local.closed_forms import ClosedForm, closed_form, composite_form, has_closed_form
 from cadmm_cvx.local.composite_conic import CompositeAgent
-from cadmm_cvx.local.composite_prox import CompositeProx, composite_prox, is_separable
+from cadmm_cvx.local.composite_prox import CompositeProx
 from cadmm_cvx.local.composite_subproblem import CompositeSubproblem
 from cadmm_cvx.local.conic import ConicBlock
 from cadmm_cvx.local.custom_block import CustomBlock
 from cadmm_cvx.local.linearisation import Linearisation
 from cadmm_cvx.local.prox import ProxOperator
-from cadmm_cvx.local.regrouping import divided, flattened, joined, merged
+from cadmm_cvx.local.regrouping import divided, joined, merged
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.unbuilt import Unbuilt
 from cadmm_cvx.local.workspaces import Workspace, workspace_for
-from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Settled, Units, settle
-from cadmm_cvx.split import calculus
-from cadmm_cvx.split.foreign import Foreign
-from cadmm_cvx.split.form import Term
-from cadmm_cvx.split.functions import NORM
 from cadmm_cvx.split.model import Group, Model
-
-CONES = 100  # from so many on, Newton steps on maps are quicker than conic solves
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,116 +45,6 @@ class Route:
     blocks: list[Block]
     closed: bool
     models: Sequence[Linearisation] = ()
-
-
-def closed_form(
-    group: Group, solver: str, copies: bool, basic: bool = False
-) -> tuple[Group, list[ProxOperator]] | None:
-    """The group's operators, if it takes that route. `copies` asks for the paper's subproblem.
-
-    `solver` is about agents. The regulariser and the shared constraints take a closed form
-    wherever there is one, since exact zeros and bounds come from it.
-    """
-    if solver != "auto" and group.role == "agents":
-        return None
-    found = matching.operators(group, basic)
-    if found is None or not copies or group.role == "coupling":
-        return None if found is None else (group, found)
-    on_coordinates = all(operator.on_coordinates for operator in found)
-    if group.role == "constraints" and not on_coordinates:
-        return None  # one cvxpy problem for them all gives a feasible proposal
-    if matching.separable(found, group):
-        return group, found
-    boxes = all(operator.width == 1 for operator in found)
-    if on_coordinates and (group.role == "regularizer" or (group.role == "constraints" and boxes)):
-        group = _layered(group, found)
-        return (group, found) if matching.separable(found, group) else None
-    return None
-
-
-def composite_form(group: Group, frame: Frame, solver: str, copies: bool) -> CompositeProx | None:
-    """The same for a composite group."""
-    if solver != "auto" and group.role == "agents":
-        return None
-    model = composite_prox(group, frame, eager=False)
-    return model if model and (not copies or model.is_separable(group)) else None
-
-
-def has_closed_form(settled: Settled, solver: str) -> bool:
-    """Whether a group would have one under "auto", if its private variables were columns."""
-    group = flattened(settled.group) if settled.group.private.size else settled.group
-    if not group.composite and closed_form(group, solver, copies=False) is not None:
-        return True
-    flat = replace(settled, group=group)
-    return is_linearised(group) and newton_forms([flat], solver) is not None
-
-
-def was_conic(group: Group, solver: str, copies: bool) -> bool:
-    """Whether it took the cvxpy path when version-1 checkpoints were written."""
-    return not group.custom and closed_form(group, solver, copies, basic=True) is None
-
-
-def _fits_distances(term: Term) -> bool:
-    """Whether it is a loss of norms less their measured values."""
-    if term.fn not in MISFITS or [each.fn for each in term.arg.terms] != [NORM]:
-        return False
-    return calculus.as_convex(term.alone(term.owner.max() + 1)) is None
-
-
-def is_linearised(group: Group) -> bool:
-    """Whether it has maps, subtracts a root or fits distances, where a tangent is a poor model."""
-    terms = group.objective.terms
-    roots = (t for t in terms if isinstance(t.fn, Foreign) and t.fn.name == "power")
-    subtracted = any(t.fn.sign < 0 < t.fn.degree and t.weight.max() < 0 for t in roots)
-    return group.composite or subtracted or any(map(_fits_distances, terms))
-
-
-def smooth_rows(group: Group) -> int:
-    """Those under smooth convex functions in constraints, which would each cost a cone."""
-    bounds = [term for term in group.constraints.terms if term.fn is BELOW and term.arg.terms]
-    terms = [term for bound in bounds for form in bound.arg.walk() for term in form.terms]
-    if not terms or group.private.size or not all(term.fn.smooth for term in terms):
-        return 0
-    conic = group.convex and matching.operators(group) is None
-    return conic * sum(term.arg.size for term in terms)
-
-
-def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CompositeProx] | None:
-    """Models that give every group a closed form with convex rows, if there are such."""
-    models = {}
-    for settled in groups:
-        group = settled.group
-        if solver != "auto" and group.role == "agents":
-            return None
-        found = matching.operators(group, basic=True)
-        if found is None or not all(map(is_separable, found)):
-            if (model := composite_prox(group, settled.frame, eager=True)) is None:
-                return None
-            models[settled] = model
-    return models
-
-
-def _layered(group: Group, found: list[ProxOperator]) -> Group:
-    """Deal the operators' rows out to several agents, so that none sees a coordinate twice."""
-    taken = np.zeros(group.shared, int)  # the first layer in which each coordinate is free
-    for operator in found:
-        operator.owner = np.empty_like(operator.owner)
-        for top in range(0, len(operator.owner), operator.width):
-            columns = operator.selects[1][top : top + operator.width]
-            operator.owner[top : top + operator.width] = layer = taken[columns].max()
-            taken[columns] = layer + 1
-    count = int(taken.max())
-    objective, constraints = (
-        f.collect(np.zeros(1, int), count) for f in (group.objective, group.constraints)
-    )
-    labels = [group.label(0)] * count
-    return replace(
-        group,
-        agents=np.full(count, -1),
-        objective=objective,
-        constraints=constraints,
-        labels=labels,
-    )
 
 
 class Router:
@@ -251,21 +134,21 @@ class Router:
         solver: str,
         copies: bool,
         clock: Clock,
-        models: dict[Settled, CompositeProx] | None = None,
+        known: Mapping[Settled, CompositeProx | ClosedForm | None] | None = None,
         near: Callable[[Settled], Array] | None = None,
         basic: bool = False,
     ) -> list[Route]:
-        """Some groups' `models` may be chosen already. `near` gives a group's start, if known.
+        """Some groups' closed forms may be `known`. `near` gives a group's start, if known.
 
         A group on the cvxpy path is left `Unbuilt` if the clock runs out.
         """
         kind, routes = workspace_for(solver), []
         for settled in units.groups:
             group, frame = settled.group, settled.frame
-            model = (models or {}).get(settled)
-            if model or (
-                group.composite and (model := composite_form(group, frame, solver, copies))
-            ):
+            model = (known or {}).get(settled)
+            if not model and group.composite:
+                model = composite_form(group, frame, solver, copies)
+            if isinstance(model, CompositeProx):
                 routes.append(Route(settled, group, model.blocks, True, [model]))
             elif group.composite:
                 x = _reference(settled, None if copies else near)
@@ -274,7 +157,7 @@ class Router:
                 routes.append(
                     Route(settled, group, [CustomBlock(group, frame, group.custom)], False)
                 )
-            elif closed := closed_form(group, solver, copies, basic):
+            elif closed := model or closed_form(group, solver, copies, basic):
                 for operator in closed[1]:
                     operator.settle(frame)
                 routes.append(Route(settled, closed[0], list(closed[1]), True))

@@ -21,6 +21,7 @@ class Unknowns:
         """`space` is that of y."""
         model, self.frame, self.holders = agents.model, agents.frame, agents.holders
         self.model, self.shared, self.space = model, model.space.size, space
+        self._least = space.least if isinstance(space, Joint) else None
         self.head = self.frame.head(self.shared)
         privates: list[Space | Allocation] = [g.private for g in model.every if g.private.size]
         inner: list[Space | Allocation] = [settled.group.private for _, settled, _ in self.holders]
@@ -40,7 +41,10 @@ class Unknowns:
         return np.append(frame.from_user(known), y[len(given) :])
 
     def completed(self, y: Array, comm: Communicator) -> Array:
-        """With each use of a resource at what the variables make it."""
+        """With each use of a resource, and each epigraph variable, at what the others make it."""
+        if self._least:
+            x = self.frame.to_user(y)[: -self._least.size]
+            return np.append(y[: len(x)], self.frame.from_user(self._with_least(x))[len(x) :])
         if not isinstance(self.space, Columns) or not (uses := self.space.uses).any():
             return y
         x = self.frame.to_user(y)
@@ -53,6 +57,12 @@ class Unknowns:
                     x[np.flatnonzero(own)[columns]] -= np.nan_to_num(move, posinf=0, neginf=0)
         return comm.agreed(self.frame.from_user(x))
 
+    def _with_least(self, x: Array) -> Array:
+        """Outside a domain, a new variable is at its centre."""
+        assert self._least
+        least, centre = self._least.value(x), self.frame.to_user(self.frame.centre)[len(x) :]
+        return np.append(x, np.where(np.isfinite(least), least, centre))
+
     def to_user(self, y: Array, private: Array) -> tuple[Array, Array]:
         held = (s.frame.to_user(np.append(y, private[place])) for _, s, place in self.holders)
         whole = join([self.frame.to_user(y), *(point[len(y) :] for point in held)])
@@ -60,6 +70,7 @@ class Unknowns:
 
     def from_user(self, x: Array, private: Array) -> tuple[Array, Array]:
         whole, size = np.append(x, private[np.argsort(self._order)]), len(self.frame.unit)
+        whole = self._with_least(whole) if self._least else whole
         x, private = whole[:size], whole[size:]
         held = (s.frame.from_user(np.append(x, private[place])) for _, s, place in self.holders)
         return self.frame.from_user(x), join([point[size:] for point in held])

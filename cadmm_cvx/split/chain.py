@@ -11,8 +11,7 @@ from cadmm_cvx.linalg.grams import FEW
 from cadmm_cvx.linalg.matrices import FULL, SMALL, Array, Matrix
 from cadmm_cvx.linalg.patterns import Pattern, PatternSum, RowPairs, Scatter
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.maps import LOG_SUM_EXP, PRODUCT, Kink, Numpy
+from cadmm_cvx.split.maps import PRODUCT, Kink, Numpy
 
 PAIRED = 4  # pairs for each entry of a Jacobian. With more, a product of matrices beats a list.
 
@@ -137,7 +136,7 @@ class Link:
         pattern = self.arg.sum.pattern
         if self.fn is PRODUCT:
             left, right = rows[::2], rows[1::2]
-        elif (self.fn is NORM or self.fn is LOG_SUM_EXP) and width <= PAIRED:
+        elif hasattr(self.fn, "second_order") and width <= PAIRED:
             left, right = rows.repeat(width), rows.reshape(-1, width).repeat(width, axis=0).ravel()
         elif width == 1:
             left = right = rows

@@ -21,6 +21,10 @@ class Norm:
     def slope(self, t: Array) -> Array:
         return t / np.maximum(self.value(t), np.finfo(float).tiny)[:, None]
 
+    def second_order(self, t: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+        """As for a `LogSumExp`."""
+        return np.broadcast_to(1 / value[:, None], t.shape), 1 / value
+
     def cvxpy(self, t: Any) -> Any:
         return cp.norm(t, 2, axis=1)
 

@@ -13,7 +13,7 @@ from cadmm_cvx.linalg.matrices import EPSILON, Array, Matrix
 from cadmm_cvx.split.chain import Chain, Link
 from cadmm_cvx.split.foreign import STEEP
 from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.maps import LOG_SUM_EXP, PRODUCT, Numpy
+from cadmm_cvx.split.maps import PRODUCT, Numpy
 
 Lengths = Callable[[Matrix], Array]  # how far a typical move takes each row
 NEAR = 0.1  # of a typical move: a norm that is this small may be on its way to 0
@@ -103,18 +103,18 @@ class Jet:
                 total = matrices.add(total, node.pushed(inner, self.form.size))
         return total
 
-    def _counting(self, adjoint: Array) -> Iterator[tuple["_Node", Array]]:
+    def counting(self, adjoint: Array) -> Iterator[tuple["_Node", Array]]:
         """The nodes that count in adjoint·form, with the weights of their pieces."""
         for node in self.nodes:
             if node.link.arg.varies and (outer := node.outer(adjoint)).any():
                 yield node, outer
                 if node.arg.nodes:
-                    yield from node.arg._counting(node.pullback(adjoint))
+                    yield from node.arg.counting(node.pullback(adjoint))
 
     def hessians(self, adjoint: Array) -> Iterator[Matrix]:
         """The parts of the second derivative of adjoint·form."""
         halves = {}
-        for node, outer in self._counting(adjoint):
+        for node, outer in self.counting(adjoint):
             if pairs := node.link.pairs:
                 halves[node.link] = pairs(node.arg.entries, node.halves(outer))
             else:
@@ -224,9 +224,9 @@ class _Node:
     def _second_order(self, outer: Array) -> tuple[Array, Array | None]:
         """The second derivative is a diagonal, less perhaps factor·slope·slopeᵀ in each group."""
         fn = self.fn
-        if fn is NORM or fn is LOG_SUM_EXP:
-            factor = _finite(outer / self.pieces) if fn is NORM else outer
-            return self.link.rows(factor) * (1.0 if fn is NORM else self.slope), factor
+        if hasattr(fn, "second_order"):
+            diagonal, factor = fn.second_order(self.t, self.pieces, self._shaped(self.slope))
+            return _finite(outer[:, None] * diagonal).ravel(), _finite(outer * factor)
         if not hasattr(fn, "curvature"):
             return np.zeros(self.t.size), None
         curvature = _finite(fn.curvature(self.t, *self.params))

@@ -84,7 +84,7 @@ def _signed(term: Term) -> list[Term]:
     return [t if up else replace(t, weight=-t.weight) for t, up in algebra.by_sign(term)]
 
 
-def _pieces(term: Term) -> Form:
+def pieces_of(term: Term) -> Form:
     count = len(term.owner)
     return replace(term, owner=np.arange(count), weight=np.ones(count), source=None).alone(count)
 
@@ -122,7 +122,7 @@ def _without_apex(form: Form) -> Form:
     return (-algebra.square(form.nonlinear) + form.c**2) * (0.5 / form.c)
 
 
-def _trend(term: Term) -> Array:
+def trend(term: Term) -> Array:
     """For each row of the argument: 1 if the piece rises with it, −1 if it falls, and else 0."""
     fn, arg = term.fn, term.arg
     if fn is PRODUCT:
@@ -182,14 +182,14 @@ class _Lifter:
             if term.fn is literal.CONTINUED:  # a mirror image does not draw the point outside
                 term = replace(term, fn=ABS if sign.min() > 0 else POS)
             if term.width:
-                inner = np.repeat(sign, term.width) * _trend(term), np.repeat(own, term.width)
+                inner = np.repeat(sign, term.width) * trend(term), np.repeat(own, term.width)
             # A distance from which something is taken away is not meant to reach 0.
             distance = term.fn is NORM and not any(map(algebra.is_nonneg, (form, -form)))
             kinked = not term.fn.smooth and _is_convex(term.fn) and not distance
             new = replace(term, arg=self._marked(term.arg, *inner)) if term.width else term
             if kinked and sign.max() >= 0:
                 first = sum(kink.size for kink in self.kinks)
-                self.kinks.append(self._outer(_pieces(term).terms[0]).alone(len(own)))
+                self.kinks.append(self._outer(pieces_of(term).terms[0]).alone(len(own)))
                 self.kink_rows.append(own)
                 new = replace(
                     new, fn=Kink(term.fn), params=(*term.params, first + np.arange(len(own)))
@@ -200,8 +200,11 @@ class _Lifter:
     def _outer(self, term: Term) -> Term:
         """A convex function, or a penalty, of an argument that leaves it so."""
         fn = replace(term.fn, composed=True) if isinstance(term.fn, Foreign) else term.fn
-        if calculus.as_convex(_pieces(term)) is not None:
-            return replace(term, arg=self._wide(term.arg))
+        if calculus.as_convex(pieces_of(term)) is not None:
+            whole = replace(term, arg=self._wide(term.arg))
+            smooth = term.arg.terms and algebra.is_smooth(term.arg)
+            if not (self.fits and smooth) or self.fits(whole):
+                return whole
 
         def with_kinks() -> Term | None:
             arg = term.arg
@@ -213,7 +216,7 @@ class _Lifter:
             new = replace(term, arg=total([self._linearised(rest), *inner]))
             if isinstance(fn, Penalty):
                 return new if not arg.c.any() and algebra.single(new.arg, NORM, ABS) else None
-            convex = not isinstance(fn, Foreign) and calculus.as_convex(_pieces(new)) is not None
+            convex = not isinstance(fn, Foreign) and calculus.as_convex(pieces_of(new)) is not None
             return new if convex else None
 
         return self._tried(with_kinks) or replace(term, fn=fn, arg=self._linearised(term.arg))

@@ -175,7 +175,7 @@ def as_map(term: Term) -> Form | None:
     finite on the edge, it is continued beyond.
     """
     fn = term.fn
-    if not isinstance(fn, Foreign):
+    if not isinstance(fn, Foreign) or any(slot.complex for slot in fn.slots):
         return None
     atom, forms = fn.atom, [term.arg.take(rows) for rows in fn.rows(term.arg.size)]
     if type(atom) is cp.log_sum_exp:
@@ -187,6 +187,8 @@ def as_map(term: Term) -> Form | None:
         return None
     finite = float(atom.p.value) > 0 if type(atom) in POWERS else type(atom) is not cp.log
     if fn.composed and finite and fn.floored(term.arg.size).any():
+        if type(atom) in POWERS and atom.p.value >= 2:
+            return forms[0].apply(maps.HINGED_POWER, float(atom.p.value))
         forms[0] = forms[0] if algebra.is_nonneg(forms[0]) else forms[0].apply(CONTINUED)
     pieces = ENTRYWISE[type(atom)](atom, forms)
     return None if pieces is None else pieces * fn.sign

@@ -72,6 +72,14 @@ _hump = LOGISTIC.curvature
 POSITIVE = 0.0, np.inf
 POLYNOMIAL = _power("polynomial")
 POWER = _power("power", trend=1, nonneg=True, domain=POSITIVE)
+HINGED_POWER = Curve(  # of pos(t), for p ≥ 2
+    "power",
+    lambda t, p: POWER.formula(np.maximum(t, 0.0), p),
+    lambda t, p: POWER.slope(np.maximum(t, 0.0), p),
+    lambda t, p: POWER.curvature(np.maximum(t, 0.0), p),
+    1,
+    True,
+)
 ROOT = _power("root", trend=1, nonneg=True, domain=POSITIVE, steep=True)
 POLE = _power("inverse power", trend=-1, nonneg=True, domain=POSITIVE)
 RECIPROCAL = Curve(
@@ -135,6 +143,50 @@ class LogSumExp(Map):
     def slope(self, t: Array) -> Array:
         shares = np.exp(t - np.asfortranarray(t).max(axis=1)[:, None])
         return shares / (shares @ np.ones(t.shape[1]))[:, None]
+
+    def second_order(self, t: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+        """In each group, the second derivative is a diagonal less a factor times slope·slopeᵀ."""
+        return slope, np.ones(len(t))
+
+
+@dataclass(frozen=True)
+class PowerMean(Map):
+    """(Σ |t|ᵖ)^(1/p) of each group. For p < 1 the entries must be positive."""
+
+    p: float
+    name, nonneg, degree = "pnorm", True, 1
+
+    @property
+    def domain(self) -> tuple[float, float] | None:
+        return POSITIVE if self.p < 1 else None
+
+    def value(self, t: Array) -> Array:
+        t = np.abs(t) if self.p > 1 else np.where(t < 0, np.nan, t)
+        top = np.maximum(t.max(axis=1) if self.p > 0 else t.min(axis=1), np.finfo(float).tiny)
+        return top * ((t / top[:, None]) ** self.p).sum(axis=1) ** (1 / self.p)
+
+    def slope(self, t: Array) -> Array:
+        return np.sign(t) * np.abs(t / self.value(t)[:, None]) ** (self.p - 1)
+
+    def second_order(self, t: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+        return (self.p - 1) * slope / t, (self.p - 1) / value
+
+
+@dataclass(frozen=True)
+class GeometricMean(Map):
+    """Of each group, with weights that add up to 1."""
+
+    weights: tuple[float, ...]
+    name, nonneg, degree, trend, domain = "geo_mean", True, 1, 1, POSITIVE
+
+    def value(self, t: Array) -> Array:
+        return np.exp(np.log(t) @ self.weights)
+
+    def slope(self, t: Array) -> Array:
+        return self.value(t)[:, None] * self.weights / t
+
+    def second_order(self, t: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+        return -slope / t, -1 / value
 
 
 PRODUCT, LOG_SUM_EXP = Product(), LogSumExp()

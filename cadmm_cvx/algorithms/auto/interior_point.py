@@ -179,7 +179,7 @@ class InteriorPoint(Phase):
         found = steps.step(gradient, self.gap, np.inf if self.centrings else self.error)
         move, self.error, tau = found or Advance(0 * state.y)
 
-        y, s = state.y + move, [own.multipliers() for own in steps.cones]
+        y, s = comm.balanced(state.y + move), [own.multipliers() for own in steps.cones]
         proposal, multipliers = on_active_set(y, active), join(s)
         own = (steps.gap(), steps.gradient(s))
         By = metric.terms.rows(y)

@@ -11,14 +11,14 @@ import numpy as np
 
 from cadmm_cvx.algorithms.auto.merit import Derivatives, Merit
 from cadmm_cvx.algorithms.auto.phase import SETTLED, Phase
-from cadmm_cvx.algorithms.auto.schedule import SMALLEST, Schedule, Standing
+from cadmm_cvx.algorithms.auto.schedule import SHRINK, SMALLEST, Schedule, Standing
 from cadmm_cvx.algorithms.general.iteration import on_active_set
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.algorithms.general.outer_steps import Trapped
 from cadmm_cvx.algorithms.method import MARQUARDT
 from cadmm_cvx.algorithms.progress import DAMPED_STEPS
 from cadmm_cvx.algorithms.state import Iterate, Step, Strictness
-from cadmm_cvx.certify.stationary import ROUNDING
+from cadmm_cvx.certify.stationary import DEFAULT_TOL, ROUNDING
 from cadmm_cvx.linalg import grams, systems
 from cadmm_cvx.linalg.matrices import EPSILON, Array
 from cadmm_cvx.linalg.systems import System
@@ -45,6 +45,9 @@ ACTIVE = 1e-9  # of a typical move: a coordinate this near to a kink or a bound 
 POLISH = 1e3, 1e4
 FALL = 1e-7  # a relative fall of ψ that counts as progress: the default tolerance
 RETURNS = 3  # how often it starts again from z, when it has settled at a worse point
+NOISY = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
+SNAGS = 8  # steps that fail or gain nothing, after which the kinks inside the maps are smoothed
+ROUNDEST, SHARPEST = 1e-3, 1e-2  # that smoothing at first, in typical moves; and at last, over tol
 
 
 class Move(NamedTuple):
@@ -154,11 +157,16 @@ class Marquardt(Phase):
     damping: float = 0.0
     newton: bool = False
     settled: bool = False  # whether the point is still, and has been found to be no saddle
+    snags: int = 0
+    smoothing: float = 0.0
 
     name = MARQUARDT
 
     def __post_init__(self) -> None:
         self.schedule, self._system = Schedule(self.metric), System(self.metric.comm)
+        own = sum(model.rounded.state.size for model in self.metric.agents.closed_models)
+        with self.metric.comm.alongside():
+            self._kinked = bool(self.metric.comm.sum(float(own)))
 
     @classmethod
     def if_it_applies(cls, metric: Metric) -> Self | None:
@@ -176,7 +184,8 @@ class Marquardt(Phase):
     def _hand_back(self, state: Iterate) -> None:
         state.y = state.z = state.y if state.merit == np.inf else state.z
         state.rho, state.lam = self.metric.natural, 0 * state.lam
-        self.finished, self.failures = True, self.failures + 1
+        self.finished, self.failures, self.snags = True, self.failures + 1, 0
+        self._smooth(0.0)
         self.metric.maps.soften(True)
         self.metric.relinearise(state.z)
         self.metric.refresh(state)
@@ -200,24 +209,49 @@ class Marquardt(Phase):
         own = schedule.standing(psi)
         after, report, standing = self._outer_step(state, y, By, proposal, -multipliers, own)
         report.primal, report.dual = self._residuals(standing, found.decrement, rounding)
+        report.primal = max(report.primal, self.smoothing / (2 * SHARPEST))
         strayed, claim = self._has_strayed(after, report), None
         if not strayed:  # where there is no objective, no multiplier is needed
             claim = self.claim(proposal, report, lambda: multipliers * (standing.size > 0))
 
         metric.refresh(after, products=False)
-        schedule.advance(after, standing, solved, found.decrement, found.longest, rounding)
+        needed = SHRINK**2 * metric.tol * schedule.size / (POLISH[0] * strictness[0])
+        least = max(NOISY * rounding, min(schedule.gap, needed))
+        schedule.advance(after, standing, solved, found.decrement, found.longest, least)
         after.rho = np.maximum(metric.natural, 2 * metric.alpha)
         strict = report.stricter(strictness)
         residual = max(strict.primal, strict.dual)
         self.progress.note(residual, found.fall > FALL * schedule.size)
         if schedule.trapped:
             raise Trapped
+        if self._kinked:
+            self._mind_kinks(after, found)
         strayed = residual < SETTLED and report.exceeds(after.merit)
         if strayed or self.progress.waited >= DAMPED_STEPS:
             self._hand_back(after)
             if strayed and self.failures <= RETURNS:
                 self.init(after, By)
         return Step(after, self.name, y, proposal, report, claim, normals=lambda: multipliers)
+
+    def _smooth(self, share: float) -> None:
+        if share != self.smoothing:
+            self.smoothing = share
+            self.metric.maps.round_kinks(share)
+            self.schedule.forget()
+
+    def _mind_kinks(self, state: Iterate, found: Move) -> None:
+        """Smoothing begins when they hold the steps up, and shrinks as each problem is solved."""
+        share, least = self.smoothing, SHARPEST * (self.metric.tol or DEFAULT_TOL)
+        self.snags += found.fraction < found.longest or self.progress.waited > 0
+        if not share and self.snags >= SNAGS:
+            share, self.damping = max(ROUNDEST ** (1 + self.failures), least), FIRST_DAMPING
+        elif share and found.decrement <= SHRINK * share * self.schedule.size:
+            share = max(SHRINK * share, least)
+        if share == least and found.decrement <= STILL * self.schedule.size:
+            self.damping = max(self.damping, STEADY)  # or y drifts to where the smoothing pays
+        if share != self.smoothing:
+            self._smooth(share)
+            state.By = self.metric.terms.rows(state.y)
 
     def _search(self, psi: Merit, at: Derivatives) -> tuple[Move, bool]:
         """The move of y, and whether the barrier problem is solved. It updates the multipliers."""
@@ -246,6 +280,8 @@ class Marquardt(Phase):
         if expected[0] > rounding:
             quality = found.fall / expected[int(self.newton and expected[1] > 0)]
             self.newton = bool(np.argmin(np.abs(found.fall - expected)))
+        else:  # Gauss's steps can circle a minimum, too closely for the values to show
+            self.newton = True
         if found.fraction < found.longest:
             self.damping *= min(found.longest / found.fraction, HIDDEN**2)
         elif not quality > POOR:

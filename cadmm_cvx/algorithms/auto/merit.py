@@ -111,6 +111,9 @@ class Merit:
                         model.pullback([a * (k.indicator == side) for k, a in own])
                     )
             added += model.jet.hessians(model.added_sum)
+            if model.rounded.on:
+                adjoint = model.added_sum + model.pullback(agents.of(model, s))
+                added += model.rounded.hessians(model.jet, adjoint)
             noise += (
                 np.abs(model.added_sum) + np.abs(model.pullback(agents.of(model, sizes)))
             ) @ model.jet.terms
@@ -136,3 +139,5 @@ class Merit:
         self.aim(step)
         for barrier, rows, t in self.barriers:
             barrier.update(t, self.move[rows])
+        for model in (model for model in self.models if model.rounded.on):
+            model.rounded.follow(model.jet, step)

@@ -26,7 +26,6 @@ from cadmm_cvx.local.terms import Terms
 FIRST_GAP, SHRINK = 0.1, 0.1
 WARM = 1e-3  # the factor on the first gap for known multipliers, and for each earlier failure
 EASY = 1e-2  # a decrement this far below the gap lets τ shrink twice
-NOISY = 0.1  # of ψ's rounding: the least gap. Below it, multipliers are noise.
 JAM, UNJAM, SELDOM = 0.125, 3.0, 0.9  # kinks cut a step to this; τ's factor then; and its limit's
 SOFT, FIRM = 1e-2, 1e2  # first weights over a fair share: of a relaxed side, and of a convex one
 GROWTH = 2.0, 10.0  # of a weight: if the violation has answered the last growth, and if not
@@ -99,6 +98,9 @@ class Schedule(Stateful):
         if last is None or last[0].y is not y or last[1] is not metric.scaled_at:
             last = self._last = self._fresh(y, By), metric.scaled_at
         return last[0]
+
+    def forget(self) -> None:
+        self._last = None
 
     def _fresh(self, y: Array, By: Array) -> Merit:
         self._last = None
@@ -184,9 +186,12 @@ class Schedule(Stateful):
         solved: bool,
         decrement: float,
         longest: float,
-        rounding: float,
+        least: float,
     ) -> None:
-        """After a step with this `decrement`, of which the kinks left the fraction `longest`."""
+        """After a step with this `decrement`, of which the kinks left the fraction `longest`.
+
+        The gap falls no further than to `least`.
+        """
         self._resize(now.size, now.infeasibility)
         if not self.count:
             return
@@ -218,7 +223,7 @@ class Schedule(Stateful):
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
             if longest == 1:  # near the end, one whole step will do for a greater fall
                 shrink = min(shrink, (self.gap / self.size) ** 0.5)
-            least = max(NOISY * rounding, min(self.gap, SMALLEST**3 * self.metric.f_scale))
+            least = max(least, min(self.gap, SMALLEST**3 * self.metric.f_scale))
             self.tau = max(min(self.gap, FIRST_GAP * self.size) * shrink, least) / self.count
             self._ease(constraints, now)
             if self.progress.waited and self.gap < NEARLY * self.size:
