@@ -120,12 +120,13 @@ def test_a_saddle_on_a_polytope_stays_near_it():
     ("cost", "x0", "word"),
     [
         (lambda x: cp.square(x - 2) - cp.abs(x), 3.0, "Stationary"),
-        (lambda x: cp.square(x) + 2 * cp.abs(x) - cp.maximum(x, -0.5 * x), 3.0, "Critical"),
+        (lambda x: cp.square(x) + 2 * cp.abs(x) - cp.maximum(x, -0.5 * x), 3.0, "Stationary"),
+        (lambda x: 2 * cp.abs(x) - cp.norm(cp.hstack([x, x / 2])), 3.0, "Critical"),
         (lambda x: cp.abs(cp.square(x) - 1), 3.0, "Stationary"),
         (lambda x: cp.abs(x), 3.0, "Stationary"),
     ],
 )
-def test_the_message_says_critical_on_a_subtracted_kink_alone(cost, x0, word):
+def test_the_message_says_critical_only_on_a_kink_whose_pieces_were_not_all_tried(cost, x0, word):
     x = cp.Variable()
     result = cadmm.Problem(x, [cost(x)]).solve(x0=x0)
     assert result.status == "converged" and result.message.startswith(word)

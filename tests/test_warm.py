@@ -114,9 +114,10 @@ def iteration_ratios(seed, **options):
     """For each kind, the iterations of a warm solve over a cold one's, after a 1% change."""
     rng, ratios = np.random.default_rng(seed), {}
     for name, (problem, parameter) in parametrised(rng).items():
-        problem.solve(**options)
+        own = options | ({"solver": "clarabel"} if name == "cvxpy path" else {})
+        problem.solve(**own)
         parameter.value = parameter.value * (1 + 0.01 * rng.choice([-1, 1], parameter.shape))
-        warm, cold = problem.solve(warm_start=True, **options), problem.solve(**options)
+        warm, cold = problem.solve(warm_start=True, **own), problem.solve(**own)
         assert name == "phase retrieval" or warm.value == pytest.approx(cold.value, rel=1e-6)
         ratios[name] = warm.iterations / cold.iterations
     return ratios

@@ -29,6 +29,13 @@ BRIEF = 300  # iterations, for constraints that are only suspected of a conflict
 FAINT = 100.0  # times a certificate's tolerance: a slope that gains less in one unit may be missed
 
 
+def derived(plan: Plan, model: Model, proof: bool = True, **changes: Any) -> Plan:
+    """For "auto", on a model that was made from the plan's."""
+    kept = "solver", "seed", "max_iter", "network", "max_rounds", *("tol",) * (not proof)
+    options = Options(**{key: getattr(plan.options, key) for key in kept} | changes)
+    return Plan(Router(model, proof), options, plan.comm, plan.clock, agreed=True)
+
+
 @dataclass
 class Confirmation:
     """Each method returns how the run ends after all. `solve` runs a plan to its end."""
@@ -38,9 +45,7 @@ class Confirmation:
 
     def _solved(self, model: Model, closed: bool = False, **changes: Any) -> Finish | None:
         """With `closed`, None unless all its agents have closed forms."""
-        plan, kept = self.plan, ("solver", "seed", "max_iter", "network", "max_rounds")
-        options = Options(**{key: getattr(plan.options, key) for key in kept} | changes)
-        other = Plan(Router(model, proof=True), options, plan.comm, plan.clock)
+        plan, other = self.plan, derived(self.plan, model, **changes)
         found = None if closed and other.metric.traits.conic else self.solve(other)
         plan.lay_out()
         return found

@@ -17,11 +17,12 @@ from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.rescaling import Rescale, Rescaler
 from cadmm_cvx.api.restarts import Finish, Restarts
 from cadmm_cvx.api.start import Position
+from cadmm_cvx.api.tie_search import TieSearch, UserPoint
 from cadmm_cvx.api.tracking import Recorder, Symmetry
 from cadmm_cvx.api.violation import most_violated
 from cadmm_cvx.certify.stationary import DEFAULT_TOL
 from cadmm_cvx.common.stateful import prefixed, section
-from cadmm_cvx.common.status import DeadEnd, Halt, Status
+from cadmm_cvx.common.status import Critical, DeadEnd, Halt, Status
 from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
 from cadmm_cvx.driver.run import Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
@@ -114,7 +115,9 @@ class Orchestrator:
 
     def _first(self) -> Run:
         plan = self.plan
-        return start.warm(plan, self.last) if plan.options.warm_start else start.cold(plan, 0)
+        if plan.options.warm_start:
+            return start.by_either_route(plan, lambda: start.warm(plan, self.last))
+        return start.cold(plan, 0)
 
     def _rescued(self, run: Run) -> Run:
         """From anywhere; but first from close by, if symmetry may have kept it infeasible."""
@@ -172,8 +175,18 @@ class Orchestrator:
         return None
 
     def _finish(self, run: Run) -> Finish:
-        run, end = self._ended(run)
-        return self._finished(run, self._confirmed(run, end))
+        """Under "auto", a run goes on from a critical point if another piece of a tie descends."""
+        while True:
+            run, end = self._ended(run)
+            if not isinstance(end := self._confirmed(run, end), Critical) or self.plan.copies:
+                return self._finished(run, end)
+            try:
+                lower, stationary = TieSearch(self.plan, run, _solved_beside).outcome()
+            except Halt as halt:
+                return self._finished(run, halt if halt.status is Status.interrupted else end)
+            if not lower:
+                return self._finished(run, end.stationary if stationary else end)
+            run = start.moved(self.plan, run, *lower)
 
     def _finished(self, run: Run, end: Halt) -> Finish:
         plan, comm = self.plan, self.plan.comm
@@ -349,3 +362,9 @@ class Orchestrator:
         if self.observer:
             self.observer.restore(section("network", arrays), run)
         return run
+
+
+def _solved_beside(plan: Plan, point: UserPoint) -> Finish:
+    other = Orchestrator(plan)
+    run, end = other._ended(start.by_either_route(plan, lambda: start.beside(plan, *point)))
+    return other._finished(run, other._confirmed(run, end))

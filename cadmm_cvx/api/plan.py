@@ -40,8 +40,14 @@ class Plan:
     """
 
     def __init__(
-        self, router: Router, options: Options, channel: Communicator, clock: Clock
+        self,
+        router: Router,
+        options: Options,
+        channel: Communicator,
+        clock: Clock,
+        agreed: bool = False,
     ) -> None:
+        """Unless the ranks are known to have `agreed`, their declarations are compared."""
         self.model, self.options, self.clock = router.model, options, clock
         self.proof = router.proof
         self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
@@ -57,7 +63,8 @@ class Plan:
                 for key, given in (("x0", options.x0), ("truth", options.truth))
             ]
         )
-        self._agree()
+        if not agreed:
+            self._agree()
         self.count = comm.ranks.total(self.model.count)
         if not self.count:
             raise ModelError("there are no agents")

@@ -1,4 +1,4 @@
-"""When a run takes its units or its route anew. Both are a guess, made before any point is known."""
+"""When a run takes its units or its route anew. Both were chosen before any point was known."""
 
 from dataclasses import dataclass
 

@@ -64,6 +64,7 @@ def unpacked(plan: Plan, saved: Saved, columns: list[str]) -> tuple[Run, Finish 
     head, arrays = _from_version_1(plan, saved) if saved[0]["version"] == 1 else saved
     rows = list(map(Row.of, _in_order(plan, arrays["rows"], head["columns"], columns)))
     multipliers = section("multipliers", arrays)
+    arrays = _with_all_private(plan, arrays)
     position = Position(arrays["y"], arrays["z"], arrays["private"], multipliers, head["rho"])
     t, k = (int(rows[-1].t), int(rows[-1].k)) if rows else (0, 0)
     plan.defaults = with_numbers(section("defaults", arrays))
@@ -94,6 +95,16 @@ def unpacked(plan: Plan, saved: Saved, columns: list[str]) -> tuple[Run, Finish 
     kept = {key: kept[name] for key, name in KEPT.items() if name in kept}
     kept["rows"] = _in_order(plan, kept["rows"], head["columns"], columns)
     return run, Finish(Status(status), message, **with_numbers(kept))
+
+
+def _with_all_private(plan: Plan, arrays: dict[str, Array]) -> dict[str, Array]:
+    """Releases had no variables for a long `cumsum`. Then all private ones begin anew."""
+    size = sum(space.size for space, _ in plan.unknowns.privates)
+    if all(plan.comm.ranks.gather(len(arrays["private"]) == size)):
+        return arrays
+    private, unknown = plan.unknowns.to_user(*start.drawn(plan, 0))[1], np.asarray(np.inf)
+    anew = {key: private for key in arrays if key.endswith("private")}
+    return arrays | anew | dict.fromkeys(("merit", "incumbent/value"), unknown)
 
 
 def _reprefixed(key: str) -> str:

@@ -1,6 +1,8 @@
 """Where a run starts: at random, at a given point, or where another run stopped."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -20,7 +22,12 @@ from cadmm_cvx.scale.survey import FAR
 NUDGE = 1e-3  # units: far above any tolerance, and small enough to stay in a minimum's basin
 ASTRAY = 10.0  # units. A convex problem loses nothing by a start that is moved in from further.
 DRAWS = 10  # random points to try, for a good start or one inside the maps' domains
+FITS = 1e-6  # of the objective at the start: a centre with less has fitted the data exactly
 UNMOVED = 1e-6  # units
+
+
+class NoFiniteStart(ModelError):
+    """All points that were tried lie outside the maps' domains, or overflow."""
 
 
 @dataclass
@@ -83,8 +90,23 @@ def drawn(plan: Plan, number: int) -> tuple[Array, Array]:
     return y, np.concatenate([y[:0], *own])
 
 
+def by_either_route(plan: Plan, begin: Callable[[], Run]) -> Run:
+    """A conic solver needs no point at which the formula is finite."""
+    try:
+        return begin()
+    except NoFiniteStart:
+        if not plan.reformulated:
+            raise
+    plan.rescale(plan.units, reformulate=False)
+    return begin()
+
+
 def cold(plan: Plan, number: int) -> Run:
     """z = y and λ = 0. The further `starts` are left to chance, so that they differ."""
+    return by_either_route(plan, partial(_cold, plan, number))
+
+
+def _cold(plan: Plan, number: int) -> Run:
     y, private = drawn(plan, number)
     ours = number >= plan.options.starts if number else plan.x0 is None
     if plan.metric.traits.composite and ours:
@@ -158,8 +180,20 @@ def rescaled(plan: Plan, wish: Rescale, run: Run) -> Run:
         new = continued(plan, position, np.inf, run.state.t, run.state.k)
         new.state.merit = _merit(plan, new.state.z, new.state.Bz)
         new.best = new.best._replace(value=new.state.merit)
-    else:
-        new = _begun(plan, *plan.unknowns.from_user(*x), False, run.state.t, run.state.k)
+        return _succeeding(new, run)
+    return moved(plan, run, *x)
+
+
+def moved(plan: Plan, run: Run, x: Array, private: Array) -> Run:
+    """The run goes on from a point in the user's units."""
+
+    def begin() -> Run:
+        return _begun(plan, *plan.unknowns.from_user(x, private), False, run.state.t, run.state.k)
+
+    return _succeeding(by_either_route(plan, begin), run)
+
+
+def _succeeding(new: Run, run: Run) -> Run:
     new.rows = run.rows
     if new.prices and run.prices:
         new.prices.restore(run.prices.saved())
@@ -186,13 +220,17 @@ def may_be_saddle(plan: Plan, start: Array, answer: Array) -> bool:
     return bool(free or not moved)
 
 
-def nudged(plan: Plan, point: Point, number: int, size: float = NUDGE) -> Run:
-    """From a random move away, of so many units."""
+def nudge(plan: Plan, point: Point, number: int, size: float = NUDGE) -> Point:
+    """A random move away, of so many units."""
     agents, (y, private) = plan.agents, drawn(plan, number + 1)
     centres = [settled.frame.centre[agents.size :] for _, settled, _ in agents.holders]
     private = point.private + size * (private - np.concatenate([y[:0], *centres]))
     y = y - agents.frame.centre if plan.coupled or not plan.copies else y
-    return _begun(plan, point.shared + size * y, private, move_in=False)
+    return Point(point.shared + size * y, private, np.inf)
+
+
+def nudged(plan: Plan, point: Point, number: int, size: float = NUDGE) -> Run:
+    return _begun(plan, *nudge(plan, point, number, size)[:2], move_in=False)
 
 
 def at(plan: Plan, y: Array) -> Run:
@@ -227,7 +265,7 @@ def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
         y, private = drawn(plan, plan.options.starts + DRAWS + number)
         if number % 2:  # what a numpy function asks for is not known, but is often that
             y = plan.agents.frame.from_user(np.abs(plan.agents.frame.to_user(y)))
-    raise ModelError(
+    raise NoFiniteStart(
         "the formula is not finite at the start, nor at any other point tried; give an x0 inside "
         "the domains of its functions"
     )
@@ -261,8 +299,15 @@ def _begun(
 
 
 def _moved_in(plan: Plan, y: Array) -> Array:
-    """A far start, brought nearer to the data by powers of ten for as long as that is no worse."""
-    comm, frame = plan.comm, plan.agents.frame
+    """A far start, brought nearer to the data by powers of ten for as long as that is no worse.
+
+    If the centre fits all rows of a convex problem, no Newton step would come as near.
+    """
+    comm, frame, traits = plan.comm, plan.agents.frame, plan.metric.traits
+    if plan.x0 is not None and not (plan.nonconvex or traits.may_fall):
+        with comm.alongside():
+            if abs(_cost(plan, frame.centre)) < FITS * abs(_cost(plan, y)):
+                return frame.centre
     steps = frame.offset(y) / frame.unit
     farthest = float(comm.owners.largest(np.abs(steps).max()))
     if not farthest > (FAR if plan.metric.traits.nonconvex else ASTRAY):

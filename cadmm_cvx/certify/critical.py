@@ -7,15 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.model import Group
-
-STEP = 1e-4  # units: more than a certified point may be off its kink
-KINKED = 100.0  # over a step, a smooth term curves by STEP² of its scale, and a kink by about STEP
+from cadmm_cvx.split.ties import is_kinked, probes
 
 
 def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
@@ -27,13 +24,13 @@ def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
     if weakly_convex or group.convex or group.custom:
         return False
     move = frame.at(np.cos(1.0 + np.arange(len(x)))) - frame.centre
-    points = [x + share * move for share in (0.0, STEP, -STEP, 1.0, -1.0)]
+    points = probes(x, move)
     tangent = _kinked(group.split.tangent.terms)
     if not group.composite:
-        return any(_is_kinked(term, points) for term in tangent)
+        return any(is_kinked(term, points) for term in tangent)
     lifted = [np.append(point, group.lifted.maps.value(point)) for point in points]
-    in_maps = any(_is_kinked(term, points) for term in linearised_kinks(group.lifted))
-    return in_maps or any(_is_kinked(term, lifted) for term in tangent)
+    in_maps = any(is_kinked(term, points) for term in linearised_kinks(group.lifted))
+    return in_maps or any(is_kinked(term, lifted) for term in tangent)
 
 
 def _kinked(terms: tuple[Term, ...]) -> Iterator[Term]:
@@ -42,10 +39,3 @@ def _kinked(terms: tuple[Term, ...]) -> Iterator[Term]:
         yield from _kinked(term.arg.terms)
         if not term.fn.smooth:
             yield term
-
-
-def _is_kinked(term: Term, points: list[Array]) -> bool:
-    here, ahead, behind, *far = (term.fn.value(term.argument(x), *term.params) for x in points)
-    variation = np.fmax(*(np.nan_to_num(np.abs(value - here), posinf=0.0) for value in far))
-    second = np.abs(ahead + behind - 2 * here) - 4 * ROUNDING * np.abs(here)
-    return bool((second > KINKED * STEP**2 * variation).any())

@@ -6,8 +6,9 @@ from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import ROUNDING, Verdict
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import matrices
-from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.matrices import EPSILON, Array
 from cadmm_cvx.scale.normal import normalised
+from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.scale.rows import leaves
 from cadmm_cvx.scale.units import Settled
 
@@ -24,12 +25,21 @@ def unresolved(
         change, violation = comm.sum(moved)
     tolerable = abs(change) + verdict.gain <= LENIENCY * verdict.tolerance
     tolerable &= violation <= LENIENCY * FEASIBLE
-    if tolerable and abs(change) <= LENIENCY * tol * abs(verdict.value):
+    vanishes = abs(verdict.value) + abs(change) <= EPSILON * verdict.tolerance  # as t⁴ does
+    if tolerable and (vanishes or abs(change) <= LENIENCY * tol * abs(verdict.value)):
         return None
     # The rest of the tolerance is meant for exact fits, and excuses no misfit beyond rounding.
     own = max((_coarsest(*point, misfits_only=tolerable) for point in points), default=(0.0, ""))
     coarseness, name = max(comm.gather(own))
     return name if coarseness > EXACT else None
+
+
+def rounding(points: list[tuple[Settled, Array]], comm: Communicator) -> float:
+    """What the rounding of the user's variables and data can change the objective by."""
+    each = ((settled.declared.objective, settled.frame.to_user(v)) for settled, v in points)
+    own = sum(perturbed(form, x, ROUNDING * np.abs(x), ROUNDING)[1].sum() for form, x in each)
+    with comm.alongside():
+        return float(comm.sum(float(own)))
 
 
 def _effect(settled: Settled, point: Array) -> Array:

@@ -6,6 +6,8 @@
 3. The gradients Bᵀs cancel, to a small relative change of each s.
 4. A short step towards the data's centre gains nothing. Far out on a loss that levels off, no prox
    is long enough to feel the slope.
+
+Where an objective that cannot be negative is 0, the first is enough.
 """
 
 from typing import NamedTuple
@@ -13,7 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmm_cvx.certify.balance import balance, bound
-from cadmm_cvx.certify.claim import FEASIBLE, BlockData, Gradients, Local, Measure, ProblemData
+from cadmm_cvx.certify.claim import (
+    EXACT,
+    FEASIBLE,
+    BlockData,
+    Gradients,
+    Local,
+    Measure,
+    ProblemData,
+)
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import FEW
 from cadmm_cvx.linalg.matrices import EPSILON, Array
@@ -69,9 +79,17 @@ def rounding_error(frame: Frame, x: Array) -> Array:
 
 
 def check(
-    data: ProblemData, x: Array, multipliers: list[Array], system: System, tol: float
+    data: ProblemData,
+    x: Array,
+    multipliers: list[Array],
+    system: System,
+    tol: float,
+    zero: float | None = None,
 ) -> Verdict:
-    """Judge x, with the private variables that the terms hold."""
+    """Judge x, with the private variables that the terms hold.
+
+    With `zero`, the claim is that the objective is 0 but for this rounding, and can be no lower.
+    """
     comm = system.comm
     frame, terms = data.frame, list(zip(data.blocks, multipliers, strict=True))
     slope, gradients = frame.unmixed(data.slope[None])[0], [term.gradients(s) for term, s in terms]
@@ -106,6 +124,10 @@ def check(
     value, _, infeasibility = sums.measure
     size = min(abs(value), typical + sums.work)
     tolerance = tol * size + accuracy * typical
+    if zero is not None:
+        allowed = EXACT * typical * min(tol / DEFAULT_TOL, 1.0) ** 2 + zero
+        primal = tol * np.max([abs(value) / allowed, infeasibility / FEASIBLE])
+        return Verdict(float(primal), 0.0, float(value), abs(value), tolerance, -1)
     fall = value - sums.inward.value - ROUNDING * abs(value)
     excess = max(sums.excess, fall if sums.inward.relative <= infeasibility else 0.0)
     primal = tol * np.max([excess / (tolerance or 1.0), distance, infeasibility / FEASIBLE])

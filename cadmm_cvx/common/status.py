@@ -26,6 +26,15 @@ class Halt(Exception):
     message: str
 
 
+class Critical(Halt):
+    """The certificate holds for one slope of a kink that is linearised, and there are others."""
+
+    def __init__(self, words: str) -> None:
+        more = "A term that is linearised has a kink there, so some direction may still descend."
+        super().__init__(Status.converged, f"Critical {words} {more} Try more starts.")
+        self.stationary = Halt(Status.converged, f"Stationary {words}")
+
+
 class DeadEnd(Halt):
     """This start leads nowhere, but another may."""
 

@@ -11,6 +11,9 @@ from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.losses import Array
 from cadmm_cvx.declare.space import Space
 
+HALVINGS = 14  # of an interval, after which a jump across it is thousands of times its length
+JUMP = 100.0  # times what a Lipschitz prox could move: more than an inexact one's error
+
 
 @dataclass(frozen=True)
 class ProxTerm:
@@ -57,6 +60,8 @@ class FlatTerm:
             for k, (scale, (v, *directions), share) in enumerate(trials):
                 step = share / max(alpha, 1 / scale if k % 2 else 1.0)
                 self._check_prox(v, step, [scale * 1e-4 * d / np.abs(d).max() for d in directions])
+            for _, (v, *_), share in trials[::6]:
+                self._check_continuity(v, share / max(alpha, 1.0))
 
     def _check_convexity(self, a: Array, b: Array) -> None:
         ends, middle = (self.value(a), self.value(b)), self.value((a + b) / 2)
@@ -65,6 +70,20 @@ class FlatTerm:
             raise ModelError(
                 f"alpha={self.term.alpha:g} is understated: f + alpha*||x||^2/2 is not convex. "
                 f"Two sampled points need alpha >= {bulge / distance:.4g}"
+            )
+
+    def _check_continuity(self, v: Array, step: float) -> None:
+        """The prox of a weakly convex function is Lipschitz. Bisection closes in on any jump."""
+        ends = [(x, self.prox(x, step)) for x in (-v / 3, 3 * v)]
+        for _ in range(HALVINGS):
+            middle = (x := (ends[0][0] + ends[1][0]) / 2), self.prox(x, step)
+            ends = [max(ends, key=lambda end: np.linalg.norm(end[1] - middle[1])), middle]
+        move, jump = (np.linalg.norm(a - b) for a, b in zip(*ends, strict=True))
+        if jump * (1 - step * self.term.alpha) > JUMP * move:
+            raise ModelError(
+                "its prox jumps, so it is not weakly convex for any alpha. In the place of a count "
+                "of non-zeros, use cadmm.mcp, cadmm.scad or cadmm.log_sum. Write a discrete set as "
+                "a constraint, such as cp.square(x) == 1, and a low rank as a product U @ V.T"
             )
 
     def _check_prox(self, v: Array, step: float, directions: list[Array]) -> None:

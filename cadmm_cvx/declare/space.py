@@ -17,14 +17,20 @@ from cadmm_cvx.linalg.matrices import Array, dense, join
 HERMITIAN = ("hermitian", "PSD", "NSD")
 SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")
 ATTRIBUTES = {*HERMITIAN, *SIGNS, "symmetric", "diag", "sparsity", "complex", "imag"}
+DISCRETE = {"boolean": "cp.square(x) == x", "integer": "cp.nlp.sin(np.pi * x) == 0"}
 
 
 def domain(variable: cp.Variable) -> list[Any]:
     """The constraints that its attributes stand for. Any attribute without a rule is refused."""
     given = [name for name, value in variable.attributes.items() if value]
     for name in given:
-        if name in ("boolean", "integer"):
-            raise ModelError(f"{variable.name()} is an integer variable; all must be continuous")
+        if name in DISCRETE:
+            raise ModelError(
+                f"{variable.name()} is an integer variable; all must be continuous. Declare a "
+                f"continuous x, with the constraint {DISCRETE[name]}, and pass starts=10 or more. "
+                "The answer is then a local one. For a proof of the best, use cvxpy with a "
+                "mixed-integer solver"
+            )
         if name not in ATTRIBUTES:
             raise ModelError(f"no rule covers the attribute {name} of {variable.name()}")
         if name in SIGNS and variable.is_complex():

@@ -7,14 +7,15 @@ from typing import NamedTuple, NoReturn, Protocol
 
 from cadmm_cvx.algorithms.general.metric import LOPSIDED
 from cadmm_cvx.algorithms.method import PHASES
-from cadmm_cvx.algorithms.state import Report, Step
+from cadmm_cvx.algorithms.state import Claim, Report, Step
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.clock import MESSAGES, Clock
 from cadmm_cvx.common.communicator import Communicator
-from cadmm_cvx.common.status import DeadEnd, Halt, Status
+from cadmm_cvx.common.status import Critical, DeadEnd, Halt, Status
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.linalg.matrices import EPSILON, Array
+from cadmm_cvx.local.restoration import Restored
 
 STRICTER = 10.0  # on the primal residual, after a violation that the loop's units do not show
 AT_REST = "The estimates rest at a point that is not certified. Try other settings."
@@ -124,16 +125,27 @@ class Driver:
         )
 
     def conclude(self, run: Run) -> None:
-        """Raise `Halt` if the last proposal is certified."""
+        """Raise `Halt` if the last proposal is certified, or a value of 0 is."""
         claim, check, tol = run.claim, run.termination, run.method.metric.tol
+        if tol and (zero := check.zero_claim(run.state)):
+            found, verdict = check.judge(zero, at_zero=True)
+            if verdict.primal <= tol:
+                run.claim = zero
+                self._accept(run, zero, found, verdict)
         if claim is None or not tol or not check.is_due(claim, run.state.t):
             return None
         if self.certify_without_multipliers:
             return self.limits.clock.aside(self.certify_without_multipliers, run)
-        (shared, private, violation, strictly), verdict = check.judge(claim)
-        point = Point(shared, private, verdict.value)
+        run.claim = claim
+        found, verdict = check.judge(claim)
         if not max(verdict[:2]) <= tol:
             return check.refuse(claim, verdict, run.state.t)
+        return self._accept(run, claim, found, verdict)
+
+    def _accept(self, run: Run, claim: Claim, found: Restored, verdict: Verdict) -> None:
+        """Unless the constraints as declared, or the units, are against it."""
+        (shared, private, violation, strictly), check = found, run.termination
+        point, tol = Point(shared, private, verdict.value), check.metric.tol
         if not strictly:
             self.units.violated(point, violation > FEASIBLE)
         if violation > FEASIBLE or self.units.is_outdone(verdict):
@@ -142,13 +154,8 @@ class Driver:
         self.units.passed(point, verdict)
         check.resolve(shared, verdict)
         words = f"to within tol={tol:g}: {_residuals(*verdict[:2])}."
-        if not check.is_only_critical(shared):
-            raise Halt(Status.converged, f"Stationary {words}")
-        raise Halt(
-            Status.converged,
-            f"Critical {words} A term that is linearised has a kink there, so some direction may "
-            "still descend. Try more starts.",
-        )
+        end = Critical(words)
+        raise end if check.is_only_critical(shared) else end.stationary
 
     def _check_limits(self, run: Run) -> None:
         limits, check = self.limits, run.termination

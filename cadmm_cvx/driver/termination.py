@@ -13,10 +13,12 @@ from cadmm_cvx.common.stateful import Stateful
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.restoration import Restored, restored
+from cadmm_cvx.local.terms import Terms
 
 FALL = 1e-8  # a relative fall of f that counts as progress: a tenth of the default tolerance
 WAIT = 5  # iterations: the least that the residuals get to pass a stricter test
 FIRST_CHECK = 32  # iterations. Later checks of the units come at each power of 2.
+VANISHING = 1e-9  # of the objective's scale: a value that may be 0 but for rounding
 LEAST = 1e-3  # times tol: a residual below this says nothing about the certificate's
 
 
@@ -35,6 +37,7 @@ class TerminationCheck(Stateful):
     worst: int = -1  # the coordinate that the last refusal found furthest from stationary
     progress: Progress = field(default_factory=lambda: Progress(0.9))
     least_value: float = np.inf
+    at_zero: int = 0  # iterations of "auto" at which the value was 0, and could be no lower
 
     @property
     def expected(self) -> Strictness:
@@ -44,6 +47,9 @@ class TerminationCheck(Stateful):
         if fell := state.merit < self.least_value - FALL * abs(state.merit):
             self.least_value = state.merit
         self.progress.note(max(report.primal, report.dual), fell)
+        metric, traits = self.metric, self.metric.traits
+        if not traits.may_be_negative and isinstance(metric.agents, Terms):
+            self.at_zero += bool(state.merit <= VANISHING * metric.f_scale)
 
     def is_due(self, claim: Claim, t: int) -> bool:
         """Whether the claim is worth a certificate."""
@@ -55,7 +61,13 @@ class TerminationCheck(Stateful):
         expected = claim.residuals * (self.strictness if t < self.retry else 1.0)
         return bool(expected.max() <= self.metric.tol)
 
-    def judge(self, claim: Claim) -> tuple[Restored, stationary.Verdict]:
+    def zero_claim(self, state: Iterate) -> Claim | None:
+        """Relative residuals may never pass at a value of 0. It is tried at growing intervals."""
+        waits, rest = divmod(self.at_zero, WAIT)
+        due = waits and not (rest or waits & (waits - 1))
+        return Claim(state.z, 0 * state.lam, np.zeros(2)) if due else None
+
+    def judge(self, claim: Claim, at_zero: bool = False) -> tuple[Restored, stationary.Verdict]:
         """The claim's point, put on the constraints that vanish there; and the verdict on that."""
         agents, maps, comm = self.metric.agents, self.metric.maps, self.metric.comm
         tol = self.metric.tol
@@ -66,7 +78,8 @@ class TerminationCheck(Stateful):
         y, s = found.shared, claim.subgradients
         shrink = maps.shrinkage(y, comm) if self.metric.traits.composite else None
         data, multipliers = comm.together(lambda: maps.snapshot(y, s, shrink))
-        verdict = stationary.check(data, y, multipliers, self.metric.system, tol)
+        zero = resolution.rounding(agents.points(y, found.private), comm) if at_zero else None
+        verdict = stationary.check(data, y, multipliers, self.metric.system, tol, zero)
         primal, dual = comm.alike(np.array(verdict[:2])).tolist()
         return found, verdict._replace(primal=primal, dual=dual)
 

@@ -67,7 +67,7 @@ class Augmented:
 
         So the nodes of locally least degree are eliminated a few times, to see if it fills in.
         """
-        if min(self._size, len(self._duals) + self._tied) <= SMALL_CORE:
+        if min(self._size, len(self._duals) + int(self._tied)) <= SMALL_CORE:
             return True
         graph = sp.csr_array(self._pattern + self._pattern.T, dtype=bool)
         least = graph.nnz
@@ -99,7 +99,7 @@ class Augmented:
         diagonal = np.append(own + lift(np.abs(whole), ridge), signs)
         entries = np.append((values * np.sqrt(np.abs(spread)))[self._upper], diagonal)
         upper = matrices.refilled(self._pattern, np.bincount(self._places, entries))
-        if not (plain := self._ldl(upper, np.count_nonzero(signs < 0))):
+        if not (plain := self._ldl(upper, int(np.count_nonzero(signs < 0)))):
             return None
         lower = csr.made(upper.data, upper.indices, upper.indptr, len(diagonal))
 

@@ -5,6 +5,7 @@ kinks get epigraph variables, and smooth parts become maps. A run that crawls tr
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from cadmm_cvx.declare.losses import MISFITS
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
+from cadmm_cvx.linalg.matrices import Matrix
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.closed_forms import ClosedForm, closed_form, is_linearised, newton_forms
 from cadmm_cvx.local.composite_prox import CompositeProx, is_separable
@@ -138,13 +140,19 @@ def in_epigraph_form(units: Units) -> tuple[Units, int]:
         new = replace(
             group, objective=objective, constraints=constraints, space=space, composite=composite
         )
-        wide = (
-            form.map(lambda B: matrices.tidy(matrices.widened(B, space.size)))
-            for form in (group.objective, group.constraints)
+        widen = partial(_widened, width=space.size)
+        old = replace(
+            group,
+            space=space,
+            objective=group.objective.map(widen),
+            constraints=group.constraints.map(widen),
         )
-        old = replace(group, space=space, **dict(zip(("objective", "constraints"), wide)))
         groups.append(Settled(old, frame, Settled.of(new, frame).group))
     return Units(frame, groups), writer.count
+
+
+def _widened(B: Matrix, width: int) -> Matrix:
+    return matrices.tidy(matrices.widened(B, width))
 
 
 def _has_operator(group: Group) -> bool:

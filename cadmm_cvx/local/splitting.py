@@ -27,6 +27,7 @@ class Traits(NamedTuple):
     precision: float
     constrained: bool
     may_fall: bool  # the objective is not a sum of terms with a lower bound
+    may_be_negative: bool
     conic: bool  # some agent has no closed form
     first_order: bool  # some block has no `hessian`
     linearised: bool
@@ -67,12 +68,15 @@ class Splitting(ABC):
 
     def traits(self) -> Traits:
         groups, blocks = [route.group for route in self.routes], self.blocks
-        bounded = (not g.custom and algebra.is_nonneg(g.objective - g.objective.c) for g in groups)
+        bounded = all(
+            not g.custom and algebra.is_nonneg(g.objective - g.objective.c) for g in groups
+        )
         return Traits(
             accuracy=max([Block.accuracy] + [block.accuracy for block in blocks]),
             precision=max([Block.precision] + [block.precision for block in blocks]),
             constrained=any(block.constrained for block in blocks),
-            may_fall=not all(bounded),
+            may_fall=not bounded,
+            may_be_negative=not bounded or any(g.objective.c.sum() < 0 for g in groups),
             conic=not all(route.closed for route in self.routes),
             first_order=not all(block.second_order for block in blocks),
             linearised=any(block.linearised for block in blocks),

@@ -19,7 +19,7 @@ from cadmm_cvx.scale.table import Table
 
 COLLINEAR = 1e-2  # the share of a column's length that is left, below which it is replaced
 EXACT = 4 * EPSILON  # below this share, what is left is rounding, and the column stays as it is
-ROUNDS = 4  # each resolves eight more digits, or one more power of a polynomial
+ROUNDS = 10  # each resolves eight more digits, or a power or two more of a polynomial
 HOPELESS = 1e-6  # the same, if that would turn bounds or penalties: they may bind, and be enough
 CLEAR = 3 * COLLINEAR  # the same share, as a quick look with other weights must find it
 MISSED = 1e-3  # about the chance that a random probe does not show a collinear column
@@ -118,7 +118,7 @@ def decorrelation(
     eligible = np.arange(size) >= first
     if height <= eligible.sum():  # in wide data, enough columns explain any other
         eligible &= single == 0
-    if not 0 < eligible.sum() < height or size > grams.DENSE_LIMIT:
+    if not 0 < eligible.sum() <= height or size > grams.DENSE_LIMIT:
         return None
     if first and size > grams.FEW and 2 * eligible.sum() > height:
         return None  # a long chain of states, which explains all by its equations, at great cost

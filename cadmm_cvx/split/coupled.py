@@ -55,7 +55,10 @@ class CoupledModel(Model):
 
     def _read(self, agents: list[Member], common: list[Member]) -> None:
         declaration, shared = self._declaration, self.space
-        dealt, ties = ([*map(self._written, m)] for m in (declaration.dealt, declaration.coupling))
+        dealt, ties = (
+            [self._written(member, owned=False) for member in members]
+            for members in (declaration.dealt, declaration.coupling)
+        )
         hidden = [v for member in (*agents, *dealt, *ties, *common) for v in member.private]
         self._whole = Space(shared.variables + declaration.own.variables + hidden, like=shared)
         self._own_lowerings: dict[Any, tuple[Lowering, Array]] = {}

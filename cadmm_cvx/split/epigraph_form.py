@@ -7,6 +7,7 @@ Atoms that are smooth but for one point, such as a p-norm, become maps.
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,15 +15,14 @@ import numpy as np
 from cadmm_cvx.declare.losses import ABS, BELOW, POS, SQUARE, Loss
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.split import known, linear, literal, maps
-from cadmm_cvx.split.foreign import Foreign
+from cadmm_cvx.split import linear, literal, maps
 from cadmm_cvx.split.form import Form, Term, constant, stack, total, weave
 from cadmm_cvx.split.functions import MAX, NORM
-from cadmm_cvx.split.lifting import pieces_of, trend
+from cadmm_cvx.split.lifting import pieces_of
 from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.monotone import within
 from cadmm_cvx.split.rules import MEANS, NORMS
 from cadmm_cvx.split.whole import whole
-
 
 
 class _Ranked:
@@ -41,22 +41,14 @@ def _most_columns(form: Form) -> int:
     return sum(2 * t.arg.size ** (2 if t.fn.name == "dotsort" else 1) for t in terms)
 
 
-def _trend(term: Term) -> Array:
-    """As `trend`, and also for cvxpy's atoms."""
-    if not isinstance(fn := term.fn, Foreign):
-        return trend(term) if term.width else np.zeros(term.arg.size)
-    ways = np.zeros(term.arg.size)
-    for k, rows in enumerate(fn.rows(term.arg.size)):
-        ways[rows] = fn.sign * known.direction(fn.atom, k) * fn.composed
-    return ways
-
-
 def _with_products(term: Term, size: int) -> Form | None:
     """w·p² − w·m² as w·(p − m)·(p + m). As squares, a product of unlike factors loses digits."""
     if term.fn is not SQUARE or term.arg.terms or not term.weight.min() < 0 < term.weight.max():
         return None
     waiting, pairs = defaultdict[tuple[int, float], deque[int]](deque), []
-    for k, (owner, weight) in enumerate(zip(term.owner.tolist(), term.weight.tolist(), strict=True)):
+    for k, (owner, weight) in enumerate(
+        zip(term.owner.tolist(), term.weight.tolist(), strict=True)
+    ):
         if partners := waiting[owner, -weight]:
             pairs.append((partners.popleft(), k))
         else:
@@ -73,7 +65,7 @@ def _with_products(term: Term, size: int) -> Form | None:
 
 def _as_map(term: Term) -> Form | None:
     """The pieces of a p-norm, a geometric mean, or a divergence of two variables."""
-    atom = getattr(term.fn, "atom", None)
+    atom: Any = getattr(term.fn, "atom", None)
     if type(atom) in (cp.kl_div, cp.rel_entr) and not any(s.constant for s in term.fn.slots):
         forms = [term.arg.take(rows) for rows in term.fn.rows(term.arg.size)]
         return literal.RULES[type(atom)](atom, forms)
@@ -118,7 +110,9 @@ class Epigraphs:
         for term in group.objective.terms:
             alone = replace(group, objective=term.alone(size), constraints=zero)
             stays = is_closed(alone)
-            objective.append(self._wide(alone.objective) if stays else self._term(term, *every, True))
+            objective.append(
+                self._wide(alone.objective) if stays else self._term(term, *every, True)
+            )
         for term in group.constraints.terms:
             alone = replace(group, objective=zero, constraints=term.alone(size))
             stays = term.fn is not BELOW or is_closed(alone)
@@ -132,25 +126,18 @@ class Epigraphs:
         return total([self._wide(form.affine), *(self._term(t, signs, agents) for t in form.terms)])
 
     def _term(self, term: Term, signs: Array, agents: Array, outermost: bool = False) -> Form:
-        size, fn = len(signs), term.fn
+        size, fn, given = len(signs), term.fn, (signs, agents)
         if products := _with_products(term, size):
             return self._wide(products)
         signs, agents = signs[term.owner] * np.sign(term.weight), agents[term.owner]
         if (signs > 0).any() and not (signs > 0).all() and term.width:
             parts = (term.pieces(np.flatnonzero((signs > 0) == up)) for up in (True, False))
-            whole = np.zeros((2, size), int)
-            whole[:, term.owner] = signs * np.sign(term.weight), agents
-            return total([self._term(part, *whole, outermost) for part in parts])
-        ways = np.ones(term.arg.size) if fn is BELOW else _trend(term)
-        if term.width:
-            inner = signs.repeat(term.width) * ways, agents.repeat(term.width)
-        else:
-            inner = ways * (signs > 0).all(), np.full(term.arg.size, agents[0])
-        new = term.but(arg=self._form(term.arg, *inner))
+            return total([self._term(part, given[0], given[1], outermost) for part in parts])
+        new = term.but(arg=self._form(term.arg, *within(term, signs, agents)))
         pieces = _as_map(new)
-        if pieces is None and signs.min() > 0 and not (outermost and isinstance(fn, Loss)):
-            if not (outermost and fn in (MAX, NORM)):
-                pieces = self._bounded(term, new, agents)
+        closed = outermost and (isinstance(fn, Loss) or fn in (MAX, NORM))
+        if pieces is None and signs.min() > 0 and not closed:
+            pieces = self._bounded(term, new, agents)
         if pieces is None:
             return new.alone(size)
         return (pieces * term.weight).collect(term.owner, size)
@@ -219,8 +206,10 @@ class Epigraphs:
         weights = -np.sort(-np.pad(new.arg.c[given], (0, len(rows) - len(given))))
         found = new.arg.take(rows).sums(len(rows)) * weights[-1]
         if len(steps := np.flatnonzero(np.diff(weights))):
-            copies = (term.arg.take(np.tile(rows, len(steps))) for term in (old, new))
-            sums = self._sums_of_largest(*copies, steps + 1.0, agent) * -np.diff(weights)[steps]
+            before, after = (term.arg.take(np.tile(rows, len(steps))) for term in (old, new))
+            sums = (
+                self._sums_of_largest(before, after, steps + 1.0, agent) * -np.diff(weights)[steps]
+            )
             found = found + sums.sums(len(steps))
         return found
 

@@ -2,6 +2,7 @@
 
 Where the objective rises with such a convex function, it becomes a bound, with constraints and
 private variables, and the loop does its minimising. Anywhere else it becomes an `Optimum`.
+A long `cumsum` becomes private variables too, since as a matrix it is a dense triangle.
 """
 
 from dataclasses import replace
@@ -17,21 +18,35 @@ from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
-from cadmm_cvx.declare.trees import IMPLICIT, PartialProblem, contents, indicator, is_hollow
+from cadmm_cvx.declare.trees import IMPLICIT, PartialProblem, contents, indicator, is_hollow, nodes
 from cadmm_cvx.split.known import direction
 from cadmm_cvx.split.optimum import Optimum, Program
 from cadmm_cvx.split.wording import refusal
 
 # For each argument of a constraint: 1 if the constraint prefers it small, and −1 if large.
 PREFERRED = {cp.constraints.Inequality: (1, -1), cp.NonPos: (1,), cp.NonNeg: (-1,)}
+LONG = 200  # entries of a running sum. Up to here its triangle is the quicker.
 
 
-def written_out(member: Member, spaces: list[Space]) -> Member:
+def _is_long_sum(node: Any) -> bool:
+    if type(node) is not cp.cumsum or not node.is_affine() or node.is_complex():
+        return False
+    return (node.size if node.axis is None else node.shape[node.axis]) > LONG
+
+
+def has_long_sum(member: Member) -> bool:
+    if cp.cumsum not in member.contents.classes or member.count > 1:
+        return False
+    return any(map(_is_long_sum, nodes([member.objective, *member.constraints])))
+
+
+def written_out(member: Member, spaces: list[Space], sums: bool = False) -> Member:
     """The same agent in plain atoms, at the parameters' current values.
 
-    Its new variables are private. Those of the `spaces` have their columns already.
+    Its new variables are private. Those of the `spaces` have their columns already. Long running
+    `sums` are written out on request.
     """
-    writer = _Writer()
+    writer = _Writer(sums=sums)
     objective = writer.expression(_valued(member.objective), 1)
     for constraint in member.constraints:
         writer.constraint(constraint)
@@ -70,8 +85,9 @@ class _Writer:
     A `partial_optimize` that is `nested` in another cannot tell which variables are its own.
     """
 
-    def __init__(self, nested: bool = False) -> None:
-        self.nested = nested
+    def __init__(self, nested: bool = False, sums: bool = False) -> None:
+        self.nested, self._sums = nested, sums
+        self._totals: dict[tuple[int, Any], tuple[Any, Any]] = {}  # with the terms, kept alive
         self.constraints: list[Any] = []
 
     def expression(self, node: Any, way: int) -> Any:
@@ -79,6 +95,8 @@ class _Writer:
             return self._implicit(node, way)
         if not isinstance(node, Atom) or node.is_constant():
             return node
+        if self._sums and _is_long_sum(node):
+            return self._running(node)
         way *= bool(node.is_atom_convex() if way > 0 else node.is_atom_concave())
         ways = (way * direction(node, k) for k in range(len(node.args)))
         return _rebuilt(node, list(map(self.expression, node.args, ways)))
@@ -87,6 +105,18 @@ class _Writer:
         given = _valued(given)
         ways = PREFERRED.get(type(given), (0,) * len(given.args))
         self.constraints.append(_rebuilt(given, list(map(self.expression, given.args, ways))))
+
+    def _running(self, node: Any) -> Any:
+        if (key := (id(node.args[0]), node.axis)) not in self._totals:
+            terms, totals = self.expression(node.args[0], 0), cp.Variable(node.shape)
+            terms, axis = cp.reshape(terms, node.shape, order="C"), (node.axis or 0) % node.ndim
+            first, before, after = ((slice(None),) * axis + (s,) for s in np.s_[:1, :-1, 1:])
+            self.constraints += [
+                totals[first] == terms[first],
+                totals[after] - totals[before] == terms[after],
+            ]
+            self._totals[key] = totals, node
+        return self._totals[key][0]
 
     def _implicit(self, node: Any, way: int) -> Any:
         program = _program(node, self.nested)

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.declare.losses import ABS, BELOW, LOGISTIC, POS, ZERO, Loss
+from cadmm_cvx.declare.losses import ABS, BELOW, POS, ZERO
 from cadmm_cvx.declare.penalties import Penalty
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, calculus, literal
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, stack, total
-from cadmm_cvx.split.functions import MAX, NORM
-from cadmm_cvx.split.maps import ENTR, POWER, PRODUCT, Kink, Map
+from cadmm_cvx.split.functions import NORM
+from cadmm_cvx.split.maps import ENTR, POWER, Kink, Map
+from cadmm_cvx.split.monotone import trend
 
 Fits = Callable[[Term], bool]
 
@@ -120,20 +121,6 @@ def _without_apex(form: Form) -> Form:
     if term is None or term.weight.max() >= 0 or form.c.min() <= 0:
         return form
     return (-algebra.square(form.nonlinear) + form.c**2) * (0.5 / form.c)
-
-
-def trend(term: Term) -> Array:
-    """For each row of the argument: 1 if the piece rises with it, −1 if it falls, and else 0."""
-    fn, arg = term.fn, term.arg
-    if fn is PRODUCT:
-        return np.tile(
-            [algebra.is_nonneg(arg.take(np.arange(k, arg.size, 2))) for k in (1, 0)],
-            len(term.owner),
-        )
-    rises = fn in (POS, MAX, LOGISTIC) or (
-        (isinstance(fn, Loss) or fn.name == "polynomial") and algebra.is_nonneg(arg)
-    )
-    return np.full(arg.size, 1 if rises else getattr(fn, "trend", 0))
 
 
 class _Lifter:

@@ -40,6 +40,7 @@ PROBED = {cp.cumsum, cp.conv, cp.convolve, cp.kron}  # linear in one argument, i
 class Lower(Protocol):
     """See `Lowering`."""
 
+    former: int
     version_1: bool
 
     def __call__(self, node: Any) -> Form: ...
@@ -177,6 +178,13 @@ def _probe(node: Any, lower: Lower) -> Form | None:
     return left(tidy(csr.made(np.concatenate(entries), indices, tops, node.size).T), lower(arg))
 
 
+def _triangle(node: Any) -> Matrix:
+    """The matrix of a `cumsum`."""
+    shape, axis = node.shape or (1,), (node.axis or 0) % max(node.ndim, 1)
+    rows = matrices.compressed(np.tri(shape[axis]))
+    return tidy(csr.kron(prod(shape[:axis]), rows, prod(shape[axis + 1 :])))
+
+
 def lower(node: Any, lower: Lower, space: Space) -> Form | None:
     """The form of one of the `ATOMS`, or None where it is not linear and no rule applies."""
     kind = type(node)
@@ -194,6 +202,8 @@ def lower(node: Any, lower: Lower, space: Space) -> Form | None:
         return a * (1 / b.c) if node.args[1].is_constant() else lower.quotient(a, b)
     if kind in WRAPS:
         return lower(node.args[0])
+    if kind is cp.cumsum and not lower.former:
+        return left(_triangle(node), lower(node.args[0]))
     if kind in PROBED:
         return _probe(node, lower)
     return RULES[kind](node, [lower(arg) for arg in node.args])

@@ -16,6 +16,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.split import algebra, calculus, known, linear, literal
 from cadmm_cvx.split.audit import Audit
 from cadmm_cvx.split.form import Form, constant, stack
+from cadmm_cvx.split.inner_products import PRODUCTS, as_quad_form
 from cadmm_cvx.split.rules import FORMER_RULES, NORMS, POWERS, RULES
 from cadmm_cvx.split.whole import frozen, whole
 from cadmm_cvx.split.wording import refusal
@@ -67,6 +68,12 @@ class Lowering:
         kind = type(node)
         if node.is_constant():
             return constant(self.value(node))
+        if (
+            kind in PRODUCTS
+            and not self.former
+            and (square := as_quad_form(node, self)) is not None
+        ):
+            return self._nonlinear(square)
         if kind in linear.ATOMS:
             if (form := linear.lower(node, self, self.space)) is None:
                 raise refusal(node, "it is not linear in its variables")

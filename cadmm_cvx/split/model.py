@@ -20,7 +20,7 @@ from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.constraints import lower_constraint
 from cadmm_cvx.split.duals import Duals
-from cadmm_cvx.split.epigraphs import written_out
+from cadmm_cvx.split.epigraphs import has_long_sum, written_out
 from cadmm_cvx.split.fingerprint import hashed
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lifting import Lifted, lift
@@ -220,11 +220,15 @@ class Model:
     def _spaces(self) -> list[Space]:
         return [self.space]
 
-    def _written(self, member: Member) -> Member:
-        if isinstance(member.objective, ProxTerm) or member.contents.plain:
+    def _written(self, member: Member, owned: bool = True) -> Member:
+        """Only a member that is `owned` by one agent can hold a running sum's variables."""
+        if isinstance(member.objective, ProxTerm):
+            return member
+        sums = owned and not self._former and has_long_sum(member)
+        if member.contents.plain and not sums:
             return member
         with blame(member.label):
-            return written_out(member, self._spaces())
+            return written_out(member, self._spaces(), sums)
 
     def _audit(self, member: Member, lowering: Lowering) -> None:
         """Every expression, and thoroughly for the first member that has these atoms."""

@@ -208,7 +208,7 @@ class InteriorPoint(Phase):
         return step._replace(diverges=lost or diverges)
 
     def _note_progress(self, state: Iterate, report: Report, widened: bool) -> float:
-        """It needs progress in any one of three residuals, or in τ. Returns the largest residual."""
+        """It needs progress in any one of three residuals, or in τ. Returns the largest."""
         monitors = self.progress, self.primal_progress, self.dual_progress
         each = np.maximum(
             [self.gap / self.metric.f_scale, report.infeasibility, report.dual], EPSILON

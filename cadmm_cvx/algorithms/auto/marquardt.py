@@ -215,7 +215,7 @@ class Marquardt(Phase):
             claim = self.claim(proposal, report, lambda: multipliers * (standing.size > 0))
 
         metric.refresh(after, products=False)
-        needed = SHRINK**2 * metric.tol * schedule.size / (POLISH[0] * strictness[0])
+        needed = SHRINK**2 * metric.tol * self._size(standing) / (POLISH[0] * strictness[0])
         least = max(NOISY * rounding, min(schedule.gap, needed))
         schedule.advance(after, standing, solved, found.decrement, found.longest, least)
         after.rho = np.maximum(metric.natural, 2 * metric.alpha)
@@ -290,9 +290,11 @@ class Marquardt(Phase):
             self.damping *= EASING
         self.damping = float(np.clip(self.damping, *DAMPING))
 
+    def _size(self, now: Standing) -> float:
+        return max(now.size or self.schedule.size, SMALLEST**2 * self.metric.f_scale)
+
     def _residuals(self, now: Standing, decrement: float, rounding: float) -> tuple[float, float]:
-        schedule = self.schedule
-        size = max(now.size or schedule.size, SMALLEST**2 * self.metric.f_scale)
+        schedule, size = self.schedule, self._size(now)
         gap, decrement = (max(a - rounding, 0.0) for a in (schedule.gap, decrement))
         violation = max(now.infeasibility - ROUNDING * schedule.count, 0.0)
         return max(POLISH[0] * gap / size, POLISH[1] * violation), (decrement / size) ** 0.5
