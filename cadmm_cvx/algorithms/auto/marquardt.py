@@ -261,6 +261,7 @@ class Marquardt(Phase):
         found = search.along(step)
         damped = self.damping * search.dot(search.metric, step**2) > found.decrement / 2
         solved = found.decrement <= max(at.rounding, schedule.gap / HIDDEN**damped)
+        solved |= found.fraction == 1 and not damped and found.decrement <= schedule.former_gap
         wanders = damped and self.damping == DAMPING[0] and found.decrement <= at.rounding
         self._trust(found, at.rounding)
         self.damping = STEADY if wanders else self.damping

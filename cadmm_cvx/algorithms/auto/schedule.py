@@ -80,6 +80,7 @@ class Schedule(Stateful):
     progress: Progress = field(default_factory=Progress)  # of the infeasibility, by barrier problem
     max_scaling: float = MAX_SCALING[0]
     jams: int = 0
+    former_gap: float = 0.0  # just after τ has fallen. One whole step of that size follows the path.
 
     def __post_init__(self) -> None:
         self._last: tuple[Merit, Array] | None = None  # with the sizes that it has
@@ -193,6 +194,7 @@ class Schedule(Stateful):
         The gap falls no further than to `least`.
         """
         self._resize(now.size, now.infeasibility)
+        self.former_gap = 0.0
         if not self.count:
             return
         if solved:
@@ -220,6 +222,7 @@ class Schedule(Stateful):
                 not solved
             )  # or two constraints could outbid each other for ever
         elif solved:
+            self.former_gap = self.gap
             shrink = SHRINK**2 if decrement < EASY * self.gap else SHRINK
             if longest == 1:  # near the end, one whole step will do for a greater fall
                 shrink = min(shrink, (self.gap / self.size) ** 0.5)
