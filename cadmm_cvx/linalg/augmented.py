@@ -20,7 +20,8 @@ SMALL_CORE = 250  # an order at which even a full factor takes only a millisecon
 LARGE_CORE = 2000  # and one at which it takes a second
 ROUNDS, FILL = 3, 1.2  # in so many, a random pattern's entries grow by more than this factor
 REFINEMENTS = 2  # there is no pivoting. With one, some linear programs lack their last digits.
-SLOWER = 15.0  # an operation of a sparse factorisation, over one of a dense
+# In the operations of a dense factorisation: one of a sparse, and an entry's assembly and solves.
+SLOWER, HANDLING = 15.0, 2000.0
 
 
 def sparse_parts(matrix: Sum) -> list[Matrix] | None:
@@ -30,6 +31,10 @@ def sparse_parts(matrix: Sum) -> list[Matrix] | None:
     if not parts or any(FULL * np.count_nonzero(part) > part.size for part in large):
         return None
     return [part.tocsr() if sp.issparse(part) else matrices.compressed(part) for part in parts]
+
+
+def handling_cost(parts: list[Matrix]) -> float:
+    return HANDLING * sum(part.nnz for part in parts)
 
 
 def _pattern_of(parts: list[Matrix]) -> bytes:

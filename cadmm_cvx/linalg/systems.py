@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices, ordering
-from cadmm_cvx.linalg.augmented import Augmented, sparse_parts
+from cadmm_cvx.linalg.augmented import Augmented, handling_cost, sparse_parts
 from cadmm_cvx.linalg.elimination import eliminate, lift
 from cadmm_cvx.linalg.factors import Solver, SparseLdl, cholesky
 from cadmm_cvx.linalg.grams import DENSE_LIMIT, Sum
@@ -84,15 +84,20 @@ class System:
 
     def _by_augmenting(self, matrix: Sum, ridge: float) -> Solver | None:
         """The first matrix shows whether that pays."""
-        if (parts := sparse_parts(matrix)) is None:
+        parts, first = sparse_parts(matrix), self._augmenting is None
+
+        def pays(cost: float) -> bool:
+            return bool(cost <= SPARSE or cost < SPARSE + self._ordered(matrix).cost)
+
+        if parts is None or (first and not pays(handling := handling_cost(parts))):
             self._augmenting = False
             return None
         if not (self._augmented and self._augmented.fits(matrix, parts)):
             self._augmented = Augmented(matrix, parts)
-        own, first = self._augmented, self._augmenting is None
+        own = self._augmented
         solve = None if first and not own.is_worth_trying() else own.factorise(matrix, parts, ridge)
         if first:
-            self._augmenting = own.cost <= SPARSE or own.cost < self._ordered(matrix).cost
+            self._augmenting = pays(own.cost + handling)
         return solve
 
     def _direct(self, matrix: Sum, ridge: float, found: Ordering) -> Solver | None:

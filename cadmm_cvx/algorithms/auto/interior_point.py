@@ -12,7 +12,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms.auto.phase import Phase
 from cadmm_cvx.algorithms.general.iteration import on_active_set
-from cadmm_cvx.algorithms.general.metric import Metric
+from cadmm_cvx.algorithms.general.metric import LOPSIDED, Metric
 from cadmm_cvx.algorithms.method import INTERIOR_POINT
 from cadmm_cvx.algorithms.progress import FULL_STEPS, Progress
 from cadmm_cvx.algorithms.state import Iterate, Report, Step, Strictness
@@ -31,6 +31,7 @@ POLISH = 100.0  # digits come cheaply here, so the gap counts this much more tha
 CENTRED = 1e-9  # below this relative gap, steps to the centre follow each step
 INDEFINITE = 6  # matrices. More show that no minimum is near.
 NEARLY = 1e-3  # a residual from which ADMM goes on, rather than from where it began
+UNEVEN = 10.0  # a certificate is often this much stricter on the dual residual, for no such cause
 DWINDLED = 0.3  # each time that τ has fallen by this factor, the iterates are tried as a proof
 HOPELESS = EPSILON**-2  # a relative gap at which τ has fallen further than any proof needs
 
@@ -50,14 +51,19 @@ class NormalEquations(Mehrotra):
         max_scaling, self._ridge = (
             SPANNING if len(self.comm.uses.leads) else (Cone.max_scaling, RIDGE)
         )
-        for each in cones:
-            each.max_scaling = StandardPsdCone.max_scaling if self._standard else max_scaling
+        self._max_scaling = StandardPsdCone.max_scaling if self._standard else max_scaling
         super().__init__(cones, self.comm, metric.terms.slope, metric.f_scale)
         with self.comm.alongside():
             lacking = self.comm.sum(len(metric.terms.blocks) - len(cones))
             self.delay = int(self.comm.largest(max((own.delay for own in cones), default=0)))
         self.complete, self.embeds = not lacking, not metric.traits.nonconvex
         self._constant: Any = None
+
+    def balance(self, strictness: Strictness) -> None:
+        """Heavy rows hide a dual residual in the ridge. If a certificate found that, they give."""
+        softer = min(max(strictness[1] / strictness[0] / UNEVEN, 1.0), LOPSIDED)
+        for own in self.cones:
+            own.max_scaling = self._max_scaling / softer
 
     def _added(self, parts: list[Any]) -> Any:
         return grams.added(parts, self.metric.size, self.comm)
@@ -174,6 +180,7 @@ class InteriorPoint(Phase):
         active = self._active_set(state, sets=False) if near else None
         if not len(self.safe_y):
             self._open(state)
+        steps.balance(strictness)
         active, (matrix, gradient) = comm.sum((active, steps.linearise(state.y, state.By)))
         self.indefinite += not steps.factorise(matrix, state.By)
         found = steps.step(gradient, self.gap, np.inf if self.centrings else self.error)

@@ -25,6 +25,7 @@ HALVINGS = 60  # of a step, which leave nothing of it
 NEGLIGIBLE = 1e-10  # an error of a smooth loss's model, over the objective's scale
 BLOCKED = 0.1  # a predictor's step below which the embedding's gains more
 SIGMA = 0.2  # the embedding's centring parameter. With less, its own steps are blocked too.
+FALLING = 0.5  # if its τ would fall by less, the iterates are far enough out, and only off centre
 LEAST_SHARE = 1e-3  # of the residuals that it aims to remove, so that its direction can be scaled
 
 
@@ -70,15 +71,18 @@ class Mehrotra:
         self._way = way
         return way, -self.comm.largest(-longest)
 
-    def _towards(self, target: Target) -> tuple[Array, float]:
+    def _towards(self, target: Target | None) -> tuple[Array, float]:
         return self._direct(self.comm.sum(self.gradient([own.aim(target) for own in self.cones])))
 
     def step(self, gradient: Array, gap: float, least: float) -> Advance | None:
         """Towards a gap between these two. None if the numbers have broken down."""
         comm, (way, longest), tau = self.comm, self._direct(gradient), 1.0
-        if longest < BLOCKED and self.embeds and not self._smooth and least < np.inf:
-            way, longest, tau = self._homogeneous(gap)
+        blocked = longest < BLOCKED and self.embeds and not self._smooth and least < np.inf
+        if blocked and (found := self._homogeneous(gap)):
+            way, longest, tau = found
         elif self.count or self.round:
+            if blocked:  # the cones hold another direction now
+                way, longest = self._towards(None)
             predicted = min(longest, 1.0)
             share = min(comm.sum(self.gap(predicted)) / (gap or 1.0), 1.0)
             trust = 0.0 if least == np.inf else min(predicted / TRUSTED, 1.0)
@@ -94,8 +98,8 @@ class Mehrotra:
         failed = self._fails(step)
         return None if self.round and comm.sum(failed) else Advance(step * way, error, tau)
 
-    def _homogeneous(self, gap: float) -> tuple[Array, float, float]:
-        """The direction, the step and the new τ, from τ = 1 and κ = μ.
+    def _homogeneous(self, gap: float) -> tuple[Array, float, float] | None:
+        """The direction, the step and the new τ, from τ = 1 and κ = μ. None if τ would hardly fall.
 
         In the variables over τ, the embedding's direction removes the share a = η + Δτ of the
         residuals, and changes the products by σμ − (1 + 2Δτ)·xz. That is a times one of ours.
@@ -104,7 +108,8 @@ class Mehrotra:
         fixed = eta * self._coupling(Target(SIGMA * mu / eta, kept=-SIGMA / eta), gap)
         pivot = max(gap + mu - self._coupling(Target(0.0, kept=-1.0), gap), mu)
         a = max(eta + fixed / pivot, LEAST_SHARE)
-        change = a - eta
+        if (change := a - eta) > -FALLING:
+            return None
         way, longest = self._towards(Target(SIGMA * mu / a, kept=1 - (1 + 2 * change) / a))
         room = a - longest * change
         alpha = min(TO_BOUNDARY[True][0] * longest / room, 1.0) if room > 0 else 1.0
