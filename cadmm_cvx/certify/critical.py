@@ -9,6 +9,7 @@ import numpy as np
 
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.model import Group
@@ -17,11 +18,9 @@ from cadmm_cvx.split.ties import is_kinked, probes
 
 def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
     """Whether a term that is linearised has a kink at x."""
-    terms = group.objective.terms
-    weakly_convex = (
-        all(t.weight.min() > 0 and not t.arg.terms for t in terms) and not group.composite
-    )
-    if weakly_convex or group.convex or group.custom:
+    terms = (*group.objective.terms, *group.constraints.terms)
+    on_top = all(algebra.is_smooth(t.arg) and (t.fn.smooth or t.weight.min() > 0) for t in terms)
+    if on_top or group.convex or group.custom:
         return False
     move = frame.at(np.cos(1.0 + np.arange(len(x)))) - frame.centre
     points = probes(x, move)

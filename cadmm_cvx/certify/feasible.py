@@ -92,11 +92,14 @@ def violation(group: Group, x: Array, sizes: Array, least: float = 0.0) -> float
 
 
 def least_constant(group: Group, x: Array, sizes: Array) -> float:
-    """The least share that a row's constant has of its terms, unless it is lost in rounding."""
+    """The least share that a row's constant has of its terms, unless it is lost in rounding.
+
+    So is one that is only a residue, both beside its terms and beside other rows' constants.
+    """
     least = 1.0
     for term in group.constraints.terms:
         own, whole = (perturbed(term.arg, x, k * sizes, FEASIBLE)[1] for k in (0.0, FEASIBLE))
-        seen = own > matrices.EPSILON * whole
+        seen = (own > matrices.EPSILON * whole) & (own > EXACT * np.minimum(whole, own.max()))
         least = min(least, (own[seen] / whole[seen]).min(initial=1.0))
     return least
 

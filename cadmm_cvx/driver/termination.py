@@ -102,7 +102,7 @@ class TerminationCheck(Stateful):
 
     def is_only_critical(self, point: Array) -> bool:
         agents, comm = self.metric.agents, self.metric.comm
-        if not self.metric.traits.nonconvex:
+        if not (self.metric.traits.linearised or self.metric.traits.composite):
             return False
         points = agents.points(point, agents.private())
         own = comm.together(lambda: any(is_on_kink(s.group, s.frame, x) for s, x in points))

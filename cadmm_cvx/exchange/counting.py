@@ -83,6 +83,8 @@ class Coordinator(Counting):
             self.trips, self.numbers = self.trips + 1, self.numbers + 2 * self._agents * numbers
 
     def _size(self, own: Any) -> int:
+        if type(own) is float or type(own) is np.float64:  # most are, and need no further look
+            return 1
         if isinstance(own, np.ndarray):
             if self._width not in own.shape:
                 return own.size

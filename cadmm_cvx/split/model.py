@@ -25,6 +25,7 @@ from cadmm_cvx.split.fingerprint import hashed
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.lowering import Lowering, NoSplit
+from cadmm_cvx.split.maps import Map
 from cadmm_cvx.split.resources import Resources
 
 
@@ -64,6 +65,13 @@ class Group:
     @cached_property
     def lifted(self) -> Lifted:
         return lift(self.objective, self.constraints, self.shared + self.private.size)
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether anything is left to linearise. A look at the terms mostly saves lifting them."""
+        forms = *self.objective.walk(), *self.constraints.walk()
+        plain = any(isinstance(term.fn, Map) for form in forms for term in form.terms)
+        return plain or self.lifted.maps.size > 0
 
     @cached_property
     def split(self) -> calculus.Split:
@@ -197,7 +205,7 @@ class Model:
             if _checked(group).composite:
                 group.objective = group.objective.map(matrices.thinned)
                 group.constraints = group.constraints.map(matrices.thinned)
-                yield group if group.lifted.maps.size else replace(group, composite=False)
+                yield group if group.has_maps else replace(group, composite=False)
             elif self._is_tight(group):
                 yield group
             else:

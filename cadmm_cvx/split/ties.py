@@ -68,7 +68,7 @@ class Ties:
         curved = any(term.arg.terms for cone in self._cones for term in cone.terms)
         constraints = total([constraints, *self._cones])
         new = replace(group, objective=objective, constraints=constraints)
-        return replace(new, composite=(group.composite or curved) and bool(new.lifted.maps.size))
+        return replace(new, composite=(group.composite or curved) and new.has_maps)
 
     def _form(self, form: Form, signs: Array, agents: Array) -> Form:
         return total([form.affine, *(self._term(term, signs, agents) for term in form.terms)])
