@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cadmm_cvx.declare.losses import MISFITS
+from cadmm_cvx.declare.penalties import Penalty
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.composite_prox import CompositeProx, composite_prox, is_separable
 from cadmm_cvx.local.prox import ProxOperator
@@ -80,15 +81,26 @@ def is_linearised(group: Group) -> bool:
     return group.composite or subtracted or any(map(_fits_distances, terms))
 
 
-def newton_forms(groups: list[Settled], solver: str) -> dict[Settled, CompositeProx] | None:
-    """Models that give every group a closed form with convex rows, if there are such."""
+def is_fused(operator: ProxOperator) -> bool:
+    """Whether it is a non-convex penalty with a kink on differences, as in total variation."""
+    penalty = isinstance(operator.loss, Penalty) and not operator.loss.smooth
+    return penalty and not (operator.on_coordinates or operator.c.any())
+
+
+def newton_forms(
+    groups: list[Settled], solver: str, fused: bool = False
+) -> dict[Settled, CompositeProx] | None:
+    """Models that give every group a closed form with convex rows, if there are such.
+
+    With `fused`, such penalties get a model too. It has no maps, but brings them a barrier.
+    """
     models = {}
     for settled in groups:
         group = settled.group
         if solver != "auto" and group.role == "agents":
             return None
         found = matching.operators(group, basic=True)
-        if found is None or not all(map(is_separable, found)):
+        if found is None or not all(is_separable(k) and not (fused and is_fused(k)) for k in found):
             if (model := composite_prox(group, settled.frame, eager=True)) is None:
                 return None
             models[settled] = model

@@ -18,7 +18,13 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
 from cadmm_cvx.linalg.matrices import Matrix
 from cadmm_cvx.local import matching
-from cadmm_cvx.local.closed_forms import ClosedForm, closed_form, is_linearised, newton_forms
+from cadmm_cvx.local.closed_forms import (
+    ClosedForm,
+    closed_form,
+    is_fused,
+    is_linearised,
+    newton_forms,
+)
 from cadmm_cvx.local.composite_prox import CompositeProx, is_separable
 from cadmm_cvx.local.regrouping import Joint, joined, merged, widened_frame
 from cadmm_cvx.local.routes import Router
@@ -50,12 +56,17 @@ class Formulation(NamedTuple):
 
 
 def _is_ill_split(group: Group, form: CompositeProx | ClosedForm | None) -> bool:
-    """Whether it needs a conic solver, linearises a kink, or has a valley such as (y − x²)²."""
+    """Whether it needs a conic solver, linearises a kink, or has a valley such as (y − x²)².
+
+    Semismooth Newton steps also crawl on a fused penalty, whose kinks they meet a few at a time.
+    """
     if isinstance(form, CompositeProx):
         return bool(linearised_kinks(form.lifted))
     misfits = (term.arg for term in group.objective.terms if term.fn in MISFITS)
     curved = any(arg.terms and arg.B is not None for arg in misfits)
-    return form is None or (curved and not all(map(is_separable, form[1])))
+    if form is None or any(map(is_fused, form[1])):
+        return True
+    return curved and not all(map(is_separable, form[1]))
 
 
 def formulated(
@@ -103,14 +114,14 @@ def _reformulated(
     """None unless all ranks' groups then have closed forms."""
     units, count = comm.together(lambda: in_epigraph_form(units))
     forms: Forms = {s: closed_form(s.group, "auto", copies=False) for s in units.groups}
-    closed = all(form and not is_linearised(s.group) for s, form in forms.items())
+    closed = not any(is_linearised(s.group) or _is_ill_split(s.group, forms[s]) for s in forms)
     with comm.alongside():
         _lay_out(router, units, comm)
         count, maps = comm.sum((count, float(not (closed and count))))
     if needs_columns and not count:
         return None
     if maps:
-        models = comm.together(lambda: newton_forms(units.groups, "auto"))
+        models = comm.together(lambda: newton_forms(units.groups, "auto", fused=True))
         if comm.sum(float(models is None)):
             return None
         forms = {**(models or {})}
