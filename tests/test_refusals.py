@@ -192,3 +192,29 @@ def soft(v, step):
 def test_the_checker_names_the_agent_with_a_faulty_term(term, words):
     with pytest.raises(cadmm.ModelError, match=f"agent 1: .*{words}"):
         cadmm.Problem(x, [FINE, term])
+
+
+@pytest.mark.parametrize("size", [1, 200])
+@pytest.mark.parametrize(
+    ("value", "prox"),
+    [
+        (np.count_nonzero, lambda v, step: v * (v * v > 2 * step)),
+        (lambda v: np.sum(v != 0) / 1e3, lambda v, step: v * (v * v > 2e-3 * step)),
+        (lambda v: 0.0 if (abs(v) == 1).all() else np.inf, lambda v, _: np.where(v < 0, -1.0, 1.0)),
+    ],
+)
+def test_a_term_whose_prox_jumps_is_refused_with_what_to_write(value, prox, size):
+    w = cp.Variable(size)
+    with pytest.raises(cadmm.ModelError, match="not weakly convex.*cadmm.mcp"):
+        cadmm.Problem(w, [cp.sum_squares(w - 1)], regularizer=cadmm.ProxTerm(value, prox))
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("boolean", [0, 1, 1]), ("integer", [0, 1, 2])])
+def test_the_advice_on_a_discrete_variable_works(kind, expected):
+    target = np.array([0.2, 0.7, 2.1])
+    with pytest.raises(cadmm.ModelError, match="starts=10") as refusal:
+        cadmm.Problem(w := cp.Variable(3, **{kind: True}), [cp.sum_squares(w - target)])
+    advice = str(refusal.value).partition("the constraint ")[2].partition(", and pass")[0]
+    limit = eval(advice, {"cp": cp, "np": np, "x": (w := cp.Variable(3))})
+    result = cadmm.Problem(w, [cp.sum_squares(w - target)], constraints=[limit]).solve(starts=10)
+    assert result.x == pytest.approx(expected, abs=1e-6)

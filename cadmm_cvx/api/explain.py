@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.text import printable
 from cadmm_cvx.declare.declaration import Declaration
 from cadmm_cvx.local.batches import has_operators
 from cadmm_cvx.local.closed_forms import closed_form, composite_form, is_linearised
-from cadmm_cvx.local.composite_prox import composite_prox
+from cadmm_cvx.local.composite_prox import CompositeProx, composite_prox
+from cadmm_cvx.local.formulation import formulated
 from cadmm_cvx.local.regrouping import divided, flattened
+from cadmm_cvx.local.routes import Router
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.literal import is_polynomial
@@ -25,12 +29,10 @@ def _guarantee(group: Group) -> str:
     if group.composite:
         point = "a KKT point" if group.lifted.elastic.terms else "a stationary point"
         if linearised_kinks(group.lifted):
-            return (
-                f"{point}; on a kink inside a map, only a critical point, which may not be reached"
-            )
+            return f"{point}; where many kinks inside a map tie, only a critical point"
         return f"{point}, which need not be the global minimum; the descent test finds γ"
     if parts.kinked:
-        return "a critical point only, which is weaker than stationary: the tangent part has kinks"
+        return "a critical point, since the tangent part has kinks; stationary if few of them tie"
     if parts.tangent.terms:
         return "a stationary point: the part that is linearised is smooth"
     return (
@@ -59,7 +61,21 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
     return "cvxpy subproblem on Clarabel"
 
 
-def _lines(group: Group, basic: bool) -> tuple[str, ...]:
+def _first_try(group: Group, model: Model) -> str:
+    """What "auto" does before it takes that route, if the other agents allow it."""
+    ones = np.ones(group.shared + group.private.size)
+    frame = Frame(0 * ones, None, ones, ones)
+    units = Units(frame.head(group.shared), [Settled.of(group, frame)])
+    way = formulated(Router(model.of(group)), units, "auto", Communicator())
+    if not way.reformulated:
+        return ""
+    maps = any(isinstance(form, CompositeProx) for form in way.forms.values())
+    epigraphs = len(way.units.frame.unit) > len(ones)
+    means = ["smooth parts as maps"] * maps + ["epigraph variables"] * epigraphs
+    return f"Newton steps on closed forms, with {' and '.join(means)}; if those crawl, "
+
+
+def _lines(group: Group, model: Model, basic: bool) -> tuple[str, ...]:
     lines = ["objective: numpy functions"]
     if not group.custom:
         parts = group.split
@@ -92,6 +108,7 @@ def _lines(group: Group, basic: bool) -> tuple[str, ...]:
     if group.private.size:
         lines.append(f"private unknowns: {group.private.size}")
     own, paper = (_route(group, copies, basic) for copies in (False, True))
+    own = _first_try(group, model) + own
     lines.append(f"route: {own}" + ("" if own == paper else f"; for cadmm-prox and admm, {paper}"))
     return (*lines, f"guarantee: {_guarantee(group)}")
 
@@ -117,9 +134,9 @@ def explain(model: Model) -> str:
     kinds: dict[tuple[str, ...], list[Group]] = {}
     basic = any(map(is_linearised, model.every))
     for group in model.groups:
-        kinds.setdefault(_lines(group, basic), []).append(group)
+        kinds.setdefault(_lines(group, model, basic), []).append(group)
     others = model.coupling[:MAX_KINDS] + model.common
-    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g, basic), [g]) for g in others]
+    shown = list(kinds.items())[:MAX_KINDS] + [(_lines(g, model, basic), [g]) for g in others]
     text = [f"Agents: {model.count}. Shared real unknowns: {model.space.size}."]
     if isinstance(model, CoupledModel):
         own = model.columns.allocation.space.size

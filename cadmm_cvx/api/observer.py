@@ -4,6 +4,8 @@ An iteration that ends after `max_rounds` is simulated to its end, so that a che
 The observer then reports what the agents had in time.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -70,6 +72,15 @@ class Observer:
                 else 0 * unknowns.to_user(*run.best[:2])[1]
             )
             self.best = Point(*unknowns.from_user(y[: unknowns.shared], private), np.inf)
+
+    @contextmanager
+    def keeping_its_best(self) -> Iterator[None]:
+        """While the plan takes other units, in the course of which the rounds may run out."""
+        best = self.best
+        known = best and self.plan.unknowns.to_user(best.shared, best.private)
+        yield
+        if best and known and self.best is best:
+            self.best = Point(*self.plan.unknowns.from_user(*known), best.value)
 
     def __call__(self, run: Run, step: Step, row: Row) -> Row:
         method, self._counts, y = run.method, self.tree.saved(), self._y

@@ -1,19 +1,19 @@
 """Run the loop from each start, with progress and checkpoints, and keep the best."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from cadmm_cvx.algorithms.general.outer_steps import Trapped
 from cadmm_cvx.algorithms.state import Claim
 from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.confirming import CUT_SHORT, FAILED, FINAL, PROVED, Confirmation
+from cadmm_cvx.api.multipliers import duals_of
 from cadmm_cvx.api.observer import Observer
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.reporter import Reporter
 from cadmm_cvx.api.rescaling import Rescale, Rescaler
 from cadmm_cvx.api.restarts import Finish, Restarts
 from cadmm_cvx.api.start import Position
@@ -24,7 +24,7 @@ from cadmm_cvx.certify.stationary import DEFAULT_TOL
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import Critical, DeadEnd, Halt, Status
 from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
-from cadmm_cvx.driver.run import Point, Row, Run
+from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.restoration import is_feasible
@@ -63,7 +63,7 @@ class Orchestrator:
         self.best: Finish | None = None
         self.restarts = Restarts(plan)
         self.saved_at: int | None = None  # the iteration of this start that was saved last
-        self.bar: Any = None
+        self.reporter = Reporter(plan, self.layout)
 
     def _driver(self) -> Driver:
         plan, options = self.plan, self.plan.options
@@ -75,14 +75,13 @@ class Orchestrator:
             self._save,
             self.checkpoint,
             self.observer or (None if self.recorder.is_idle else self.recorder),
-            self._report if self.bar is not None or options.callback else None,
+            self.reporter if options.progress or options.callback else None,
             self._certify_without_multipliers if plan.users else None,
         )
 
     def run(self) -> Finish:
-        options, comm = self.plan.options, self.plan.comm
-        self.bar = tqdm(unit="it", leave=False) if options.progress and not comm.rank else None
-        try:
+        options = self.plan.options
+        with self.reporter:
             run = self._resumed() or self._saved(self._first())
             while True:
                 finish = self._finish(run)
@@ -105,9 +104,6 @@ class Orchestrator:
                 else:
                     return self.best
                 self._saved(run)
-        finally:
-            if self.bar is not None:
-                self.bar.close()
 
     @property
     def _late(self) -> bool:
@@ -186,7 +182,7 @@ class Orchestrator:
                 return self._finished(run, halt if halt.status is Status.interrupted else end)
             if not lower:
                 return self._finished(run, end.stationary if stationary else end)
-            run = start.moved(self.plan, run, *lower)
+            run = self._observed(start.moved(self.plan, run, *lower))
 
     def _finished(self, run: Run, end: Halt) -> Finish:
         plan, comm = self.plan, self.plan.comm
@@ -212,7 +208,7 @@ class Orchestrator:
             point,
             private,
             run.table(len(self.recorder.columns)),
-            self._duals(run) if status is Status.converged else None,
+            duals_of(plan, run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.f_scale,
             None if status in (*PROVED, Status.solver_error) or plan.unbuilt else position,
             run.prices.table() if run.prices else None,
@@ -258,12 +254,15 @@ class Orchestrator:
             return wish
 
     def _rescaled(self, run: Run, wish: Rescale) -> Run:
-        before = dict(vars(self.plan))
+        before, observer = dict(vars(self.plan)), self.observer
         try:
-            run = start.rescaled(self.plan, wish, run)
+            with observer.keeping_its_best() if observer else nullcontext():
+                return self._observed(start.rescaled(self.plan, wish, run))
         except (Halt, KeyboardInterrupt):  # the old run is reported, in its own units
             vars(self.plan).update(before)
             raise
+
+    def _observed(self, run: Run) -> Run:
         if self.observer:
             self.observer.begin(run)
         return run
@@ -292,46 +291,11 @@ class Orchestrator:
             return confirm.unbounded(end)
         return end
 
-    def _duals(self, run: Run) -> Array:
-        """NaN for the constraints of other ranks' agents."""
-        agents, model, comm = self.plan.agents, self.plan.model, self.plan.comm
-        if run.duals is not None:
-            return run.duals
-        duals = np.full(model.duals.size, np.nan, complex)
-        if self.plan.metric.traits.constrained:
-            assert run.claim is not None
-            for block, s in zip(
-                agents.blocks, agents.by_block(run.claim.subgradients), strict=True
-            ):
-                block.report(s, duals)
-            common = slice(model.first_common_dual, None)
-            duals[common] = comm.ranks.gather(duals[common])[0]
-            if comm.apart and model.resources.members:
-                own = model.resources.prices(duals, model.resources.led())
-                real, imaginary = comm.ranks.sum((own.real, own.imag))
-                model.resources.spread(duals, real + 1j * imaginary)
-        return duals
-
-    def _report(self, row: Row) -> None:
-        if row.rounds > self.plan.max_rounds:
-            return
-        record = self.layout.record(row)
-        if self.bar is not None:
-            residual = max(record["primal_residual"], record["dual_residual"])
-            self.bar.set_postfix_str(f"f={record['objective']:.6g}, residual={residual:.0e}", False)
-            self.bar.update()
-        if self.plan.options.callback:
-            try:
-                self.plan.options.callback(record)
-            except KeyboardInterrupt:
-                raise Halt(Status.interrupted, "Interrupted in the callback.") from None
-
     def _saved(self, run: Run) -> Run:
         """A run that is about to begin."""
         self.origin = np.append(*self.plan.unknowns.to_user(run.state.y, run.best.private))
         self.rescaler.begin_start()
-        if self.observer:
-            self.observer.begin(run)
+        self._observed(run)
         self.plan.comm.together(lambda: self._save(run))
         return run
 
@@ -366,5 +330,6 @@ class Orchestrator:
 
 def _solved_beside(plan: Plan, point: UserPoint) -> Finish:
     other = Orchestrator(plan)
-    run, end = other._ended(start.by_either_route(plan, lambda: start.beside(plan, *point)))
+    run = other._saved(start.by_either_route(plan, lambda: start.beside(plan, *point)))
+    run, end = other._ended(run)
     return other._finished(run, other._confirmed(run, end))

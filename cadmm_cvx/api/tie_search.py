@@ -19,7 +19,7 @@ from cadmm_cvx.split.model import Group, Model
 from cadmm_cvx.split.ties import Ties
 
 MOST_CHOICES = 16  # of one piece from each tie. Each costs a solve.
-LONGEST = 1000  # iterations for such a solve, which starts beside its answer
+LONGEST = 100  # iterations for such a solve, which starts beside its answer
 CLEARLY = 10.0  # times the certificate's tolerance: a fall that is no mere polishing
 
 UserPoint = tuple[Array, Array]  # the shared and the private variables, in the user's units
@@ -55,6 +55,8 @@ class TieSearch:
             if self._is_lower(found):
                 return Finding((found.point, found.private))
             proved &= found.certified or found.status == "infeasible"
+            if not (proved or all(subtracted)):  # the others are as hard, and seldom descend
+                break
         return Finding(stationary=proved)
 
     def _at_random(self) -> Finding:

@@ -81,8 +81,11 @@ class Rays:
             return True
         if not rough.steep():
             return False
-        third = self._cleaned(self._straightened(way, WAKE), PARALLEL)
-        return self._follow(third).falls() and self._holds(third)
+        for near in (way, self._cleaned(way, PARALLEL**0.5)):  # what stays bounded leaves a trace
+            third = self._cleaned(self._straightened(near, WAKE), PARALLEL)
+            if self._follow(third).falls() and self._holds(third):
+                return True
+        return False
 
     def _holds(self, way: Array) -> bool:
         """A row that only seems parallel to the way would stop it in the end."""

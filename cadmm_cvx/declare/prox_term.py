@@ -60,7 +60,7 @@ class FlatTerm:
             for k, (scale, (v, *directions), share) in enumerate(trials):
                 step = share / max(alpha, 1 / scale if k % 2 else 1.0)
                 self._check_prox(v, step, [scale * 1e-4 * d / np.abs(d).max() for d in directions])
-            for _, (v, *_), share in trials[::6]:
+            for _, (v, *_), share in trials[::2]:
                 self._check_continuity(v, share / max(alpha, 1.0))
 
     def _check_convexity(self, a: Array, b: Array) -> None:

@@ -105,7 +105,8 @@ class DivergenceCheck(Stateful):
             )
         stuck, traits = step.diverges and step.state.merit == np.inf, self.metric.traits
         if step.diverges and traits.may_fall:
-            self.follow_ray(step.y, self.metric.agents.private())
+            since = (self.y, self.private) if len(self.y) and self.y is not step.y else None
+            self.follow_ray(step.y, self.metric.agents.private(), since)
         if self._evidence is not None and may_diverge:
             y, private, stuck = self._evidence
             near = self.reach < NEAR if traits.composite else self._slowing and not traits.conic

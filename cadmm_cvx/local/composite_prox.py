@@ -25,6 +25,9 @@ from cadmm_cvx.split.jet import Jet
 from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.model import Group
 
+# Times the natural curvature. More is that of a kink, such as a norm's at 0, and excuses nothing.
+STIFFEST = 1e5
+
 
 class Tangent(Block):
     """value + gradientᵀ(u − anchor), on the coordinates that the maps see.
@@ -267,6 +270,7 @@ class CompositeProx(Linearisation):
         s = [own if (exact := b.derivative(b.B @ y + b.c)) is None else exact for b, own in pairs]
         if not (tangent := other.tangent).indicator:  # rounding y costs the gradient this much
             parts = other.jet.hessians(other.pullback(s) + self.added_sum)
+            most = STIFFEST * tangent.scaling
             diagonal = sum((np.abs(part.diagonal()) for part in parts), 0 * y)
-            tangent.scaling = tangent.scaling + diagonal[tangent.columns]
+            tangent.scaling = tangent.scaling + np.minimum(diagonal[tangent.columns], most)
         return other.blocks, s

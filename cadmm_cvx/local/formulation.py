@@ -38,6 +38,7 @@ from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.maps import Map
 from cadmm_cvx.split.model import Group
 
+WILD = 1e9  # times its least: a value that comes from the edge of a domain, and gives no unit
 Forms = dict[Settled, CompositeProx | ClosedForm | None]
 
 
@@ -176,7 +177,8 @@ def _with_columns(frame: Frame, least: Form) -> Frame:
     ways = np.cos(np.arange(1.0, 4.0)[:, None] * np.arange(1, len(frame.unit) + 1) ** 2)
     points = [frame.centre, *(frame.at(sign * way) for way in ways for sign in (1, -1))]
     values = np.array([least.value(frame.to_user(v)) for v in points])
-    values = np.where(np.isfinite(values), values, np.nan)
+    tamest = np.where(np.abs(values) > 0, np.abs(values), np.inf).min(axis=0)
+    values = np.where(np.abs(values) < WILD * tamest, values, np.nan)
     centre = np.nan_to_num(np.where(values[0] == values[0], values[0], np.fmin.reduce(values)))
     unit = np.nan_to_num(np.fmax.reduce(np.abs(values - centre)))
     unit = np.where(unit > 0, unit, matrices.typical(unit if unit.any() else centre))
