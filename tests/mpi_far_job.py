@@ -46,6 +46,13 @@ def wedge(slope):
     return cadmm.Problem(x, [cadmm.Agent(-x, [w >= x, w <= slope * x + 1]), cp.pos(-x)])
 
 
+def tied():
+    """Critical at 0 and least at (1, 1). One rank has the tie, and another a nested kink."""
+    x = cp.Variable(2)
+    agents = [cp.abs(x[0] - 1) + 200 * cp.pos(cp.abs(x[0]) - x[1]), -100 * (cp.abs(x[0]) - x[1])]
+    return cadmm.Problem(x, agents)
+
+
 def released():
     """Where a stored checkpoint resumes, whose far bound its release took for a real one."""
     times = []
@@ -67,6 +74,7 @@ if __name__ == "__main__":
         "ray": outcome(wedge(1.0), solver="clarabel"),
         "coupled ray": outcome(coupled_ray()),
         "wedge": outcome(wedge(1 - 1e-9), max_iter=40),
+        "tied": outcome(tied(), x0=np.array([-1.2, 1])),
         "released": released(),
     }
     Path(f"{COMM.rank}.json").write_text(json.dumps(found))

@@ -215,7 +215,7 @@ def test_a_warm_start_after_a_parameter_has_changed(method):
 
 @pytest.mark.parametrize(
     ("make", "options", "stop"),
-    [(fleet, {}, 3), (fleet, {"method": "admm"}, 9), (valve_points, {"starts": 12}, 175)],
+    [(fleet, {}, 3), (fleet, {"method": "admm"}, 9), (valve_points, {"starts": 12}, 146)],
 )
 def test_a_run_resumes_with_its_prices_and_its_starts(make, options, stop, tmp_path, monkeypatch):
     whole, count = make().problem().solve(**options), iter(range(stop))

@@ -82,6 +82,7 @@ def test_ranks_take_their_units_anew_and_prove_together(tmp_path):
     for name in ("shared", "shared on cvxpy", "private", "resumed"):
         assert found[name] == ["converged", pytest.approx([0, 1, 0], abs=1e-6)], name
     assert found["coupled"] == ["converged", pytest.approx([6e8 - 2])]
+    assert found["tied"] == ["converged", pytest.approx([1, 1], abs=1e-6)]
     statuses = [found[name][0] for name in ("conflict", "ray", "coupled ray", "wedge")]
     assert statuses[:3] == ["infeasible", "unbounded", "unbounded"]
     assert statuses[3] not in statuses[:3]

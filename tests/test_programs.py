@@ -12,12 +12,12 @@ from cadmm_cvx.linalg.augmented import Augmented, sparse_parts
 from cadmm_cvx.linalg.grams import Gram, Sum
 
 
-def program(seed, decades=2, rows=120, columns=300):
+def program(seed, rows=120, columns=300):
     """A·x = b for some x ≥ 0, with rows and columns of many sizes, and costs that bound it."""
     rng = np.random.default_rng(seed)
     A = sp.random_array((rows, columns), density=0.02, rng=rng, data_sampler=rng.standard_normal)
     A = (
-        A * 10 ** rng.uniform(-decades, decades, columns) * 10 ** rng.uniform(-1, 1, (rows, 1))
+        A * 10 ** rng.uniform(-2, 2, columns) * 10 ** rng.uniform(-1, 1, (rows, 1))
     ).tocsr()
     x = 10 ** rng.uniform(-2, 3, columns) * (rng.random(columns) < 0.5)
     return A, A @ x, rng.standard_normal(rows) @ A + rng.random(columns)
@@ -52,7 +52,7 @@ def test_the_interior_point_steps_prove_that_a_cost_below_the_least_is_infeasibl
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_interior_point_steps_find_a_falling_ray(seed):
-    A, b, c = program(seed, decades=0)
+    A, b, c = program(seed)
     ray = 1.0 * (np.arange(A.shape[1]) < 20)
     with pytest.warns(cadmm.ConvergenceWarning):
         result = solved(sp.hstack([A, -(A @ ray)[:, None]], "csr"), b, np.append(c, -c @ ray - 5))

@@ -140,3 +140,11 @@ def test_one_class_is_a_whole_new_loss(method, solver):
     result = problem.solve(method=method, solver=solver, x0=0.5)
     assert (result.status, result.value) == ("converged", pytest.approx(least, abs=1e-6))
     assert "closed-form" in problem.explain()
+
+
+def test_a_penalty_of_a_norm_is_certified_where_it_has_levelled_off():
+    X, target = cp.Variable((3, 2)), np.array([[3e4, 4e4], [0.03, 0.04], [0.9, 1.2]])
+    penalty = cp.sum(cadmm.mcp(cp.norm(X, axis=1), 1.0, 3.0))
+    result = cadmm.Problem(X, [cp.sum_squares(X - target) / 2], regularizer=penalty).solve()
+    firm = target * np.array([[1], [0], [0.5]])  # (1.5 − 1)/(1 − 1/3) is half of 1.5
+    assert result.status == "converged" and result.x == pytest.approx(firm, abs=1e-3)

@@ -5,7 +5,7 @@ It proves its claim only together with a feasible point.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +28,7 @@ SIGNIFICANT = 100 * PARALLEL  # so a fall must be more than this share of the te
 WAKE = 1e-2  # a move with this share of the longest may only follow it, and die down
 LOST = 100 * EXACT  # of a row's terms: a move that adds less is hidden by their rounding
 STEPS = 3  # of straightening. Each regains the digits that the last one's ridge cost.
+PASSES = 3  # for a way from the interior-point steps, whose bounded part leaves traces in it
 DISTANCES = (0.0, 1e30, 1e60)  # in units; past any constant, and short of overflow for a quartic
 
 
@@ -81,10 +82,10 @@ class Rays:
             return True
         if not rough.steep():
             return False
-        for near in (way, self._cleaned(way, PARALLEL**0.5)):  # what stays bounded leaves a trace
-            third = self._cleaned(self._straightened(near, WAKE), PARALLEL)
-            if self._follow(third).falls() and self._holds(third):
-                return True
+        for _ in range(PASSES):  # the rows that one pass mends may turn others
+            way = self._cleaned(self._straightened(way, WAKE), PARALLEL)
+            if self._follow(way).falls():
+                return self._holds(way)
         return False
 
     def _holds(self, way: Array) -> bool:
@@ -106,13 +107,20 @@ class Rays:
         return lost > 0
 
     def _grazed(self, way: Array, share: float) -> Iterator[Gram]:
-        """All rows. Those that change by under this share of their terms have a weight."""
+        """All rows. Those that change by under this share of their terms have a weight.
+
+        For a rough way, so have the linear constraints that it breaks.
+        """
         for (group, frame, _), each, own in zip(
             self.points, self._ways(way), self._own, strict=True
         ):
-            for B in map(frame.unmixed, _rows(group, frame.at(each / frame.unit) - frame.centre)):
-                length = np.sqrt(matrices.row_squares(B, each * each))
-                weights = np.where(np.abs(B @ each) < share * length, length**-2.0, 0.0)
+            for rows, fn in _rows(group, frame.at(each / frame.unit) - frame.centre):
+                B = frame.unmixed(rows)
+                length, change = np.sqrt(matrices.row_squares(B, each * each)), B @ each
+                broken = (share == WAKE) & (
+                    change != 0 if fn is ZERO else (change > 0) & (fn is BELOW)
+                )
+                weights = np.where((np.abs(change) < share * length) | broken, length**-2.0, 0.0)
                 yield Gram(matrices.widened(B, len(way), self.width, own.start), weights)
 
     def _cleaned(self, way: Array, share: float) -> Array:
@@ -150,10 +158,14 @@ class Rays:
         return way
 
 
-def _rows(group: Group, way: Array) -> Iterator[Matrix]:
-    """All affine rows that a ray may graze, and far along it the tangents of other constraints."""
+def _rows(group: Group, way: Array) -> Iterator[tuple[Matrix, Any]]:
+    """All affine rows that a ray may graze, and far along it the tangents of other constraints.
+
+    Rows that are a term's whole argument come with its function.
+    """
     for term in (*group.objective.terms, *group.constraints.terms):
-        yield from (form.B for form in term.arg.walk() if form.B is not None)
+        fn = None if term.arg.terms else term.fn
+        yield from ((form.B, fn) for form in term.arg.walk() if form.B is not None)
         if term.fn in (BELOW, ZERO) and term.arg.terms and not group.composite:
             far = homogeneous(term.arg)
             far = replace(far, terms=tuple(t for t in far.terms if t.fn.degree == 1))
@@ -161,7 +173,7 @@ def _rows(group: Group, way: Array) -> Iterator[Matrix]:
                 tangents = [
                     far.take(np.array([k])).gradient(way, np.ones(1)) for k in range(far.size)
                 ]
-                yield np.nan_to_num(np.array(tangents))
+                yield np.nan_to_num(np.array(tangents)), None
 
 
 def homogeneous(form: Form) -> Form:
