@@ -16,9 +16,7 @@ def program(seed, rows=120, columns=300):
     """A·x = b for some x ≥ 0, with rows and columns of many sizes, and costs that bound it."""
     rng = np.random.default_rng(seed)
     A = sp.random_array((rows, columns), density=0.02, rng=rng, data_sampler=rng.standard_normal)
-    A = (
-        A * 10 ** rng.uniform(-2, 2, columns) * 10 ** rng.uniform(-1, 1, (rows, 1))
-    ).tocsr()
+    A = (A * 10 ** rng.uniform(-2, 2, columns) * 10 ** rng.uniform(-1, 1, (rows, 1))).tocsr()
     x = 10 ** rng.uniform(-2, 3, columns) * (rng.random(columns) < 0.5)
     return A, A @ x, rng.standard_normal(rows) @ A + rng.random(columns)
 

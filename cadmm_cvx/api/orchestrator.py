@@ -90,14 +90,17 @@ class Orchestrator:
                 self.restarts.note(self.number, finish)
                 if finish.status in FINAL or self._late:
                     return replace(self.best, status=finish.status, message=finish.message)
-                doubted = finish.certified and not self.nudged and self._doubts(run)
+                doubted = finish.certified and not self.nudged and self._doubts(finish)
                 if self._late:
                     halt = OutOfRounds(self.plan.max_rounds)
                     return replace(self.best, status=halt.status, message=halt.message)
                 if doubted:
-                    self.nudged, run = True, start.nudged(self.plan, run.best, self.number)
+                    self.nudged, run = (
+                        True,
+                        start.nudged(self.plan, self._point(finish), self.number),
+                    )
                 elif self.dead_end and self.rescues < RESCUES and not self.best.certified:
-                    run = self._rescued(run)
+                    run = self._rescued(finish)
                 elif self.number + 1 < options.starts:
                     self.number, self.nudged = self.number + 1, False
                     run = self.restarts.begin(self.number, self.best)
@@ -115,21 +118,25 @@ class Orchestrator:
             return start.by_either_route(plan, lambda: start.warm(plan, self.last))
         return start.cold(plan, 0)
 
-    def _rescued(self, run: Run) -> Run:
+    def _point(self, finish: Finish) -> Point:
+        """In the plan's present units."""
+        return Point(*self.plan.unknowns.from_user(finish.point, finish.private), finish.value)
+
+    def _rescued(self, finish: Finish) -> Run:
         """From anywhere; but first from close by, if symmetry may have kept it infeasible."""
         self.rescues += 1
         number = self.plan.options.starts + self.rescues
-        if self.rescues == 1 and run.best.value == np.inf:
-            return start.nudged(self.plan, run.best, number)
+        if self.rescues == 1 and finish.value == np.inf:
+            return start.nudged(self.plan, self._point(finish), number)
         return start.cold(self.plan, number)
 
-    def _doubts(self, run: Run) -> bool:
+    def _doubts(self, finish: Finish) -> bool:
         """The paper's methods stay where the paper leaves them."""
         plan = self.plan
         if plan.copies or not plan.nonconvex:
             return False
         origin = plan.unknowns.from_user(*np.split(self.origin, [plan.unknowns.shared]))[0]
-        return start.may_be_saddle(plan, origin, run.best.shared)
+        return start.may_be_saddle(plan, origin, self._point(finish).shared)
 
     def _certify_without_multipliers(self, run: Run) -> None:
         """For a user's algorithm. Raise `Halt` if its point is certified, or there can be none."""

@@ -18,7 +18,8 @@ LENIENCY = 30.0  # a certificate may allow this many times what the model near i
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
 UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a gradient
-CRAWL = 128  # iterations. A route that suits the problem seldom needs half as many.
+# Iterations, of which a route that suits seldom needs half: for convex maps, and for any other.
+CRAWL, MAPS = (64, 128), PHASES.index(MARQUARDT)
 UNRESOLVED = (
     "The answer's size is far from that of the model's data, and no units were found that "
     "resolve it. Leave out terms that are far from acting, or rescale the variables."
@@ -61,6 +62,10 @@ class Rescaler:
     def passed(self, point: Point, verdict: Verdict) -> None:
         """A certificate must not owe its verdict to units that are too coarse or too uneven."""
         near, comm, tol = self.near(point), self.comm, self.plan.options.tol
+        if self.plan.reformulated and not self.plan.nonconvex:
+            with comm.alongside():
+                if comm.sum(float(any(model.on_edge() for model in self.plan.agents.models))):
+                    raise Rescale(self.plan.units, point, reformulate=False)
         with comm.alongside():
             away = comm.largest(near.travelled.max(initial=0.0)) > UNEVEN
         if away and comm.largest((near.even / near.reach).max(initial=0.0)) > UNEVEN:
@@ -109,8 +114,9 @@ class Rescaler:
     def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
-        crawls = run.state.t - run.termination.since >= CRAWL
-        if crawls and not (plan.nonconvex and run.rows[-1].phase == PHASES.index(MARQUARDT)):
+        age, on_maps = run.state.t - run.termination.since, run.rows and run.rows[-1].phase == MAPS
+        gains = plan.nonconvex and run.termination.progress.waited < CRAWL[0] // 2
+        if age >= CRAWL[plan.nonconvex or not on_maps] and not (on_maps and gains):
             self.reroute(run)
         point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
         astray = traits.nonconvex and point.value == np.inf  # its objective can lead anywhere
@@ -119,9 +125,10 @@ class Rescaler:
         near = self.near(point)
         steps = np.nan_to_num(near.reach / near.unit, nan=np.inf, posinf=np.inf)
         away = self.comm.largest(steps.max(initial=0.0))
+        has_maps = traits.composite and not plan.reformulated
         if away <= AWAY:
             self._refine(near, point, FAR)
-        elif away < np.inf and not (astray or run.verdict or traits.composite or plan.copies):
+        elif away < np.inf and not (astray or run.verdict or has_maps or plan.copies):
             if traits.may_fall:
                 run.divergence.follow_ray(point.shared, point.private)
             self._rescale(near, near.coarser, point)

@@ -92,10 +92,7 @@ class TieSearch:
         x = np.append(
             x, private if self.plan.coupled else private[places.get(group.private, slice(0))]
         )
-        move = frame.to_user(frame.at(np.cos(1.0 + np.arange(len(x))))) - frame.to_user(
-            frame.centre
-        )
-        ties = Ties(x, move, choices)
+        ties = Ties(x, frame.kept().move_from(x), choices)
         return ties.chosen(group), ties
 
     def _with(self, choice: tuple[int, ...]) -> Model:

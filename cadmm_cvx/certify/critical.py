@@ -22,8 +22,7 @@ def is_on_kink(group: Group, frame: Frame, x: Array) -> bool:
     on_top = all(algebra.is_smooth(t.arg) and (t.fn.smooth or t.weight.min() > 0) for t in terms)
     if on_top or group.convex or group.custom:
         return False
-    move = frame.at(np.cos(1.0 + np.arange(len(x)))) - frame.centre
-    points = probes(x, move)
+    points = probes(x, frame.move_from(x))
     tangent = _kinked(group.split.tangent.terms)
     if not group.composite:
         return any(is_kinked(term, points) for term in tangent)

@@ -16,7 +16,7 @@ from cadmm_cvx.declare.losses import MISFITS
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.grams import DENSE_LIMIT
-from cadmm_cvx.linalg.matrices import Matrix
+from cadmm_cvx.linalg.matrices import Array, Matrix
 from cadmm_cvx.local import matching
 from cadmm_cvx.local.closed_forms import (
     ClosedForm,
@@ -38,7 +38,6 @@ from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.maps import Map
 from cadmm_cvx.split.model import Group
 
-WILD = 1e9  # times its least: a value that comes from the edge of a domain, and gives no unit
 Forms = dict[Settled, CompositeProx | ClosedForm | None]
 
 
@@ -143,7 +142,7 @@ def in_epigraph_form(units: Units) -> tuple[Units, int]:
         least = stack(writer.values)
         holder = replace(declared[0], private=Space([cp.Variable(least.size, name="epigraph")]))
         shared, holders = (space.shared, space.groups) if isinstance(space, Joint) else (space, [])
-        space, frame = Joint(shared, [*holders, holder], least), _with_columns(frame, least)
+        space, frame = Joint(shared, [*holders, holder], least), _with_columns(frame, writer)
     groups = []
     for group, forms in zip(declared, written, strict=True):
         objective, constraints = map(writer.narrowed, forms)
@@ -172,15 +171,22 @@ def _has_operator(group: Group) -> bool:
     return found is not None and all(is_separable(k) and not k.linearised for k in found)
 
 
-def _with_columns(frame: Frame, least: Form) -> Frame:
-    """Their unit is what a few typical moves change them by."""
+def _with_columns(frame: Frame, writer: Epigraphs) -> Frame:
+    """Their unit is what a few typical moves change their rows by."""
     ways = np.cos(np.arange(1.0, 4.0)[:, None] * np.arange(1, len(frame.unit) + 1) ** 2)
-    points = [frame.centre, *(frame.at(sign * way) for way in ways for sign in (1, -1))]
-    values = np.array([least.value(frame.to_user(v)) for v in points])
-    tamest = np.where(np.abs(values) > 0, np.abs(values), np.inf).min(axis=0)
-    values = np.where(np.abs(values) < WILD * tamest, values, np.nan)
+    moved = (frame.at(sign * way) for way in ways for sign in (1, -1))
+    points = [frame.to_user(v) for v in (frame.centre, *moved)]
+
+    def at_points(form: Form) -> Array:
+        values = np.array([form.value(x) for x in points])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    values, units = at_points(stack(writer.values)), []
     centre = np.nan_to_num(np.where(values[0] == values[0], values[0], np.fmin.reduce(values)))
-    unit = np.nan_to_num(np.fmax.reduce(np.abs(values - centre)))
+    for least, rows in zip(writer.values, map(at_points, writer.gauges), strict=True):
+        ranges = np.nan_to_num(np.fmax.reduce(rows) - np.fmin.reduce(rows))
+        units.append(ranges.reshape(least.size, -1).max(axis=1) / 2)
+    unit = np.concatenate(units)
     unit = np.where(unit > 0, unit, matrices.typical(unit if unit.any() else centre))
     origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
     return widened_frame(frame, [Frame(origin, None, centre - origin, unit)], 0)

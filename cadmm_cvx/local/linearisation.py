@@ -275,6 +275,11 @@ class Linearisation:
         """For the certificate: blocks that are linearised at y, and their multipliers."""
         raise NotImplementedError
 
+    def on_edge(self) -> bool:
+        """Whether a finite slope stands in for a steeper one at the anchor, as for a root at 0."""
+        nodes = (node for node in self.jet.walk() if node.steepest is not None)
+        return any((node.slope >= node.steepest).any() for node in nodes)
+
     def check_jacobians(self) -> None:
         """A certificate rests on the user's Jacobians at the anchor, which no earlier check saw."""
         for node in self.jet.walk():

@@ -72,6 +72,11 @@ class Frame:
         """A point near the data, at which no map is likely to be special."""
         return self.at(0.5 + np.cos(np.arange(len(self.unit))) / 4)
 
+    def move_from(self, v: Array) -> Array:
+        """A typical move in no special direction. It is longer if v is many units away."""
+        away = np.abs(self.offset(v) / self.unit).max(initial=1.0)
+        return self.at(away * np.cos(1.0 + np.arange(len(v)))) - self.centre
+
     def offset(self, v: Array) -> Array:
         """unit·ξ, at v."""
         return v - self.centre if self.mix is None else self.inverse @ (v - self.centre)

@@ -7,13 +7,14 @@ Atoms that are smooth but for one point, such as a p-norm, become maps.
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cadmm_cvx.declare.losses import ABS, BELOW, POS, SQUARE, Loss
 from cadmm_cvx.linalg import csr, matrices
+from cadmm_cvx.linalg.factors import cholesky
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import linear, literal, maps
 from cadmm_cvx.split.form import Form, Term, constant, stack, total, weave
@@ -33,6 +34,17 @@ class _Ranked:
 
 
 RANKED = _Ranked()
+
+
+class _Fraction(NamedTuple):
+    """xᵀP⁻¹x, of x and then P. Unlike the atom, it has no value where P is not definite."""
+
+    order: int
+
+    def value(self, t: Array, _: Array) -> Array:
+        x, P = t[: self.order], t[self.order :].reshape(self.order, -1)
+        solve = cholesky((P + P.T) / 2)
+        return np.array([x @ solve(x) if solve else np.nan])
 
 
 def _most_columns(form: Form) -> int:
@@ -83,13 +95,20 @@ def _as_map(term: Term) -> Form | None:
 
 
 class Epigraphs:
-    """Rewrites forms in so many `columns`. `values` has the new variables' least, in the old."""
+    """Rewrites forms in so many `columns`.
+
+    In those, `values` has the new variables' least. `gauges` has a group of rows for each, which
+    vary as much as it can. None stands inside a non-convex function: where that is flat, as
+    min(s, t) is in t, the variable could stay above its least and hide a way down.
+    """
 
     def __init__(self, columns: int, groups: list[Group]) -> None:
         forms = (form for group in groups for form in (group.objective, group.constraints))
         self.columns, self._width = columns, columns + sum(map(_most_columns, forms))
         self.values: list[Form] = []
+        self.gauges: list[Form] = []
         self._rows: list[tuple[Term, ...]] = []  # the constraints of the group in hand
+        self._convex = False  # whether it is convex
 
     @property
     def count(self) -> int:
@@ -104,7 +123,7 @@ class Epigraphs:
 
     def rewritten(self, group: Group, is_closed: Callable[[Group], bool]) -> tuple[Form, Form]:
         """Its objective and constraints. A term that has a closed form stays as it is."""
-        size, self._rows = len(group.agents), []
+        size, self._rows, self._convex = len(group.agents), [], group.convex
         zero, every = constant(np.zeros(size)), (np.ones(size), np.arange(size))
         objective, constraints = [self._wide(group.objective.affine)], [zero]
         for term in group.objective.terms:
@@ -133,7 +152,9 @@ class Epigraphs:
         if (signs > 0).any() and not (signs > 0).all() and term.width:
             parts = (term.pieces(np.flatnonzero((signs > 0) == up)) for up in (True, False))
             return total([self._term(part, given[0], given[1], outermost) for part in parts])
-        new = term.but(arg=self._form(term.arg, *within(term, signs, agents)))
+        inner, owners = within(term, signs, agents)
+        convex = signs.min() > 0 and getattr(fn, "convex", not isinstance(fn, maps.Map))
+        new = term.but(arg=self._form(term.arg, inner * (convex or self._convex), owners))
         pieces = _as_map(new)
         closed = outermost and (isinstance(fn, Loss) or fn in (MAX, NORM))
         if pieces is None and signs.min() > 0 and not closed:
@@ -142,9 +163,10 @@ class Epigraphs:
             return new.alone(size)
         return (pieces * term.weight).collect(term.owner, size)
 
-    def _variables(self, least: Form) -> Form:
+    def _variables(self, least: Form, gauge: Form | None = None) -> Form:
         first = self.columns + self.count
         self.values.append(least)
+        self.gauges.append(gauge or least)
         return Form(csr.selection(first, least.size, self._width), np.zeros(least.size))
 
     def _require(self, constraint: Form, agents: Array) -> None:
@@ -155,7 +177,7 @@ class Epigraphs:
         """What stands for the pieces of a kink, or None if there is no rule for it."""
         fn, arg = new.fn, new.arg
         if fn in (ABS, POS, MAX, NORM):
-            t = self._variables(pieces_of(old))
+            t = self._variables(pieces_of(old), old.arg)
             each = np.arange(t.size).repeat(new.width if fn is MAX else 1)
             sides = {ABS: [arg, -arg], POS: [arg, arg * 0.0], MAX: [arg], NORM: [pieces_of(new)]}
             for side in sides[fn]:
@@ -167,17 +189,17 @@ class Epigraphs:
         entries = rule(self, old, new, agents[0])
         return entries and entries.take(*new.params)
 
-    def _every_entry(self, old: Term) -> Form:
-        entries = np.arange(old.fn.atom.size)
-        return self._variables(
-            Term(old.fn, old.arg, (entries,), entries, entries * 0 + 1.0, 0).alone(len(entries))
-        )
+    def _whole(self, fn: Any, arg: Form, size: int, gauge: Form | None = None) -> Form:
+        """A variable for each entry of a function that sees its whole argument."""
+        entries = np.arange(size)
+        least = Term(fn, arg, (entries,), entries, np.ones(size), 0).alone(size)
+        return self._variables(least, gauge)
 
     def _at_most_0(self, rows: Form, agent: int) -> None:
         self._require(rows.apply(BELOW), np.full(rows.size, agent))
 
     def _cummax(self, old: Term, new: Term, agent: int) -> Form:
-        t, atom = self._every_entry(old), new.fn.atom
+        t, atom = self._whole(old.fn, old.arg, old.arg.size, old.arg), new.fn.atom
         places = np.moveaxis(np.arange(atom.size).reshape(atom.shape), atom.axis or 0, 0)
         rises = [t.take(places[:-1].ravel()) - t.take(places[1:].ravel())] * (len(places) > 1)
         self._at_most_0(stack([new.arg - t, *rises]), agent)
@@ -188,8 +210,8 @@ class Epigraphs:
         width = new.size // len(counts)
         each, ranks = np.arange(len(counts)).repeat(width), np.ceil(counts).astype(int)
         level = Term(RANKED, old, (ranks,), np.arange(len(counts)), counts * 0 + 1.0, width)
-        s = self._variables(level.alone(len(counts)))
-        excess = self._variables((old - level.alone(len(counts)).take(each)).apply(POS))
+        s = self._variables(level.alone(len(counts)), old)
+        excess = self._variables((old - level.alone(len(counts)).take(each)).apply(POS), old)
         self._at_most_0(stack([new - s.take(each) - excess, -excess]), agent)
         return s * counts + excess.sums(width)
 
@@ -218,7 +240,7 @@ class Epigraphs:
         x, P = new.fn.rows(new.arg.size)
         if len(x) ** 2 != len(P) or new.arg.terms:
             return None
-        t, n = self._every_entry(old), len(x)
+        t, n = self._whole(_Fraction(len(x)), old.arg, 1), len(x)
         places = np.block([[P.reshape(n, n), x[:, None]], [x, new.arg.size]])
         cone = cp.PSD(cp.Variable((n + 1, n + 1)))
         self._require(whole(cone, [stack([new.arg, t]).take(places.ravel())], 1), np.array([agent]))

@@ -16,7 +16,18 @@ from cadmm_cvx.split.form import Form, Term, constant, stack, weave
 from cadmm_cvx.split.rules import NORMS, POWERS
 
 Rule = Callable[[Any, list[Form]], Form | None]
-CONTINUED = Pos()  # for an argument beyond its domain, where any other value would do as well
+
+
+class Continued(Pos):
+    """For an argument beyond its domain, where any other value would do as well.
+
+    Its slope is that from inside. With one of 0, the edge would pass for a stationary point.
+    """
+
+    slope = staticmethod(np.ones_like)
+
+
+CONTINUED = Continued()
 
 
 def product(a: Form, b: Form) -> Form:
