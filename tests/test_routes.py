@@ -87,7 +87,7 @@ def test_private_variables_and_a_regulariser_keep_their_values():
     assert (own + penalty).value == pytest.approx(least) and w.value.shape == expected.shape
 
 
-@pytest.mark.parametrize(("name", "stop"), [("maximum of norms", 4), ("p-norm at its apex", 135)])
+@pytest.mark.parametrize(("name", "stop"), [("maximum of norms", 4), ("p-norm at its apex", 70)])
 def test_a_run_resumes_on_the_route_that_it_had(name, stop, tmp_path):
     whole = model(name, 0)[0].solve()
     with pytest.warns(cadmm.ConvergenceWarning):
@@ -224,3 +224,28 @@ def test_a_small_relu_network_ends_where_no_nearby_point_is_lower(seed):
     found = np.append(*result.x)
     assert_least(result, loss(found))
     assert min(map(loss, found + 1e-4 * rng.standard_normal((500, 12)))) > result.value - 1e-7
+
+
+@pytest.mark.filterwarnings("ignore:Power atom with exponent")
+def test_a_root_at_0_does_not_pass_for_stationary():
+    x = cp.Variable(4)
+    cost = cp.sum_squares(x - np.array([1.9, -1.5, 0.4, 0.1]))
+    limits = [cp.sum_smallest(x**0.3, 2) >= 1]
+    least = centralised(cost, limits)
+    assert_least(cadmm.Problem(x, [cost], constraints=limits).solve(), least)
+
+
+def test_a_run_outgrows_the_units_that_it_began_with():
+    x = cp.Variable(2)
+    agents = [
+        3 * cp.abs(x[0] - x[1]),
+        cp.maximum(2 * x[0] + 2 * x[1] + 8, x[0] + 2),
+        -cp.norm_inf(np.array([[2, -2], [-1, 2], [-2, 2.0]]) @ x),
+        -cp.abs(x[0] - x[1]) / 2,
+        cp.sum_squares(x + 2),
+    ]
+    result = cadmm.Problem(x, agents, constraints=[cp.abs(x) <= 6]).solve(x0=[-2, -2])
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2)).reshape(2, -1)
+    a, b = grid
+    values = 2.5 * abs(a - b) + np.maximum(2 * a + 2 * b + 8, a + 2) + ((grid + 2) ** 2).sum(0)
+    assert_least(result, (values - np.maximum(2 * abs(a - b), abs(2 * b - a))).min())

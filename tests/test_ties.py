@@ -74,3 +74,62 @@ def test_a_small_value_is_not_taken_for_0():
     least = np.linalg.lstsq(A, noise)[1][0] ** 0.5
     result = cadmm.Problem(x, [cp.norm(A @ (x - 1) - 1e-8 * noise)]).solve(x0=np.zeros(3))
     assert (result.status, result.value) == ("converged", pytest.approx(1e-8 * least, rel=1e-5))
+
+
+def rows(x, *entries):
+    return np.array(entries, float).reshape(-1, x.size) @ x
+
+
+def kinks_through_0(x):
+    """The units come out tiny, since so many kinks meet at one point."""
+    kept = cp.norm_inf(rows(x, 0, 1, 1, -1, -1, 0) + [0, 2, 0]) + cp.norm_inf(
+        rows(x, 2, 1, 2, 0, 0, -1)
+    )
+    inner = cp.max(rows(x, -1, 0, 1, 1, 1, 2) + [0, 1, -1]) - cp.max(rows(x, -2, 2, 0, 1))
+    return 3 * kept - cp.norm1(rows(x, 2, 1, 0, 2)) - cp.abs(inner) + cp.sum_squares(x)
+
+
+def least_of_two_kinks(x):
+    """At a tie of the minimum, an epigraph variable for either side could stay slack."""
+    first = cp.max(rows(x, 0, -2, -2, -1, 2, -1) + [-2, -3, 3])
+    second = cp.norm_inf(rows(x, -1, -2, -2, 1) + [-4, -3])
+    return cp.minimum(first, second) + 2 * cp.pos(x[0] - 2 * x[1]) + cp.sum_squares(x + [2, 1])
+
+
+def kink_in_a_product(x):
+    return cp.max(rows(x, 1, 2, -1, 1)) * cp.pos(x[0] - x[1]) + cp.sum_squares(x - [1, 0.5])
+
+
+def seventh_of_joki(x):
+    (a, b), square = x, cp.sum_squares(x)
+    most = cp.maximum(
+        square + cp.abs(b), a + square + cp.abs(b) - 0.5, cp.abs(a - b) + cp.abs(b) - 1, a + square
+    )
+    return sum(valley(x)) + 10 * (most - square - cp.abs(b))
+
+
+@pytest.mark.parametrize(
+    ("formula", "x0"),
+    [
+        (kinks_through_0, [0, 0]),
+        (least_of_two_kinks, [-2, -1]),
+        (kink_in_a_product, [0, 0]),
+        (seventh_of_joki, [-2, 1]),
+    ],
+)
+def test_no_direction_descends_from_the_answer_of_nested_kinks(formula, x0):
+    x = cp.Variable(2)
+    cost = formula(x)
+    result = cadmm.Problem(x, [cost], constraints=[cp.abs(x) <= 6]).solve(x0=x0)
+    assert result.status == "converged" and cost.value == pytest.approx(result.value)
+    for angle in np.radians(np.arange(0, 360, 5)):
+        x.value = result.x + 1e-3 * np.array([np.cos(angle), np.sin(angle)])
+        assert cost.value > result.value - 1e-6
+
+
+def test_a_run_that_changes_its_route_is_still_checked_for_a_saddle():
+    x = cp.Variable(3)
+    kept, subtracted = rows(x, 2, -2, -2, 0, -1, 0, -2, -2, -2), rows(x, 2, 1, 1, 0, 1, 2, 0, 2, -2)
+    cost = 3 * cp.norm_inf(kept) - cp.norm_inf(subtracted) / 2 + cp.sum_squares(x)
+    result = cadmm.Problem(x, [cost], constraints=[cp.abs(x) <= 6]).solve(x0=np.zeros(3))
+    assert result.status == "converged" and result.value < 1e-6

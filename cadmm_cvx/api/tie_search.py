@@ -19,7 +19,7 @@ from cadmm_cvx.split.model import Group, Model
 from cadmm_cvx.split.ties import Ties
 
 MOST_CHOICES = 16  # of one piece from each tie. Each costs a solve.
-LONGEST = 100  # iterations for such a solve, which starts beside its answer
+LONGEST = 200  # iterations for such a solve: enough for one change of units or of route
 CLEARLY = 10.0  # times the certificate's tolerance: a fall that is no mere polishing
 
 UserPoint = tuple[Array, Array]  # the shared and the private variables, in the user's units

@@ -10,6 +10,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from cadmm_cvx.declare.losses import LOGISTIC, SQUARE, Pos
 from cadmm_cvx.declare.smooth import SmoothAtom
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, linear, maps
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, constant, stack, weave
@@ -24,7 +25,8 @@ class Continued(Pos):
     Its slope is that from inside. With one of 0, the edge would pass for a stationary point.
     """
 
-    slope = staticmethod(np.ones_like)
+    def slope(self, t: Array) -> Array:
+        return np.ones_like(t)
 
 
 CONTINUED = Continued()
