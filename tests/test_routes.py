@@ -96,6 +96,14 @@ def test_a_run_resumes_on_the_route_that_it_had(name, stop, tmp_path):
     assert list(resumed.history["objective"]) == pytest.approx(list(whole.history["objective"]))
 
 
+@pytest.mark.parametrize("name", ["maximum of norms", "cummax"])
+def test_an_unfinished_run_reports_the_objective_at_its_point(name):
+    problem, cost, _ = model(name, 0)
+    with pytest.warns(cadmm.ConvergenceWarning):
+        result = problem.solve(max_iter=5)
+    assert result.value == pytest.approx(cost.value, rel=1e-12)
+
+
 def test_a_reformulated_problem_without_a_solution_says_so():
     x = cp.Variable(3)
     apart = [cp.pnorm(x, 3) <= 1, cp.max(cp.square(x - 3) + cp.abs(x)) <= 3.5]

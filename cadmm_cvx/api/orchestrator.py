@@ -205,6 +205,8 @@ class Orchestrator:
         shared, private, value = run.best
         point, private = plan.unknowns.to_user(shared, private)
         point, value = comm.alike(point), float(value)
+        if plan.reformulated and np.isfinite(value):
+            value = plan.value_at(point, private)
         position = Position.of(plan, run)
         position.known = run.method.for_warm_start()
         size = abs(value) if np.isfinite(value) else 0.0

@@ -11,6 +11,7 @@ from cadmm_cvx.algorithms.general.edge_form import Wiring
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
@@ -120,6 +121,12 @@ class Plan:
         """Tell the communicator of this plan's columns again, after another plan has used it."""
         with self.comm.alongside():
             self.comm.lay_out(self.unknowns.shared, self.agents.size, self.model.uses)
+
+    def value_at(self, x: Array, private: Array) -> float:
+        """The objective at the user's point. An iterate's epigraph variables may be slack."""
+        y = self.unknowns.from_user(x, private)[0]
+        own = self.comm.attempt(Measure(), self.agents.measure, y, self.agents.rows(y))
+        return float(self.comm.sum(own).value)
 
     def _probe(self) -> Array:
         """Numbers that change with the loop's coordinates. A map may have none at its point."""
