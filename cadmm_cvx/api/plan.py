@@ -10,8 +10,8 @@ from cadmm_cvx.algorithms import Algorithm
 from cadmm_cvx.algorithms.general.edge_form import Wiring
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.api.options import Options
-from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.certify.claim import Measure
+from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
