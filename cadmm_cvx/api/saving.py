@@ -166,6 +166,8 @@ def _version_1_private(plan: Plan, old: dict[str, Array]) -> Array:
 
     Those blocks are in the order of their families: first by whether they have an objective.
     """
+    if plan.model.has_running_sums:
+        return np.zeros(0)  # all begin anew
     model, keys = plan.model, [key for key in old if key.endswith(".last")]
     lasts = [old[key] for key in sorted(keys, key=lambda key: int(key[len("blocks/") : -5]))]
     groups = model.groups + ([] if plan.comm.rank else model.common)

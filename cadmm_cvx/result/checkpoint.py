@@ -22,6 +22,7 @@ INTERVAL = 2.0  # seconds between saves
 SLOW = 0.1  # seconds. Open MPI 5 kills 0.25 s after SIGTERM: too soon to end a longer iteration.
 THRIFT = 20  # the run gets this many times as long as a save took, before the next
 Saved = tuple[dict[str, Any], dict[str, np.ndarray]]
+FormerHash = Callable[[int], Callable[[str], bool]]
 
 
 class CheckpointError(ValueError):
@@ -45,10 +46,10 @@ class Checkpoint:
         self.saved = self.begun = time.perf_counter()
         self._written = b""  # the head of this run's last save
 
-    def load(self, former: Callable[[int], str]) -> Saved | None:
+    def load(self, former: FormerHash) -> Saved | None:
         """The newest save that all ranks have, or None if the run starts afresh.
 
-        `former` gives the problem's hash as the release made it that brought out a version.
+        `former` gives a test of the problem's hash, as the release made it that began a version.
         """
         paths = [self.path, self.older] if self.comm.size > 1 else [self.path]
         saves = self.comm.together(lambda: {p: self._read(p) for p in paths if p.exists()})
@@ -66,17 +67,17 @@ class Checkpoint:
             self.older.replace(self.path)
         return saves[serials[self.serial]]
 
-    def _check_problem(self, saves: dict[Path, Saved], former: Callable[[int], str]) -> None:
+    def _check_problem(self, saves: dict[Path, Saved], former: FormerHash) -> None:
         """An earlier release may have read the same problem into other arrays."""
         heads = {path: head for path, (head, _) in saves.items()}
         own = self.identity["problem"]
         odd = {path: h for path, h in heads.items() if h["identity"].get("problem") != own}
         versions = set.union(*self.comm.gather({head["version"] for head in odd.values()}))
-        hashes = {version: former(version) for version in sorted(versions)}
+        tests = {version: former(version) for version in sorted(versions)}
 
         def check() -> None:
             for path, head in odd.items():
-                if head["identity"].get("problem") != hashes[head["version"]]:
+                if not tests[head["version"]](head["identity"].get("problem")):
                     raise _from_another_run(path, "problem")
 
         self.comm.together(check)

@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Iterable
+from functools import partial
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +15,18 @@ from cadmm_cvx.split.maps import Numpy
 if TYPE_CHECKING:
     from cadmm_cvx.split.model import Group
 
+GUESSED = 5  # sparse matrices, for which all integer types are tried. The later ones repeat those.
 
-def hashed(groups: Iterable["Group"], size: int) -> str:
+
+def matches(groups: list["Group"], size: int, version: int, found: str) -> bool:
+    """Version 1 hashed a sparse matrix's indices in whichever integer type scipy had chosen."""
+    guesses = product((np.int32, np.int64), repeat=GUESSED) if version == 1 else ()
+    return any(hashed(groups, size, types) == found for types in ((None,), *guesses))
+
+
+def hashed(groups: Iterable["Group"], size: int, index_types: tuple[Any, ...] = (None,)) -> str:
     """Of the groups' structure and all their data. `size` is that of the shared variables."""
-    digest = hashlib.sha256(str(size).encode())
+    digest, types = hashlib.sha256(str(size).encode()), cycle(index_types)
     for group in groups:
         digest.update(group.role.encode())
         arrays = [group.agents]
@@ -28,8 +38,11 @@ def hashed(groups: Iterable["Group"], size: int) -> str:
             digest.update(str([_identity(term.fn) for term in form.terms]).encode())
             arrays += [form.c, *(a for t in form.terms for a in (t.owner, t.weight, *t.params))]
             if form.B is not None:
-                pattern = [form.B.indices, form.B.indptr] if sp.issparse(form.B) else []
-                arrays += [matrices.stored(form.B), *pattern]
+                arrays.append(matrices.stored(form.B))
+            if form.B is not None and sp.issparse(form.B):
+                arrays += map(
+                    partial(np.asarray, dtype=next(types)), (form.B.indices, form.B.indptr)
+                )
         for array in arrays:
             for top in range(0, len(array), 65536):
                 digest.update(np.ascontiguousarray(array[top : top + 65536]).data)

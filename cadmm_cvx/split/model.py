@@ -4,7 +4,7 @@ from cmath import isfinite
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import methodcaller
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.constraints import lower_constraint
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import has_long_sum, written_out
-from cadmm_cvx.split.fingerprint import hashed
+from cadmm_cvx.split.fingerprint import hashed, matches
 from cadmm_cvx.split.form import Form, constant, stack, total
 from cadmm_cvx.split.lifting import Lifted, lift
 from cadmm_cvx.split.lowering import Lowering, NoSplit
@@ -140,6 +140,7 @@ class Model:
     """
 
     uses = NO_USES
+    has_running_sums = False  # as private variables
 
     def __init__(self, declaration: Declaration, former: int = 0) -> None:
         """`former` is as for a `Lowering`."""
@@ -233,6 +234,7 @@ class Model:
         if isinstance(member.objective, ProxTerm):
             return member
         sums = owned and not self._former and has_long_sum(member)
+        self.has_running_sums |= sums
         if member.contents.plain and not sums:
             return member
         with blame(member.label):
@@ -330,12 +332,12 @@ class Model:
     def fingerprint(self) -> str:
         return hashed(self.every, self.space.size)
 
-    def former_fingerprint(self, version: int) -> str:
-        """The hash in checkpoints of this version's first release. All ranks must ask together."""
+    def former_fingerprint(self, version: int) -> Callable[[str], bool]:
+        """A test of a hash from this version's first release. All ranks must ask together."""
         try:
             model = type(self)(self._declaration, version)
         except ValueError:  # that release could not read it, but the other ranks wait for this one
             model = type(self)(self._declaration)
         for step in self.steps:
             model = step(model)
-        return model.fingerprint
+        return partial(matches, model.every, model.space.size, version)

@@ -99,6 +99,14 @@ def quadratic_forms():
     return cadmm.Problem(x, [fit, cp.quad_form(x, Q)]), least
 
 
+def running_sum():
+    """It is long enough to get variables of its own, which the releases did not have."""
+    x, spare = cp.Variable(210), cp.Variable()
+    cost = cp.sum_squares(x - np.arange(210) * 5 % 13 / 8) + cp.square(spare)
+    limits = [cp.cumsum(x)[-3:] <= 100 + spare]
+    return cadmm.Problem(x, [cp.Problem(cp.Minimize(cost), limits)]), central(cost, limits)
+
+
 @dataclass(frozen=True)
 class Sample:
     """A run that was saved after `stop` iterations in all, or at its end if that is None."""
@@ -129,6 +137,7 @@ SAMPLES = {
     "admm-scs": Sample(phases, 10, ADMM | {"solver": "scs"}),
     "wrongly-converged": Sample(one_large_column, None, {"x0": [0.0, 1.0, 1.0]}),
     "quadratic": Sample(quadratic_forms, 2),
+    "running-sum": Sample(running_sum, 3),
     "two-ranks": Sample(deviations, 9, ranks=2),
 }
 

@@ -40,9 +40,15 @@ def huge_supply_on_a_network(supply=(1.0, 2.0**70, 1.0)):
     return problem, {"network": network}, (sum(agents), [sum(shares)[::2] <= 1])
 
 
+def running_sum():
+    x = cp.Variable(210)
+    cost, limits = cp.sum_squares(x - np.arange(210) * 5 % 13 / 8), [cp.cumsum(x)[-3:] <= 100]
+    return cadmm.Problem(x, [cp.Problem(cp.Minimize(cost), limits)]), {}, (cost, limits)
+
+
 SAMPLES = {
     f"checkpoint-2-{build.__name__.replace('_', '-')}.npz": build
-    for build in (singular_form, huge_bound, huge_supply_on_a_network)
+    for build in (singular_form, huge_bound, huge_supply_on_a_network, running_sum)
 }
 
 ON_RANKS = "checkpoint-2-huge-supply-on-three-ranks.npz"
