@@ -38,10 +38,8 @@ def _way_in(model: Linearisation, x: Array, depth: float) -> tuple[Array, float,
     for node in jet.walk():
         domain = None if np.isfinite(node.pieces).all() else getattr(node.fn, "domain", None)
         if domain and (J := node.arg.jacobian) is not None:
-            margin, t = (
-                np.minimum(depth * node.arg.spread, (domain[1] - domain[0]) / 4),
-                node.t.ravel(),
-            )
+            t = node.t.ravel()
+            margin = np.minimum(depth * node.arg.spread, (domain[1] - domain[0]) / 4)
             gap = np.clip(t, domain[0] + margin, domain[1] - margin) - t
             lengths = matrices.row_squares(J, model.data.spans**2)
             outside = node.link.rows(~np.isfinite(node.pieces)) & np.isfinite(gap) & (lengths > 0)

@@ -95,10 +95,8 @@ class Orchestrator:
                     halt = OutOfRounds(self.plan.max_rounds)
                     return replace(self.best, status=halt.status, message=halt.message)
                 if doubted:
-                    self.nudged, run = (
-                        True,
-                        start.nudged(self.plan, self._point(finish), self.number),
-                    )
+                    self.nudged = True
+                    run = start.nudged(self.plan, self._point(finish), self.number)
                 elif self.dead_end and self.rescues < RESCUES and not self.best.certified:
                     run = self._rescued(finish)
                 elif self.number + 1 < options.starts:

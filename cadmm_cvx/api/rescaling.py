@@ -18,8 +18,9 @@ LENIENCY = 30.0  # a certificate may allow this many times what the model near i
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
 UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a gradient
-# Iterations, of which a route that suits seldom needs half: for convex maps, and for any other.
-CRAWL, MAPS = (64, 128), PHASES.index(MARQUARDT)
+CRAWL = 128  # iterations. A route that suits the problem seldom needs half as many.
+CONVEX_CRAWL = 64  # the same, for maps that stand for convex functions
+IDLE = 32  # iterations without progress, after which non-convex maps get no more patience
 UNRESOLVED = (
     "The answer's size is far from that of the model's data, and no units were found that "
     "resolve it. Leave out terms that are far from acting, or rescale the variables."
@@ -111,12 +112,18 @@ class Rescaler:
         if plan.has_other_route and plan.reformulate is None:
             raise Rescale(plan.units, run.best, not plan.reformulated)
 
+    def _crawls(self, run: Run) -> bool:
+        age = run.state.t - run.termination.since
+        if not run.rows or run.rows[-1].phase != PHASES.index(MARQUARDT):
+            return age >= CRAWL
+        if self.plan.nonconvex:
+            return age >= CRAWL and run.termination.progress.waited >= IDLE
+        return age >= CONVEX_CRAWL
+
     def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
-        age, on_maps = run.state.t - run.termination.since, run.rows and run.rows[-1].phase == MAPS
-        gains = plan.nonconvex and run.termination.progress.waited < CRAWL[0] // 2
-        if age >= CRAWL[plan.nonconvex or not on_maps] and not (on_maps and gains):
+        if self._crawls(run):
             self.reroute(run)
         point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
         astray = traits.nonconvex and point.value == np.inf  # its objective can lead anywhere

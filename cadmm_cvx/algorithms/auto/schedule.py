@@ -80,9 +80,7 @@ class Schedule(Stateful):
     progress: Progress = field(default_factory=Progress)  # of the infeasibility, by barrier problem
     max_scaling: float = MAX_SCALING[0]
     jams: int = 0
-    former_gap: float = (
-        0.0  # just after τ has fallen. One whole step of that size follows the path.
-    )
+    former_gap: float = 0.0  # just after τ has fallen. One whole step that long follows the path.
 
     def __post_init__(self) -> None:
         self._last: tuple[Merit, Array] | None = None  # with the sizes that it has
