@@ -270,10 +270,6 @@ def _p():
         ),
         (lambda p: (None, [p[0] ** 2, p[1] ** 2], [cp.sum(p) == 1]), r"no agent owns p\[2\]"),
         (
-            lambda p: (None, [cp.sum(p[:2]), cp.sum(p[1:])], [cp.sum(p) == 1]),
-            r"agent 1: the private variable p\[1\] is also used by agent 0",
-        ),
-        (
             lambda p: (None, p**2, [(p == np.ones((3, 1))).set_label("load")]),
             r"load: .* shapes \(3,\) and \(3, 1\)",
         ),

@@ -57,7 +57,7 @@ def test_components_ignore_zeros_that_are_stored(form, seed):
     A = thin((25, 30), 0.06, seed)
     A.data[::4] = 0.0
     labels = connected_components(np.abs(A.toarray()).T @ np.abs(A.toarray()) > 0)[1]
-    found = components(Table([[plain_leaf(form(A))]], [0], 30, Communicator()), Communicator())
+    found, _ = components(Table([[plain_leaf(form(A))]], [0], 30, Communicator()), Communicator())
     assert np.array_equal(found, (labels[:, None] == labels).argmax(axis=1))
 
 

@@ -55,10 +55,10 @@ def test_news_travels_a_hop_a_round_while_the_edges_iterate(faults, tmp_path):
     start = int(saved["cache/method/edges/round"])
 
     def estimates(push, rounds):
-        waves = saved["cache/method/edges/dr"].copy()
+        waves = saved["cache/method/edges/shared/dr"].copy()
         waves[-1] += push
         later = {"network/heard": np.minimum(saved["network/heard"], start), "network/reached": 0}
-        np.savez(tmp_path / "run.npz", **saved | later | {"cache/method/edges/dr": waves})
+        np.savez(tmp_path / "run.npz", **saved | later | {"cache/method/edges/shared/dr": waves})
         limit = start + rounds
         return problem.solve(max_rounds=limit, checkpoint=tmp_path / "run.npz", **options).local
 

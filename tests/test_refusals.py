@@ -41,8 +41,6 @@ def nested(depth):
             r"\(a\).*covers floor\(",
         ),
         (lambda: cadmm.Problem(x, [FINE], constraints=[w >= 0]), "w is not a shared"),
-        (lambda: cadmm.Problem(x, [FINE + w**2, w**2]), "agent 1: .* w is also used by agent 0"),
-        (lambda: cadmm.Problem(x, cp.abs(x - w)), "private variable w"),
         (lambda: cadmm.Problem(x, [cp.Parameter(name="p") * FINE]).solve(), "p has no value"),
         (lambda: cadmm.Problem(x, [nested(60)]), "agent 0: .*nested more than 100"),
         (lambda: cadmm.Problem(x, [FINE, FINE + cp.sign(x[0])]), r"agent 1: no rule covers sign"),

@@ -19,7 +19,8 @@ from cadmm_cvx.local.routes import Router
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.rescale import Neighbourhood
 from cadmm_cvx.split.functions import MAX, NORM
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.group import Group
+from cadmm_cvx.split.model import Model
 
 CUT_SHORT = (Status.interrupted, Status.time_limit)
 PROVED = (Status.infeasible, Status.unbounded)

@@ -14,9 +14,10 @@ from cadmm_cvx.local.routes import Router
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.coupled import CoupledModel
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.literal import is_polynomial
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.model import Model
 from cadmm_cvx.split.wording import calls, formula
 
 MAX_KINDS = 12

@@ -10,7 +10,8 @@ from cadmm_cvx.algorithms import Agents, Algorithm, CoupledAgents, Net
 from cadmm_cvx.algorithms.auto.policy import Auto
 from cadmm_cvx.algorithms.general.anderson import WARM_UP, Anderson
 from cadmm_cvx.algorithms.general.balancing import Balancing
-from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm, EdgeVariables
+from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
+from cadmm_cvx.algorithms.general.edge_variables import EdgeVariables
 from cadmm_cvx.algorithms.general.iteration import Gamma, GeneralAdmm
 from cadmm_cvx.algorithms.general.outer_steps import Damping, always, descent
 from cadmm_cvx.algorithms.method import Method

@@ -20,7 +20,7 @@ def duals_of(plan: Plan, run: Run) -> Array:
         common = slice(model.first_common_dual, None)
         duals[common] = comm.ranks.gather(duals[common])[0]
         if comm.apart and model.resources.members:
-            own = model.resources.prices(duals, model.resources.led())
+            own = model.resources.prices(np.nan_to_num(duals), model.resources.led())
             real, imaginary = comm.ranks.sum((own.real, own.imag))
             model.resources.spread(duals, real + 1j * imaginary)
     return duals

@@ -22,7 +22,6 @@ from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array, less, summed
 from cadmm_cvx.split.allocation import Columns
-from cadmm_cvx.split.sight import NOBODY
 
 
 class Observer:
@@ -50,7 +49,8 @@ class Observer:
     def _agreed(self, y: Array) -> Estimates:
         """All agents have this point."""
         model = self.plan.model
-        return Estimates(y, [np.zeros((model.count, model.space.size))], 0 * y)
+        held = model.columns.holders.columns if isinstance(model.columns, Columns) else y
+        return Estimates(y, [np.zeros((model.count, model.space.size))], np.zeros(len(held)))
 
     def _seen(self, y: Array, gap: Array | None) -> Estimates:
         found = Estimates.of(self.plan.agents, y, gap)
@@ -97,7 +97,8 @@ class Observer:
         row, total = self.recorder.completed(row, estimates), comm.sum(summed(offsets))
         apart = self.plan.model.space.entries(less(offsets, total / self.plan.count))
         own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
-        farthest = np.abs(np.append(apart, own) if len(own) else apart).max(initial=0.0)
+        read = estimates.own[len(estimates.y) :]
+        farthest = np.max([np.abs(each).max(initial=0.0) for each in (apart, own, read)])
         return row._replace(
             rounds=self.tree.rounds,
             numbers_sent=self.tree.sent,
@@ -156,19 +157,17 @@ class Observer:
         }
 
     def _rows(self) -> Array:
-        """This rank's agents' estimates of the shared variables; or without any, of their own."""
+        """This rank's agents' estimates of the shared variables; or without any, of those they hold."""
         model, (y, (offsets,), own) = self.plan.model, self.estimates
         if model.space.size or not isinstance(model.columns, Columns):
             return model.space.entries(y[: model.space.size] + offsets[self._order])
-        allocation = model.columns.allocation
-        values = allocation.space.entries(allocation.coordinates(y + own))
-        held = np.flatnonzero(allocation.entry_owners != NOBODY)
-        held = held[np.argsort(allocation.entry_owners[held], kind="stable")]
+        agents, entries = model.columns.allocation.entry_holders
+        values = entries @ (y[model.columns.holders.columns] + own)
         numbers = np.sort(self.plan.agents.agent_numbers())
-        agent = numbers.searchsorted(allocation.entry_owners[held])
-        place = np.arange(len(held)) - agent.searchsorted(agent)
+        agent = numbers.searchsorted(agents)
+        place = np.arange(len(agent)) - agent.searchsorted(agent)
         rows = np.full((len(numbers), place.max(initial=-1) + 1), np.nan, values.dtype)
-        rows[agent, place] = values[held]
+        rows[agent, place] = values
         return rows
 
     def saved(self, certified: bool) -> dict[str, Array]:

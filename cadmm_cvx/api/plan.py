@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from cadmm_cvx.algorithms import Algorithm
-from cadmm_cvx.algorithms.general.edge_form import Wiring
+from cadmm_cvx.algorithms.general.edge_wiring import Wiring
 from cadmm_cvx.algorithms.general.metric import Metric
 from cadmm_cvx.api.options import Options
+from cadmm_cvx.api.setup import Setup
 from cadmm_cvx.certify.claim import Measure
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.local.closed_forms import is_linearised
 from cadmm_cvx.local.copies import Copies
 from cadmm_cvx.local.formulation import Formulation, formulated
@@ -27,7 +29,7 @@ from cadmm_cvx.local.unbuilt import halt_of
 from cadmm_cvx.local.unknowns import Unknowns
 from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.allocation import Columns
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 MARGIN = 1.5  # γ over α, as in the paper's experiment
 
@@ -47,8 +49,12 @@ class Plan:
         channel: Communicator,
         clock: Clock,
         agreed: bool = False,
+        setup: Setup | None = None,
     ) -> None:
-        """Unless the ranks are known to have `agreed`, their declarations are compared."""
+        """Unless the ranks are known to have `agreed`, their declarations are compared.
+
+        With the `setup` of an earlier solve, it takes that one's units, route and orderings.
+        """
         self.model, self.options, self.clock = router.model, options, clock
         self.proof = router.proof
         self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
@@ -57,6 +63,9 @@ class Plan:
         self.defaults: dict[str, Any] | None = None  # that an `Algorithm` has chosen
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
+        self.has_interface = channel.has_interface or (
+            isinstance(space, Columns) and bool(space.on_interface.any())
+        )
         self.max_rounds = inf if options.max_rounds is None else options.max_rounds
         self.x0, self.truth = comm.together(
             lambda: [
@@ -69,9 +78,15 @@ class Plan:
         self.count = comm.ranks.total(self.model.count)
         if not self.count:
             raise ModelError("there are no agents")
-        self.units = router.units(comm)
-        self.reformulate: bool | None = None  # until a run has changed its route
-        self._build(router)
+        if setup:
+            groups = self.model.on_rank(comm.rank)
+            self.first = setup.first.of(groups)
+            self.units = self.first if setup.units is setup.first else setup.units.of(groups)
+        else:
+            self.units = self.first = router.units(comm)
+        self.settled_by = channel.rounds
+        self.reformulate = setup.reformulate if setup else None  # until a run has changed its route
+        self._build(router, setup.system if setup else None)
 
     def rescale(self, units: Units, reformulate: bool | None = None) -> None:
         """Build the agents again, in other units, and perhaps by the other route."""
@@ -79,7 +94,7 @@ class Plan:
         self.reformulate = self.reformulate if reformulate is None else reformulate
         self._build(Router(self.model, self.proof))
 
-    def _build(self, router: Router) -> None:
+    def _build(self, router: Router, system: System | None = None) -> None:
         options, comm, clock, copies = self.options, self.comm, self.clock, self.copies
         free = copies and self.coupled and options.gamma is None and options.rho is None
         units = self.units
@@ -110,7 +125,7 @@ class Plan:
         self.wiring = None
         if isinstance(comm, TreeCommunicator) and isinstance(self.agents, Copies):
             self.wiring = Wiring(self.agents, comm)
-        self.metric = Metric(self.agents, comm, options.tol)
+        self.metric = Metric(self.agents, comm, options.tol, system)
         self.nonconvex = self.metric.traits.nonconvex
         if way.reformulated:  # maps may stand for convex functions
             self.nonconvex = any(comm.gather(not all(group.convex for group in groups)))

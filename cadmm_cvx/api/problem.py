@@ -15,12 +15,14 @@ import numpy as np
 from cadmm_cvx.algorithms import Algorithm
 from cadmm_cvx.api.assembling import result_of
 from cadmm_cvx.api.explain import explain, summary
+from cadmm_cvx.api.memory import Memory
+from cadmm_cvx.api.models import Models
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.orchestrator import Orchestrator
 from cadmm_cvx.api.part import Part
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.result import ConvergenceWarning, Result
-from cadmm_cvx.api.start import Position
 from cadmm_cvx.api.stationarity import MoreauEnvelope
 from cadmm_cvx.api.tracking import Symmetry, check_symmetry
 from cadmm_cvx.common import launcher
@@ -29,17 +31,13 @@ from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.coupling import CoupledDeclaration, declared
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
-from cadmm_cvx.exchange.counting import Coordinator
 from cadmm_cvx.exchange.mpi import MpiCommunicator
-from cadmm_cvx.exchange.network import Network
-from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
-from cadmm_cvx.linalg.matrices import Array, dense
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local import private
 from cadmm_cvx.local.routes import Router
-from cadmm_cvx.result.checkpoint import CheckpointError
-from cadmm_cvx.split import sharing, spanning
+from cadmm_cvx.result.checkpoint import CheckpointError, OtherProblem
 from cadmm_cvx.split.coupled import CoupledModel
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.group import Group
 
 
 @contextmanager
@@ -51,24 +49,17 @@ def _before_the_loop() -> Iterator[None]:
         raise ModelError(halt.message) from halt.__cause__
 
 
-def _share(model: Model, part: Part) -> Model:
-    agents = part.rows(model.count)
-    if isinstance(model, CoupledModel):
-        return sharing.share(model, agents, first=not part.rank)
-    return model if part.size == 1 else model.only(agents)
-
-
 class Problem:
     """Minimise Σ f_i(x, x_i) + regularizer(x), where agent i alone knows f_i and its own x_i.
 
     Args:
-        shared: The consensus `cp.Variable`, a list of them, or None. Any other variable is private
-            to the agent that uses it; with `coupling`, or without `shared`, entry by entry.
+        shared: The consensus `cp.Variable`, a list of them, or None. An entry of any other
+            variable is held by the agents that read it, and they alone agree on it.
         agents: A vector expression with an entry per agent, or a sequence of scalar expressions,
             `cp.Problem`s, `Agent`s and `ProxTerm`s.
         regularizer: A scalar expression in `shared`, or a `ProxTerm`, counted once.
-        constraints: Constraints on `shared` that everyone knows. With `coupling`, also ones of
-            which each entry is on one agent's own variables.
+        constraints: Constraints on `shared` that everyone knows. Where agents hold entries
+            or have `coupling`, also ones of which each row is on what one agent holds.
         coupling: Constraints that tie several agents' private variables together. Their
             multipliers are the result's `prices`.
         symmetry: "sign", "phase", or a function (truth, y) that returns the copy of the truth
@@ -96,57 +87,25 @@ class Problem:
             raise ModelError("symmetry is that of the shared variables, and shared is None")
         if not self._declaration.agents and not launcher.is_rank():  # a rank may have none
             raise ModelError("there are no agents")
-        self._part = Part()
-        self._built: tuple[list[Array], Router] | None = None
+        self._models, self._memory = Models(self._declaration, Part()), Memory()
         self._envelope: tuple[Router, MoreauEnvelope] | None = None
-        self._last: Position | None = None  # of the last solve, for a warm start
         self._told = False  # whether the user has heard that the variables' values are ignored
         if all(p.value is not None for p, _ in self._declaration.parameters.values()):
             self._router()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy reads the declaration anew. The model holds solvers, and relies on identities."""
-        return vars(self) | {"_built": None, "_envelope": None}
+        return vars(self) | {
+            "_envelope": None,
+            "_models": copy(self._models),
+            "_memory": copy(self._memory),
+        }
 
     def _router(self) -> Router:
-        """The model and its routes, built again whenever a parameter has changed."""
-        values = [dense(value) for value in self._declaration.parameter_values()]
-        if self._built is None or not all(map(np.array_equal, values, self._built[0])):
-            given = self._declaration
-            model = CoupledModel(given) if isinstance(given, CoupledDeclaration) else Model(given)
-            self._built = [v.copy() for v in values], Router(self._own(model))
-        return self._built[1]
+        return self._models.router()
 
-    def _own(self, model: Model) -> Model:
-        return model if self._part.size == 1 else _share(model, self._part)
-
-    def _on(self, network: Network | None, ranks: Communicator) -> tuple[Communicator, Router]:
-        """With this rank's agents. If all ranks have the whole network, it is dealt out."""
-        router, facts = ranks.together(self._router), network and network._facts()
-        model = router.model
-        everyones, counts = zip(*ranks.gather((facts, model.count)), strict=True)
-        for rank in (rank for rank, other in enumerate(everyones) if other != everyones[0]):
-            raise ModelError(f"rank 0 and rank {rank} disagree on the network")
-        if not (network and facts):
-            return Coordinator(ranks, sum(counts), model.resources.count), router
-        if set(counts) == {facts["nodes"]} and not model.is_share:
-            if ranks.size > 1 and len(set(ranks.gather(model.fingerprint))) > 1:
-                raise ModelError(
-                    "each rank has as many agents as the network has nodes, but their data "
-                    "differs. Declare the same problem on all, or on each its own agents alone"
-                )
-            own = _share(model, Part(ranks.rank, ranks.size))
-            router, counts = router if own is model else Router(own), tuple(ranks.gather(own.count))
-        return TreeCommunicator(network, ranks, list(counts)), router
-
-    def _among(self, router: Router, comm: Communicator) -> Router:
-        if not comm.apart:
-            return router
-        if len(set(comm.ranks.gather(isinstance(router.model, CoupledModel)))) > 1:
-            raise ModelError("some ranks have coupling, and others have none")
-        if isinstance(router.model, CoupledModel):
-            return Router(spanning.across(router.model, comm))
-        return router
+    @property
+    def _part(self) -> Part:
+        return self._models.part
 
     def _agent_count(self) -> int:
         return self._router().model.count
@@ -159,9 +118,7 @@ class Problem:
         if not 0 <= rank < size or self._part.size > 1:
             raise ModelError(f"cannot take share {rank} of {size} of this problem")
         shared = copy(self)
-        shared._part, shared._last = Part(rank, size), None
-        if self._built:
-            shared._built = self._built[0], Router(shared._own(self._built[1].model))
+        shared._models, shared._memory = self._models.shared_out(Part(rank, size)), Memory()
         return shared
 
     @property
@@ -241,10 +198,11 @@ class Problem:
                 `Algorithm`, from `cadmm_cvx.algorithms` or your own.
             solver: "auto" takes closed forms where there are any. With "scs", "ecos" or
                 "clarabel", every agent's subproblem is its cvxpy problem, on that solver.
-            x0: The start, like a result's x; with coupling, it may be a dict by variable. The
+            x0: The start, like a result's x; or a dict by variable, if agents hold entries or
+                have coupling. The
                 default is a random point, drawn from `seed` (0).
-            warm_start: Whether to start from the variables' `.value`, and from the multipliers
-                and ρ of this problem's last solve.
+            warm_start: Whether to start from the variables' `.value`, and from the multipliers,
+                ρ and units of this problem's last solve; on a network, with its tree too.
             starts: How many starts to try, keeping the best (1). Later ones mostly lie near that.
             gamma: The paper's γ, above every α (1.5·max α). "admm" has none, and ignores it.
             rho: The paper's ρ. "auto" only starts from it.
@@ -290,19 +248,31 @@ class Problem:
         with clock.listening(many or options.checkpoint is not None, many):
             if isinstance(options.method, Algorithm):
                 self._check_kind(options.method, comm)
-            comm, router = self._on(options.network, comm)
-            router = self._among(router, comm) if isinstance(options.method, str) else router
-            model, plan = router.model, Plan(router, options, comm, clock)
-            model.duals.assign(None)
-            self._mention_values(plan)
-            orchestrator = Orchestrator(plan, self._symmetry, self._last)
-            finish = orchestrator.run()
-        self._last = finish.position or self._last
+            try:
+                plan, orchestrator, finish = self._run(options, comm, clock)
+            except OtherProblem:  # a release may have shared its coupling out in another way
+                if not (self._coupled and (many or options.network)):
+                    raise
+                plan, orchestrator, finish = self._run(options, comm, clock, released=True)
+        self._memory.note(self._models, plan, finish)
+        model = plan.model
         model.space.assign(finish.point)
         for space, place in plan.unknowns.privates:
             space.assign(finish.private[place])
         model.duals.assign(finish.duals if finish.status is Status.converged else None)
         return result_of(plan, finish, orchestrator)
+
+    def _run(
+        self, options: Options, ranks: Communicator, clock: Clock, released: bool = False
+    ) -> tuple[Plan, Orchestrator, Finish]:
+        plan = self._memory.plan(self._models, options, ranks, clock, released)
+        self._mention_values(plan)
+        orchestrator = Orchestrator(plan, self._symmetry, self._memory.position)
+        try:
+            return plan, orchestrator, orchestrator.run()
+        except BaseException:
+            plan.model.duals.assign(None)
+            raise
 
     def _check_kind(self, algorithm: Algorithm, comm: Communicator) -> None:
         """An algorithm is either for consensus or for coupled agents."""
@@ -310,16 +280,20 @@ class Problem:
         if coupled and not algorithm.coupled:
             raise ModelError(
                 f"{name} cannot take coupled agents: its agents agree on one shared x, and this "
-                'problem has coupling or none shared. Try "dual-decomposition" or "cadmm-prox"'
+                'problem has coupling, or variables that only some agents read. Try "cadmm-prox", '
+                'or for coupling "dual-decomposition"'
             )
         if algorithm.coupled and comm.size > 1:
             raise ModelError(f"{name} is for coupled agents, and so runs in one process only")
-        if algorithm.coupled and (
-            self._declaration.space.size or not self._router().model.coupling
+        model = self._router().model if algorithm.coupled else None
+        if model and not (
+            isinstance(model, CoupledModel)
+            and model.coupling
+            and not (model.space.size or model.columns.on_interface.any())
         ):
             raise ModelError(
                 f"{name} sets the prices of coupling constraints. It needs a problem that has "
-                "such, and no shared variables"
+                "such, and no shared variables or entries that several agents read"
             )
 
     def _mention_values(self, plan: Plan) -> None:

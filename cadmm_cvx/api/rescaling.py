@@ -40,7 +40,7 @@ class Rescaler:
     """Its checks raise `Rescale`. `count` is how often they have, in the present start."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.comm, self._first = plan, plan.comm, plan.units
+        self.plan, self.comm, self._first = plan, plan.comm, plan.first
         self.begin_start()
 
     def begin_start(self) -> None:

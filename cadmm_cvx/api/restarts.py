@@ -98,7 +98,8 @@ class Restarts:
         plan, turns = self.plan, TURNS[self.plan.coupled]
         searching = number >= EXPLORING and np.isfinite(best.value)
         self.kind = turns[number % len(turns)] if searching else RANDOM
-        if self.kind == MIXED and (len(self.pool) < 2 or not plan.model.resources.count):
+        separable = plan.model.resources.count and not plan.has_interface
+        if self.kind == MIXED and (len(self.pool) < 2 or not separable):
             self.kind = NEAR
         if self.kind == MIXED:
             x, merit = recombined(plan, self.pool[:, 1:], self.tried, best.rounding_error, number)

@@ -23,10 +23,11 @@ from cadmm_cvx.result.checkpoint import Saved
 # Of the best finished start, and the names that they are saved under.
 KEPT = {key: key for key in ("value", "point", "private", "rows", "duals")}
 KEPT |= {"rounding_error": "blur", "price_history": "market"}
-CACHE = 2  # the edition of the cache. Raise it when a method's state changes its meaning.
+CACHE = 3  # the edition of the cache. Raise it when a method's state changes its meaning.
 # What the first edition, which has a `layout` instead, called the states of the paper's methods.
 FIRST_EDITION = {
-    "Edges/waves": "method/edges/dr",
+    "Edges/waves": "method/edges/shared/dr",
+    **{f"Edges/{k}": f"method/edges/shared/{k}" for k in ("own", "transit", "stamps", "newest")},
     "Edges/": "method/edges/",
     "Balancing/": "method/balancing/",
     "Damping/": "method/damping/",

@@ -63,6 +63,12 @@ def _steps(plan: Plan, rng: np.random.Generator) -> Array:
     comm, size = plan.comm, plan.agents.size
     if not plan.coupled or not comm.apart:
         return rng.standard_normal(size)
+    if comm.has_interface:
+        shared, own = np.split(
+            rng.standard_normal(comm.shared + comm.interface.size), [comm.shared]
+        )
+        steps = np.r_[shared, np.zeros(comm.aligned - comm.shared), own[comm.interface.kept]]
+        return np.pad(steps, (0, size - len(steps)))
     before = sum(comm.ranks.gather(size - comm.aligned)[: comm.rank])
     shared, _, own = np.split(
         rng.standard_normal(size + before + comm.shared - comm.aligned),

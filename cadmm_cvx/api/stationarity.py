@@ -24,7 +24,8 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import f_scales
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.form import Form, constant, total
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.group import Group
+from cadmm_cvx.split.model import Model
 
 OVER_ALPHA = 2.0  # the default mu, as Davis and Drusvyatskiy (2019) have it
 

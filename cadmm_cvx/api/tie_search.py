@@ -15,7 +15,8 @@ from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.common.status import Halt
 from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.group import Group
+from cadmm_cvx.split.model import Model
 from cadmm_cvx.split.ties import Ties
 
 MOST_CHOICES = 16  # of one piece from each tie. Each costs a solve.

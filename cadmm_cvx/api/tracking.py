@@ -28,7 +28,7 @@ def check_symmetry(symmetry: Any) -> None:
 class Estimates(NamedTuple):
     """The agents' x_i in the user's units: y, and x_i − y.
 
-    `shared` has batches of rows, in the order of the routes. `own` is by column, if agents own any.
+    `shared` has batches of rows, in the order of the routes. `own` is by `Columns.holders`, if any.
     """
 
     y: Array
@@ -83,14 +83,12 @@ class Errors:
         largest, each = self._sizes(error).max(initial=0.0), np.concatenate([(), *sizes])
         if isinstance(model.columns, Columns):
             own, numbers = model.columns.allocation, self.plan.agents.agent_numbers()
-            errors = y - self.truth + np.array([0 * y, offsets])
-            entries = self._sizes(
-                own.space.entries(np.array([*map(own.coordinates, errors[:, len(x) :])]))
-            )
-            by_number = np.zeros(numbers.max(initial=0) + 2)  # the last is for what no agent owns
+            agents, entries = own.entry_holders
+            errors = (y - self.truth)[model.columns.holders.columns[len(x) :]]
+            by_number = np.zeros(numbers.max(initial=0) + 1)
             by_number[numbers] = each
-            np.maximum.at(by_number, own.entry_owners, entries[1])
-            largest, each = entries[0].max(initial=largest), by_number[numbers]
+            np.maximum.at(by_number, agents, self._sizes(entries @ (errors + offsets[len(x) :])))
+            largest, each = self._sizes(entries @ errors).max(initial=largest), by_number[numbers]
         return largest, each
 
     def of_all_ranks(self, estimates: Estimates) -> tuple[float, float]:

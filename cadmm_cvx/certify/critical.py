@@ -11,8 +11,8 @@ from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.lifting import linearised_kinks
-from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.ties import is_kinked, probes
 
 

@@ -20,7 +20,7 @@ from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 SLACK = 10 * FEASIBLE  # for `meets`: of its terms, or as declared where a row has no constant
 DWINDLED = 0.1  # of the largest such variable. With less, a conic solver's last digits would fail.

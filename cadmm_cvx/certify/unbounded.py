@@ -21,7 +21,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.rows import NO_BOUND
 from cadmm_cvx.split.form import Form
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 PARALLEL = 1e-8  # a row that changes this little along a solver's way, beside its terms, may not
 SIGNIFICANT = 100 * PARALLEL  # so a fall must be more than this share of the terms that make it up

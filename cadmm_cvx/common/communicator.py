@@ -3,10 +3,13 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from cadmm_cvx.common.separators import Separators
 
 SUMMED: Any = Number, np.ndarray, np.generic
 FEW_USES = 200  # so many cost a dense system no time, and are all left open
@@ -26,7 +29,24 @@ class Uses(NamedTuple):
     leads: np.ndarray
 
 
-NO_USES = Uses(np.zeros(0, bool), np.zeros(0, bool))
+class Interface(NamedTuple):
+    """The columns that several agents hold, though they are not shared.
+
+    `agents[k]` holds `columns[k]`, among the `size` that the whole model has after the shared ones.
+    This rank has the `kept` ones, of which the first `count` are on the interface. Those that it
+    holds with other ranks come first, and it `leads` one if it has the owner.
+    """
+
+    agents: np.ndarray
+    columns: np.ndarray
+    kept: np.ndarray
+    size: int
+    count: int
+    leads: np.ndarray
+
+
+_NONE = np.zeros(0, int)
+NO_USES, NO_INTERFACE = Uses(_NONE > 0, _NONE > 0), Interface(_NONE, _NONE, _NONE, 0, 0, _NONE > 0)
 
 
 class Communicator:
@@ -42,14 +62,14 @@ class Communicator:
     column has one value on all ranks, and its gradients add up. A use is the other way round: its
     values add up to 0, and it is at rest when its gradient is the same on all ranks. So one that a
     single rank touches is 0, and systems need only solve for the uses that are `open`.
+
+    Next comes the `interface`. Its columns are like shared ones, but among their holders alone.
     """
 
     rank, size, apart, pooled = 0, 1, False, False
     shared, aligned, has_private, uses = sys.maxsize, sys.maxsize, False, NO_USES
-    open = np.zeros(0, bool)
-    trips = numbers = (
-        0  # with a coordinator: the sums so far, and the numbers in all their messages
-    )
+    open, interface, separators = np.zeros(0, bool), NO_INTERFACE, Separators.none()
+    trips = numbers = 0  # with a coordinator: the sums so far, and the numbers in their messages
 
     @staticmethod
     def signals() -> tuple[bool, bool]:
@@ -77,8 +97,26 @@ class Communicator:
     def rounds(self) -> int:
         return 0
 
+    @property
+    def has_interface(self) -> bool:
+        """On any rank."""
+        return len(self.interface.columns) > 0
+
+    @property
+    def crossing(self) -> slice:
+        """The columns of the interface that other ranks hold too."""
+        return slice(self.aligned, self.aligned + len(self.interface.leads))
+
+    @property
+    def first_private(self) -> int:
+        return self.aligned + self.interface.count
+
     def alongside(self) -> AbstractContextManager[None]:
         """Sums that need nothing from the one before. On a network they share its messages."""
+        return nullcontext()
+
+    def remembered(self) -> AbstractContextManager[None]:
+        """Sums whose results all agents still have from the last solve. They cost nothing."""
         return nullcontext()
 
     def count_unsent(self, numbers: int) -> None:
@@ -99,43 +137,61 @@ class Communicator:
         """
         return own
 
+    def sum_of_fronts(self, own: Any, matrix: bool) -> Any:
+        """A `sum` that ends an elimination of the interface, from a matrix or from a right side."""
+        return self.sum(own)
+
+    def among_holders(self, own: np.ndarray, combine: Any = np.add) -> np.ndarray:
+        """Add up an array by column on the interface, in place. A maximum is not below 0."""
+        if self.separators:
+            own[..., self.crossing] = self.separators.combined(own[..., self.crossing], combine)
+        return own
+
     def columns(self, own: np.ndarray) -> Any:
         """For `sum`: an array by column, whose private part stays with this rank."""
         if not self.has_private:
             return own
         tail = own[..., self.shared :]
-        return _Columns(own[..., : self.shared], lambda head: np.concatenate([head, tail], axis=-1))
+        return _Columns(
+            own[..., : self.shared],
+            lambda head: self.among_holders(np.concatenate([head, tail], axis=-1)),
+        )
 
     def gradients(self, own: np.ndarray) -> Any:
         """The same for a gradient. On a use, only what differs from the leading rank's is left."""
-        return self._exchanged(own, self.uses.leads, self.uses.touched)
-
-    def _exchanged(self, own: np.ndarray, sent: np.ndarray, taken: np.ndarray) -> Any:
-        """The `taken` uses lose the sum of those that are `sent`."""
-        if not len(sent):
+        if not len(self.uses.leads):
             return self.columns(own)
+        return self._exchanged(own, self.uses.leads, self.uses.touched, self.among_holders)
+
+    def _exchanged(self, own: np.ndarray, sent: np.ndarray, taken: np.ndarray, then: Any) -> Any:
+        """The `taken` uses lose the sum of those that are `sent`."""
         shared, uses, tail = np.split(own, [self.shared, self.aligned])
 
         def whole(head: np.ndarray) -> np.ndarray:
             left = np.where(self.uses.touched, uses - taken * head[self.shared :], 0.0)
-            return np.concatenate([head[: self.shared], left, tail])
+            return then(np.concatenate([head[: self.shared], left, tail]))
 
         return _Columns(np.append(shared, np.where(sent, uses, 0.0)), whole)
 
     def mine(self, known: np.ndarray) -> np.ndarray:
         """This rank's share of an array by column. The shared part is rank 0's."""
-        return (
-            known if not self.rank else np.where(np.arange(known.shape[-1]) < self.shared, 0, known)
-        )
+        if not (self.rank or self.separators):
+            return known
+        others = np.arange(known.shape[-1]) < self.shared * bool(self.rank)
+        others[self.crossing] = ~self.interface.leads
+        return np.where(others, 0, known)
 
     def agreed(self, known: np.ndarray) -> np.ndarray:
-        """A point or a move with rank 0's shared part, in which the leading uses take the rest."""
-        comm = self if len(self.uses.leads) else self.ranks
-        return comm.sum(self._exchanged(self.mine(known), self.uses.touched, self.uses.leads))
+        """A point or a move as the leaders have it, in which the leading uses take the rest."""
+        if not self.has_private:
+            return self.ranks.sum(self.mine(known))
+        comm, alike = self if len(self.uses.leads) else self.ranks, Communicator.among_holders
+        own = self.mine(known), self.uses.touched, self.uses.leads
+        return comm.sum(self._exchanged(*own, partial(alike, self)))
 
     def balanced(self, point: np.ndarray) -> np.ndarray:
-        """With uses that add up to 0. After steps from far away, their rounding may not."""
-        if not len(self.uses.leads):
+        """With uses that add up to 0, and holders who agree. Rounding can spoil both."""
+        if not (len(self.uses.leads) or self.has_interface):
             return point
         with self.alongside():
             return self.agreed(point)

@@ -1,13 +1,21 @@
-"""A declaration whose agents have variables of their own, tied by coupling constraints."""
+"""A declaration whose agents are tied by coupling constraints, or read each other's entries."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import starmap
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cadmm_cvx.declare.declaration import Declaration, Member, blame, listed_constraints
+from cadmm_cvx.declare.declaration import (
+    Declaration,
+    Member,
+    ReadBySeveral,
+    blame,
+    listed_constraints,
+)
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.prox_term import ProxTerm
 from cadmm_cvx.declare.space import Space, domain
@@ -118,6 +126,8 @@ def declared(
 ) -> Declaration:
     with blame("coupling"):
         ties = listed_constraints(coupling)
-    if shared is None or ties:
-        return CoupledDeclaration(shared, agents, regularizer, constraints, ties)
-    return Declaration(shared, agents, regularizer, constraints)
+    agents, constraints = (list(a) if isinstance(a, Iterator) else a for a in (agents, constraints))
+    if shared is not None and not ties:
+        with suppress(ReadBySeveral):
+            return Declaration(shared, agents, regularizer, constraints)
+    return CoupledDeclaration(shared, agents, regularizer, constraints, ties)

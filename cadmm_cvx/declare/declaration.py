@@ -41,6 +41,12 @@ class Member:
     def contents(self) -> Contents:
         return contents([self.objective, *self.constraints])
 
+    @cached_property
+    def parameters(self) -> frozenset[int]:
+        """Their ids, with those in its variables' bounds."""
+        leaves = [] if isinstance(self.objective, ProxTerm) else self.contents.leaves
+        return frozenset(parameter.id for leaf in leaves for parameter in leaf.parameters())
+
     @property
     def count(self) -> int:
         return 1 if isinstance(self.objective, ProxTerm) else self.objective.size
@@ -109,11 +115,8 @@ def _agents(agents: Any) -> list[Member]:
     return [_member(f"agent {i}", agent, i) for i, agent in enumerate(agents)]
 
 
-def used_twice(name: str, other: str | None) -> ModelError:
-    return ModelError(
-        f"the private variable {name} is also used by {other or 'the other agents'}. "
-        "Add it to shared, or give each agent a variable of its own"
-    )
+class ReadBySeveral(Exception):
+    """Several agents use a variable that is not shared, so it must be dealt out entry by entry."""
 
 
 class Declaration:
@@ -192,15 +195,15 @@ class Declaration:
         return [v for v in variables if v.size and v.id not in self.space.columns]
 
     def _find_owners(self) -> None:
-        owners: dict[int, str] = {}
+        owned: set[int] = set()
         for member in self.members:
             with blame(member.label):
                 for variable in self.variables_of(member):
                     if member.first < 0:
                         raise ModelError(f"{variable.name()} is not a shared variable")
-                    if variable.id in owners or member.count > 1:
-                        raise used_twice(variable.name(), owners.get(variable.id))
-                    owners[variable.id] = member.label
+                    if variable.id in owned or member.count > 1:
+                        raise ReadBySeveral
+                    owned.add(variable.id)
                     member.private.append(variable)
                     member.constraints += domain(variable)
                     self._note_parameters(variable.parameters(), member)

@@ -1,7 +1,7 @@
 """cvxpy variables as one real vector, whose length is the Euclidean norm of their entries."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
 from typing import Any
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.linalg import csr
-from cadmm_cvx.linalg.matrices import Array, dense, join
+from cadmm_cvx.linalg.matrices import Array, dense, join, spans
 
 HERMITIAN = ("hermitian", "PSD", "NSD")
 SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")
@@ -118,6 +118,11 @@ class Space:
             self.size += width
         self.plain = all(basis is None for basis in self.bases.values())
 
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """Of each variable's entries."""
+        return spans([variable.size for variable in self.variables])
+
     @property
     def declared(self) -> Array | slice:
         """The coordinates that are of the user's variables."""
@@ -139,10 +144,10 @@ class Space:
 
     def unpack(self, point: Array) -> Any:
         """A point in the shape of the variables."""
-        pieces = np.split(self.entries(point), np.cumsum([v.size for v in self.variables]))
+        entries = self.entries(point)
         values = [
-            np.array((piece if v.is_complex() else piece.real).reshape(v.shape))
-            for v, piece in zip(self.variables, pieces, strict=False)
+            np.array((entries[own] if v.is_complex() else entries[own].real).reshape(v.shape))
+            for v, own in zip(self.variables, self._spans, strict=True)
         ]
         return values if self.listed else values[0]
 
@@ -190,11 +195,11 @@ class Space:
         ]
 
     def current(self, default: Array) -> Array:
-        """The point of the variables' values, and `default` for those that have none."""
-        values = self.unpack(default)
-        pairs = zip(self.variables, values if self.listed else [values], strict=True)
-        values = [old if v._value is None else _value(v) for v, old in pairs]
-        return self.pack(values if self.listed else values[0], "a variable's value")
+        """The point of the variables' values, and `default` for entries that have none."""
+        point = np.array(default, float)
+        for variable in (v for v in self.variables if v._value is not None):
+            point[self.columns[variable.id]] = self.coordinates(variable, _value(variable)[None])[0]
+        return np.where(np.isfinite(point), point, default)
 
     def name(self, column: int) -> str:
         """The label of the entry that a coordinate stands for."""

@@ -32,7 +32,11 @@ class PriceHistory(Stateful):
 
     def __post_init__(self) -> None:
         agents, resources = self.metric.agents, self.metric.agents.model.resources
-        self._routes = [route for route in agents.routes if route.group.role == "coupling"]
+        self._routes = [
+            route
+            for route in agents.routes
+            if any((resources.at(t.places) != NONE).any() for t in route.group.constraints.terms)
+        ]
         self._multipliers = np.zeros(len(resources.resource))
         self._places = resources.led()
         self._equal = self.metric.comm.ranks.sum(resources.equalities() * 1.0) > 0
@@ -44,10 +48,9 @@ class PriceHistory(Stateful):
         excess = np.zeros(resources.count)
         for route in self._routes:
             if route.closed:
-                for operator in (
-                    block for block in route.blocks if isinstance(block, ProxOperator)
-                ):
-                    operator.report(-agents.on(operator, lam), multipliers)
+                for block in route.blocks:
+                    if isinstance(block, ProxOperator) and block.indicator:
+                        block.report(-agents.on(block, lam), multipliers)
             for term in route.group.constraints.terms:
                 own, t = resources.at(term.places) != NONE, term.argument(x)
                 values = t if term.fn in (BELOW, ZERO) else term.fn.value(t, *term.params)

@@ -1,4 +1,4 @@
-"""What `MpiTeam` asks of a communicator, from messages between neighbouring ranks alone."""
+"""What `MpiCommunicator` asks of MPI, from messages between neighbouring ranks alone."""
 
 import operator
 import os
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from cadmm_cvx.linalg.matrices import Array
 
@@ -20,28 +20,32 @@ class Relay:
 
     def __init__(self, comm: Any, links: sp.csr_array) -> None:
         self.comm, self.rank = comm, comm.Get_rank()
-        parents = breadth_first_order(links, 0, directed=False)[1]
-        self.parent = int(parents[self.rank])
-        self.children = np.flatnonzero(parents == self.rank).tolist()
+        self.parents = breadth_first_order(links, 0, directed=False)[1]
+        self.depths = dijkstra(links, directed=False, indices=0, unweighted=True).astype(int)
+        self.parent = int(self.parents[self.rank])
+        self.children = np.flatnonzero(self.parents == self.rank).tolist()
 
     def _wait(self, source: int, tag: int) -> None:
         """MPI's own wait spins, which starves the sender where ranks outnumber cores."""
         while not self.comm.Iprobe(source=source, tag=tag):
             give_way()
 
-    def _received(self, source: int) -> Any:
+    def send(self, value: Any, rank: int) -> None:
+        self.comm.send(value, dest=rank, tag=ALONG_THE_TREE)
+
+    def received(self, source: int) -> Any:
         self._wait(source, ALONG_THE_TREE)
         return self.comm.recv(source=source, tag=ALONG_THE_TREE)
 
     def allreduce(self, value: Any, op: Callable[[Any, Any], Any] = operator.add) -> Any:
         """The root's result goes to all, so all have the same bits."""
         for child in self.children:
-            value = op(value, self._received(child))
+            value = op(value, self.received(child))
         if self.rank:
-            self.comm.send(value, dest=self.parent, tag=ALONG_THE_TREE)
-            value = self._received(self.parent)
+            self.send(value, self.parent)
+            value = self.received(self.parent)
         for child in self.children:
-            self.comm.send(value, dest=child, tag=ALONG_THE_TREE)
+            self.send(value, child)
         return value
 
     def Allreduce(self, sent: Array, received: Array) -> None:

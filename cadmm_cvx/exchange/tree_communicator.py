@@ -4,21 +4,24 @@ A process adds up its own agents' shares at once, and ranks pass theirs on to th
 The tree says in which round each agent would have the result, and counts the messages.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Communicator, flattened, refilled
+from cadmm_cvx.common.communicator import Communicator, Interface, flattened, refilled
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.counting import Counting
 from cadmm_cvx.exchange.mpi import MpiCommunicator
 from cadmm_cvx.exchange.network import Network
+from cadmm_cvx.exchange.paths import Paths
 from cadmm_cvx.exchange.relay import Relay
 from cadmm_cvx.exchange.tree import Tree
 from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 
 class _Alone(Communicator):
@@ -43,16 +46,20 @@ class TreeCommunicator(Counting):
                 f"the network has {nodes:,} nodes, and the problem has {sum(counts):,} agents. "
                 "It needs one node for each agent"
             )
-        super().__init__(ranks if ranks.size > 1 else _Alone())
-        self.tree = Tree(network)
-        self.tops, self.homes = np.cumsum([0, *counts]), np.arange(self.size).repeat(counts)
+        super().__init__(ranks if ranks.size > 1 else _Alone(), counts)
+        self.tree, self.tops = Tree(network), np.cumsum([0, *counts])
         self.hosts = np.minimum(self.tops[:-1], nodes - 1)
-        self.relay: Relay | None = None
         if isinstance(ranks, MpiCommunicator) and ranks.size > 1:
             tails = np.append(self.homes[self.tree.tails], np.arange(self.size))
             heads = self.homes[np.append(self.tree.heads, self.hosts)]
             links = sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2)
             ranks.mpi = self.relay = Relay(ranks.mpi, links)
+
+    def connect(self, interface: Interface) -> None:
+        super().connect(interface)
+        if self.has_interface:
+            self.tree.hold(interface.agents, interface.columns)
+            self.paths = Paths(self.tree, interface.agents, interface.columns)
 
     @property
     def rounds(self) -> int:
@@ -74,6 +81,22 @@ class TreeCommunicator(Counting):
     def _send(self, numbers: int) -> None:
         if numbers:  # a sum of the shared columns is empty where there are none
             (self.tree.add if self._alongside else self.tree.carry)(numbers)
+
+    @contextmanager
+    def remembered(self) -> Iterator[None]:
+        counts = self.tree.saved()
+        yield
+        self.tree.restore(counts)
+
+    def _send_to_holders(self, numbers: int) -> None:
+        self.paths.carry(numbers, timed=not self._alongside)
+
+    def sum_of_fronts(self, own: Any, matrix: bool) -> Any:
+        if not self.has_interface:
+            return self.sum(own)
+        total = self._ranks.sum(numbers := flattened(own))
+        self.tree.eliminate(len(numbers), self.aligned, matrix, timed=not self._alongside)
+        return refilled(own, total)
 
     def count_unsent(self, numbers: int) -> None:
         self.tree.add(numbers)

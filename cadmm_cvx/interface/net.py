@@ -92,4 +92,4 @@ class Net:
                 "net.mix needs a node for each row, and with regularizer_as_agent the regulariser "
                 "and the constraints have rows but no nodes. Use agents.regularizer instead"
             )
-        return Wires(comm, comm.nodes(np.arange(self._own)))
+        return Wires.on_all_edges(comm, comm.nodes(np.arange(self._own)))

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
 from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.common.separators import Separators
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.factors import Solver, SparseLdl, cholesky, indefinite
 from cadmm_cvx.linalg.matrices import Array, Matrix
@@ -135,43 +136,98 @@ def _bordered(reduce: Reduce, inner: int, outer: Solver) -> Solver:
     return solve
 
 
+def _pivoted(block: Array, definite: bool) -> tuple[Solver | None, int]:
+    """With its count of negative eigenvalues."""
+    if (solve := cholesky(block.copy())) or definite:
+        return solve, 0
+    return indefinite(block) or (None, 0)
+
+
+class _Front:
+    """Eliminates the columns that ranks hold together, each where its last holders' paths meet.
+
+    The matrix has this rank's such columns, and then those `common` to all ranks. `reduced` is this
+    rank's share of the Schur complement in those.
+    """
+
+    def __init__(self, matrix: Array, tree: Separators, definite: bool) -> None:
+        self.tree, self.common = tree, tree.size + np.arange(len(matrix) - len(tree.own))
+        self.own, self.upper = (np.append(places, self.common) for places in (tree.own, tree.upper))
+        self.lower = np.setdiff1d(np.arange(tree.size), tree.upper)
+        front = np.zeros((tree.size + len(self.common),) * 2)
+        front[np.ix_(self.own, self.own)] = np.triu(matrix) + np.triu(matrix, 1).T
+        for places, message in tree.from_children():
+            front[np.ix_(*[np.append(places, self.common)] * 2)] += message
+        self.pivot, self.negative = _pivoted(front[np.ix_(self.lower, self.lower)], definite)
+        self.cross = front[np.ix_(self.lower, self.upper)]
+        taken = self.cross.T @ self.pivot(self.cross) if self.pivot and self.cross.size else 0.0
+        self.reduced = self._passed(front[np.ix_(self.upper, self.upper)] - taken)
+
+    def _passed(self, message: Array) -> Array:
+        if not len(self.tree.upper):
+            return message
+        self.tree.send_up(message)
+        return np.zeros((len(self.common),) * message.ndim)
+
+    def solve(self, r: Array, outer: Solver) -> Array:
+        assert self.pivot
+        x = np.zeros(self.tree.size + len(self.common))
+        x[self.own] = r
+        for places, message in self.tree.from_children():
+            x[np.append(places, self.common)] += message
+        x[self.common] = outer(self._passed(x[self.upper] - self.pivot(x[self.lower]) @ self.cross))
+        x[self.tree.upper] = self.tree.from_parent()
+        x[self.lower] = self.pivot(x[self.lower] - self.cross @ x[self.upper])
+        self.tree.send_down(x)
+        return x[self.own]
+
+
 def _across_ranks(corner: Array, failed: bool, comm: Communicator) -> Solver | None:
-    own = len(corner) - comm.shared
-    cross, private = corner[:own, own:], cholesky(corner[:own, :own].copy())
-    reduced = corner[own:, own:] - (cross.T @ private(cross) if private else 0.0)
-    failures, reduced = comm.sum((float(failed or not private), reduced))
-    if failures or not private or not (shared := cholesky(reduced)):
-        return None
-    return _bordered(_plainly(private, cross), own, lambda r: shared(comm.sum(r)))
-
-
-def _with_uses(corner: Array, failed: bool, comm: Communicator) -> Solver | None:
-    """The corner begins with them. The prices that keep their sums at 0 join the shared unknowns.
+    """The corner begins with any uses. The prices that keep their sums at 0 join the shared ones.
 
     It need only be definite where the sums are 0. Then each price brings one negative eigenvalue,
     and there are no others. Only the open uses count, but a network's agents send all prices.
     """
-    own, touched = len(corner) - comm.shared, comm.uses.touched[comm.open]
+    own = len(corner) - comm.shared - len(comm.interface.leads)
+    touched, definite = comm.uses.touched[comm.open], not len(comm.uses.leads)
     cross = np.hstack([corner[:own, own:], np.eye(own, len(touched)) * touched])
-    private, negative = None if failed else cholesky(corner[:own, :own].copy()), 0
-    if not (private or failed):
-        private, negative = indefinite(corner[:own, :own]) or (None, 0)
+    private, negative = (None, 0) if failed else _pivoted(corner[:own, :own], definite)
     reduced = np.pad(corner[own:, own:], (0, len(touched)))
-    reduced -= cross.T @ private(cross) if private else 0.0
-    failures, negative, reduced = comm.sum((float(not private), negative, reduced))
+    reduced -= cross.T @ private(cross) if private and cross.size else 0.0
+    failed, front = not private, None
+    if comm.separators:
+        front = _Front(reduced, comm.separators, definite)
+        failed, negative, reduced = (
+            failed or not front.pivot,
+            negative + front.negative,
+            front.reduced,
+        )
+    counts = (float(failed),) if definite else (float(failed), negative)
+    (failures, *negatives), reduced = comm.sum_of_fronts((counts, reduced), matrix=True)
     comm.count_unsent(comm.aligned**2 - reduced.size)
-    prices = np.arange(comm.shared, len(reduced))
-    reduced[prices, prices] -= reduced[prices, prices] == 0  # of a use that no rank touches
-    found = None if failures else indefinite(reduced)
-    wrong = comm.ranks.sum(float(not found or negative + found[1] != len(touched)))
-    if wrong or not (found and private):
+    solve = None if failures else _common(reduced, sum(negatives), comm)
+    if not (solve and private):
         return None
 
     def outer(r: Array) -> Array:
-        return found[0](comm.sum(np.append(r, np.zeros(comm.aligned - len(r))))[: len(r)])
+        padded = np.append(r, np.zeros(comm.aligned - len(r)))
+        return solve(comm.sum_of_fronts(padded, matrix=False)[: len(r)])
 
-    solve = _bordered(_plainly(private, cross), own, outer)
-    return lambda r: solve(np.append(r, np.zeros(len(touched))))[: len(r)]
+    whole = _bordered(
+        _plainly(private, cross), own, partial(front.solve, outer=outer) if front else outer
+    )
+    return lambda r: whole(np.append(r, np.zeros(len(touched))))[: len(r)]
+
+
+def _common(reduced: Array, negative: int, comm: Communicator) -> Solver | None:
+    """For the shared unknowns and the prices, given the other blocks' negative eigenvalues."""
+    if not len(comm.uses.leads):
+        return cholesky(reduced)
+    prices = np.arange(comm.shared, len(reduced))
+    reduced[prices, prices] -= reduced[prices, prices] == 0  # of a use that no rank touches
+    found = indefinite(reduced)
+    wrong = comm.ranks.sum(float(not found or negative + found[1] != len(prices)))
+    return found[0] if found and not wrong else None
 
 
 def eliminate(blocks: Blocks, comm: Communicator, sparse: SparseLdl) -> Solver | None:
@@ -184,9 +240,7 @@ def eliminate(blocks: Blocks, comm: Communicator, sparse: SparseLdl) -> Solver |
         if blocks.long:
             reduce = _with_long_rows(blocks, band, sparse if blocks.planar else None)
     if comm.has_private:
-        outer = (_with_uses if len(comm.uses.leads) else _across_ranks)(
-            blocks.corner, not reduce, comm
-        )
+        outer = _across_ranks(blocks.corner, not reduce, comm)
     else:
         outer = cholesky(blocks.corner) if reduce else None
     if not (band and reduce and outer and blocks.inner):

@@ -120,15 +120,22 @@ def _dual_cost(pieces: list[Matrix], border: Array) -> tuple[float, bool]:
     return PRODUCT * pairs + (banded if planar else count**3 / 3), planar
 
 
-def _open_uses(matrix: Sum) -> Array:
-    comm, columns = matrix.comm, np.zeros(matrix.size, bool)
-    columns[comm.shared : comm.aligned] = comm.open
-    return columns
+def _places(matrix: Sum, shared: int) -> Array:
+    """Each column's turn in a border: open uses, private ones, those of several ranks, shared.
+
+    The private ones have 0, and need not be in the border.
+    """
+    comm, places = matrix.comm, np.zeros(matrix.size, int)
+    places[comm.shared : comm.aligned], places[comm.crossing], places[:shared] = (
+        -1 * comm.open,
+        1,
+        2,
+    )
+    return places
 
 
 def _as_border(columns: Array, matrix: Sum, shared: int) -> Array:
-    """The open uses go first, and the `shared` columns last."""
-    return columns[np.lexsort((~_open_uses(matrix)[columns], columns < shared))]
+    return columns[np.argsort(_places(matrix, shared)[columns], kind="stable")]
 
 
 def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering | None:
@@ -163,7 +170,7 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
 def cheapest(matrix: Sum, shared: int) -> Ordering:
     """The first `shared` columns may be a border. Where a rank has its share alone, they are."""
     size, apart = matrix.size, matrix.comm.has_private
-    common, most = (np.arange(size) < shared) | _open_uses(matrix), CROWDED * np.sqrt(size)
+    common, most = _places(matrix, shared) != 0, CROWDED * np.sqrt(size)
     best = Ordering(_as_border(np.arange(size), matrix, shared), 0, np.inf, size**3 / 3)
     if not all(map(sp.issparse, matrix.explicit)):
         return best

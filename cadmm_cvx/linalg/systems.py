@@ -24,6 +24,7 @@ AFFORDABLE = 6000**3 / 3  # and the most: about two seconds, and 300 MB
 ENTRY = 25.0, 120.0  # the cost of a dense and of a sparse entry, in a step of conjugate gradients
 ACCURACY, STEPS = (1e-6, 1e-3), 1000  # of conjugate gradients; the second is the rough one
 REFINEMENTS = 4  # of a solve with long rows, at most. One is enough if it changes half the digits.
+PATTERNS = 2  # a run's steps have one, and its certificate another
 FEW_STEPS = 15  # about what they need for a rough answer, if the matrix is well conditioned
 
 
@@ -41,9 +42,16 @@ class System:
         self._ordering: Ordering | None = None
         self._panels: dict[Any, Any] = {}  # of the last matrix's parts, kept alive
         self._sparse = SparseLdl()
-        self._augmented: Augmented | None = None
+        self._augmented: list[Augmented] = []  # for the last few patterns, the newest first
         self._augmenting: bool | None = None  # until the first matrix has been seen
         self._iterative = True  # until conjugate gradients have been seen to cost more
+
+    def among(self, comm: Communicator, size: int) -> "System":
+        """For another solve, with so many unknowns."""
+        if self._ordering and len(self._ordering.order) != size:
+            return System(comm)
+        self.comm = comm
+        return self
 
     def _ordered(self, matrix: Sum) -> Ordering:
         if self._ordering is None:
@@ -92,9 +100,9 @@ class System:
         if parts is None or (first and not pays(handling := handling_cost(parts))):
             self._augmenting = False
             return None
-        if not (self._augmented and self._augmented.fits(matrix, parts)):
-            self._augmented = Augmented(matrix, parts)
-        own = self._augmented
+        own = next((a for a in self._augmented if a.fits(matrix, parts)), None)
+        own = own or Augmented(matrix, parts)
+        self._augmented = [own, *(a for a in self._augmented if a is not own)][:PATTERNS]
         solve = None if first and not own.is_worth_trying() else own.factorise(matrix, parts, ridge)
         if first:
             self._augmenting = pays(own.cost + handling)

@@ -17,14 +17,14 @@ from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, matrices
 from cadmm_cvx.linalg.block_diagonal import BlockDiagonal
 from cadmm_cvx.linalg.factors import Solver
-from cadmm_cvx.linalg.matrices import EPSILON, Array, join, spans
+from cadmm_cvx.linalg.matrices import EPSILON, Array, join
 from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.local.cones.base import RIDGE, Cone
 from cadmm_cvx.local.cones.choice import cone_for
 from cadmm_cvx.local.cones.mehrotra import CENTRINGS, FIRST_GAP, Mehrotra
 from cadmm_cvx.local.cones.smooth_losses import SmoothLoss
-from cadmm_cvx.local.prox import UNCHANGED, HessianBlock, ProxOperator, hessian_times
-from cadmm_cvx.local.spectral import SpectralProx
+from cadmm_cvx.local.prox import ProxOperator
+from cadmm_cvx.local.semismooth import SemismoothRows
 from cadmm_cvx.local.workspaces import ACCURATE, Workspace
 from cadmm_cvx.scale.frame import Frame
 
@@ -62,19 +62,6 @@ def takes(operators: list[ProxOperator] | None) -> bool:
     return bool(operators) and all(k.second_order and not k.linearised for k in operators or ())
 
 
-def _is_smooth(operator: ProxOperator) -> bool:
-    return not operator.constrained and operator.derivative(operator.c) is not None
-
-
-def _differ(now: HessianBlock, then: HessianBlock) -> bool:
-    """A direction may be so stiff that any turn matters."""
-    if not (np.abs(now[0] - then[0]) <= UNCHANGED * np.abs(then[0])).all():
-        return True
-    if now[1] is None or now[2] is None or then[2] is None:
-        return False
-    return bool((now[1] * now[2][:, None] != then[1] * then[2][:, None]).any())
-
-
 class BatchedNewton:
     """The operators read the agents' unknowns end to end. `held` marks u, with a row for each.
 
@@ -87,7 +74,8 @@ class BatchedNewton:
         self.frame, self.held, self.clock = frame, held.ravel(), clock
         self.count, self.size = count, size = held.shape
         heights = [len(operator.c) for operator in operators]
-        self.parts = list(zip(operators, spans(heights), map(_is_smooth, operators), strict=True))
+        self.rows = SemismoothRows(operators)
+        self.parts = self.rows.parts
         self.B = sp.csr_array(matrices.stack([k.B for k in operators], heights, sparse=True))
         self.transpose, self.c = self.B.T, join([k.c for k in operators])
         self.owner = np.concatenate([k.owner for k in operators])
@@ -149,7 +137,8 @@ class BatchedNewton:
     def _weigh(self, mu: Array, q: Array) -> None:
         """A loss's rows stand up to the proximal term, and a constraint's to the whole agent."""
         unit, size = self.frame.unit, self.size
-        self._mu, self._weight, self._hessians = mu, mu.repeat(size) * self.held, list[Any]()
+        self._mu, self._weight = mu, mu.repeat(size) * self.held
+        self.rows.forget()
         proximal = self._of_columns(self._weight * unit**2)
         whole = proximal + self._of_rows(self._scaling * self._length**2)
         whole += self._of_columns(np.abs(q) * unit)
@@ -164,13 +153,7 @@ class BatchedNewton:
 
     def _at(self, z: Array, s: Array) -> _Point:
         t = self.B @ z + self.c
-        shifted, u, subgradient = t + s / self.rho, t.copy(), np.empty(len(t))
-        for operator, rows, smooth in self.parts:
-            if smooth:
-                subgradient[rows] = operator.derivative(t[rows])
-            else:
-                u[rows] = operator.prox(shifted[rows], self.rho[rows])
-                subgradient[rows] = self.rho[rows] * (shifted[rows] - u[rows])
+        u, subgradient = self.rows.paired(t, s, self.rho)
         gradient = self._linear(z) + self.transpose @ subgradient
         squares = self._of_columns((gradient / self._slopes) ** 2)
         squares += self._of_rows(((t - u) / self._length) ** 2)
@@ -199,43 +182,14 @@ class BatchedNewton:
             if not (going := point.residual > PRECISION).any():
                 break
             self.clock.check()
-            self._linearise(point)
-            lag = self._response(point.t - point.u)
+            if (parts := self.rows.linearise(point.u, point.subgradient, self.rho)) is not None:
+                self._solve = self._solver(parts)
+            lag = self.rows.response(point.t - point.u)
             way = -self._solve(point.gradient + self.transpose @ lag)
             way = np.where(going.repeat(self.size), way, 0.0)
-            s = point.subgradient + lag + self._response(self.B @ way)
+            s = point.subgradient + lag + self.rows.response(self.B @ way)
             point = self._at(point.z + way, np.where(going[self.owner], s, point.s))
         return point
-
-    def _linearise(self, point: _Point) -> None:
-        """Take second derivatives, in which a row on a kink is very stiff, and factorise.
-
-        The last factor stays, with the derivatives in it, unless those have changed.
-        """
-        sigma, hessians, spectral = Cone.max_scaling * self.rho, [], []
-        v = point.u + point.subgradient / sigma
-        for operator, rows, smooth in self.parts:
-            if isinstance(operator, SpectralProx):
-                spectral.append((operator, rows, v[rows], sigma[rows]))
-            elif smooth:
-                hessians.append((operator, rows, operator.curvature(point.u[rows])))
-            else:
-                blocks = operator.hessian_blocks(v[rows], point.u[rows], sigma[rows])
-                hessians += [(operator, rows, hess) for hess in blocks]
-        pairs = zip(hessians, self._hessians, strict=False)
-        if spectral or not self._hessians or any(_differ(a[2], b[2]) for a, b in pairs):
-            parts = [part for operator, _, hess in hessians for part in operator.gram(hess)]
-            parts += [operator.hessian(v, v, mu, v) for operator, _, v, mu in spectral]
-            self._hessians, self._spectral, self._solve = hessians, spectral, self._solver(parts)
-
-    def _response(self, move: Array) -> Array:
-        """Of the multipliers, to a move of the rows."""
-        total = np.zeros(len(move))
-        for _, rows, hess in self._hessians:
-            total[rows] += hessian_times([hess], move[rows])
-        for operator, rows, v, mu in self._spectral:
-            total[rows] = operator.hessian_product(v, mu, move[rows])
-        return total
 
     def _cones(self) -> list[Cone]:
         """None, unless all terms have one. The proximal term makes up for a smooth concave loss."""
@@ -250,7 +204,8 @@ class BatchedNewton:
         """The nearer the start is to the answer, the smaller its first gap."""
         placed = [(cone, rows) for cone, (_, rows, _) in zip(cones, self.parts, strict=True)]
         steps, rho = Mehrotra(cones, self._system.comm, self._q, self._f_scale), self.rho
-        steps.quadratic, self._hessians, shifted = self._weight, [], point.t + point.s / rho
+        steps.quadratic, shifted = self._weight, point.t + point.s / rho
+        self.rows.forget()
         u = join([cone.operator.prox(shifted[rows], rho[rows]) for cone, rows in placed])
         gradient = self._linear(point.z) + self.transpose @ (s := rho * (shifted - u))
         square = rho @ (u - point.t) ** 2 + gradient @ (gradient / self._curvature)

@@ -23,7 +23,7 @@ from cadmm_cvx.local.regrouping import flattened, likeness
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.split.form import Form, side_by_side
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 Request = tuple["BatchedBlock", Array, Array]  # a block, and the v and mu of its prox
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cadmm_cvx.certify.claim import Cut, Gradients, Local, Measure, Probe
+from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array, Matrix, row_squares
 from cadmm_cvx.scale.frame import Frame
 
@@ -51,7 +52,7 @@ class Block:
     @cached_property
     def transpose(self) -> Matrix:
         """Of B. For a sparse matrix, making it costs more than using it."""
-        return self.B.T
+        return csr.transposed(self.B)
 
     @property
     def piece(self) -> Array:

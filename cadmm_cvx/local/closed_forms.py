@@ -16,7 +16,7 @@ from cadmm_cvx.split import calculus
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 ClosedForm = tuple[Group, list[ProxOperator]]
 

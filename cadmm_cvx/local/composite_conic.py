@@ -20,8 +20,8 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form
 from cadmm_cvx.split.functions import NORM
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.lifting import sees
-from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.slopes import MARGIN
 
 Make = Callable[[Linearisation], CompositeSubproblem]

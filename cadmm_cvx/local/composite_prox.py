@@ -21,9 +21,9 @@ from cadmm_cvx.local.rounded_kinks import RoundedKinks
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.split.chain import thin
 from cadmm_cvx.split.form import Term
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.jet import Jet
 from cadmm_cvx.split.lifting import Lifted, lift
-from cadmm_cvx.split.model import Group
 
 # Times the natural curvature. More is that of a kink, such as a norm's at 0, and excuses nothing.
 STIFFEST = 1e5

@@ -19,7 +19,7 @@ from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.split.form import Form, Term, total
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.wording import formula
 
 BATCH = 500  # entries of the Jacobian in one parameter; cvxpy's time grows with the square

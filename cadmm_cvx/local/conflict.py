@@ -7,6 +7,7 @@ from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.prox import ProxOperator
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.splitting import Splitting
+from cadmm_cvx.split.resources import NONE
 
 CULPRIT = 1e-2  # one with a smaller share of the largest normal is not named
 NAMED = 4  # the most agents, and the most coupling constraints
@@ -22,18 +23,21 @@ def _of_agents(route: Route, normals: list[Array]) -> Blame:
 
 
 def _of_resources(route: Route, normals: list[Array], agents: Splitting) -> Blame:
+    """An agent may host some."""
     operators = [block for block in route.blocks if isinstance(block, ProxOperator)]
+    resources, group = agents.model.resources, route.group
     if len(operators) < len(route.blocks):
-        return _of_agents(route, normals)
+        return _of_agents(route, normals) if group.role == "coupling" else []
     found = []
     for operator, n in zip(operators, normals, strict=True):
         # A row's `length` counts its slack, which would make an idle budget look large.
         sizes = np.bincount(operator.piece, np.abs(n) * operator.frame.lengths(operator.B))
         term = operator.term
+        sizes *= (resources.at(term.places) != NONE) | (group.role == "coupling")
         for k in np.argsort(-sizes)[:NAMED]:
-            name = agents.model.resources.described(int(term.places[k]))
-            found.append((float(sizes[k]), name or route.group.label(term.owner[k])))
-    return found
+            name = resources.described(int(term.places[k]))
+            found.append((float(sizes[k]), name or group.label(term.owner[k])))
+    return [each for each in found if each[0]]
 
 
 def in_conflict(agents: Splitting, normals: list[Array], comm: Communicator) -> str:
@@ -41,9 +45,9 @@ def in_conflict(agents: Splitting, normals: list[Array], comm: Communicator) -> 
     own, blamed = dict(zip(agents.blocks, normals, strict=True)), (Blame(), Blame())
     for route in agents.routes:
         parts = [own[block] for block in route.blocks]
-        if route.group.role == "coupling":
+        if agents.model.resources.count:
             blamed[0].extend(_of_resources(route, parts, agents))
-        else:
+        if route.group.role != "coupling":
             blamed[1].extend((s, comm.where(comm.rank) + n) for s, n in _of_agents(route, parts))
     names = []
     for everyones in zip(*comm.gather(blamed), strict=True):

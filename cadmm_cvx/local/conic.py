@@ -26,7 +26,7 @@ from cadmm_cvx.scale.normal import f_scales, normalised
 from cadmm_cvx.scale.perturbation import perturbed
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, side_by_side
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 ROUGH = 100.0  # what a few moves may understate an objective's scale by
 

@@ -10,8 +10,8 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.split.chain import Chain
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.jet import Jet
-from cadmm_cvx.split.model import Group
 
 
 def is_own_model(group: Group) -> bool:

@@ -14,7 +14,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.block import ActiveSet, Block
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 
 class CustomBlock(Block):

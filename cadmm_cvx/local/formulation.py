@@ -34,9 +34,9 @@ from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.epigraph_form import Epigraphs
 from cadmm_cvx.split.form import Form, stack
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.lifting import linearised_kinks
 from cadmm_cvx.split.maps import Map
-from cadmm_cvx.split.model import Group
 
 Forms = dict[Settled, CompositeProx | ClosedForm | None]
 

@@ -46,7 +46,7 @@ class LinearisedMaps:
             )
             return np.max([0 * y, *each], axis=0)
 
-        found = comm.together(own)
+        found = comm.among_holders(comm.together(own), np.maximum)
         return shrinkage(np.append(comm.largest(found[: comm.shared]), found[comm.shared :]))
 
     def rescale(self, y: Array, shrink: Array) -> None:

@@ -28,7 +28,7 @@ from cadmm_cvx.local.quadric import QuadricProx, signed_squares
 from cadmm_cvx.split import algebra
 from cadmm_cvx.split.form import Form, Term
 from cadmm_cvx.split.functions import NORM
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 Match = Callable[[Term, int, str], ProxOperator | None]
 WILD = 1e4  # times the typical constant: an outlier that would cost the loop digits

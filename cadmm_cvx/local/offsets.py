@@ -7,11 +7,13 @@ terms' moves.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.prox import TINY
+from cadmm_cvx.split.allocation import Columns
 
 BATCH = 500_000  # numbers in one batch of the agents' x_i
 
@@ -34,11 +36,13 @@ def by_agent(gaps: list[Gap], agents: int, shared: int) -> Iterator[Array]:
         yield moves
 
 
-def by_column(gaps: Iterable[Gap], size: int) -> Array:
-    """For columns that one agent owns: the mean of the moves of the rows on each."""
-    moves, rows = np.zeros((2, size))
-    for block, gap in gaps:
-        squares = np.maximum(block.squares, TINY)
-        moves += (gap / squares) @ block.B
-        rows += matrices.column_squares(block.B, 1 / squares)
-    return moves / np.maximum(rows, 1.0)
+def by_holder(gaps: Iterable[tuple[Gap, Array]], columns: Columns) -> Array:
+    """The mean of the moves of a holder's rows on its column. A gap comes with its group's agents."""
+    count = len(columns.holders.rows)
+    moves, weights = np.zeros((2, count))
+    for (block, gap), agents in gaps:
+        squares, B = np.maximum(block.squares, TINY), sp.coo_array(block.B)
+        places, shares = columns.places(agents[block.owner[B.row]], B.col), B.data / squares[B.row]
+        moves += np.bincount(places, shares * gap[B.row], count)
+        weights += np.bincount(places, shares * B.data, count)
+    return moves / np.maximum(weights, 1.0)

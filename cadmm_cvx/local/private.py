@@ -17,7 +17,7 @@ from cadmm_cvx.scale.normal import normalised
 from cadmm_cvx.scale.units import Settled
 from cadmm_cvx.split import calculus
 from cadmm_cvx.split.form import Form, Term
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 TANGENTS = 200  # how often a concave part is linearised, at most
 

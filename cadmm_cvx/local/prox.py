@@ -94,7 +94,8 @@ class ProxOperator(Block):
     @cached_property
     def on_coordinates(self) -> bool:
         """Whether every row sees a single coordinate. The first row mostly tells."""
-        return all((matrices.row_counts(B) == 1).all() for B in (self.B[:1], self.B))
+        tried = (self.B,) if sp.issparse(self.B) else (self.B[:1], self.B)
+        return all((matrices.row_counts(B) == 1).all() for B in tried)
 
     @cached_property
     def selects(self) -> tuple[Array, Array, Array]:

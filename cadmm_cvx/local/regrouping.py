@@ -19,7 +19,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, Term, stack
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 # A whole subproblem needs fewer iterations. It is divided if that leaves the solver this share of
 # its entries at most, and saves it so many for each agent that they outweigh its fixed cost.

@@ -27,10 +27,13 @@ from cadmm_cvx.local.regrouping import divided, joined, merged
 from cadmm_cvx.local.subproblem import Subproblem
 from cadmm_cvx.local.unbuilt import Unbuilt
 from cadmm_cvx.local.workspaces import Workspace, workspace_for
+from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.sizes import HUGE
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Settled, Units, settle
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.fingerprint import hashed
+from cadmm_cvx.split.group import Group
+from cadmm_cvx.split.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,11 @@ class Router:
     For a `proof` that they conflict, convex constraints are never taken for maps.
     """
 
-    def __init__(self, model: Model, proof: bool = False) -> None:
+    def __init__(self, model: Model, proof: bool = False, earlier: "Router | None" = None) -> None:
+        """An agent whose numbers have not changed keeps its subproblem of the `earlier` model."""
         self.model, self.proof = model, proof
+        self._compiled: dict[Any, Subproblem] = {}  # by content
+        self._earlier = (earlier._compiled or earlier._earlier) if earlier else {}
         self._units: dict[bool, Units] = {}
         self._kept: dict[Units, Units] = {}
         self._levelled: dict[Units, Units] = {}
@@ -62,13 +68,22 @@ class Router:
         self._parts: dict[Settled, tuple[Group, Settled] | None] = {}
         self._subproblems: dict[tuple[Settled, int], Subproblem] = {}
 
+    def of(self, model: Model) -> "Router":
+        """For a model that was made from this one's. Both keep their subproblems in one place."""
+        if model is self.model:
+            return self
+        other = Router(model, self.proof)
+        other._compiled, other._earlier = self._compiled, self._earlier
+        return other
+
     def units(self, comm: Communicator) -> Units:
-        """Rank 0 holds the regulariser and the constraints. Other ranks' data may have changed."""
+        """Other ranks' data may have changed."""
         alone, model = not comm.apart, self.model
         known = self._units.get(alone)
         if known is None or not alone:
-            groups = model.groups + model.coupling + ([] if comm.rank else model.common)
-            units = settle(groups, model.space.size, comm, model.columns.size, model.uses)
+            units = settle(
+                model.on_rank(comm.rank), model.space.size, comm, model.columns.size, model.uses
+            )
             if known is None or not all(comm.ranks.gather(known.alike(units))):
                 self._units[alone] = units
         return self._units[alone]
@@ -117,8 +132,19 @@ class Router:
             model.rescale(x)
             return self._composite_subproblem(settled, k, agent, copies, model)
         if (settled, k) not in self._subproblems:
-            self._subproblems[settled, k] = Subproblem(agent, settled.frame, whiten=not copies)
+            self._subproblems[settled, k] = self._kept_subproblem(agent, settled.frame, copies)
         return self._subproblems[settled, k]
+
+    def _kept_subproblem(self, agent: Group, frame: Frame, copies: bool) -> Subproblem:
+        if not self.model.has_parameters:
+            return Subproblem(agent, frame, whiten=not copies)
+        places = b"".join(term.places.tobytes() for term in agent.constraints.terms)
+        forms = *agent.objective.walk(), *agent.constraints.walk()
+        functions = tuple(term.fn for form in forms for term in form.terms)  # cvxpy's have data too
+        key = hashed([agent], agent.shared), functions, agent.label(0), places, frame.digest, copies
+        known = self._compiled.get(key) or self._earlier.get(key)
+        self._compiled[key] = known or Subproblem(agent, frame, whiten=not copies)
+        return self._compiled[key]
 
     def _composite_subproblem(
         self, settled: Settled, k: int, agent: Group, copies: bool, model: Linearisation

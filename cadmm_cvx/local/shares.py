@@ -1,4 +1,4 @@
-"""The paper's methods on coupled agents: each copies the shared x, and its own variables alone."""
+"""The paper's methods on coupled agents: each copies the shared x, and the entries that it reads."""
 
 from collections.abc import Iterator
 
@@ -33,8 +33,18 @@ class Shares(Copies):
     `keys` has, for each route with copies, agent·size + column for each entry of them.
     """
 
+    @property
+    def _columns(self) -> Columns:
+        assert isinstance(self.model.columns, Columns)
+        return self.model.columns
+
+    @property
+    def has_totals(self) -> bool:
+        """Without any, step 2 is a mean of each column's copies."""
+        return bool(self._lengths)
+
     def _lay_out(self) -> int:
-        size, self.keys = self.size, dict[int, Array]()
+        size, self.keys, whole = self.size, dict[int, Array](), self._columns
         for route in (route for route in self.routes if not _is_total(route)):
             group, shared = route.group, self.model.space.size
             seen = [sight.of_form(group.objective), sight.of_form(group.constraints)]
@@ -44,6 +54,13 @@ class Shares(Copies):
             if group.role != "coupling":
                 seen.append(
                     sight.Pairs(*np.divmod(np.arange(len(group.agents) * shared), shared or 1))
+                )
+            if group.role == "agents":  # an owner keeps a copy of what only its readers see
+                agents, columns = whole.holders
+                own = whole.on_interface[columns] & np.isin(agents, group.agents)
+                order = np.argsort(group.agents)
+                seen.append(
+                    sight.Pairs(order[group.agents[order].searchsorted(agents[own])], columns[own])
                 )
             agents, columns = sight.joined(seen)
             self.keys[id(route)] = np.unique(agents * size + columns[: len(agents)])
@@ -102,11 +119,10 @@ class Shares(Copies):
         return holders
 
     def holders_of_columns(self) -> Array:
-        assert isinstance(self.model.columns, Columns)
         numbers = self.numbers()
         positions = np.full(numbers.max(initial=0) + 2, -1)  # the last is for what no agent owns
         positions[numbers[numbers >= 0]] = np.flatnonzero(numbers >= 0)
-        return positions[self.model.columns.owners]
+        return positions[self._columns.owners]
 
     def shared_rows(self) -> Array:
         copies, shared = self.copied_columns(), self.model.space.size
@@ -125,9 +141,9 @@ class Shares(Copies):
             yield own[columns < shared].reshape(len(route.group.agents), shared)
 
     def own_offsets(self, gap: Array) -> Array:
-        offsets = np.zeros(self.size)
-        for _, _, columns, own in self._agents(gap):
-            offsets[columns] = own
+        offsets = np.zeros(len(self._columns.holders.rows))
+        for route, agents, columns, own in self._agents(gap):
+            offsets[self._columns.places(route.group.agents[agents], columns)] = own
         return offsets
 
 

@@ -153,7 +153,7 @@ class Splitting(ABC):
         """Those of block k at the last prox, which gave u."""
 
     def own_offsets(self, gap: Array) -> Array:
-        """As `offsets`, for the columns that one agent owns."""
+        """As `offsets`, for each holder of a column that is not shared."""
         return np.zeros(self.size)
 
     def moved(self) -> None:  # noqa: B027

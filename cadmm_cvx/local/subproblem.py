@@ -20,7 +20,7 @@ from cadmm_cvx.scale.normal import congruence, normalised
 from cadmm_cvx.split import calculus
 from cadmm_cvx.split.foreign import Foreign
 from cadmm_cvx.split.form import Form, stack
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.slopes import MARGIN
 from cadmm_cvx.split.wording import calls, formula
 

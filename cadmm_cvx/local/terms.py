@@ -9,10 +9,11 @@ from cadmm_cvx.linalg.grams import Gram
 from cadmm_cvx.linalg.matrices import Array, Matrix, join, spans
 from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import Linearisation
-from cadmm_cvx.local.offsets import Gap, by_agent, by_column
+from cadmm_cvx.local.offsets import Gap, by_agent, by_holder
 from cadmm_cvx.local.routes import Route
 from cadmm_cvx.local.splitting import Splitting
 from cadmm_cvx.scale.frame import Frame
+from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Model
 
 
@@ -125,6 +126,10 @@ class Terms(Splitting):
                 yield moves if change is None else moves @ change.T
 
     def own_offsets(self, gap: Array) -> Array:
-        gaps = (each for route in self.agent_routes for each in self._gaps(route, gap))
-        moves = by_column(gaps, self.size)
-        return moves if self.frame.change is None else self.frame.change @ moves
+        columns = self.model.columns
+        assert isinstance(columns, Columns)
+        gaps = ((each, r.group.agents) for r in self.agent_routes for each in self._gaps(r, gap))
+        moves = by_holder(gaps, columns)
+        if self.frame.change is not None:
+            moves[: self.size] = self.frame.change @ moves[: self.size]
+        return moves

@@ -13,7 +13,7 @@ from cadmm_cvx.local.block import Block
 from cadmm_cvx.local.linearisation import relative_violation
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import normalised
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 
 class Unbuilt(Block):

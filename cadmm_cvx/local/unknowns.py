@@ -46,7 +46,7 @@ class Unknowns:
             x = self.frame.to_user(y)[: -self._least.size]
             return np.append(y[: len(x)], self.frame.from_user(self._with_least(x))[len(x) :])
         if not isinstance(self.space, Columns) or not (uses := self.space.uses).any():
-            return y
+            return comm.agreed(y) if comm.has_interface else y
         x = self.frame.to_user(y)
         spanning = np.arange(len(x)) < comm.aligned
         for groups, own in ((self.model.groups, uses), (self.model.coupling, uses & spanning)):

@@ -29,6 +29,10 @@ class CheckpointError(ValueError):
     """A checkpoint is damaged, belongs to another run, or cannot be written."""
 
 
+class OtherProblem(CheckpointError):
+    """All else fits."""
+
+
 class Checkpoint:
     """`identity` names what must be the same for a run to resume.
 
@@ -156,7 +160,8 @@ class Checkpoint:
 
 
 def _from_another_run(path: Path, key: str) -> CheckpointError:
-    return CheckpointError(f"{path} is from another run: its {key} differs. {ADVICE}")
+    kind = OtherProblem if key == "problem" else CheckpointError
+    return kind(f"{path} is from another run: its {key} differs. {ADVICE}")
 
 
 def _crc(arrays: dict[str, np.ndarray]) -> int:

@@ -16,7 +16,7 @@ def summed(own: Array, comm: Communicator) -> Array:
     """Add up over all ranks, along the last axis: shared columns and uses have one scale each."""
     if comm.apart:
         own[..., : comm.aligned] = comm.sum(own[..., : comm.aligned])
-    return own
+    return comm.among_holders(own)
 
 
 def everywhere(holds: bool, comm: Communicator) -> bool:
@@ -46,20 +46,34 @@ def usable(unit: Array) -> Array:
     return np.where((unit > 0) & (unit < np.inf), unit, 1.0)
 
 
-def components(table: Table, comm: Communicator) -> Array:
-    """For each column, the first of those that rows connect it to, on any rank."""
+def _firsts(graph: sp.csr_array) -> Array:
+    """For each node, the first of its component."""
+    count, labels = connected_components(graph, directed=False)
+    first = np.full(count, len(labels))
+    np.minimum.at(first, labels, np.arange(len(labels)))
+    return first[labels]
 
-    def firsts(graph: sp.csr_array) -> Array:
-        count, labels = connected_components(graph, directed=False)
-        first = np.full(count, len(labels))
-        np.minimum.at(first, labels, np.arange(len(labels)))
-        return first[labels]
 
+def components(table: Table, comm: Communicator) -> tuple[Array, Array]:
+    """For each column, the first of those that rows connect it to, on any rank.
+
+    And for each component that the interface alone spreads over agents, that column here, or −1.
+    """
     whole = table.counts.max(initial=0) == table.size
-    first = np.zeros(table.size, int) if whole else firsts(table.links())[: table.size]
-    if comm.apart:
-        ends = np.concatenate(comm.gather(first[: comm.aligned]))
-        starts = np.arange(len(ends)) % comm.aligned
-        joint = firsts(sp.csr_array((np.ones(len(ends)), (starts, ends)), (comm.aligned,) * 2))
-        first = np.append(joint, np.arange(comm.aligned, table.size))[first]
-    return first
+    first = np.zeros(table.size, int) if whole else _firsts(table.links())[: table.size]
+    if not comm.apart:
+        return first, first[:0]
+    aligned, interface, own = comm.aligned, comm.interface, comm.first_private
+    names = np.append(np.arange(aligned), aligned + interface.kept[: interface.count])
+    ends = np.concatenate(comm.gather(first[:aligned]))
+    links = np.array([np.arange(len(ends)) % max(aligned, 1), ends])
+    if comm.has_interface:  # subtrees merge their components, as they would eliminate columns
+        comm.sum_of_fronts(np.zeros(0), matrix=False)
+        links = np.hstack([links, *comm.ranks.gather(names[[np.arange(own), first[:own]]])])
+    size = aligned + interface.size * comm.has_interface
+    joint = _firsts(sp.csr_array((np.ones(links.shape[1]), tuple(links)), (size, size)))
+    here = np.full(size, -1)
+    here[joint[names[::-1]]] = np.arange(own)[::-1]
+    spread = np.unique(joint[aligned + interface.columns])
+    first = np.append(here[joint[names]], np.arange(own, table.size))[first]
+    return first, here[spread[spread >= aligned]]

@@ -1,5 +1,6 @@
 """The coordinates that the loop works in, and how far a typical move goes in each."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -47,6 +48,13 @@ class Frame:
         """Of `change` or `mix`. No frame has both."""
         matrix = sp.csc_array(self.mix if self.change is None else self.change)
         return matrices.tidy(sp.csr_array(inv(matrix).reshape(matrix.shape)))
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for frames that have the same numbers."""
+        ramp = np.cos(np.arange(len(self.unit)) ** 2.0)
+        numbers = self.origin, self.centre, self.unit, self.to_user(ramp), self.at(ramp)
+        return hashlib.sha256(np.concatenate(numbers).data).digest()
 
     def kept(self) -> "Frame":
         """The same centre and moves, in the user's own coordinates."""

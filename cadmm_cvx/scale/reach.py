@@ -18,8 +18,8 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.rows import has_own_size
 from cadmm_cvx.split.chain import Chain
 from cadmm_cvx.split.form import Form
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.jet import Jet
-from cadmm_cvx.split.model import Group
 
 LONGER = 10.0  # the moves that a violation may take, and the factor of one round if it takes more
 ROUNDS = 12

@@ -58,6 +58,16 @@ def with_frames(units: Units, origin: Array, centre: Array, unit: Array) -> Unit
     return Units(common, groups)
 
 
+def settled_point(units: Units, x: Array) -> Array:
+    """The user's point, by column."""
+    width = len(units.frame.unit)
+    v = np.append(units.frame.from_user(x[:width]), x[width:])
+    for settled, own in zip(units.groups, _columns(units), strict=True):
+        if len(own) > width:
+            v[own[width:]] = settled.frame.from_user(x[own])[width:]
+    return v
+
+
 class Neighbourhood:
     """The model near the user's point x. `reach` is a unit, and the way from the centre.
 
@@ -67,11 +77,7 @@ class Neighbourhood:
 
     def __init__(self, units: Units, first: Units, x: Array, comm: Communicator) -> None:
         self.units, self.comm, self._columns = units, comm, _columns(units)
-        width = len(units.frame.unit)
-        self.v = np.append(units.frame.from_user(x[:width]), x[width:])
-        for settled, own in zip(units.groups, self._columns, strict=True):
-            if len(own) > width:
-                self.v[own[width:]] = settled.frame.from_user(x[own])[width:]
+        self.v = settled_point(units, x)
         self.origin, self.centre, self.unit = (by_column(units, key) for key in FRAME)
         self.magnitude = np.abs(self.origin + self.v)
         self.reach = self.unit + np.abs(self.v - self.centre)

@@ -35,7 +35,7 @@ class Sizes:
         self.constraint = self.seen & ~self.loss & ~self.barrier
         self.pushing = self.barrier | (self.seen & (table.weight < 0))
         with comm.alongside():
-            self.component = components(table, comm)
+            self.component, self._spread = components(table, comm)
         self.home = self.component[table.leading]
         self.magnitude = np.zeros(table.size)
         self._connected = not np.count_nonzero(self.component)
@@ -48,12 +48,15 @@ class Sizes:
                 own[k, 0] = each.sum()
             else:
                 own[k] = np.bincount(home, each, self.table.size)
-        return summed(own, comm or self.comm)
+        if (comm := comm or self.comm).apart:
+            places = np.append(np.arange(self.comm.aligned), self._spread)
+            total = comm.sum(np.where(places >= 0, own[:, places], 0.0))
+            own[:, places[places >= 0]] = total[:, places >= 0]
+        return own
 
     def over_columns(self, *values: Array) -> Array:
-        """The same for arrays by column, whose shared part all ranks have."""
-        own, shared = np.array(values, float), self.comm.shared
-        own[:, :shared] = self.comm.once(own[:, :shared])
+        """The same for arrays by column, of which several ranks have some."""
+        own = self.comm.mine(np.array(values, float))
         return self.sums(self.component, *own, comm=self.comm.owners)
 
     def distances(self, residual: Array) -> Array:

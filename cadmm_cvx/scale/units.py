@@ -20,7 +20,7 @@ from cadmm_cvx.scale.survey import FAR, Survey
 from cadmm_cvx.scale.table import Table
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 
 LOOSE = 2  # powers of 10. With more, a conic solver would lose sight of the other columns.
 
@@ -56,6 +56,15 @@ class Units:
 
         return np.array_equal(numbers(self), numbers(other))
 
+    def of(self, groups: list[Group]) -> "Units":
+        """The same frames for groups with other numbers."""
+        pairs = list(zip(self.groups, groups, strict=True))
+        if all(settled.declared is group for settled, group in pairs):
+            return self
+        return Units(
+            self.frame, [s if s.declared is g else Settled.of(g, s.frame) for s, g in pairs]
+        )
+
     def kept(self) -> "Units":
         """For the paper's methods, whose iterates are in the user's coordinates."""
         frame = self.frame.kept()
@@ -77,7 +86,9 @@ class Units:
         logs, counted = np.log10(kept.spans), np.ones(len(kept.unit))
         counted[comm.shared : comm.aligned] = 0.0  # the uses must add up as they are
         mean = comm.dot(logs, counted) / (comm.dot(counted, counted) or 1.0)
-        inner = np.arange(len(logs)) >= comm.aligned
+        inner = np.arange(len(logs)) >= comm.first_private
+        for space in {s.declared.space for s in self.groups}:
+            inner &= ~space.on_interface if isinstance(space, Columns) else True
         for group in (s.declared for s in self.groups):
             if group.role != "agents" or not group.convex:
                 for form in (group.objective, group.constraints):
@@ -168,7 +179,7 @@ def settle(
     if not everywhere(all(part.change is None for part in parts), comm.owners):
         table, ratio = tabled()
     whole = _Part([], np.zeros(width))
-    for first, size, among in ((comm.aligned, width, Communicator()), (0, shared, comm)):
+    for first, size, among in ((comm.first_private, width, Communicator()), (0, shared, comm)):
         known = ratio if among.apart == comm.apart else None
         change = decorrelation(table, known, first, size, among) if first < size else None
         if not everywhere(change is None, comm.owners):

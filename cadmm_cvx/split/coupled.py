@@ -19,10 +19,11 @@ from cadmm_cvx.declare.spelling import quote
 from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import owners, sight
-from cadmm_cvx.split.allocation import HIDDEN, Allocation, Columns
+from cadmm_cvx.split.allocation import HIDDEN, USE, Allocation, Columns
 from cadmm_cvx.split.form import Form, Term, constant, total
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.lowering import Lowering
-from cadmm_cvx.split.model import Group, Model
+from cadmm_cvx.split.model import Model, Readings
 from cadmm_cvx.split.resources import Resources
 from cadmm_cvx.split.sight import NOBODY
 
@@ -39,12 +40,14 @@ class CoupledModel(Model):
     columns: Columns
     _declaration: CoupledDeclaration
 
-    def __init__(self, declaration: CoupledDeclaration, former: int = 0) -> None:
-        super().__init__(declaration, former)
+    def __init__(
+        self, declaration: CoupledDeclaration, former: int = 0, known: Readings | None = None
+    ) -> None:
+        super().__init__(declaration, former, known)
         del self._own_lowerings
         with np.errstate(all="ignore"):
             self._find_owners()
-            self._keep_terms_with_agents()
+            self.keep_terms_with_agents()
 
     def label(self, agent: int) -> str:
         members = self._declaration.agents
@@ -108,13 +111,18 @@ class CoupledModel(Model):
         if len(self.groups) == 1 and declaration.agents[0].count > 1:
             loose = [*loose, first := self.groups[0]]
             self.groups = [replace(first, constraints=constant(first.constraints.c))]
-        found = owners.of_columns(self.groups, self.columns, shared, self.label)
-        owners.claim_rest(found, declaration, whole)
-        self.columns.allocation.owners[:] = found[shared:]
+        allocation = self.columns.allocation
+        suggested = allocation.columns(owners.by_position(declaration.own, self.count), NOBODY)
+        found, readers = owners.of_columns(self.groups, shared, suggested.astype(int))
+        owners.claim_rest(found := np.append(np.full(shared, NOBODY), found), declaration, whole)
+        allocation = replace(allocation, owners=found[shared:], readers=readers)
+        self.take_columns(Columns(self.space, allocation))
         if len(free := np.flatnonzero(found[shared:][: declaration.own.size] == NOBODY) + shared):
             self._refuse_if_coupled(free)
         terms = [(self._with_owners(t, g), g.composite) for g in loose for t in g.constraints.terms]
         self.groups = owners.dealt(self.groups, terms) if terms else self.groups
+        if terms and NOBODY in self.columns.allocation.owners:
+            self.take_columns(owners.with_holders(self.columns, self.groups))
         del self._dealt
 
     def _refuse_if_coupled(self, columns: Array) -> None:
@@ -127,22 +135,26 @@ class CoupledModel(Model):
                 raise ModelError(unowned(member, self.columns.name(seen[k])))
 
     def _with_owners(self, term: Term, group: Group) -> Term:
-        first, last = sight.owners_seen(sight.of_pieces(term), self.columns.owners, len(term.owner))
-        for k in np.flatnonzero(first != last)[:1]:
+        seen, count = sight.of_pieces(term), len(term.owner)
+        hosts, complete = owners.hosts(seen, count, self.columns.holders)
+        for k in np.flatnonzero(~complete)[:1]:
+            first, last = sight.owners_seen(seen, self.columns.owners, count)
             place = int(term.places[k])
             what = quote(self.duals.constraint(place)[0]) if place >= 0 else "a function's domain"
             raise ModelError(
                 f"{group.label(0)}: {what} ties {self.label(first[k])} to {self.label(last[k])}. "
                 "Such a constraint belongs in coupling"
             )
-        return term.but(owner=np.maximum(first, 0))
+        return term.but(owner=np.maximum(hosts, 0))
 
-    def _keep_terms_with_agents(self) -> None:
+    def keep_terms_with_agents(self) -> None:
         """Σ g_i(x_i) ≤ b becomes Σ t_i ≤ 0, where agent i holds t_i and g_i(x_i) ≤ b/N + t_i."""
+        stated = self.columns, list(self.groups), list(self.coupling), self.common
         for k in range(len(self.coupling)):
             for j, term in enumerate(self.coupling[k].constraints.terms):
                 if term.fn is BELOW and term.arg.terms and not self.coupling[k].composite:
                     self._split_sums(k, j)
+        self.as_stated = None if self.columns is stated[0] else stated
 
     def _split_sums(self, k: int, j: int) -> None:
         rows, held = self.coupling[k].constraints.terms[j].arg, self.columns.owners
@@ -157,7 +169,7 @@ class CoupledModel(Model):
         if not len(uses := uses[uses >= 0]):
             return
         top, (row, agent) = self.columns.size, np.divmod(uses, count)
-        self.relaid(self.columns.allocation.with_uses(agent), np.arange(top))
+        self.relaid(self.columns.allocation.with_columns(USE, agent), np.arange(top))
         group, width = self.coupling[k], self.columns.size
         terms, new = list(group.constraints.terms), top + np.arange(len(uses))
         counts = np.bincount(row, None, rows.size)  # each use starts from an even share of b
@@ -174,6 +186,21 @@ class CoupledModel(Model):
         )
         bounds = minus_columns(total(own), new, width).apply(BELOW).terms[0].but(owner=agent)
         self.groups = owners.dealt(self.groups, [(bounds, False)])
+
+    @property
+    def held_counts(self) -> Array:
+        """For each agent, the columns of the interface that it holds and the resources it uses."""
+        (agents, columns), owners, count = self.columns.holders, self.columns.owners, self.count
+        found = [
+            self.interface.agents if self.is_share else agents[self.columns.on_interface[columns]]
+        ]
+        for term in (
+            () if self.is_share else (t for g in self.coupling for t in g.constraints.terms)
+        ):
+            rows, seen = sight.of_pieces(term)
+            own = owners[seen] != NOBODY
+            found.append(np.unique(rows[own] * count + owners[seen[own]]) % count)
+        return np.bincount(np.concatenate(found))
 
     def as_one_agent(self) -> Model:
         """For the value at a result's x: all other columns are that agent's private variables."""
@@ -203,16 +230,15 @@ class CoupledModel(Model):
 
     def relaid(self, allocation: Allocation, places: Array) -> None:
         """Take these columns. The present ones go to their `places`, or go if that is negative."""
-        self.columns = columns = Columns(self.space, allocation)
+        columns = Columns(self.space, allocation)
+        self.take_columns(columns, lambda B: matrices.tidy(sight.moved(B, places, columns.size)))
 
-        def moved(group: Group) -> Group:
-            group = _with_forms(
-                group, lambda B: matrices.tidy(sight.moved(B, places, columns.size))
-            )
-            return replace(group, space=columns)
-
+    def take_columns(self, columns: Columns, change: Any = None) -> None:
+        """With this `change` of each matrix, if they are other columns."""
+        self.columns = columns
         self.groups, self.coupling, self.common = (
-            list(map(moved, groups)) for groups in (self.groups, self.coupling, self.common)
+            [replace(_with_forms(g, change) if change else g, space=columns) for g in groups]
+            for groups in (self.groups, self.coupling, self.common)
         )
 
 

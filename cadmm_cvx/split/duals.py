@@ -1,7 +1,8 @@
 """The way back from the lowered constraints' multipliers to cvxpy's `dual_value`."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +17,16 @@ class DualEntries:
 
     constraint: Any
     places: slice
+    entries: Array
+    factors: Array
+
+
+class _Layout(NamedTuple):
+    """All `DualEntries` end to end. Each of the `duals` comes with its span and its constraint's."""
+
+    size: int
+    duals: list[tuple[Any, slice, slice, bool, bool]]
+    places: Array
     entries: Array
     factors: Array
 
@@ -53,20 +64,37 @@ class Duals:
 
         A constraint that was declared several times gets the sum of its multipliers.
         """
-        totals: dict[int, Array] = {}
-        for source in self.sources:
-            size = sum(dual.size for dual in source.constraint.dual_variables)
-            total = totals.setdefault(id(source.constraint.dual_variables), np.zeros(size, complex))
-            own = np.nan if multipliers is None else multipliers[source.places]
-            np.add.at(total, source.entries, own * source.factors)
-        for source in self.sources:
-            total, top = totals[id(source.constraint.dual_variables)], 0
-            known = multipliers is not None and not np.isnan(total).any()
-            if not any(arg.is_complex() for arg in source.constraint.args):
-                total = total.real.copy()
-            for dual in source.constraint.dual_variables:
-                value = total[top : top + dual.size].reshape(dual.shape)[()]
-                if type(source.constraint) is cp.PSD:  # only the Hermitian part means anything
-                    value = (value + value.swapaxes(-1, -2).conj()) / 2
-                dual.save_value(value if known else None)
-                top += dual.size
+        if multipliers is None:
+            for dual in (d for source in self.sources for d in source.constraint.dual_variables):
+                dual.save_value(None)
+            return
+        layout = self._layout
+        totals = np.zeros(layout.size, complex)
+        np.add.at(totals, layout.entries, multipliers[layout.places] * layout.factors)
+        unknown, real = np.append(0, np.isnan(totals).cumsum()).tolist(), totals.real.copy()
+        for dual, own, whole, is_complex, is_psd in layout.duals:
+            value = (totals if is_complex else real)[own].reshape(dual.shape)[()]
+            if is_psd:  # only the Hermitian part means anything
+                value = (value + value.swapaxes(-1, -2).conj()) / 2
+            dual.save_value(value if unknown[whole.start] == unknown[whole.stop] else None)
+
+    @cached_property
+    def _layout(self) -> "_Layout":
+        """Only a finished model has multipliers to assign."""
+        tops, duals, size = dict[int, int](), [], 0
+        for constraint in (source.constraint for source in self.sources):
+            if tops.setdefault(id(variables := constraint.dual_variables), size) == size:
+                whole = slice(size, size + sum(dual.size for dual in variables))
+                kind = any(arg.is_complex() for arg in constraint.args), type(constraint) is cp.PSD
+                for dual in variables:
+                    duals.append((dual, slice(size, size := size + dual.size), whole, *kind))
+        parts = (
+            (
+                np.arange(s.places.start, s.places.stop),
+                tops[id(s.constraint.dual_variables)] + s.entries,
+                s.factors,
+            )
+            for s in self.sources
+        )
+        arrays = map(np.concatenate, zip([np.zeros(0, int)] * 3, *parts, strict=True))
+        return _Layout(size, duals, *arrays)

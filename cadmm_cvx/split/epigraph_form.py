@@ -19,8 +19,8 @@ from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import linear, literal, maps
 from cadmm_cvx.split.form import Form, Term, constant, stack, total, weave
 from cadmm_cvx.split.functions import MAX, NORM
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.lifting import pieces_of
-from cadmm_cvx.split.model import Group
 from cadmm_cvx.split.monotone import within
 from cadmm_cvx.split.rules import MEANS, NORMS
 from cadmm_cvx.split.whole import whole

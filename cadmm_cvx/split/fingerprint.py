@@ -13,7 +13,7 @@ from cadmm_cvx.linalg import matrices
 from cadmm_cvx.split.maps import Numpy
 
 if TYPE_CHECKING:
-    from cadmm_cvx.split.model import Group
+    from cadmm_cvx.split.group import Group
 
 GUESSED = 5  # sparse matrices, for which all integer types are tried. The later ones repeat those.
 

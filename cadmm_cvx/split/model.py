@@ -1,134 +1,40 @@
 """A declaration as groups of like agents, each lowered, checked and split."""
 
-from cmath import isfinite
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from operator import methodcaller
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from cadmm_cvx.common.communicator import NO_USES
+from cadmm_cvx.common.communicator import NO_INTERFACE, NO_USES
 from cadmm_cvx.declare.declaration import Declaration, Member, blame
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.prox_term import FlatTerm, ProxTerm
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.linalg import matrices
-from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import algebra, calculus
 from cadmm_cvx.split.constraints import lower_constraint
 from cadmm_cvx.split.duals import Duals
 from cadmm_cvx.split.epigraphs import has_long_sum, written_out
 from cadmm_cvx.split.fingerprint import hashed, matches
 from cadmm_cvx.split.form import Form, constant, stack, total
-from cadmm_cvx.split.lifting import Lifted, lift
+from cadmm_cvx.split.group import Group, checked
 from cadmm_cvx.split.lowering import Lowering, NoSplit
-from cadmm_cvx.split.maps import Map
 from cadmm_cvx.split.resources import Resources
 
 
-@dataclass(eq=False)
-class Group:
-    """Agents that are built alike. Both forms have an entry per agent.
+class Readings(NamedTuple):
+    """Members' groups, with their multipliers: those of the `last` model, and those of the `new`.
 
-    `role` is "agents", "coupling", "regularizer" or "constraints". The columns of the forms are
-    those of `space`, then those of `private`.
-    The value of `constraints` is the constraints' violation.
-    A `composite` group has no split as it stands. Its `split` is that of its `lifted` objective.
+    They hold for members whose parameters are all `steady`.
     """
 
-    role: str
-    agents: Array
-    objective: Form
-    constraints: Form
-    space: Space
-    private: Space = field(default_factory=lambda: Space([]))
-    custom: FlatTerm | None = None
-    labels: list[str] | None = None
-    composite: bool = False
-
-    @property
-    def shared(self) -> int:
-        return self.space.size
-
-    def name(self, column: int) -> str:
-        """The variable's entry that a column stands for."""
-        if column < self.shared:
-            return self.space.name(column)
-        return f"{self.label(0)}'s {self.private.name(column - self.shared)}"
-
-    def label(self, k: int) -> str:
-        return self.labels[k] if self.labels else f"agent {self.agents[k]}"
-
-    @cached_property
-    def lifted(self) -> Lifted:
-        return lift(self.objective, self.constraints, self.shared + self.private.size)
-
-    @property
-    def has_maps(self) -> bool:
-        """Whether anything is left to linearise. A look at the terms mostly saves lifting them."""
-        forms = *self.objective.walk(), *self.constraints.walk()
-        plain = any(isinstance(term.fn, Map) for form in forms for term in form.terms)
-        return plain or self.lifted.maps.size > 0
-
-    @cached_property
-    def split(self) -> calculus.Split:
-        return calculus.split(
-            self.lifted.objective if self.composite else self.objective, self.shared
-        )
-
-    @cached_property
-    def moduli(self) -> tuple[Array, Array]:
-        """The α that γ must exceed, and which agents also have terms without a modulus."""
-        if self.custom:
-            return np.array([float(self.custom.term.alpha)]), np.array([False])
-        alpha, unbounded = calculus.moduli(self.split, self.shared)
-        return alpha, unbounded | self.composite
-
-    @property
-    def alpha(self) -> Array:
-        return np.where(self.moduli[1], np.inf, self.moduli[0])
-
-    @cached_property
-    def convex(self) -> bool:
-        if self.custom:
-            return not self.custom.term.alpha
-        return not (self.composite or self.split.squares.terms or self.split.tangent.terms)
-
-    def take(self, rows: Array) -> "Group":
-        labels = [self.labels[k] for k in rows] if self.labels else None
-        forms = {"objective": self.objective.take(rows), "constraints": self.constraints.take(rows)}
-        return replace(self, agents=self.agents[rows], labels=labels, **forms)  # type: ignore[arg-type]
-
-
-def _faulty(form: Form) -> Array:
-    """Which entries hold NaN or infinite data."""
-    bad = ~np.isfinite(form.c)
-    if form.B is not None:
-        bad |= ~np.isfinite(form.B @ np.full(form.B.shape[1], 1e-9))
-    for term in form.terms:
-        inner = _faulty(term.arg)
-        pieces = inner.reshape(-1, term.width).any(axis=1) if term.width else inner.any()
-        for array in (term.weight, *term.params):
-            pieces = pieces | ~np.isfinite(array)
-        bad[term.owner[pieces]] = True
-    return bad
-
-
-def _is_finite(form: Form) -> bool:
-    """By sums of squares, which are quick. They may overflow where the data is sound."""
-    arrays = [] if form.B is None else [matrices.stored(form.B).ravel("K")]
-    arrays += [form.c, *(a for term in form.terms for a in (term.weight, *term.params))]
-    return isfinite(sum(a.dot(a) for a in arrays)) and all(_is_finite(t.arg) for t in form.terms)
-
-
-def _checked(group: Group) -> Group:
-    for form in (group.objective, group.constraints):
-        if not _is_finite(form) and (bad := np.flatnonzero(_faulty(form))).size:
-            raise ModelError(f"{group.label(bad[0])}: its data is not finite (NaN or infinite)")
-    return group
+    last: dict[Any, Any]
+    new: dict[Any, Any]
+    steady: set[int]
 
 
 class Model:
@@ -136,14 +42,19 @@ class Model:
 
     `columns` are those that all groups' forms begin with: here, the shared variables.
     `resources` are the entries of the `coupling` constraints, of which ranks may have `uses`.
+    A rank's share knows of the `interface`, the columns that several agents hold.
     `steps` have made this model out of that of the whole declaration.
     """
 
-    uses = NO_USES
+    uses, interface = NO_USES, NO_INTERFACE
     has_running_sums = False  # as private variables
+    as_stated: Any = None  # the columns and the three lists of groups, before any sum was split
 
-    def __init__(self, declaration: Declaration, former: int = 0) -> None:
-        """`former` is as for a `Lowering`."""
+    def __init__(
+        self, declaration: Declaration, former: int = 0, known: Readings | None = None
+    ) -> None:
+        """`former` is as for a `Lowering`. Members that are `known` are not read again."""
+        self._known = known
         self.space = self.columns = declaration.space
         self._share: slice | None = None
         self._declaration, self._former, self.duals = declaration, former, Duals()
@@ -156,7 +67,7 @@ class Model:
             self._read(list(map(self._written, declaration.agents)), list(common.values()))
             self.first_common_dual = self.duals.size
             self.common = [g for role, each in common.items() for g in self._merged([each], role)]
-        del self._lowerings
+        del self._lowerings, self._known
 
     def _read(self, agents: list[Member], common: list[Member]) -> None:
         self._lowerings = [self._lowering(self.columns, way) for way in (False, True)]
@@ -167,8 +78,16 @@ class Model:
         return self._share is not None
 
     @property
+    def has_parameters(self) -> bool:
+        return bool(self._declaration.parameters)
+
+    @property
     def every(self) -> list[Group]:
         return self.groups + self.coupling + self.common
+
+    def on_rank(self, rank: int) -> list[Group]:
+        """Rank 0 holds the regulariser and the constraints."""
+        return self.groups + self.coupling + ([] if rank else self.common)
 
     @property
     def count(self) -> int:
@@ -184,7 +103,7 @@ class Model:
         for member in members:
             first = self.duals.size
             try:
-                group = self._group(member, role, literally)
+                group = self._read_once(member, role, literally)
             except NoSplit:
                 self.duals.forget(slice(first, self.duals.size))
                 composite.append(member)
@@ -203,7 +122,7 @@ class Model:
                     constraints=merged(stack, [g.constraints for g in groups]),
                     labels=[member.label for member in own],
                 )
-            if _checked(group).composite:
+            if checked(group).composite:
                 group.objective = group.objective.map(matrices.thinned)
                 group.constraints = group.constraints.map(matrices.thinned)
                 yield group if group.has_maps else replace(group, composite=False)
@@ -215,6 +134,19 @@ class Model:
                     self.duals.forget(each)
         if composite:
             yield from self._merged(composite, role, literally=True)
+
+    def _read_once(self, member: Member, role: str, literally: bool) -> Group:
+        """Or again, if its columns or the places of its multipliers have moved."""
+        if self._known is None or not member.parameters <= self._known.steady:
+            return self._group(member, role, literally)
+        duals, key = self.duals, (member, literally, self.duals.size, self.columns.size)
+        if (found := self._known.last.get(key)) is None:
+            count, group = len(duals.sources), self._group(member, role, literally)
+            found = group, duals.sources[count:], duals.size
+        else:
+            duals.sources += found[1]
+        self._known.new[key], duals.size = found, found[2]
+        return found[0]
 
     def _is_tight(self, group: Group) -> bool:
         try:

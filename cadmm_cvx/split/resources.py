@@ -49,7 +49,7 @@ class Resources:
 
     def at(self, places: Array) -> Array:
         """The resources of a term's pieces."""
-        return np.where(places >= 0, self.resource[places] if len(self.resource) else NONE, NONE)
+        return np.append(self.resource, NONE)[np.minimum(places, len(self.resource))]
 
     @cached_property
     def names(self) -> list[str]:

@@ -22,6 +22,9 @@ class Pairs(NamedTuple):
     columns: Array
 
 
+NO_PAIRS = Pairs(np.zeros(0, int), np.zeros(0, int))
+
+
 def of_matrix(B: Matrix) -> Pairs:
     if not sp.issparse(B):
         return Pairs(*np.nonzero(B))
@@ -30,8 +33,7 @@ def of_matrix(B: Matrix) -> Pairs:
 
 
 def joined(parts: list[Pairs]) -> Pairs:
-    none = np.zeros(0, int)
-    return Pairs(*map(np.concatenate, zip((none, none), *parts, strict=True)))
+    return Pairs(*map(np.concatenate, zip(NO_PAIRS, *parts, strict=True)))
 
 
 def of_form(form: Form) -> Pairs:

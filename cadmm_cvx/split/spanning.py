@@ -20,6 +20,7 @@ from cadmm_cvx.declare.trees import value_of
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import sight
+from cadmm_cvx.split.allocation import HIDDEN, USE
 from cadmm_cvx.split.coupled import CoupledModel, minus_columns
 from cadmm_cvx.split.form import Form, Term, constant, total
 from cadmm_cvx.split.resources import NONE
@@ -113,11 +114,14 @@ def _joins_agents(rows: Form, model: CoupledModel) -> Array:
     return sight.owners_seen(sight.of_form(rows), model.columns.owners, rows.size)[1] != NOBODY
 
 
-def across(model: CoupledModel, comm: Communicator) -> CoupledModel:
-    """The model with a column for this rank's use of each resource that several ranks touch."""
+def across(model: CoupledModel, comm: Communicator, released: bool = False) -> CoupledModel:
+    """The model with a column for this rank's use of each resource that several ranks touch.
+
+    With `released`, there is at least one, as in the checkpoints of release 78347ba.
+    """
     ranks, pooled = comm.ranks, comm.pooled
-    model = _with_uses(model, *_agreed(model, comm, pooled))
-    model.steps += (lambda former: _with_uses(former, *_agreed(former, ranks, pooled)),)
+    model = _with_uses(model, *_agreed(model, comm, pooled), released)
+    model.steps += (lambda former: _with_uses(former, *_agreed(former, ranks, pooled), released),)
     return model
 
 
@@ -127,7 +131,7 @@ def _agreed(
     """For each resource: whether this rank touches it, leads it, is one of several; its shift."""
     resources = model.resources
     right = None if model.is_share else np.nan_to_num(_right_sides(model, comm), posinf=0, neginf=0)
-    touched, joint = np.zeros((2, resources.count), bool)
+    touched, joint, summed = np.zeros((3, resources.count), bool)
     # A row that stands for no bound has no term, and this rank then adds nothing to its right side.
     constants = np.zeros(resources.count) if right is None else right.copy()
     for term in (term for group in model.coupling for term in group.constraints.terms):
@@ -140,10 +144,14 @@ def _agreed(
             constants[resources.resource[places]] = term.arg.c[own] / np.abs(
                 resources.factors[places]
             )
-    everyones = np.array(comm.gather(touched))
+            summed[resources.resource[places]] = True
+    summed = np.any(comm.ranks.gather(summed), axis=0)  # the other rows are with their hosts
+    everyones, common = np.zeros((comm.size, resources.count), bool), np.zeros(resources.count)
+    everyones[:, summed] = comm.gather(touched[summed])
     right = constants if right is None else right
     with comm.alongside():
-        common = comm.sum(comm.once(right) + np.where(touched, 0.0, constants - right))
+        own = comm.once(right) + np.where(touched, 0.0, constants - right)
+        common[summed] = comm.sum(np.asarray(own)[summed])
     leads, several = everyones.argmax(axis=0) == comm.rank, everyones.sum(axis=0) > 1
     several |= pooled and np.any(comm.ranks.gather(joint), axis=0)
     shifts = common / np.maximum(everyones.sum(axis=0), 1) - np.where(touched, right, constants)
@@ -151,13 +159,16 @@ def _agreed(
 
 
 def _with_uses(
-    model: CoupledModel, touched: Array, leads: Array, several: Array, shifts: Array
+    model: CoupledModel, touched: Array, leads: Array, several: Array, shifts: Array, released: bool
 ) -> CoupledModel:
     model, resources = model.copy(), model.resources
-    count = int(several.sum()) or 1  # no rank is without columns
+    count = max(int(several.sum()), released)
     places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count
-    model.relaid(model.columns.allocation.with_uses(np.full(count, NOBODY), first=True), places)
+    allocation = model.columns.allocation.with_columns(USE, np.full(count, NOBODY), first=True)
+    if not allocation.size:  # every rank needs a column
+        allocation = allocation.with_columns(HIDDEN, np.array([NOBODY]))
+    model.relaid(allocation, places)
     columns = np.where(several, shared + several.cumsum() - 1, -1)
 
     def spanning(term: Term, size: int) -> list[Form]:
@@ -183,5 +194,5 @@ def _with_uses(
     ]
     model.coupling = [group for group in model.coupling if group.constraints.terms]
     masks = (np.append(mask[several], False)[:count] for mask in (touched, leads))
-    model.resources, model.uses = replace(resources, leads=leads), Uses(*masks)
+    model.resources, model.uses = replace(resources, leads=leads | ~several), Uses(*masks)
     return model

@@ -13,7 +13,7 @@ from cadmm_cvx.declare.losses import ABS, BELOW, POS, ZERO
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.form import Form, Term, constant, total, weave
 from cadmm_cvx.split.functions import MAX
-from cadmm_cvx.split.model import Group
+from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.monotone import within
 
 STEP = 1e-4  # of a typical move: more than a certified point may be off its kink

@@ -168,12 +168,6 @@ class InteriorPoint(Phase):
             each.begin(u[rows], s[rows], gap / max(steps.count, 1) * each.standing)
         self.gap = metric.comm.sum(steps.gap())
 
-    def _dual(self, net: Array) -> float:
-        """The relative size of the Lagrangian's gradient."""
-        metric, scaling = self.metric, self.metric.natural @ self.metric.diagonals
-        squares = metric.comm.mine(np.where(scaling > 0, net * net / scaling, 0.0))
-        return float(metric.comm.owners.sum(squares.sum()) / metric.f_scale) ** 0.5
-
     def step(self, state: Iterate, strictness: Strictness) -> Step:
         metric, steps, comm = self.metric, self._steps, self.metric.comm
         near = self.gap < NEARLY * metric.f_scale  # further out, an active set only spoils a point

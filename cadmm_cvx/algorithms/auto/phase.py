@@ -34,6 +34,12 @@ class Phase(Method):
         """A long step can lead to a stationary point that is worse than z. It is not claimed."""
         return self.metric.traits.nonconvex and report.exceeds(state.merit)
 
+    def _dual(self, net: Array) -> float:
+        """The relative size of the Lagrangian's gradient."""
+        metric, scaling = self.metric, self.metric.natural @ self.metric.diagonals
+        squares = metric.comm.mine(np.where(scaling > 0, net * net / scaling, 0.0))
+        return float(metric.comm.owners.sum(squares.sum()) / metric.f_scale) ** 0.5
+
     def _active_set(self, state: Iterate, sets: bool) -> Any:
         """This rank's share, from what ADMM's step 1 would do."""
         metric = self.metric

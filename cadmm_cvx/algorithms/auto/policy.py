@@ -2,7 +2,8 @@
 
     working set ──► interior point ──► ADMM ◄──► semismooth Newton, or Levenberg–Marquardt
 
-A run begins with the first of these that applies. A Newton method that makes no progress hands
+A run begins with the first of these that applies. A warm start tries a few whole Newton steps
+before interior-point steps. A Newton method that makes no progress hands
 over to ADMM, which then runs for as long again as the whole run has so far.
 """
 
@@ -15,6 +16,7 @@ from cadmm_cvx.algorithms.auto.interior_point import NEARLY, InteriorPoint
 from cadmm_cvx.algorithms.auto.marquardt import Marquardt
 from cadmm_cvx.algorithms.auto.newton import SemismoothNewton
 from cadmm_cvx.algorithms.auto.phase import Phase
+from cadmm_cvx.algorithms.auto.warm_newton import WarmNewton
 from cadmm_cvx.algorithms.auto.working_set import WorkingSet
 from cadmm_cvx.algorithms.general.iteration import GeneralAdmm
 from cadmm_cvx.algorithms.method import Method
@@ -34,6 +36,7 @@ class Auto(Method):
 
     admm: GeneralAdmm
     since: int  # the iteration at which the run began
+    warm_newton: WarmNewton | None = None
     working_set: WorkingSet | None = None
     interior_point: InteriorPoint | None = None
     newton: SemismoothNewton | None = None
@@ -46,6 +49,7 @@ class Auto(Method):
         metric, self.due = self.metric, state.t + ADMM_FIRST
         # On a network, the semismooth steps take two sums each, and interior-point steps six.
         smooths = not (metric.traits.nonconvex and (locally or metric.comm.pooled))
+        self.warm_newton = WarmNewton.if_it_applies(metric)
         self.working_set = WorkingSet.if_it_applies(metric)
         self.interior_point = InteriorPoint.if_it_applies(metric) if smooths else None
         self.newton = SemismoothNewton.if_it_applies(metric)
@@ -78,7 +82,7 @@ class Auto(Method):
         after, following = step.state, self.running
         if not isinstance(phase, Phase):
             following = self._after_admm(after.t, step.report.stricter(strictness))
-        elif phase.finished and phase is self.working_set:
+        elif phase.finished and phase in (self.warm_newton, self.working_set):
             following = self._first()
         elif phase.finished:
             following = "admm"
@@ -124,9 +128,11 @@ class Auto(Method):
         return self.admm.for_warm_start() | own
 
     def warm_start(self, known: dict[str, Any], state: Iterate) -> None:
-        """After a solve that ended in semismooth Newton steps, ADMM need not run first."""
+        """Whole Newton steps go before interior-point steps. After damped ones, ADMM need not run."""
         self.admm.warm_start(known, state)
         if self.interior_point and not self.interior_point.delay:
             state.rho = self.metric.natural
+            if self.warm_newton and self.running == "interior_point":
+                self._hand_over("warm_newton", state, state.By)
         elif self.newton and self.running == "admm" and self.newton.resumes(known, state):
             self.running = "newton"

@@ -25,10 +25,12 @@ ALONE = 1e-12  # of a row's squared length: what an agent without any edge condu
 class Prices:
     """K's columns are the rows of u, and then the `columns` of y that no agent has a copy of.
 
-    `holders` has the node of each. `places` has each node's copy of the shared variables.
+    `holders` has the node of each. The rows `on_edges` are copies that need no row of K.
     """
 
-    def __init__(self, agents: Shares, comm: TreeCommunicator, wires: Wires, places: Array) -> None:
+    def __init__(
+        self, agents: Shares, comm: TreeCommunicator, wires: Wires, on_edges: Array
+    ) -> None:
         if 0 in np.diff(comm.tops):
             raise ModelError("coupled agents on a network need at least one agent on each rank")
         self.comm, self.degrees, E = comm, np.maximum(wires.degrees, ALONE), agents.matrix()
@@ -46,7 +48,7 @@ class Prices:
         lacks = sp.csr_array(E[:, uses].T * np.isin(uses, bare)[:, None])
         lacks.eliminate_zeros()
         lacks.data = 1 / lacks.data
-        own = np.setdiff1d(np.arange(height), np.r_[originals, places.ravel(), lacks.indices])
+        own = np.setdiff1d(np.arange(height), np.r_[originals, on_edges, lacks.indices])
         counts = comm.ranks.gather(len(own))
         before, after = sum(counts[: comm.rank]), sum(counts[comm.rank + 1 :])
         gaps = [sp.csr_array((count, width)) for count in (before, after)]

@@ -12,6 +12,7 @@ from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg import grams, systems
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.linearised_maps import LinearisedMaps
+from cadmm_cvx.local.shares import Shares
 from cadmm_cvx.local.splitting import Splitting, Traits
 from cadmm_cvx.local.terms import Terms
 
@@ -37,10 +38,17 @@ class Metric:
     `scale` turns a ρ into the user's units.
     """
 
-    def __init__(self, agents: Splitting, comm: Communicator, tol: float) -> None:
+    def __init__(
+        self,
+        agents: Splitting,
+        comm: Communicator,
+        tol: float,
+        system: systems.System | None = None,
+    ) -> None:
+        """An earlier solve's `system` lends its orderings."""
         self.maps, self.tol = LinearisedMaps(agents), tol
         self.agents, self.comm, self.size, self.frame = agents, comm, agents.size, agents.frame
-        self.system = systems.System(comm)
+        self.system = system.among(comm, self.size) if system else systems.System(comm)
         self.width = comm.dot(*np.ones((2, self.size)))  # the unknowns of all ranks
         reports = comm.gather((list(agents.families), agents.traits()))
         self.names = sorted({name for names, _ in reports for name in names})
@@ -185,9 +193,18 @@ class Metric:
         parts = [gram * r for gram, r in zip(self._grams, rho, strict=True)]
         return sum(parts[1:], parts[0]) if parts else grams.total([], self.size, self.comm)
 
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        """Then the holders of a column need nobody else for step 2."""
+        agents = self.agents
+        return isinstance(agents, Shares) and not self.comm.ranks.sum(float(agents.has_totals))
+
     def solver(self, rho: Array) -> systems.Solver:
         """r ↦ H⁻¹r. A common factor of all ρ needs no new factorisation."""
         common = rho[0] if len(rho) else 1.0
+        if self._is_diagonal:
+            inverse = np.where(self.diagonals[0] > 0, 1 / (common * self.diagonals[0]), 0.0)
+            return inverse.__mul__
         shape = np.exp2(np.log2(rho / common).astype(np.float32).astype(float))
         if self._factorised is None or self._factorised[0] != shape.tobytes():
             self._factorised = shape.tobytes(), self.system.solver(self.matrix(shape))

@@ -1,0 +1,78 @@
+"""What a solve has worked out before its first iteration, and a warm start need not again."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.api.options import Options
+from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.linalg.matrices import Array, join
+from cadmm_cvx.linalg.systems import System
+from cadmm_cvx.scale.rescale import FRAME, by_column, with_frames
+from cadmm_cvx.scale.units import Units
+from cadmm_cvx.split.allocation import Columns
+from cadmm_cvx.split.model import Model
+
+DRIFT = 10.0  # units are good to about this factor, and serve for an answer so many of them away
+SHRINKAGE = 100.0  # a parameter that has fallen by more, as a state does at rest, needs finer ones
+
+Values = dict[int, Array]  # of the parameters, by their ids
+
+
+def circumstances(options: Options, comm: Communicator) -> tuple[Any, ...]:
+    """What must be the same, for the same sums to come up before the first iteration."""
+    graph = options.network and options.network._facts()["sha256"]
+    return options.method, options.solver, options.gamma, options.rho, graph, comm.size
+
+
+def layout(model: Model, rank: int) -> tuple[Any, ...]:
+    """What must be the same, for a frame to fit."""
+    groups, columns = model.on_rank(rank), model.columns
+    source = columns.allocation.source.tobytes() if isinstance(columns, Columns) else b""
+    return source, [(g.role, g.agents.tobytes(), g.private.size, g.composite) for g in groups]
+
+
+def _is_near(new: Values, old: Values) -> bool:
+    """By each parameter's largest entry. An infinite entry must stay so."""
+    if not (keys := [key for key in old if old[key].size and new[key] is not old[key]]):
+        return True
+    sizes = np.abs([join([values[key].ravel() for key in keys]) for values in (old, new)])
+    finite, tops = np.isfinite(sizes), np.cumsum([0, *(old[key].size for key in keys[:-1])])
+    before, after = np.maximum.reduceat(np.where(finite, sizes, 0.0), tops, axis=1)
+    far = (after > DRIFT * before) | (SHRINKAGE * after < before)
+    return not (far.any() or (finite[0] != finite[1]).any())
+
+
+@dataclass
+class Setup:
+    """The `first` units were taken for the `values`, and their centre goes with the answer `anchor`.
+
+    The last solve had the `latest` values. It ended at `answer`, in the `units`, by the route
+    `reformulate`. Both points are by column, in the first units.
+    """
+
+    circumstances: tuple[Any, ...]
+    layout: tuple[Any, ...]
+    first: Units
+    units: Units
+    reformulate: bool | None
+    system: System
+    values: Values
+    latest: Values
+    anchor: Array
+    answer: Array
+
+    def change(self, values: Values) -> tuple[bool, bool, bool]:
+        """Whether any parameter has changed; whether by much; and whether the answer has drifted."""
+        if values is self.latest:
+            return False, False, False
+        near = _is_near(values, self.values)
+        drift = np.abs(self.answer - self.anchor) / by_column(self.first, "unit")
+        return True, not near, not drift.max() <= DRIFT
+
+    def recentred(self) -> "Setup":
+        """With a centre that has followed the answer, as it must for a vehicle on its way."""
+        origin, centre, unit = (by_column(self.first, key) for key in FRAME)
+        units = with_frames(self.first, origin, centre + self.answer - self.anchor, unit)
+        return replace(self, first=units, units=units, anchor=self.answer)
