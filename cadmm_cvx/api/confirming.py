@@ -34,7 +34,7 @@ def derived(plan: Plan, model: Model, proof: bool = True, **changes: Any) -> Pla
     """For "auto", on a model that was made from the plan's."""
     kept = "solver", "seed", "max_iter", "network", "max_rounds", *("tol",) * (not proof)
     options = Options(**{key: getattr(plan.options, key) for key in kept} | changes)
-    return Plan(Router(model, proof), options, plan.comm, plan.clock, agreed=True)
+    return Plan(Router(model, proof), options, plan.comm, plan.clock, derived=True)
 
 
 @dataclass

@@ -20,7 +20,7 @@ from cadmm_cvx.split.literal import is_polynomial
 from cadmm_cvx.split.model import Model
 from cadmm_cvx.split.wording import calls, formula
 
-MAX_KINDS = 12
+MAX_KINDS, MAX_NAMES = 12, 6
 
 
 def _guarantee(group: Group) -> str:
@@ -131,6 +131,40 @@ def _title(groups: list[Group]) -> str:
     return f"{count} {noun}: {', '.join(labels)}{', ...' if count > 3 else ''}"
 
 
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - MAX_NAMES:,} more" if len(items) > MAX_NAMES else ""
+    return ", ".join(items[:MAX_NAMES]) + more
+
+
+def _holdings(model: CoupledModel) -> list[str]:
+    """Who holds the entries that several agents read. Entries with the same holders go together."""
+    allocation, interface = model.columns.allocation, model.interface
+    agents, columns = allocation.holders
+    places = np.arange(allocation.size)
+    if model.is_share:  # it knows the holders on other ranks too
+        agents, columns, places = interface.agents, interface.columns, interface.kept
+    holders: dict[int, list[int]] = {}
+    for agent, column in zip(agents.tolist(), columns.tolist(), strict=True):
+        holders.setdefault(column, []).append(agent)
+    sets: dict[tuple[int, ...], list[str]] = {}
+    for name, column in zip(allocation.space.names(), allocation.entry_columns, strict=True):
+        if column >= 0 and len(own := holders.get(places[column], [])) > 1:
+            sets.setdefault(tuple(sorted(own)), []).append(name)
+    if not sets:
+        return []
+    lines = [
+        f"  {_listed(names)}: held by agents {_listed(list(map(str, own)))}"
+        for own, names in list(sets.items())[:MAX_KINDS]
+    ]
+    lines += [f"  and {len(sets) - MAX_KINDS:,} more sets of holders"] * (len(sets) > MAX_KINDS)
+    count, most = sum(map(len, sets.values())), max(map(len, sets))
+    return [
+        "",
+        f"Entries that their readers alone agree on: {count:,}, with up to {most:,} holders.",
+        *lines,
+    ]
+
+
 def explain(model: Model) -> str:
     kinds: dict[tuple[str, ...], list[Group]] = {}
     basic = any(map(is_linearised, model.every))
@@ -142,6 +176,7 @@ def explain(model: Model) -> str:
     if isinstance(model, CoupledModel):
         own = model.columns.allocation.space.size
         text[0] += f" The agents' own: {own}. Prices: {len(model.resources.names)}."
+        text += _holdings(model)
     for lines, groups in shown:
         text += [
             "",

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.api.anytime import AnytimeState
+from cadmm_cvx.api.confirming import PROVED
 from cadmm_cvx.api.models import Models, among, connected
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.setup import Setup, circumstances, layout
 from cadmm_cvx.api.start import Position
+from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.common.status import Status
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.scale.rescale import settled_point
 
@@ -22,12 +26,17 @@ from cadmm_cvx.scale.rescale import settled_point
 class Memory:
     """For a warm start. On a network, it has only what the agents knew by `max_rounds`.
 
-    `tree` tells which spanning tree they have grown. A copy keeps the `position` alone.
+    `tree` tells which spanning tree they have grown. `certified` is the last finish, if it was so on
+    a network, with its `tol`. A copy keeps the `position` alone.
     """
 
     position: Position | None = None
     setup: Setup | None = None
     tree: Any = None
+    anytime: AnytimeState | None = None
+    certified: tuple[Finish, float] | None = None
+    _kept: Setup | None = None  # what the present solve has taken over
+    _unchanged: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self.position,)
@@ -37,8 +46,8 @@ class Memory:
     ) -> Plan:
         """One sum tells the agents whether anybody's data has changed, and by much."""
         comm, router = models.on(options, ranks, released)
+        self._kept, self._unchanged = None, False
         if not isinstance(options.method, str):
-            self._kept = None
             return Plan(router, options, comm, clock)
         connected(router, comm)
         warm = options.warm_start and options.checkpoint is None  # which keeps its own records
@@ -54,15 +63,31 @@ class Memory:
             fits = not far and setup and setup.layout == layout(router.model, comm.rank)
             setup = setup if all(ranks.gather(fits)) else None
             self._kept = setup.recentred() if setup and drifted else setup
+            self._unchanged = bool(setup and not changed)
             return Plan(router, options, comm, clock, setup=self._kept)
 
-    def note(self, models: Models, plan: Plan, finish: Finish) -> None:
-        comm, kept = plan.channel, self._kept
+    def standing(self, plan: Plan) -> Finish | None:
+        """The last finish, if neither the problem nor any variable's value has changed since."""
+        options = plan.options
+        if not (self._unchanged and self.certified and options.starts == 1 and plan.x0 is None):
+            return None
+        finish, tol = self.certified
+        parts = [(plan.model.space, finish.point)]
+        parts += [(space, finish.private[place]) for space, place in plan.unknowns.privates]
+        same = all(np.allclose(space.current(x), x, ROUNDING, 0) for space, x in parts)
+        return finish if all(plan.comm.ranks.gather(same and tol <= options.tol)) else None
+
+    def note(
+        self, models: Models, plan: Plan, finish: Finish, anytime: AnytimeState | None
+    ) -> None:
+        comm, kept, self.certified, self.anytime = plan.channel, self._kept, None, anytime
         if isinstance(comm, TreeCommunicator) and comm.tree.grown_by <= plan.max_rounds:
             self.tree = comm.tree.identity
+            self.certified = (finish, plan.options.tol) if finish.certified else None
         self.position = finish.position or self.position
-        if plan.users or finish.position is None or plan.settled_by > plan.max_rounds:
-            self.setup = kept
+        failed = finish.status in (*PROVED, Status.solver_error) or plan.unbuilt
+        if plan.users or failed or plan.settled_by > plan.max_rounds:
+            self.setup = None if failed or plan.users else kept
             return
         answer = settled_point(plan.first, np.append(finish.point, finish.private))
         certified, values = finish.certified, models.values

@@ -5,19 +5,23 @@ The observer then reports what the agents had in time.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cadmm_cvx.algorithms.auto.interior_point import NEARLY
 from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
-from cadmm_cvx.algorithms.state import Step
+from cadmm_cvx.algorithms.state import Iterate, Step
+from cadmm_cvx.api.anytime import AnytimeAdmm, AnytimeState
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
+from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.stateful import prefixed, section
+from cadmm_cvx.common.status import Halt
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array, less, summed
@@ -40,6 +44,8 @@ class Observer:
         y = y if plan.x0 is None else np.where(np.isnan(plan.x0), y, plan.x0)
         self.estimates = self.latest = self._agreed(y)
         self.best: Point | None = None
+        self.state: Iterate | None = None  # the last in time, if it is in the present units
+        self._start, self._anytime = y, AnytimeAdmm.if_it_applies(plan)
         self._counts = self.tree.saved()  # at the end of the last iteration
 
     @property
@@ -63,7 +69,7 @@ class Observer:
         self._y = run.state.y  # before the next iteration
         self.latest = self._agreed(self.plan.agents.frame.to_user(run.state.y))
         if not self.late:
-            self.estimates, self.best = self.latest, run.best
+            self.estimates, self.best, self.state = self.latest, run.best, run.state
         elif self.best is None:  # no agent has heard of the start, or of any value
             unknowns, y = self.plan.unknowns, self.estimates.y
             private = (
@@ -76,7 +82,7 @@ class Observer:
     @contextmanager
     def keeping_its_best(self) -> Iterator[None]:
         """While the plan takes other units, in the course of which the rounds may run out."""
-        best = self.best
+        best, self.state = self.best, None
         known = best and self.plan.unknowns.to_user(best.shared, best.private)
         yield
         if best and known and self.best is best:
@@ -86,7 +92,7 @@ class Observer:
         method, self._counts, y = run.method, self.tree.saved(), self._y
         self.latest, self._y = self._seen(step.y, step.gap), step.state.y
         if not self.late:
-            self.estimates, self.best = self.latest, run.best
+            self.estimates, self.best, self.state = self.latest, run.best, run.state
         elif isinstance(method, EdgeAdmm) and method.held is not None:
             self.estimates = self._seen(y, method.held - self.plan.agents.rows(y))
         return self._measured(row, self.latest)
@@ -101,9 +107,48 @@ class Observer:
         farthest = np.max([np.abs(each).max(initial=0.0) for each in (apart, own, read)])
         return row._replace(
             rounds=self.tree.rounds,
-            numbers_sent=self.tree.sent,
+            numbers_sent=self._sent(),
             disagreement=float(comm.largest(farthest)),
         )
+
+    def _sent(self) -> int:
+        return self.tree.sent + (self._anytime.numbers(self.tree.rounds) if self._anytime else 0)
+
+    def settle_for_estimates(self, run: Run, known: AnytimeState | None) -> AnytimeState | None:
+        """At `max_rounds`, coupled agents without a feasible point take their own estimates.
+
+        So do those whose `AnytimeAdmm` is likely to be further. Returns what that has to keep.
+        """
+        plan, kept, rows = (
+            self.plan,
+            None,
+            [r for r in run.rows if r.rounds <= self.plan.max_rounds],
+        )
+        begun = rows or getattr(run.method, "held", None) is not None
+        near = rows and max(rows[-1].primal_residual, rows[-1].dual_residual) <= NEARLY
+        if self._anytime and not (begun if plan.copies else near):
+            with suppress(Halt):
+                self.estimates, kept = self._anytime.run(self._start, known) or (
+                    self.estimates,
+                    None,
+                )
+        assert self.best is not None
+        if plan.coupled and (kept or (begun and self.best.value == np.inf)):
+            y, _, own = self.estimates
+            with self.comm.remembered():  # no agent knows this value
+                x = plan.unknowns.completed(
+                    plan.agents.frame.from_user(y + own[: len(y)]), self.comm
+                )
+                value, _, excess = self.comm.sum(
+                    self.comm.attempt(Measure(), plan.agents.measure, x, plan.agents.rows(x))
+                )
+            self.best = Point(x, x[:0], float(value) if excess <= FEASIBLE else np.inf)
+        return kept
+
+    def repeated(self, row: Row) -> Row:
+        """A certified run's last row, as the only one of a run that had nothing to do."""
+        row = row._replace(t=1, k=0, accepted=False, step=np.inf, seconds=self.plan.clock.charged())
+        return self._measured(row, self.estimates)
 
     def in_time(self, run: Run) -> Run:
         """The run at `max_rounds`. Its last row is the agents' estimates in that round."""
@@ -114,12 +159,14 @@ class Observer:
         )
         known = last.rounds, last.numbers_sent
         later = next(((r.rounds, r.numbers_sent) for r in run.rows[len(rows) :]), None)
-        rounds, sent = zip(known, later or (self.tree.rounds, self.tree.sent), strict=True)
+        rounds, sent = zip(known, later or (self.tree.rounds, self._sent()), strict=True)
         assert self.best is not None
         so_far = round(np.interp(limit, rounds, sent))
         closing = self._measured(last, self.estimates)._replace(rounds=limit, numbers_sent=so_far)
         if rows and last.rounds == limit:
-            return replace(run, best=self.best, rows=[*rows[:-1], closing])
+            return replace(
+                run, best=self.best, state=self.state or run.state, rows=[*rows[:-1], closing]
+            )
         closing = closing._replace(
             t=last.t + 1,
             accepted=False,
@@ -127,7 +174,7 @@ class Observer:
             seconds=run.rows[-1].seconds if run.rows else self.plan.clock.elapsed(),
             step=np.inf,
         )
-        return replace(run, best=self.best, rows=[*rows, closing])
+        return replace(run, best=self.best, state=self.state or run.state, rows=[*rows, closing])
 
     def close(self, finish: Finish) -> dict[str, Any]:
         """The result's fields. A built-in method tells all agents its certified answer."""

@@ -8,7 +8,9 @@ import numpy as np
 from cadmm_cvx.algorithms.general.outer_steps import Trapped
 from cadmm_cvx.algorithms.state import Claim
 from cadmm_cvx.api import saving, start
+from cadmm_cvx.api.anytime import AnytimeState
 from cadmm_cvx.api.confirming import CUT_SHORT, FAILED, FINAL, PROVED, Confirmation
+from cadmm_cvx.api.memory import Memory
 from cadmm_cvx.api.multipliers import duals_of
 from cadmm_cvx.api.observer import Observer
 from cadmm_cvx.api.options import Options
@@ -24,7 +26,7 @@ from cadmm_cvx.certify.stationary import DEFAULT_TOL
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import Critical, DeadEnd, Halt, Status
 from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
-from cadmm_cvx.driver.run import Point, Run
+from cadmm_cvx.driver.run import Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.restoration import is_feasible
@@ -37,10 +39,10 @@ FIRM = 1e3  # on its first ρ. With the usual one, its first steps leave a shall
 
 
 class Orchestrator:
-    """One call of `solve`. `last` is where the previous one stopped."""
+    """One call of `solve`, with the `memory` of earlier ones."""
 
-    def __init__(self, plan: Plan, symmetry: Symmetry = None, last: Position | None = None) -> None:
-        self.plan, self.last, options, model = plan, last, plan.options, plan.model
+    def __init__(self, plan: Plan, symmetry: Symmetry = None, memory: Memory | None = None) -> None:
+        self.plan, self.memory, options, model = plan, memory or Memory(), plan.options, plan.model
         comm, channel, metrics = plan.comm, plan.channel, list(options.metrics)
         constrained = any(comm.ranks.gather(any(group.constraints.terms for group in model.every)))
         columns = outcome.history_columns(plan.truth is not None, constrained, channel.pooled)
@@ -61,6 +63,7 @@ class Orchestrator:
         self.rescues, self.dead_end = 0, False  # new tries after one; and whether this was one
         self.origin: Array = np.zeros(0)  # where that start was, in the user's units
         self.best: Finish | None = None
+        self.anytime: AnytimeState | None = None  # for the memory
         self.restarts = Restarts(plan)
         self.saved_at: int | None = None  # the iteration of this start that was saved last
         self.reporter = Reporter(plan, self.layout)
@@ -82,6 +85,8 @@ class Orchestrator:
     def run(self) -> Finish:
         options = self.plan.options
         with self.reporter:
+            if self.observer and not self._late and (standing := self.memory.standing(self.plan)):
+                return self._repeated(standing, self.observer)
             run = self._resumed() or self._saved(self._first())
             while True:
                 finish = self._finish(run)
@@ -106,6 +111,15 @@ class Orchestrator:
                     return self.best
                 self._saved(run)
 
+    def _repeated(self, finish: Finish, observer: Observer) -> Finish:
+        """Nothing has changed, so the last certificate stands."""
+        self.reporter(row := observer.repeated(Row.of(finish.rows[-1])))
+        prices = finish.price_history
+        prices = None if prices is None else np.append(1, prices[-1, 1:])[None]
+        finish = replace(finish, rows=np.array([row.numbers()]), price_history=prices)
+        self.restarts.note(0, finish)
+        return finish
+
     @property
     def _late(self) -> bool:
         return self.observer is not None and self.observer.late
@@ -113,7 +127,7 @@ class Orchestrator:
     def _first(self) -> Run:
         plan = self.plan
         if plan.options.warm_start:
-            return start.by_either_route(plan, lambda: start.warm(plan, self.last))
+            return start.by_either_route(plan, lambda: start.warm(plan, self.memory.position))
         return start.cold(plan, 0)
 
     def _point(self, finish: Finish) -> Point:
@@ -192,7 +206,11 @@ class Orchestrator:
     def _finished(self, run: Run, end: Halt) -> Finish:
         plan, comm = self.plan, self.plan.comm
         status, message = end.status, end.message
+        unheard = False  # of the start
         if self.observer and self._late:
+            known = self.memory.anytime if plan.options.warm_start else None
+            self.anytime = self.observer.settle_for_estimates(run, known)
+            unheard = self.observer.state is None
             late, run = OutOfRounds(plan.max_rounds), self.observer.in_time(run)
             status, message = late.status, late.message
         if status is Status.converged and run.state.t == 1 and plan.copies:
@@ -217,7 +235,9 @@ class Orchestrator:
             run.table(len(self.recorder.columns)),
             duals_of(plan, run) if status is Status.converged else None,
             DEFAULT_TOL * size + plan.metric.traits.accuracy * plan.metric.f_scale,
-            None if status in (*PROVED, Status.solver_error) or plan.unbuilt else position,
+            None
+            if status in (*PROVED, Status.solver_error) or plan.unbuilt or unheard
+            else position,
             run.prices.table() if run.prices else None,
         )
 

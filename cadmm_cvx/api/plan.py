@@ -48,10 +48,10 @@ class Plan:
         options: Options,
         channel: Communicator,
         clock: Clock,
-        agreed: bool = False,
+        derived: bool = False,
         setup: Setup | None = None,
     ) -> None:
-        """Unless the ranks are known to have `agreed`, their declarations are compared.
+        """The ranks' declarations are compared, unless the model was `derived` from another.
 
         With the `setup` of an earlier solve, it takes that one's units, route and orderings.
         """
@@ -73,7 +73,7 @@ class Plan:
                 for key, given in (("x0", options.x0), ("truth", options.truth))
             ]
         )
-        if not agreed:
+        if not derived:
             self._agree()
         self.count = comm.ranks.total(self.model.count)
         if not self.count:
@@ -84,9 +84,10 @@ class Plan:
             self.units = self.first if setup.units is setup.first else setup.units.of(groups)
         else:
             self.units = self.first = router.units(comm)
-        self.settled_by = channel.rounds
+        self.is_derived, self.has_kept_units = derived, setup is not None
         self.reformulate = setup.reformulate if setup else None  # until a run has changed its route
         self._build(router, setup.system if setup else None)
+        self.settled_by = channel.rounds
 
     def rescale(self, units: Units, reformulate: bool | None = None) -> None:
         """Build the agents again, in other units, and perhaps by the other route."""

@@ -254,7 +254,7 @@ class Problem:
                 if not (self._coupled and (many or options.network)):
                     raise
                 plan, orchestrator, finish = self._run(options, comm, clock, released=True)
-        self._memory.note(self._models, plan, finish)
+        self._memory.note(self._models, plan, finish, orchestrator.anytime)
         model = plan.model
         model.space.assign(finish.point)
         for space, place in plan.unknowns.privates:
@@ -267,7 +267,7 @@ class Problem:
     ) -> tuple[Plan, Orchestrator, Finish]:
         plan = self._memory.plan(self._models, options, ranks, clock, released)
         self._mention_values(plan)
-        orchestrator = Orchestrator(plan, self._symmetry, self._memory.position)
+        orchestrator = Orchestrator(plan, self._symmetry, self._memory)
         try:
             return plan, orchestrator, orchestrator.run()
         except BaseException:

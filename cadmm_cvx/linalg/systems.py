@@ -122,7 +122,7 @@ class System:
                 own[name] = known.get(name) or Explicit(part, found.inner, place)
                 own[name].add_to(blocks, part)
             else:
-                blocks.corner += part[np.ix_(order, order)] if order[0] else part
+                blocks.corner += part if (np.diff(order) == 1).all() else part[np.ix_(order, order)]
         diagonal = np.append(blocks.diagonal, blocks.corner.diagonal())
         diagonal = sum((matrices.column_squares(*long) for long in blocks.long), diagonal)[place]
         # The answer loses as many digits as the long rows outweigh the band by.

@@ -133,8 +133,11 @@ class Shares(Copies):
         return {FAMILY: lam}
 
     def _agents(self, gap: Array) -> Iterator[tuple[Route, Array, Array, Array]]:
+        """Each route with its copies' agents, columns and gaps, in the user's units."""
+        scale = np.ones(self.size) if self.frame.change is None else self.frame.change.diagonal()
         for route in self.agent_routes:
-            yield route, *np.divmod(self.keys[id(route)], self.size), gap[self.copies[id(route)]]
+            agents, columns = np.divmod(self.keys[id(route)], self.size)
+            yield route, agents, columns, gap[self.copies[id(route)]] * scale[columns]
 
     def offsets(self, gap: Array, shared: int) -> Iterator[Array]:
         for route, _, columns, own in self._agents(gap):

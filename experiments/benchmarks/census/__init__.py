@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,6 +14,7 @@ import cadmm_cvx as cadmm
 from cadmm_cvx.study.keywords import FAMILIES as GRAPHS
 from cadmm_cvx.study.networks import graph
 from experiments.benchmarks.census.cases import Case, draw
+from experiments.benchmarks.census.changes import after_changes
 from experiments.benchmarks.census.copies import copy_of, disagree
 from experiments.benchmarks.census.families import (
     COUPLED,
@@ -38,11 +40,15 @@ OTHER_SETTINGS: dict[str, dict[str, Any]] = {
     "network, cadmm-prox": {"networked": True, "method": "cadmm-prox"},
     "deepcopy": {"copied": "deepcopy"},
     "pickle": {"copied": "pickle"},
+    "changed": {"changed": True},
+    "changed, warm": {"changed": True, "warm_start": True},
+    "changed, warm, network": {"changed": True, "warm_start": True, "networked": True},
 }
 # The problems of each further kind: with the default options, and with each other setting.
 COUNTS = {
     "nonlinear": (1000, 60),
     "coupled": (1000, 60),
+    "neighbours": (1000, 60),
     "far": (1000, 51),
     "singular": (500, 36),
     "indefinite": (200, 24),
@@ -61,12 +67,18 @@ def _solve(case: Case, options: dict[str, Any]) -> cadmm.Result:
 
 
 def trial(
-    seed: int, networked: bool = False, copied: str | None = None, **options: Any
+    seed: int,
+    networked: bool = False,
+    copied: str | None = None,
+    changed: bool = False,
+    **options: Any,
 ) -> dict[str, Any]:
     """Solve one problem, with `options` for `solve`, and judge its status.
 
     With `copied`, "deepcopy" or "pickle", a copy is judged, and must agree with the original.
     For half the seeds it is made before the original's solve, and for the others after it.
+    If `changed`, its numbers are parameters that had other values before. A convex problem
+    must then also agree with a fresh declaration.
     """
     with warnings.catch_warnings(action="ignore"):
         case = draw(seed)
@@ -92,13 +104,18 @@ def trial(
                 early = copy_of(case, copied) if np.random.default_rng(seed).integers(2) else None
                 original = _solve(case, options)
                 case = early or copy_of(case, copied)
+            if changed:
+                case = after_changes(case, seed, options)
+                options |= {"x0": None} if options.get("warm_start") else {}
             start = time.perf_counter()
             result = _solve(case, options)
             row["seconds"] = time.perf_counter() - start
             row["status"], row["iterations"] = str(result.status), result.iterations
             row["message"] = "" if result.status == "converged" else result.message
             row["verdict"], row["error"] = case.verdict(str(result.status), result.value)
-            if copied and disagree(original, result, case.unit):
+            if compared := changed and bool(case.judge.answer):
+                original = _solve(replace(case), options | {"warm_start": False})
+            if (copied or compared) and disagree(original, result, case.unit):
                 row["verdict"] = "false"
                 row["message"] = f"The original ended {original.status} at {original.value:.7g}."
         except Exception as error:  # an exception of any kind is a finding of the census

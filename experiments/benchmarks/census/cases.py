@@ -106,10 +106,9 @@ def draw(seed: int, hazards: tuple[Hazard, ...] | None = None) -> Case:
 
 
 def _start(scene: Scene, posed: Statement) -> Any:
-    given = scene.unknowns if posed.coupling else scene.shared
-    keyed = (
-        (lambda x0: dict(zip([u.x for u in given], x0, strict=True))) if posed.coupling else _alone
-    )
+    by_variable = posed.coupling or not scene.shared
+    given = scene.unknowns if by_variable else scene.shared
+    keyed = (lambda x0: dict(zip([u.x for u in given], x0, strict=True))) if by_variable else _alone
     if scene.has(Hazard.ZERO_START):
         return keyed([np.zeros(each.x.shape) for each in given])
     if scene.has(Hazard.FAR_START):

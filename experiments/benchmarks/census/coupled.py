@@ -19,7 +19,7 @@ def _own(scene: Scene, low: float = -np.inf, high: float = np.inf) -> list[Unkno
     ]
 
 
-def _tied(scene: Scene, unknowns: list[Unknown], costs: list[Any], **more: Any) -> Statement:
+def tied(scene: Scene, unknowns: list[Unknown], costs: list[Any], **more: Any) -> Statement:
     """Budgets and a balance, which a point inside all boxes meets. An agent touches only some."""
     count, sizes = scene.count(2, 4), [v.x.size for v in unknowns]
     units, inside = scene.row_units(count), scene.rng.uniform(0.2, 0.8, sum(sizes))
@@ -33,27 +33,27 @@ def _tied(scene: Scene, unknowns: list[Unknown], costs: list[Any], **more: Any) 
     return Statement(costs, own, coupling=coupling, row_units=[units[:1], units[1:]], **more)
 
 
-def _misfit(scene: Scene, v: Unknown) -> cp.Expression:
+def misfit(scene: Scene, v: Unknown) -> cp.Expression:
     return v.affine(scene.normal(v.x.size + 1, v.x.size), scene.normal(v.x.size + 1))
 
 
 def coupled_lp(scene: Scene) -> Statement:
     unknowns = _own(scene, 0.0, 2.0)
-    return _tied(scene, unknowns, [v.affine(scene.normal(1, v.x.size)) for v in unknowns])
+    return tied(scene, unknowns, [v.affine(scene.normal(1, v.x.size)) for v in unknowns])
 
 
 def coupled_qp(scene: Scene) -> Statement:
     unknowns = _own(scene, -1.0)
-    costs = [cp.sum_squares(_misfit(scene, v)) + cp.sum_squares(v.scaled) / 10 for v in unknowns]
-    return _tied(scene, unknowns, costs)
+    costs = [cp.sum_squares(misfit(scene, v)) + cp.sum_squares(v.scaled) / 10 for v in unknowns]
+    return tied(scene, unknowns, costs)
 
 
 def coupled_with_shared(scene: Scene) -> Statement:
     """Kinks, and a shared variable that uses the resources too."""
     unknowns, z = _own(scene, -3.0, 3.0), scene.unknown(2, -3.0, 3.0)
     loss = scene.pick((cp.norm1, cp.norm, lambda r: cp.sum(cp.huber(r, 0.3))))
-    costs = [loss(_misfit(scene, v) + z.affine(scene.normal(v.x.size + 1, 2))) for v in unknowns]
-    return _tied(scene, [*unknowns, z], costs)
+    costs = [loss(misfit(scene, v) + z.affine(scene.normal(v.x.size + 1, 2))) for v in unknowns]
+    return tied(scene, [*unknowns, z], costs)
 
 
 def utilities(scene: Scene) -> Statement:
@@ -64,10 +64,10 @@ def utilities(scene: Scene) -> Statement:
     routes[:, 0] = 1.0
     full = v.affine(units[:, None] * routes) <= units * scene.rng.uniform(1, 3, links)
     gain = cp.multiply(scene.rng.uniform(1, 2, count), scene.pick((cp.log, cp.sqrt))(v.scaled))
-    return Statement(_by_entry(scene, -gain), (), v.limits, coupling=[full], row_units=[units])
+    return Statement(by_entry(scene, -gain), (), v.limits, coupling=[full], row_units=[units])
 
 
-def _by_entry(scene: Scene, cost: cp.Expression) -> list[cp.Expression]:
+def by_entry(scene: Scene, cost: cp.Expression) -> list[cp.Expression]:
     scene.agent_per_row = True
     return [cost[:1], cost[1:]] if scene.twin and scene.has(Hazard.HEAVY) else [cost]
 
@@ -87,7 +87,7 @@ def short_budget(scene: Scene) -> Statement:
     unknowns, unit, gap = _own(scene, 0.0, 1.0), scene.row_units(1)[0], scene.power(-3, 0)
     supply = sum(v.affine(np.full((1, v.x.size), unit)) for v in unknowns)
     demand = unit * (sum(v.x.size for v in unknowns) + gap)
-    costs = [cp.sum_squares(_misfit(scene, v)) for v in unknowns]
+    costs = [cp.sum_squares(misfit(scene, v)) for v in unknowns]
     limit = scene.pick((supply == demand, supply >= demand))
     return Statement(costs, [v.limits for v in unknowns], coupling=[limit])
 
@@ -110,7 +110,7 @@ def valve_points(scene: Scene) -> Statement:
     def state(of_map: Transform) -> Statement:
         ripples = cp.abs(of_map(cp.multiply(depth, cp.nlp.sin(cp.multiply(rate, v.scaled)))))
         cost = cp.multiply(price, v.scaled) + cp.square(v.scaled) / 20 + ripples
-        return Statement(_by_entry(scene, cost), (), v.limits, coupling=[demand])
+        return Statement(by_entry(scene, cost), (), v.limits, coupling=[demand])
 
     return replace(state(lambda smooth: smooth), model=state)
 

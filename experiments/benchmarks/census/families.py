@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from experiments.benchmarks.census import (
     coupled,
     fits,
+    neighbours,
     nonconvex,
     nonlinear,
     parallel,
@@ -30,7 +31,8 @@ from experiments.benchmarks.census.scene import Scene, Statement
 from experiments.benchmarks.census.stationary import DescentJudge, MultiplierJudge
 from experiments.benchmarks.census.strict import StrictJudge
 
-COUPLED_SEEDS, NONLINEAR_SEEDS = 250_000, 500_000  # where theirs begin, in every million
+# Where theirs begin, in every million.
+COUPLED_SEEDS, NONLINEAR_SEEDS, NEIGHBOUR_SEEDS = 250_000, 500_000, 750_000
 # From two million on, every million has these four kinds instead.
 FAR_SEEDS, SINGULAR_SEEDS, INDEFINITE_SEEDS, PARALLEL_SEEDS = range(2_000_000, 3_000_000, 250_000)
 
@@ -118,6 +120,18 @@ COUPLED = (
     Family(coupled.endless_trade, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
 )
 
+NEIGHBOURS = (
+    Family(neighbours.network_lasso, PROGRAM),
+    Family(neighbours.denoising, PROGRAM),
+    Family(neighbours.own_intercepts, PROGRAM),
+    Family(neighbours.convoy, PROGRAM),
+    Family(neighbours.with_budgets, PROGRAM, judge=PriceJudge),
+    Family(neighbours.local_coupling, PROGRAM, judge=PriceJudge),
+    Family(neighbours.ranging, PROGRAM - {Hazard.TIES}, judge=DescentJudge),
+    Family(neighbours.crowded_row, PROGRAM, "infeasible"),
+    Family(neighbours.sliding_row, PROGRAM - {Hazard.NO_BOUND}, "unbounded"),
+)
+
 FAR = (
     *(
         Family(plain.far(build), FAR_TERMS, judge=StrictJudge)
@@ -158,6 +172,7 @@ KINDS = {
     "basic": (0, FAMILIES),
     "coupled": (COUPLED_SEEDS, COUPLED),
     "nonlinear": (NONLINEAR_SEEDS, NONLINEAR),
+    "neighbours": (NEIGHBOUR_SEEDS, NEIGHBOURS),
     "far": (FAR_SEEDS, FAR),
     "singular": (SINGULAR_SEEDS, SINGULAR),
     "indefinite": (INDEFINITE_SEEDS, INDEFINITE),
