@@ -47,7 +47,7 @@ class AnytimeAdmm:
         if not (isinstance(comm, TreeCommunicator) and comm.has_interface and not comm.aligned):
             return None
         wanted = options.max_rounds is not None and options.checkpoint is None
-        idle = plan.nonconvex or plan.is_derived or (plan.copies and plan.has_kept_units)
+        idle = plan.nonconvex or plan.is_derived or (plan.copies and plan.kept is not None)
         return cls(plan, comm) if wanted and not idle else None
 
     def numbers(self, rounds: float) -> int:

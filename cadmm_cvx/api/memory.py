@@ -1,7 +1,7 @@
 """What one call of `solve` leaves for a warm start, and the plan that makes use of it."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,6 @@ class Memory:
     tree: Any = None
     anytime: AnytimeState | None = None
     certified: tuple[Finish, float] | None = None
-    _kept: Setup | None = None  # what the present solve has taken over
     _unchanged: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -46,7 +45,7 @@ class Memory:
     ) -> Plan:
         """One sum tells the agents whether anybody's data has changed, and by much."""
         comm, router = models.on(options, ranks, released)
-        self._kept, self._unchanged = None, False
+        self._unchanged = False
         if not isinstance(options.method, str):
             return Plan(router, options, comm, clock)
         connected(router, comm)
@@ -62,9 +61,11 @@ class Memory:
             router = among(router, comm, released)
             fits = not far and setup and setup.layout == layout(router.model, comm.rank)
             setup = setup if all(ranks.gather(fits)) else None
-            self._kept = setup.recentred() if setup and drifted else setup
+            if setup and drifted:
+                shared = router.model.space.size
+                setup = setup.recentred(slice(shared, shared + len(router.model.uses.leads)))
             self._unchanged = bool(setup and not changed)
-            return Plan(router, options, comm, clock, setup=self._kept)
+            return Plan(router, options, comm, clock, setup=setup)
 
     def standing(self, plan: Plan) -> Finish | None:
         """The last finish, if neither the problem nor any variable's value has changed since."""
@@ -80,7 +81,7 @@ class Memory:
     def note(
         self, models: Models, plan: Plan, finish: Finish, anytime: AnytimeState | None
     ) -> None:
-        comm, kept, self.certified, self.anytime = plan.channel, self._kept, None, anytime
+        comm, kept, self.certified, self.anytime = plan.channel, plan.kept, None, anytime
         if isinstance(comm, TreeCommunicator) and comm.tree.grown_by <= plan.max_rounds:
             self.tree = comm.tree.identity
             self.certified = (finish, plan.options.tol) if finish.certified else None
@@ -88,6 +89,11 @@ class Memory:
         failed = finish.status in (*PROVED, Status.solver_error) or plan.unbuilt
         if plan.users or failed or plan.settled_by > plan.max_rounds:
             self.setup = None if failed or plan.users else kept
+            return
+        if kept and not finish.certified:  # only a certificate vouches for units with other data
+            self.setup = replace(
+                kept, answer=settled_point(plan.first, np.append(finish.point, finish.private))
+            )
             return
         answer = settled_point(plan.first, np.append(finish.point, finish.private))
         certified, values = finish.certified, models.values
@@ -102,4 +108,5 @@ class Memory:
             values,
             kept.anchor if kept else answer,
             answer,
+            kept.value if kept else finish.value,
         )

@@ -270,6 +270,8 @@ class Orchestrator:
             try:
                 self._driver().drive(run)
             except Halt as halt:
+                if halt.status in (*FAILED, *PROVED):
+                    self.rescaler.retake(run.best)
                 failed = halt.status in FAILED and not isinstance(halt, DeadEnd)
                 if failed and plan.options.tol and not plan.users:
                     self.rescaler.delayed(run)

@@ -84,7 +84,7 @@ class Plan:
             self.units = self.first if setup.units is setup.first else setup.units.of(groups)
         else:
             self.units = self.first = router.units(comm)
-        self.is_derived, self.has_kept_units = derived, setup is not None
+        self.is_derived, self.kept = derived, setup  # until the units are taken anew
         self.reformulate = setup.reformulate if setup else None  # until a run has changed its route
         self._build(router, setup.system if setup else None)
         self.settled_by = channel.rounds
@@ -94,6 +94,12 @@ class Plan:
         self.units = units
         self.reformulate = self.reformulate if reformulate is None else reformulate
         self._build(Router(self.model, self.proof))
+
+    def retake(self) -> Units:
+        """The units of the present data, in the place of those that were `kept`."""
+        self.kept, self.reformulate, self.first = None, None, self.router.units(self.comm)
+        self.settled_by = self.channel.rounds
+        return self.first
 
     def _build(self, router: Router, system: System | None = None) -> None:
         options, comm, clock, copies = self.options, self.comm, self.clock, self.copies

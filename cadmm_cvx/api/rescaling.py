@@ -10,12 +10,13 @@ from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.scale.rescale import FRAME, Neighbourhood, by_column, with_frames
+from cadmm_cvx.scale.rescale import FRAME, Neighbourhood, by_column, settled_point, with_frames
 from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units
 
 LENIENCY = 30.0  # a certificate may allow this many times what the model near its point would
 AWAY = 100.0  # units from the centre. Further out, a run that is slow has outgrown them.
+COLLAPSE = 1e4  # if the objective has fallen by more, kept units would loosen the certificate
 MOST = 6  # times for each start. Each gains at least four digits, and doubles span 16.
 UNEVEN = 10 * FAR  # a unit that is this much smaller than those beside it can hide a gradient
 CRAWL = 128  # iterations. A route that suits the problem seldom needs half as many.
@@ -34,13 +35,14 @@ class Rescale(Exception):
     units: Units
     point: Point
     reformulate: bool | None = None
+    warm: bool = False  # whether the multipliers are worth keeping
 
 
 class Rescaler:
     """Its checks raise `Rescale`. `count` is how often they have, in the present start."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.comm, self._first = plan, plan.comm, plan.first
+        self.plan, self.comm = plan, plan.comm
         self.begin_start()
 
     def begin_start(self) -> None:
@@ -49,7 +51,7 @@ class Rescaler:
 
     def near(self, point: Point) -> Neighbourhood:
         x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
-        return Neighbourhood(self.plan.units, self._first, x, self.comm)
+        return Neighbourhood(self.plan.units, self.plan.first, x, self.comm)
 
     def _rescale(self, near: Neighbourhood, unit: Array, point: Point) -> None:
         if self.count < MOST:
@@ -62,6 +64,7 @@ class Rescaler:
 
     def passed(self, point: Point, verdict: Verdict) -> None:
         """A certificate must not owe its verdict to units that are too coarse or too uneven."""
+        self._check_kept(point, verdict.value)
         near, comm, tol = self.near(point), self.comm, self.plan.options.tol
         if self.plan.reformulated and not self.plan.nonconvex:
             with comm.alongside():
@@ -98,6 +101,23 @@ class Rescaler:
             return
         raise Halt(Status.stalled, UNRESOLVED)
 
+    def _check_kept(self, point: Point, value: float) -> None:
+        """Units from other data hold only for an answer like the one that they were taken for."""
+        if kept := self.plan.kept:
+            x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
+            alike = kept.drift(settled_point(self.plan.first, x)) <= AWAY
+            with self.comm.alongside():
+                unlike = self.comm.sum(
+                    float(not (alike and COLLAPSE * abs(value) >= abs(kept.value)))
+                )
+            if unlike:
+                self.retake(point, warm=True)
+
+    def retake(self, point: Point, warm: bool = False) -> None:
+        """Kept units are the first suspect for anything that goes wrong."""
+        if self.plan.kept:
+            raise Rescale(self.plan.retake(), point, warm=warm)
+
     def violated(self, point: Point, clearly: bool) -> None:
         """Coarse units can hide a constraint's violation from the loop."""
         self._refine(self.near(point), point, LENIENCY if clearly else FAR)
@@ -123,6 +143,8 @@ class Rescaler:
     def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
+        if not plan.copies:
+            self.retake(run.best)
         if self._crawls(run):
             self.reroute(run)
         point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
@@ -144,7 +166,7 @@ class Rescaler:
         """Nothing while the units are the first ones, which the model alone determines."""
         plan = self.plan
         route = {} if plan.reformulate is None else {"reformulate": np.asarray(plan.reformulate)}
-        if plan.units is self._first:
+        if plan.units is plan.first:
             return route
         route |= {key: by_column(plan.units, key) for key in FRAME}
         return route | {"count": np.asarray(self.count), "ceiling": np.asarray(self._ceiling)}

@@ -10,6 +10,7 @@ from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.scale.rescale import FRAME, by_column, with_frames
+from cadmm_cvx.scale.survey import FAR
 from cadmm_cvx.scale.units import Units
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Model
@@ -49,7 +50,7 @@ class Setup:
     """The `first` units were taken for the `values`, and their centre goes with the answer `anchor`.
 
     The last solve had the `latest` values. It ended at `answer`, in the `units`, by the route
-    `reformulate`. Both points are by column, in the first units.
+    `reformulate`. Both points are by column, in the first units. `value` is the first objective.
     """
 
     circumstances: tuple[Any, ...]
@@ -62,17 +63,27 @@ class Setup:
     latest: Values
     anchor: Array
     answer: Array
+    value: float
 
     def change(self, values: Values) -> tuple[bool, bool, bool]:
         """Whether any parameter has changed; whether by much; and whether the answer has drifted."""
         if values is self.latest:
             return False, False, False
         near = _is_near(values, self.values)
-        drift = np.abs(self.answer - self.anchor) / by_column(self.first, "unit")
-        return True, not near, not drift.max() <= DRIFT
+        return True, not near, not self.drift(self.answer) <= DRIFT
 
-    def recentred(self) -> "Setup":
+    def drift(self, point: Array) -> float:
+        """From the anchor, in units."""
+        return float((np.abs(point - self.anchor) / by_column(self.first, "unit")).max())
+
+    def recentred(self, uses: slice) -> "Setup":
         """With a centre that has followed the answer, as it must for a vehicle on its way."""
         origin, centre, unit = (by_column(self.first, key) for key in FRAME)
-        units = with_frames(self.first, origin, centre + self.answer - self.anchor, unit)
-        return replace(self, first=units, units=units, anchor=self.answer)
+        centre = origin + centre + self.answer - self.anchor
+        moved = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
+        moved[uses] = 0.0  # so that they still add up to 0
+        units, answer = (
+            with_frames(self.first, moved, centre - moved, unit),
+            self.answer + origin - moved,
+        )
+        return replace(self, first=units, units=units, anchor=answer, answer=answer)

@@ -161,10 +161,14 @@ def warm(plan: Plan, last: Position | None) -> Run:
     )
     if all(plan.comm.ranks.gather(last is not None)) and not plan.users:
         assert last is not None
-        _adopt(plan, run.state, last)
-        if plan.options.rho is None:
-            run.method.warm_start(last.known, run.state)
+        _take_up(plan, run, last)
     return run
+
+
+def _take_up(plan: Plan, run: Run, last: Position) -> None:
+    _adopt(plan, run.state, last)
+    if plan.options.rho is None:
+        run.method.warm_start(last.known, run.state)
 
 
 def continued(plan: Plan, position: Position, merit: float, t: int, k: int) -> Run:
@@ -187,7 +191,10 @@ def rescaled(plan: Plan, wish: Rescale, run: Run) -> Run:
         new.state.merit = _merit(plan, new.state.z, new.state.Bz)
         new.best = new.best._replace(value=new.state.merit)
         return _succeeding(new, run)
-    return moved(plan, run, *x)
+    new = moved(plan, run, *x)
+    if wish.warm:
+        _take_up(plan, new, position)
+    return new
 
 
 def moved(plan: Plan, run: Run, x: Array, private: Array) -> Run:

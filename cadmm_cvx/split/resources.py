@@ -62,7 +62,7 @@ class Resources:
 
     def described(self, place: int) -> str:
         """The resource of a row, with its constraint as it was written; or nothing."""
-        top, resource = 0, self.resource[place] if place >= 0 else NONE
+        top, resource = 0, self.at(np.array(place))
         for member in self.members if resource != NONE else ():
             if resource < (top := top + _count(member)):
                 return f"{self.names[resource]} ({quote(member.constraints[0])})"
