@@ -47,7 +47,7 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
     group = flattened(group) if group.private.size and not copies else group
     size = group.shared
     frame = Frame(np.zeros(size), None, np.ones(size), np.ones(size))
-    if group.composite:
+    if group.composite or (is_linearised(group) and not copies):
         model = None if copies else composite_prox(group, frame, eager=True)
         if model := model or composite_form(group, frame, "auto", copies):
             names = dict.fromkeys(operator.name for operator in model.operators)

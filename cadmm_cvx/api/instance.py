@@ -17,7 +17,7 @@ class Instance:
     """A problem, with a start, the true solution and a label for each entry of x, if known.
 
     `draw` takes the result and returns a matplotlib figure of the solution, which `cadmm solve`
-    saves as solution.png and solution.pdf.
+    saves as solution.png and solution.pdf. `graph` is as for a `Network`, and `--network own` takes it.
     """
 
     problem: Problem
@@ -25,6 +25,7 @@ class Instance:
     truth: Any = None
     names: Sequence[str] | None = None
     draw: Callable[[Result], "Figure"] | None = None
+    graph: Any = None
 
     def __post_init__(self) -> None:
         if self.draw is not None and not callable(self.draw):

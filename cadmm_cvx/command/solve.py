@@ -62,7 +62,7 @@ def solve(
     if source:
         origin["method"] = {"name": method, "sha256": file_hash(source)}
     agents = sum(ranks.meet(instance.problem._agent_count())) if networked else 0
-    options = with_network(options, agents, request.seed)
+    options = with_network(options, agents, request.seed, instance.graph)
     if checkpoint is not None:
         options["checkpoint"] = checkpoint = checkpoint.expanduser()
         origin["checkpoint"] = os.path.relpath(checkpoint.resolve(), out.resolve())

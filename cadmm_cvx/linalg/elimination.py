@@ -245,5 +245,5 @@ def eliminate(blocks: Blocks, comm: Communicator, sparse: SparseLdl) -> Solver |
         outer = cholesky(blocks.corner) if reduce else None
     if not (band and reduce and outer and blocks.inner):
         return outer
-    alone = not (len(blocks.corner) or blocks.long)
+    alone = not (len(blocks.corner) or blocks.long or comm.has_private)
     return band.solve if alone else _bordered(reduce, blocks.inner, outer)

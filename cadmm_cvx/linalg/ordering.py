@@ -139,7 +139,7 @@ def _as_border(columns: Array, matrix: Sum, shared: int) -> Array:
 
 
 def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering | None:
-    """None if the rest is too full to look at."""
+    """Rows with over `most` entries beside the border are long. None if that does not pay."""
     short, long, pairs = list[Matrix](), list[Matrix](), 0.0
     for B, _ in matrix.grams:
         counts = _counts(B, ~border)
@@ -152,7 +152,8 @@ def _bordered(matrix: Sum, border: Array, most: float, shared: int) -> Ordering 
         return None
     rows = _pattern([*short, *map(_links, matrix.explicit), sp.csr_array((0, matrix.size))], border)
     bare = (np.bincount(rows.indices, minlength=matrix.size) == 0) & ~border  # no band holds these
-    duals = sum(p.shape[0] for p in long)
+    if (duals := sum(p.shape[0] for p in long)) > matrix.size and most == 1:
+        return None  # the rows' multipliers would be more than the unknowns that they replace
     border = border | bare if np.count_nonzero(bare) < duals else border
     inner, outer = np.flatnonzero(~border), np.flatnonzero(border)
     width, planar, size, side, dual = 0, True, float(len(inner)), float(len(outer) + duals), 0.0

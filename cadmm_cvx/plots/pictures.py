@@ -7,6 +7,7 @@ import numpy as np
 
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.plots.allocations import choices, network, paths, schedule
+from cadmm_cvx.plots.neighbourhoods import node_values, sensors, trajectories
 from cadmm_cvx.plots.parts import legend_above, row_of, short
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["classes", "curve", "discs", "fit", "images", "position", "signals"]
-__all__ += ["choices", "network", "paths", "schedule"]
+__all__ += ["choices", "network", "paths", "schedule", "node_values", "sensors", "trajectories"]
 
 POINTS, BARS, CIRCLES = 2000, 12, 60  # more of each cannot be read
 

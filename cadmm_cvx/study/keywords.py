@@ -3,6 +3,7 @@
 from cadmm_cvx.common.method_names import METHODS
 
 SOLVERS = ("auto", "scs", "ecos", "clarabel")
+OWN_NETWORK = "own"  # the graph of the problem's `Instance`
 DRAWN = ("random", "geometric")
 FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)
 NO_NETWORK = "none"
@@ -21,7 +22,7 @@ SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "max_iter": (int, "Limit on inner iterations."),
     "time_limit": (float, "Limit in seconds."),
     "starts": (int, "Keep the best of this many starts."),
-    "network": (str, f"Talk to neighbours only. A file of edges, or: {', '.join(FAMILIES)}."),
+    "network": (str, f"Talk to neighbours only. A file of edges, or: own, {', '.join(FAMILIES)}."),
     "loss": (float, "On a network, the chance that a message is lost."),
     "delay": (int, "On a network, the most rounds that a message is late."),
     "max_rounds": (int, "On a network, the limit on rounds."),

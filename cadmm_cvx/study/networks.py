@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cadmm_cvx.common.text import did_you_mean
-from cadmm_cvx.study.keywords import DRAWN, FAMILIES, NO_NETWORK
+from cadmm_cvx.study.keywords import DRAWN, FAMILIES, NO_NETWORK, OWN_NETWORK
 from cadmm_cvx.study.messages import InputError
 
 if TYPE_CHECKING:
@@ -15,10 +15,12 @@ MEAN_DEGREE = 6.0  # of a family that is drawn, unless another follows a colon
 
 
 def edge_file(name: str, base: Path = Path()) -> Path | None:
-    """The file that a name stands for, or None for a family."""
+    """The file that a name stands for, or None for a family or the problem's own."""
     if name.lower() == NO_NETWORK or _family(name):
         return None
     if not (path := base / Path(name).expanduser()).exists():
+        if name.lower() == OWN_NETWORK:
+            return None
         advice = did_you_mean(name, FAMILIES) or f" The families are {', '.join(FAMILIES)}."
         raise InputError(f"the network {name!r} is neither a family nor a file.{advice}")
     return path
@@ -40,8 +42,13 @@ def _family(name: str) -> tuple[str, float] | None:
     return family, number
 
 
-def with_network(options: dict[str, Any], agents: int, seed: int) -> dict[str, Any]:
-    """The keywords of `solve`, with a `Network` in the place of its name and its faults."""
+def with_network(
+    options: dict[str, Any], agents: int, seed: int, own: Any = None
+) -> dict[str, Any]:
+    """The keywords of `solve`, with a `Network` in the place of its name and its faults.
+
+    `own` is the graph that came with the problem.
+    """
     options = dict(options)
     name = options.pop("network", NO_NETWORK)
     if not isinstance(name, str):  # `compare` also takes a network, or a function of the seed
@@ -49,14 +56,17 @@ def with_network(options: dict[str, Any], agents: int, seed: int) -> dict[str, A
     faults: dict[str, Any] = {key: options.pop(key) for key in ("loss", "delay") if key in options}
     if name.lower() == NO_NETWORK:
         return {key: value for key, value in options.items() if key != "max_rounds"}
-    return options | {"network": _network(name, agents, seed, faults)}
+    return options | {"network": _network(name, agents, seed, faults, own)}
 
 
-def _network(name: str, agents: int, seed: int, faults: dict[str, Any]) -> "Network":
+def _network(name: str, agents: int, seed: int, faults: dict[str, Any], own: Any) -> "Network":
     from cadmm_cvx.data.edge_lists import read_edges
     from cadmm_cvx.exchange.network import Network
 
-    path = edge_file(name)
+    if (path := edge_file(name)) is None and name.lower() == OWN_NETWORK:
+        if own is None:
+            raise InputError("this problem has no graph of its own. Name a family or a file")
+        return Network(own, seed=seed, **faults)
     return Network(read_edges(path) if path else graph(name, agents, seed), seed=seed, **faults)
 
 

@@ -39,7 +39,7 @@ def outcome_of(run: StudyRun) -> Record:
     if "gamma_over_alpha" in options:
         options["gamma"] = options.pop("gamma_over_alpha") * float(np.max(instance.problem.alpha))
     if "network" in options:
-        options = with_network(options, instance.problem._agent_count(), run.seed)
+        options = with_network(options, instance.problem._agent_count(), run.seed, instance.graph)
     solve = partial(solve_instance, instance, path, seed=run.seed)
     result = solve(iterates="stationarity" in run.requested, **options)
     if result.status == "interrupted":

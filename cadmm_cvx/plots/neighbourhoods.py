@@ -1,0 +1,63 @@
+"""Pictures of what agents found with their neighbours. `ends` has two rows, for edges' ends."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.plots.parts import CURVES, legend_above, row_of, short
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _edges(axes: "Axes", places: Array, ends: Array) -> float:
+    """Returns a size for the nodes' dots."""
+    from matplotlib.collections import LineCollection
+
+    axes.add_collection(LineCollection(list(places[ends.T]), color="0.8", linewidth=0.5, zorder=1))
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    return float(np.clip(3000 / len(places), 2, 60))
+
+
+def sensors(truth: Array, ends: Array, anchors: Array, **estimates: Array) -> "Figure":
+    """A panel for each array of places, with a line from each sensor to where it truly is."""
+    from matplotlib.collections import LineCollection
+
+    figure, panels = row_of(len(estimates))
+    for axes, (name, places) in zip(panels, estimates.items(), strict=True):
+        size = _edges(axes, truth, ends) / 3
+        errors = LineCollection(
+            list(np.stack([truth, places], axis=1)), color="#D55E00", linewidth=1
+        )
+        axes.add_collection(errors)
+        axes.scatter(*places.T, size, zorder=3, label=short(name))
+        axes.scatter(*truth[anchors].T, 3 * size, "black", marker="^", zorder=4, label="anchor")
+        errors.set_label("error")
+        legend_above(axes)
+    return figure
+
+
+def node_values(places: Array, ends: Array, **values: Array) -> "Figure":
+    """A panel for each array with a number for each node, all on the colour scale of the first."""
+    figure, panels = row_of(len(values))
+    first = next(iter(values.values()))
+    for axes, (name, own) in zip(panels, values.items(), strict=True):
+        size = _edges(axes, places, ends)
+        x, y = places.T
+        dots = axes.scatter(x, y, size, own, vmin=first.min(), vmax=first.max(), zorder=3)
+        axes.set_title(short(name), fontsize=10)
+    figure.colorbar(dots, ax=panels, shrink=0.8).ax.tick_params(labelsize=9)
+    return figure
+
+
+def trajectories(t: Array, names: Sequence[str], *curves: Array) -> "Figure":
+    """A panel for each array of steps × agents. `names` are those of t, and of the arrays."""
+    figure, panels = row_of(len(curves))
+    for axes, name, own in zip(panels, names[1:], curves, strict=True):
+        axes.plot(t, own[:, :CURVES], linewidth=1.2)
+        axes.set(xlabel=short(names[0]), ylabel=short(name))
+    return figure
