@@ -53,11 +53,11 @@ def tied():
     return cadmm.Problem(x, agents)
 
 
-def released():
-    """Where a stored checkpoint resumes, whose far bound its release took for a real one."""
+def released(file, solve):
+    """Where a stored checkpoint resumes, whose release read or shared out its problem otherwise."""
     times = []
-    options = {"checkpoint": cases_2.ON_RANKS, "callback": lambda row: times.append(row["t"])}
-    result = cases_2.on_ranks(COMM, **options)
+    options = {"checkpoint": file, "callback": lambda row: times.append(row["t"])}
+    result = solve(COMM, **options)
     return result.status, [COMM.bcast(times)[0], result.value]
 
 
@@ -75,6 +75,7 @@ if __name__ == "__main__":
         "coupled ray": outcome(coupled_ray()),
         "wedge": outcome(wedge(1 - 1e-9), max_iter=40),
         "tied": outcome(tied(), x0=np.array([-1.2, 1])),
-        "released": released(),
+        "released": released(cases_2.ON_RANKS, cases_2.on_ranks),
+        "tethers": released(cases_2.TETHERS_ON_RANKS, cases_2.tethers_on_ranks),
     }
     Path(f"{COMM.rank}.json").write_text(json.dumps(found))

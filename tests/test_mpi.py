@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from allocations import CONVEX
 from graphs import cases
+from neighbourly import NEIGHBOURLY
 from reference import centralised, measurements
 from stored import cases_2
 
@@ -73,12 +74,13 @@ def test_a_fault_on_one_rank_ends_all_and_traffic_is_small(tmp_path):
 
 
 def test_ranks_take_their_units_anew_and_prove_together(tmp_path):
-    for file in (HERE / "stored").glob(f"{cases_2.ON_RANKS}*"):
+    for file in (HERE / "stored").glob("*-on-three-ranks.npz*"):
         shutil.copy(file, tmp_path)
     found = reports("all", 3, tmp_path, "mpi_far_job.py")
-    least = centralised(*cases_2.huge_supply_on_a_network()[2])
-    assert found["released"][0] == "converged" and found["released"][1][0] == cases_2.STOP + 1
-    assert found["released"][1][1] == pytest.approx(least)
+    stored = {"released": cases_2.huge_supply_on_a_network, "tethers": cases_2.tethers_on_a_network}
+    for name, build in stored.items():
+        least = pytest.approx(centralised(*build()[2]))
+        assert found[name] == ["converged", [cases_2.STOP + 1, least]]
     for name in ("shared", "shared on cvxpy", "private", "resumed"):
         assert found[name] == ["converged", pytest.approx([0, 1, 0], abs=1e-6)], name
     assert found["coupled"] == ["converged", pytest.approx([6e8 - 2])]
@@ -145,3 +147,12 @@ def test_four_ranks_of_a_network_resume_and_give_the_simulations_answer(tmp_path
         assert real["status"] == simulated.status, name
         np.testing.assert_allclose(real["local"], simulated.local, atol=1e-6, err_msg=name)
         assert name == "coupled" or real["rounds"] == simulated.rounds, name
+
+
+def test_ranks_send_an_entry_to_its_holders_alone(tmp_path):
+    found = reports("all", 3, tmp_path, "mpi_neighbour_job.py")
+    for name, make in NEIGHBOURLY.items():
+        assert found[name] == ["converged", pytest.approx(make().central()[0], rel=1e-6)], name
+    assert found["first and last rank talk"] is False
+    few, many = found["largest message"]
+    assert few == many

@@ -47,6 +47,8 @@ class Frame:
     def inverse(self) -> Matrix:
         """Of `change` or `mix`. No frame has both."""
         matrix = sp.csc_array(self.mix if self.change is None else self.change)
+        if matrix.count_nonzero() == len(self.unit) and (diagonal := matrix.diagonal()).all():
+            return matrices.tidy(sp.diags_array(1 / diagonal, format="csr"))
         return matrices.tidy(sp.csr_array(inv(matrix).reshape(matrix.shape)))
 
     @cached_property

@@ -162,7 +162,7 @@ def _with_uses(
     model: CoupledModel, touched: Array, leads: Array, several: Array, shifts: Array, released: bool
 ) -> CoupledModel:
     model, resources = model.copy(), model.resources
-    count = max(int(several.sum()), released)
+    count = max(int(several.sum()), int(released))
     places, shared = np.arange(model.columns.size), model.space.size
     places[shared:] += count
     allocation = model.columns.allocation.with_columns(USE, np.full(count, NOBODY), first=True)

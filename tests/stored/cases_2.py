@@ -46,12 +46,42 @@ def running_sum():
     return cadmm.Problem(x, [cp.Problem(cp.Minimize(cost), limits)]), {}, (cost, limits)
 
 
+def tethers_on_a_network():
+    """A row that is no sum, and one between two agents."""
+    x = [cp.Variable(3) for _ in TARGETS]
+    agents = [cp.sum_squares(v - t) + cp.norm1(v) for v, t in zip(x, TARGETS, strict=True)]
+    ties = [cp.norm(x[0] - x[1]) <= 1, x[1][0] - x[2][0] >= 0.5]
+    problem = cadmm.Problem(None, agents, coupling=ties)
+    return problem, {"network": cadmm.Network(1 - np.eye(3))}, (sum(agents), ties)
+
+
+def no_coupling_on_a_network():
+    x = [cp.Variable(3) for _ in TARGETS]
+    agents = [cp.sum_squares(v - t) + cp.norm1(v) for v, t in zip(x, TARGETS, strict=True)]
+    options = {"network": cadmm.Network(1 - np.eye(3))}
+    return cadmm.Problem(None, agents), options, (sum(agents), [])
+
+
 SAMPLES = {
     f"checkpoint-2-{build.__name__.replace('_', '-')}.npz": build
-    for build in (singular_form, huge_bound, huge_supply_on_a_network, running_sum)
+    for build in (
+        singular_form,
+        huge_bound,
+        huge_supply_on_a_network,
+        running_sum,
+        tethers_on_a_network,
+        no_coupling_on_a_network,
+    )
 }
 
 ON_RANKS = "checkpoint-2-huge-supply-on-three-ranks.npz"
+
+
+TETHERS_ON_RANKS = "checkpoint-2-tethers-on-three-ranks.npz"
+
+
+def tethers_on_ranks(comm, **options):
+    return tethers_on_a_network()[0].share(comm.rank, comm.size).solve(comm=comm, **options)
 
 
 def on_ranks(comm, **options):
@@ -62,7 +92,8 @@ def on_ranks(comm, **options):
 if __name__ == "__main__" and sys.argv[1:] == ["mpi"]:
     from mpi4py import MPI
 
-    on_ranks(MPI.COMM_WORLD, checkpoint=Path(__file__).parent / ON_RANKS, max_iter=STOP)
+    for name, solve in ((ON_RANKS, on_ranks), (TETHERS_ON_RANKS, tethers_on_ranks)):
+        solve(MPI.COMM_WORLD, checkpoint=Path(__file__).parent / name, max_iter=STOP)
 elif __name__ == "__main__":
     for name, build in SAMPLES.items():
         problem, options, _ = build()

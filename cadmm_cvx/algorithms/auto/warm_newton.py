@@ -23,6 +23,7 @@ from cadmm_cvx.local.cones.base import RIDGE
 from cadmm_cvx.local.semismooth import SemismoothRows
 
 GIVE = 1e-6  # the most that springs leave of the residual. With more, some row has changed sides.
+REFINEMENTS = 2  # each gains three digits. With one, a certificate near rest is often refused.
 ASTRAY = 1.0  # a residual of a whole typical move: the step has run along a flat direction
 
 
@@ -63,11 +64,12 @@ class WarmNewton(Phase):
         solve = metric.system.solver(matrix, RIDGE)
         y, By, s = self._moved(state.y, s, solve(gradient))
 
-        # The springs have given way, as their multipliers changed. One more solve undoes that.
-        u, paired = rows.paired(By, s, rho)
-        paired = paired + rows.response(By - u)
-        gap, gradient = comm.sum((rho @ (By - u) ** 2, self._gradient(paired)))
-        if gap < GIVE**2 * metric.f_scale:
+        for _ in range(REFINEMENTS):  # the springs have given way, as their multipliers changed
+            u, paired = rows.paired(By, s, rho)
+            paired = paired + rows.response(By - u)
+            gap, gradient = comm.sum((rho @ (By - u) ** 2, self._gradient(paired)))
+            if not gap < GIVE**2 * metric.f_scale:
+                break
             y, By, s = self._moved(y, paired, solve(gradient))
 
         u, subgradients = rows.paired(By, s, rho)
