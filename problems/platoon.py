@@ -50,7 +50,7 @@ class Platoon:
     def drive(
         self, solve: Callable[[], Any], steps: int = 60
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Call `solve` at each step, and apply its first inputs. Returns the cost, states and inputs."""
+        """`solve` at each step, and apply the first inputs. Returns the cost, states and inputs."""
         states, inputs, cost = [self.first], [], 0.0
         for step in range(steps):
             self.state.value, self.limit.value = states[-1], cruise(step)

@@ -1,4 +1,4 @@
-"""Sensors locate each other on their radio graph: minimise Σ (‖x_i − x_j‖ − r_ij)² over its edges."""
+"""Sensors locate each other on their radio graph: minimise Σ (‖x_i − x_j‖ − r_ij)²."""
 
 from typing import Any
 

@@ -45,7 +45,7 @@ def test_a_platoon_has_the_central_inputs_and_is_read_only_twice(monkeypatch):
 def test_a_path_reads_and_compiles_only_the_regulariser_again(monkeypatch):
     rng, x, lam = np.random.default_rng(0), cp.Variable(3), cp.Parameter(nonneg=True, value=1.0)
     agents = [cp.norm(rng.standard_normal((4, 3)) @ x - 1, 3) for _ in range(3)]
-    expected = {lam.value: centralised(sum(agents) + lam * cp.norm1(x)) for lam.value in (0.5, 0.3)}
+    expected = {weight: centralised(sum(agents) + weight * cp.norm1(x)) for weight in (0.5, 0.3)}
     problem, lam.value = cadmm.Problem(x, agents, regularizer=lam * cp.norm1(x)), 0.7
     problem.solve(solver="clarabel")
     read, compiled = calls(monkeypatch, Model, "_group"), calls(monkeypatch, Compiled, "__init__")

@@ -48,7 +48,8 @@ def test_a_variable_that_two_agents_read_beside_a_shared_one():
 
 def test_explain_names_the_holders():
     problem = far_readers().problem()
-    assert "x[0,0]: held by agents 0, 3, 4\n  x[0,1], x[3,1]: held by agents 0, 3\n" in problem.explain()
+    lines = "x[0,0]: held by agents 0, 3, 4\n  x[0,1], x[3,1]: held by agents 0, 3\n"
+    assert lines in problem.explain()
     assert "x[0,0]: held by agents 0, 3, 4" in problem.share(1, 2).explain()
 
 

@@ -42,7 +42,7 @@ class AnytimeAdmm:
 
     @classmethod
     def if_it_applies(cls, plan: Plan) -> "AnytimeAdmm | None":
-        """For convex agents that only the interface ties. With units, the edge form needs no help."""
+        """For convex agents that only the interface ties. An edge form with units needs none."""
         comm, options = plan.comm, plan.options
         if not (isinstance(comm, TreeCommunicator) and comm.has_interface and not comm.aligned):
             return None

@@ -2,7 +2,6 @@
 
 import hashlib
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -15,12 +14,8 @@ from cadmm_cvx.api.result import Result
 from cadmm_cvx.common.text import distinct
 from cadmm_cvx.driver.price_history import LEADING
 from cadmm_cvx.driver.run import Row
-from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.split.allocation import Allocation
 from cadmm_cvx.split.coupled import CoupledModel
 from cadmm_cvx.split.sight import NOBODY
-
-_LABELS: WeakKeyDictionary[Allocation, Any] = WeakKeyDictionary()  # which a control loop reuses
 
 
 def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
@@ -52,24 +47,12 @@ def result_of(plan: Plan, finish: Finish, orchestrator: Orchestrator) -> Result:
     )
 
 
-def _labels(own: Allocation) -> tuple[tuple[str, ...], Array, Any]:
-    """The names of all entries; those that this rank owns; and their names within their agents."""
-    if own not in _LABELS:
-        names, held = own.space.names(), np.flatnonzero(own.entry_owners != NOBODY)
-        labels = pd.Series(np.array(names, object)[held])
-        if labels.duplicated().any():  # different agents may share a name
-            by_agent = labels.groupby(own.entry_owners[held])
-            labels = by_agent.transform(lambda each: list(distinct(list(each))))
-        _LABELS[own] = distinct(names), held, labels.array
-    return _LABELS[own]
-
-
 def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
     """Without shared variables, x is the allocation."""
     own, resources = model.columns.allocation, model.resources
-    point, (names, held, labels) = own.coordinates(finish.private), _labels(own)
+    point, held = own.coordinates(finish.private), own.entry_owners != NOBODY
     earlier = sum(plan.comm.ranks.gather(model.count)[: plan.comm.rank]) * (not model.is_share)
-    table = {"agent": own.entry_owners[held] + earlier, "name": labels.copy()}
+    table = {"agent": own.entry_owners[held] + earlier, "name": own.labels.copy()}
     allocation = pd.DataFrame(table | {"value": own.space.entries(point)[held]}, copy=False)
     prices = [m.constraints[0].dual_value if finish.certified else None for m in resources.members]
     fields = {"prices": plan.comm.ranks.gather(prices)[0], "allocation": allocation}
@@ -78,5 +61,5 @@ def _coupled(model: CoupledModel, plan: Plan, finish: Finish) -> dict[str, Any]:
         history["t"] = finish.price_history[:, 0].astype(int)
         fields["price_history"] = history
     if not model.space.size:
-        fields |= {"x": own.space.unpack(point), "names": names}
+        fields |= {"x": own.space.unpack(point), "names": own.names}
     return fields

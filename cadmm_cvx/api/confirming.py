@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.algorithms.general.outer_steps import Trapped
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
+from cadmm_cvx.api.rescaling import Rescaler
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.certify import unbounded
 from cadmm_cvx.certify.stationary import Verdict
-from cadmm_cvx.common.status import Halt, Status
+from cadmm_cvx.common.status import DeadEnd, Halt, Status
 from cadmm_cvx.declare.losses import Loss
-from cadmm_cvx.driver.run import Point
-from cadmm_cvx.local.restoration import may_hide_conflict
+from cadmm_cvx.driver.run import Point, Run
+from cadmm_cvx.local.restoration import is_feasible, may_hide_conflict
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.scale.equilibrate import summed
 from cadmm_cvx.scale.rescale import Neighbourhood
@@ -50,6 +52,29 @@ class Confirmation:
         found = None if closed and other.metric.traits.conic else self.solve(other)
         plan.lay_out()
         return found
+
+    def outcome(self, run: Run, end: Halt, rescaler: Rescaler, first_try: bool) -> Halt:
+        """By whichever of the others applies."""
+        plan, traits = self.plan, self.plan.metric.traits
+        certified = run.verdict if end.status is Status.converged else None
+        untested = traits.constrained and not certified
+        if untested and not is_feasible(plan.agents, *run.best[:2], plan.comm):
+            run.best = run.best._replace(value=np.inf)
+        lost = run.best.value == np.inf
+        if traits.composite and (end.status is Status.infeasible or isinstance(end, DeadEnd)):
+            if lost and first_try and (found := self.convex_conflict()):
+                return found
+            return Trapped() if end.status is Status.infeasible else end
+        if found := self.hidden_conflict(end, run.best):
+            return found
+        if certified and traits.may_fall and not traits.nonconvex and not plan.proof:
+            return self.converged(end, rescaler.near(run.best), certified)
+        final = plan.proof and plan.options.solver == "auto"  # it is a confirmation itself
+        if end.status is Status.infeasible and (traits.conic or rescaler.count) and not final:
+            return self.infeasible(end, closed=not rescaler.count)
+        if end.status is Status.unbounded and lost and traits.constrained:
+            return self.unbounded(end)
+        return end
 
     def convex_conflict(self) -> Halt | None:
         """A linearisation proves nothing, so ask the convex constraints alone."""

@@ -17,7 +17,7 @@ class Instance:
     """A problem, with a start, the true solution and a label for each entry of x, if known.
 
     `draw` takes the result and returns a matplotlib figure of the solution, which `cadmm solve`
-    saves as solution.png and solution.pdf. `graph` is as for a `Network`, and `--network own` takes it.
+    saves as solution.png and solution.pdf. `graph` is for a `Network`, with `--network own`.
     """
 
     problem: Problem

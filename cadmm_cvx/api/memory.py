@@ -12,13 +12,14 @@ from cadmm_cvx.api.models import Models, among, connected
 from cadmm_cvx.api.options import Options
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
-from cadmm_cvx.api.setup import Setup, circumstances, layout
+from cadmm_cvx.api.setup import Change, Setup, circumstances, layout
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
+from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.scale.rescale import settled_point
 
 
@@ -26,8 +27,8 @@ from cadmm_cvx.scale.rescale import settled_point
 class Memory:
     """For a warm start. On a network, it has only what the agents knew by `max_rounds`.
 
-    `tree` tells which spanning tree they have grown. `certified` is the last finish, if it was so on
-    a network, with its `tol`. A copy keeps the `position` alone.
+    `tree` tells which spanning tree they have grown. `certified` is the last finish, if it was so
+    on a network, with its `tol`. A copy keeps the `position` alone.
     """
 
     position: Position | None = None
@@ -53,18 +54,18 @@ class Memory:
         if isinstance(comm, TreeCommunicator):
             comm.tree.grown = all(ranks.gather(warm and self.tree == comm.tree.identity))
         setup = self.setup if warm else None
-        changed = far = drifted = 1.0
+        change = Change(True, True, True, True)
         if all(ranks.gather(setup and setup.circumstances == circumstances(options, comm))):
-            assert setup
-            changed, far, drifted = comm.sum(setup.change(models.values))
-        with nullcontext() if changed else comm.remembered():
+            change = comm.sum(setup and setup.change(models.values))
+        with nullcontext() if change.since_last else comm.remembered():
             router = among(router, comm, released)
-            fits = not far and setup and setup.layout == layout(router.model, comm.rank)
-            setup = setup if all(ranks.gather(fits)) else None
-            if setup and drifted:
+            fits = setup and not change.large and setup.layout == layout(router.model, comm.rank)
+            if not (all(ranks.gather(fits)) and setup):
+                return Plan(router, options, comm, clock)
+            if change.drifted:
                 shared = router.model.space.size
                 setup = setup.recentred(slice(shared, shared + len(router.model.uses.leads)))
-            self._unchanged = bool(setup and not changed)
+            self._unchanged, setup.dated = not change.since_last, bool(change.since_units)
             return Plan(router, options, comm, clock, setup=setup)
 
     def standing(self, plan: Plan) -> Finish | None:
@@ -73,7 +74,7 @@ class Memory:
         if not (self._unchanged and self.certified and options.starts == 1 and plan.x0 is None):
             return None
         finish, tol = self.certified
-        parts = [(plan.model.space, finish.point)]
+        parts: list[tuple[Any, Array]] = [(plan.model.space, finish.point)]
         parts += [(space, finish.private[place]) for space, place in plan.unknowns.privates]
         same = all(np.allclose(space.current(x), x, ROUNDING, 0) for space, x in parts)
         return finish if all(plan.comm.ranks.gather(same and tol <= options.tol)) else None
@@ -90,7 +91,9 @@ class Memory:
         if plan.users or failed or plan.settled_by > plan.max_rounds:
             self.setup = None if failed or plan.users else kept
             return
-        if kept and not finish.certified:  # only a certificate vouches for units with other data
+        if (
+            kept and kept.dated and not finish.certified
+        ):  # only a certificate vouches for units with other data
             self.setup = replace(
                 kept, answer=settled_point(plan.first, np.append(finish.point, finish.private))
             )
@@ -103,10 +106,10 @@ class Memory:
             plan.first,
             plan.units if certified else plan.first,
             plan.reformulate if certified else None,
-            plan.metric.system,
+            plan.metric.system if models.values else None,  # it can be large
             kept.values if kept else values,
             values,
             kept.anchor if kept else answer,
             answer,
-            kept.value if kept else finish.value,
+            kept.value if kept and kept.dated else finish.value,
         )

@@ -1,6 +1,5 @@
 """Keep a declaration's model up to date with its parameters, and deal it to ranks and networks."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -45,7 +44,8 @@ class Models:
         self._router: Router | None = None
         self._readings: dict[Any, Any] = {}
         self._shifts: Shifts | None = None
-        self._shifted, self._tries = False, 0
+        self._freed: Freed | None = None
+        self._shifted, self._failures = False, 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy reads the declaration anew. The model holds solvers, and relies on identities."""
@@ -70,6 +70,8 @@ class Models:
             shifts = None if exact else self._shifts
             model = shifts.present() if shifts and shifts.freed.fixed.isdisjoint(changed) else None
             whole = model or self._read(set(changed))
+            if not model and self._router and not exact:
+                self._find_shifts(whole, set(changed))
             own = whole if self.part.size == 1 else _share(whole, self.part)
             self._router, self._shifted = Router(own, earlier=self._router), model is not None
             self.values = self.values | changed
@@ -81,12 +83,16 @@ class Models:
         known = Readings(self._readings, {}, steady) if given.parameters else None
         model = (CoupledModel if isinstance(given, CoupledDeclaration) else Model)(given, 0, known)
         self._readings, self._shifts = known.new if known else {}, None
-        if self._router and changed and self._tries < TRIES and self._is_worth_shifting(model):
-            self._tries += 1
-            with np.errstate(all="ignore"), suppress(Mismatch):
-                if (freed := Freed(given)).fixed.isdisjoint(changed):
-                    self._shifts, self._tries = Shifts(model, freed), 0
         return model
+
+    def _find_shifts(self, model: Model, changed: set[int]) -> None:
+        if self._failures < TRIES and self._is_worth_shifting(model):
+            self._freed = self._freed or Freed(self.declaration)
+            try:
+                if self._freed.fixed.isdisjoint(changed):
+                    self._shifts = Shifts(model, self._freed)
+            except Mismatch:
+                self._failures += 1
 
     def _is_worth_shifting(self, model: Model) -> bool:
         """Large data is read as it is, and would have to be copied beside the further columns."""
@@ -138,6 +144,14 @@ def connected(router: Router, comm: Counting) -> None:
         )
     if len(set(comm.ranks.gather(model.is_share))) > 1 and isinstance(model, CoupledModel):
         raise ModelError("some ranks have a share of a problem, and others a problem of their own")
+    own = (
+        isinstance(model, CoupledModel) and not model.is_share and model.columns.on_interface.any()
+    )
+    if comm.pooled and any(comm.ranks.gather(own)):
+        raise ModelError(
+            "on a network, agents that read each other's entries must be declared whole on "
+            "every rank, and not rank by rank"
+        )
     comm.connect(model.interface)
 
 

@@ -22,7 +22,7 @@ from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import Halt
-from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
+from cadmm_cvx.driver.run import COLUMNS, NO_ROW, Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array, less, summed
 from cadmm_cvx.split.allocation import Columns
@@ -119,36 +119,34 @@ class Observer:
 
         So do those whose `AnytimeAdmm` is likely to be further. Returns what that has to keep.
         """
-        plan, kept, rows = (
-            self.plan,
-            None,
-            [r for r in run.rows if r.rounds <= self.plan.max_rounds],
-        )
+        plan, kept = self.plan, None
+        rows = [row for row in run.rows if row.rounds <= plan.max_rounds]
         begun = rows or getattr(run.method, "held", None) is not None
         near = rows and max(rows[-1].primal_residual, rows[-1].dual_residual) <= NEARLY
         if self._anytime and not (begun if plan.copies else near):
             with suppress(Halt):
-                self.estimates, kept = self._anytime.run(self._start, known) or (
-                    self.estimates,
-                    None,
-                )
+                if found := self._anytime.run(self._start, known):
+                    self.estimates, kept = found
         assert self.best is not None
         if plan.coupled and (kept or (begun and self.best.value == np.inf)):
-            y, _, own = self.estimates
-            with self.comm.remembered():  # no agent knows this value
-                x = plan.unknowns.completed(
-                    plan.agents.frame.from_user(y + own[: len(y)]), self.comm
-                )
-                value, _, excess = self.comm.sum(
-                    self.comm.attempt(Measure(), plan.agents.measure, x, plan.agents.rows(x))
-                )
-            self.best = Point(x, x[:0], float(value) if excess <= FEASIBLE else np.inf)
+            self.best = self._owners_point()
         return kept
 
-    def repeated(self, row: Row) -> Row:
-        """A certified run's last row, as the only one of a run that had nothing to do."""
-        row = row._replace(t=1, k=0, accepted=False, step=np.inf, seconds=self.plan.clock.charged())
-        return self._measured(row, self.estimates)
+    def _owners_point(self) -> Point:
+        """Its value is the observer's, and no agent knows it."""
+        agents, comm, (y, _, own) = self.plan.agents, self.comm, self.estimates
+        with comm.remembered():
+            y = self.plan.unknowns.completed(agents.frame.from_user(y + own[: len(y)]), comm)
+            value, _, excess = comm.sum(comm.attempt(Measure(), agents.measure, y, agents.rows(y)))
+        return Point(y, y[:0], float(value) if excess <= FEASIBLE else np.inf)
+
+    def repeated(self, finish: Finish) -> Finish:
+        """For a run with nothing to do: a certified one's finish, with its last row alone."""
+        row, seconds = Row.of(finish.rows[-1, : len(COLUMNS)]), self.plan.clock.charged()
+        row = row._replace(t=1, k=0, accepted=False, step=np.inf, seconds=seconds)
+        rows, prices = self._measured(row, self.estimates).numbers()[None], finish.price_history
+        prices = None if prices is None else np.append(1, prices[-1, 1:])[None]
+        return replace(finish, rows=rows, price_history=prices)
 
     def in_time(self, run: Run) -> Run:
         """The run at `max_rounds`. Its last row is the agents' estimates in that round."""
@@ -204,7 +202,7 @@ class Observer:
         }
 
     def _rows(self) -> Array:
-        """This rank's agents' estimates of the shared variables; or without any, of those they hold."""
+        """This rank's agents' estimates of the shared variables, or else of what they hold."""
         model, (y, (offsets,), own) = self.plan.model, self.estimates
         if model.space.size or not isinstance(model.columns, Columns):
             return model.space.entries(y[: model.space.size] + offsets[self._order])

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cadmm_cvx.algorithms.general.outer_steps import Trapped
 from cadmm_cvx.algorithms.state import Claim
 from cadmm_cvx.api import saving, start
 from cadmm_cvx.api.anytime import AnytimeState
@@ -29,7 +28,6 @@ from cadmm_cvx.driver.loop import Driver, Limits, OutOfRounds
 from cadmm_cvx.driver.run import Point, Row, Run
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.local.restoration import is_feasible
 from cadmm_cvx.result import outcome
 from cadmm_cvx.result.checkpoint import Checkpoint
 
@@ -86,7 +84,9 @@ class Orchestrator:
         options = self.plan.options
         with self.reporter:
             if self.observer and not self._late and (standing := self.memory.standing(self.plan)):
-                return self._repeated(standing, self.observer)
+                self.restarts.note(0, finish := self.observer.repeated(standing))
+                self.reporter(Row.of(finish.rows[0]))
+                return finish
             run = self._resumed() or self._saved(self._first())
             while True:
                 finish = self._finish(run)
@@ -110,15 +110,6 @@ class Orchestrator:
                 else:
                     return self.best
                 self._saved(run)
-
-    def _repeated(self, finish: Finish, observer: Observer) -> Finish:
-        """Nothing has changed, so the last certificate stands."""
-        self.reporter(row := observer.repeated(Row.of(finish.rows[-1])))
-        prices = finish.price_history
-        prices = None if prices is None else np.append(1, prices[-1, 1:])[None]
-        finish = replace(finish, rows=np.array([row.numbers()]), price_history=prices)
-        self.restarts.note(0, finish)
-        return finish
 
     @property
     def _late(self) -> bool:
@@ -297,28 +288,10 @@ class Orchestrator:
         return run
 
     def _confirmed(self, run: Run, end: Halt) -> Halt:
-        plan, traits = self.plan, self.plan.metric.traits
-        confirm = Confirmation(plan, lambda other: Orchestrator(other).run())
-        certified = run.verdict if end.status is Status.converged else None
-        untested = traits.constrained and not certified
-        if untested and not is_feasible(plan.agents, *run.best[:2], plan.comm):
-            run.best = run.best._replace(value=np.inf)
-        lost = run.best.value == np.inf
-        if traits.composite and (end.status is Status.infeasible or self.dead_end):
-            if lost and not self.rescues and (found := confirm.convex_conflict()):
-                return found
-            self.dead_end = True
-            return Trapped() if end.status is Status.infeasible else end
-        if found := confirm.hidden_conflict(end, run.best):
-            return found
-        if certified and traits.may_fall and not traits.nonconvex and not plan.proof:
-            return confirm.converged(end, self.rescaler.near(run.best), certified)
-        final = plan.proof and plan.options.solver == "auto"  # it is a confirmation itself
-        if end.status is Status.infeasible and (traits.conic or self.rescaler.count) and not final:
-            return confirm.infeasible(end, closed=not self.rescaler.count)
-        if end.status is Status.unbounded and lost and traits.constrained:
-            return confirm.unbounded(end)
-        return end
+        confirm = Confirmation(self.plan, lambda other: Orchestrator(other).run())
+        found = confirm.outcome(run, end, self.rescaler, first_try=not self.rescues)
+        self.dead_end = isinstance(found, DeadEnd) or self.dead_end
+        return found
 
     def _saved(self, run: Run) -> Run:
         """A run that is about to begin."""

@@ -103,7 +103,7 @@ class Rescaler:
 
     def _check_kept(self, point: Point, value: float) -> None:
         """Units from other data hold only for an answer like the one that they were taken for."""
-        if kept := self.plan.kept:
+        if (kept := self.plan.kept) and kept.dated:
             x = np.append(*self.plan.unknowns.to_user(point.shared, point.private))
             alike = kept.drift(settled_point(self.plan.first, x)) <= AWAY
             with self.comm.alongside():
@@ -114,8 +114,8 @@ class Rescaler:
                 self.retake(point, warm=True)
 
     def retake(self, point: Point, warm: bool = False) -> None:
-        """Kept units are the first suspect for anything that goes wrong."""
-        if self.plan.kept:
+        """Units from other data are the first suspect for anything that goes wrong."""
+        if self.plan.kept and self.plan.kept.dated:
             raise Rescale(self.plan.retake(), point, warm=warm)
 
     def violated(self, point: Point, clearly: bool) -> None:

@@ -1,7 +1,7 @@
 """What a solve has worked out before its first iteration, and a warm start need not again."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,12 +45,22 @@ def _is_near(new: Values, old: Values) -> bool:
     return not (far.any() or (finite[0] != finite[1]).any())
 
 
+class Change(NamedTuple):
+    """Of the parameters; and whether the answer has `drifted` from the anchor."""
+
+    since_last: bool
+    since_units: bool
+    large: bool
+    drifted: bool
+
+
 @dataclass
 class Setup:
-    """The `first` units were taken for the `values`, and their centre goes with the answer `anchor`.
+    """The `first` units were taken for the `values`. Their centre goes with the answer `anchor`.
 
     The last solve had the `latest` values. It ended at `answer`, in the `units`, by the route
     `reformulate`. Both points are by column, in the first units. `value` is the first objective.
+    The units are `dated` if the present solve has other data than they were taken for.
     """
 
     circumstances: tuple[Any, ...]
@@ -58,19 +68,19 @@ class Setup:
     first: Units
     units: Units
     reformulate: bool | None
-    system: System
+    system: System | None
     values: Values
     latest: Values
     anchor: Array
     answer: Array
     value: float
+    dated: bool = False
 
-    def change(self, values: Values) -> tuple[bool, bool, bool]:
-        """Whether any parameter has changed; whether by much; and whether the answer has drifted."""
+    def change(self, values: Values) -> Change:
         if values is self.latest:
-            return False, False, False
-        near = _is_near(values, self.values)
-        return True, not near, not self.drift(self.answer) <= DRIFT
+            return Change(False, values is not self.values, False, False)
+        near, stayed = _is_near(values, self.values), self.drift(self.answer) <= DRIFT
+        return Change(True, True, not near, not stayed)
 
     def drift(self, point: Array) -> float:
         """From the anchor, in units."""

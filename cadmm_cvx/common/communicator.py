@@ -33,7 +33,7 @@ class Interface(NamedTuple):
     """The columns that several agents hold, though they are not shared.
 
     `agents[k]` holds `columns[k]`, among the `size` that the whole model has after the shared ones.
-    This rank has the `kept` ones, of which the first `count` are on the interface. Those that it
+    This rank has the `kept` ones, of which the first `length` are on the interface. Those that it
     holds with other ranks come first, and it `leads` one if it has the owner.
     """
 
@@ -41,7 +41,7 @@ class Interface(NamedTuple):
     columns: np.ndarray
     kept: np.ndarray
     size: int
-    count: int
+    length: int
     leads: np.ndarray
 
 
@@ -109,7 +109,7 @@ class Communicator:
 
     @property
     def first_private(self) -> int:
-        return self.aligned + self.interface.count
+        return self.aligned + self.interface.length
 
     def alongside(self) -> AbstractContextManager[None]:
         """Sums that need nothing from the one before. On a network they share its messages."""

@@ -16,7 +16,7 @@ def by_level(parents: Array, depths: Array, nodes: Array, columns: Array) -> Ite
     """
     totals, order = np.bincount(columns), np.argsort(depths[nodes], kind="stable")
     tops = np.searchsorted(depths[nodes][order], np.arange(depths.max() + 2))
-    width, keys, counts = len(totals), np.zeros(0, int), np.zeros(0)
+    width, keys, counts = len(totals), nodes[:0], totals[:0]
     for depth in range(depths.max(), 0, -1):
         new = order[tops[depth] : tops[depth + 1]]
         keys, same = np.unique(

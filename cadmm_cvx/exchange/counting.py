@@ -104,7 +104,7 @@ class Counting(Communicator):
 class Coordinator(Counting):
     """A sum is one round: a message from each agent, and one back. Sums `alongside` are free.
 
-    In one process, no matrix or private part is ever packed. They count as an agent would send them.
+    In one process, no matrix or private part is ever packed. They count as if they were.
     """
 
     def __init__(self, ranks: Communicator, counts: list[int], held: Array) -> None:

@@ -8,9 +8,9 @@ from cadmm_cvx.linalg.matrices import Array
 
 
 class Paths:
-    """Each column has a small tree, rooted at its owner. Hop k leads `columns[k]` towards that root.
+    """Each column has a small tree, rooted at its owner. Hop k leads `columns[k]` towards that.
 
-    It goes along the graph's directed edge `edges[k]`, whose tail is `levels[k]` hops from the root.
+    It goes along the graph's directed edge `edges[k]`, from `levels[k]` hops away.
     """
 
     def __init__(self, tree: Tree, nodes: Array, columns: Array) -> None:

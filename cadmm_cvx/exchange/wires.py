@@ -43,8 +43,8 @@ def _reversed(count: int) -> Array:
 class Links(NamedTuple):
     """Link k leads from node `tails[k]` to node `heads[k]`, and link `back[k]` the other way.
 
-    It lies on the graph's directed edge `edges[k]`, or on none if that is `GUEST`. Each node has one
-    of the `agents`, and is on one of the `ranks`.
+    It lies on the graph's directed edge `edges[k]`, or on none if that is `GUEST`. Each node has
+    one of the `agents`, and is on one of the `ranks`.
     """
 
     tails: Array

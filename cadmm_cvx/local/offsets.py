@@ -37,7 +37,7 @@ def by_agent(gaps: list[Gap], agents: int, shared: int) -> Iterator[Array]:
 
 
 def by_holder(gaps: Iterable[tuple[Gap, Array]], columns: Columns) -> Array:
-    """The mean of the moves of a holder's rows on its column. A gap comes with its group's agents."""
+    """The mean move of each holder's rows on its column. A gap comes with its group's agents."""
     count = len(columns.holders.rows)
     moves, weights = np.zeros((2, count))
     for (block, gap), agents in gaps:

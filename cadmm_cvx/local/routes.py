@@ -60,6 +60,7 @@ class Router:
         """An agent whose numbers have not changed keeps its subproblem of the `earlier` model."""
         self.model, self.proof = model, proof
         self._compiled: dict[Any, Subproblem] = {}  # by content
+        self._earlier: dict[Any, Subproblem]
         self._earlier = (earlier._compiled or earlier._earlier) if earlier else {}
         self._units: dict[bool, Units] = {}
         self._kept: dict[Units, Units] = {}

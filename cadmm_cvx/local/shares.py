@@ -1,4 +1,4 @@
-"""The paper's methods on coupled agents: each copies the shared x, and the entries that it reads."""
+"""The paper's methods on coupled agents: each copies the shared x, and the entries it reads."""
 
 from collections.abc import Iterator
 
@@ -55,7 +55,7 @@ class Shares(Copies):
                 seen.append(
                     sight.Pairs(*np.divmod(np.arange(len(group.agents) * shared), shared or 1))
                 )
-            if group.role == "agents":  # an owner keeps a copy of what only its readers see
+            if group.role == "agents" and whole.on_interface.any():  # an owner may not read it
                 agents, columns = whole.holders
                 own = whole.on_interface[columns] & np.isin(agents, group.agents)
                 order = np.argsort(group.agents)

@@ -34,8 +34,16 @@ def sensors(truth: Array, ends: Array, anchors: Array, **estimates: Array) -> "F
             list(np.stack([truth, places], axis=1)), color="#D55E00", linewidth=1
         )
         axes.add_collection(errors)
-        axes.scatter(*places.T, size, zorder=3, label=short(name))
-        axes.scatter(*truth[anchors].T, 3 * size, "black", marker="^", zorder=4, label="anchor")
+        axes.scatter(places[:, 0], places[:, 1], size, zorder=3, label=short(name))
+        axes.scatter(
+            truth[anchors, 0],
+            truth[anchors, 1],
+            3 * size,
+            "black",
+            marker="^",
+            zorder=4,
+            label="anchor",
+        )
         errors.set_label("error")
         legend_above(axes)
     return figure

@@ -64,7 +64,7 @@ def components(table: Table, comm: Communicator) -> tuple[Array, Array]:
     if not comm.apart:
         return first, first[:0]
     aligned, interface, own = comm.aligned, comm.interface, comm.first_private
-    names = np.append(np.arange(aligned), aligned + interface.kept[: interface.count])
+    names = np.append(np.arange(aligned), aligned + interface.kept[: interface.length])
     ends = np.concatenate(comm.gather(first[:aligned]))
     links = np.array([np.arange(len(ends)) % max(aligned, 1), ends])
     if comm.has_interface:  # subtrees merge their components, as they would eliminate columns

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cadmm_cvx.common.text import distinct
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.declare.space import Space
 from cadmm_cvx.declare.spelling import quote
@@ -85,6 +86,21 @@ class Allocation:
         return np.append(self.owners, NOBODY)[self.entry_columns]
 
     @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Of all entries, made distinct."""
+        return distinct(self.space.names())
+
+    @cached_property
+    def labels(self) -> Array:
+        """The names of the entries that have an owner here. Different agents may share one."""
+        owners, names = self.entry_owners, np.array(self.space.names(), object)
+        if len(set(names)) < len(names):
+            order = np.argsort(owners, kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+                names[own] = distinct(list(names[own]))
+        return names[owners != NOBODY]
+
+    @cached_property
     def entry_holders(self) -> tuple[Array, sp.csr_array]:
         """For each entry that an agent holds: the agent, and a row that makes it from `holders`.
 
@@ -137,6 +153,14 @@ class Columns(Space):
         agents, columns = self.allocation.readers
         owned = Pairs(self.owners, np.arange(self.size))
         return sight.joined([owned, Pairs(agents, columns + self.shared.size)])
+
+    @cached_property
+    def votes(self) -> sp.csr_array:
+        """Columns × agents: 1 for each holder, and a little more for the owner, to break ties."""
+        (agents, columns), size = self.holders, self.size
+        held, votes = agents != NOBODY, 1 + (np.arange(len(agents)) < size) / (size + 1.0)
+        shape = size, agents.max(initial=0) + 1
+        return sp.csr_array((votes[held], (columns[held], agents[held])), shape)
 
     def places(self, agents: Array, columns: Array) -> Array:
         """Of these pairs among the `holders`. One that is no reader's has the owner's place."""

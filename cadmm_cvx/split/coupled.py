@@ -111,18 +111,15 @@ class CoupledModel(Model):
         if len(self.groups) == 1 and declaration.agents[0].count > 1:
             loose = [*loose, first := self.groups[0]]
             self.groups = [replace(first, constraints=constant(first.constraints.c))]
-        allocation = self.columns.allocation
-        suggested = allocation.columns(owners.by_position(declaration.own, self.count), NOBODY)
-        found, readers = owners.of_columns(self.groups, shared, suggested.astype(int))
-        owners.claim_rest(found := np.append(np.full(shared, NOBODY), found), declaration, whole)
-        allocation = replace(allocation, owners=found[shared:], readers=readers)
-        self.take_columns(Columns(self.space, allocation))
+        read = owners.of_columns(self.groups, self.columns, self.count)
+        owners.claim_rest(found := read.owners.copy(), declaration, whole)
+        self.take_columns(Columns(self.space, replace(read.allocation, owners=found[shared:])))
         if len(free := np.flatnonzero(found[shared:][: declaration.own.size] == NOBODY) + shared):
             self._refuse_if_coupled(free)
         terms = [(self._with_owners(t, g), g.composite) for g in loose for t in g.constraints.terms]
         self.groups = owners.dealt(self.groups, terms) if terms else self.groups
         if terms and NOBODY in self.columns.allocation.owners:
-            self.take_columns(owners.with_holders(self.columns, self.groups))
+            self.take_columns(owners.of_columns(self.groups, self.columns, self.count))
         del self._dealt
 
     def _refuse_if_coupled(self, columns: Array) -> None:
@@ -136,7 +133,7 @@ class CoupledModel(Model):
 
     def _with_owners(self, term: Term, group: Group) -> Term:
         seen, count = sight.of_pieces(term), len(term.owner)
-        hosts, complete = owners.hosts(seen, count, self.columns.holders)
+        hosts, complete = owners.hosts(seen, count, self.columns)
         for k in np.flatnonzero(~complete)[:1]:
             first, last = sight.owners_seen(seen, self.columns.owners, count)
             place = int(term.places[k])

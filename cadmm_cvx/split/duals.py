@@ -22,7 +22,7 @@ class DualEntries:
 
 
 class _Layout(NamedTuple):
-    """All `DualEntries` end to end. Each of the `duals` comes with its span and its constraint's."""
+    """All `DualEntries` end to end. Each of the `duals` has its span and its constraint's."""
 
     size: int
     duals: list[tuple[Any, slice, slice, bool, bool]]

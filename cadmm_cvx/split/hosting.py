@@ -47,7 +47,7 @@ def _hosts(term: Term, model: CoupledModel) -> Array:
     """For each piece; `NOBODY` for one that stays in the coupling. A cone is not taken apart."""
     (rows, columns), count = sight.of_pieces(term), len(term.owner)
     seen = Pairs(rows * bool(term.width), columns)
-    found = owners.hosts(seen, count, model.columns.holders)[0]
+    found = owners.hosts(seen, count, model.columns)[0]
     if not term.width:
         return np.full(count, found[0])
     return np.where(_is_local(seen, count, model) | ~is_sum(term, model), found, NOBODY)
@@ -75,6 +75,6 @@ def hosted(whole: CoupledModel) -> CoupledModel:
     if not given:
         return whole.copy()
     model.groups, model.coupling = owners.dealt(model.groups, given), rest
-    model.take_columns(owners.with_holders(model.columns, model.groups))
+    model.take_columns(owners.of_columns(model.groups, model.columns, model.count))
     model.keep_terms_with_agents()
     return model

@@ -9,49 +9,47 @@ import scipy.sparse as sp
 from cadmm_cvx.declare.coupling import CoupledDeclaration, mentioned
 from cadmm_cvx.declare.declaration import Member
 from cadmm_cvx.declare.space import Space
+from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split import sight
-from cadmm_cvx.split.allocation import Columns
+from cadmm_cvx.split.allocation import Allocation, Columns
 from cadmm_cvx.split.form import Form, Term, total
 from cadmm_cvx.split.group import Group
 from cadmm_cvx.split.sight import NOBODY, Pairs
 
 
-def of_columns(groups: list[Group], shared: int, owners: Array) -> tuple[Array, Pairs]:
-    """The owner of each column after the shared ones, and its further readers.
+def of_columns(groups: list[Group], columns: Columns, count: int) -> Columns:
+    """With the agents whose formulas see each column, for its holders.
 
-    It is the agent that `owners` suggests, if that reads it; and else the one that reads it most.
+    A column keeps its owner. A new one goes by `_by_position`, or to the agent that reads it most.
     """
+    allocation, shared = columns.allocation, columns.shared.size
     found = [(g, sight.of_form(f)) for g in groups for f in (g.objective, g.constraints)]
-    agents, columns = sight.joined([Pairs(g.agents[own.rows], own.columns) for g, own in found])
-    size, own = max(len(owners), 1), columns >= shared
-    keys, counts = np.unique(agents[own] * size + columns[own] - shared, return_counts=True)
-    agents, columns = np.divmod(keys, size)
-    order = np.lexsort((-counts, agents != owners[columns], columns))
-    agents, columns = agents[order], columns[order]
-    first, owners = np.diff(columns, prepend=-1) > 0, np.full(len(owners), NOBODY)
-    owners[columns[first]] = agents[first]
-    return owners, Pairs(agents[~first], columns[~first])
-
-
-def with_holders(columns: Columns, groups: list[Group]) -> Columns:
-    """After agents have been given more constraints. No column loses its owner."""
-    allocation = columns.allocation
-    first, others = of_columns(groups, columns.shared.size, allocation.owners)
-    owners = np.where(allocation.owners == NOBODY, first, allocation.owners)
-    agents, held = sight.joined([Pairs(first, np.arange(len(first))), others])
-    further = (agents != NOBODY) & (agents != owners[held])
-    readers = Pairs(agents[further], held[further])
+    agents, held = sight.joined([Pairs(g.agents[own.rows], own.columns) for g, own in found])
+    size, own = max(allocation.size, 1), held >= shared
+    keys, reads = np.unique(agents[own] * size + held[own] - shared, return_counts=True)
+    agents, held = np.divmod(keys, size)
+    suggested = _by_position(allocation, Pairs(agents, held), count)
+    order = np.lexsort((-reads, agents != suggested[held], held))
+    agents, held = agents[order], held[order]
+    owners, first = allocation.owners.copy(), np.diff(held, prepend=-1) > 0
+    new = first & (owners[held] == NOBODY)
+    owners[held[new]] = agents[new]
+    readers = Pairs(agents[agents != owners[held]], held[agents != owners[held]])
     return Columns(columns.shared, replace(allocation, owners=owners, readers=readers))
 
 
-def by_position(space: Space, count: int) -> Array:
-    """For each coordinate of a variable with a row or a column for each agent, that agent."""
-    agents = np.full(space.size, NOBODY)
-    for variable in (v for v in space.variables if count in v.shape):
-        each = np.indices(variable.shape)[variable.shape.index(count)].ravel()
-        agents[space.columns[variable.id]] = _by_coordinate(each, space, variable)
-    return agents
+def _by_position(allocation: Allocation, seen: Pairs, count: int) -> Array:
+    """Agent i, for row or column i of a variable with one for each agent. None may read it all."""
+    space, agents = allocation.space, np.full(allocation.space.size, NOBODY)
+    several = np.bincount(seen.columns).max(initial=0) > 1
+    for variable in (v for v in space.variables if several and count in v.shape):
+        own, sources = space.columns[variable.id], allocation.source[seen.columns]
+        read = np.bincount(seen.rows[(sources >= own.start) & (sources < own.stop)])
+        if read.max(initial=0) < own.stop - own.start:
+            each = np.indices(variable.shape)[variable.shape.index(count)].ravel()
+            agents[own] = _by_coordinate(each, space, variable)
+    return allocation.columns(agents, NOBODY)
 
 
 def _by_coordinate(entries: Array, space: Space, variable: cp.Variable) -> Array:
@@ -59,17 +57,17 @@ def _by_coordinate(entries: Array, space: Space, variable: cp.Variable) -> Array
     return entries if basis is None else entries[basis.T.tocsr().argmax(axis=1)]
 
 
-def hosts(seen: Pairs, count: int, holders: Pairs) -> tuple[Array, Array]:
+def hosts(seen: Pairs, count: int, columns: Columns) -> tuple[Array, Array]:
     """For each of so many rows, the agent that holds most of its columns; and whether that is all.
 
-    `holders` begins with the owners, who win a tie. A row on no agent's columns has `NOBODY`.
+    Owners win a tie. A row on no agent's columns has `NOBODY`.
     """
-    size, held = holders.columns.max(initial=0) + 1, holders.rows != NOBODY
-    scores = 1 + (np.arange(len(held)) < size) / (size + 1.0)
-    shape = size, holders.rows.max(initial=0) + 1
-    has = sp.csr_array((scores[held], (holders.columns[held], holders.rows[held])), shape)
-    reads = sp.csr_array((np.ones(len(seen.rows), bool), seen), (count, size)).astype(float)
-    votes, needed = sp.coo_array(reads @ has), reads @ (np.diff(has.indptr) > 0)
+    owned = columns.owners[seen.columns] != NOBODY
+    cells = np.unique(seen.rows[owned] * columns.size + seen.columns[owned])
+    rows, read = np.divmod(cells, columns.size)
+    needed = np.bincount(rows, minlength=count)
+    reads = csr.made(np.ones(len(read)), read, np.append(0, needed.cumsum()), columns.size)
+    votes = sp.coo_array(reads @ columns.votes)
     order = np.lexsort((votes.col, -votes.data, votes.row))
     best = order[np.diff(votes.row[order], prepend=-1) > 0]
     agents, most = np.full(count, NOBODY), np.zeros(count)

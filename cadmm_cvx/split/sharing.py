@@ -65,6 +65,6 @@ def _keep_held_columns(model: CoupledModel, own: Array) -> None:
         held[pairs] - shared,
         kept,
         size - shared,
-        np.count_nonzero(several[kept]),
+        int(several[kept].sum()),
         owned[kept[elsewhere[kept]]],
     )

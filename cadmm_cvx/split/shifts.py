@@ -107,11 +107,13 @@ class Shifts:
         """Raises `Mismatch`."""
         self.model, self.freed, top = model, freed, model.space.size
         self._own, theta = slice(top, freed.declaration.space.size), self._theta()
+        if theta is None or model.as_stated:
+            raise Mismatch
         try:
             free = type(model)(freed.declaration)
         except ModelError as error:
             raise Mismatch from error
-        if theta is None or model.as_stated or len(free.every) != len(model.every):
+        if len(free.every) != len(model.every):
             raise Mismatch
         self._moves = {
             group: self._of_group(group, other, theta)
@@ -142,7 +144,7 @@ class Shifts:
             P, rest = sp.csr_array(free.B[:, self._own]), _probed(free.B, self._own)
             P = P if P.count_nonzero() else None
         own = 0 * rest if form.B is None else _probed(form.B, slice(0))
-        factors = np.where(rest[1] > 0, own[1] / rest[1], 1.0)
+        factors = np.divide(own[1], rest[1], out=np.ones(form.size), where=rest[1] > 0)
         if P is not None:
             if constraint and not form.terms and (matrices.row_counts(P) * (own[1] == 0)).any():
                 raise Mismatch  # a row without variables is rounded by its value
@@ -164,8 +166,9 @@ class Shifts:
         def moved(group: Group) -> Group:
             if not any(moves := self._moves[group]):
                 return group
-            forms = map(_at, (group.objective, group.constraints), moves, (theta, theta))
-            return replace(group, **dict(zip(("objective", "constraints"), forms, strict=True)))  # type: ignore[arg-type]
+            objective = _at(group.objective, moves[0], theta)
+            constraints = _at(group.constraints, moves[1], theta)
+            return replace(group, objective=objective, constraints=constraints)
 
         return self.model.changed(moved).copy()
 

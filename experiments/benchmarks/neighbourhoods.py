@@ -1,4 +1,4 @@
-"""Agents that read their neighbours' entries: their messages and memory, and control in closed loop."""
+"""Agents that read their neighbours' entries: messages, memory, and control in closed loop."""
 
 import time
 import tracemalloc
@@ -131,7 +131,7 @@ def _ours(platoon: Platoon, networked: bool = False, **options: Any) -> Callable
 
 def control(quick: bool) -> pd.DataFrame:
     """Each time is the best of three drives, and the mean includes the first step's compiling."""
-    budget = {"networked": True, "warm_start": True, "max_rounds": BUDGET}
+    budget: dict[str, Any] = {"networked": True, "warm_start": True, "max_rounds": BUDGET}
     controllers: dict[str, Any] = {
         "cvxpy on Clarabel": partial(_central, solver=cp.CLARABEL),
         "cvxpy on OSQP": partial(_central, solver=cp.OSQP),
@@ -140,7 +140,7 @@ def control(quick: bool) -> pd.DataFrame:
         f"{BUDGET} rounds": partial(_ours, **budget),
         f"{BUDGET} rounds, 30% lost": partial(_ours, loss=0.3, **budget),
     }
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, make in controllers.items():
         drives = [_driven(make, 4 if quick else 60) for _ in range(1 if "rounds" in name else 3)]
         best = {key: min(drive[key] for drive in drives) for key in ("median", "mean")}

@@ -128,7 +128,7 @@ class Auto(Method):
         return self.admm.for_warm_start() | own
 
     def warm_start(self, known: dict[str, Any], state: Iterate) -> None:
-        """Whole Newton steps go before interior-point steps. After damped ones, ADMM need not run."""
+        """Whole Newton steps go before interior-point steps. Damped ones resume at once."""
         self.admm.warm_start(known, state)
         if self.interior_point and not self.interior_point.delay:
             state.rho = self.metric.natural

@@ -15,7 +15,7 @@ from cadmm_cvx.linalg.matrices import Array
 
 @dataclass(eq=False)
 class Ends(Stateful):
-    """`dr` has the w_ij. `own` is what each node last brought to its ends: x_i, and then any prices.
+    """`dr` has the w_ij. `own` is what each node last brought to its ends: x_i, and any prices.
 
     `transit` has the messages of the last rounds. `stamps` has, for each of the next, the round
     of the message that arrives then. One that is older than an end's `newest` is ignored.
@@ -90,7 +90,7 @@ class EdgeVariables(Stateful):
     def __post_init__(self) -> None:
         wiring = self.wiring
         self.shared = Ends(wiring.wires, slice(wiring.places.shape[1]))
-        self.interface = wiring.paths and Ends(wiring.paths, slice(1))
+        self.interface = Ends(wiring.paths, slice(1)) if wiring.paths else None
         self._ends = [ends for ends in (self.shared, self.interface) if ends]
 
     def multipliers(self) -> tuple[Any, ...]:

@@ -23,7 +23,7 @@ class Rewriter:
 
     rng: np.random.Generator
     multiplies: bool
-    values: list[tuple[cp.Parameter, np.ndarray]] = field(default_factory=list)
+    values: list[tuple[cp.Parameter, Any]] = field(default_factory=list)
     copies: dict[int, Any] = field(default_factory=dict)
 
     def __call__(self, node: Any) -> Any:
