@@ -4,7 +4,7 @@ The units and the certificate need sums over all agents, which may take more rou
 controller has. So under `max_rounds` the agents also run the edge form beside those sums.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from cadmm_cvx.algorithms.general.edge_wiring import Wiring
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.tracking import Estimates
+from cadmm_cvx.common.communicator import Effort
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
@@ -23,16 +24,24 @@ from cadmm_cvx.scale import jacobi
 from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.units import LOOSE, Settled, Units
 
-LONGEST = 1000  # rounds. Without tuning, ADMM has by then most of the digits that it will get.
+LONGEST = 1000  # rounds. ADMM has by then most of the digits that it will get.
 RHO = 0.5  # a quarter of the scaled diagonal, since moves that neighbours make together are softer
+FIRST = 10  # rounds before the scales are first adapted. Each further wait is twice as long.
+STEP = 3.0  # the most that a scale changes at once, as the residuals of a few rounds are noisy
+WIDEST = 100.0  # times Jacobi's scale. Without a bound, that of an idle column would run away.
 
 
 @dataclass
 class AnytimeState:
-    """What the agents keep for their next solve."""
+    """What the agents keep for their next solve, whose first rounds go to the `backlog`.
 
-    scale: Array
-    multipliers: tuple[Any, ...]
+    A column's scale is its `stretch` times Jacobi's.
+    """
+
+    jacobi: Array
+    stretch: Array
+    multipliers: tuple[Any, ...] = ()
+    backlog: int = 0
 
 
 @dataclass
@@ -54,31 +63,52 @@ class AnytimeAdmm:
         """Those that it has sent by this round."""
         return int(2 * len(self.comm.paths.edges) * min(rounds, self.plan.max_rounds, LONGEST))
 
-    def run(self, x: Array, known: AnytimeState | None) -> tuple[Estimates, AnytimeState] | None:
-        """From the user's point x. None if its own set-up takes all the rounds."""
-        comm, tree = self.comm, self.comm.tree
+    def run(self, x: Array, known: AnytimeState | None) -> tuple[Estimates | None, AnytimeState]:
+        """From the user's point x. There are no estimates if its scales take all the rounds."""
+        comm, tree, last = self.comm, self.comm.tree, int(min(self.plan.max_rounds, LONGEST))
         with comm.remembered():  # they are counted by `numbers`
             tree.heard = 0 * tree.heard
-            if not all(comm.ranks.gather(known is not None and known.scale.shape == x.shape)):
-                scale = jacobi.scales(self.plan.model.on_rank(comm.rank), x, comm)
-                known = AnytimeState(scale, ())
+            if not all(comm.ranks.gather(known is not None and known.jacobi.shape == x.shape)):
+                scales = jacobi.scales(self.plan.model.on_rank(comm.rank), x, comm)
+                known = AnytimeState(scales, np.ones(len(x)))
             assert known
-            if (first := tree.rounds) >= (last := int(min(self.plan.max_rounds, LONGEST))):
-                return None
-            agents, y = comm.together(lambda: self._agents(known.scale, x))
-            edges, rows = EdgeVariables(Wiring(agents, comm), round=first), agents.rows(y)
-            state = Iterate(y, y, 0 * rows, np.array([RHO]), rows, rows, np.inf)
-            edges.start_with(known.multipliers, state)
-            target, mu = edges.prepare(state), RHO * agents.weight
-            faults, everyone = edges.wiring.wires.faults(first), np.ones(len(tree.heard), bool)
-            for edges.round in range(first + 1, last + 1):
-                comm.attempt(None, self.plan.clock.check)
-                u = comm.attempt(target, agents.prox, target, mu)
-                target = edges.exchange(u, everyone, faults)
-            owners = agents.frame.from_user(x + agents.own_offsets(u - rows)[: len(x)])
-            y = comm.agreed(owners)  # which also hears of any failure
-        own = Estimates.of(agents, y, u - agents.rows(y))
-        return own, AnytimeState(known.scale, edges.multipliers())
+            tree.catch_up(Effort(known.backlog))
+            found, wait = None, FIRST
+            while tree.rounds < last:
+                found, known = self._iterate(x, known, min(tree.rounds + wait, last))
+                x, wait = found.y, 2 * wait
+            return found, replace(known, backlog=tree.rounds - last)
+
+    def _iterate(self, x: Array, known: AnytimeState, last: int) -> tuple[Estimates, AnytimeState]:
+        """Up to this round. Then the holders of each column adapt its scale."""
+        comm, tree, first = self.comm, self.comm.tree, self.comm.rounds
+        agents, y = comm.together(lambda: self._agents(known.jacobi * known.stretch, x))
+        edges, rows = EdgeVariables(wiring := Wiring(agents, comm), round=first), agents.rows(y)
+        state = Iterate(y, y, 0 * rows, np.array([RHO]), rows, rows, np.inf)
+        edges.start_with(known.multipliers, state)
+        target, mu, u = edges.prepare(state), RHO * agents.weight, rows
+        faults, everyone = wiring.wires.faults(first), np.ones(len(tree.heard), bool)
+        for edges.round in range(first + 1, last + 1):
+            comm.attempt(None, self.plan.clock.check)
+            if edges.round == (first + last) // 2 + 1:
+                halfway = np.array([u, u - target])
+            u = comm.attempt(target, agents.prox, target, mu)
+            target = edges.exchange(u, everyone, faults)
+        owners = agents.frame.from_user(x + agents.own_offsets(u - rows)[: len(x)])
+        y, tree.heard = comm.agreed(owners), np.full_like(tree.heard, last)
+        stretch = self._stretched(known.stretch, agents, [u, u - target] - halfway)
+        kept = AnytimeState(known.jacobi, stretch, edges.multipliers(stretch / known.stretch))
+        return Estimates.of(agents, y, u - agents.rows(y)), kept
+
+    def _stretched(self, stretch: Array, agents: Shares, changes: Array) -> Array:
+        """Given the changes of the copies and of λ/ρ, a column's ρ goes towards ‖Δλ‖/(2‖Δx‖).
+
+        That is the spectral step. The diagonal errs on the stiff side, so no scale falls below it.
+        """
+        moves, forces = self.comm.among_holders(np.array([*map(agents.adjoint, changes**2)]))
+        step = np.nan_to_num(np.sqrt(2 * np.sqrt(moves / forces)), nan=1.0)
+        step[: self.comm.aligned] = step[self.comm.first_private :] = 1.0
+        return np.clip(stretch * np.clip(step, 1 / STEP, STEP), 1.0, WIDEST)
 
     def _agents(self, scale: Array, x: Array) -> tuple[Shares, Array]:
         """What an agent alone holds needs no consensus, and is all but freed from ρ."""

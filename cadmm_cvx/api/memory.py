@@ -16,24 +16,26 @@ from cadmm_cvx.api.setup import Change, Setup, circumstances, layout
 from cadmm_cvx.api.start import Position
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.common.communicator import Communicator, Effort
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array
-from cadmm_cvx.scale.rescale import settled_point
+from cadmm_cvx.scale.rescale import by_column, settled_point
 
 
 @dataclass
 class Memory:
-    """For a warm start. On a network, it has only what the agents knew by `max_rounds`.
+    """For a warm start. On a network, what `max_rounds` has cut short is finished in later solves.
 
-    `tree` tells which spanning tree they have grown. `certified` is the last finish, if it was so
-    on a network, with its `tol`. A copy keeps the `position` alone.
+    `tree` tells which spanning tree the agents grow, and its `backlog` what that still needs.
+    `certified` is the last finish, if it was so on a network, with its `tol`. A copy keeps the
+    `position` alone.
     """
 
     position: Position | None = None
     setup: Setup | None = None
     tree: Any = None
+    backlog: Effort = Effort()
     anytime: AnytimeState | None = None
     certified: tuple[Finish, float] | None = None
     _unchanged: bool = False
@@ -51,8 +53,10 @@ class Memory:
             return Plan(router, options, comm, clock)
         connected(router, comm)
         warm = options.warm_start and options.checkpoint is None  # which keeps its own records
-        if isinstance(comm, TreeCommunicator):
-            comm.tree.grown = all(ranks.gather(warm and self.tree == comm.tree.identity))
+        tree = comm.tree if isinstance(comm, TreeCommunicator) else None
+        if tree and all(ranks.gather(warm and self.tree == tree.identity)):
+            tree.grown, tree.grown_by = True, self.backlog
+            tree.catch_up(self.backlog)
         setup = self.setup if warm else None
         change = Change(True, True, True, True)
         if all(ranks.gather(setup and setup.circumstances == circumstances(options, comm))):
@@ -66,7 +70,11 @@ class Memory:
                 shared = router.model.space.size
                 setup = setup.recentred(slice(shared, shared + len(router.model.uses.leads)))
             self._unchanged, setup.dated = not change.since_last, bool(change.since_units)
-            return Plan(router, options, comm, clock, setup=setup)
+            plan = Plan(router, options, comm, clock, setup=setup)
+        if tree:
+            tree.catch_up(setup.backlog)
+        plan.settled_by = comm.effort
+        return plan
 
     def standing(self, plan: Plan) -> Finish | None:
         """The last finish, if neither the problem nor any variable's value has changed since."""
@@ -82,24 +90,23 @@ class Memory:
     def note(
         self, models: Models, plan: Plan, finish: Finish, anytime: AnytimeState | None
     ) -> None:
-        comm, kept, self.certified, self.anytime = plan.channel, plan.kept, None, anytime
-        if isinstance(comm, TreeCommunicator) and comm.tree.grown_by <= plan.max_rounds:
-            self.tree = comm.tree.identity
-            self.certified = (finish, plan.options.tol) if finish.certified else None
-        self.position = finish.position or self.position
-        failed = finish.status in (*PROVED, Status.solver_error) or plan.unbuilt
-        if plan.users or failed or plan.settled_by > plan.max_rounds:
-            self.setup = None if failed or plan.users else kept
-            return
-        if (
-            kept and kept.dated and not finish.certified
-        ):  # only a certificate vouches for units with other data
-            self.setup = replace(
-                kept, answer=settled_point(plan.first, np.append(finish.point, finish.private))
-            )
+        comm, kept, certified = plan.channel, plan.kept, finish.certified
+        self.position, self.certified = finish.position or self.position, None
+        self.anytime = anytime or (self.anytime if kept else None)
+        if isinstance(comm, TreeCommunicator):
+            self.tree, self.backlog = comm.tree.identity, comm.tree.grown_by.beyond(plan.max_rounds)
+            self.certified = (finish, plan.options.tol) if certified else None
+        if plan.users or plan.unbuilt or finish.status in (*PROVED, Status.solver_error):
+            self.setup = None
             return
         answer = settled_point(plan.first, np.append(finish.point, finish.private))
-        certified, values = finish.certified, models.values
+        backlog = plan.settled_by.beyond(plan.max_rounds)
+        if kept and kept.dated and not certified:  # nothing vouches for the units with this data
+            self.setup = replace(kept, answer=answer, backlog=backlog)
+            return
+        if backlog.rounds:  # there is no answer yet
+            answer = by_column(plan.first, "centre")
+        value = finish.value if np.isfinite(finish.value) else plan.metric.f_scale
         self.setup = Setup(
             circumstances(plan.options, comm),
             layout(plan.model, comm.rank),
@@ -107,9 +114,10 @@ class Memory:
             plan.units if certified else plan.first,
             plan.reformulate if certified else None,
             plan.metric.system if models.values else None,  # it can be large
-            kept.values if kept else values,
-            values,
+            kept.values if kept else models.values,
+            models.values,
             kept.anchor if kept else answer,
             answer,
-            kept.value if kept and kept.dated else finish.value,
+            kept.value if kept and kept.dated else value,
+            backlog,
         )

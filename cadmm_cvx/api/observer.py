@@ -119,16 +119,16 @@ class Observer:
 
         So do those whose `AnytimeAdmm` is likely to be further. Returns what that has to keep.
         """
-        plan, kept = self.plan, None
+        plan, found, kept = self.plan, None, None
         rows = [row for row in run.rows if row.rounds <= plan.max_rounds]
         begun = rows or getattr(run.method, "held", None) is not None
         near = rows and max(rows[-1].primal_residual, rows[-1].dual_residual) <= NEARLY
         if self._anytime and not (begun if plan.copies else near):
             with suppress(Halt):
-                if found := self._anytime.run(self._start, known):
-                    self.estimates, kept = found
+                found, kept = self._anytime.run(self._start, known)
+        self.estimates = found or self.estimates
         assert self.best is not None
-        if plan.coupled and (kept or (begun and self.best.value == np.inf)):
+        if plan.coupled and (found or (begun and self.best.value == np.inf)):
             self.best = self._owners_point()
         return kept
 

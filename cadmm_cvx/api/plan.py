@@ -87,7 +87,7 @@ class Plan:
         self.is_derived, self.kept = derived, setup  # until the units are taken anew
         self.reformulate = setup.reformulate if setup else None  # until a run has changed its route
         self._build(router, setup.system if setup else None)
-        self.settled_by = channel.rounds
+        self.settled_by = channel.effort
 
     def rescale(self, units: Units, reformulate: bool | None = None) -> None:
         """Build the agents again, in other units, and perhaps by the other route."""
@@ -98,7 +98,7 @@ class Plan:
     def retake(self) -> Units:
         """The units of the present data, in the place of those that were `kept`."""
         self.kept, self.reformulate, self.first = None, None, self.router.units(self.comm)
-        self.settled_by = self.channel.rounds
+        self.settled_by = self.channel.effort
         return self.first
 
     def _build(self, router: Router, system: System | None = None) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmm_cvx.api.options import Options
-from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.common.communicator import Communicator, Effort
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.scale.rescale import FRAME, by_column, with_frames
@@ -60,6 +60,7 @@ class Setup:
 
     The last solve had the `latest` values. It ended at `answer`, in the `units`, by the route
     `reformulate`. Both points are by column, in the first units. `value` is the first objective.
+    The `backlog` is what their sums still need, if `max_rounds` has cut them short.
     The units are `dated` if the present solve has other data than they were taken for.
     """
 
@@ -74,6 +75,7 @@ class Setup:
     anchor: Array
     answer: Array
     value: float
+    backlog: Effort
     dated: bool = False
 
     def change(self, values: Values) -> Change:

@@ -45,6 +45,18 @@ class Interface(NamedTuple):
     leads: np.ndarray
 
 
+class Effort(NamedTuple):
+    """What some work takes on a network."""
+
+    rounds: int = 0
+    numbers: int = 0
+
+    def beyond(self, limit: float) -> "Effort":
+        """What is left for the next solve, if this one ends after so many rounds."""
+        left = int(max(self.rounds - limit, 0))
+        return Effort(left, self.numbers * left // max(self.rounds, 1))
+
+
 _NONE = np.zeros(0, int)
 NO_USES, NO_INTERFACE = Uses(_NONE > 0, _NONE > 0), Interface(_NONE, _NONE, _NONE, 0, 0, _NONE > 0)
 
@@ -94,8 +106,13 @@ class Communicator:
         return self if self.has_private else self.ranks
 
     @property
+    def effort(self) -> Effort:
+        """So far in this solve."""
+        return Effort()
+
+    @property
     def rounds(self) -> int:
-        return 0
+        return self.effort.rounds
 
     @property
     def has_interface(self) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from cadmm_cvx.common.communicator import Effort
 from cadmm_cvx.common.separators import by_level
 from cadmm_cvx.exchange.network import Faults, Network, directed
 from cadmm_cvx.linalg import csr
@@ -36,8 +37,8 @@ class Tree:
         self.network, self.links = network, network._links
         self.tails, self.heads, self.back = directed(self.links)
         self.faulty = bool(network.loss or network.delay)
-        self.sums = self._copies = self.sent = self.decided = self.grown_by = 0
-        self.heard, self.grown = np.zeros(self.links.shape[0], int), False
+        self.sums = self._copies = self.sent = self.decided = 0
+        self.heard, self.grown, self.grown_by = np.zeros(self.links.shape[0], int), False, Effort()
         self._sources, self._candidates = _sweeps(self.links)
         self._separators: Array | None = None  # the size of each node's, towards its parent
         self._plant(min(self._candidates, key=self._shape))
@@ -70,6 +71,15 @@ class Tree:
     @property
     def rounds(self) -> int:
         return self.heard.item(self.heard.argmax())  # a third of the time of max
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.rounds, self.sent)
+
+    def catch_up(self, backlog: Effort) -> None:
+        """Work that an earlier solve began goes on from the first round. Later sums wait for it."""
+        self.heard = np.maximum(self.heard, backlog.rounds)
+        self.sent = max(self.sent, backlog.numbers)
 
     def latencies(self) -> Array:
         """Of a message on each edge. Each call has its own draws."""
@@ -124,7 +134,7 @@ class Tree:
     def _trip(self, down: Array) -> None:
         if not self.grown:
             self._grow()
-            self.grown_by = self.rounds
+            self.grown_by = self.effort
         if self.faulty:
             latencies = self.latencies()
             climb = self._climb(latencies, self._up, self.root)

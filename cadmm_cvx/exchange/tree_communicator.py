@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Communicator, Interface, flattened, refilled
+from cadmm_cvx.common.communicator import Effort, Communicator, Interface, flattened, refilled
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.counting import Counting
 from cadmm_cvx.exchange.mpi import MpiCommunicator
@@ -62,8 +62,8 @@ class TreeCommunicator(Counting):
             self.paths = Paths(self.tree, interface.agents, interface.columns)
 
     @property
-    def rounds(self) -> int:
-        return self.tree.rounds
+    def effort(self) -> Effort:
+        return self.tree.effort
 
     def nodes(self, agents: Array) -> Array:
         """Of all this rank's agents, given by their numbers in any order."""

@@ -93,12 +93,18 @@ class EdgeVariables(Stateful):
         self.interface = Ends(wiring.paths, slice(1)) if wiring.paths else None
         self._ends = [ends for ends in (self.shared, self.interface) if ends]
 
-    def multipliers(self) -> tuple[Any, ...]:
-        """With the graph that they belong to. There are none before the first round."""
+    def multipliers(self, stretch: Array | None = None) -> tuple[Any, ...]:
+        """With the graph that they belong to. There are none before the first round.
+
+        They may be wanted for an interface whose scales are `stretch` times as large.
+        """
         if not self.rho:
             return ()
         graph = self.wiring.wires.comm.tree.network._facts()["sha256"]
-        return graph, self.inner - self.projected, *(ends.multipliers() for ends in self._ends)
+        found = [ends.multipliers() for ends in self._ends]
+        if self.interface and stretch is not None:
+            found[-1] *= self.wiring.by_node(stretch)[self.interface.wires.holders, None]
+        return graph, self.inner - self.projected, *found
 
     def start_with(self, multipliers: tuple[Any, ...], state: Iterate) -> None:
         self.prepare(replace(state, lam=0 * state.lam))
@@ -128,11 +134,7 @@ class EdgeVariables(Stateful):
         )
         self.inner = np.append(target[wiring.inner], state.y[prices.columns] if prices else ())
         if self.interface:  # an agent that only passes a column on is told its start
-            comm, start = wiring.wires.comm, np.zeros(wiring.wires.comm.interface.size)
-            own = comm.mine(state.y)[comm.aligned : comm.first_private]
-            start[comm.interface.kept[: len(own)]] = own
-            passed = comm.ranks.sum(start)[wiring.columns]
-            self.interface.begin(self._on_paths(target, passed))
+            self.interface.begin(self._on_paths(target, wiring.by_node(state.y)))
 
     def _on_paths(self, rows: Array, passed: Array) -> Array:
         held = self.wiring.rows

@@ -60,6 +60,13 @@ class Wiring:
             self.prices.factorise(weights, self.gain / max(len(tree.tails), 1))
         agents.weight, agents.alpha = self.weight, agents.moduli()
 
+    def by_node(self, y: Array) -> Array:
+        """For each node of the `paths`, the entry of its column."""
+        comm, whole = self.wires.comm, np.zeros(self.wires.comm.interface.size)
+        own = comm.mine(y)[comm.aligned : comm.first_private]
+        whole[comm.interface.kept[: len(own)]] = own
+        return comm.ranks.sum(whole)[self.columns]
+
     def _rows_of(self, paths: Wires, copied: Array) -> Array:
         comm, found = paths.comm, np.full(len(self.columns), RELAY)
         rows = np.flatnonzero((copied >= comm.aligned) & (copied < comm.first_private))
