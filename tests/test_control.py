@@ -149,6 +149,57 @@ def test_a_platoon_with_150_rounds_a_step_costs_what_the_central_controller_does
     assert platoon.drive(solve, 6)[0] == pytest.approx(central(Platoon(), 6)[0], rel=0.005)
 
 
+def carts(terminal):
+    """Four of them, with the central answer. Costs on the last places alone are ill-conditioned."""
+    x, u = cp.Variable((4, 13)), cp.Variable((4, 12), bounds=[-1, 1])
+    gaps = [(x[i] - x[i - 1] - 1 if i else x[0])[-1 if terminal else slice(None)] for i in range(4)]
+    costs = [
+        (300 if terminal else 1) * cp.sum_squares(gaps[i]) + cp.sum_squares(u[i]) for i in range(4)
+    ]
+    rules = [[x[i, 0] == 3 - 2 * i, cp.diff(x[i]) == u[i]] for i in range(4)]
+    cp.Problem(cp.Minimize(sum(costs)), sum(rules, [])).solve("CLARABEL")
+    answer, x.value, u.value = u.value, None, None
+    return cadmm.Problem(None, list(map(cadmm.Agent, costs, rules))), u, answer
+
+
+@pytest.mark.parametrize(("terminal", "limit", "solves"), [(True, 150, 2), (False, 3, 40)])
+def test_solves_that_are_cut_short_add_up_to_the_answer(terminal, limit, solves):
+    problem, u, answer = carts(terminal)
+    for _ in range(solves):
+        problem.solve(network=network("path", 4), max_rounds=limit, warm_start=True)
+    np.testing.assert_allclose(u.value, answer, atol=0.02)
+
+
+def test_the_tree_and_the_units_are_finished_in_later_solves_and_not_sooner():
+    options = {"network": network("path", 6), "warm_start": True}
+    cold, problem = PROBLEMS["lasso"]().solve(**options), PROBLEMS["lasso"]()
+    limit, first = int(cold.history.rounds[0]) // 2, cold.history.rounds[0]
+    results = [problem.solve(max_rounds=limit, **options) for _ in range(4)]
+    iterated = [len(result.history) > 1 for result in results]
+    assert limit * (1 + iterated.index(True)) >= first
+    assert results[-1].status == "converged" and results[-1].value == pytest.approx(cold.value)
+
+
+def test_values_that_have_not_moved_are_said_to_be_the_old_ones():
+    p, demand = cp.Variable(4, nonneg=True), cp.Parameter(value=8.0)
+    problem = cadmm.Problem(None, p**2, coupling=[cp.sum(p) == demand])
+    options = {"network": network("path", 4), "warm_start": True}
+    problem.solve(**options)
+    demand.value = 9.0
+    assert "those of the warm start" in problem.solve(max_rounds=5, **options).message
+    assert "warm start" not in carts(False)[0].solve(max_rounds=20, **options).message
+
+
+def test_the_papers_method_drops_kept_units_that_slow_it_down():
+    x, w, targets = cp.Variable(4), cp.Parameter(4, value=np.ones(4)), np.array([1, 2, 4, 3])
+    scaled = cp.multiply(w, x)
+    problem = cadmm.Problem(None, (scaled - targets) ** 2 + (scaled - scaled[[0, 0, 1, 2]]) ** 2)
+    value = problem.solve(method="cadmm-prox").value
+    w.value = np.array([1, 1, 1e-3, 1e-3])
+    result = problem.solve(method="cadmm-prox", warm_start=True, max_iter=1000)
+    assert result.status == "converged" and result.value == pytest.approx(value)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("limit", [0, 3, 20])
 def test_a_cut_warm_start_keeps_its_values(method, limit):

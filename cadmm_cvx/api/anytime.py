@@ -26,9 +26,9 @@ from cadmm_cvx.scale.units import LOOSE, Settled, Units
 
 LONGEST = 1000  # rounds. ADMM has by then most of the digits that it will get.
 RHO = 0.5  # a quarter of the scaled diagonal, since moves that neighbours make together are softer
-FIRST = 10  # rounds before the scales are first adapted. Each further wait is twice as long.
+SHORTEST = 10  # rounds that tell enough to adapt the scales. Each further wait is twice as long.
 STEP = 3.0  # the most that a scale changes at once, as the residuals of a few rounds are noisy
-WIDEST = 100.0  # times Jacobi's scale. Without a bound, that of an idle column would run away.
+STRETCHES = 0.1, 100.0  # the least and the most. Unbounded, an idle column's would run away.
 
 
 @dataclass
@@ -73,14 +73,14 @@ class AnytimeAdmm:
                 known = AnytimeState(scales, np.ones(len(x)))
             assert known
             tree.catch_up(Effort(known.backlog))
-            found, wait = None, FIRST
+            found, wait = None, SHORTEST
             while tree.rounds < last:
                 found, known = self._iterate(x, known, min(tree.rounds + wait, last))
                 x, wait = found.y, 2 * wait
             return found, replace(known, backlog=tree.rounds - last)
 
     def _iterate(self, x: Array, known: AnytimeState, last: int) -> tuple[Estimates, AnytimeState]:
-        """Up to this round. Then the holders of each column adapt its scale."""
+        """Up to this round. Then the holders of each column may adapt its scale."""
         comm, tree, first = self.comm, self.comm.tree, self.comm.rounds
         agents, y = comm.together(lambda: self._agents(known.jacobi * known.stretch, x))
         edges, rows = EdgeVariables(wiring := Wiring(agents, comm), round=first), agents.rows(y)
@@ -96,19 +96,22 @@ class AnytimeAdmm:
             target = edges.exchange(u, everyone, faults)
         owners = agents.frame.from_user(x + agents.own_offsets(u - rows)[: len(x)])
         y, tree.heard = comm.agreed(owners), np.full_like(tree.heard, last)
-        stretch = self._stretched(known.stretch, agents, [u, u - target] - halfway)
-        kept = AnytimeState(known.jacobi, stretch, edges.multipliers(stretch / known.stretch))
+        stretch = known.stretch
+        if last - first >= SHORTEST:
+            stretch = self._stretched(stretch, agents, [u, u - target] - halfway)
+        edges.restate(y, stretch / known.stretch)
+        kept = AnytimeState(known.jacobi, stretch, edges.multipliers())
         return Estimates.of(agents, y, u - agents.rows(y)), kept
 
     def _stretched(self, stretch: Array, agents: Shares, changes: Array) -> Array:
         """Given the changes of the copies and of λ/ρ, a column's ρ goes towards ‖Δλ‖/(2‖Δx‖).
 
-        That is the spectral step. The diagonal errs on the stiff side, so no scale falls below it.
+        That is the spectral step. It needs no residuals of single rounds, which losses distort.
         """
         moves, forces = self.comm.among_holders(np.array([*map(agents.adjoint, changes**2)]))
         step = np.nan_to_num(np.sqrt(2 * np.sqrt(moves / forces)), nan=1.0)
-        step[: self.comm.aligned] = step[self.comm.first_private :] = 1.0
-        return np.clip(stretch * np.clip(step, 1 / STEP, STEP), 1.0, WIDEST)
+        step[self.comm.first_private :] = 1.0
+        return np.clip(stretch * np.clip(step, 1 / STEP, STEP), *STRETCHES)
 
     def _agents(self, scale: Array, x: Array) -> tuple[Shares, Array]:
         """What an agent alone holds needs no consensus, and is all but freed from ρ."""

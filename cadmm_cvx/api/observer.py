@@ -20,6 +20,7 @@ from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
 from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import Halt
 from cadmm_cvx.driver.run import COLUMNS, NO_ROW, Point, Row, Run
@@ -131,6 +132,12 @@ class Observer:
         if plan.coupled and (found or (begun and self.best.value == np.inf)):
             self.best = self._owners_point()
         return kept
+
+    def has_moved(self) -> bool:
+        """Whether the `best` point is another than the start."""
+        assert self.best is not None
+        x = np.append(*self.plan.unknowns.to_user(*self.best[:2]))[: len(self._start)]
+        return not all(self.comm.ranks.gather(np.allclose(x, self._start, ROUNDING, 0)))
 
     def _owners_point(self) -> Point:
         """Its value is the observer's, and no agent knows it."""

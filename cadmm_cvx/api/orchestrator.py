@@ -204,6 +204,8 @@ class Orchestrator:
             unheard = self.observer.state is None
             late, run = OutOfRounds(plan.max_rounds), self.observer.in_time(run)
             status, message = late.status, late.message
+            if plan.options.warm_start and not self.observer.has_moved():
+                message += " No better point was found, so the values are those of the warm start."
         if status is Status.converged and run.state.t == 1 and plan.copies:
             message += " The start was stationary already, and may be a saddle or a maximum."
         lost = all(each.value == np.inf for each in (run.best, self.best) if each)

@@ -143,9 +143,9 @@ class Rescaler:
     def delayed(self, run: Run) -> None:
         """A run that does not finish may have units that are far from those at its point."""
         plan, traits = self.plan, self.plan.metric.traits
-        if not plan.copies:
+        if (crawls := self._crawls(run)) or not plan.copies:  # the paper's methods take longer
             self.retake(run.best)
-        if self._crawls(run):
+        if crawls:
             self.reroute(run)
         point, latest = run.best, run.rows[-1].objective if run.rows else -np.inf
         astray = traits.nonconvex and point.value == np.inf  # its objective can lead anywhere

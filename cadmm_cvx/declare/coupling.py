@@ -92,8 +92,9 @@ class CoupledDeclaration(Declaration):
             raise ModelError(f"coupling has two constraints with the label {label!r}")
         for variable in self.variables_of(self.regularizer) if self.regularizer else ():
             raise ModelError(
-                f"regularizer: {variable.name()} is not a shared variable. For a cost on a total, "
-                "share a variable for the total, and tie it to its terms in coupling"
+                f"regularizer: {variable.name()} is not a shared variable. Put each entry's term "
+                "in its agent's cost. For a cost on a total, share a variable for the total, and "
+                "tie it to its terms in coupling"
             )
         for member in self.dealt + self.coupling:
             for variable in self.variables_of(member):

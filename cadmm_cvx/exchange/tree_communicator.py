@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cadmm_cvx.common.communicator import Effort, Communicator, Interface, flattened, refilled
+from cadmm_cvx.common.communicator import Communicator, Effort, Interface, flattened, refilled
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.counting import Counting
 from cadmm_cvx.exchange.mpi import MpiCommunicator

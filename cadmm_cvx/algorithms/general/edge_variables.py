@@ -93,18 +93,20 @@ class EdgeVariables(Stateful):
         self.interface = Ends(wiring.paths, slice(1)) if wiring.paths else None
         self._ends = [ends for ends in (self.shared, self.interface) if ends]
 
-    def multipliers(self, stretch: Array | None = None) -> tuple[Any, ...]:
-        """With the graph that they belong to. There are none before the first round.
-
-        They may be wanted for an interface whose scales are `stretch` times as large.
-        """
+    def multipliers(self) -> tuple[Any, ...]:
+        """With the graph that they belong to. There are none before the first round."""
         if not self.rho:
             return ()
         graph = self.wiring.wires.comm.tree.network._facts()["sha256"]
-        found = [ends.multipliers() for ends in self._ends]
-        if self.interface and stretch is not None:
-            found[-1] *= self.wiring.by_node(stretch)[self.interface.wires.holders, None]
-        return graph, self.inner - self.projected, *found
+        return graph, self.inner - self.projected, *(ends.multipliers() for ends in self._ends)
+
+    def restate(self, y: Array, ratios: Array) -> None:
+        """The interface's multipliers, for a start from y with its scales times these ratios."""
+        assert self.interface
+        ends, by_node = self.interface, self.wiring.by_node
+        ends.own = by_node(y)[:, None]
+        own = ends.own[ends.wires.holders]
+        ends.dr = own + (ends.dr - own) * by_node(ratios)[ends.wires.holders, None]
 
     def start_with(self, multipliers: tuple[Any, ...], state: Iterate) -> None:
         self.prepare(replace(state, lam=0 * state.lam))
