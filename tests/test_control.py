@@ -137,7 +137,8 @@ def test_a_warm_step_on_a_network_takes_a_share_of_the_cold_rounds(method, share
     assert rounds[-1] < share * rounds[0]
 
 
-@pytest.mark.parametrize(("method", "first"), [("auto", 150), ("auto", None), ("cadmm-prox", None)])
+@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize("first", [150, None])
 def test_a_platoon_with_150_rounds_a_step_costs_what_the_central_controller_does(method, first):
     platoon, limits = Platoon(), iter([first] + [150] * 5)
     options = {"method": method, "network": cadmm.Network(platoon.graph), "warm_start": True}

@@ -51,12 +51,12 @@ class AnytimeAdmm:
 
     @classmethod
     def if_it_applies(cls, plan: Plan) -> "AnytimeAdmm | None":
-        """For convex agents that only the interface ties. An edge form with units needs none."""
+        """For convex agents that only the interface ties."""
         comm, options = plan.comm, plan.options
         if not (isinstance(comm, TreeCommunicator) and comm.has_interface and not comm.aligned):
             return None
         wanted = options.max_rounds is not None and options.checkpoint is None
-        idle = plan.nonconvex or plan.is_derived or (plan.copies and plan.kept is not None)
+        idle = plan.nonconvex or plan.is_derived
         return cls(plan, comm) if wanted and not idle else None
 
     def numbers(self, rounds: float) -> int:

@@ -124,7 +124,8 @@ class Observer:
         rows = [row for row in run.rows if row.rounds <= plan.max_rounds]
         begun = rows or getattr(run.method, "held", None) is not None
         near = rows and max(rows[-1].primal_residual, rows[-1].dual_residual) <= NEARLY
-        if self._anytime and not (begun if plan.copies else near):
+        to_the_letter = plan.copies and not plan.options.warm_start
+        if self._anytime and not (begun if to_the_letter else near):
             with suppress(Halt):
                 found, kept = self._anytime.run(self._start, known)
         self.estimates = found or self.estimates
