@@ -19,7 +19,7 @@ from cadmm_cvx.api.anytime import AnytimeAdmm, AnytimeState
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.tracking import Errors, Estimates, Recorder
-from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import ROUNDING
 from cadmm_cvx.common.stateful import prefixed, section
 from cadmm_cvx.common.status import Halt
@@ -142,10 +142,10 @@ class Observer:
 
     def _owners_point(self) -> Point:
         """Its value is the observer's, and no agent knows it."""
-        agents, comm, (y, _, own) = self.plan.agents, self.comm, self.estimates
+        plan, comm, (y, _, own) = self.plan, self.comm, self.estimates
         with comm.remembered():
-            y = self.plan.unknowns.completed(agents.frame.from_user(y + own[: len(y)]), comm)
-            value, _, excess = comm.sum(comm.attempt(Measure(), agents.measure, y, agents.rows(y)))
+            y = plan.unknowns.completed(plan.agents.frame.from_user(y + own[: len(y)]), comm)
+            value, _, excess = plan.measure(y)
         return Point(y, y[:0], float(value) if excess <= FEASIBLE else np.inf)
 
     def repeated(self, finish: Finish) -> Finish:
@@ -170,16 +170,15 @@ class Observer:
         so_far = round(np.interp(limit, rounds, sent))
         closing = self._measured(last, self.estimates)._replace(rounds=limit, numbers_sent=so_far)
         if rows and last.rounds == limit:
-            return replace(
-                run, best=self.best, state=self.state or run.state, rows=[*rows[:-1], closing]
+            rows.pop()
+        else:
+            closing = closing._replace(
+                t=last.t + 1,
+                accepted=False,
+                merit=last.merit if rows else self.best.value,
+                seconds=run.rows[-1].seconds if run.rows else self.plan.clock.elapsed(),
+                step=np.inf,
             )
-        closing = closing._replace(
-            t=last.t + 1,
-            accepted=False,
-            merit=last.merit if rows else self.best.value,
-            seconds=run.rows[-1].seconds if run.rows else self.plan.clock.elapsed(),
-            step=np.inf,
-        )
         return replace(run, best=self.best, state=self.state or run.state, rows=[*rows, closing])
 
     def close(self, finish: Finish) -> dict[str, Any]:

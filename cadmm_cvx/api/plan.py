@@ -144,11 +144,14 @@ class Plan:
         with self.comm.alongside():
             self.comm.lay_out(self.unknowns.shared, self.agents.size, self.model.uses)
 
+    def measure(self, y: Array, By: Array | None = None) -> Measure:
+        """Of all agents, at the loop's point y with the rows By."""
+        By = self.agents.rows(y) if By is None else By
+        return self.comm.sum(self.comm.attempt(Measure(), self.agents.measure, y, By))
+
     def value_at(self, x: Array, private: Array) -> float:
         """The objective at the user's point. An iterate's epigraph variables may be slack."""
-        y = self.unknowns.from_user(x, private)[0]
-        own = self.comm.attempt(Measure(), self.agents.measure, y, self.agents.rows(y))
-        return float(self.comm.sum(own).value)
+        return float(self.measure(self.unknowns.from_user(x, private)[0]).value)
 
     def _probe(self) -> Array:
         """Numbers that change with the loop's coordinates. A map may have none at its point."""

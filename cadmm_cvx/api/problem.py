@@ -199,8 +199,7 @@ class Problem:
             solver: "auto" takes closed forms where there are any. With "scs", "ecos" or
                 "clarabel", every agent's subproblem is its cvxpy problem, on that solver.
             x0: The start, like a result's x; or a dict by variable, if agents hold entries or
-                have coupling. The
-                default is a random point, drawn from `seed` (0).
+                have coupling. The default is a random point, drawn from `seed` (0).
             warm_start: Whether to start from the variables' `.value`, and from the multipliers,
                 ρ and units of this problem's last solve; on a network, with its tree too.
             starts: How many starts to try, keeping the best (1). Later ones mostly lie near that.

@@ -13,7 +13,7 @@ from cadmm_cvx.api import domain
 from cadmm_cvx.api.methods import first_rho, method_for
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.rescaling import Rescale
-from cadmm_cvx.certify.claim import FEASIBLE, Measure
+from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.driver.run import Point, Run
 from cadmm_cvx.linalg.matrices import Array, join
@@ -137,11 +137,8 @@ def _best_of_few(plan: Plan, y: Array, private: Array, number: int) -> Array:
 
 
 def _cost(plan: Plan, point: Array) -> float:
-    agents, comm = plan.agents, plan.comm
-    point = point if plan.coupled else plan.unknowns.completed(point, comm)
-    value, _, infeasibility = comm.sum(
-        comm.attempt(Measure(), agents.measure, point, agents.rows(point))
-    )
+    point = point if plan.coupled else plan.unknowns.completed(point, plan.comm)
+    value, _, infeasibility = plan.measure(point)
     return float(np.nan_to_num(value + FAR * plan.metric.f_scale * infeasibility, nan=np.inf))
 
 
@@ -285,8 +282,7 @@ def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:
 
 
 def _merit(plan: Plan, y: Array, By: Array) -> float:
-    comm = plan.comm
-    value, _, infeasibility = comm.sum(comm.attempt(Measure(), plan.agents.measure, y, By))
+    value, _, infeasibility = plan.measure(y, By)
     return float(value) if infeasibility <= FEASIBLE and value == value else np.inf
 
 

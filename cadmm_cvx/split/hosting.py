@@ -17,9 +17,7 @@ from cadmm_cvx.split.form import Term
 from cadmm_cvx.split.resources import NONE
 from cadmm_cvx.split.sight import NOBODY, Pairs
 
-SHORT = (
-    16  # entries. A price costs a number on every edge, so with more agents a row may be longer.
-)
+SHORT = 16  # entries. A price costs a number on every edge, so more agents allow a longer row.
 
 
 def is_sum(term: Term, model: CoupledModel) -> Array:

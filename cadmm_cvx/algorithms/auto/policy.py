@@ -3,8 +3,8 @@
     working set ──► interior point ──► ADMM ◄──► semismooth Newton, or Levenberg–Marquardt
 
 A run begins with the first of these that applies. A warm start tries a few whole Newton steps
-before interior-point steps. A Newton method that makes no progress hands
-over to ADMM, which then runs for as long again as the whole run has so far.
+before interior-point steps. A Newton method that makes no progress hands over to ADMM, which then
+runs for as long again as the whole run has so far.
 """
 
 from dataclasses import dataclass
