@@ -13,8 +13,12 @@ Edges = list[tuple[int, int]]
 
 
 def _edges(scene: Scene, count: int) -> Edges:
-    """A random tree, and a few more. They need not be those of the network."""
+    """A random tree, and a few more. They need not be those of the network.
+
+    The first end reads the second. In half the trees, the heavy agent 0 is the one that reads.
+    """
     pairs = [(k, scene.count(max(0, k - 3), k - 1)) for k in range(1, count)]
+    pairs = scene.pick((pairs, [(j, i) for i, j in pairs]))
     more = (scene.rng.choice(count, 2, replace=False) for _ in range(scene.count(0, count // 2)))
     return pairs + [(int(i), int(j)) for i, j in more]
 
@@ -57,14 +61,14 @@ def own_intercepts(scene: Scene) -> Statement:
 
 
 def convoy(scene: Scene) -> Statement:
-    """Each keeps its distance from the one ahead, by a constraint of its own."""
-    steps, count = scene.count(2, 5), scene.count(2, 6)
+    """Each keeps its distance from the one ahead, or from the one behind, by its own constraint."""
+    steps, count, behind = scene.count(2, 5), scene.count(2, 6), scene.count(0, 1)
     paths = [scene.unknown(steps, private=True) for _ in range(count)]
     costs = [cp.sum_squares(p.scaled - scene.normal(steps)) for p in paths]
     own = [[*p.limits, cp.abs(cp.diff(p.scaled)) <= 0.5] for p in paths]
     for k in range(1, count):
         gap = paths[k - 1].scaled - paths[k].scaled
-        own[k].append(cp.multiply(units := scene.row_units(steps), gap) >= 0.3 * units)
+        own[k - behind].append(cp.multiply(units := scene.row_units(steps), gap) >= 0.3 * units)
     return Statement(costs, own)
 
 
