@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linprog, lsq_linear, nnls
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.scale.survey import Survey
 
 UNIX = 1.7e9
 
@@ -222,3 +223,20 @@ def test_a_row_without_variables_may_be_off_by_rounding(solver):
     for limit in (rows <= 0.3, rows == 0.3):
         agents = [cadmm.Agent(cp.square(x - 1), [limit])]
         assert_least(cadmm.Problem(x, agents), 0.49, solver=solver)
+
+
+@pytest.mark.parametrize("share", [0.7, 2.0])
+@pytest.mark.parametrize("origin", [0, 1e3])
+def test_targets_that_fit_exactly_leave_no_unit_too_small_for_a_distance(
+    share, origin, monkeypatch
+):
+    """Two points must be this share of their targets' distance apart. Each goes half the way."""
+    found, settle = [], Survey.settle
+    monkeypatch.setattr(Survey, "settle", lambda self: found.append(settle(self)) or found[-1])
+    for targets in origin + 0.3 * np.random.default_rng(0).standard_normal((10, 2, 3)):
+        x, apart = cp.Variable((2, 3)), np.linalg.norm(targets[0] - targets[1])
+        distance = cp.norm(x[0] - x[1])
+        limit = distance <= share * apart if share < 1 else distance >= share * apart
+        problem = cadmm.Problem(x, [cp.sum_squares(x - targets)], constraints=[limit])
+        assert_least(problem, ((1 - share) * apart) ** 2 / 2)
+        assert found[-1][1].min() > 1e-3 * apart

@@ -39,10 +39,10 @@ class Survey:
         """The centre and the units."""
         table, sizes, centre = self.table, self.sizes, np.zeros(self.table.size)
         residual, held = table.c, table.kind == Kind.equality
-        size, quick = sizes.typical(residual), True
+        size, quick, done = sizes.typical(residual), True, np.zeros_like(held)
         for number in range(FITS):
             binding = held | (sizes.violations(residual) > 0)
-            weights = self._weights(residual, size, binding)
+            weights = np.where(done, 0.0, self._weights(residual, size, binding))
             if everywhere(not (weights * residual).any(), self.comm):
                 break
             rough = self._roughly(centre, residual, weights) if quick else None
@@ -56,8 +56,19 @@ class Survey:
             steady = np.abs(np.log(size / before)).max() < np.log(STEADY)
             if everywhere(steady and not (crossed & ~held).any(), self.comm):
                 break
-            held = held | crossed if steady else held
+            held, done = held | crossed if steady else held, self._fits_exactly(residual)
         return centre, usable(sizes.ratio * size[sizes.component])
+
+    def _fits_exactly(self, residual: Array) -> Array:
+        """The rows of components whose losses are all 0, and whose constraints hold.
+
+        Another fit would let the slack constraints pull, and take that misfit for the data's.
+        """
+        sizes = self.sizes
+        unmet = (sizes.loss & (residual != 0)) | (sizes.violations(residual) > 0)
+        with self.comm.alongside():
+            losses, unmet = sizes.sums(sizes.home, sizes.loss, unmet)
+        return ((losses > 0) & (unmet == 0))[sizes.home]
 
     def _residual(self, centre: Array, size: Array) -> Array:
         """With 0 for what is only rounding: of the point, or of the fit at this size."""
