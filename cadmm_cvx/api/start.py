@@ -262,9 +262,9 @@ def _place(plan: Plan, z: Array, private: Array) -> None:
         if any(model.rounded.on for model in agents.closed_models):
             metric.maps.round_kinks(0.0)
         metric.rescale(z)
-        count = plan.comm.sum(float(sum(len(model.weights) for model in agents.models)))
+        price = metric.price
         for model in agents.models:
-            model.price(metric.f_scale / max(count, 1))
+            model.price(price)
 
 
 def _inside(plan: Plan, y: Array, private: Array) -> tuple[Array, Array]:

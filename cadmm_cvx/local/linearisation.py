@@ -258,11 +258,17 @@ class Linearisation:
         """Their sizes at the last prox, which left the blocks with the subgradients s."""
         raise NotImplementedError
 
-    def reweigh(self, s: list[Array], answered: bool) -> bool:
-        """Keep each weight above its multiplier. True if one can grow no further."""
+    def reweigh(self, s: list[Array], answered: bool, price: float) -> bool:
+        """Keep each weight above its multiplier. True if one can grow no further.
+
+        The weights fall with the `price`. Those of a far start would cost a solver its digits.
+        """
         weights, sizes = self.weights, self.multipliers(s)
-        short = sizes > DECAY * weights
-        kept = weights if short.any() else np.maximum(DECAY * weights, SUFFICES * sizes)
+        short, kept = sizes > DECAY * weights, weights
+        if not short.any():
+            fall = np.minimum(price / self._sizes() / self.first_weights, 1.0)
+            self.first_weights *= fall
+            kept = np.maximum(DECAY * fall * weights, SUFFICES * sizes)
         enough = np.where(short, GROWTH[not answered] * weights, kept)
         heaviest = HEAVIEST * self.first_weights
         weights[:] = np.clip(enough, self.first_weights, heaviest)

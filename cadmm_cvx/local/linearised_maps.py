@@ -84,11 +84,10 @@ class LinearisedMaps:
     def fit(self, y: Array) -> Fit:
         return Fit._make(np.sum([Fit(), *(model.fit(y) for model in self.agents.models)], axis=0))
 
-    def reweigh(self, s: Array, answered: bool) -> bool:
+    def reweigh(self, s: Array, answered: bool, price: float) -> bool:
         own = dict(zip(self.agents.blocks, self.agents.by_block(s), strict=True))
-        capped = [
-            model.reweigh([own[b] for b in model.blocks], answered) for model in self.agents.models
-        ]
+        models = self.agents.models
+        capped = [m.reweigh([own[b] for b in m.blocks], answered, price) for m in models]
         return any(capped)
 
     def snapshot(self, y: Array, s: Array, shrink: Array | None) -> tuple[Snapshot, list[Array]]:

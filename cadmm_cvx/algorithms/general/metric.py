@@ -148,6 +148,15 @@ class Metric:
             state.By = self.agents.rows(state.y)
             state.Bz = state.By if state.z is state.y else self.agents.rows(state.z)
 
+    @cached_property
+    def _penalties(self) -> float:
+        return self.comm.sum(float(sum(len(model.weights) for model in self.agents.models)))
+
+    @property
+    def price(self) -> float:
+        """For violating a non-convex constraint by its own size: its share of f's scale."""
+        return self.f_scale / max(self._penalties, 1)
+
     @property
     def fits_newton(self) -> bool:
         """Newton's matrix must be small enough to send, or in one process."""

@@ -141,7 +141,8 @@ class Damping(Stateful):
         if not metric.traits.elastic:
             return
         answered = fit.penalty < ANSWERS * fit.anchor_penalty
-        capped = metric.comm.attempt(False, metric.maps.reweigh, trial.subgradients(), answered)
+        s, price = trial.subgradients(), metric.price
+        capped = metric.comm.attempt(False, metric.maps.reweigh, s, answered, price)
         if metric.comm.sum(float(capped)) or not moving:
             self.progress.note(fit.infeasibility)
         else:
