@@ -204,3 +204,28 @@ def test_a_share_of_the_census_is_true(setting):
     options = census.OTHER_SETTINGS.get(setting, {})
     rows = [census.trial(seed, **options) for seed in census.seeds("neighbours", 18)]
     assert [row for row in rows if row["verdict"] != "true"] == []
+
+
+@pytest.mark.parametrize("options", [{"method": "cadmm-prox"}, {"solver": "clarabel"}], ids=str)
+@pytest.mark.parametrize("far", [0, 1e4])
+@pytest.mark.parametrize("hosted", [False, True])
+def test_a_heavy_agent_keeps_a_light_one_away_at_the_right_price(hosted, far, options):
+    """Both give way along the line through their targets, in the inverse ratio of their weights."""
+    weight, p, q = 1e5, np.array([0.36, -0.07]), np.array([0.3, 0.3])
+    a, b = cp.Variable(2), cp.Variable(2)
+    heavy, light, gap = weight * cp.sum_squares(a - p), cp.sum_squares(b - q), cp.norm(a - b) >= 1
+    if hosted:
+        problem = cadmm.Problem(None, [heavy, light], coupling=[gap])
+        options = options | {"network": cadmm.Network(nx.path_graph(2))}
+    else:
+        problem = cadmm.Problem(None, [cadmm.Agent(heavy, [gap]), light])
+    assert problem.solve(x0={a: p + far, b: q - far}, **options).status == "converged"
+    apart = np.linalg.norm(q - p)
+    move = (1 - apart) * weight / (weight + 1)
+    assert gap.dual_value == pytest.approx(2 * move, rel=1e-5)
+    np.testing.assert_allclose(b.value, q + move * (q - p) / apart, atol=2e-5)
+
+
+@pytest.mark.parametrize("seed", [250637, 251087, 252607, 252707, 259957])
+def test_a_heavy_host_excuses_no_error_in_the_light_agents_forces(seed):
+    assert census.trial(seed, networked=True, method="cadmm-prox")["verdict"] == "true"
