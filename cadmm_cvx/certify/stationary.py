@@ -56,7 +56,7 @@ class Verdict(NamedTuple):
     worst: int
 
 
-class _Prices(NamedTuple):
+class _RowScales(NamedTuple):
     """What the objective rises by along one row: typically, and along the lightest that acts."""
 
     typical: float
@@ -119,8 +119,8 @@ def check(
     with comm.alongside():
         least = -float(comm.largest(-acting[acting > 0].min(initial=np.inf)))
 
-    prices = _Prices(typical / rows, least)
-    found = comm.together(lambda: [_examine(*t, f, k, prices, x, frame, tol) for t, f, k in parts])
+    rises = _RowScales(typical / rows, least)
+    found = comm.together(lambda: [_examine(*t, f, k, rises, x, frame, tol) for t, f, k in parts])
     here, inward = (Measure(data.constant + data.slope @ p) for p in (x, _inward(x, frame, tol)))
     linear = _Sums(here, inward, slope, 0.0, 0.0, 0.0)
     sums = _added([linear, *(each.sums for each in found)])
@@ -155,15 +155,17 @@ def _logs(variations: Array) -> tuple[float, int]:
     return np.log(variations).sum(), len(variations)
 
 
-def _priced(term: BlockData, local: Local, scaling: Array, length: Array, prices: _Prices) -> Array:
+def _priced(
+    term: BlockData, local: Local, scaling: Array, length: Array, rises: _RowScales
+) -> Array:
     """Constraints have the typical price, even in a term that is lighter, or far heavier.
 
     They must stand up to the other terms, and may hold the entries of the lightest.
     However heavy an idle hinge is, it counts for no more than a constraint that is slack.
     """
     if term.indicator:
-        return prices.typical * local.softening * scaling
-    usual, most = prices.typical / length**2, HEAVY * prices.least / length**2
+        return rises.typical * local.softening * scaling
+    usual, most = rises.typical / length**2, HEAVY * rises.least / length**2
     own = np.where(local.softening, local.softening * scaling, np.minimum(scaling, usual))
     return np.maximum(np.minimum(own, most), usual) if term.constrained else own
 
@@ -178,14 +180,14 @@ def _examine(
     s: Array,
     gradients: Gradients,
     local: Local,
-    prices: _Prices,
+    rises: _RowScales,
     x: Array,
     frame: Frame,
     tol: float,
 ) -> _Examined:
     t, moved, piece = term.B @ x + term.c, term.B @ (x - frame.centre), term.piece
     settled = gradients.B is term.B
-    scaling = _priced(term, local, term.scaling, term.length, prices)
+    scaling = _priced(term, local, term.scaling, term.length, rises)
     inexact = np.sqrt(matrices.row_squares(gradients.B, rounding_error(frame, x) ** 2))
     rounding = inexact if settled else ROUNDING * np.sqrt(matrices.row_squares(term.B, x * x))
     rounding = rounding + ROUNDING * np.abs(t)
@@ -201,7 +203,7 @@ def _examine(
     near = max(NEAR * tol, np.sqrt(term.accuracy)) * term.length * far + rounding
 
     length = gradients.length + np.abs(moved if settled else gradients.B @ frame.offset(x))
-    noise = _priced(term, local, gradients.scaling, gradients.length, prices)
+    noise = _priced(term, local, gradients.scaling, gradients.length, rises)
     # Far along a line that a row does not see, rounding swamps it. That excuses one typical s.
     unsure = np.minimum((term.precision * gradients.length + inexact) / length, 1.0)
     noise = noise * gradients.length * unsure
