@@ -10,7 +10,7 @@ from cadmm_cvx.common.communicator import Communicator, Effort
 from cadmm_cvx.linalg.matrices import Array, join
 from cadmm_cvx.linalg.systems import System
 from cadmm_cvx.scale.rescale import FRAME, by_column, with_frames
-from cadmm_cvx.scale.survey import FAR
+from cadmm_cvx.scale.survey import origin_for
 from cadmm_cvx.scale.units import Units
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.model import Model
@@ -92,10 +92,7 @@ class Setup:
         """With a centre that has followed the answer, as it must for a vehicle on its way."""
         origin, centre, unit = (by_column(self.first, key) for key in FRAME)
         centre = origin + centre + self.answer - self.anchor
-        moved = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
-        moved[uses] = 0.0  # so that they still add up to 0
-        units, answer = (
-            with_frames(self.first, moved, centre - moved, unit),
-            self.answer + origin - moved,
-        )
+        moved = origin_for(centre, unit, uses)
+        units = with_frames(self.first, moved, centre - moved, unit)
+        answer = self.answer + origin - moved
         return replace(self, first=units, units=units, anchor=answer, answer=answer)

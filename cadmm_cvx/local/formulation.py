@@ -29,7 +29,7 @@ from cadmm_cvx.local.composite_prox import CompositeProx, is_separable
 from cadmm_cvx.local.regrouping import Joint, joined, merged, widened_frame
 from cadmm_cvx.local.routes import Router
 from cadmm_cvx.scale.frame import Frame
-from cadmm_cvx.scale.survey import FAR
+from cadmm_cvx.scale.survey import origin_for
 from cadmm_cvx.scale.units import Settled, Units
 from cadmm_cvx.split.allocation import Columns
 from cadmm_cvx.split.epigraph_form import Epigraphs
@@ -188,5 +188,5 @@ def _with_columns(frame: Frame, writer: Epigraphs) -> Frame:
         units.append(ranges.reshape(least.size, -1).max(axis=1) / 2)
     unit = np.concatenate(units)
     unit = np.where(unit > 0, unit, matrices.typical(unit if unit.any() else centre))
-    origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
+    origin = origin_for(centre, unit)
     return widened_frame(frame, [Frame(origin, None, centre - origin, unit)], 0)

@@ -17,7 +17,7 @@ from cadmm_cvx.scale.frame import Frame, changed
 from cadmm_cvx.scale.perturbation import perturbed_pieces
 from cadmm_cvx.scale.rows import Kind, leaves
 from cadmm_cvx.scale.sizes import Sizes
-from cadmm_cvx.scale.survey import FAR
+from cadmm_cvx.scale.survey import FAR, origin_for
 from cadmm_cvx.scale.table import Table
 from cadmm_cvx.scale.units import Settled, Units, linear_part
 
@@ -216,6 +216,5 @@ class Neighbourhood:
         unit = self._agreed(unit)
         centre = comm.agreed(self.origin + self.v + np.clip(self.centre - self.v, -unit, unit))
         unit[: comm.shared] = comm.alike(unit[: comm.shared])
-        origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
-        origin[comm.shared : comm.aligned] = 0.0  # so that the uses still add up to 0
+        origin = origin_for(centre, unit, slice(comm.shared, comm.aligned))
         return with_frames(self.units, origin, centre - origin, unit)

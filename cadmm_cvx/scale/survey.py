@@ -25,6 +25,13 @@ ROUGH_FITS = 2  # sizes that still shrink then mean a far origin or an exact fit
 RIDGE = 1e-10  # keeps the centre still in directions that no row sees
 
 
+def origin_for(centre: Array, unit: Array, uses: slice = slice(0)) -> Array:
+    """The centre where it is far, and else 0. The `uses` keep 0, so that they still add up to 0."""
+    origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
+    origin[uses] = 0.0
+    return origin
+
+
 class Survey:
     """Moves a centre until the sizes of the table's residuals there stop shrinking."""
 

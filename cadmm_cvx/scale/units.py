@@ -16,7 +16,7 @@ from cadmm_cvx.scale.frame import Frame
 from cadmm_cvx.scale.normal import f_scales
 from cadmm_cvx.scale.reach import corrected
 from cadmm_cvx.scale.rows import Leaf, leaves, plain_leaf
-from cadmm_cvx.scale.survey import FAR, Survey
+from cadmm_cvx.scale.survey import Survey, origin_for
 from cadmm_cvx.scale.table import Table
 from cadmm_cvx.split import sight
 from cadmm_cvx.split.allocation import Columns
@@ -201,8 +201,7 @@ def settle(
         """The frame of the common columns, and then each group's."""
         centre, unit = Survey(table, ratio, slope, comm, bool(composite)).settle()
         centre[:shared], unit[:shared] = comm.alike((centre[:shared], unit[:shared]))
-        origin = np.where(np.abs(centre) > FAR * unit, centre, 0.0)
-        origin[shared : comm.aligned] = 0.0  # so that the uses still add up to 0
+        origin = origin_for(centre, unit, slice(shared, comm.aligned))
 
         def frame(own: Array | slice, change: Matrix | None) -> Frame:
             return Frame(origin[own], change, (centre - origin)[own], unit[own])
