@@ -197,11 +197,8 @@ def _across_ranks(corner: Array, failed: bool, comm: Communicator) -> Solver | N
     failed, front = not private, None
     if comm.separators:
         front = _Front(reduced, comm.separators, definite)
-        failed, negative, reduced = (
-            failed or not front.pivot,
-            negative + front.negative,
-            front.reduced,
-        )
+        failed = failed or not front.pivot
+        negative, reduced = negative + front.negative, front.reduced
     counts = (float(failed),) if definite else (float(failed), negative)
     (failures, *negatives), reduced = comm.sum_of_fronts((counts, reduced), matrix=True)
     comm.count_unsent(comm.aligned**2 - reduced.size)

@@ -126,11 +126,9 @@ def _places(matrix: Sum, shared: int) -> Array:
     The private ones have 0, and need not be in the border.
     """
     comm, places = matrix.comm, np.zeros(matrix.size, int)
-    places[comm.shared : comm.aligned], places[comm.crossing], places[:shared] = (
-        -1 * comm.open,
-        1,
-        2,
-    )
+    places[comm.shared : comm.aligned] = -1 * comm.open
+    places[comm.crossing] = 1
+    places[:shared] = 2
     return places
 
 

@@ -86,12 +86,10 @@ class WarmNewton(Phase):
 
     def _moved(self, y: Array, s: Array, step: Array) -> tuple[Array, Array, Array]:
         """The rows' move is not taken as a difference, whose rounding the springs would magnify."""
-        terms, way = (
-            self.metric.terms,
-            self.metric.comm.agreed(-np.nan_to_num(step, posinf=0, neginf=0)),
-        )
+        terms, comm = self.metric.terms, self.metric.comm
+        way = comm.agreed(-np.nan_to_num(step, posinf=0, neginf=0))
         s = s + self._rows.response(join([block.B @ way for block in terms.blocks]))
-        return (y := self.metric.comm.balanced(y + way)), terms.rows(y), s
+        return (y := comm.balanced(y + way)), terms.rows(y), s
 
     def _gradient(self, s: Array) -> Any:
         """This rank's share of the Lagrangian's."""

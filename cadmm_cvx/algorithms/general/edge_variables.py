@@ -44,10 +44,8 @@ class Ends(Stateful):
         own[:, self.points] = self.dr[:, self.points] - own[:, self.points]
         self.dr = self.dr + (ratio - 1) * own
         self.transit = np.zeros((self.wires.comm.tree.network.delay + 1, *self.dr.shape))
-        self.stamps, self.newest = (
-            np.zeros(self.transit.shape[:2], int),
-            np.zeros(len(self.dr), int),
-        )
+        self.stamps = np.zeros(self.transit.shape[:2], int)
+        self.newest = np.zeros(len(self.dr), int)
 
     def sums(self) -> Array:
         """Of each node's w_ij."""
