@@ -18,10 +18,12 @@ from cadmm_cvx.algorithms.baselines.fedavg import FedAvg
 from cadmm_cvx.algorithms.baselines.fedprox import FedProx
 from cadmm_cvx.algorithms.baselines.gradient_tracking import GradientTracking
 from cadmm_cvx.algorithms.baselines.prox_linear import ProxLinear
+from cadmm_cvx.algorithms.baselines.push_pull import PushPull
+from cadmm_cvx.algorithms.baselines.push_sum import PushSum
 from cadmm_cvx.algorithms.baselines.scaffold import Scaffold
 from cadmm_cvx.algorithms.baselines.subgradient import Subgradient
 from cadmm_cvx.algorithms.cadmm_prox import CadmmProx
 
 __all__ = ["Agents", "Algorithm", "CoupledAgents", "Net", "State", "Admm", "CadmmProx", "Aladin"]
 __all__ += ["DualDecomposition", "Extra", "FedAvg", "FedProx", "GradientTracking", "ProxLinear"]
-__all__ += ["Scaffold", "Subgradient"]
+__all__ += ["PushPull", "PushSum", "Scaffold", "Subgradient"]

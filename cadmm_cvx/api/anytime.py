@@ -15,8 +15,10 @@ from cadmm_cvx.algorithms.general.edge_wiring import Wiring
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.tracking import Estimates
-from cadmm_cvx.common.communicator import Effort
+from cadmm_cvx.common.communicator import WORD, Effort
+from cadmm_cvx.exchange.quantiser import Differences
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
+from cadmm_cvx.exchange.wires import Traffic
 from cadmm_cvx.linalg import matrices
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.local.shares import Shares
@@ -56,17 +58,22 @@ class AnytimeAdmm:
         if not (isinstance(comm, TreeCommunicator) and comm.has_interface and not comm.aligned):
             return None
         wanted = options.max_rounds is not None and options.checkpoint is None
-        idle = plan.nonconvex or plan.is_derived
+        idle = plan.nonconvex or plan.is_derived or not comm.tree.has_neighbours
         return cls(plan, comm) if wanted and not idle else None
 
-    def numbers(self, rounds: float) -> int:
-        """Those that it has sent by this round."""
-        return int(2 * len(self.comm.paths.edges) * min(rounds, self.plan.max_rounds, LONGEST))
+    def sent(self, rounds: float) -> tuple[int, int]:
+        """The numbers and the bits that it has sent by this round."""
+        tree, paths = self.comm.tree, self.comm.paths
+        edges, loads = np.unique([paths.edges, tree.back[paths.edges]], return_counts=True)
+        last = int(min(rounds, self.plan.max_rounds, LONGEST))
+        messages = tree.topology.chances(edges, 0 * edges, np.full_like(edges, last))
+        numbers, code = int(loads @ messages), Differences.on(tree.network)
+        return numbers, WORD * numbers - (code.spared(numbers, int(messages.sum())) if code else 0)
 
     def run(self, x: Array, known: AnytimeState | None) -> tuple[Estimates | None, AnytimeState]:
         """From the user's point x. There are no estimates if its scales take all the rounds."""
         comm, tree, last = self.comm, self.comm.tree, int(min(self.plan.max_rounds, LONGEST))
-        with comm.remembered():  # they are counted by `numbers`
+        with comm.remembered():  # they are counted by `sent`
             tree.heard = 0 * tree.heard
             if not all(comm.ranks.gather(known is not None and known.jacobi.shape == x.shape)):
                 scales = jacobi.scales(self.plan.model.on_rank(comm.rank), x, comm)
@@ -87,13 +94,15 @@ class AnytimeAdmm:
         state = Iterate(y, y, 0 * rows, np.array([RHO]), rows, rows, np.inf)
         edges.start_with(known.multipliers, state)
         target, mu, u = edges.prepare(state), RHO * agents.weight, rows
-        faults, everyone = wiring.wires.faults(first), np.ones(len(tree.heard), bool)
+        faults = wiring.wires.faults(first)
         for edges.round in range(first + 1, last + 1):
             comm.attempt(None, self.plan.clock.check)
             if edges.round == (first + last) // 2 + 1:
                 halfway = np.array([u, u - target])
-            u = comm.attempt(target, agents.prox, target, mu)
-            target = edges.exchange(u, everyone, faults)
+            traffic = Traffic.of(tree, faults, edges.round)
+            found = comm.attempt(target, agents.prox, target, mu)
+            u = np.where(traffic.sending[wiring.clocks], found, u)
+            target = edges.exchange(u, traffic)
         owners = agents.frame.from_user(x + agents.own_offsets(u - rows)[: len(x)])
         y, tree.heard = comm.agreed(owners), np.full_like(tree.heard, last)
         stretch = known.stretch

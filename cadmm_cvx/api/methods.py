@@ -14,6 +14,7 @@ from cadmm_cvx.algorithms.general.edge_form import EdgeAdmm
 from cadmm_cvx.algorithms.general.edge_variables import EdgeVariables
 from cadmm_cvx.algorithms.general.iteration import Gamma, GeneralAdmm
 from cadmm_cvx.algorithms.general.outer_steps import Damping, always, descent
+from cadmm_cvx.algorithms.general.quantised_admm import QuantisedAdmm
 from cadmm_cvx.algorithms.method import Method
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.api.plan import MARGIN, Plan
@@ -45,7 +46,7 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
         return _users(plan, options.method, state)
     proximal, gamma = options.method != "admm", _gamma(plan)
     extended = traits.constrained or traits.linearised or traits.composite or traits.has_active
-    if plan.copies and not (extended or traits.private or plan.coupled or plan.wiring):
+    if plan.copies and not (extended or traits.private or plan.coupled or plan.comm.pooled):
         agents = RecordingAgents(
             _objectives(plan, plan.agents.routes), _none(plan), plan.comm, None
         )
@@ -61,6 +62,8 @@ def method_for(plan: Plan, state: Iterate, locally: bool = False) -> Method:
     parts = metric, gamma, descent if proximal else always, balancing, damping, anderson
     if plan.wiring:
         return EdgeAdmm(*parts, EdgeVariables(plan.wiring), plan.clock, lambda: plan.max_rounds)
+    if plan.copies and not plan.coupled and (sums := QuantisedAdmm.sums_for(metric)):
+        return QuantisedAdmm(*parts, sums)
     if plan.copies:
         return GeneralAdmm(*parts)
     auto = Auto(metric, GeneralAdmm(*parts), state.t)

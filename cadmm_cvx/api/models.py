@@ -121,7 +121,7 @@ class Models:
             held = model.held_counts if isinstance(model, CoupledModel) else np.zeros(0, int)
             return Coordinator(ranks, list(counts), held), router
         sets_prices = getattr(options.method, "coupled", False)  # it needs the coupling as it is
-        if set(counts) == {facts["nodes"]} and not (model.is_share or sets_prices):
+        if set(counts) == {facts.get("nodes")} and not (model.is_share or sets_prices):
             if ranks.size > 1 and len(set(ranks.gather(model.fingerprint))) > 1:
                 raise ModelError(
                     "each rank has as many agents as the network has nodes, but their data "

@@ -28,6 +28,8 @@ from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.linalg.matrices import Array, less, summed
 from cadmm_cvx.split.allocation import Columns
 
+COSTS = "rounds", "numbers_sent", "bits_sent"
+
 
 class Observer:
     """`estimates` and the `best` point are the last that the agents had in time.
@@ -106,14 +108,12 @@ class Observer:
         own = estimates.own[self.plan.model.columns.declared][offsets.shape[1] :]
         read = estimates.own[len(estimates.y) :]
         farthest = np.max([np.abs(each).max(initial=0.0) for each in (apart, own, read)])
-        return row._replace(
-            rounds=self.tree.rounds,
-            numbers_sent=self._sent(),
-            disagreement=float(comm.largest(farthest)),
-        )
+        return row._replace(disagreement=float(comm.largest(farthest)), **self._costs())
 
-    def _sent(self) -> int:
-        return self.tree.sent + (self._anytime.numbers(self.tree.rounds) if self._anytime else 0)
+    def _costs(self) -> dict[str, Any]:
+        tree = self.tree
+        numbers, bits = self._anytime.sent(tree.rounds) if self._anytime else (0, 0)
+        return dict(zip(COSTS, (tree.rounds, tree.sent + numbers, tree.bits + bits), strict=True))
 
     def settle_for_estimates(self, run: Run, known: AnytimeState | None) -> AnytimeState | None:
         """At `max_rounds`, coupled agents without a feasible point take their own estimates.
@@ -163,12 +163,14 @@ class Observer:
         last = (
             rows[-1] if rows else NO_ROW._replace(phase=run.rows[0].phase if run.rows else np.nan)
         )
-        known = last.rounds, last.numbers_sent
-        later = next(((r.rounds, r.numbers_sent) for r in run.rows[len(rows) :]), None)
-        rounds, sent = zip(known, later or (self.tree.rounds, self._sent()), strict=True)
+        later = run.rows[len(rows)]._asdict() if run.rows[len(rows) :] else self._costs()
+        span = last.rounds, later["rounds"]
+        costs: dict[str, Any] = {
+            key: round(np.interp(limit, span, (getattr(last, key), later[key])))
+            for key in COSTS[1:]
+        }
+        closing = self._measured(last, self.estimates)._replace(rounds=limit, **costs)
         assert self.best is not None
-        so_far = round(np.interp(limit, rounds, sent))
-        closing = self._measured(last, self.estimates)._replace(rounds=limit, numbers_sent=so_far)
         if rows and last.rounds == limit:
             rows.pop()
         else:
@@ -196,16 +198,19 @@ class Observer:
             np.pad(a, ((0, 0), (0, width - a.shape[1])), constant_values=np.nan) for a in rows
         ]
         tree, positions = self.tree, self.tree.network._positions
-        nodes = {"agent": np.arange(plan.count), "parent": tree.parents.astype(int)}
+        parents = tree.parents[: plan.count].astype(int)
+        nodes = {
+            "agent": np.arange(plan.count),
+            "parent": np.where(parents < plan.count, parents, -1),
+        }
         nodes["error"] = np.concatenate(each)
         if positions is not None:
             nodes["x"], nodes["y"] = positions.T
-        once = tree.tails < tree.heads
         return {
             "local": np.vstack(padded),
             "rounds": int(min(tree.rounds, plan.max_rounds)),
             "nodes": pd.DataFrame(nodes),
-            "edges": pd.DataFrame({"from": tree.tails[once], "to": tree.heads[once]}),
+            "edges": pd.DataFrame(tree.topology.listed()),
         }
 
     def _rows(self) -> Array:

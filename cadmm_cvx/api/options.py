@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
@@ -15,7 +16,7 @@ from cadmm_cvx.common.method_names import CLASSES, METHODS
 from cadmm_cvx.common.text import did_you_mean
 from cadmm_cvx.declare.errors import ModelError, whole_number
 from cadmm_cvx.driver.run import COLUMNS
-from cadmm_cvx.exchange.network import Network
+from cadmm_cvx.exchange.network import PROPERTIES, Network
 from cadmm_cvx.interface.algorithm import settings_of, with_settings
 from cadmm_cvx.local.workspaces import SOLVERS
 from cadmm_cvx.result.writing import label_of
@@ -121,6 +122,18 @@ class Options:
             raise ModelError("callback must be a function of one argument")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise ModelError("checkpoint must be the path of a file")
+
+    def warn_unless_proved(self) -> None:
+        """Of what the network has, and the method's theory does not cover."""
+        if not (self.network and isinstance(self.method, Algorithm)):
+            return
+        name, unproved = type(self.method).__name__, self.method.not_proved_for
+        if found := [PROPERTIES[key] for key in self.network._properties if key in unproved]:
+            warnings.warn(
+                f"{name} is not proved for {' or '.join(found)}, which this network has. It runs, "
+                "but may not reach the answer.",
+                stacklevel=4,
+            )
 
     def plain(self) -> dict[str, Any]:
         """The options that are names or numbers."""

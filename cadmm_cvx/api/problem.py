@@ -247,6 +247,7 @@ class Problem:
         with clock.listening(many or options.checkpoint is not None, many):
             if isinstance(options.method, Algorithm):
                 self._check_kind(options.method, comm)
+                options.warn_unless_proved()
             try:
                 plan, orchestrator, finish = self._run(options, comm, clock)
             except OtherProblem:  # a release may have shared its coupling out in another way

@@ -11,6 +11,7 @@ from cadmm_cvx.api import start
 from cadmm_cvx.api.plan import Plan
 from cadmm_cvx.api.restarts import Finish
 from cadmm_cvx.api.start import Position
+from cadmm_cvx.common.communicator import WORD
 from cadmm_cvx.common.stateful import prefixed, section, with_numbers
 from cadmm_cvx.common.status import Status
 from cadmm_cvx.driver.algorithm_method import AlgorithmMethod
@@ -119,12 +120,12 @@ def _in_order(plan: Plan, rows: Array, saved: list[str], columns: list[str]) -> 
     rows = np.column_stack([rows, np.full(len(rows), np.nan)])[
         :, [places.get(n, -1) for n in columns]
     ]
-    known = {"rounds": 0, "numbers_sent": 0} | (
-        {"phase": PHASES.index(ADMM)} if plan.copies else {}
-    )
+    bits = WORD * np.nan_to_num(rows[:, columns.index("numbers_sent")])
+    known: dict[str, Any] = {"rounds": 0, "numbers_sent": 0, "bits_sent": bits}
+    known |= {"phase": PHASES.index(ADMM)} if plan.copies else {}
     for name, value in known.items():
         column = rows[:, columns.index(name)]
-        column[np.isnan(column)] = value
+        np.copyto(column, value, where=np.isnan(column))
     return rows
 
 

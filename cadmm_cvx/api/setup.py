@@ -23,7 +23,7 @@ Values = dict[int, Array]  # of the parameters, by their ids
 
 def circumstances(options: Options, comm: Communicator) -> tuple[Any, ...]:
     """What must be the same, for the same sums to come up before the first iteration."""
-    graph = options.network and options.network._facts()["sha256"]
+    graph = options.network and options.network._identity
     return options.method, options.solver, options.gamma, options.rho, graph, comm.size
 
 

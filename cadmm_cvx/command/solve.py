@@ -12,7 +12,7 @@ from cadmm_cvx.command import flags
 from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.command.request import Request
 from cadmm_cvx.study.catalog import catalog, file_hash, solve_instance
-from cadmm_cvx.study.keywords import NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
+from cadmm_cvx.study.keywords import COORDINATOR, NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
 from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import with_network
@@ -48,7 +48,10 @@ def solve(
     options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     networked = options.get("network", NO_NETWORK).lower() != NO_NETWORK
     for key in (key for key in NETWORK_KEYS[1:] if key in options and not networked):
-        raise InputError(f"--{key.replace('_', '-')} applies to --network, which is not given")
+        raise InputError(
+            f"--{key.replace('_', '-')} applies to --network, which is not given. For a "
+            f"coordinator with such links, add --network {COORDINATOR}"
+        )
     request = Request.from_flags(**rest)
     method = options.get("method", "auto")
     options["method"], source = load_method(method), method_file(method)[0]
@@ -145,6 +148,7 @@ def _summary(result: "cadmm.Result") -> str:
         )
         if result.rounds is not None:
             facts["rounds"] = f"{result.rounds:,}, with {last['numbers_sent']:,} numbers sent"
+            facts["rounds"] += f" in {last['bits_sent']:,} bits"
         if "eps1" in last:
             facts["from truth"] = f"eps1 {last['eps1']:.3g}, eps2 {last['eps2']:.3g}"
     if len(result.starts) > 1:

@@ -12,6 +12,7 @@ import numpy as np
 from cadmm_cvx.common.separators import Separators
 
 SUMMED: Any = Number, np.ndarray, np.generic
+WORD = 64  # bits of a number that is sent whole
 FEW_USES = 200  # so many cost a dense system no time, and are all left open
 
 

@@ -6,6 +6,8 @@ CLASSES = {
     "subgradient": "Subgradient",
     "tracking": "GradientTracking",
     "extra": "Extra",
+    "push-sum": "PushSum",
+    "push-pull": "PushPull",
     "fedavg": "FedAvg",
     "fedprox": "FedProx",
     "scaffold": "Scaffold",

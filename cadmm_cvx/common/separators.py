@@ -59,7 +59,7 @@ class Separators:
         return cls(len(front), front.searchsorted(own), children, upper, post.parent, post)
 
     def __bool__(self) -> bool:
-        return self.size > 0
+        return self.size > 0 or bool(self.post and self.post.needs_all)
 
     def from_children(self) -> Iterator[tuple[Array, Any]]:
         """Each one's separator and message."""
@@ -69,11 +69,11 @@ class Separators:
         self.post.send(message, self.parent)
 
     def from_parent(self) -> Array:
-        return self.post.received(self.parent) if len(self.upper) else np.zeros(0)
+        answer = self.post.from_parent(len(self.upper) > 0)
+        return np.zeros(0) if answer is None else answer
 
     def send_down(self, front: Array) -> None:
-        for rank, places in self.children:
-            self.post.send(front[..., places], rank)
+        self.post.to_children({rank: front[..., places] for rank, places in self.children})
 
     def combined(self, own: Array, combine: Any) -> Array:
         """Over each column's holders, along the last axis. All get the same bits."""
@@ -83,6 +83,6 @@ class Separators:
             front[..., places] = combine(front[..., places], message)
         if len(self.upper):
             self.send_up(front[..., self.upper])
-            front[..., self.upper] = self.from_parent()
+        front[..., self.upper] = self.from_parent()
         self.send_down(front)
         return front[..., self.own]

@@ -7,12 +7,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cadmm_cvx.data.row_numbers import KEY
 from cadmm_cvx.data.table_cells import DataError, listed
 from cadmm_cvx.data.tables import read_table
-from cadmm_cvx.linalg.matrices import Array
+from cadmm_cvx.linalg.matrices import Array, missing_path
 
 ENDS = (("from", "to"), ("source", "target"), ("fbus", "tbus"))
 
@@ -30,24 +29,25 @@ def _table(path: str | os.PathLike[str]) -> pd.DataFrame:
         raise DataError(f"{cause}. Each edge needs two nodes, which are whole numbers.") from None
 
 
-def _adjacency(cells: Array) -> Array | None:
+def _adjacency(cells: Array, directed: bool) -> Array | None:
     """The cells as a matrix, without a first row that numbers its columns; or None for edges."""
     size = cells.shape[1]
     if len(cells) == size + 1 and (np.diff(cells[0]) == 1).all():
         cells = cells[1:]
-    if not (2 < size == len(cells) and (cells == cells.T).all()):
+    if not (2 < size == len(cells) and (directed or (cells == cells.T).all())):
         return None
     return cells if not cells.diagonal().any() or np.isin(cells, (0, 1)).all() else None
 
 
-def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
+def read_edges(path: str | os.PathLike[str], directed: bool = False) -> sp.coo_array:
     """The adjacency matrix. Nodes are whole numbers, and the i-th smallest is node i.
 
-    An edge's ends are the columns with names in `ENDS`, or else the first two. It links both ways.
+    An edge's ends are the columns with names in `ENDS`, or else the first two. It links both ways,
+    unless the graph is `directed`.
     """
     table = _table(path)
     table = table.drop(columns=[name for name in table.attrs.get(KEY, ()) if name in table])
-    if (matrix := _adjacency(table.to_numpy(float))) is not None:
+    if (matrix := _adjacency(table.to_numpy(float), directed)) is not None:
         return sp.coo_array(matrix)
     if table.shape[1] < 2:
         raise DataError(f"{path}: an edge needs two columns, and there is only {listed(table)}")
@@ -60,10 +60,13 @@ def read_edges(path: str | os.PathLike[str]) -> sp.coo_array:
         a, b = cells[k]
         raise DataError(f"{path}: nodes are whole numbers, and edge {k + 1} links {a:g} to {b:g}")
     nodes, pairs = np.unique(cells.ravel(), return_inverse=True)
-    both = pairs, pairs.reshape(-1, 2)[:, ::-1].ravel()
-    links = sp.coo_array((np.ones(len(pairs)), both), (len(nodes),) * 2)
-    for apart in nodes[connected_components(links)[1] > 0][:1]:
+    arrows = pairs.reshape(-1, 2).T
+    tails, heads = arrows if directed else np.hstack([arrows, arrows[::-1]])
+    links = sp.coo_array((np.ones(len(tails)), (tails, heads)), (len(nodes),) * 2)
+    if cut := missing_path(links.tocsr()):
+        start, end = nodes[list(cut)]
         raise DataError(
-            f"{path}: the graph is not connected: no path leads from {nodes[0]:g} to {apart:g}"
+            f"{path}: the graph is not {'strongly ' * directed}connected: no path leads from "
+            f"{start:g} to {end:g}"
         )
     return links

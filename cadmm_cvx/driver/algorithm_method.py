@@ -10,7 +10,7 @@ from cadmm_cvx.algorithms import Algorithm, Net, State
 from cadmm_cvx.algorithms.method import Method
 from cadmm_cvx.algorithms.state import Claim, Iterate, Step, Strictness
 from cadmm_cvx.common.clock import Clock
-from cadmm_cvx.common.stateful import empty
+from cadmm_cvx.common.stateful import empty, prefixed, section
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
 from cadmm_cvx.linalg.matrices import Array
@@ -59,7 +59,19 @@ class AlgorithmMethod(Method):
         if self._last is None:
             self._last = self._estimates(given, "init")
         given = {k: copy(v) for k, v in given.items()} if self.keeps_states else dict(given)
+        if net._links:
+            net._links.begin_step()
         return self.clock.aside(self._observed, state, algorithm.step(agents, net, given), first)
+
+    def saved(self) -> dict[str, Array]:
+        return super().saved() | prefixed(
+            "links", self.net._links.saved() if self.net._links else {}
+        )
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        super().restore(arrays)
+        if self.net._links:
+            self.net._links.restore(section("links", arrays))
 
     def _observed(self, state: Iterate, variables: Any, first: bool) -> Step:
         variables, last = self._checked(variables, "step"), self._last

@@ -11,7 +11,7 @@ from cadmm_cvx.algorithms.state import Claim, Report, Step
 from cadmm_cvx.certify.claim import FEASIBLE
 from cadmm_cvx.certify.stationary import Verdict
 from cadmm_cvx.common.clock import MESSAGES, Clock
-from cadmm_cvx.common.communicator import Communicator
+from cadmm_cvx.common.communicator import WORD, Communicator
 from cadmm_cvx.common.status import Critical, DeadEnd, Halt, Status
 from cadmm_cvx.driver.run import NO_ROW, Point, Row, Run
 from cadmm_cvx.linalg.matrices import EPSILON, Array
@@ -110,13 +110,14 @@ class Driver:
         run.divergence.note(step, expected)
         if run.prices:
             run.prices.note(step)
+        numbers = last.numbers_sent + self.channel.numbers - counts[1]
         row = Row(
             *(state.t, state.k, accepted, report.value, state.merit, report.primal, report.dual),
             before.rho.item(-1) * metric.scale.item(-1) if len(before.rho) else nan,
             earlier + self.limits.clock.charged() - run.method.lead,
             *(report.violation, report.outer_step if accepted else inf, nan, nan),
             last.rounds + self.channel.trips - counts[0],
-            last.numbers_sent + self.channel.numbers - counts[1],
+            *(numbers, WORD * numbers),
             nan,
             PLACES.get(step.phase, len(PHASES)),
         )

@@ -34,6 +34,7 @@ class Row(NamedTuple):
     eps2: float
     rounds: float
     numbers_sent: float
+    bits_sent: float
     disagreement: float  # on a network
     phase: float  # a position in `PHASES`; one more for a user's algorithm
     recorded: Array = np.zeros(0)  # the user's metrics, and then perhaps y
@@ -49,7 +50,7 @@ class Row(NamedTuple):
 
 COLUMNS = Row._fields[:-1]
 NO_ROW = Row._make([0, 0, *[nan] * (len(COLUMNS) - 2), np.zeros(0)])._replace(
-    rounds=0, numbers_sent=0
+    rounds=0, numbers_sent=0, bits_sent=0
 )
 
 

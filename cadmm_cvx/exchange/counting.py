@@ -29,7 +29,8 @@ def _links(holders: Array, columns: Array, size: int) -> sp.csr_array:
     """Between ranks that hold a column together; and from rank 0 to each part that is cut off."""
     held = sp.csr_array((np.ones(len(holders)), (holders, columns)), (size, columns.max() + 1))
     firsts = np.unique(connected_components(links := held @ held.T)[1], return_index=True)[1]
-    return links + sp.csr_array((np.ones(len(firsts)), (0 * firsts, firsts)), (size, size))
+    joins = sp.csr_array((np.ones(len(firsts)), (0 * firsts, firsts)), (size, size))
+    return sp.csr_array(links + joins + joins.T).sorted_indices()
 
 
 class Counting(Communicator):

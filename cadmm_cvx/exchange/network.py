@@ -7,139 +7,139 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from cadmm_cvx.common.communicator import WORD
 from cadmm_cvx.declare.errors import ModelError, whole_number
-from cadmm_cvx.linalg import csr
+from cadmm_cvx.exchange import graphs
 from cadmm_cvx.linalg.matrices import Array
 
 LONGEST_DELAY = 10_000  # rounds. Each edge keeps its messages of as many.
 LOST = -1
+# What a network may have that an algorithm's theory may not cover.
+PROPERTIES = {
+    "directed": "one-way links",
+    "changing": "changing graphs",
+    "active": "agents that sleep",
+    "bits": "quantised messages",
+    "loss": "lost messages",
+}
 
 
 class Network:
-    """An undirected, connected graph whose i-th node is agent i, for `solve(network=...)`.
+    """The links between the agents, for `solve(network=...)`. A graph's i-th node is agent i.
 
     Args:
-        graph: A networkx graph, or a square adjacency matrix, dense or sparse. Weights, loops and
-            repeated edges do not count.
+        graph: A networkx graph, or a square adjacency matrix, dense or sparse. If it is directed,
+            or not symmetric, i sends to j along i → j. Weights, loops and repeated edges do not
+            count. A list of graphs is used in turn, one a round. None stands for a coordinator.
         loss: A message's chance of being dropped, below 1.
         delay: The most rounds that a message is late. Each delay from 0 up is equally likely.
-        seed: Of the losses and the delays.
+        active: Each agent's chance of being awake in a round, above 0. One that sleeps neither
+            computes nor sends, and finds its messages when it wakes.
+        bits: The bits for each number of a message, from 1 to 64. Exact sums keep all 64.
+        seed: Of the losses, the delays, and who sleeps.
 
     Raises:
-        ModelError: The graph is directed or not connected, or a number is out of range.
+        ModelError: Some node cannot reach another, the graphs have different nodes, or a number
+            is out of range.
     """
 
     loss: float
     delay: int
+    active: float
+    bits: int | None
     seed: int
-    _links: sp.csr_array
+    _graphs: list[sp.csr_array]  # none with a coordinator
     _positions: Array | None
 
-    def __init__(self, graph: Any, *, loss: float = 0.0, delay: int = 0, seed: int = 0) -> None:
-        if isinstance(loss, bool) or not (isinstance(loss, Real) and 0 <= float(loss) < 1):
-            reason = ": no message would ever arrive" if loss == 1 else ""
+    def __init__(
+        self,
+        graph: Any,
+        *,
+        loss: float = 0.0,
+        delay: int = 0,
+        active: float = 1.0,
+        bits: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        if not 0 <= _number(loss) < 1:
+            reason = ": no message would ever arrive" if _number(loss) == 1 else ""
             raise ModelError(f"loss must be a chance from 0 to below 1; got {loss!r}{reason}")
-        self.loss = float(loss)
+        if not 0 < _number(active) <= 1:
+            reason = ": no agent would ever be awake" if _number(active) == 0 else ""
+            raise ModelError(f"active must be a chance above 0, up to 1; got {active!r}{reason}")
+        if bits is not None and _number(bits) not in range(1, WORD + 1):
+            raise ModelError(f"bits must be a whole number from 1 to {WORD}; got {bits!r}")
+        self.loss, self.active = float(loss), float(active)
+        self.bits = None if bits is None else int(bits)
         self.delay, self.seed = whole_number(delay, "delay", 0), whole_number(seed, "seed", 0)
         if self.delay > LONGEST_DELAY:
             raise ModelError(f"delay must be at most {LONGEST_DELAY:,} rounds; got {delay!r}")
-        self._positions = None
-        if hasattr(graph, "is_directed"):
-            links, labels = _of_graph(graph), list(graph)
-            self._positions = _positions(graph)
-        else:
-            links = _of_matrix(graph)
-            labels = list(range(links.shape[0]))
-        _check_connected(links, labels)
-        self._links = links
+        self._graphs, self._positions = [], None
+        if graph is not None:
+            given = graphs.listed(graph)
+            self._graphs, self._positions = graphs.adjacencies(given), graphs.positions(given[0])
 
     def __repr__(self) -> str:
-        facts = self._facts()
-        faults = f", loss={self.loss:g}, delay={self.delay}, seed={self.seed}"
-        return f"<Network of {facts['nodes']:,} nodes and {facts['edges']:,} edges{faults}>"
+        facts, shape = self._facts(), "with a coordinator"
+        if self._graphs:
+            kind = "directed edges" if "directed" in facts else "edges"
+            shape = f"of {facts['nodes']:,} nodes and {facts['edges']:,} {kind}"
+            shape += f" in {facts['graphs']:,} graphs" if "graphs" in facts else ""
+        keys = (key for key in ("loss", "delay", "active", "bits") if key in facts)
+        faults = "".join(f"{key}={facts[key]:g}, " for key in keys)
+        return f"<Network {shape}, {faults}seed={self.seed}>"
+
+    @cached_property
+    def _links(self) -> sp.csr_array:
+        """The union of the graphs."""
+        links = sum(self._graphs[1:], self._graphs[0]).sign()
+        links.sort_indices()
+        return links
+
+    @cached_property
+    def _directed(self) -> bool:
+        return not all(map(graphs.is_symmetric, self._graphs))
+
+    @property
+    def _properties(self) -> list[str]:
+        """Those of `PROPERTIES` that it has. A coordinator asks again for a lost message."""
+        present = (
+            self._directed,
+            len(self._graphs) > 1,
+            self.active < 1,
+            (self.bits or WORD) < WORD,
+            self.loss and self._graphs,
+        )
+        return [name for name, has in zip(PROPERTIES, present, strict=True) if has]
 
     def _facts(self) -> dict[str, Any]:
         """All that decides a run, for its record and its checkpoint."""
-        links = self._links
-        pattern = np.append(links.indptr, links.indices).astype("<i8")
-        return {
-            "nodes": links.shape[0],
-            "edges": links.nnz // 2,
-            "sha256": hashlib.sha256(pattern.data).hexdigest(),
-            "loss": self.loss,
-            "delay": self.delay,
-            "seed": self.seed,
+        facts: dict[str, Any] = {"coordinator": True}
+        if self._graphs:
+            links, arrays = self._links, [a for g in self._graphs for a in (g.indptr, g.indices)]
+            facts = {
+                "nodes": links.shape[0],
+                "edges": links.nnz if self._directed else links.nnz // 2,
+                "sha256": hashlib.sha256(np.concatenate(arrays).astype("<i8").data).hexdigest(),
+            }
+        facts |= {"loss": self.loss, "delay": self.delay, "seed": self.seed}
+        further = {
+            "directed": ("directed", True),
+            "changing": ("graphs", len(self._graphs)),
+            "active": ("active", self.active),
+            "bits": ("bits", self.bits),
         }
+        return facts | dict(further[name] for name in self._properties if name in further)
+
+    @property
+    def _identity(self) -> str:
+        """The same for the same links, whatever their faults."""
+        return self._facts().get("sha256", "coordinator")
 
 
-def directed(links: sp.csr_array) -> tuple[Array, Array, Array]:
-    """Each edge in both directions: its sender, its receiver, and the edge that leads back."""
-    tails, heads = np.arange(links.shape[0]).repeat(csr.counts(links)), links.indices.astype(int)
-    return tails, heads, np.lexsort((tails, heads))
-
-
-def _linked(tails: Array, heads: Array, count: int) -> sp.csr_array:
-    proper = tails != heads
-    links = sp.csr_array((np.ones(proper.sum()), (tails[proper], heads[proper])), (count, count))
-    links.sum_duplicates()
-    links.data[:] = 1.0
-    return links
-
-
-def _of_graph(graph: Any) -> sp.csr_array:
-    if graph.is_directed():
-        raise ModelError(
-            "the graph is directed, and neighbours must hear each other. If they do, pass "
-            "graph.to_undirected()"
-        )
-    number = {node: i for i, node in enumerate(graph)}
-    ends = np.array([(number[a], number[b]) for a, b in graph.edges()], int).reshape(-1, 2)
-    return _linked(ends.ravel(), ends[:, ::-1].ravel(), len(number))
-
-
-def _positions(graph: Any) -> Array | None:
-    """Where networkx's generators have put the nodes, if they all lie in a plane."""
-    try:
-        positions = np.array([graph.nodes[node]["pos"] for node in graph], float)
-    except (KeyError, TypeError, ValueError):
-        return None
-    return positions if positions.shape[1:] == (2,) and np.isfinite(positions).all() else None
-
-
-def _of_matrix(matrix: Any) -> sp.csr_array:
-    expected = "graph must be a networkx graph or a square adjacency matrix"
-    try:
-        matrix = matrix if sp.issparse(matrix) else np.asarray(matrix, float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{expected} of numbers; got {type(matrix).__name__}") from None
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        advice = ". For a list of edges, use networkx.Graph(edges)" * (matrix.shape[1:] == (2,))
-        raise ModelError(f"{expected}; got the shape {matrix.shape}{advice}")
-    entries = sp.coo_array(matrix)
-    if not np.isfinite(entries.data).all():
-        raise ModelError("the adjacency matrix is not finite (NaN or infinite)")
-    some = entries.data != 0
-    links = _linked(entries.row[some], entries.col[some], matrix.shape[0])
-    for i, j in zip(*(links > links.T).nonzero(), strict=True):
-        raise ModelError(
-            f"the graph is directed: the adjacency matrix links {i} to {j}, but not {j} to {i}. "
-            "It must be symmetric"
-        )
-    return links
-
-
-def _check_connected(links: sp.csr_array, labels: list[Any]) -> None:
-    if not labels:
-        raise ModelError("the graph has no nodes")
-    count, parts = connected_components(links, directed=False)
-    if count > 1:
-        other = labels[int(np.argmax(parts != parts[0]))]
-        raise ModelError(
-            f"the graph is not connected: it has {count:,} parts, and no path leads from node "
-            f"{labels[0]!r} to node {other!r}"
-        )
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
 
 
 class Faults:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
+from cadmm_cvx.exchange.topology import NO_EDGE
 from cadmm_cvx.exchange.tree import Tree
 from cadmm_cvx.linalg.matrices import Array
 
@@ -15,11 +16,10 @@ class Paths:
 
     def __init__(self, tree: Tree, nodes: Array, columns: Array) -> None:
         """`nodes[k]` holds `columns[k]`. The first to hold a column is its owner."""
-        self.tree, self._size = tree, len(tree.heard)
-        self._keys = tree.tails * self._size + tree.heads
+        self.tree, self._edges = tree, tree.topology.edges
         unique, firsts = np.unique(columns, return_index=True)
         owners = nodes[firsts][unique.searchsorted(columns)]
-        direct = np.isin(nodes * self._size + owners, self._keys)
+        direct = self._edges(nodes, owners) != NO_EDGE
         hops = [np.array([columns, self._edges(nodes, owners), np.ones_like(nodes)])[:, direct]]
         far = np.flatnonzero(~direct & (nodes != owners))
         far = far[np.argsort(owners[far], kind="stable")]
@@ -31,9 +31,6 @@ class Paths:
         steps = [self.edges[self.levels == k] for k in range(self.levels.max(initial=0), 0, -1)]
         steps += [tree.back[edges] for edges in reversed(steps)]
         self._steps = [np.unique(edges, return_counts=True) for edges in steps]
-
-    def _edges(self, tails: Array, heads: Array) -> Array:
-        return self._keys.searchsorted(tails * self._size + heads)
 
     def _towards(self, owner: int, nodes: Array, columns: Array) -> Array:
         """The hops from these readers. Paths of one column that meet go on together."""
@@ -51,10 +48,8 @@ class Paths:
         """A sum of so many numbers for each column. An agent waits for its own neighbours alone."""
         tree = self.tree
         for edges, loads in self._steps:
-            latencies = tree.latencies() if tree.faulty else None
-            copies = loads.sum() if latencies is None else loads @ tree.repeats(latencies)[edges]
-            tree.sent += numbers * int(copies)
+            arrivals, copies = tree.hop(edges)
+            tree.sent += numbers * int(loads @ copies)
             if timed:
-                before, tree.heard = tree.heard, tree.heard.copy()
-                waits = 1 if latencies is None else latencies[edges]
-                np.maximum.at(tree.heard, tree.heads[edges], before[tree.tails[edges]] + waits)
+                tree.heard = tree.heard.copy()
+                np.maximum.at(tree.heard, tree.heads[edges], arrivals)

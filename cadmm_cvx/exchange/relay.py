@@ -16,14 +16,21 @@ give_way = getattr(os, "sched_yield", lambda: None)
 
 
 class Relay:
-    """`links` has an entry for each pair of neighbouring ranks. Rank 0 is the root."""
+    """`links` has an entry (i, j) if rank i can send to rank j. Rank 0 is the root.
+
+    A sum climbs to the `parent`, and its result comes from the `source` and goes to the `targets`.
+    """
+
+    needs_all = False  # whether every rank must help a parent to answer its children
 
     def __init__(self, comm: Any, links: sp.csr_array) -> None:
         self.comm, self.rank = comm, comm.Get_rank()
-        self.parents = breadth_first_order(links, 0, directed=False)[1]
-        self.depths = dijkstra(links, directed=False, indices=0, unweighted=True).astype(int)
-        self.parent = int(self.parents[self.rank])
+        self.parents = breadth_first_order(links.T, 0)[1]
+        self.depths = dijkstra(links.T, indices=0, unweighted=True).astype(int)
+        sources = breadth_first_order(links, 0)[1]
+        self.parent, self.source = int(self.parents[self.rank]), int(sources[self.rank])
         self.children = np.flatnonzero(self.parents == self.rank).tolist()
+        self.targets = np.flatnonzero(sources == self.rank).tolist()
 
     def _wait(self, source: int, tag: int) -> None:
         """MPI's own wait spins, which starves the sender where ranks outnumber cores."""
@@ -43,10 +50,18 @@ class Relay:
             value = op(value, self.received(child))
         if self.rank:
             self.send(value, self.parent)
-            value = self.received(self.parent)
-        for child in self.children:
-            self.send(value, child)
+            value = self.received(self.source)
+        for target in self.targets:
+            self.send(value, target)
         return value
+
+    def from_parent(self, expected: bool) -> Any:
+        """Its answer, if one is expected. `to_children` must follow."""
+        return self.received(self.parent) if expected else None
+
+    def to_children(self, answers: dict[int, Any]) -> None:
+        for child, answer in answers.items():
+            self.send(answer, child)
 
     def Allreduce(self, sent: Array, received: Array) -> None:
         received[:] = self.allreduce(sent)
@@ -55,13 +70,30 @@ class Relay:
         everyones = self.allreduce({self.rank: value}, operator.or_)
         return [everyones[rank] for rank in range(len(everyones))]
 
-    def swap(self, messages: dict[int, Array]) -> dict[int, Array]:
-        """Send each of these neighbours an array, and get one of the same shape from each."""
+    def swap(self, messages: dict[int, Array], shapes: dict[int, Any]) -> dict[int, Array]:
+        """Send these ranks an array each, and get arrays of these shapes from those."""
         sends = [self.comm.Isend(a, dest=rank, tag=ALONG_EDGES) for rank, a in messages.items()]
-        answers = {rank: np.empty_like(a) for rank, a in messages.items()}
+        answers = {rank: np.empty(shape) for rank, shape in shapes.items()}
         for rank, answer in answers.items():
             self._wait(rank, ALONG_EDGES)
             self.comm.Recv(answer, source=rank, tag=ALONG_EDGES)
         for send in sends:
             send.Wait()
         return answers
+
+
+class OneWayRelay(Relay):
+    """A parent may have no link to its child. So each level's answers go round by the root."""
+
+    needs_all = True
+
+    def from_parent(self, expected: bool) -> Any:
+        answers = {}
+        for _ in range(self.depths[self.rank]):
+            answers = self.allreduce({}, operator.or_)
+        return answers.get(self.rank)
+
+    def to_children(self, answers: dict[int, Any]) -> None:
+        for _ in range(self.depths[self.rank], self.depths.max()):
+            self.allreduce(answers, operator.or_)
+            answers = {}

@@ -14,11 +14,12 @@ import scipy.sparse as sp
 from cadmm_cvx.common.communicator import Communicator, Effort, Interface, flattened, refilled
 from cadmm_cvx.declare.errors import ModelError
 from cadmm_cvx.exchange.counting import Counting
+from cadmm_cvx.exchange.graphs import is_symmetric
 from cadmm_cvx.exchange.mpi import MpiCommunicator
 from cadmm_cvx.exchange.network import Network
+from cadmm_cvx.exchange.other_trees import tree_for
 from cadmm_cvx.exchange.paths import Paths
-from cadmm_cvx.exchange.relay import Relay
-from cadmm_cvx.exchange.tree import Tree
+from cadmm_cvx.exchange.relay import OneWayRelay, Relay
 from cadmm_cvx.linalg import csr
 from cadmm_cvx.linalg.matrices import Array
 from cadmm_cvx.split.group import Group
@@ -41,24 +42,30 @@ class TreeCommunicator(Counting):
     apart = pooled = True
 
     def __init__(self, network: Network, ranks: Communicator, counts: list[int]) -> None:
-        if (nodes := network._links.shape[0]) != sum(counts):
+        nodes = network._links.shape[0] if network._graphs else sum(counts)
+        if nodes != sum(counts):
             raise ModelError(
                 f"the network has {nodes:,} nodes, and the problem has {sum(counts):,} agents. "
                 "It needs one node for each agent"
             )
+        if not nodes:
+            raise ModelError("there are no agents")
         super().__init__(ranks if ranks.size > 1 else _Alone(), counts)
-        self.tree, self.tops = Tree(network), np.cumsum([0, *counts])
+        self.tree, self.tops = tree_for(network, nodes), np.cumsum([0, *counts])
         self.hosts = np.minimum(self.tops[:-1], nodes - 1)
-        if isinstance(ranks, MpiCommunicator) and ranks.size > 1:
-            tails = np.append(self.homes[self.tree.tails], np.arange(self.size))
-            heads = self.homes[np.append(self.tree.heads, self.hosts)]
-            links = sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2)
-            ranks.mpi = self.relay = Relay(ranks.mpi, links)
+        if isinstance(ranks, MpiCommunicator) and ranks.size > 1 and network._graphs:
+            own, hosts = np.arange(self.size), self.homes[self.hosts]
+            tails = np.concatenate([self.homes[self.tree.tails], own, hosts])
+            heads = np.concatenate([self.homes[self.tree.heads], hosts, own])
+            links = sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2).sign()
+            kind = Relay if is_symmetric(links) else OneWayRelay
+            ranks.mpi = self.relay = kind(ranks.mpi, links)
 
     def connect(self, interface: Interface) -> None:
         super().connect(interface)
         if self.has_interface:
             self.tree.hold(interface.agents, interface.columns)
+        if self.has_interface and self.tree.has_neighbours:
             self.paths = Paths(self.tree, interface.agents, interface.columns)
 
     @property
@@ -78,7 +85,7 @@ class TreeCommunicator(Counting):
             for g in groups
         ]
 
-    def _send(self, numbers: int) -> None:
+    def _send(self, numbers: float) -> None:
         if numbers:  # a sum of the shared columns is empty where there are none
             (self.tree.add if self._alongside else self.tree.carry)(numbers)
 
@@ -89,7 +96,10 @@ class TreeCommunicator(Counting):
         self.tree.restore(counts)
 
     def _send_to_holders(self, numbers: int) -> None:
-        self.paths.carry(numbers, timed=not self._alongside)
+        if self.tree.has_neighbours:
+            self.paths.carry(numbers, timed=not self._alongside)
+        else:
+            self._send(numbers * self.tree.interface_load)
 
     def sum_of_fronts(self, own: Any, matrix: bool) -> Any:
         if not self.has_interface:

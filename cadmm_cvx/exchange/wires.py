@@ -1,38 +1,19 @@
 """One round of messages along all edges at once. They are sent once, and may be lost or late."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, eigsh
 
-from cadmm_cvx.exchange.network import LOST, Faults, directed
+from cadmm_cvx.exchange.network import LOST, Faults
+from cadmm_cvx.exchange.quantiser import Differences
+from cadmm_cvx.exchange.topology import NO_EDGE
+from cadmm_cvx.exchange.tree import Tree
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
-from cadmm_cvx.linalg import csr, matrices
 from cadmm_cvx.linalg.matrices import Array
 
 STREAM = 1
 GUEST = -1  # in the place of a node: a regulariser or constraints, which count as one more agent
-DENSE = 300  # nodes, up to which all eigenvalues cost no more than two by Lanczos's method
-
-
-def metropolis(links: sp.csr_array) -> sp.csr_array:
-    """The mixing matrix: 1/(1 + max(d_i, d_j)) on each edge, and the rest on the diagonal."""
-    degrees, (tails, heads, _) = csr.counts(links), directed(links)
-    weights = matrices.refilled(links, 1 / (1 + np.maximum(degrees[tails], degrees[heads])))
-    return sp.csr_array(weights + sp.diags_array(1 - weights.sum(axis=1)))
-
-
-def mixing_eigenvalues(links: sp.csr_array) -> tuple[float, float]:
-    """The least and the largest, with 0 in the place of the 1 that belongs to the mean."""
-    W, count = metropolis(links), links.shape[0]
-    if count <= DENSE:
-        values = np.linalg.eigvalsh(W.toarray() - 1 / count)
-    else:
-        rest = LinearOperator(W.shape, lambda x: W @ x - x.mean(), dtype=float)
-        values = eigsh(rest, 2, which="BE", v0=np.cos(np.arange(count) ** 2.0), tol=1e-3)[0]
-    return float(values.min()), float(values.max())
 
 
 def _reversed(count: int) -> Array:
@@ -40,11 +21,34 @@ def _reversed(count: int) -> Array:
     return np.roll(np.arange(2 * count), count)
 
 
+class Traffic(NamedTuple):
+    """Of one round: which agents are `sending`, along which edges, and how `late`, or `LOST`.
+
+    The arrays by edge have two more entries, for `NO_EDGE` and for `GUEST`.
+    """
+
+    sending: Array
+    sent: Array
+    late: Array
+
+    @classmethod
+    def of(cls, tree: Tree, faults: Faults, now: int, willing: Array | None = None) -> "Traffic":
+        """Those that are awake send, if they are `willing`."""
+        sending, sent = tree.topology.awake(now), tree.topology.open(now)
+        if willing is not None:
+            sending, sent = sending & willing, sent & willing[tree.tails]
+        late = np.where(sent, faults.delays(len(sent)), LOST)
+        return cls(sending, np.concatenate([sent, _SENT]), np.concatenate([late, _LATE]))
+
+
+_SENT, _LATE = np.array([False, True]), np.array([LOST, 0])
+
+
 class Links(NamedTuple):
     """Link k leads from node `tails[k]` to node `heads[k]`, and link `back[k]` the other way.
 
-    It lies on the graph's directed edge `edges[k]`, or on none if that is `GUEST`. Each node has
-    one of the `agents`, and is on one of the `ranks`.
+    It lies on the graph's directed edge `edges[k]`, which is `GUEST` for a link within an agent,
+    and `NO_EDGE` against an arrow. Each node has one of the `agents`, and is on one of the `ranks`.
     """
 
     tails: Array
@@ -59,6 +63,7 @@ class Wires:
     """The ends of links that this rank holds, given its `nodes`.
 
     `holders` has the position of each end's node among those, and `clocks` each node's agent.
+    An end sends along its `outgoing` edge, and hears along its `incoming` one.
     """
 
     def __init__(self, comm: TreeCommunicator, links: Links, nodes: Array) -> None:
@@ -72,13 +77,17 @@ class Wires:
         self.degrees = np.bincount(self.holders, minlength=len(nodes))
         ends = np.ones(len(held)), (self.holders, np.arange(len(held)))
         self.incidence = sp.csc_array(ends, (len(nodes), len(held)))
-        self._incoming, self._senders = edges[back[held]], agents[heads[held]]
-        across = homes[heads[held]]
+        self.outgoing, self.incoming = edges[held], edges[back[held]]
+        self._senders, across = agents[heads[held]], homes[heads[held]]
         steps = np.sign(heads[held] - tails[held]) * (across == comm.rank)
         self.sources = np.arange(len(held)) + steps
-        others = set(across.tolist()) - {comm.rank}
-        self._crossing = {rank: np.flatnonzero(across == rank) for rank in others}
-        self._loads = np.bincount(agents[tails[edges != GUEST]], minlength=len(comm.homes))
+        self._to, self._from = (
+            {rank: np.flatnonzero(some & (across == rank)) for rank in set(across[some].tolist())}
+            for some in (
+                (e != NO_EDGE) & (across != comm.rank) for e in (self.outgoing, self.incoming)
+            )
+        )
+        self._loads = np.bincount(edges[edges >= 0], minlength=len(comm.tree.tails) + len(_SENT))
 
     @classmethod
     def on_all_edges(cls, comm: TreeCommunicator, nodes: Array) -> "Wires":
@@ -87,13 +96,15 @@ class Wires:
         guests = comm.ranks.gather(int((nodes == GUEST).sum()))
         homes = np.append(comm.homes, np.arange(comm.size).repeat(guests))
         extra, hosts = count + np.arange(sum(guests)), comm.hosts.repeat(guests)
-        nodes, real = nodes.copy(), np.arange(len(tree.tails))
+        nodes, real, back = nodes.copy(), np.arange(len(tree.tails)), tree.back.copy()
         nodes[nodes == GUEST] = extra[homes[extra] == comm.rank]
+        one_way = np.flatnonzero(back == NO_EDGE)
+        back[one_way] = len(real) + np.arange(len(one_way))
         links = Links(
-            np.concatenate([tree.tails, extra, hosts]),
-            np.concatenate([tree.heads, hosts, extra]),
-            np.append(tree.back, len(real) + _reversed(len(extra))),
-            np.append(real, np.full(2 * len(extra), GUEST)),
+            np.concatenate([tree.tails, tree.heads[one_way], extra, hosts]),
+            np.concatenate([tree.heads, tree.tails[one_way], hosts, extra]),
+            np.concatenate([back, one_way, len(real) + len(one_way) + _reversed(len(extra))]),
+            np.append(real, np.repeat([NO_EDGE, GUEST], [len(one_way), 2 * len(extra)])),
             np.append(np.arange(count), hosts),
             homes,
         )
@@ -114,43 +125,23 @@ class Wires:
         """For the rounds from this one to the next test."""
         return Faults(self.comm.tree.network, STREAM, first_round)
 
-    def carry(self, messages: Array, sending: Array, delays: Array) -> Array:
-        """How late each end's message is, or `LOST`, if these agents are `sending`.
+    def encoded(self, rows: Array, traffic: Traffic, code: Differences | None) -> Array:
+        """The ends' messages with these rows, which it counts."""
+        tree, width = self.comm.tree, rows.shape[1]
+        tree.sent += (numbers := width * int(self._loads @ traffic.sent))
+        if not code:
+            return rows
+        tree.spared += code.spared(numbers, int(np.count_nonzero(self._loads * traffic.sent)))
+        return code.encoded(rows, self.outgoing, traffic.sent[self.outgoing])
 
-        It is the row `sources` of `messages`, where other ranks' replace those sent to them. The
-        `delays` are those of the graph's edges in this round.
+    def carry(self, messages: Array, traffic: Traffic) -> Array:
+        """How late each end's incoming message is, or `LOST`.
+
+        It is the row `sources` of `messages`, where other ranks' replace those sent to them.
         """
         if self.comm.relay:
-            sent = {rank: messages[ends] for rank, ends in self._crossing.items()}
-            for rank, answer in self.comm.relay.swap(sent).items():
-                messages[self._crossing[rank]] = answer
-        self.comm.tree.sent += messages.shape[1] * int(self._loads @ sending)
-        return np.where(sending[self._senders], np.append(delays, 0)[self._incoming], LOST)
-
-    def averaged(self, arrays: list[Array]) -> list[Array]:
-        """Each node's rows, after one exchange with its neighbours under Metropolis's weights.
-
-        A node cannot tell a late message from a lost one, so it waits for the longest delay.
-        """
-        tree, widths = self.comm.tree, [rows.shape[1] for rows in arrays]
-        first = tree.rounds
-        tree.heard = np.full(len(tree.heard), first + 1 + tree.network.delay)
-        if not (self.comm.relay or tree.network.loss):
-            tree.sent += sum(widths) * len(tree.tails)
-            return [self._matrix @ rows for rows in arrays]
-        rows = np.hstack(arrays)
-        messages = (own := rows[self.holders]).copy()
-        delays = self.faults(first).delays(len(tree.tails))
-        late = self.carry(messages, np.ones(len(tree.heard), bool), delays)
-        moves = np.where((late != LOST)[:, None], messages[self.sources] - own, 0.0)
-        rows = rows + self.incidence @ (moves * self._metropolis)
-        return [np.ascontiguousarray(rows[:, own]) for own in matrices.spans(widths)]
-
-    @cached_property
-    def _metropolis(self) -> Array:
-        own, other = self._loads[self.clocks[self.holders]], self._loads[self._senders]
-        return 1 / (1 + np.maximum(own, other))[:, None]
-
-    @cached_property
-    def _matrix(self) -> sp.csr_array:
-        return metropolis(self.comm.tree.links)
+            sent = {rank: messages[ends] for rank, ends in self._to.items()}
+            shapes = {rank: (len(ends), messages.shape[1]) for rank, ends in self._from.items()}
+            for rank, answer in self.comm.relay.swap(sent, shapes).items():
+                messages[self._from[rank]] = answer
+        return np.where(traffic.sending[self._senders], traffic.late[self.incoming], LOST)

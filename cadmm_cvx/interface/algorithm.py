@@ -26,10 +26,13 @@ class Algorithm:
             agents, with rows of their own. Otherwise they are `agents.regularizer`.
         coupled: Whether it is for agents that share resources and no variable. It then gets
             `CoupledAgents`, and its state has their one "x" and the "prices".
+        not_proved_for: Which of "directed", "changing", "active", "bits" and "loss" its theory does
+            not cover. On such a network, `solve` warns once, and runs it.
     """
 
     regularizer_as_agent: ClassVar[bool] = False
     coupled: ClassVar[bool] = False
+    not_proved_for: ClassVar[tuple[str, ...]] = ()
 
     def defaults(self, agents: Any, net: Net, x0: np.ndarray) -> State:
         """Values for the settings that are None, from the data. Its messages are not counted."""

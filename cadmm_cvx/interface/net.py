@@ -1,16 +1,18 @@
 """`net`: how an algorithm's agents talk to each other. Every call is counted."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.declare.errors import AlgorithmError
+from cadmm_cvx.exchange.messenger import Messenger
+from cadmm_cvx.exchange.mixing import mixing_eigenvalues
 from cadmm_cvx.exchange.tree import Tree
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
-from cadmm_cvx.exchange.wires import Wires, mixing_eigenvalues
 from cadmm_cvx.linalg.matrices import Array, summed
 
 
@@ -27,6 +29,7 @@ class Net:
         """This process has `own` of the `count` agents, and a point has so many `entries`."""
         self._comm, self._own, self._count, self._entries = comm, own, count, entries
         self._tree = tree
+        self._links = Messenger(comm, own, count) if isinstance(comm, TreeCommunicator) else None
 
     def _rows(self, X: Any) -> Array:
         X = np.asarray(X)
@@ -58,38 +61,66 @@ class Net:
         """The largest of all agents' rows, entry by entry."""
         return self._comm.largest(np.max(self._rows(X), axis=0, initial=-np.inf))
 
+    def aggregate(self, X: Any, *more: Any) -> tuple[Any, ...]:
+        """How many agents are `active`, and then the sum of their rows for each array.
+
+        With few bits, what an agent's message rounds off is added to its next one. So send changes:
+        their sums then add up to the right total.
+        """
+        if self._links is None:
+            return self._count, *self._sums((X, *more))
+        return self._links.aggregated([*map(self._rows, (X, *more))])
+
     def mix(self, X: Any, *more: Any) -> Any:
         """Each agent's average with its neighbours, by the weights 1/(1 + max(d_i, d_j)).
 
-        A lost message's weight stays with the receiver. Without a network, each gets the mean.
+        With one-way links, an agent weighs itself and all its senders equally. The weight of a
+        message that is lost, or not sent, stays with the receiver. An agent that sleeps keeps its
+        row. With a coordinator, each gets the mean of those that are awake.
         """
-        arrays = tuple(map(self._rows, (X, *more)))
-        if isinstance(self._comm, TreeCommunicator):
-            kinds = [complex if a.dtype.kind == "c" else float for a in arrays]
-            flat = [
-                np.ascontiguousarray(a, kind).reshape(self._own, prod(a.shape[1:])).view(float)
-                for a, kind in zip(arrays, kinds, strict=True)
+        return self._exchanged((X, *more), push=False)
+
+    def push(self, X: Any, *more: Any) -> Any:
+        """Each agent splits its row equally between itself and those it sends to, and adds up.
+
+        That keeps the sum of the rows, unless a message is lost. An agent that sleeps keeps its
+        whole row, and still receives. With a coordinator, it is `mix`.
+        """
+        return self._exchanged((X, *more), push=True)
+
+    def _exchanged(self, given: tuple[Any, ...], push: bool) -> Any:
+        if self._links is None:
+            found = [
+                np.divide(a, self._count)[None].repeat(self._own, 0) for a in self._sums(given)
             ]
-            each = zip(self._wires.averaged(flat), kinds, arrays, strict=True)
-            mixed = [rows.view(kind).reshape(a.shape) for rows, kind, a in each]
         else:
-            mixed = [
-                np.divide(a, self._count)[None].repeat(self._own, 0) for a in self._sums(arrays)
-            ]
-        return tuple(mixed) if more else mixed[0]
+            found = self._links.exchanged([*map(self._rows, given)], push)
+        return tuple(found) if len(given) > 1 else found[0]
+
+    @contextmanager
+    def one_round(self) -> Iterator[None]:
+        """The calls of `mix` and `push` in this block share a round, and so a graph.
+
+        None of them may send what another one returns.
+        """
+        if self._links is not None:
+            with self._links.one_round():
+                yield
+            return
+        trips = self._comm.trips
+        yield
+        self._comm.trips = min(self._comm.trips, trips + 1)
+
+    @property
+    def active(self) -> Array:
+        """For each agent of this process, whether it is awake in the round of the next message."""
+        return np.ones(self._own, bool) if self._links is None else self._links.active()
 
     @cached_property
     def eigenvalues(self) -> tuple[float, float]:
-        """The least and the largest that `mix` has beside its 1, if no message is lost."""
-        return mixing_eigenvalues(self._tree.links) if self._tree else (0.0, 0.0)
+        """The least and the largest that `mix` has beside its 1, if no message is lost.
 
-    @cached_property
-    def _wires(self) -> Wires:
-        comm = self._comm
-        assert isinstance(comm, TreeCommunicator)
-        if self._count != len(comm.homes):
-            raise AlgorithmError(
-                "net.mix needs a node for each row, and with regularizer_as_agent the regulariser "
-                "and the constraints have rows but no nodes. Use agents.regularizer instead"
-            )
-        return Wires.on_all_edges(comm, comm.nodes(np.arange(self._own)))
+        Where `mix` changes, the least is that of any round, and the largest that of its mean. With
+        one-way links they are the least real part, and the largest modulus.
+        """
+        return mixing_eigenvalues(self._tree.topology) if self._tree else (0.0, 0.0)

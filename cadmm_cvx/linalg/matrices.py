@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from cadmm_cvx.linalg import csr
 
@@ -283,3 +284,11 @@ def gram(matrix: Matrix, weights: Array) -> Matrix:
             part = _square(slab, w, ~(w <= 0)) - _square(slab, -w, w < 0)
         total = part if total is None else np.add(total, part, out=total)
     return total
+
+
+def missing_path(links: sp.csr_array) -> tuple[int, int] | None:
+    """Two nodes of a directed graph, of which the first cannot reach the second; if it has any."""
+    for matrix, outwards in ((links, True), (links.T, False)):
+        for other in np.flatnonzero(np.isinf(dijkstra(matrix, indices=0, unweighted=True)))[:1]:
+            return (0, int(other)) if outwards else (int(other), 0)
+    return None

@@ -22,6 +22,7 @@ LABELS = {
     "t": "Iteration $t$",
     "rounds": "Rounds",
     "numbers_sent": "Numbers sent",
+    "bits_sent": "Bits sent",
     "disagreement": "Disagreement",
     "rho": r"$\rho$",
     "gamma": r"$\gamma$",
@@ -39,13 +40,14 @@ LABELS = {
     "iterations_to_accuracy": "Iterations to the accuracy",
     "rounds_to_accuracy": "Rounds to the accuracy",
     "numbers_to_accuracy": "Numbers sent to the accuracy",
+    "bits_to_accuracy": "Bits sent to the accuracy",
     "seconds_to_accuracy": "Seconds to the accuracy",
     "reached": "Share of runs that reached it",
     "converged": "Share of runs converged",
     "recovered": "Share of runs recovered",
 }
 _RATES = ("converged", "recovered", "reached")
-_TIMES = ("t", "rounds", "numbers_sent", "seconds")
+_TIMES = ("t", "rounds", "numbers_sent", "bits_sent", "seconds")
 _OF_AXES = ("xlim", "ylim", "xlabel", "ylabel")
 _BAND = ["low", "middle", "high"]
 

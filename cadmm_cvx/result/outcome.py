@@ -40,7 +40,7 @@ class Outcome:
     settings: dict[str, Any] = field(default_factory=dict)  # of the method, with its defaults
 
 
-TYPES = {"t": int, "k": int, "accepted": bool, "rounds": int, "numbers_sent": int}
+TYPES = {"accepted": bool} | dict.fromkeys(("t", "k", "rounds", "numbers_sent", "bits_sent"), int)
 
 
 @dataclass(frozen=True)

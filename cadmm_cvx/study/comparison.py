@@ -79,7 +79,7 @@ class Comparison:
         """Each method's median over the seeds, in a band between the quartiles; one column wide.
 
         Args:
-            x: "rounds", "numbers_sent", "seconds", or "t" for the iteration.
+            x: "rounds", "numbers_sent", "bits_sent", "seconds", or "t" for the iteration.
             y: A column of `curves`, or several for a panel each. Of the gap it shows the size.
             methods: The labels to show. The default is all.
             ax: Axes of your own to draw on.

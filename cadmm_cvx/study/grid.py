@@ -2,7 +2,7 @@
 
 import math
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -12,7 +12,14 @@ from cadmm_cvx.data.edge_lists import read_edges
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.writing import label_of
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
-from cadmm_cvx.study.keywords import NETWORK_KEYS, NO_NETWORK, READ_KEYS, SOLVE_KEYS, SOLVE_OPTIONS
+from cadmm_cvx.study.keywords import (
+    NETWORK_KEYS,
+    NO_NETWORK,
+    ONE_WAY,
+    READ_KEYS,
+    SOLVE_KEYS,
+    SOLVE_OPTIONS,
+)
 from cadmm_cvx.study.measures import (
     ACCURACY,
     COSTS,
@@ -57,15 +64,18 @@ _TAKEN = {
     "failed",
 }
 _TAKEN |= {"t", "measure", "low", "middle", "high"}
-# These are taken only in a study with networks, so that the labels of other studies stay.
-_TAKEN_BY_NETWORKS = {*NETWORK_KEYS, *NETWORK_MEASURES}
-_TAKEN -= _TAKEN_BY_NETWORKS
+# These are taken only in a study that has the key in [solve], so that other studies' labels stay.
+_TAKEN_BY = {
+    "network": {"network", "loss", "delay", "max_rounds", "rounds", "numbers_sent", "disagreement"},
+    "active": {"active"},
+    "bits": {"bits"},
+}
+_TAKEN.difference_update(*_TAKEN_BY.values())
 
 
-def label(key: str, value: Any, networked: bool = False) -> tuple[str, Any]:
+def label(key: str, value: Any, taken: Collection[str] = ()) -> tuple[str, Any]:
     """A setting's column in the table of runs, and a plain value that is the same in each run."""
-    taken = key in _TAKEN or (networked and key in _TAKEN_BY_NETWORKS)
-    return f"set.{key}" if taken else key, label_of(value)
+    return f"set.{key}" if key in _TAKEN or key in taken else key, label_of(value)
 
 
 def load_study(name: str) -> Study:
@@ -96,11 +106,12 @@ def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
     hashes: dict[str, str] = {}
     gallery: dict[str, dict[str, Any]] = {}
     networked = any("network" in grid["solve"] for grid in grids)
+    taken = {name for grid in grids for key in grid["solve"] for name in _TAKEN_BY.get(key, ())}
     methods = candidates_of(content.get("methods", {}))
     # A choice depends on how it is made, so that is a part of a tuned method's definition.
     how = content.get("accuracy"), content.get("tuning_seeds")
     named = {name: (own, digest([own, len(own) > 1 and how])) for name, own in methods.items()}
-    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery, networked, named))
+    every = (run for grid in grids for run in _runs(grid, path, hashes, gallery, taken, named))
     runs = list({run.key: run for run in every}.values())
     labels = list(dict.fromkeys(key for run in runs for key in run.labels))
 
@@ -109,7 +120,7 @@ def _study(path: Path, text: str, content: dict[str, Any]) -> Study:
         raise InputError(f"recovered_below must be a positive number, not {threshold!r}")
     usual = ["iterations", *["rounds"] * networked, "objective", "eps1"]
     summary = listed(content.get("summary", usual), "summary")
-    final = (*MEASURES, *NETWORK_MEASURES[: 2 + networked], *ON_REQUEST, *COSTS.values())
+    final = (*MEASURES, *NETWORK_MEASURES[: 3 + networked], *ON_REQUEST, *COSTS.values())
     for measure in summary:
         check_choice(measure, final, "measure in summary")
     plots = [_plot(plot, labels, threshold, final) for plot in sections(content, "plot")]
@@ -181,7 +192,7 @@ def _runs(
     study: Path,
     hashes: dict[str, str],
     gallery: dict[str, dict[str, Any]],
-    networked: bool,
+    taken: set[str],
     named: dict[str, tuple[list[str], str]],
 ) -> Iterable[StudyRun]:
     """The runs of one grid. What it learns of their files goes into `hashes` and `gallery`.
@@ -205,7 +216,7 @@ def _runs(
     edges = {name: edge_file(name, study.parent) for name in axes.get(("solve", "network"), [])}
     for name, file_of_edges in edges.items():
         if file_of_edges:
-            read_edges(file_of_edges)
+            read_edges(file_of_edges, directed=name.startswith(ONE_WAY))
             hashes[name] = file_hash(file_of_edges)
     sources, candidates, method_hashes = {}, {}, {}
     for name in axes["solve", "method"]:
@@ -218,7 +229,7 @@ def _runs(
         method_hashes[name] = tuple(found)
         if found:
             sources[name] = hashes[name] = digest(found) if definition else found[0]
-    defaults = {name: _labels(file.defaults, networked) for name, file in files.items()}
+    defaults = {name: _labels(file.defaults, taken) for name, file in files.items()}
     gallery |= {name: defaults[name] for name in catalog("problems") if name in files}
 
     for values in product(*axes.values()):
@@ -228,7 +239,7 @@ def _runs(
         given, options = point[""], point["solve"]
         name, seed = given.pop("problem"), given.pop("seed")
         settings = _settings(files[name], point["set"])
-        chosen = _labels(settings, networked)
+        chosen = _labels(settings, taken)
         if options.get("network") == NO_NETWORK:  # the faults do not apply, and it is run once
             options = {k: v for k, v in options.items() if k not in NETWORK_KEYS[1:]}
         labels = {"problem": name, "method": options["method"], **given}
@@ -236,7 +247,8 @@ def _runs(
         sha256 = {"problem": hashes[name], "data": hashes.get(given.get("data", ""))}
         if file_of_edges := edges.get(options.get("network", "")):
             sha256["network"] = hashes[options["network"]]
-            options = options | {"network": str(file_of_edges.resolve())}
+            one_way = ONE_WAY * options["network"].startswith(ONE_WAY)
+            options = options | {"network": one_way + str(file_of_edges.resolve())}
         if options["method"] in sources:
             sha256["method"] = sources[options["method"]]
         if "data" in given:
@@ -257,8 +269,8 @@ def _runs(
         )
 
 
-def _labels(settings: dict[str, Any], networked: bool) -> dict[str, Any]:
-    return dict(label(key, value, networked) for key, value in settings.items())
+def _labels(settings: dict[str, Any], taken: set[str]) -> dict[str, Any]:
+    return dict(label(key, value, taken) for key, value in settings.items())
 
 
 def _settings(file: ProblemFile, values: dict[str, Any]) -> dict[str, Any]:

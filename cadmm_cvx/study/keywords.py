@@ -6,7 +6,10 @@ SOLVERS = ("auto", "scs", "ecos", "clarabel")
 OWN_NETWORK = "own"  # the graph of the problem's `Instance`
 DRAWN = ("random", "geometric")
 FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)
-NO_NETWORK = "none"
+DIRECTED = ("directed-ring", "directed-random", "exponential")
+CHANGING = "changing-"  # before a family: its edges are dealt to several graphs
+ONE_WAY = "directed:"  # before a file: each of its edges leads from its first node to its second
+NO_NETWORK, COORDINATOR = "none", "coordinator"
 # Each one's type or choices, and what it means.
 SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "method": (
@@ -22,11 +25,18 @@ SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "max_iter": (int, "Limit on inner iterations."),
     "time_limit": (float, "Limit in seconds."),
     "starts": (int, "Keep the best of this many starts."),
-    "network": (str, f"Talk to neighbours only. A file of edges, or: own, {', '.join(FAMILIES)}."),
+    "network": (
+        str,
+        f"The links: {', '.join((COORDINATOR, OWN_NETWORK, *FAMILIES, *DIRECTED))}, "
+        f"{CHANGING}FAMILY, a file of edges, or {ONE_WAY}FILE.",
+    ),
     "loss": (float, "On a network, the chance that a message is lost."),
     "delay": (int, "On a network, the most rounds that a message is late."),
+    "active": (float, "On a network, each agent's chance of being awake in a round."),
+    "bits": (int, "On a network, the bits for each number of a message."),
     "max_rounds": (int, "On a network, the limit on rounds."),
 }
-NETWORK_KEYS = ("network", "loss", "delay", "max_rounds")
+LINK_KEYS = ("loss", "delay", "active", "bits")  # of `Network`
+NETWORK_KEYS = ("network", *LINK_KEYS, "max_rounds")
 SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
 READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding", "missing")

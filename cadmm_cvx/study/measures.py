@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cadmm_cvx.common.communicator import WORD
 from cadmm_cvx.study.messages import InputError, unknown
 
 Record = dict[str, Any]
@@ -14,7 +15,7 @@ STEPS = np.unique(np.round(10 ** (np.arange(271) / 30)).astype(int))
 
 CURVES = ("objective", "primal_residual", "dual_residual", "eps1", "eps2")
 MEASURES = ("iterations", *CURVES, "rises", "seconds")
-NETWORK_MEASURES = ("rounds", "numbers_sent", "disagreement")
+NETWORK_MEASURES = ("rounds", "numbers_sent", "bits_sent", "disagreement")
 ON_REQUEST = ("gap", "stationarity")  # each takes further solves
 RATES = ("converged", "recovered", "reached")
 # Along a run; and the name of what it takes of each to reach the accuracy.
@@ -22,6 +23,7 @@ COSTS = {
     "t": "iterations_to_accuracy",
     "rounds": "rounds_to_accuracy",
     "numbers_sent": "numbers_to_accuracy",
+    "bits_sent": "bits_to_accuracy",
     "seconds": "seconds_to_accuracy",
 }
 ERRORS = (*ON_REQUEST, "eps1", "eps2", "disagreement")  # of which an accuracy can be asked
@@ -58,6 +60,9 @@ def compared(
     for record, instance in zip(records, instances, strict=True):
         curves = dict(record["curves"])
         record = record | {"curves": curves}
+        for each in (record, curves):  # a release saved no bits, and sent all numbers whole
+            if "numbers_sent" in each:
+                each.setdefault("bits_sent", WORD * each["numbers_sent"])
         if curves:
             curves["t"] = kept(record["iterations"])
         best = best if np.isfinite(best := least.get(instance, np.nan)) else np.nan

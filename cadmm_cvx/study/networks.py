@@ -5,39 +5,58 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cadmm_cvx.common.text import did_you_mean
-from cadmm_cvx.study.keywords import DRAWN, FAMILIES, NO_NETWORK, OWN_NETWORK
+from cadmm_cvx.study.keywords import (
+    CHANGING,
+    COORDINATOR,
+    DIRECTED,
+    DRAWN,
+    FAMILIES,
+    LINK_KEYS,
+    NO_NETWORK,
+    ONE_WAY,
+    OWN_NETWORK,
+)
 from cadmm_cvx.study.messages import InputError
 
 if TYPE_CHECKING:
     from cadmm_cvx.exchange.network import Network
 
 MEAN_DEGREE = 6.0  # of a family that is drawn, unless another follows a colon
+TURNS = 3  # the graphs of a changing family
+WITH_DEGREE = (*DRAWN, "directed-random")
 
 
 def edge_file(name: str, base: Path = Path()) -> Path | None:
-    """The file that a name stands for, or None for a family or the problem's own."""
-    if name.lower() == NO_NETWORK or _family(name):
+    """The file that a name stands for, or None for any other network.
+
+    A file goes before any name but `NO_NETWORK` and the undirected `FAMILIES`.
+    """
+    family = _family(name)
+    if name.lower() == NO_NETWORK or (family and name.lower().partition(":")[0] in FAMILIES):
         return None
-    if not (path := base / Path(name).expanduser()).exists():
-        if name.lower() == OWN_NETWORK:
-            return None
-        advice = did_you_mean(name, FAMILIES) or f" The families are {', '.join(FAMILIES)}."
-        raise InputError(f"the network {name!r} is neither a family nor a file.{advice}")
-    return path
+    path = base / Path(name.removeprefix(ONE_WAY)).expanduser()
+    if path.exists() and not path.is_dir():
+        return path
+    if family or name.lower() in (OWN_NETWORK, COORDINATOR):
+        return None
+    names = (*FAMILIES, *DIRECTED)
+    known = (*names, *(CHANGING + each for each in names), COORDINATOR)
+    advice = did_you_mean(name, known) or f" The families are {', '.join(names)}."
+    raise InputError(f"the network {name!r} is neither a family nor a file.{advice}")
 
 
 def _family(name: str) -> tuple[str, float] | None:
-    family, colon, degree = name.lower().partition(":")
-    if family not in FAMILIES:
+    family, colon, degree = name.lower().removeprefix(CHANGING).partition(":")
+    if family not in (*FAMILIES, *DIRECTED):
         return None
     try:
         number = float(degree) if colon else MEAN_DEGREE
     except ValueError:
         number = math.nan
-    if (colon and family not in DRAWN) or not 0 < number < math.inf:
+    if (colon and family not in WITH_DEGREE) or not 0 < number < math.inf:
         raise InputError(
-            f"the network {name!r}: only {' and '.join(DRAWN)} take a mean degree, which is a "
-            "number above 0, as in random:4"
+            f"the network {name!r}: only random and geometric graphs take a mean degree, which is "
+            "a number above 0, as in random:4"
         )
     return family, number
 
@@ -53,7 +72,7 @@ def with_network(
     name = options.pop("network", NO_NETWORK)
     if not isinstance(name, str):  # `compare` also takes a network, or a function of the seed
         return options | {"network": name(seed) if callable(name) else name}
-    faults: dict[str, Any] = {key: options.pop(key) for key in ("loss", "delay") if key in options}
+    faults: dict[str, Any] = {key: options.pop(key) for key in LINK_KEYS if key in options}
     if name.lower() == NO_NETWORK:
         return {key: value for key, value in options.items() if key != "max_rounds"}
     return options | {"network": _network(name, agents, seed, faults, own)}
@@ -63,23 +82,30 @@ def _network(name: str, agents: int, seed: int, faults: dict[str, Any], own: Any
     from cadmm_cvx.data.edge_lists import read_edges
     from cadmm_cvx.exchange.network import Network
 
-    if (path := edge_file(name)) is None and name.lower() == OWN_NETWORK:
-        if own is None:
+    if path := edge_file(name):
+        links = read_edges(path, directed=name.startswith(ONE_WAY))
+    elif name.lower() == OWN_NETWORK:
+        if (links := own) is None:
             raise InputError("this problem has no graph of its own. Name a family or a file")
-        return Network(own, seed=seed, **faults)
-    return Network(read_edges(path) if path else graph(name, agents, seed), seed=seed, **faults)
+    else:
+        links = None if name.lower() == COORDINATOR else graph(name, agents, seed)
+    return Network(links, seed=seed, **faults)
 
 
 def graph(name: str, count: int, seed: int) -> Any:
-    """A family's connected networkx graph of so many nodes."""
+    """A family's connected networkx graph of so many nodes; or for a changing one, a list."""
     try:
         import networkx as nx
     except ImportError:
         raise InputError(
             f"the network {name!r} needs networkx. Install the extra [network], or give a file"
         ) from None
+    if name.lower().startswith(CHANGING):
+        return _dealt(graph(name[len(CHANGING) :], count, seed), nx)
     family, degree = _family(name) or ("", 0.0)
     chance = min(degree / max(count - 1, 1), 1.0)
+    if family in DIRECTED:
+        return _directed(family, count, max(degree - 1, 0) / max(count - 2, 1), seed, nx)
     if family == "random":
         return _joined(nx.fast_gnp_random_graph(count, chance, seed), nx)
     if family == "geometric":
@@ -93,6 +119,25 @@ def graph(name: str, count: int, seed: int) -> Any:
     if family == "star":
         return nx.star_graph(count - 1)
     return {"ring": nx.cycle_graph, "path": nx.path_graph}.get(family, nx.complete_graph)(count)
+
+
+def _directed(family: str, count: int, chance: float, seed: int, nx: Any) -> Any:
+    """Each has the ring i → i + 1, which makes it strongly connected."""
+    arrows = nx.cycle_graph(count, nx.DiGraph)
+    if family == "directed-random":
+        arrows.add_edges_from(nx.fast_gnp_random_graph(count, chance, seed, directed=True).edges)
+    if family == "exponential":
+        jumps = [2**k for k in range((count - 1).bit_length())]
+        arrows.add_edges_from((i, (i + jump) % count) for i in range(count) for jump in jumps)
+    return arrows
+
+
+def _dealt(whole: Any, nx: Any) -> list[Any]:
+    """Graphs on the same nodes, which get the edges in turn."""
+    parts, edges = [nx.create_empty_copy(whole) for _ in range(TURNS)], list(whole.edges)
+    for k, part in enumerate(parts):
+        part.add_edges_from(edges[k::TURNS])
+    return parts
 
 
 def _radius(chance: float) -> float:

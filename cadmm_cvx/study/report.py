@@ -15,7 +15,7 @@ from cadmm_cvx.study.measures import COSTS, MEASURES, NETWORK_MEASURES, ON_REQUE
 from cadmm_cvx.study.quartiles import bands, groups, quartiles
 from cadmm_cvx.study.runs import Study
 
-COUNTS = ("iterations", "rounds", "numbers_sent")
+COUNTS = ("iterations", "rounds", "numbers_sent", "bits_sent")
 IF_KNOWN = ("eps1", "eps2", *ON_REQUEST, *NETWORK_MEASURES, *COSTS.values())
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cadmm_cvx.result.writing import plain
-from cadmm_cvx.study.keywords import NO_NETWORK
+from cadmm_cvx.study.keywords import COORDINATOR, NO_NETWORK
 
 KEY_DIGITS = 20
 NAMED_FILES = "network", "method"  # the options of `solve` that may name one
@@ -47,10 +47,11 @@ class StudyRun:
 
     @property
     def networked(self) -> bool:
+        """Whether it is on a graph, and has no coordinator."""
         network = self.options.get("network", NO_NETWORK)
-        return network is not None and not (
-            isinstance(network, str) and network.lower() == NO_NETWORK
-        )
+        if isinstance(network, str):
+            return network.lower() not in (NO_NETWORK, COORDINATOR)
+        return network is not None and bool(getattr(network, "_graphs", True))
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ class Extra(Algorithm):
 
     step_size: Any = None
 
+    not_proved_for = ("directed", "changing", "active", "bits", "loss")
+
     def __post_init__(self) -> None:
         check_positive(self, "step_size")
 
@@ -39,6 +41,7 @@ class Extra(Algorithm):
 
     def step(self, agents: Agents, net: Net, state: State) -> State:
         s, x, c = self.step_size, state["x"], state["c"]
+        awake = net.active[:, None]
         mixed = net.mix(x)
         after = agents.regularizer.prox(mixed - s * agents.subgradient(x) + c, agents.count / s)
-        return {"x": after, "c": c + (mixed - x) / 2}
+        return {"x": np.where(awake, after, x), "c": c + (mixed - x) / 2}

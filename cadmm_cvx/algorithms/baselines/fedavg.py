@@ -13,7 +13,7 @@ from cadmm_cvx.declare.errors import whole_number
 
 @dataclass(frozen=True)
 class FedAvg(Algorithm):
-    """Each agent takes its steps x ← x − s·g(x) from y, and y becomes their mean.
+    """Each agent that is awake takes its steps x ← x − s·g(x) from y, and y becomes their mean.
 
     McMahan, Moore, Ramage, Hampson and Agüera y Arcas, "Communication-efficient learning of deep
     networks from decentralized data" (2017). With several steps and unlike agents, it rests at
@@ -27,6 +27,8 @@ class FedAvg(Algorithm):
 
     step_size: Any = None
     local_steps: int = 5
+
+    not_proved_for = ("bits",)
 
     def __post_init__(self) -> None:
         check_positive(self, "step_size")
@@ -42,5 +44,12 @@ class FedAvg(Algorithm):
         s, x = self.step_size, state["y"]
         for _ in range(self.local_steps):
             x = x - s * agents.subgradient(x)
-        y = agents.regularizer.prox(net.mean(x), agents.count / (s * self.local_steps))
-        return {"x": x, "y": y}
+        return averaged(agents, net, state, x, agents.count / (s * self.local_steps))
+
+
+def averaged(agents: Agents, net: Net, state: State, x: np.ndarray, mu: float) -> State:
+    """The awake agents send their moves to x. y takes the mean, and the regulariser's prox."""
+    y, awake = state["y"], net.active[:, None]
+    count, moves = net.aggregate(x - y)
+    y = agents.regularizer.prox(y + moves / max(count, 1), mu)
+    return {"x": np.where(awake, x, state["x"]), "y": y if count else state["y"]}

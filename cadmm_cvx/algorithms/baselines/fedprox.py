@@ -7,12 +7,13 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 from cadmm_cvx.algorithms.baselines.checks import check_positive
+from cadmm_cvx.algorithms.baselines.fedavg import averaged
 from cadmm_cvx.algorithms.baselines.steps import gradient_step
 
 
 @dataclass(frozen=True)
 class FedProx(Algorithm):
-    """y ← mean(prox(y, mu)).
+    """y ← mean(prox(y, mu)), over the agents that are awake.
 
     Li, Sahu, Zaheer, Sanjabi, Talwalkar and Smith, "Federated optimization in heterogeneous
     networks" (2020). It minimises the sum of the agents' Moreau envelopes, which is not f unless
@@ -24,6 +25,8 @@ class FedProx(Algorithm):
     """
 
     mu: Any = None
+
+    not_proved_for = ("bits",)
 
     def __post_init__(self) -> None:
         check_positive(self, "mu")
@@ -37,4 +40,4 @@ class FedProx(Algorithm):
 
     def step(self, agents: Agents, net: Net, state: State) -> State:
         x = agents.prox(state["y"], self.mu)
-        return {"x": x, "y": agents.regularizer.prox(net.mean(x), agents.count * self.mu)}
+        return averaged(agents, net, state, x, agents.count * self.mu)

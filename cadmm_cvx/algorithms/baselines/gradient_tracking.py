@@ -25,6 +25,8 @@ class GradientTracking(Algorithm):
 
     step_size: Any = None
 
+    not_proved_for = ("directed", "bits", "loss")
+
     def __post_init__(self) -> None:
         check_positive(self, "step_size")
 
@@ -39,7 +41,9 @@ class GradientTracking(Algorithm):
 
     def step(self, agents: Agents, net: Net, state: State) -> State:
         s, d = self.step_size, state["d"]
+        awake = net.active[:, None]
         mixed_x, mixed_d = net.mix(state["x"], d)
         x = agents.regularizer.prox(mixed_x - s * d, agents.count / s)
+        x = np.where(awake, x, state["x"])
         g = agents.subgradient(x)
         return {"x": x, "g": g, "d": mixed_d + g - state["g"]}

@@ -13,11 +13,11 @@ from cadmm_cvx.algorithms.baselines.fedavg import FedAvg
 class Scaffold(FedAvg):
     """FedAvg with the steps x ← x − s·(g(x) − c_i + c), which do not drift.
 
-    c_i is the mean of agent i's gradients in the last round, and c the mean of the c_i. This is
-    option II of Karimireddy, Kale, Mohri, Reddi, Stich and Suresh, "SCAFFOLD: stochastic controlled
-    averaging for federated learning" (2020), with a global step of 1. With a regulariser, each x
-    is the prox of all steps so far, and the steps are averaged, as by Zhang, Hu and Johansson
-    (2024).
+    c_i is the mean of agent i's gradients when it was last awake, and c the mean of the c_i. This
+    is option II of Karimireddy, Kale, Mohri, Reddi, Stich and Suresh, "SCAFFOLD: stochastic
+    controlled averaging for federated learning" (2020), with a global step of 1. With a
+    regulariser, each x is the prox of all steps so far, and y that of their mean w, as by Zhang, Hu
+    and Johansson (2024).
 
     Args:
         step_size: The default is 1/(L·local_steps).
@@ -27,7 +27,7 @@ class Scaffold(FedAvg):
     def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
         warn_unless_smooth(self, agents)
         x = agents.copies(x0)
-        return {"x": x, "y": x0, "c_i": 0 * x, "c": 0 * x0}
+        return {"x": x, "y": x0, "w": x0, "c_i": 0 * x, "c": 0 * x0}
 
     def step(self, agents: Agents, net: Net, state: State) -> State:
         s, y, prox = self.step_size, state["y"], agents.regularizer.prox
@@ -36,6 +36,8 @@ class Scaffold(FedAvg):
             total = total + agents.subgradient(x)
             stepped = y - s * (total + k * correction)
             x = prox(stepped, mu := agents.count / (k * s))
-        c_i = total / self.local_steps
-        mean, c = net.mean(stepped, c_i)
-        return {"x": x, "y": prox(mean, mu), "c_i": c_i, "c": c}
+        awake = net.active[:, None]
+        c_i = np.where(awake, total / self.local_steps, state["c_i"])
+        count, moves, changes = net.aggregate(stepped - state["w"], c_i - state["c_i"])
+        w, c = state["w"] + moves / max(count, 1), state["c"] + changes / agents.count
+        return {"x": np.where(awake, x, state["x"]), "y": prox(w, mu), "w": w, "c_i": c_i, "c": c}

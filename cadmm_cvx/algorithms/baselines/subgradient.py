@@ -28,6 +28,8 @@ class Subgradient(Algorithm):
     step_size: Any = None
     decay: Any = None
 
+    not_proved_for = ("directed", "bits", "loss")
+
     def __post_init__(self) -> None:
         check_positive(self, "step_size")
         check_positive(self, "decay", most=1)
@@ -40,7 +42,10 @@ class Subgradient(Algorithm):
         return {"x": agents.copies(x0), "k": 0}
 
     def step(self, agents: Agents, net: Net, state: State) -> State:
-        x, k = state["x"], state["k"]
-        s = max(self.step_size * self.decay**k, 1e-200)  # it must not round to 0
-        x = net.mix(x) - s * agents.subgradient(x)
-        return {"x": agents.regularizer.prox(x, agents.count / s), "k": k + 1}
+        x, k, awake = state["x"], state["k"], net.active[:, None]
+        s = self.step_at(k)
+        after = agents.regularizer.prox(net.mix(x) - s * agents.subgradient(x), agents.count / s)
+        return {"x": np.where(awake, after, x), "k": k + 1}
+
+    def step_at(self, k: int) -> float:
+        return max(self.step_size * self.decay**k, 1e-200)  # it must not round to 0

@@ -34,6 +34,7 @@ from cadmm_cvx.algorithms.general.metric import Weights
 from cadmm_cvx.algorithms.general.residuals import Trial
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.common.clock import Clock
+from cadmm_cvx.exchange.wires import Traffic
 from cadmm_cvx.linalg.matrices import Array
 
 BURST = 30  # rounds. Between neighbours, ADMM gains a digit or more in so many, if ρ suits it.
@@ -67,11 +68,14 @@ class EdgeAdmm(GeneralAdmm):
         took = tree.decided + tree.depth - edges.tested if edges.tested else 0
         state.By = edges.prepare(state) + state.lam / penalty.rho
         if self._local:
-            edges.round, edges.tested = tree.rounds, tree.rounds + BURST
+            edges.round, edges.tested = (
+                tree.rounds,
+                tree.rounds + round(BURST / tree.topology.share),
+            )
         else:
             edges.round = max(edges.round, tree.decided) if pauses else edges.round
             edges.tested = max(tree.decided + tree.depth + pauses * took, edges.round) + 1
-        faults, everyone = edges.wiring.wires.faults(edges.round), np.ones(len(tree.heard), bool)
+        faults = edges.wiring.wires.faults(edges.round)
         earlier, edges.Bz, target, lam = edges.Bz, state.Bz, state.By, state.lam
 
         while edges.round < edges.tested:
@@ -80,14 +84,15 @@ class EdgeAdmm(GeneralAdmm):
             edges.round += 1
             comm.attempt(None, self.clock.check)
             informed, By, last_lam = tree.heard < edges.round, target, lam
-            sending = informed if pauses else everyone
+            traffic = Traffic.of(tree, faults, edges.round, informed if pauses else None)
             alike = pauses or earlier is state.Bz or informed.all()
             Bz = state.Bz if alike else np.where(informed[clocks], state.Bz, earlier)
             centre, u = local_step(metric, penalty, By, Bz, lam)
             if edges.round <= self.max_rounds() < np.inf:
-                self.held = np.where(sending[clocks], u, By if self.held is None else self.held)
+                before = By if self.held is None else self.held
+                self.held = np.where(traffic.sending[clocks], u, before)
             # Step 2 gives the y with which step 3 leaves λ as the edges' new variables have it.
-            target = (edges.exchange(u, sending, faults) + lam / penalty.rho + u) / 2
+            target = (edges.exchange(u, traffic) + lam / penalty.rho + u) / 2
             lam = lam + penalty.rho * (u - target)
 
         tree.heard, rows = np.maximum(tree.heard, edges.round), metric.agents.rows

@@ -8,8 +8,9 @@ import numpy as np
 from cadmm_cvx.algorithms.general.edge_wiring import RELAY, Wiring
 from cadmm_cvx.algorithms.state import Iterate
 from cadmm_cvx.common.stateful import Stateful, empty
-from cadmm_cvx.exchange.network import LOST, Faults
-from cadmm_cvx.exchange.wires import Wires
+from cadmm_cvx.exchange.network import LOST
+from cadmm_cvx.exchange.quantiser import Differences
+from cadmm_cvx.exchange.wires import Traffic, Wires
 from cadmm_cvx.linalg.matrices import Array
 
 
@@ -19,6 +20,7 @@ class Ends(Stateful):
 
     `transit` has the messages of the last rounds. `stamps` has, for each of the next, the round
     of the message that arrives then. One that is older than an end's `newest` is ignored.
+    With few bits, the messages are in a `code`.
     """
 
     wires: Wires
@@ -28,6 +30,10 @@ class Ends(Stateful):
     transit: Array = empty()
     stamps: Array = empty()
     newest: Array = empty()
+    code: Differences | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.code = Differences.on(self.wires.comm.tree.network)
 
     def begin(self, own: Array) -> None:
         self.own, self.dr = own, own[self.wires.holders]
@@ -43,21 +49,29 @@ class Ends(Stateful):
         own = self.own[self.wires.holders]
         own[:, self.points] = self.dr[:, self.points] - own[:, self.points]
         self.dr = self.dr + (ratio - 1) * own
-        self.transit = np.zeros((self.wires.comm.tree.network.delay + 1, *self.dr.shape))
+        (count, width), slots = self.dr.shape, self.wires.comm.tree.network.delay + 1
+        width *= 2 if self.code and self.code.indices else 1  # with the acknowledgements
+        self.transit = np.zeros((slots, count, width))
         self.stamps = np.zeros(self.transit.shape[:2], int)
         self.newest = np.zeros(len(self.dr), int)
+
+    def agree_on_start(self) -> None:
+        """The first differences are from the start's messages, which both ends can work out."""
+        if self.code:
+            self.code.begin(2 * self.own[self.wires.holders] - self.dr)
 
     def sums(self) -> Array:
         """Of each node's w_ij."""
         return self.wires.incidence @ self.dr
 
-    def exchange(self, now: int, sending: Array, delays: Array) -> None:
+    def exchange(self, now: int, traffic: Traffic) -> None:
         wires, (slots, count, width) = self.wires, self.transit.shape
         if not width:
             return
-        messages = self.transit[now % slots]
-        np.subtract((2 * self.own).take(wires.holders, axis=0), self.dr, out=messages)
-        late = wires.carry(messages, sending, delays)
+        rows = (2 * self.own).take(wires.holders, axis=0)
+        rows -= self.dr
+        self.transit[now % slots] = wires.encoded(rows, traffic, self.code)
+        late = wires.carry(self.transit[now % slots], traffic)
         arrived, places = late != LOST, wires.sources
         if slots > 1:
             ends, stamps = np.flatnonzero(arrived), self.stamps[now % slots]
@@ -66,6 +80,7 @@ class Ends(Stateful):
             self.newest = np.maximum(self.newest, stamps)
             places = places + stamps % slots * count
         incoming = self.transit.reshape(slots * count, width).take(places, axis=0)
+        incoming = self.code.decoded(incoming, arrived) if self.code else incoming
         incoming -= self.dr
         incoming *= (arrived / 2)[:, None]
         self.dr = np.add(incoming, self.dr, out=incoming)
@@ -95,7 +110,7 @@ class EdgeVariables(Stateful):
         """With the graph that they belong to. There are none before the first round."""
         if not self.rho:
             return ()
-        graph = self.wiring.wires.comm.tree.network._facts()["sha256"]
+        graph = self.wiring.wires.comm.tree.network._identity
         return graph, self.inner - self.projected, *(ends.multipliers() for ends in self._ends)
 
     def restate(self, y: Array, ratios: Array) -> None:
@@ -113,6 +128,7 @@ class EdgeVariables(Stateful):
             self.inner = self.inner + multipliers[1]
             for ends, known in zip(self._ends, multipliers[2:], strict=True):
                 ends.dr = ends.dr + known
+                ends.agree_on_start()
 
     def prepare(self, state: Iterate) -> Array:
         """Start from the state, or follow its new ρ. Returns the `target`."""
@@ -135,6 +151,8 @@ class EdgeVariables(Stateful):
         self.inner = np.append(target[wiring.inner], state.y[prices.columns] if prices else ())
         if self.interface:  # an agent that only passes a column on is told its start
             self.interface.begin(self._on_paths(target, wiring.by_node(state.y)))
+        for ends in self._ends:
+            ends.agree_on_start()
 
     def _on_paths(self, rows: Array, passed: Array) -> Array:
         held = self.wiring.rows
@@ -154,15 +172,14 @@ class EdgeVariables(Stateful):
         total[wiring.inner] += wiring.inner_weight * reflected
         return total[:-1] / wiring.weight
 
-    def exchange(self, u: Array, sending: Array, faults: Faults) -> Array:
-        """The messages of one round, from the agents that are `sending`. Returns the `target`."""
-        wiring, shared = self.wiring, self.shared
+    def exchange(self, u: Array, traffic: Traffic) -> Array:
+        """The messages of one round. Returns the `target`."""
+        wiring, shared, sending = self.wiring, self.shared, traffic.sending
         shared.own = np.hstack([u[wiring.places], shared.own[:, wiring.places.shape[1] :]])
         if ends := self.interface:
             ends.own = self._on_paths(u, ends.sums()[:, 0] / ends.wires.degrees)
-        delays = faults.delays(len(wiring.wires.comm.tree.tails))
         for ends in self._ends:
-            ends.exchange(self.round, sending, delays)
+            ends.exchange(self.round, traffic)
         if len(self.inner):
             # A column without a copy has no prox, and needs no wait.
             step, count = self.projected - self.inner, len(rows := wiring.inner)

@@ -1,0 +1,50 @@
+"""Push-pull, the gradient tracking for directed graphs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
+from cadmm_cvx.algorithms.baselines.checks import check_positive, warn_unless_smooth
+from cadmm_cvx.algorithms.baselines.steps import gradient_step
+
+
+@dataclass(frozen=True)
+class PushPull(Algorithm):
+    """x⁺ = mix(x − s·d) and d⁺ = push(d) + g(x⁺) − g(x), from d = g(x). It is exact.
+
+    Pu, Shi, Xu and Nedić, "Push-pull gradient methods for distributed optimization in networks"
+    (2021). x and d travel in one round. d_i tends to w_i times the mean gradient, where w ← push(w)
+    from w = 1. So with a regulariser w is sent too, and x⁺ goes through the prox of the step s·w_i.
+
+    Args:
+        step_size: The default is (1 − λ)^1.5/L, where λ is the largest eigenvalue of `mix` beside
+            its 1. A directed ring is the hardest case, and is unstable at a few times that.
+    """
+
+    step_size: Any = None
+
+    not_proved_for = ("active", "bits", "loss")
+
+    def __post_init__(self) -> None:
+        check_positive(self, "step_size")
+
+    def defaults(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
+        return {"step_size": (1 - net.eigenvalues[1]) ** 1.5 * gradient_step(agents, net, x0)}
+
+    def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
+        warn_unless_smooth(self, agents)
+        x = agents.copies(x0)
+        g = agents.subgradient(x)
+        return {"x": x, "g": g, "d": g, "w": np.ones(len(x))}
+
+    def step(self, agents: Agents, net: Net, state: State) -> State:
+        s, x, d, w = self.step_size, state["x"], state["d"], state["w"]
+        awake = net.active[:, None]
+        with net.one_round():
+            mixed, pushed = net.mix(x - s * d), net.push(d)
+            w = net.push(w) if agents.regularizer else w
+        x = np.where(awake, agents.regularizer.prox(mixed, agents.count / (s * w)), x)
+        g = agents.subgradient(x)
+        return {"x": x, "g": g, "d": pushed + g - state["g"], "w": w}
