@@ -96,10 +96,21 @@ def diagonal(entries: Array, comm: Communicator) -> Any:
     return Sum([matrices.refilled(_identity(len(own)), own)], [], len(own), comm)
 
 
+def symmetric_total(own: Array, comm: Communicator) -> Array:
+    """The sum of all ranks' symmetric matrices. On a network, one triangle travels."""
+    if not comm.pooled:
+        return comm.sum(own)
+    upper, whole = ~np.tri(len(own), k=-1, dtype=bool), np.empty_like(own)
+    whole[upper] = whole.T[upper] = comm.sum(own[upper])
+    return whole
+
+
 def total(parts: Iterable[Any], size: int, comm: Communicator) -> Any:
     """The sum of all ranks' parts. Not for the loop."""
     own = added(parts, size, comm)
-    if not comm.apart or comm.has_private or not isinstance(own, Sum):
+    if isinstance(own, np.ndarray):
+        return symmetric_total(own, comm)
+    if not comm.apart or comm.has_private:
         return comm.sum(own)
     pieces = own.explicit + [matrices.gram(*gram) for gram in own.grams]
     return Sum([comm.total(sum(pieces, sp.csr_array((size, size))))], [], size, comm)

@@ -33,7 +33,7 @@ class ColumnGram:
 
     def __init__(self, factors: list[grams.Gram], size: int, comm: Communicator) -> None:
         self.factors, self.comm = factors, comm
-        self.gram = comm.sum(grams.dense_sum(factors, size))
+        self.gram = grams.symmetric_total(grams.dense_sum(factors, size), comm)
 
     def after(self, change: Array) -> Array:
         """From the data, since what is left of a changed column is lost in the first matrix."""
