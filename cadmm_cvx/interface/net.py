@@ -116,6 +116,11 @@ class Net:
         """For each agent of this process, whether it is awake in the round of the next message."""
         return np.ones(self._own, bool) if self._links is None else self._links.active()
 
+    @property
+    def properties(self) -> list[str]:
+        """Which of "directed", "changing", "active", "bits" and "loss" the network has."""
+        return self._tree.network._properties if self._tree else []
+
     @cached_property
     def eigenvalues(self) -> tuple[float, float]:
         """The least and the largest that `mix` has beside its 1, if no message is lost.

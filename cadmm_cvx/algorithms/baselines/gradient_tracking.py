@@ -7,7 +7,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 from cadmm_cvx.algorithms.baselines.checks import check_positive, warn_unless_smooth
-from cadmm_cvx.algorithms.baselines.steps import gradient_step
+from cadmm_cvx.algorithms.baselines.steps import gradient_step, tracking_limit
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,8 @@ class GradientTracking(Algorithm):
 
     Args:
         step_size: The default is (1 + λ)²/(2.5·L), where λ is the least eigenvalue of `mix`. With
-            2 in the place of 2.5, like quadratics would be at the edge of stability.
+            2 in the place of 2.5, like quadratics would be at the edge of stability. It is at
+            most the default of `PushPull`.
     """
 
     step_size: Any = None
@@ -31,7 +32,8 @@ class GradientTracking(Algorithm):
         check_positive(self, "step_size")
 
     def defaults(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
-        return {"step_size": (1 + net.eigenvalues[0]) ** 2 / 2.5 * gradient_step(agents, net, x0)}
+        factor = min((1 + net.eigenvalues[0]) ** 2 / 2.5, tracking_limit(net))
+        return {"step_size": factor * gradient_step(agents, net, x0)}
 
     def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
         warn_unless_smooth(self, agents)

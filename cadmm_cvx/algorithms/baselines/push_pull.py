@@ -7,7 +7,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 from cadmm_cvx.algorithms.baselines.checks import check_positive, warn_unless_smooth
-from cadmm_cvx.algorithms.baselines.steps import gradient_step
+from cadmm_cvx.algorithms.baselines.steps import gradient_step, tracking_limit
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,8 @@ class PushPull(Algorithm):
     from w = 1. So with a regulariser w is sent too, and x⁺ goes through the prox of the step s·w_i.
 
     Args:
-        step_size: The default is (1 − λ)^1.5/L, where λ is the largest eigenvalue of `mix` beside
-            its 1. A directed ring is the hardest case, and is unstable at a few times that.
+        step_size: The default is 1/L. With the spectral gap δ of `mix`, it is δ/L on changing
+            graphs, and δ^1.5/L with one-way links.
     """
 
     step_size: Any = None
@@ -31,7 +31,7 @@ class PushPull(Algorithm):
         check_positive(self, "step_size")
 
     def defaults(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
-        return {"step_size": (1 - net.eigenvalues[1]) ** 1.5 * gradient_step(agents, net, x0)}
+        return {"step_size": tracking_limit(net) * gradient_step(agents, net, x0)}
 
     def init(self, agents: Agents, net: Net, x0: np.ndarray) -> State:
         warn_unless_smooth(self, agents)

@@ -11,8 +11,9 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 import cadmm_cvx as cadmm
+from cadmm_cvx.study.keywords import CHANGING, COORDINATOR, DIRECTED
 from cadmm_cvx.study.keywords import FAMILIES as GRAPHS
-from cadmm_cvx.study.networks import graph
+from cadmm_cvx.study.networks import graph, with_network
 from experiments.benchmarks.census.cases import Case, draw
 from experiments.benchmarks.census.changes import after_changes
 from experiments.benchmarks.census.copies import copy_of, disagree
@@ -38,6 +39,8 @@ OTHER_SETTINGS: dict[str, dict[str, Any]] = {
     "cadmm-prox": {"method": "cadmm-prox"},
     "network": {"networked": True},
     "network, cadmm-prox": {"networked": True, "method": "cadmm-prox"},
+    "any network": {"networked": True, "any_links": True},
+    "any network, cadmm-prox": {"networked": True, "any_links": True, "method": "cadmm-prox"},
     "deepcopy": {"copied": "deepcopy"},
     "pickle": {"copied": "pickle"},
     "changed": {"changed": True},
@@ -62,6 +65,18 @@ def _network(seed: int, agents: int) -> cadmm.Network:
     return cadmm.Network(graph(GRAPHS[family], agents, seed), loss=0.3 * faulty, delay=3 * faulty)
 
 
+def _any_network(seed: int, agents: int) -> cadmm.Network:
+    """Directed, changing, both, with a coordinator or undirected; with any mixture of faults."""
+    rng = np.random.default_rng([seed, 1])
+    plain, directed = rng.choice(GRAPHS), rng.choice(DIRECTED)
+    name = rng.choice([directed, CHANGING + plain, CHANGING + directed, COORDINATOR, plain])
+    faults = {"loss": 0.2, "delay": 2, "active": 0.4, "bits": int(rng.choice([2, 4, 8]))}
+    chosen = {key: value for key, value in faults.items() if rng.integers(2)}
+    if name == plain and not {"active", "bits"} & set(chosen):
+        chosen["active"] = faults["active"]
+    return with_network({"network": str(name), **chosen}, agents, seed)["network"]
+
+
 def _solve(case: Case, options: dict[str, Any]) -> cadmm.Result:
     return case.problem.solve(**{"x0": case.x0, "max_iter": 4000, **options})
 
@@ -71,6 +86,7 @@ def trial(
     networked: bool = False,
     copied: str | None = None,
     changed: bool = False,
+    any_links: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
     """Solve one problem, with `options` for `solve`, and judge its status.
@@ -99,7 +115,9 @@ def trial(
             return row
         try:
             if networked:
-                options["network"] = _network(seed, len(case.problem.alpha))
+                options["network"] = (_any_network if any_links else _network)(
+                    seed, len(case.problem.alpha)
+                )
             if copied:
                 early = copy_of(case, copied) if np.random.default_rng(seed).integers(2) else None
                 original = _solve(case, options)
