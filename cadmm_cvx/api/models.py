@@ -1,5 +1,6 @@
 """Keep a declaration's model up to date with its parameters, and deal it to ranks and networks."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -121,15 +122,29 @@ class Models:
             held = model.held_counts if isinstance(model, CoupledModel) else np.zeros(0, int)
             return Coordinator(ranks, list(counts), held), router
         sets_prices = getattr(options.method, "coupled", False)  # it needs the coupling as it is
-        if set(counts) == {facts.get("nodes")} and not (model.is_share or sets_prices):
-            if ranks.size > 1 and len(set(ranks.gather(model.fingerprint))) > 1:
-                raise ModelError(
-                    "each rank has as many agents as the network has nodes, but their data "
-                    "differs. Declare the same problem on all, or on each its own agents alone"
-                )
+        if not (model.is_share or sets_prices) and _is_whole(model, counts, facts, ranks):
             own = _share(model, Part(ranks.rank, ranks.size), released)
             router, counts = router.of(own), tuple(ranks.gather(own.count))
         return TreeCommunicator(network, ranks, list(counts)), router
+
+
+def _is_whole(model: Model, counts: Any, facts: dict[str, Any], ranks: Communicator) -> bool:
+    """Whether every rank has declared all agents. A graph's size tells; else their data must."""
+    if set(counts) != {facts.get("nodes", counts[0])}:
+        return False
+    alike = ranks.size == 1 or len(set(ranks.gather(model.fingerprint))) == 1
+    if "nodes" in facts and not alike:
+        raise ModelError(
+            "each rank has as many agents as the network has nodes, but their data "
+            "differs. Declare the same problem on all, or on each its own agents alone"
+        )
+    if "nodes" not in facts and alike and ranks.size > 1:
+        warnings.warn(
+            f"all ranks declare the same {counts[0]:,} agents, so these are taken for the whole "
+            "problem, and dealt out. To say so, solve problem.share(rank, size)",
+            stacklevel=2,
+        )
+    return alike
 
 
 def connected(router: Router, comm: Counting) -> None:

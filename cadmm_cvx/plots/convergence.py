@@ -18,6 +18,14 @@ from cadmm_cvx.plots.style import DASHES, literal, panels
 from cadmm_cvx.result.outcome import Outcome
 
 TIDY = 300  # nodes. With more, Kamada and Kawai's layout takes too long.
+ARROWS: dict[str, Any] = {
+    "angles": "xy",
+    "scale_units": "xy",
+    "scale": 1,
+    "headwidth": 7,
+    "headlength": 9,
+    "headaxislength": 8,
+}
 
 PANELS = {
     "Objective": {"objective": "proposal $y$", "merit": "accepted $z$"},
@@ -50,7 +58,8 @@ def convergence(outcome: Outcome) -> Figure:
         _draw(grid[-1, 0], history, {"disagreement": "largest from the mean"}, "Disagreement")
         point = "the answer" if outcome.status == "converged" else "the uncertified x"
         label = "Own estimate to " + ("the truth" if "eps1" in history else point)
-        draw_graph(grid[-1, -1], outcome.nodes, outcome.edges, label)
+        directed = bool(outcome.options.get("network", {}).get("directed"))
+        draw_graph(grid[-1, -1], outcome.nodes, outcome.edges, label, directed)
         for axes in grid[-1, 1:-1]:
             _draw(axes, history, {"numbers_sent": "in all messages so far"}, "Numbers sent")
             axes.set_yscale("linear")
@@ -126,23 +135,33 @@ def _draw(
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=2, frameon=False, fontsize=9)
 
 
-def draw_graph(axes: Axes, nodes: pd.DataFrame, edges: pd.DataFrame, label: str) -> None:
-    """The edges of the spanning tree are the darker ones, and its root has a ring."""
+def draw_graph(
+    axes: Axes, nodes: pd.DataFrame, edges: pd.DataFrame, label: str, directed: bool = False
+) -> None:
+    """The edges of the spanning tree are the darker ones, and its root has a ring.
+
+    Changing graphs are drawn together. Without edges, the root is a coordinator in the middle.
+    """
     ends, parents = edges[["from", "to"]].to_numpy(), nodes["parent"].to_numpy()
     places = nodes[["x", "y"]].to_numpy() if "x" in nodes else _layout(len(nodes), ends)
-    in_tree = (parents[ends] == ends[:, ::-1]).any(axis=1)
-    size = float(np.clip(2000 / len(nodes), 1, 45))
-    for chosen, shade in ((~in_tree, "0.85"), (in_tree, "0.45")):
-        axes.add_collection(
-            LineCollection(list(places[ends[chosen]]), colors=shade, linewidths=size**0.5 / 8)
-        )
+    lines, in_tree = places[ends], parents[ends[:, 0]] == ends[:, 1]
+    in_tree |= (parents[ends[:, 1]] == ends[:, 0]) & (not directed)
+    root, size = places[parents.argmin()], float(np.clip(2000 / len(nodes), 1, 45))
+    if not len(ends):
+        lines, in_tree = np.stack([places, 0 * places], axis=1), np.ones(len(places), bool)
+        root = np.zeros(2)
+    for chosen, shade in ((lines[~in_tree], "0.85"), (lines[in_tree], "0.45")):
+        axes.add_collection(LineCollection(list(chosen), colors=shade, linewidths=size**0.5 / 8))
+        if directed and len(chosen):  # a shorter arrow on each line, so that no node hides its head
+            starts, moves = chosen[:, 0], 0.6 * (chosen[:, 1] - chosen[:, 0])
+            axes.quiver(*starts.T, *moves.T, color=shade, width=size**0.5 / 2000, **ARROWS)
     errors = nodes["error"].to_numpy()
     seen = errors[np.isfinite(errors) & (errors > 0)]
     low, high = (seen.min(), seen.max()) if seen.size else (1e-16, 1e-16)
     norm = LogNorm(low / 1.1, high * 1.1)
-    (x, y), root = places.T, parents < 0
+    x, y = places.T
     dots = axes.scatter(x, y, size, np.clip(errors, low, high), norm=norm, zorder=3)
-    axes.scatter(x[root], y[root], 3 * size + 15, facecolors="none", edgecolors="k", zorder=4)
+    axes.scatter(root[0], root[1], 3 * size + 15, facecolors="none", edgecolors="k", zorder=4)
     bar = axes.figure.colorbar(dots, ax=axes, shrink=0.85)
     ticks = np.geomspace(low, high, 3 if high > 1.1 * low else 1).tolist()
     bar.set_ticks(ticks, labels=[f"{tick:.1e}" for tick in ticks])
@@ -154,12 +173,15 @@ def draw_graph(axes: Axes, nodes: pd.DataFrame, edges: pd.DataFrame, label: str)
 
 
 def _layout(count: int, ends: Array) -> Array:
-    """A circle, unless networkx is there."""
+    """A circle, unless there are edges and networkx is there."""
+    angles = 2 * np.pi * np.arange(count) / count
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
     try:
         import networkx as nx
     except ImportError:
-        angles = 2 * np.pi * np.arange(count) / count
-        return np.column_stack([np.cos(angles), np.sin(angles)])
+        return circle
+    if not len(ends):
+        return circle
     graph = nx.empty_graph(count)
     graph.add_edges_from(ends.tolist())
     places = (nx.kamada_kawai_layout if count <= TIDY else nx.spectral_layout)(graph)
