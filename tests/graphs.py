@@ -13,15 +13,31 @@ from reference import centralised, measurements
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.exchange.relay import ALONG_EDGES, ALONG_THE_TREE
-from cadmm_cvx.study.networks import graph
+from cadmm_cvx.study.networks import with_network
 
 METHODS = ["auto", "cadmm-prox", "admm"]
 FAULTS = {"loss": 0.3, "delay": 3}
+ALL_FAULTS = {"loss": 0.2, "delay": 2, "active": 0.6, "bits": 4}
+KINDS = {
+    "directed": ("directed-random:2", {"loss": 0.2}),
+    "changing": ("changing-random:3", {}),
+    "asleep": ("random:3", {"active": 0.4}),
+    "bits": ("random:3", {"bits": 4}),
+    "coordinator": ("coordinator", {"active": 0.4}),
+    "all, two-way": ("changing-random:3", ALL_FAULTS),
+    "all, one-way": ("changing-directed-random:2", ALL_FAULTS),
+    "all, coordinator": ("coordinator", ALL_FAULTS),
+}
 PATIENCE = 60  # seconds
 
 
 def network(family, count, seed=0, **faults):
-    return cadmm.Network(graph(family, count, seed), seed=seed, **faults)
+    return with_network({"network": family, **faults}, count, seed)["network"]
+
+
+def of_kind(kind, count):
+    family, faults = KINDS[kind]
+    return network(family, count, **faults)
 
 
 def regression(count, seed=0):
@@ -113,4 +129,20 @@ def on_ranks(size, work):
     for comm in comms:
         context.Process(target=run, args=(comm,), daemon=True).start()
     results, written = zip(*(end.get(timeout=PATIENCE) for end in ends), strict=True)
-    return results, nx.Graph(dict(enumerate(written)))
+    return results, nx.DiGraph(dict(enumerate(written)))
+
+
+def looked_at_each_step(count, look, steps, **options):
+    """What `look(net)` returns in each step of an algorithm on so many agents, and the result."""
+    seen, x = [], cp.Variable()
+
+    class Probe(cadmm.Algorithm):
+        def init(self, agents, net, x0):
+            return {"x": agents.copies(x0)}
+
+        def step(self, agents, net, state):
+            seen.append(look(net))
+            return state
+
+    problem = cadmm.Problem(x, cp.square(x - np.arange(count)))
+    return seen, problem.solve(method=Probe(), max_iter=steps, tol=0, **options)

@@ -352,13 +352,45 @@ def test_graphs_and_matrices_in_any_form_number_the_agents_alike():
         assert problem.solve(network=cadmm.Network(given)).edges.values.tolist() == [[0, 1], [1, 2]]
 
 
+def test_later_graphs_are_matched_by_their_nodes_names():
+    first, second = nx.path_graph("abc"), nx.DiGraph([("c", "a"), ("b", "c")])
+    x, matrices = (
+        cp.Variable(),
+        [[[0, 1, 0], [1, 0, 1], [0, 1, 0]], [[0] * 3, [0, 0, 1], [1, 0, 0]]],
+    )
+    expected = [[0, 1, 0], [1, 0, 0], [1, 2, 0], [2, 1, 0], [1, 2, 1], [2, 0, 1]]
+    for given in ((first, second), matrices, np.array(matrices), [*map(sp.csr_array, matrices)]):
+        result = cadmm.Problem(x, cp.abs(x - np.arange(3))).solve(network=cadmm.Network(given))
+        assert result.edges[["from", "to", "graph"]].values.tolist() == expected
+
+
+def test_numbered_nodes_in_another_order_keep_it_with_a_warning(recwarn):
+    x, graph = cp.Variable(), nx.Graph([(0, 2), (2, 1)])
+    for quiet in (nx.path_graph(3), nx.Graph([(3, 1), (1, 2)]), [nx.path_graph(3), graph]):
+        cadmm.Network(quiet)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="agent 1 is on node 2") as caught:
+        links = cadmm.Network(graph)
+    result = cadmm.Problem(x, cp.abs(x - np.arange(3))).solve(network=links)
+    assert result.edges.values.tolist() == [[0, 1], [1, 2]] and caught[0].filename == __file__
+
+
 @pytest.mark.parametrize(
     "graph, faults, words",
     [
         (nx.Graph([("a", "b"), ("c", "d")]), {}, "not connected.* 'a' to node 'c'"),
         (np.zeros((2, 2)), {}, "not connected"),
-        (nx.DiGraph([(0, 1), (1, 0)]), {}, "directed"),
-        (np.triu(np.ones((3, 3))), {}, "directed.* links 0 to 1, but not 1 to 0"),
+        (nx.DiGraph(["ab", "ba", "ca"]), {}, "not strongly connected.* 'a' to node 'c'"),
+        (np.triu(np.ones((3, 3))), {}, r"from node 1 to node 0.* A \+ A.T"),
+        ([nx.empty_graph(3), nx.path_graph(4)], {}, "graph 1 has the node 3, and graph 0 does not"),
+        ([nx.path_graph("abc"), nx.path_graph("ab")], {}, "graph 0 has the node 'c'"),
+        ([np.ones((3, 3)), np.ones((2, 2))], {}, "different nodes"),
+        ([nx.empty_graph(2)] * 2, {}, "union of the graphs is not connected"),
+        ([nx.path_graph(2), None], {}, "networkx graph or a square"),
+        ([], {}, "list of graphs is empty"),
+        (None, {"active": 0}, "active .* no agent would ever be awake"),
+        *((None, {"active": a}, "active must be") for a in (1.5, -0.1, np.nan, "0.5", True, None)),
+        *((None, {"bits": b}, "bits must be .* 1 to 64") for b in (0, 65, 2.5, np.inf, "4", True)),
         ([(0, 1), (1, 2), (2, 0)], {}, r"square .*networkx.Graph\(edges\)"),
         ([[0, np.nan], [np.nan, 0]], {}, "not finite"),
         ("ring", {}, "networkx graph or a square"),

@@ -147,6 +147,48 @@ def test_a_study_takes_graphs_and_losses_as_axes(tmp_path):
         cadmm.run_study(tmp_path / "s.toml", tmp_path / "out", jobs=1)
 
 
+def test_the_command_takes_every_kind_of_network(command):  # noqa: F811
+    Path("arrows.csv").write_text("from,to\n1,2\n2,3\n3,4\n4,5\n5,1\n")
+    for flags, facts in {
+        "directed:arrows.csv": {"directed": True, "edges": 5},
+        "exponential --bits 4": {"directed": True, "edges": 15, "bits": 4},
+        "changing-ring --active 0.5": {"graphs": 3, "edges": 5, "active": 0.5},
+        "coordinator --loss 0.2": {"coordinator": True, "loss": 0.2},
+    }.items():
+        assert command(f"solve median.py --network {flags} --out a --force")[0] == 0
+        result = cadmm.read_result("a")
+        assert facts.items() <= result.options["network"].items()
+        assert result.local.ravel() == pytest.approx([4] * 5)
+    Path("arrows.csv").write_text("from,to\n1,2\n2,3\n3,4\n4,5\n5,2\n")
+    for flags, words in {
+        "--network directed:arrows.csv": "not strongly connected: no path leads from 2 to 1",
+        "--network changing-rnig": "Did you mean 'changing-ring'?",
+        "--active 0.5": "add --network coordinator",
+        "--network ring --bits 0": "bits must be",
+    }.items():
+        code, text = command(f"solve median.py {flags} --out c")
+        assert code == 2 and words in text, text
+
+
+def test_a_study_takes_sleep_and_bits_as_axes(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "centre.py").write_text(PROBLEM.replace("loss=", "bits=1, loss="))
+    (tmp_path / "links.txt").write_text("1 2\n2 3\n3 1\n")
+    (file := tmp_path / "s.toml").write_text(
+        """problem = "centre.py"
+        method = "cadmm-prox"
+        summary = ["bits_to_accuracy"]
+        solve = { network = ["coordinator", "directed:links.txt"], active = 0.7, bits = [64, 2] }
+        plot = { x = "bits_sent" }"""
+    )
+    runs = cadmm.run_study(file, tmp_path / "out", jobs=1)
+    assert runs.converged.all() and (runs["set.bits"] == 1).all()
+    assert ((runs.bits_sent == 64 * runs.numbers_sent) == (runs.bits == 64)).all()
+    assert (runs.bits_to_accuracy <= runs.bits_sent).all()
+    file.write_text('problem = "centre.py"\nsolve = { network = "ring" }')
+    assert load_study(str(file)).runs[0].labels["bits"] == 1
+
+
 def test_a_setting_called_loss_keeps_its_label_in_a_study_without_networks(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "centre.py").write_text(PROBLEM)

@@ -19,19 +19,23 @@ INDEX = 16  # bits that name a round: enough to tell those of the longest delay 
 
 
 def quantised(rows: Array, bits: int, messages: Array | None = None) -> Array:
-    """Each entry goes to the middle of one of 2^bits equal cells between −scale and scale.
+    """Each entry goes to the middle of one of up to 2^bits equal cells between −scale and scale.
 
+    The count is odd where the bits allow it, so that 0 stays 0.
     The scale is the largest entry of its message. `messages` has each row's, if rows share one.
+    An entry that is alone in its message needs only its sign, and so gets all the scale's digits.
     """
-    largest = np.abs(rows).max(axis=1, initial=0.0)
-    if messages is not None:
-        np.maximum.at(shared := np.zeros(messages.max(initial=0) + 1), messages, largest)
-        largest = shared[messages]
-    digits, exponents = np.frexp(largest[:, None])
-    cells = 2.0 ** (bits - 1)
-    width = np.ldexp(np.ceil(digits * 2**DIGITS) / 2**DIGITS, exponents) / cells
-    places = np.divide(rows, width, out=np.zeros_like(rows), where=width > 0)
-    return (np.minimum(np.floor(places), cells - 1) + 0.5) * width
+    messages = np.arange(len(rows)) if messages is None else messages
+    sizes = np.bincount(messages) * rows.shape[1]
+    largest = np.zeros(len(sizes))
+    np.maximum.at(largest, messages, np.abs(rows).max(axis=1, initial=0.0))
+    digits, exponents = np.frexp(largest[messages, None])
+    scale = np.ldexp(np.ceil(digits * 2**DIGITS) / 2**DIGITS, exponents)
+    ratios = np.divide(rows, scale, out=np.zeros_like(rows), where=scale > 0)
+    cells, most = 2.0**bits - 1, 2.0 ** (bits - 1) - 1
+    middles = np.clip(np.round(ratios * cells / 2), -most, most) * 2 / cells
+    middles = middles if bits > 1 else np.where(ratios < 0, -0.5, 0.5)
+    return np.where(sizes[messages, None] == 1, np.sign(rows), middles) * scale
 
 
 @dataclass(eq=False)

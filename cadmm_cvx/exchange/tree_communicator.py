@@ -53,13 +53,16 @@ class TreeCommunicator(Counting):
         super().__init__(ranks if ranks.size > 1 else _Alone(), counts)
         self.tree, self.tops = tree_for(network, nodes), np.cumsum([0, *counts])
         self.hosts = np.minimum(self.tops[:-1], nodes - 1)
-        if isinstance(ranks, MpiCommunicator) and ranks.size > 1 and network._graphs:
-            own, hosts = np.arange(self.size), self.homes[self.hosts]
-            tails = np.concatenate([self.homes[self.tree.tails], own, hosts])
-            heads = np.concatenate([self.homes[self.tree.heads], hosts, own])
-            links = sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2).sign()
-            kind = Relay if is_symmetric(links) else OneWayRelay
+        if isinstance(ranks, MpiCommunicator) and ranks.size > 1:
+            kind = Relay if is_symmetric(links := self._links_of_ranks()) else OneWayRelay
             ranks.mpi = self.relay = kind(ranks.mpi, links)
+
+    def _links_of_ranks(self) -> sp.csr_array:
+        """Each rank also has a two-way link to that of its host. Rank 0 has any coordinator."""
+        homes, own, hosts = np.append(self.homes, 0), np.arange(self.size), self.homes[self.hosts]
+        tails = np.concatenate([homes[self.tree.tails], own, hosts])
+        heads = np.concatenate([homes[self.tree.heads], hosts, own])
+        return sp.csr_array((np.ones(len(tails)), (tails, heads)), (self.size,) * 2).sign()
 
     def connect(self, interface: Interface) -> None:
         super().connect(interface)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 from cadmm_cvx.algorithms.baselines.checks import check_positive, warn_unless_smooth
+from cadmm_cvx.algorithms.baselines.push_sum import LEAST_WEIGHT
 from cadmm_cvx.algorithms.baselines.steps import gradient_step, tracking_limit
 
 
@@ -16,7 +17,8 @@ class PushPull(Algorithm):
 
     Pu, Shi, Xu and Nedić, "Push-pull gradient methods for distributed optimization in networks"
     (2021). x and d travel in one round. d_i tends to w_i times the mean gradient, where w ← push(w)
-    from w = 1. So with a regulariser w is sent too, and x⁺ goes through the prox of the step s·w_i.
+    from w = 1. So with a regulariser w is sent too, and x − s·d goes through the prox of the step
+    s·w_i. That is our extension.
 
     Args:
         step_size: The default is 1/L. With the spectral gap δ of `mix`, it is δ/L on changing
@@ -41,10 +43,9 @@ class PushPull(Algorithm):
 
     def step(self, agents: Agents, net: Net, state: State) -> State:
         s, x, d, w = self.step_size, state["x"], state["d"], state["w"]
-        awake = net.active[:, None]
+        stepped = agents.regularizer.prox(x - s * d, agents.count / (s * w))
         with net.one_round():
-            mixed, pushed = net.mix(x - s * d), net.push(d)
-            w = net.push(w) if agents.regularizer else w
-        x = np.where(awake, agents.regularizer.prox(mixed, agents.count / (s * w)), x)
+            x, pushed = net.mix(np.where(net.active[:, None], stepped, x)), net.push(d)
+            w = np.maximum(net.push(w), LEAST_WEIGHT) if agents.regularizer else w
         g = agents.subgradient(x)
         return {"x": x, "g": g, "d": pushed + g - state["g"], "w": w}

@@ -7,6 +7,8 @@ import numpy as np
 from cadmm_cvx.algorithms import Agents, Net, State
 from cadmm_cvx.algorithms.baselines.subgradient import Subgradient
 
+LEAST_WEIGHT = 1e-100  # lost messages drain the weights, which must not round to 0
+
 
 @dataclass(frozen=True)
 class PushSum(Subgradient):
@@ -31,6 +33,7 @@ class PushSum(Subgradient):
     def step(self, agents: Agents, net: Net, state: State) -> State:
         s, awake = self.step_at(state["k"]), net.active[:, None]
         u, w = net.push(state["u"], state["w"])
+        w = np.maximum(w, LEAST_WEIGHT)
         x = np.where(awake, u / w, state["x"])
         stepped = agents.regularizer.prox(x - s / w * agents.subgradient(x), agents.count * w / s)
         return {"x": x, "u": np.where(awake, w * stepped, u), "w": w, "k": state["k"] + 1}
