@@ -209,7 +209,8 @@ def test_the_methods_for_arrows_follow_their_recursions(method, recursion, lam):
     "method, family, faults",
     [
         ("push-pull", "directed-ring", {}),
-        ("push-pull", "changing-directed-random:2", {"active": 0.7, "bits": 4, "delay": 1}),
+        ("push-pull", "changing-directed-random:2", {"bits": 4, "delay": 1}),
+        ("push-pull", "directed-random:2", {"active": 0.7}),
         ("tracking", "changing-ring", {"bits": 4}),
         ("tracking", "coordinator", {"active": 0.4, "loss": 0.2, "bits": 4}),
         ("extra", "random:3", {"active": 0.4}),

@@ -105,11 +105,14 @@ def symmetric_total(own: Array, comm: Communicator) -> Array:
     return whole
 
 
-def total(parts: Iterable[Any], size: int, comm: Communicator) -> Any:
-    """The sum of all ranks' parts. Not for the loop."""
+def total(parts: Iterable[Any], size: int, comm: Communicator, whole: bool = False) -> Any:
+    """The sum of all ranks' parts. Not for the loop.
+
+    A factorisation reads one triangle. Products read the `whole`, with the other's own rounding.
+    """
     own = added(parts, size, comm)
     if isinstance(own, np.ndarray):
-        return symmetric_total(own, comm)
+        return comm.sum(own) if whole else symmetric_total(own, comm)
     if not comm.apart or comm.has_private:
         return comm.sum(own)
     pieces = own.explicit + [matrices.gram(*gram) for gram in own.grams]

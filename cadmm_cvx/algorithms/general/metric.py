@@ -115,7 +115,7 @@ class Metric:
     @cached_property
     def _grams(self) -> list[Any]:
         with self.comm.alongside():  # their diagonals
-            return [grams.total(parts, self.size, self.comm) for parts in self._factors]
+            return [grams.total(parts, self.size, self.comm, whole=True) for parts in self._factors]
 
     def rescale(self, y: Array, products: bool = True) -> None:
         """Linearise the maps at y, and take all sizes there."""
