@@ -41,6 +41,11 @@ def test_recovers_the_planted_signal_despite_outliers(name, settings):
     assert result.history.eps1.iloc[-1] < 1e-3
 
 
+def test_least_squares_finds_the_fit_of_all_rows():
+    instance, result = fit("least_squares", agents=4)
+    np.testing.assert_allclose(result.x, instance.truth, atol=1e-7)
+
+
 def test_the_papers_measurements_are_noisy_and_never_negative():
     A, b, truth = generate(rows=5000)
     clean = (A @ truth) ** 2

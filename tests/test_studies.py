@@ -170,6 +170,7 @@ def test_a_faulty_study_is_refused_before_any_run(here, capsys):
 def test_the_shipped_studies_load_with_their_grids():
     sizes = {name: len(load_study(name).runs) for name in catalog("experiments")}
     assert sizes.pop("topology") == 5 * 4 * 10
+    assert sizes.pop("links") == 7 * 8 * 10
     assert (sizes.pop("robust"), sizes.pop("federated")) == (8 * 10, 9 * 10)
     assert sizes == {"paper": 2 * 2 * 20, "recovery": 6 * 4 * 20, "sensitivity": (5 * 4 + 1) * 10}
 

@@ -111,7 +111,7 @@ def band_figure(
         if not (panel[measured.index] == case).any():
             axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
         elif x in _TIMES and measure not in _TIMES:
-            _leave_out_divergence(axes, measured, line[measured.index])
+            _leave_out_divergence(axes, measured, (line + panel)[measured.index])
         axes.set(**{"xlabel": _label(x), "ylabel": _label(measure)} | settings)
         if ax is None:
             axes.set_title(case, fontsize=FONT + 1)

@@ -26,7 +26,7 @@ class GradientTracking(Algorithm):
 
     step_size: Any = None
 
-    not_proved_for = ("directed", "bits", "loss")
+    not_proved_for = ("directed", "active", "bits", "loss")
 
     def __post_init__(self) -> None:
         check_positive(self, "step_size")

@@ -28,7 +28,7 @@ class Subgradient(Algorithm):
     step_size: Any = None
     decay: Any = None
 
-    not_proved_for = ("directed", "bits", "loss")
+    not_proved_for = ("directed", "active", "bits", "loss")
 
     def __post_init__(self) -> None:
         check_positive(self, "step_size")
