@@ -1,8 +1,8 @@
 """Messages that must arrive, followed round by round: over links that come and go, or are one-way.
 
-A node sends in the first round in which the edge is open. Where messages get lost, it sends again
-in each such round, until an acknowledgement has come along the edge that leads back. Without such
-an edge, only the return of a sum can tell it to stop.
+A node sends in the first round in which the edge is open. Where messages are lost or late, it
+sends again in each such round, until an acknowledgement has come along the edge that leads back.
+Without such an edge, only the return of a sum can tell it to stop.
 """
 
 from typing import NamedTuple
@@ -34,8 +34,8 @@ def deliver(
 ) -> Delivery:
     """A node sends along its `edges` when it is `ready`, and has as many messages as it `needs`."""
     tails, heads, count = topology.tails[edges], topology.heads[edges], len(edges)
-    lossy, back = bool(faults.loss), topology.back[edges]
-    answered = np.flatnonzero(lossy & (back != NO_EDGE))
+    repeats, back = bool(faults.loss or faults.delay), topology.back[edges]
+    answered = np.flatnonzero(repeats & (back != NO_EDGE))
     both = np.append(edges, back[answered])  # the messages, and then their acknowledgements
     known, missing = np.where(needs > 0, NEVER, ready), needs.copy()
     arrivals, begins = np.full(len(both), NEVER), np.full(len(both), NEVER)
@@ -43,7 +43,7 @@ def deliver(
     now = int(begins.min(initial=NEVER))
     while arrivals.max(initial=0) > now:
         now += 1
-        going = (begins < now) & topology.open(now)[both] & (lossy or arrivals == NEVER)
+        going = (begins < now) & topology.open(now)[both] & (repeats or arrivals == NEVER)
         late = faults.delays(len(both))
         np.minimum(arrivals, now + late, out=arrivals, where=going & (late != LOST))
         if len(reached := heads[arrivals[:count] == now]):
@@ -51,7 +51,7 @@ def deliver(
             np.maximum(ready, now, out=known, where=(missing <= 0) & (known == NEVER))
             begins[:count], begins[count:] = known[tails], arrivals[answered]
 
-    copies, acknowledgements = np.full(count, 0 if lossy else 1), 0
+    copies, acknowledgements = np.full(count, 0 if repeats else 1), 0
     if len(answered):
         twice, stops = (
             np.append(answered, np.arange(count, len(both))),
@@ -61,4 +61,4 @@ def deliver(
             2, -1
         )
         acknowledgements = int(replies.sum())
-    return Delivery(known, arrivals[:count], copies, lossy & (back == NO_EDGE), acknowledgements)
+    return Delivery(known, arrivals[:count], copies, repeats & (back == NO_EDGE), acknowledgements)

@@ -101,12 +101,12 @@ class DirectedTrees(IntermittentTree):
     def _grow(self) -> None:
         """No agent knows which way the root lies. So all flood a record, and it floods the trees.
 
-        Over lossy links an agent repeats all that it knows, until it has its place.
+        With losses or delays an agent repeats all that it knows, until it has its place.
         """
         begun, edges, nodes = self.heard, np.arange(len(self.tails)), len(self.heard)
         self._trip(self._down)
         copies = np.ones_like(edges)
-        if self.network.loss:
+        if self.network.loss or self.network.delay:
             copies = self.topology.chances(edges, begun[self.tails], self.heard[self.tails])
         self.sent += nodes * int(RECORD * copies.sum() + len(edges))
         if self._separators is not None:
