@@ -209,7 +209,7 @@ class Problem:
             eps: Switches on the paper's stop, ‖z⁺ − z‖ < eps.
             max_iter: The limit on inner iterations, for each start (50,000).
             time_limit: The limit on seconds, for this call.
-            network: A `Network`, along whose edges alone the agents talk.
+            network: A `Network`: the graph or the coordinator that links the agents, with faults.
             max_rounds: The limit on its rounds, for all starts together.
             truth: y*, given like x0, for the columns eps1 and eps2.
             iterates: Whether to keep y after each iteration, as the result's `iterates`.
