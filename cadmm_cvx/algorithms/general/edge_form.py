@@ -53,6 +53,10 @@ class EdgeAdmm(GeneralAdmm):
         self._tree, traits = self.edges.wiring.wires.comm.tree, self.metric.traits
         self._local = self.edges.wiring.local
         self._pauses = bool(traits.linearised or traits.composite or self.balancing or self._local)
+        # In few bits, the rounds during a test cost no more than its exact sums do. A convex
+        # problem hardly needs the tests, so it lets about as many rounds pass between two.
+        thrifty = self.edges.shared.code and not traits.nonconvex
+        self._further_rounds = 3 * self._tree.depth + 1 if thrifty else 0
         self.held: Array | None = None
         self._in_time: tuple[Any, ...] | None = None  # the multipliers when the rounds ran out
 
@@ -75,6 +79,7 @@ class EdgeAdmm(GeneralAdmm):
         else:
             edges.round = max(edges.round, tree.decided) if pauses else edges.round
             edges.tested = max(tree.decided + tree.depth + pauses * took, edges.round) + 1
+            edges.tested += self._further_rounds
         faults = edges.wiring.wires.faults(edges.round)
         earlier, edges.Bz, target, lam = edges.Bz, state.Bz, state.By, state.lam
 
