@@ -290,13 +290,13 @@ def test_a_method_says_once_what_its_theory_does_not_cover(method, family, fault
     assert all(w.filename == __file__ for w in said)
 
 
-@pytest.mark.parametrize("family", ["random", "directed-random", "changing-directed-random"])
+@pytest.mark.parametrize("family", ["random", "directed-ring", "changing-directed-random"])
 def test_the_eigenvalues_of_a_large_graph_are_those_of_its_matrices(family):
     def look(net):
         return net.eigenvalues, net.mix(np.eye(310))
 
     seen, _ = looked(network(family, 310), look, 3, count=310)
     each = [W for _, W in seen]
-    least = min(np.linalg.eigvals(W).real.min() for W in each)
+    least = min(np.linalg.eigvalsh(W + W.T).min() / 2 for W in each)
     largest = np.sort(np.abs(np.linalg.eigvals(np.mean(each, axis=0))))[-2]
     assert seen[0][0] == pytest.approx((least, largest), abs=0.02)

@@ -64,9 +64,8 @@ class AlgorithmMethod(Method):
         return self.clock.aside(self._observed, state, algorithm.step(agents, net, given), first)
 
     def saved(self) -> dict[str, Array]:
-        return super().saved() | prefixed(
-            "links", self.net._links.saved() if self.net._links else {}
-        )
+        links = self.net._links.saved() if self.net._links else {}
+        return super().saved() | prefixed("links", links)
 
     def restore(self, arrays: dict[str, Array]) -> None:
         super().restore(arrays)

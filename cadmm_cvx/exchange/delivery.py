@@ -53,12 +53,8 @@ def deliver(
 
     copies, acknowledgements = np.full(count, 0 if repeats else 1), 0
     if len(answered):
-        twice, stops = (
-            np.append(answered, np.arange(count, len(both))),
-            np.tile(arrivals[count:], 2),
-        )
-        copies[answered], replies = topology.chances(both[twice], begins[twice], stops).reshape(
-            2, -1
-        )
+        stops = arrivals[count:]
+        copies[answered] = topology.chances(edges[answered], begins[answered], stops)
+        replies = topology.chances(both[count:], begins[count:], stops)
         acknowledgements = int(replies.sum())
     return Delivery(known, arrivals[:count], copies, repeats & (back == NO_EDGE), acknowledgements)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cadmm_cvx.common.stateful import prefixed
 from cadmm_cvx.declare.errors import AlgorithmError
 from cadmm_cvx.exchange.aggregation import Aggregation
 from cadmm_cvx.exchange.mixing import Mixing
@@ -53,8 +52,8 @@ class Messenger:
             self._before = outer
 
     def saved(self) -> dict[str, Array]:
-        pairs = (prefixed(k, state).items() for k, state in self._states.items())
-        return dict(pair for some in pairs for pair in some)
+        states = self._states.items()
+        return {f"{k}/{name}": array for k, state in states for name, array in state.items()}
 
     def restore(self, arrays: dict[str, Array]) -> None:
         for key, array in arrays.items():
@@ -136,8 +135,5 @@ def _flat(rows: Array) -> Array:
 
 
 def _like(flat: Array, model: Array, shape: tuple[int, ...]) -> Array:
-    return (
-        np.ascontiguousarray(flat)
-        .view(complex if model.dtype.kind == "c" else float)
-        .reshape(shape)
-    )
+    kind = complex if model.dtype.kind == "c" else float
+    return np.ascontiguousarray(flat).view(kind).reshape(shape)

@@ -6,7 +6,7 @@ from math import gcd
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, eigs, eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from cadmm_cvx.exchange.network import LOST
 from cadmm_cvx.exchange.quantiser import Differences
@@ -16,6 +16,7 @@ from cadmm_cvx.linalg.matrices import Array
 
 DENSE = 300  # nodes, up to which all eigenvalues cost no more than two by Lanczos's method
 ROUGHLY = 1e-3  # the tolerance of those two, which only set a default step
+POWER_STEPS = 4000  # they resolve a spectral gap down to about 1e-4
 
 
 def weights(topology: Topology) -> Array:
@@ -38,29 +39,42 @@ def mixing_matrix(links: sp.csr_array, by_edge: Array) -> sp.csr_array:
 
 
 def mixing_eigenvalues(topology: Topology) -> tuple[float, float]:
-    """The least real part in any round, and the largest of the mean matrix, beside the 1."""
+    """The least of any round's symmetric part, and the largest of the mean, beside the 1."""
     active, directed = topology.network.active, topology.network._directed
     if not topology.network._graphs:
         return 0.0, 1 - active
     each = weights(topology)
-    spectra = [_spectrum(mixing_matrix(topology.links, row), directed) for row in each]
-    mean = spectra[0]
-    if not topology.always_open:  # a message counts if both its ends are awake
-        mean = _spectrum(mixing_matrix(topology.links, active**2 * each.mean(axis=0)), directed)
-    largest = np.abs(mean).max() if directed else mean.max()
-    return float(min(values.real.min() for values in spectra)), float(largest)
+    least = min(_ends(mixing_matrix(topology.links, row))[0] for row in each)
+    mean = mixing_matrix(topology.links, active**2 * each.mean(axis=0))  # both ends must be awake
+    return least, _rate(mean) if directed else _ends(mean)[1]
 
 
-def _spectrum(W: sp.csr_array, directed: bool) -> Array:
-    """At least its two ends, with 0 in the place of the 1 that belongs to the mean."""
-    size = W.shape[0]
+def _ends(W: sp.csr_array) -> tuple[float, float]:
+    """Of the spectrum of its symmetric part, with 0 in the place of the mean's 1."""
+    W, size = (W + W.T) / 2, W.shape[0]
     if size <= DENSE:
-        return (np.linalg.eigvals if directed else np.linalg.eigvalsh)(W.toarray() - 1 / size)
-    rest = LinearOperator(W.shape, lambda x: W @ x - x.mean(), dtype=float)
-    options = {"v0": np.cos(np.arange(size) ** 2.0), "tol": ROUGHLY, "return_eigenvectors": False}
-    if directed:
-        return np.concatenate([eigs(rest, 1, which=end, **options) for end in ("SR", "LR")])
-    return eigsh(rest, 2, which="BE", **options)
+        values = np.linalg.eigvalsh(W.toarray() - 1 / size)
+    else:
+        rest = LinearOperator(W.shape, lambda x: W @ x - x.mean(), dtype=float)
+        values = eigsh(rest, 2, which="BE", v0=_start(size), tol=ROUGHLY)[0]
+    return float(values.min()), float(values.max())
+
+
+def _rate(W: sp.csr_array) -> float:
+    """The largest modulus beside the 1. Arnoldi's method fails on a long ring, so this iterates."""
+    if (size := W.shape[0]) <= DENSE:
+        return float(np.abs(np.linalg.eigvals(W.toarray() - 1 / size)).max())
+    x, factors = _start(size), []
+    for _ in range(POWER_STEPS):
+        x = W @ (x - x.mean())
+        factors.append(np.linalg.norm(x - x.mean()))
+        x /= factors[-1] or 1.0
+    return float(np.exp(np.log(factors[POWER_STEPS // 2 :]).mean()))
+
+
+def _start(size: int) -> Array:
+    """A fixed vector with no pattern."""
+    return np.cos(np.arange(size) ** 2.0)
 
 
 class Mixing:

@@ -14,11 +14,17 @@ from cadmm_cvx.linalg.matrices import Array
 
 STREAM = 1
 GUEST = -1  # in the place of a node: a regulariser or constraints, which count as one more agent
+_SENT, _LATE = np.array([False, True]), np.array([LOST, 0])  # for `NO_EDGE`, and for `GUEST`
 
 
 def _reversed(count: int) -> Array:
     """The way back, where so many links are followed by their opposites."""
     return np.roll(np.arange(2 * count), count)
+
+
+def _by_rank(ranks: Array) -> dict[int, Array]:
+    """The positions of each rank. −1 stands for none."""
+    return {rank: np.flatnonzero(ranks == rank) for rank in set(ranks.tolist()) - {-1}}
 
 
 class Traffic(NamedTuple):
@@ -39,9 +45,6 @@ class Traffic(NamedTuple):
             sending, sent = sending & willing, sent & willing[tree.tails]
         late = np.where(sent, faults.delays(len(sent)), LOST)
         return cls(sending, np.concatenate([sent, _SENT]), np.concatenate([late, _LATE]))
-
-
-_SENT, _LATE = np.array([False, True]), np.array([LOST, 0])
 
 
 class Links(NamedTuple):
@@ -81,12 +84,9 @@ class Wires:
         self._senders, across = agents[heads[held]], homes[heads[held]]
         steps = np.sign(heads[held] - tails[held]) * (across == comm.rank)
         self.sources = np.arange(len(held)) + steps
-        self._to, self._from = (
-            {rank: np.flatnonzero(some & (across == rank)) for rank in set(across[some].tolist())}
-            for some in (
-                (e != NO_EDGE) & (across != comm.rank) for e in (self.outgoing, self.incoming)
-            )
-        )
+        remote = np.where(across == comm.rank, -1, across)
+        self._to = _by_rank(np.where(self.outgoing == NO_EDGE, -1, remote))
+        self._from = _by_rank(np.where(self.incoming == NO_EDGE, -1, remote))
         self._loads = np.bincount(edges[edges >= 0], minlength=len(comm.tree.tails) + len(_SENT))
 
     @classmethod

@@ -126,6 +126,6 @@ class Net:
         """The least and the largest that `mix` has beside its 1, if no message is lost.
 
         Where `mix` changes, the least is that of any round, and the largest that of its mean. With
-        one-way links they are the least real part, and the largest modulus.
+        one-way links they are the least of its symmetric part, and the largest modulus.
         """
         return mixing_eigenvalues(self._tree.topology) if self._tree else (0.0, 0.0)

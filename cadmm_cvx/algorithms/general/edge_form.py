@@ -72,10 +72,8 @@ class EdgeAdmm(GeneralAdmm):
         took = tree.decided + tree.depth - edges.tested if edges.tested else 0
         state.By = edges.prepare(state) + state.lam / penalty.rho
         if self._local:
-            edges.round, edges.tested = (
-                tree.rounds,
-                tree.rounds + round(BURST / tree.topology.share),
-            )
+            edges.round = tree.rounds
+            edges.tested = tree.rounds + round(BURST / tree.topology.share)
         else:
             edges.round = max(edges.round, tree.decided) if pauses else edges.round
             edges.tested = max(tree.decided + tree.depth + pauses * took, edges.round) + 1
