@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 import cadmm_cvx as cadmm
 from cadmm_cvx.algorithms import Extra, FedAvg
+from cadmm_cvx.plots.bands import band_figure
 from cadmm_cvx.study import engine
 from cadmm_cvx.study.grid import load_study
 from cadmm_cvx.study.workers import perform
@@ -136,6 +137,17 @@ def test_a_method_that_diverges_or_raises_is_a_row(race):
     statuses = race.runs.groupby("method")["status"].agg(set)
     assert (statuses["Wild"], statuses["Broken"]) == ({"solver_error"}, {"failed"})
     assert list(race.runs["method"]) == list(np.repeat(list(METHODS), 3))
+
+
+def test_a_panel_is_not_cut_to_the_start_of_another():
+    rows = [
+        {"t": t, "method": name, "measure": "eps1"}
+        | dict.fromkeys(("low", "middle", "high"), error)
+        for name, errors in (("exact", [1e-15, 1e-15]), ("slow", [1.0, 1e-3]))
+        for t, error in enumerate(errors, 1)
+    ]
+    figure = band_figure(pd.DataFrame(rows, dtype=object), "", "t", ["eps1"], panels="method")
+    assert figure.axes[1].get_ylim()[1] >= 1
 
 
 def test_settings_are_chosen_on_other_seeds(race, in_process):

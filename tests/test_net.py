@@ -3,6 +3,7 @@
 import re
 import warnings
 
+import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
@@ -81,12 +82,8 @@ def test_a_delay_does_not_keep_mix_on_one_graph():
 @pytest.mark.parametrize(
     "links", [None, cadmm.Network(None, active=0.5), network("changing-ring", N)]
 )
-def test_calls_can_share_a_round(links):
-    def look(net):
-        with net.one_round():
-            return net.mix(EYE), net.push(EYE)
-
-    seen, result = looked(links, look)
+def test_mix_and_push_can_share_a_round(links):
+    seen, result = looked(links, lambda net: net.mix(EYE, push=[EYE]))
     assert result.history.rounds.tolist() == list(range(1, 8))
     assert all(((mixed > 0) == (pushed > 0)).all() for mixed, pushed in seen)
 
@@ -94,8 +91,7 @@ def test_calls_can_share_a_round(links):
 @pytest.mark.parametrize("family", ["random:3", "directed-random:2", "coordinator"])
 def test_a_sleeper_sends_nothing_and_keeps_its_row(family):
     def look(net):
-        with net.one_round():
-            return net.active, net.mix(EYE), net.push(EYE)
+        return net.active, *net.mix(EYE, push=[EYE])
 
     seen, result = looked(network(family, N, active=0.4), look, 200)
     assert np.mean([awake for awake, _, _ in seen]) == pytest.approx(0.4, abs=0.04)
@@ -109,11 +105,7 @@ def test_a_sleeper_sends_nothing_and_keeps_its_row(family):
 
 
 def test_a_lost_share_is_gone_and_a_lost_weight_stays():
-    def look(net):
-        with net.one_round():
-            return net.mix(EYE), net.push(EYE)
-
-    seen, _ = looked(cadmm.Network(ARROWS, loss=0.4), look, 100)
+    seen, _ = looked(cadmm.Network(ARROWS, loss=0.4), lambda net: net.mix(EYE, push=[EYE]), 100)
     for mixed, pushed in seen:
         arrived = (pushed > 0) & (EYE == 0)
         np.testing.assert_allclose(pushed, pushing(ARROWS) * (arrived + EYE))
@@ -231,6 +223,41 @@ def test_push_sum_has_not_the_bias_of_plain_subgradient_steps():
         least_squares().solve(method=m, **options) for m in ("push-sum", "subgradient")
     )
     assert pushed.history.eps2.iloc[-1] < 1e-2 < 5e-2 < mixed.history.eps2.iloc[-1]
+
+
+@pytest.mark.parametrize("faults", [{}, {"active": 0.2}, {"loss": 0.3}])
+def test_small_weights_do_not_make_the_default_push_sum_diverge(faults):
+    """Each agent on the ring also sends to agent 0, so the weights halve along the way."""
+    arrows, x = nx.cycle_graph(12, nx.DiGraph), cp.Variable()
+    arrows.add_edges_from((i, 0) for i in range(1, 12))
+    result = cadmm.Problem(x, cp.square(x - np.arange(12))).solve(
+        method="push-sum", network=cadmm.Network(arrows, **faults), max_iter=300
+    )
+    assert result.status == "max_iter" and (np.abs(result.local - 5.5) <= 5.5).all()
+
+
+def test_a_call_that_always_meets_the_same_graph_is_pointed_out():
+    with pytest.warns(UserWarning, match="never met graph 1") as caught:
+        looked(network("changing-ring", N), lambda net: [net.mix(EYE) for _ in range(3)], 130)
+    assert sum("graph 1" in str(w.message) for w in caught) == 1
+
+
+def test_advice_to_change_settings_needs_a_refused_point():
+    options = {"method": "push-pull", "network": network("changing-ring", N)}
+    steps = least_squares().solve(**options).iterations
+    assert "Raise max_iter" in least_squares().solve(max_iter=steps - 1, **options).message
+
+
+def test_mistakes_about_the_links_are_named():
+    class Misspelt(PushPull):
+        not_proved_for = ("direct",)
+
+    with pytest.raises(cadmm.ModelError, match="Did you mean 'directed'"):
+        least_squares().solve(method=Misspelt(), network=cadmm.Network(ARROWS))
+    with pytest.raises(cadmm.ModelError, match=r"goes into Network\(graph, bits="):
+        least_squares().solve(network=cadmm.Network(None), bits=4)
+    with pytest.raises(cadmm.ModelError, match=r"push=\[d\]"):
+        looked(None, lambda net: net.mix(EYE, push=EYE))
 
 
 def fedavg(y, awake, memory):

@@ -39,6 +39,11 @@ class Method(Stateful):
         return True
 
     @property
+    def was_refused(self) -> bool:
+        """Whether a point at which it had come to rest has failed the certificate."""
+        return False
+
+    @property
     def next_round(self) -> int:
         """On a network, the round before which the next iteration changes no estimate."""
         return self.metric.comm.rounds

@@ -61,6 +61,8 @@ class Options:
         method = given.get("method")
         named = getattr(algorithms, CLASSES.get(str(method).lower(), ""), None)
         for key in given:
+            if key in ("loss", "delay", "active", "bits"):
+                raise ModelError(f"unknown option {key!r}. It goes into Network(graph, {key}=...).")
             if key not in known and named and key in settings_of(named()):
                 method = named
             if key not in known and hasattr(method, "step"):
@@ -96,7 +98,10 @@ class Options:
             if (value := getattr(self, key)) is not None:
                 object.__setattr__(self, key, whole_number(value, key, least))
         if not isinstance(self.network, Network | None):
-            raise ModelError("network must be a cadmm.Network; pass cadmm.Network(graph)")
+            raise ModelError(
+                "network must be a cadmm.Network; pass cadmm.Network(graph), with a graph such as "
+                "networkx.cycle_graph(N)"
+            )
         if self.max_rounds is not None and self.network is None:
             raise ModelError("max_rounds counts the rounds of a network, and none is given")
         for key in ("gamma", "rho", "tol", "eps", "time_limit"):
@@ -128,6 +133,9 @@ class Options:
         if not (self.network and isinstance(self.method, Algorithm)):
             return
         name, unproved = type(self.method).__name__, self.method.not_proved_for
+        for key in [unproved] if isinstance(unproved, str) else unproved:
+            if key not in PROPERTIES:
+                raise _unknown(f"property in {name}.not_proved_for", key, PROPERTIES)
         if found := [PROPERTIES[key] for key in self.network._properties if key in unproved]:
             warnings.warn(
                 f"{name} is not proved for {' or '.join(found)}, which this network has. It runs, "

@@ -51,6 +51,10 @@ class AlgorithmMethod(Method):
     def next_round(self) -> int:
         return self.net._comm.rounds
 
+    @property
+    def was_refused(self) -> bool:
+        return self.tried > 0
+
     def step(self, state: Iterate, strictness: Strictness) -> Step:
         algorithm, agents, net, first = self.algorithm, self.agents, self.net, not self.variables
         given = self.variables

@@ -174,7 +174,7 @@ class Driver:
         if row.t >= limits.max_iter:
             advice, (primal, dual) = "Raise max_iter to go on.", _expected(run)
             if not run.method.is_admm:
-                advice = AT_REST if dual < run.method.metric.tol else advice
+                advice = AT_REST if _rests(run) else advice
                 if row.objective > abs(run.rows[0].objective) / EPSILON > 0:
                     advice = (
                         "The objective keeps growing, so the method diverges. Try other settings."
@@ -197,7 +197,7 @@ class Driver:
         if check.has_stalled(run.state.t):
             advice = "Try another rho or solver, or a larger tol."
             if not run.method.is_admm:
-                advice = AT_REST
+                advice = AT_REST if _rests(run) else "Try other settings."
             elif check.worst >= 0:
                 name = self.name(check.worst)
                 advice = f"The loop cannot resolve {name}: centre or rescale it. {advice}"
@@ -211,6 +211,11 @@ class Driver:
 def _expected(run: Run) -> Array:
     """The primal and dual residuals that a certificate can be expected to find."""
     return run.termination.strictness * (run.rows[-1].primal_residual, run.rows[-1].dual_residual)
+
+
+def _rests(run: Run) -> bool:
+    """Whether an algorithm's point was refused a certificate, and it does not move on."""
+    return run.method.was_refused and _expected(run)[1] < run.method.metric.tol
 
 
 def _residuals(primal: float, dual: float) -> str:

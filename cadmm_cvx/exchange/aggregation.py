@@ -23,19 +23,14 @@ class Aggregation:
         order = np.argsort(-depths, kind="stable")
         self._levels = np.split(order, np.flatnonzero(np.diff(depths[order])) + 1)
 
-    def sums(
-        self, arrays: list[Array], errors: list[Array], chosen: Array, joins: bool = False
-    ) -> list[Array]:
+    def sums(self, arrays: list[Array], errors: list[Array], chosen: Array) -> list[Array]:
         """Each array's sum over the `chosen` nodes.
 
         With `errors`, the messages have few bits. These arrays have a row for each node, with what
         rounding has cut off its messages so far. That goes into its next one (error feedback).
-        A sum that `joins` the last one travels in its messages.
         """
         tree, star, numbers = self.tree, self._star, sum(rows.shape[1] for rows in arrays)
-        if joins:
-            tree.add(numbers)
-        elif star:
+        if star:
             star.sample(chosen, numbers)
         else:
             tree.carry(numbers)

@@ -1,8 +1,7 @@
 """What `net` does on a network: it keeps the rounds, and what few bits need to remember."""
 
+import warnings
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -16,6 +15,8 @@ from cadmm_cvx.exchange.quantiser import Differences, quantised
 from cadmm_cvx.exchange.tree_communicator import TreeCommunicator
 from cadmm_cvx.exchange.wires import Wires
 from cadmm_cvx.linalg.matrices import Array
+
+TURNS = 20  # cycles through a list of graphs, in which chance alone would not leave one out
 
 
 class Messenger:
@@ -31,25 +32,13 @@ class Messenger:
         self._nodes = np.append(agents, np.full(own - len(agents), comm.hosts[comm.rank]))
         self._aggregation = Aggregation(comm, self._nodes)
         self._states: defaultdict[str, dict[str, Array]] = defaultdict(dict)
-        self._sent, self._before = 0, -1  # arrays in this step; the round before a shared one
+        self._sent = 0  # arrays, in this step
 
     def begin_step(self) -> None:
         self._sent = 0
 
-    @property
-    def _now(self) -> int:
-        return 1 + (self.tree.rounds if self._before < 0 else self._before)
-
     def active(self) -> Array:
-        return self.tree.topology.awake(self._now)[self._nodes]
-
-    @contextmanager
-    def one_round(self) -> Iterator[None]:
-        outer, self._before = self._before, self._now - 1
-        try:
-            yield
-        finally:
-            self._before = outer
+        return self.tree.topology.awake(self.tree.rounds + 1)[self._nodes]
 
     def saved(self) -> dict[str, Array]:
         states = self._states.items()
@@ -73,18 +62,17 @@ class Messenger:
         return count, *(_like(total, a, a.shape[1:])[()] for total, a in pairs_of_sums)
 
     def _sums(self, flat: list[Array], errors: list[Array]) -> tuple[int, list[Array]]:
-        tree, now = self.tree, self._now
-        count, joins = int(self.comm.ranks.sum(self.active().sum())), tree.rounds >= now
-        joins &= not tree.network._graphs  # a sum along a tree is longer than a round
-        sums = self._aggregation.sums(flat, errors, tree.topology.awake(now), joins)
+        tree, count = self.tree, int(self.comm.ranks.sum(self.active().sum()))
+        sums = self._aggregation.sums(flat, errors, tree.topology.awake(tree.rounds + 1))
         if tree.network._graphs and tree.network.active < 1:
             tree.add(1)  # the count, which a coordinator can see
         return count, sums
 
-    def exchanged(self, arrays: list[Array], push: bool) -> list[Array]:
+    def exchanged(self, arrays: list[Array], mixed: int) -> list[Array]:
+        """In one round. So many arrays are mixed, and the rest are pushed."""
         flat, states = self._next(arrays)
         if self.tree.network._graphs:
-            found = self._with_neighbours(flat, states, push)
+            found = self._with_neighbours(flat, states, mixed)
         else:
             found = self._with_the_coordinator(flat, states)
         return [_like(rows, a, a.shape) for rows, a in zip(found, arrays, strict=True)]
@@ -99,14 +87,16 @@ class Messenger:
             )
         return Mixing(Wires.on_all_edges(self.comm, self._nodes))
 
-    def _with_neighbours(self, flat: list[Array], states: list[Any], push: bool) -> list[Array]:
-        tree, mixing, now, found = self.tree, self._mixing, self._now, []
-        for rows, state in zip(flat, states, strict=True):
+    def _with_neighbours(self, flat: list[Array], states: list[Any], mixed: int) -> list[Array]:
+        tree, mixing, now, found = self.tree, self._mixing, self.tree.rounds + 1, []
+        for k, (rows, state) in enumerate(zip(flat, states, strict=True)):
             if code := Differences.on(tree.network, in_order=True):
                 code.restore(state)
-            found.append((mixing.pushed if push else mixing.mixed)(rows, now, code))
+            found.append((mixing.mixed if k < mixed else mixing.pushed)(rows, now, code))
             state.update(code.saved() if code else {})
-        tree.heard = np.full_like(tree.heard, max(tree.rounds, now - 1 + mixing.duration))
+        if (graphs := len(tree.topology.graphs)) > 1:
+            _note_graph(_kept(states[0], "graphs", (graphs,)), int(tree.topology.turn(now)))
+        tree.heard = np.full_like(tree.heard, now - 1 + mixing.duration)
         return found
 
     def _with_the_coordinator(self, flat: list[Array], states: list[Any]) -> list[Array]:
@@ -120,6 +110,18 @@ class Messenger:
         self._aggregation.count_quantised(flat, self.tree.copies[0])
         each = zip(flat, sent, sums, strict=True)
         return [np.where(awake, total / max(count, 1) + (a - own), a) for a, own, total in each]
+
+
+def _note_graph(uses: Array, graph: int) -> None:
+    """A call has met this graph. Warn once if it keeps missing another."""
+    uses[graph] += 1
+    if uses.sum() == TURNS * len(uses) and not uses.all():
+        warnings.warn(
+            f"a call of net.mix or net.push has never met graph {uses.argmin()} of the list, since "
+            "the graphs change each round, and it comes at the same point of their cycle in every "
+            "step. Send in one round a step, or change the length of the list.",
+            stacklevel=2,
+        )
 
 
 def _kept(state: dict[str, Array], name: str, shape: tuple[int, ...]) -> Array:

@@ -1,7 +1,6 @@
 """`net`: how an algorithm's agents talk to each other. Every call is counted."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -62,7 +61,7 @@ class Net:
         return self._comm.largest(np.max(self._rows(X), axis=0, initial=-np.inf))
 
     def aggregate(self, X: Any, *more: Any) -> tuple[Any, ...]:
-        """How many agents are `active`, and then the sum of their rows for each array.
+        """How many agents are `active`, perhaps none, and the sum of their rows for each array.
 
         With few bits, what an agent's message rounds off is added to its next one. So send changes:
         their sums then add up to the right total.
@@ -71,14 +70,18 @@ class Net:
             return self._count, *self._sums((X, *more))
         return self._links.aggregated([*map(self._rows, (X, *more))])
 
-    def mix(self, X: Any, *more: Any) -> Any:
+    def mix(self, X: Any, *more: Any, push: Sequence[Any] = ()) -> Any:
         """Each agent's average with its neighbours, by the weights 1/(1 + max(d_i, d_j)).
 
         With one-way links, an agent weighs itself and all its senders equally. The weight of a
         message that is lost, or not sent, stays with the receiver. An agent that sleeps keeps its
         row. With a coordinator, each gets the mean of those that are awake.
+
+        The arrays in the list `push` go through `push` in the same round, and are returned last.
         """
-        return self._exchanged((X, *more), push=False)
+        if not isinstance(push, list | tuple):
+            raise AlgorithmError("net.mix needs a list of the arrays to push, as in push=[d]")
+        return self._exchanged((X, *more, *push), mixed=1 + len(more))
 
     def push(self, X: Any, *more: Any) -> Any:
         """Each agent splits its row equally between itself and those it sends to, and adds up.
@@ -86,30 +89,16 @@ class Net:
         That keeps the sum of the rows, unless a message is lost. An agent that sleeps keeps its
         whole row, and still receives. With a coordinator, it is `mix`.
         """
-        return self._exchanged((X, *more), push=True)
+        return self._exchanged((X, *more), mixed=0)
 
-    def _exchanged(self, given: tuple[Any, ...], push: bool) -> Any:
+    def _exchanged(self, given: tuple[Any, ...], mixed: int) -> Any:
         if self._links is None:
             found = [
                 np.divide(a, self._count)[None].repeat(self._own, 0) for a in self._sums(given)
             ]
         else:
-            found = self._links.exchanged([*map(self._rows, given)], push)
+            found = self._links.exchanged([*map(self._rows, given)], mixed)
         return tuple(found) if len(given) > 1 else found[0]
-
-    @contextmanager
-    def one_round(self) -> Iterator[None]:
-        """The calls of `mix` and `push` in this block share a round, and so a graph.
-
-        None of them may send what another one returns.
-        """
-        if self._links is not None:
-            with self._links.one_round():
-                yield
-            return
-        trips = self._comm.trips
-        yield
-        self._comm.trips = min(self._comm.trips, trips + 1)
 
     @property
     def active(self) -> Array:

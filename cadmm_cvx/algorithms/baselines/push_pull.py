@@ -44,8 +44,10 @@ class PushPull(Algorithm):
     def step(self, agents: Agents, net: Net, state: State) -> State:
         s, x, d, w = self.step_size, state["x"], state["d"], state["w"]
         stepped = agents.regularizer.prox(x - s * d, agents.count / (s * w))
-        with net.one_round():
-            x, pushed = net.mix(np.where(net.active[:, None], stepped, x)), net.push(d)
-            w = np.maximum(net.push(w), LEAST_WEIGHT) if agents.regularizer else w
+        x = np.where(net.active[:, None], stepped, x)
+        if agents.regularizer:
+            x, pushed, w = net.mix(x, push=[d, w])
+        else:
+            x, pushed = net.mix(x, push=[d])
         g = agents.subgradient(x)
-        return {"x": x, "g": g, "d": pushed + g - state["g"], "w": w}
+        return {"x": x, "g": g, "d": pushed + g - state["g"], "w": np.maximum(w, LEAST_WEIGHT)}

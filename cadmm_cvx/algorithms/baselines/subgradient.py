@@ -1,7 +1,7 @@
 """The distributed subgradient method."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Subgradient(Algorithm):
     step_size: Any = None
     decay: Any = None
 
-    not_proved_for = ("directed", "active", "bits", "loss")
+    not_proved_for: ClassVar[tuple[str, ...]] = ("directed", "active", "bits", "loss")
 
     def __post_init__(self) -> None:
         check_positive(self, "step_size")
