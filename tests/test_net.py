@@ -15,7 +15,9 @@ from cadmm_cvx.algorithms import FedAvg, FedProx, PushPull, PushSum, Scaffold
 from cadmm_cvx.exchange.quantiser import Differences, quantised
 from cadmm_cvx.study.networks import graph
 
-pytestmark = pytest.mark.filterwarnings("ignore::cadmm_cvx.ConvergenceWarning", "ignore:.*proved")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::cadmm_cvx.ConvergenceWarning", "ignore:.*proved", "ignore:.*made for smooth"
+)
 EYE = np.eye(N)
 ARROWS = graph("directed-random:2", N, 1)
 
@@ -237,7 +239,7 @@ def test_small_weights_do_not_make_the_default_push_sum_diverge(faults):
 
 
 def test_a_call_that_always_meets_the_same_graph_is_pointed_out():
-    with pytest.warns(UserWarning, match="never met graph 1") as caught:
+    with pytest.warns(UserWarning, match="never met graph") as caught:
         looked(network("changing-ring", N), lambda net: [net.mix(EYE) for _ in range(3)], 130)
     assert sum("graph 1" in str(w.message) for w in caught) == 1
 
