@@ -95,6 +95,12 @@ def test_a_folder_keeps_the_estimates_and_the_graph(tmp_path):
     assert not (tmp_path / "0" / "local.csv").exists()
 
 
+def assert_refused(command, refusals):  # noqa: F811
+    for flags, words in refusals.items():
+        code, text = command(f"solve median.py {flags} --out c")
+        assert code == 2 and words in text, text
+
+
 def test_the_command_takes_a_family_or_a_file(command, monkeypatch):  # noqa: F811
     code, text = command("solve median.py --network ring --loss 0.3 --delay 2 --seed 4 --out a")
     record = json.loads(Path("a/run.json").read_text())
@@ -107,16 +113,15 @@ def test_the_command_takes_a_family_or_a_file(command, monkeypatch):  # noqa: F8
     Path("links.csv").write_text("from,to\n1,2\n1,3\n1,4\n4,5\n")
     assert command("solve median.py --network links.csv --max-rounds 9 --out b")[0] == 1
     assert pd.read_csv("b/edges.csv").values.tolist() == [[0, 1], [0, 2], [0, 3], [3, 4]]
-    for flags, words in {
+    refusals = {
         "--network rnig": "Did you mean 'ring'?",
         "--network ring:3": "only random and geometric",
         "--network ring": "needs networkx",
         "--loss 0.1": "--loss applies to --network",
         "--network links.csv --loss 1": "loss must be",
         "--network links.csv --set count=6": "has 5 nodes, and the problem has 6 agents",
-    }.items():
-        code, text = command(f"solve median.py {flags} --out c")
-        assert code == 2 and words in text, text
+    }
+    assert_refused(command, refusals)
 
 
 PROBLEM = """
@@ -160,14 +165,13 @@ def test_the_command_takes_every_kind_of_network(command):  # noqa: F811
         assert facts.items() <= result.options["network"].items()
         assert result.local.ravel() == pytest.approx([4] * 5)
     Path("arrows.csv").write_text("from,to\n1,2\n2,3\n3,4\n4,5\n5,2\n")
-    for flags, words in {
+    refusals = {
         "--network directed:arrows.csv": "not strongly connected: no path leads from 2 to 1",
         "--network changing-rnig": "Did you mean 'changing-ring'?",
         "--active 0.5": "add --network coordinator",
         "--network ring --bits 0": "bits must be",
-    }.items():
-        code, text = command(f"solve median.py {flags} --out c")
-        assert code == 2 and words in text, text
+    }
+    assert_refused(command, refusals)
 
 
 def test_a_study_takes_sleep_and_bits_as_axes(tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ controller has. So under `max_rounds` the agents also run the edge form beside t
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,15 @@ class AnytimeAdmm:
         idle = plan.nonconvex or plan.is_derived or not comm.tree.has_neighbours
         return cls(plan, comm) if wanted and not idle else None
 
+    @cached_property
+    def _loads(self) -> tuple[Array, Array]:
+        """The edges that it sends along, and the numbers in a message on each."""
+        edges = self.comm.paths.edges
+        return np.unique([edges, self.comm.tree.back[edges]], return_counts=True)
+
     def sent(self, rounds: float) -> tuple[int, int]:
         """The numbers and the bits that it has sent by this round."""
-        tree, paths = self.comm.tree, self.comm.paths
-        edges, loads = np.unique([paths.edges, tree.back[paths.edges]], return_counts=True)
+        tree, (edges, loads) = self.comm.tree, self._loads
         last = int(min(rounds, self.plan.max_rounds, LONGEST))
         messages = tree.topology.chances(edges, 0 * edges, np.full_like(edges, last))
         numbers, code = int(loads @ messages), Differences.on(tree.network)

@@ -60,9 +60,9 @@ class Plan:
         self.copies, self.users = options.method != "auto", isinstance(options.method, Algorithm)
         comm = channel if not self.users else channel.ranks if channel.size > 1 else Communicator()
         self.router, self.channel, self.comm = router, channel, comm
-        self._in_edge_form = (
-            self.copies and isinstance(comm, TreeCommunicator) and comm.tree.has_neighbours
-        )
+        self._edges: TreeCommunicator | None = None  # if the method runs in its edge form
+        if self.copies and isinstance(comm, TreeCommunicator) and comm.tree.has_neighbours:
+            self._edges = comm
         self.defaults: dict[str, Any] | None = None  # that an `Algorithm` has chosen
         space = self.model.columns
         self.coupled = isinstance(space, Columns)
@@ -133,8 +133,8 @@ class Plan:
         self.unknowns = Unknowns(self.agents, columns)
         self.unbuilt = halt_of(self.agents.blocks, comm)  # then no iteration is done or saved
         self.wiring = None
-        if isinstance(comm, TreeCommunicator) and self._in_edge_form:
-            self.wiring = Wiring(self.agents, comm)
+        if self._edges and isinstance(self.agents, Copies):
+            self.wiring = Wiring(self.agents, self._edges)
         self.metric = Metric(self.agents, comm, options.tol, system)
         self.nonconvex = self.metric.traits.nonconvex
         if way.reformulated:  # maps may stand for convex functions
@@ -218,13 +218,8 @@ class Plan:
         options = self.options
         comm, key = self.comm, "rho" if options.method == "admm" else "gamma"
         factors, times = [np.ones(len(group.agents)) for group in groups], ""
-        if (
-            isinstance(comm, TreeCommunicator)
-            and self._in_edge_form
-            and key == "rho"
-            and self.model.space.size
-        ):
-            factors, times = comm.degrees(groups), ", times an agent's degree,"
+        if self._edges and key == "rho" and self.model.space.size:
+            factors, times = self._edges.degrees(groups), ", times an agent's degree,"
         own = [(0.0, 0.0, "")]
         for group, factor in zip(groups, factors, strict=True):
             k = int((needed := group.moduli[0] / factor).argmax())

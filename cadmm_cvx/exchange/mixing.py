@@ -44,9 +44,11 @@ def mixing_eigenvalues(topology: Topology) -> tuple[float, float]:
     if not topology.network._graphs:
         return 0.0, 1 - active
     each = weights(topology)
-    least = min(_ends(mixing_matrix(topology.links, row))[0] for row in each)
+    spectra = [_ends(mixing_matrix(topology.links, row)) for row in each]
+    if topology.always_open and not directed:
+        return spectra[0]
     mean = mixing_matrix(topology.links, active**2 * each.mean(axis=0))  # both ends must be awake
-    return least, _rate(mean) if directed else _ends(mean)[1]
+    return min(least for least, _ in spectra), _rate(mean) if directed else _ends(mean)[1]
 
 
 def _ends(W: sp.csr_array) -> tuple[float, float]:

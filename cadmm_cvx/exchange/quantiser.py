@@ -55,7 +55,7 @@ class Differences(Stateful):
     @classmethod
     def on(cls, network: Network, in_order: bool = False) -> "Differences | None":
         """None if numbers are sent whole. A message that may be late also names its own round."""
-        if not network.bits or "bits" not in network._properties:
+        if network.bits is None or network.bits == WORD:
             return None
         late = bool(network.delay) and not in_order
         return cls(network.bits, 2 + late if network.loss or late else 0)

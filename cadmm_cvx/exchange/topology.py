@@ -67,9 +67,8 @@ class Topology:
         counts = np.zeros(len(edges), int)
         for block in range(after.min() // BLOCK, until.max() // BLOCK + 1):
             rounds = block * BLOCK + np.arange(BLOCK)[:, None]
-            counts += (self._block(block)[1][:, edges] & (after < rounds) & (rounds <= until)).sum(
-                0
-            )
+            within = (after < rounds) & (rounds <= until)
+            counts += (self._block(block)[1][:, edges] & within).sum(axis=0)
         return counts
 
     def listed(self) -> dict[str, Array]:

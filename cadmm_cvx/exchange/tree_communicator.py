@@ -75,9 +75,11 @@ class TreeCommunicator(Counting):
     def effort(self) -> Effort:
         return self.tree.effort
 
-    def nodes(self, agents: Array) -> Array:
-        """Of all this rank's agents, given by their numbers in any order."""
-        return self.tops[self.rank] + np.argsort(np.argsort(agents))
+    def nodes(self, numbers: Array, otherwise: int) -> Array:
+        """Of all this rank's agents, given by their numbers in any order. −1 is no agent."""
+        nodes, agents = np.full(len(numbers), otherwise), numbers >= 0
+        nodes[agents] = self.tops[self.rank] + np.argsort(np.argsort(numbers[agents]))
+        return nodes
 
     def degrees(self, groups: list[Group]) -> list[Array]:
         """Of each group's agents. A regulariser or constraints hang on one edge."""

@@ -29,8 +29,7 @@ class Wiring:
 
     def __init__(self, agents: Copies, comm: TreeCommunicator) -> None:
         tree, numbers = comm.tree, agents.numbers()
-        nodes = np.full(len(numbers), GUEST)
-        nodes[numbers >= 0] = comm.nodes(numbers[numbers >= 0])
+        nodes = comm.nodes(numbers, otherwise=GUEST)
         self.wires, self.places = Wires.on_all_edges(comm, nodes), agents.shared_rows()
         self.local = comm.has_interface and not comm.aligned
         self.gain = 1.0 if self.local else SHORT + tree.depth / np.pi

@@ -32,9 +32,7 @@ class QuantisedAdmm(GeneralAdmm):
         comm, agents = metric.comm, metric.agents
         if not (isinstance(comm, TreeCommunicator) and isinstance(agents, Copies)):
             return None
-        numbers = agents.numbers()
-        nodes = np.full(len(numbers), comm.hosts[comm.rank])
-        nodes[numbers >= 0] = comm.nodes(numbers[numbers >= 0])
+        nodes = comm.nodes(agents.numbers(), otherwise=comm.hosts[comm.rank])
         sums = Aggregation(comm, nodes, sampled=False)
         return sums if sums.bits else None
 
