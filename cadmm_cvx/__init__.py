@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from cadmm_cvx import algorithms as algorithms
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cadmm_cvx.declare.prox_term import ProxTerm as ProxTerm
     from cadmm_cvx.declare.smooth import smooth as smooth
     from cadmm_cvx.exchange.network import Network as Network
+    from cadmm_cvx.graph_files.read_graph import read_graph as read_graph
     from cadmm_cvx.interface.algorithm import Algorithm as Algorithm
     from cadmm_cvx.plots import pictures as pictures
     from cadmm_cvx.result.checkpoint import CheckpointError as CheckpointError
@@ -38,6 +39,7 @@ _HOMES = {
     "api.part": ("Part", "WHOLE"),
     "api.problem": ("Problem",),
     "api.result": ("ConvergenceWarning", "Result", "read_result"),
+    "graph_files.read_graph": ("read_graph",),
     "data.tables": ("DataError", "read_table", "split_target"),
     "declare.declaration": ("Agent",),
     "declare.prox_term": ("ProxTerm",),

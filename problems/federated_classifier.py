@@ -20,22 +20,20 @@ def build(
 ) -> cadmm.Instance:
     """The seed deals the rows out evenly: at random if `skew` is 0, and by class from 1 on.
 
-    The target is 1 for one class, and 0 or −1 for the other. β is of the standardised columns. The
+    The target has two classes, as words or numbers. β is of the standardised columns. The
     default table is the Wisconsin breast cancer study.
     """
     if data is None:
         from sklearn.datasets import load_breast_cancer
 
         data, target = load_breast_cancer(as_frame=True).frame, target or "target"
-    features, column = cadmm.split_target(data, target)
-    A, label = features.to_numpy(float), column.to_numpy(float)
-    if not np.isin(label, [-1, 0, 1]).all():
-        raise ValueError(f"The column {column.name!r} must hold class labels: 1, and 0 or -1.")
+    design, features = cadmm.WHOLE.design(data, target), cadmm.split_target(data, target)[0]
+    A, label = features.to_numpy(float), design.signs()
     if not 1 <= clients <= len(label):
         raise ValueError(f"clients must be from 1 to the number of rows, {len(label)}.")
     mean, spread = A.mean(axis=0), np.where(np.ptp(A, axis=0) > 0, A.std(axis=0), np.inf)
     A = np.column_stack([np.ones(len(A)), (A - mean) / spread])
-    signed = np.where(label == 1, 1.0, -1.0)[:, None] * A
+    signed = label[:, None] * A
     order = np.argsort(skew * (label == 1) + np.random.default_rng([seed, 1]).random(len(A)))
     shares = np.array_split(order, clients)
 
@@ -45,7 +43,7 @@ def build(
     problem = cadmm.Problem(beta, losses, regularizer=penalty)
 
     def draw(result: cadmm.Result) -> Any:
-        slopes, design = result.x[1:] / spread, cadmm.WHOLE.design(data, target)
+        slopes = result.x[1:] / spread
         return cadmm.pictures.classes(design, np.append(result.x[0] - mean @ slopes, slopes))
 
     names = ["intercept", *features.columns]

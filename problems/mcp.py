@@ -1,4 +1,4 @@
-"""MCP regression: minimise ‖y − b₀ − Aβ‖²/(2m) + Σ MCP(s_j·β_j; λ, a)."""
+"""MCP regression: minimise ‖y − b₀ − A·β‖²/(2m) + Σ MCP(s_j·β_j; λ, a)."""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,4 @@
-"""SCAD regression: minimise ‖y − b₀ − Aβ‖²/(2m) + Σ SCAD(s_j·β_j; λ, a)."""
+"""SCAD regression: minimise ‖y − b₀ − A·β‖²/(2m) + Σ SCAD(s_j·β_j; λ, a)."""
 
 import cvxpy as cp
 import numpy as np

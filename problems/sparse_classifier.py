@@ -14,7 +14,7 @@ def build(
     theta: float = 1.0,
     part: cadmm.Part = cadmm.WHOLE,
 ) -> cadmm.Instance:
-    """The target is 1 for one class, and 0 or −1 for the other. A large θ gives the lasso penalty.
+    """The target has two classes, as words or numbers. A large θ gives the lasso penalty.
 
     s_j is the standard deviation of column j, so the coefficients are on the original scale. The
     default table is the Wisconsin breast cancer study.
@@ -24,11 +24,9 @@ def build(
 
         data, target = load_breast_cancer(as_frame=True).frame, target or "target"
     design = part.design(data, target)
-    A, y, beta, m, s = design.A, design.y, design.beta, design.rows, design.std
-    if part.sum(np.sum(~np.isin(y, [-1, 0, 1]))):
-        raise ValueError(f"The column {design.target!r} must hold class labels: 1, and 0 or -1.")
+    A, beta, m, s = design.A, design.beta, design.rows, design.std
 
-    margin = cp.multiply(np.where(y == 1, 1.0, -1.0), A @ beta)
+    margin = cp.multiply(design.signs(), A @ beta)
     penalty = lam * theta * cadmm.log_sum(cp.multiply(s, beta[1:]), theta)
     problem = cadmm.Problem(beta, cp.logistic(-margin) / m, regularizer=cp.sum(penalty))
 

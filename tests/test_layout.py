@@ -9,7 +9,18 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cadmm_cvx"
 FLOW = [
-    *("common", "linalg", "data", "declare", "split", "scale", "certify", "local", "exchange"),
+    *(
+        "common",
+        "linalg",
+        "data",
+        "graph_files",
+        "declare",
+        "split",
+        "scale",
+        "certify",
+        "local",
+        "exchange",
+    ),
     *("interface", "algorithms", "driver", "result", "plots", "api", "study", "command"),
 ]
 

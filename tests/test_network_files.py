@@ -14,7 +14,6 @@ from graphs import network, phase
 from test_command import command  # noqa: F401
 
 import cadmm_cvx as cadmm
-from cadmm_cvx.data.edge_lists import read_edges
 from cadmm_cvx.study.grid import load_study
 from cadmm_cvx.study.keywords import FAMILIES
 from cadmm_cvx.study.networks import graph
@@ -22,47 +21,6 @@ from experiments.benchmarks import decentralised
 from problems import complex_phase_retrieval
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-PATH = nx.to_numpy_array(nx.path_graph(4))
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "0 1\n1 2\n2 3\n",
-        "# a comment\n1 2\n3 2\n4 3\n2 1\n",
-        "0 1 {}\n1 2 {}\n2 3 {}\n",
-        "kind,from,to\nfibre,1,2\nradio,2,3\nradio,3,4\n",
-        "from,to\n10,20\n20,30\n30,40\n",
-        "ID;weight;Source;Target\n1;0,5;1;2\n2;0,25;2;3\n3;2;3;4\n",
-        ",a,b,length\n0,0,1,2.5\n1,1,2,3.5\n2,2,3,1.5\n",
-        "0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n",
-        "1 1 0 0\n1 1 1 0\n0 1 1 1\n0 0 1 1\n",
-        pd.DataFrame(PATH).to_csv(),
-        pd.DataFrame(PATH).to_csv(index=False),
-        pd.DataFrame(PATH.astype(int)).to_csv(index=False),
-        pd.DataFrame(PATH.astype(int)).to_csv(),
-        "0,1,2\n1,2,7\n2,3,7\n",
-        pd.DataFrame(PATH.astype(int), columns=[1, 2, 3, 4]).to_csv(index=False),
-    ],
-)
-def test_a_file_of_edges_as_people_write_it(text, tmp_path):
-    (file := tmp_path / "edges.txt").write_text(text)
-    assert (cadmm.Network(read_edges(file))._links.toarray() == PATH).all()
-
-
-@pytest.mark.parametrize(
-    "text, words",
-    [
-        ("1\n2\n", "two columns"),
-        ("1,2\n2,3.5\n", "2 to 3.5"),
-        ("from,to\na,b\nb,c\n", "whole numbers"),
-        ("5,6\n7,8\n", "not connected.* 5 to 7"),
-    ],
-)
-def test_a_file_that_holds_no_edges_is_refused(text, words, tmp_path):
-    (file := tmp_path / "edges.txt").write_text(text)
-    with pytest.raises(cadmm.DataError, match=words):
-        read_edges(file)
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "random:1", "geometric:1"])
@@ -101,7 +59,7 @@ def assert_refused(command, refusals):  # noqa: F811
         assert code == 2 and words in text, text
 
 
-def test_the_command_takes_a_family_or_a_file(command, monkeypatch):  # noqa: F811
+def test_the_command_takes_a_family_or_a_file(command):  # noqa: F811
     code, text = command("solve median.py --network ring --loss 0.3 --delay 2 --seed 4 --out a")
     record = json.loads(Path("a/run.json").read_text())
     assert code == 0 and f"rounds      {record['rounds']:,}, with" in text
@@ -109,17 +67,31 @@ def test_the_command_takes_a_family_or_a_file(command, monkeypatch):  # noqa: F8
     assert facts.items() <= record["options"]["network"].items()
     assert pd.read_csv("a/local.csv")["x[0]"].tolist() == pytest.approx([4] * 5)
 
-    monkeypatch.setitem(sys.modules, "networkx", None)
     Path("links.csv").write_text("from,to\n1,2\n1,3\n1,4\n4,5\n")
     assert command("solve median.py --network links.csv --max-rounds 9 --out b")[0] == 1
     assert pd.read_csv("b/edges.csv").values.tolist() == [[0, 1], [0, 2], [0, 3], [3, 4]]
     refusals = {
         "--network rnig": "Did you mean 'ring'?",
         "--network ring:3": "only random and geometric",
-        "--network ring": "needs networkx",
         "--loss 0.1": "--loss applies to --network",
         "--network links.csv --loss 1": "loss must be",
         "--network links.csv --set count=6": "has 5 nodes, and the problem has 6 agents",
+    }
+    assert_refused(command, refusals)
+
+
+def test_the_command_says_what_it_read_and_keeps_the_names(command):  # noqa: F811
+    Path("a.csv").write_text("km,a,b\n1.5,=A1,007x\n2,007x,b\n1,b,c\n1,c,d\n")
+    code, text = command("solve median.py --network a.csv --network-columns a,b --out a")
+    assert code == 0 and "5 nodes and 4 edges" in text
+    assert cadmm.read_result("a").nodes.name.tolist() == ["007x", "=A1", "b", "c", "d"]
+    assert "'=A1" in Path("a/nodes.csv").read_text()
+    Path("once.csv").write_text("0,1,0,0\n0,0,0,0\n0,1,0,1\n0,0,0,0\n")
+    refusals = {
+        "--network a.csv": "--network-columns",
+        "--network-header 1": "--network-header applies to --network",
+        "--network once.csv": "name it as undirected:FILE",
+        "--network undirected:once.csv": "has 4 nodes, and the problem has 5 agents",
     }
     assert_refused(command, refusals)
 

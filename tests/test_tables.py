@@ -312,7 +312,7 @@ def test_arrays_that_are_no_table_are_refused(arrays, expected, tmp_path):
 
 
 def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr("cadmm_cvx.data.tables.MAX_BYTES", 10_000)
+    monkeypatch.setattr("cadmm_cvx.data.formats.MAX_BYTES", 10_000)
     np.savez_compressed(tmp_path / "a.npz", A=np.zeros(10_000))
     assert zipfile.is_zipfile(tmp_path / "a.npz") and (tmp_path / "a.npz").stat().st_size < 1000
     with pytest.raises(DataError, match="the limit is"):

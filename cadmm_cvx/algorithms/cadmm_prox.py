@@ -10,7 +10,7 @@ from cadmm_cvx.algorithms import Agents, Algorithm, Net, State
 
 @dataclass(frozen=True)
 class CadmmProx(Algorithm):
-    """Consensus ADMM on f(x) + γN/2·‖x − z‖², whose anchor z moves whenever that lowers f enough.
+    """Consensus ADMM on f(x) + γN/2·‖x − z‖², whose centre z moves whenever that lowers f enough.
 
     Args:
         gamma: The proximal weight γ, above every agent's modulus α. The default is 1.5·max α.

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from cadmm_cvx.data.table_cells import listed
+from cadmm_cvx.data.table_cells import DataError, listed, shown
 from cadmm_cvx.data.tables import split_target
 from cadmm_cvx.linalg.matrices import Array, Matrix, dense
+
+SHOWN_LABELS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +29,24 @@ class Design:
     std: Array  # of each feature
     y_mean: float
     y_std: float
+    labels: tuple[Any, ...] = ()  # the target's least few values, ascending
+
+    def signs(self) -> Array:
+        """For a classifier: 1 on the rows of the later class, by value or alphabet, and else −1.
+
+        Raises:
+            DataError: The target has more than two classes, or one that is not 1, 0 or −1.
+        """
+        if len(self.labels) != 2 and not set(self.labels) <= {-1, 0, 1}:
+            raise DataError(_not_two(self.target, self.labels))
+        numbered = len(self.labels) == 2 and type(self.labels[1]) is float
+        return np.where(self.y == (self.labels[1] if numbered else 1), 1.0, -1.0)
 
 
 def linear_model(part: Any, data: pd.DataFrame, target: str | None) -> Design:
     """See `Part.design`."""
     features, column = split_target(data, target)
-    names, y = ["intercept", *features.columns], column.to_numpy(float)
+    names, (y, labels) = ["intercept", *features.columns], _numbers(column, part.comm)
     table, own = _beside(y, features), part.rows(len(y))
     varies = np.append(True, _varies(table, part.comm)[1:])
     if not varies.all():
@@ -54,7 +68,34 @@ def linear_model(part: Any, data: pd.DataFrame, target: str | None) -> Design:
     pattern = False if varies.all() else np.nonzero(varies)
     beta = cp.Variable(len(names), name="beta", sparsity=pattern)
     spread = np.where(varies, std, 0.0)[1:]  # the mean of 0.1s is not 0.1
-    return Design(table, y, beta, names, str(column.name), int(rows), spread, mean[0], std[0])
+    target = str(column.name)
+    return Design(table, y, beta, names, target, int(rows), spread, mean[0], std[0], labels)
+
+
+def _numbers(column: pd.Series, comm: Any) -> tuple[Array, tuple[Any, ...]]:
+    """The target as numbers, and its least values on any rank. Two words become 0 and 1."""
+    try:
+        values = column.to_numpy(float)
+    except (TypeError, ValueError):
+        if column.isna().any():
+            raise DataError(f"the column {shown(column.name)} has a missing value") from None
+        values = column.astype(str).str.strip().str.lower().to_numpy(str)
+    least = np.unique(values)[:SHOWN_LABELS].tolist()
+    least = least if comm is None else comm.allreduce(least)  # the sum of lists joins them
+    labels = tuple(sorted(set(least), key=lambda x: (type(x) is str, x))[:SHOWN_LABELS])
+    if all(type(label) is float for label in labels):
+        return values, labels
+    if [*map(type, labels)] != [str, str]:
+        raise DataError(_not_two(column.name, labels))
+    coding = f"{shown(labels[1])} as 1, and {shown(labels[0])} as 0"
+    warnings.warn(f"in the column {shown(column.name)}, took {coding}", stacklevel=4)
+    return (values == labels[1]).astype(float), labels
+
+
+def _not_two(name: object, labels: tuple[Any, ...]) -> str:
+    found = listed(f"{x:g}" if type(x) is float else x for x in labels)
+    more = " and so on" * (len(labels) == SHOWN_LABELS)
+    return f"the column {shown(name)} must hold two class labels, and it has {found}{more}"
 
 
 def _varies(table: Matrix, comm: Any) -> Array:

@@ -14,10 +14,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """A problem, with a start, the true solution and a label for each entry of x, if known.
+    """A problem and what else is known of it, for problem files and `compare`.
 
-    `draw` takes the result and returns a matplotlib figure of the solution, which `cadmm solve`
-    saves as solution.png and solution.pdf. `graph` is for a `Network`, with `--network own`.
+    Args:
+        problem: The `Problem`.
+        x0: The start, as in `solve`.
+        truth: The true solution, for ε₁ and ε₂.
+        names: A label for each entry of x, for solution.csv.
+        draw: Takes the result and returns a matplotlib figure, which `cadmm solve` saves as
+            solution.png and solution.pdf.
+        graph: The agents' own graph, for `--network own`.
     """
 
     problem: Problem

@@ -199,13 +199,15 @@ class Observer:
         ]
         tree, positions = self.tree, self.tree.network._positions
         parents = tree.parents[: plan.count].astype(int)
-        nodes = {
+        nodes: dict[str, Any] = {
             "agent": np.arange(plan.count),
             "parent": np.where(parents < plan.count, parents, -1),
         }
         nodes["error"] = np.concatenate(each)
         if positions is not None:
             nodes["x"], nodes["y"] = positions.T
+        if tree.network._names:
+            nodes["name"] = tree.network._names
         return {
             "local": np.vstack(padded),
             "rounds": int(min(tree.rounds, plan.max_rounds)),

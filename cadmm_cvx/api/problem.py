@@ -30,6 +30,7 @@ from cadmm_cvx.common.clock import Clock
 from cadmm_cvx.common.communicator import Communicator
 from cadmm_cvx.common.status import Halt, Status
 from cadmm_cvx.declare.coupling import CoupledDeclaration, declared
+from cadmm_cvx.declare.declaration import check_form
 from cadmm_cvx.declare.errors import AlgorithmError, ModelError
 from cadmm_cvx.exchange.mpi import MpiCommunicator
 from cadmm_cvx.linalg.matrices import Array
@@ -56,7 +57,8 @@ class Problem:
         shared: The consensus `cp.Variable`, a list of them, or None. An entry of any other
             variable is held by the agents that read it, and they alone agree on it.
         agents: A vector expression with an entry per agent, or a sequence of scalar expressions,
-            `cp.Problem`s, `Agent`s and `ProxTerm`s.
+            `cp.Problem`s, `Agent`s and `ProxTerm`s. `cp.Maximize(g)` counts as minimising −g, so
+            every value that is reported has −g in it.
         regularizer: A scalar expression in `shared`, or a `ProxTerm`, counted once.
         constraints: Constraints on `shared` that everyone knows. Where agents hold entries
             or have `coupling`, also ones of which each row is on what one agent holds.
@@ -72,13 +74,14 @@ class Problem:
     def __init__(
         self,
         shared: Any,
-        agents: Any,
+        agents: Any = None,
         *,
         regularizer: Any = None,
         constraints: Any = (),
         coupling: Any = (),
         symmetry: Symmetry = None,
     ) -> None:
+        check_form(shared, agents)
         check_symmetry(symmetry)
         self._symmetry = symmetry
         self._declaration = declared(shared, agents, regularizer, constraints, coupling)
@@ -114,7 +117,12 @@ class Problem:
         return summary(self._declaration, self._part.rank, self._part.size)
 
     def share(self, rank: int, size: int) -> "Problem":
-        """The problem with the agents of one rank out of `size`, for `solve(comm=...)`."""
+        """The problem with one MPI rank's share of the agents, for `solve(comm=...)`.
+
+        Args:
+            rank: This process's number, from 0.
+            size: The number of processes.
+        """
         if not 0 <= rank < size or self._part.size > 1:
             raise ModelError(f"cannot take share {rank} of {size} of this problem")
         shared = copy(self)
@@ -129,9 +137,10 @@ class Problem:
         return np.concatenate([np.zeros(0), *(group.alpha for group in groups)])[order]
 
     def value(self, x: Any) -> float:
-        """The objective at x, with any other variables at their best; inf if x is infeasible.
+        """The minimised sum at x, with any other variables at their best; inf if x is infeasible.
 
-        x is like a result's: the shared variables, or without any, the agents' own.
+        Args:
+            x: A point like a result's x: the shared variables, or without any, the agents' own.
         """
         router = self._router()
         if isinstance(router.model, CoupledModel):
@@ -153,9 +162,12 @@ class Problem:
     def stationarity(self, x: Any, mu: float | None = None) -> float:
         """mu·‖x − argmin(f(w) + mu/2·‖w − x‖²)‖ for the whole f, within its constraints.
 
-        It is the gradient of the Moreau envelope, and 0 just where x is stationary. x is like a
-        result's. mu must exceed the weak-convexity modulus of f; the default is twice that, or for
-        a convex f its typical curvature.
+        It is the norm of the gradient of the Moreau envelope, and 0 just where x is stationary.
+
+        Args:
+            x: A point like a result's x.
+            mu: It must exceed the weak-convexity modulus of f. The default is twice that, or for a
+                convex f its typical curvature.
         """
         if not (mu is None or isinstance(mu, Real)):
             raise ModelError(f"mu must be a number; got {mu!r:.60}")
@@ -175,7 +187,11 @@ class Problem:
             return explain(self._router().model)
 
     def subproblem(self, i: int) -> cp.Problem:
-        """Agent i's parameterised problem, which "cadmm-prox" and "admm" solve again and again."""
+        """An agent's parameterised problem, which "cadmm-prox" and "admm" solve again and again.
+
+        Args:
+            i: The agent's number, from 0.
+        """
         router = self._router()
         with np.errstate(all="ignore"):
             units = router.units(Communicator())
@@ -190,7 +206,7 @@ class Problem:
         raise IndexError(f"there is no agent {i} among {router.model.count}")
 
     def solve(self, *, comm: Any = None, **options: Any) -> Result:
-        """Run the bi-level loop, and set the variables' `.value` and the constraints' `dual_value`.
+        """Solve, and set the variables' `.value` and the constraints' `dual_value`.
 
         Keyword Args:
             method: "auto" tunes itself. "cadmm-prox" is Algorithm 1 of the paper to the letter,

@@ -24,10 +24,39 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Outcome):
-    """What `Problem.solve` returns."""
+    """What `Problem.solve` returns.
+
+    Attributes:
+        x: The answer, shaped like `shared`; without shared variables, the agents' own.
+        value: The minimised sum at x. An agent that maximises g counts as −g, unlike in cvxpy.
+        status: Why the run ended, as a `Status`. "converged" is a certificate of stationarity.
+        message: The same in words, with advice if it did not converge.
+        iterations: The number of inner iterations.
+        history: A table with a row for each of them: the objective, the residuals, the messages
+            sent, and with a truth eps1 and eps2.
+        outer: A table with a row for each accepted outer step.
+        names: A label for each entry of x, in C order.
+        options: The keywords of `solve`.
+        settings: The method's settings as used, such as gamma and rho.
+        starts: A table of how each start ended.
+        iterates: With iterates=True, y after each iteration, a row each.
+        prices: For coupled agents, the multiplier of each coupling constraint.
+        allocation: For coupled agents, a table of each one's entries.
+        price_history: For coupled agents, a table of the prices in each iteration.
+        local: On a network, each agent's own estimate, a row each.
+        rounds: On a network, the rounds of messages.
+        nodes: On a network, a table of the agents, with their nodes' names and their errors.
+        edges: On a network, a table of the links, by the agents' numbers.
+    """
 
     def to_csv(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write solution.csv, the tables and run.json into `folder`."""
+        """Write solution.csv, the tables and run.json into `folder`.
+
+        Args:
+            folder: It is made if it does not exist.
+            overwrite: Whether to replace earlier results there. Otherwise they raise
+                FileExistsError.
+        """
         return write_result(self, folder, overwrite=overwrite)
 
     def plot(
@@ -38,11 +67,13 @@ class Result(Outcome):
         ax: Any = None,
         **looks: Any,
     ) -> "Figure":
-        """The convergence figure, with any prices, and any graph with its agents' errors.
+        """A matplotlib figure: of the whole run's convergence, or with any argument of one panel.
 
-        With any argument, it is one panel instead, one column wide or on your `ax`. That shows the
-        columns `y` of `history` (the objective) against `x` (the iteration, or on a network the
-        round). The other keywords are those of `Comparison.plot`.
+        Args:
+            x: A column of `history`. The default is the iteration, or on a network the round.
+            y: A column of `history`, or several. The default is the objective.
+            ax: Axes of your own to draw on.
+            looks: As in `Comparison.plot`.
         """
         from cadmm_cvx.plots import convergence  # matplotlib is slow to import
 
@@ -74,5 +105,12 @@ class Result(Outcome):
 
 
 def read_result(folder: str | os.PathLike[str]) -> Result:
-    """Read back a folder that `Result.to_csv` or the command wrote."""
+    """Read back a folder that `Result.to_csv` or the command wrote.
+
+    Args:
+        folder: The one that holds run.json.
+
+    Raises:
+        DataError: It is no result folder, or is damaged.
+    """
     return Result(**vars(read_outcome(folder)))

@@ -1,5 +1,6 @@
 """The `cadmm` command. Each subcommand imports the numerical packages only when it runs."""
 
+import codecs
 import io
 import sys
 import traceback
@@ -16,6 +17,7 @@ from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.command.run_study import run
 from cadmm_cvx.command.solve import solve
 from cadmm_cvx.common import launcher
+from cadmm_cvx.common.text import spelled_out
 from cadmm_cvx.study.messages import InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
@@ -50,10 +52,17 @@ def cadmm(context: click.Context) -> None:
         ranks.note("solving in one process. For one on each SLURM task, use srun --overlap.")
 
 
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return spelled_out(error.object[error.start : error.end]), error.end
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command, and exit with its code on every rank."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that have no ρ
+    codecs.register_error("cadmm", _spell_out)  # for terminals and pipes that have no ρ
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="cadmm")
     ranks = Ranks()
     try:
         with warnings.catch_warnings():

@@ -75,7 +75,7 @@ class Request:
             raise InputError(
                 f"no rank would read {path_of(ranks.size)}. Start one rank for each file."
             )
-        table = cadmm.read_table(path, **self.reading)
+        table = cadmm.read_table(path, target=self.target, **self.reading)
         files = ranks.meet((str(path), file_hash(path)))
         if RANK not in pattern and files[ranks.rank][1] != files[0][1]:
             raise InputError(f"{path} differs from the copy that rank 0 reads")

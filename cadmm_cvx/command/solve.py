@@ -12,7 +12,13 @@ from cadmm_cvx.command import flags
 from cadmm_cvx.command.ranks import Ranks
 from cadmm_cvx.command.request import Request
 from cadmm_cvx.study.catalog import catalog, file_hash, solve_instance
-from cadmm_cvx.study.keywords import COORDINATOR, NETWORK_KEYS, NO_NETWORK, SOLVE_OPTIONS
+from cadmm_cvx.study.keywords import (
+    COORDINATOR,
+    GRAPH_KEYS,
+    NETWORK_KEYS,
+    NO_NETWORK,
+    SOLVE_OPTIONS,
+)
 from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.method_files import load_method, method_file
 from cadmm_cvx.study.networks import with_network
@@ -48,9 +54,10 @@ def solve(
     options = {key: value for key in SOLVE_OPTIONS if (value := rest.pop(key)) is not None}
     networked = options.get("network", NO_NETWORK).lower() != NO_NETWORK
     for key in (key for key in NETWORK_KEYS[1:] if key in options and not networked):
+        advice = f". For a coordinator with such links, add --network {COORDINATOR}"
         raise InputError(
-            f"--{key.replace('_', '-')} applies to --network, which is not given. For a "
-            f"coordinator with such links, add --network {COORDINATOR}"
+            f"--{key.replace('_', '-')} applies to --network, which is not given"
+            + advice * (key not in GRAPH_KEYS)
         )
     request = Request.from_flags(**rest)
     method = options.get("method", "auto")
@@ -140,6 +147,9 @@ def _summary(result: "cadmm.Result") -> str:
 
     facts = {"status": str(result.status), "objective": f"{result.value:.10g}"}
     facts["iterations"] = f"{result.iterations:,}"
+    if "nodes" in (graph := result.options.get("network") or {}):
+        edges = "directed edges" if "directed" in graph else "edges"
+        facts["network"] = f"{graph['nodes']:,} nodes and {graph['edges']:,} {edges}"
     if len(result.history):
         last = result.history.iloc[-1]
         facts["iterations"] += f" in {last['seconds']:.3g} s"

@@ -5,7 +5,19 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """`converged`, `infeasible` and `unbounded` are certified. The others claim nothing."""
+    """How a run ended. Each member equals its name as text.
+
+    Attributes:
+        converged: The point is certified as feasible and stationary.
+        small_step: The paper's stop, `eps`, fired at a point that is not certified.
+        stalled: The run stopped making progress.
+        max_iter: It reached `max_iter` or `max_rounds`.
+        time_limit: It reached `time_limit`.
+        infeasible: It is proved that no point meets the constraints.
+        unbounded: It is proved that the objective has no lower bound.
+        solver_error: A subproblem failed, or the iterates overflowed.
+        interrupted: Ctrl-C or SIGTERM ended it.
+    """
 
     converged = "converged"
     small_step = "small_step"

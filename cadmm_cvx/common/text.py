@@ -1,14 +1,14 @@
 """Text for users: the name that was probably meant, names told apart, and what can be printed."""
 
 import difflib
+import re
 import sys
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
-PLAIN = str.maketrans(
-    {"α": "alpha", "μ": "mu", "Σ": "sum", "−": "-", "·": "*", "≤": "<=", "‖": "||"}
-    | {"½": "0.5*", "²": "^2", "ᵀ": "'", "≥": ">=", "γ": "gamma"}
-)
+PLAIN = {"Σ": "sum", "−": "-", "·": "*", "≤": "<=", "≥": ">=", "‖": "||", "λ": "lambda"}
+PLAIN |= {"½": "0.5*", "²": "^2", "ᵀ": "'", "ᴴ": "^H", "⁺": "+", "→": "->", "≈": "~", "√": "sqrt"}
 
 
 def did_you_mean(
@@ -48,5 +48,18 @@ def printable(text: str) -> str:
     try:
         text.encode(encoding)
     except UnicodeEncodeError:
-        return text.translate(PLAIN).encode(encoding, "backslashreplace").decode(encoding)
+        return spelled_out(text, encoding)
     return text
+
+
+def spelled_out(text: str, encoding: str = "ascii") -> str:
+    """With symbols and Greek letters in ASCII, and an escape for what else the encoding lacks."""
+
+    def spelled(char: str) -> str:
+        kind, _, letter = unicodedata.name(char, "").rpartition(" ")
+        if kind == "SUBSCRIPT":
+            return unicodedata.normalize("NFKC", char)
+        return PLAIN.get(char) or (letter.lower() if kind == "GREEK SMALL LETTER" else char)
+
+    text = re.sub("(?<=[α-ω])(?=[α-ω])", "*", text)  # λθ is a product
+    return "".join(map(spelled, text)).encode(encoding, "backslashreplace").decode(encoding)

@@ -15,13 +15,14 @@ class Reading:
     """The options of `read_table`, and its notes so far. Rows count from 1."""
 
     columns: Sequence[str] | None
-    drop: Sequence[str]
-    sheet: str | None
-    header: int | None
-    separator: str | None
-    decimal: str | None
-    encoding: str | None
-    missing: str
+    drop: Sequence[str] = ()
+    sheet: str | None = None
+    header: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: str = "refuse"
+    target: str | None = None
     notes: list[str] = field(default_factory=list)
     skipped: dict[int, str] = field(default_factory=dict)  # the text of rows that are no data
 

@@ -100,7 +100,8 @@ def mark_row_numbers(table: pd.DataFrame, reading: Reading) -> None:
     table.attrs[KEY] = []
     if reading.columns is not None:
         return
-    names, values = list(table.columns), table.to_numpy()
+    numbers = table.select_dtypes(float)
+    names, values = list(numbers.columns), numbers.to_numpy()
     table.attrs[KEY] = found = find_row_numbers(table)
     if found:
         reading.notes.append(f"{no_feature(found)} unless named in 'columns'")

@@ -1,6 +1,8 @@
-"""A table from the arrays of an npy, npz or mat file. Nothing is ever unpickled."""
+"""A table from the arrays of an npy, npz, mat or Matrix Market file. Nothing is ever unpickled."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +13,16 @@ from scipy import io, sparse
 from cadmm_cvx.data.mat_tags import check_tags
 from cadmm_cvx.data.reading import Reading
 from cadmm_cvx.data.table_cells import DataError, choose, listed, refusing_damage, shown
+from cadmm_cvx.linalg.matrices import dense
 
 MAX_NUMBERS = 500_000_000
+_SCIPY = {"Matrix Market": partial(io.mmread, spmatrix=False), "sparse npz": sparse.load_npz}
 
 
 def read_arrays(path: Path, kind: str, reading: Reading) -> pd.DataFrame:
-    """Set the arrays side by side: a vector b as the column b, a matrix A as A1, A2 and so on.
-
-    `columns` and `drop` name arrays if the file has several, and columns if it has one.
-    """
-    arrays, columns, drop = _load(path, kind), reading.columns, reading.drop
-    several = len(arrays) > 1
-    if several:
-        keys = list(arrays)
-        arrays = {keys[i]: arrays[keys[i]] for i in choose(keys, columns, drop, "array")}
-    blocks = {name: _matrix(name, array) for name, array in arrays.items()}
-    scalars = [name for name, block in blocks.items() if math.prod(block.shape) <= 1]
-    if 0 < len(scalars) < len(blocks):
-        reading.notes.append(f"left out {listed(scalars)}, as only vectors and matrices are read")
-        blocks = {name: block for name, block in blocks.items() if name not in scalars}
-    if not any(math.prod(block.shape) for block in blocks.values()):
-        raise DataError("it holds no numbers")
+    """Set the arrays side by side: a vector b as the column b, a matrix A as A1, A2 and so on."""
+    blocks, reading = load_arrays(path, kind, reading)
+    _check_size(sum(math.prod(block.shape) for block in blocks.values()))
     if len({block.shape[0] for block in blocks.values()}) > 1:
         shapes = listed(f"{name}: {block.shape[0]}" for name, block in blocks.items())
         raise DataError(f"its arrays differ in their rows ({shapes}). Set 'columns' or 'drop'.")
@@ -40,19 +31,36 @@ def read_arrays(path: Path, kind: str, reading: Reading) -> pd.DataFrame:
         for name, block in blocks.items()
         for i in range(block.shape[1])
     ]
-    dense = [block.toarray() if sparse.issparse(block) else block for block in blocks.values()]
-    table = pd.DataFrame(np.hstack(dense, dtype=float), columns=names, copy=False)
+    cells = np.hstack([dense(block) for block in blocks.values()], dtype=float)
+    table = pd.DataFrame(cells, columns=names, copy=False)
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"two columns would be named {shown(twice)}. Rename one of the arrays.")
-    if not several and (columns is not None or drop):
-        table = table.iloc[:, choose(names, columns, drop)]
+    if reading.columns is not None or reading.drop:
+        table = table.iloc[:, choose(names, reading.columns, reading.drop)]
     table.index += 1
     if fault := _first(table, np.isinf(table.to_numpy())):
         raise DataError(f"{fault} is not a finite number")
     if fault := _first(table, np.isnan(table.to_numpy())):
         reading.admit_gap(f"{fault} marks a missing value")
     return table
+
+
+def load_arrays(path: Path, kind: str, reading: Reading) -> tuple[dict[str, Any], Reading]:
+    """The matrices by name, and the options still to apply. Of several, `columns` picks arrays."""
+    if len(arrays := _load(path, kind)) > 1:
+        keys = list(arrays)
+        chosen = choose(keys, reading.columns, reading.drop, "array")
+        arrays = {keys[i]: arrays[keys[i]] for i in chosen}
+        reading = replace(reading, columns=None, drop=())
+    blocks = {name: _matrix(name, array) for name, array in arrays.items()}
+    scalars = [name for name, block in blocks.items() if math.prod(block.shape) <= 1]
+    if 0 < len(scalars) < len(blocks):
+        reading.notes.append(f"left out {listed(scalars)}, as only vectors and matrices are read")
+        blocks = {name: block for name, block in blocks.items() if name not in scalars}
+    if not any(math.prod(block.shape) for block in blocks.values()):
+        raise DataError("it holds no numbers")
+    return blocks, reading
 
 
 def _first(table: pd.DataFrame, marked: np.ndarray) -> str:
@@ -65,6 +73,8 @@ def _first(table: pd.DataFrame, marked: np.ndarray) -> str:
 
 def _load(path: Path, kind: str) -> dict[str, Any]:
     with refusing_damage(f"{kind} file"):
+        if kind in _SCIPY:
+            return {"": _SCIPY[kind](path)}
         found = _load_mat(path) if kind == "mat" else _load_numpy(path, kind)
     arrays: dict[str, Any] = {}
     for name, value in found.items():
@@ -95,7 +105,7 @@ def _load_mat(path: Path) -> dict[str, Any]:
         version, _ = io.matlab.matfile_version(file)
         if version == 2:
             raise DataError("it is a version 7.3 mat file. Save it with save(..., '-v7').")
-        _check_size(sum(math.prod(shape) for _, shape, _ in io.whosmat(file)))
+        _check_size(sum(math.prod(shape) for _, shape, of in io.whosmat(file) if of != "sparse"))
         if version == 1:
             check_tags(path.read_bytes(), MAX_NUMBERS * np.dtype(complex).itemsize)
         file.seek(0)
@@ -106,8 +116,8 @@ def _load_mat(path: Path) -> dict[str, Any]:
 def _matrix(name: str, array: Any) -> Any:
     if not sparse.issparse(array):
         array = np.asarray(array, dtype=object if isinstance(array, list) else None)
-    elif array.format == "csc":
-        with refusing_damage("mat file"):  # scipy would write wherever a wrong index points
+    elif hasattr(array, "indptr"):
+        with refusing_damage("sparse matrix"):  # scipy would write wherever a wrong index points
             array.check_format(full_check=True)
             if (np.diff(array.indptr) < 0).any():
                 raise ValueError("the columns of a sparse matrix overlap")
@@ -116,11 +126,10 @@ def _matrix(name: str, array: Any) -> Any:
         if array.ndim == 0:
             return np.empty((0, 0))
         content = "complex numbers" if array.dtype.kind == "c" else "text or other objects"
-        hint = " Set 'drop' to leave it out." if name else ""
+        hint = " Set 'columns' or 'drop' to leave it out." if name else ""
         raise DataError(f"{what} holds {content}, and a table holds real numbers.{hint}")
     if array.ndim > 2:
         raise DataError(f"{what} has the shape {array.shape}, and a table has two dimensions")
-    _check_size(math.prod(array.shape))
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 

@@ -17,9 +17,11 @@ from cadmm_cvx.data.table_cells import (
     DataError,
     Row,
     choose,
+    find_name,
     is_gap,
     is_missing,
     is_number,
+    is_value,
     number,
     shown,
     tidy,
@@ -34,7 +36,9 @@ _SET_DECIMAL = "Set 'decimal' to '.' or ','."
 def read_cells(source: Source, reading: Reading) -> pd.DataFrame:
     """The table, with NaN in each admitted gap. If it has gaps, its index is the rows' numbers."""
     layout = find_layout(source.rows(), reading)
-    names, kept = list(layout.names), _choose(layout, reading)
+    names, chosen = list(layout.names), _choose(layout, reading)
+    at, words = _words_of_target(source, layout, chosen, reading)
+    kept = [i for i in chosen if i != at]
     # Between other separators than semicolons, a file of plain numbers has decimal points.
     mark = reading.decimal or (
         _find_decimal(source, layout, kept) if source.separator == ";" else "."
@@ -44,7 +48,28 @@ def read_cells(source: Source, reading: Reading) -> pd.DataFrame:
         table, rows = table if kept == names else table[:, kept], None
     else:
         table, rows = _read_rows(source, layout, kept, reading)
-    return pd.DataFrame(table, rows, [layout.names[i] for i in kept], copy=False)
+    frame = pd.DataFrame(table, rows, [layout.names[i] for i in kept], copy=False)
+    if words:
+        frame.insert(chosen.index(at), layout.names[at], frame.index.map(words))
+    return frame
+
+
+def _words_of_target(
+    source: Source, layout: Layout, chosen: list[int], reading: Reading
+) -> tuple[int, dict[int, str]]:
+    """The target's position, and its words by row. It is -1 unless the target has no number."""
+    try:
+        at = chosen[find_name(reading.target or "", [layout.names[i] for i in chosen])]
+    except DataError:  # `split_target` will say so
+        return -1, {}
+    words: dict[int, str] = {}
+    for n, cells in _body(source, layout):
+        if any(map(tidy, cells)) and not is_remark(cells) and at < len(cells):
+            if is_missing(text := tidy(cells[at])):
+                reading.admit_gap(f"{_place(n, at, layout)} {_gap(text)}")
+            elif is_value(words.setdefault(n, text)) or len(chosen) == 1:
+                return -1, {}
+    return (at, words) if words else (-1, {})
 
 
 def _choose(layout: Layout, reading: Reading) -> list[int]:
@@ -107,8 +132,7 @@ def _read_rows(
             if value is None:
                 if not is_missing(cells[i]):
                     raise DataError(f"{_place(n, i, layout)} {_fault(cells[i], mark, not rows)}")
-                gap = f"{shown(text)} marks a missing value" if text else "the cell is empty"
-                reading.admit_gap(f"{_place(n, i, layout)} {gap}")
+                reading.admit_gap(f"{_place(n, i, layout)} {_gap(text)}")
                 value = math.nan
             elif not reading.decimal and other in text and TWO_READINGS.fullmatch(text):
                 grouped.setdefault(i, f"{_place(n, i, layout)} {shown(text)}")
@@ -183,6 +207,10 @@ def _place(n: int, i: int, layout: Layout) -> str:
     return f"row {n}, column {shown(layout.names[i])}:"
 
 
+def _gap(text: str) -> str:
+    return f"{shown(text)} marks a missing value" if text else "the cell is empty"
+
+
 def _fault(cell: Cell, mark: str, is_first_row: bool) -> str:
     text = tidy(cell)
     if text in UNSEEN:
@@ -190,5 +218,7 @@ def _fault(cell: Cell, mark: str, is_first_row: bool) -> str:
     if is_number(cell):
         return f"{shown(text)} does not have the decimal mark {mark!r} that the table uses"
     if is_first_row and not is_gap(text):
-        return f"{shown(text)} is not a number. Correct it, or name the column in 'drop'."
+        return (
+            f"{shown(text)} is not a number. Correct it, or name the column in 'drop' or 'target'."
+        )
     return f"{shown(text)} is not a finite number. Correct it, or delete the row."

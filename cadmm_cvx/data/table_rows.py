@@ -1,6 +1,5 @@
 """Numbered rows of cells, from delimited text."""
 
-import codecs
 import csv
 import re
 from collections.abc import Callable, Iterator
@@ -14,14 +13,6 @@ import numpy as np
 from cadmm_cvx.data.reading import Reading
 from cadmm_cvx.data.table_cells import DataError, Row, is_number, is_value, shown
 from cadmm_cvx.data.table_header import SAMPLE_ROWS, prose_length
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 
 
 @dataclass(frozen=True)
@@ -84,32 +75,12 @@ def text_source(path: Path, encoding: str, reading: Reading) -> Source:
     return Source(rows, delimiter, matrix)
 
 
-def find_encoding(path: Path, notes: list[str]) -> str:
-    """The encoding of a file that should be text."""
-    with path.open("rb") as file:
-        head = file.read(1 << 20)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if b"\0" in head:
-        for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-            if zeros.count(0) > 0.7 * len(zeros):
-                return encoding
-        raise DataError("it is not text, xlsx, npy, npz or mat. Save it in one of these formats.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, set 'encoding'")
-        return "cp1252"
-    return "utf-8"
-
-
 def _find_separator(lines: list[str], reading: Reading) -> str:
     """Judge by the later lines of the sample, which are data and not titles."""
-    lines = [line for line in lines if not line.startswith(("# ", "```"))]
+    lines = [line for line in lines if not re.match(r"[#%]|//|```", line)]
     filled = [line.strip(" \n") for line in lines if line.strip(" \n\t,;|")]
     body = filled[len(filled) // 2 :]
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in body]
+    bare = [re.sub(r'"[^"]*"|\{.*\}', "0", line) for line in body]
 
     def mostly(test: Callable[[str], object]) -> bool:
         return 2 * sum(bool(test(line)) for line in bare) >= len(bare)
@@ -120,9 +91,13 @@ def _find_separator(lines: list[str], reading: Reading) -> str:
         return "|"
     if mostly(lambda line: "\t" in line.strip()) and not mostly(lambda line: ",\t" in line):
         return _tabs_or_spaces(filled, reading)
-    if mostly(lambda line: re.fullmatch(r"[-+]?\d+(,\d+)?", line)):
+    if reading.decimal != "." and mostly(lambda line: re.fullmatch(r"[-+]?\d+(,\d+)?", line)):
         names = [line for line in filled if not re.match(r"[-+]?\d", line)]
         if names and not any("," in line for line in names):
+            if not reading.decimal and all("," in line for line in bare):
+                reading.notes.append(
+                    f"read {shown(body[0])} as one number (if two, set 'separator')"
+                )
             return ";"  # one name above one column with decimal commas
     if mostly(lambda line: "," in line) and not mostly(_has_decimal_commas_and_spaces):
         return ","

@@ -20,11 +20,35 @@ from cadmm_cvx.declare.trees import Contents, Trees, contents, reserve_ids
 
 @dataclass(frozen=True, eq=False)
 class Agent:
-    """One agent: a scalar objective, constraints of its own, and a name for messages."""
+    """One agent of a `Problem`, with constraints of its own.
+
+    Args:
+        objective: A scalar cvxpy expression to minimise.
+        constraints: cvxpy constraints that only this agent knows.
+        name: What messages call it.
+    """
 
     objective: Any
     constraints: Any = ()
     name: str | None = field(default=None, kw_only=True)
+
+
+def check_form(shared: Any, agents: Any) -> None:
+    """Say what to write, where `Problem` was called as cvxpy's is."""
+    first = shared[0] if isinstance(shared, list | tuple) and shared else shared
+    if isinstance(first, cp.Problem):
+        raise ModelError(
+            "Problem takes the shared variables, and then the agents. For a cvxpy problem p as one "
+            "agent, write cadmm.Problem(p.variables(), [p]). For several that agree on x, write "
+            "cadmm.Problem(x, [p1, p2, ...])"
+        )
+    is_formula = isinstance(first, cp.Expression) and not isinstance(first, cp.Variable)
+    if agents is None or isinstance(first, cp.Minimize | cp.Maximize):
+        raise ModelError(
+            "Problem takes the shared variables, and then each agent's objective"
+            + ", not the objective first" * (is_formula or agents is not None)
+            + ". Write cadmm.Problem(x, [f1, f2, ...], constraints=[...])"
+        )
 
 
 @dataclass(eq=False)

@@ -196,25 +196,52 @@ class PenaltyAtom(Elementwise):
 
 
 def mcp(e: Any, lam: Any, a: Any = 3.0) -> cp.Expression:
-    """The minimax concave penalty: lam·|e| − e²/(2a) up to |e| = a·lam, and constant beyond."""
+    """The minimax concave penalty: lam·|e| − e²/(2a) up to |e| = a·lam, and constant beyond.
+
+    Args:
+        e: A cvxpy expression, taken entry by entry.
+        lam: The slope at 0, at least 0. A number, an array or a `cp.Parameter`.
+        a: Above 0. The larger, the nearer to the lasso.
+    """
     return PenaltyAtom(e, lam, a, MCP)
 
 
 def scad(e: Any, lam: Any, a: Any = 3.7) -> cp.Expression:
-    """The smoothly clipped absolute deviation: lam·|e| up to lam, constant beyond a·lam."""
+    """The smoothly clipped absolute deviation: lam·|e| up to lam, constant beyond a·lam.
+
+    Args:
+        e: A cvxpy expression, taken entry by entry.
+        lam: The slope at 0, at least 0. A number, an array or a `cp.Parameter`.
+        a: Above 1. The larger, the nearer to the lasso.
+    """
     return PenaltyAtom(e, lam, a, SCAD)
 
 
 def log_sum(e: Any, theta: Any) -> cp.Expression:
-    """log(1 + |e|/theta)."""
+    """The log-sum penalty, log(1 + |e|/theta).
+
+    Args:
+        e: A cvxpy expression, taken entry by entry.
+        theta: Above 0. The smaller, the nearer to a count of non-zeros.
+    """
     return PenaltyAtom(e, theta, LOG_SUM)
 
 
 def cauchy(e: Any, c: Any) -> cp.Expression:
-    """c²/2 · log(1 + (e/c)²)."""
+    """The Cauchy loss, c²/2 · log(1 + (e/c)²).
+
+    Args:
+        e: A cvxpy expression, taken entry by entry.
+        c: Above 0: the size from which a residual counts as an outlier.
+    """
     return PenaltyAtom(e, c, CAUCHY)
 
 
 def welsch(e: Any, c: Any) -> cp.Expression:
-    """c²/2 · (1 − exp(−(e/c)²))."""
+    """The Welsch loss, c²/2 · (1 − exp(−(e/c)²)).
+
+    Args:
+        e: A cvxpy expression, taken entry by entry.
+        c: Above 0: the size from which a residual counts as an outlier.
+    """
     return PenaltyAtom(e, c, WELSCH)

@@ -17,11 +17,13 @@ JUMP = 100.0  # times what a Lipschitz prox could move: more than an inexact one
 
 @dataclass(frozen=True)
 class ProxTerm:
-    """An objective f that stands in for a cvxpy expression, as an agent or as the regulariser.
+    """An objective f given by numpy functions, as an agent or as the regulariser.
 
-    `value(x)` is f(x), and may be inf. `prox(v, step)` minimises step·f(x) + ‖x − v‖²/2, and is
-    called with step < 1/alpha only. f + alpha·‖x‖²/2 must be convex. Points are shaped like
-    `shared`.
+    Args:
+        value: value(x) is f(x), and may be inf. Points are shaped like the problem's `shared`.
+        prox: prox(v, step) minimises step·f(x) + ‖x − v‖²/2. It is called with step < 1/alpha only.
+        alpha: A weak-convexity modulus: f + alpha·‖x‖²/2 must be convex.
+        name: What messages call it.
     """
 
     value: Callable[[Any], float]

@@ -162,10 +162,13 @@ class SmoothAtom(Atom):
 
 
 def smooth(function: Callable[..., Any], jacobian: Callable[..., Any], e: Any) -> cp.Expression:
-    """function(e), for a smooth numpy function that cvxpy cannot spell.
+    """function(e) as a cvxpy expression, for a smooth numpy function that cvxpy lacks.
 
-    Both functions take an array in the shape of e. `jacobian` returns a matrix, dense or sparse,
-    with a row for each entry of the value; for an elementwise function, the derivatives will do.
+    Args:
+        function: Takes an array in the shape of e, and returns an array.
+        jacobian: Takes the same, and returns a matrix, dense or sparse, with a row for each entry
+            of the value. For an elementwise function, the derivatives will do.
+        e: A real cvxpy expression.
 
     Raises:
         ModelError: The Jacobian disagrees with finite differences.

@@ -52,6 +52,12 @@ def is_symmetric(links: sp.csr_array) -> bool:
     return not (links != links.T).nnz
 
 
+def names(graph: Any) -> list[str] | None:
+    """The nodes as text, unless they are the agents' own numbers."""
+    nodes = list(graph) if hasattr(graph, "is_directed") else []
+    return None if nodes == list(range(len(nodes))) else list(map(str, nodes))
+
+
 def positions(graph: Any) -> Array | None:
     """Where networkx's generators have put the nodes, if they all lie in a plane."""
     try:

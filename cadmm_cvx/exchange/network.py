@@ -51,6 +51,7 @@ class Network:
     seed: int
     _graphs: list[sp.csr_array]  # none with a coordinator
     _positions: Array | None
+    _names: list[str] | None = None
 
     def __init__(
         self,
@@ -79,6 +80,7 @@ class Network:
         if graph is not None:
             given = graphs.listed(graph)
             self._graphs, self._positions = graphs.adjacencies(given), graphs.positions(given[0])
+            self._names = graphs.names(given[0])
 
     def __repr__(self) -> str:
         facts, shape = self._facts(), "with a coordinator"

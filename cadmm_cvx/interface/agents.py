@@ -91,7 +91,10 @@ class Agents(Points):
         return other
 
     def prox(self, V: Any, mu: Any) -> Array:
-        """Each agent's argmin of f_i(x) + mu/2·‖x − v_i‖². mu must exceed its `alpha`."""
+        """Each agent's argmin of f_i(x) + mu/2·‖x − v_i‖², with v_i its row of V.
+
+        mu is a number, or one for each agent, and must exceed `alpha`.
+        """
         V, self._prox_called = self._inside(V, self._rows, "prox"), True
         mu = mu if isinstance(mu, float | Real) else weights(mu, self._rows, "prox")
         if self._batched > 1:

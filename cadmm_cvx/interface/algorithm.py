@@ -35,15 +35,33 @@ class Algorithm:
     not_proved_for: ClassVar[tuple[str, ...]] = ()
 
     def defaults(self, agents: Any, net: Net, x0: np.ndarray) -> State:
-        """Values for the settings that are None, from the data. Its messages are not counted."""
+        """Values for the settings that are None, from the data. Its messages are not counted.
+
+        Args:
+            agents: The agents of this process: `cadmm_cvx.algorithms.Agents`, or `CoupledAgents`.
+            net: Their links, a `cadmm_cvx.algorithms.Net`.
+            x0: The starting point, as a flat vector.
+        """
         return {}
 
     def init(self, agents: Any, net: Net, x0: np.ndarray) -> State:
-        """The state before the first iteration, given the starting point."""
+        """The state before the first iteration: a dict of arrays and numbers, with "x" in it.
+
+        Args:
+            agents: The agents of this process: `cadmm_cvx.algorithms.Agents`, or `CoupledAgents`.
+            net: Their links, a `cadmm_cvx.algorithms.Net`.
+            x0: The starting point, as a flat vector.
+        """
         raise NotImplementedError
 
     def step(self, agents: Any, net: Net, state: State) -> State:
-        """The state after one more iteration."""
+        """The state after one more iteration.
+
+        Args:
+            agents: The agents of this process: `cadmm_cvx.algorithms.Agents`, or `CoupledAgents`.
+            net: Their links, a `cadmm_cvx.algorithms.Net`.
+            state: What `init` or the last `step` returned.
+        """
         raise NotImplementedError
 
 

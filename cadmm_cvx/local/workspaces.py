@@ -106,7 +106,7 @@ class Scs(Workspace):
             data["A"], data["b"], cone["l"] = sp.csc_array((1, len(c))), np.ones(1), 1
         if self.clock.deadline < np.inf:
             settings["time_limit_secs"] = self.SLICE
-        if self.A.nnz <= SMALL and hasattr(scs, "LinearSolver"):  # older ones have QDLDL anyway
+        if self.A.nnz <= SMALL:
             settings["linear_solver"] = scs.LinearSolver.QDLDL  # MKL's fixed cost is too high
         settings |= self.TOLERANCES | {"max_iters": self.ITERATIONS}
         return scs.SCS(data, cone, verbose=False, **settings)

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 def choices(
     x: Array, low: Array, high: Array, cost: Callable[[Array], Array], names: Sequence[str]
 ) -> "Figure":
-    """Each agent's number in its range, and on its own curve. `names` are those of x and cost."""
+    """Each agent's choice within its range, and on its own cost curve.
+
+    Args:
+        x: Each agent's number.
+        low: Their lower bounds.
+        high: Their upper bounds.
+        cost: Takes an array with a column for each agent, and returns their costs.
+        names: Of x and the cost.
+    """
     figure, (ranges, curves) = row_of(2)
     ranges.vlines(np.arange(len(x)), low, high, color="0.8", linewidth=3, label="range")
     ranges.plot(x, "o", markersize=4, label="chosen")
@@ -31,7 +39,13 @@ def choices(
 
 
 def network(ends: Array, owners: Array, prices: Array | None) -> "Figure":
-    """A graph with these two rows of edges' ends, coloured by the nodes' agents and prices."""
+    """A graph, coloured by its nodes' agents and by their prices.
+
+    Args:
+        ends: The edges' ends, as two rows of node numbers.
+        owners: Each node's agent.
+        prices: Each node's price, or None.
+    """
     from matplotlib.collections import LineCollection
 
     figure, panels = row_of(1 + (prices is not None))
@@ -71,7 +85,15 @@ def _layout(ends: Array, count: int) -> Array:
 def schedule(
     t: Array, uses: dict[str, Array], limit: float, prices: Array | None, names: Sequence[str]
 ) -> "Figure":
-    """Uses stacked under a limit, and prices, in the slots between the times t. `names`: t, use."""
+    """Uses of a resource over time, stacked under a limit, and its prices.
+
+    Args:
+        t: The times between the slots, one more than there are slots.
+        uses: By name, the use in each slot.
+        limit: The bound on their total.
+        prices: Each slot's price, or None.
+        names: Of the time and the use.
+    """
     figure, (axes, *others) = row_of(1 + (prices is not None))
     below = np.zeros(len(t) - 1)
     for name, use in uses.items():
@@ -87,7 +109,12 @@ def schedule(
 
 
 def paths(points: Array, distance: float) -> "Figure":
-    """Agents × steps × 2, with discs where they come nearest; and the least distance by step."""
+    """Paths in the plane, and the least distance between them at each step.
+
+    Args:
+        points: An array of agents × steps × 2.
+        distance: The least distance that they must keep.
+    """
     from matplotlib.patches import Circle
 
     figure, (plane, axes) = row_of(2)

@@ -173,15 +173,12 @@ def draw_graph(
 
 
 def _layout(count: int, ends: Array) -> Array:
-    """A circle, unless there are edges and networkx is there."""
-    angles = 2 * np.pi * np.arange(count) / count
-    circle = np.column_stack([np.cos(angles), np.sin(angles)])
-    try:
-        import networkx as nx
-    except ImportError:
-        return circle
+    """A circle, unless there are edges."""
+    import networkx as nx
+
     if not len(ends):
-        return circle
+        angles = 2 * np.pi * np.arange(count) / count
+        return np.column_stack([np.cos(angles), np.sin(angles)])
     graph = nx.empty_graph(count)
     graph.add_edges_from(ends.tolist())
     places = (nx.kamada_kawai_layout if count <= TIDY else nx.spectral_layout)(graph)

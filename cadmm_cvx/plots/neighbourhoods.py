@@ -24,7 +24,14 @@ def _edges(axes: "Axes", places: Array, ends: Array) -> float:
 
 
 def sensors(truth: Array, ends: Array, anchors: Array, **estimates: Array) -> "Figure":
-    """A panel for each array of places, with a line from each sensor to where it truly is."""
+    """Estimated places on a graph, each with a line to the true one.
+
+    Args:
+        truth: The true places, a row each.
+        ends: The edges' ends, as two rows of node numbers.
+        anchors: Which sensors know their place.
+        estimates: name=places, for a panel each.
+    """
     from matplotlib.collections import LineCollection
 
     figure, panels = row_of(len(estimates))
@@ -50,7 +57,13 @@ def sensors(truth: Array, ends: Array, anchors: Array, **estimates: Array) -> "F
 
 
 def node_values(places: Array, ends: Array, **values: Array) -> "Figure":
-    """A panel for each array with a number for each node, all on the colour scale of the first."""
+    """A number for each node of a graph, on the colour scale of the first array.
+
+    Args:
+        places: The nodes' places, a row each.
+        ends: The edges' ends, as two rows of node numbers.
+        values: name=numbers, for a panel each.
+    """
     figure, panels = row_of(len(values))
     first = next(iter(values.values()))
     for axes, (name, own) in zip(panels, values.items(), strict=True):
@@ -63,7 +76,13 @@ def node_values(places: Array, ends: Array, **values: Array) -> "Figure":
 
 
 def trajectories(t: Array, names: Sequence[str], *curves: Array) -> "Figure":
-    """A panel for each array of steps × agents. `names` are those of t, and of the arrays."""
+    """Each agent's values over time.
+
+    Args:
+        t: The times.
+        names: Of t, and then of each array.
+        curves: Arrays of steps × agents, for a panel each.
+    """
     figure, panels = row_of(len(curves))
     for axes, name, own in zip(panels, names[1:], curves, strict=True):
         axes.plot(t, own[:, :CURVES], linewidth=1.2)

@@ -21,7 +21,11 @@ POINTS, BARS, CIRCLES = 2000, 12, 60  # more of each cannot be read
 
 
 def signals(**pairs: tuple[Array, Array]) -> "Figure":
-    """A panel for each name=(true, recovered), entry by entry; two if it is complex."""
+    """Recovered vectors beside the true ones, entry by entry.
+
+    Args:
+        pairs: name=(true, recovered), for a panel each; two if it is complex.
+    """
     parts: dict[str, Any] = {}
     for name, pair in pairs.items():
         if any(map(np.iscomplexobj, pair)):
@@ -40,7 +44,11 @@ def signals(**pairs: tuple[Array, Array]) -> "Figure":
 
 
 def images(**matrices: Array) -> "Figure":
-    """A panel for each name=matrix, all on the colour scale of the first."""
+    """Matrices as images, all on the colour scale of the first.
+
+    Args:
+        matrices: name=matrix, for a panel each.
+    """
     figure, panels = row_of(len(matrices))
     first = next(iter(matrices.values()))
     top = np.abs(first).max()
@@ -55,7 +63,12 @@ def images(**matrices: Array) -> "Figure":
 
 
 def fit(design: Any, beta: Array) -> "Figure":
-    """A `Part.design`'s target against its fitted value, or against the only feature."""
+    """A regression's target against its fitted value, or against the only feature.
+
+    Args:
+        design: What `Part.design` returned.
+        beta: The fitted coefficients.
+    """
     shown, target = _sample(len(design.y), POINTS), short(design.target)
     A, free = design.A[shown], np.flatnonzero(design.std) + 1
     fitted = across = A @ beta
@@ -75,14 +88,23 @@ def fit(design: Any, beta: Array) -> "Figure":
 
 
 def classes(design: Any, beta: Array) -> "Figure":
-    """The scores A·beta of a `Part.design`'s rows, for the target 1 and for the rest."""
+    """A classifier's scores A·beta for each class, and its largest coefficients.
+
+    Args:
+        design: What `Part.design` returned.
+        beta: The fitted coefficients.
+    """
     figure, (axes, other) = row_of(2)
-    scores, ones = design.A @ beta, design.y == 1
+    scores, ones = design.A @ beta, design.signs() > 0
+    labels = design.labels if len(design.labels) == 2 else ("other", 1.0)
+    first, second = (short(f"{x:g}" if type(x) is float else x) for x in labels)
     edges = np.histogram_bin_edges(np.append(scores[np.isfinite(scores)], 0.0), 30)
-    for rows, label in ((ones, "class 1"), (~ones, "the other class")):
+    for rows, label in ((ones, f"class {second}"), (~ones, f"class {first}")):
         axes.stairs(np.histogram(scores[rows], edges)[0], edges, fill=True, alpha=0.6, label=label)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set(xlabel=f"Log-odds of {short(design.target)} = 1", ylabel=_rows(len(scores), design))
+    axes.set(
+        xlabel=f"Log-odds of {short(design.target)} = {second}", ylabel=_rows(len(scores), design)
+    )
     legend_above(axes)
     _coefficients(other, design, beta)
     return figure
@@ -91,7 +113,15 @@ def classes(design: Any, beta: Array) -> "Figure":
 def position(
     x: Array, points: Array, ranges: Array, names: Sequence[str], truth: Array | None = None
 ) -> "Figure":
-    """Each range against the distance from x, and a map of the first two coordinates."""
+    """Each range against the distance from x, and a map of the first two coordinates.
+
+    Args:
+        x: The estimated position.
+        points: The sensors' places, a row each.
+        ranges: Their measured ranges.
+        names: Of the coordinates.
+        truth: The true position, if it is known.
+    """
     figure, (*maps, axes) = row_of(min(len(x), 2))
     shown = _sample(len(points), POINTS)
     distances = np.linalg.norm(points[shown] - x, axis=1)
@@ -113,7 +143,14 @@ def position(
 
 
 def curve(t: Array, y: Array, model: Callable[[Array], Array], names: Sequence[Any]) -> "Figure":
-    """The points (t, y), and the model over their range. `names` are those of t and y."""
+    """Points, and a fitted curve over their range.
+
+    Args:
+        t: The points' abscissae.
+        y: Their measured values.
+        model: The fitted function of an array of t.
+        names: Of t and y.
+    """
     figure, (axes,) = row_of(1)
     shown, grid = _sample(len(t), POINTS), np.linspace(t.min(), t.max(), 400)
     axes.plot(t[shown], y[shown], ".", alpha=0.6, label="measured")
@@ -130,7 +167,14 @@ def discs(
     path: Array | None = None,
     box: tuple[float, float] | None = None,
 ) -> "Figure":
-    """Discs in the plane, with a path among them, or in the square box=(low, high)."""
+    """Discs in the plane.
+
+    Args:
+        centres: A row for each disc.
+        radii: One for each, or one for all.
+        path: Points to join by a line, a row each.
+        box: (low, high), of a square to draw around them.
+    """
     from matplotlib.patches import Circle
 
     figure, (axes,) = row_of(1)

@@ -128,7 +128,13 @@ class Comparison:
         return f"{note}\n{tabular(table, digits=2)}"
 
     def to_csv(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write runs.csv, curves.csv, summary.csv and perhaps tuning.csv into `folder`."""
+        """Write runs.csv, curves.csv, summary.csv and perhaps tuning.csv into `folder`.
+
+        Args:
+            folder: It is made if it does not exist.
+            overwrite: Whether to replace earlier results there. Otherwise they raise
+                FileExistsError.
+        """
         tables = {
             f"{name}.csv": getattr(self, name) for name in ("runs", "curves", "summary", "tuning")
         }

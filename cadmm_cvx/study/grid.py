@@ -8,14 +8,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from cadmm_cvx.data.edge_lists import read_edges
 from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.writing import label_of
 from cadmm_cvx.study.catalog import ProblemFile, catalog, file_hash, load_problem, locate
 from cadmm_cvx.study.keywords import (
+    GRAPH_KEYS,
     NETWORK_KEYS,
     NO_NETWORK,
-    ONE_WAY,
     READ_KEYS,
     SOLVE_KEYS,
     SOLVE_OPTIONS,
@@ -32,7 +31,7 @@ from cadmm_cvx.study.measures import (
 )
 from cadmm_cvx.study.messages import InputError, noting
 from cadmm_cvx.study.method_files import candidates_of, check_given_once, load_method, method_file
-from cadmm_cvx.study.networks import edge_file
+from cadmm_cvx.study.networks import graph_file, read_network, split_direction
 from cadmm_cvx.study.runs import Candidate, Study, StudyRun, digest, run_key
 from cadmm_cvx.study.sections import (
     GRID_KEYS,
@@ -207,17 +206,18 @@ def _runs(
             {key for _, key in axes} - {"seed"} - set(grid["solve"]) | set(grid["set"])
         )
     tables = {name: study.parent / Path(name).expanduser() for name in axes.get(("", "data"), [])}
-    for name, path in tables.items():
+    for (name, path), target in product(tables.items(), axes.get(("", "target"), [None])):
         try:
-            read_table(path, **grid["read"])
+            read_table(path, target=target, **grid["read"])
         except TypeError:
             raise InputError("in [read], header takes a number, and the others text") from None
         hashes[name] = file_hash(path)
-    edges = {name: edge_file(name, study.parent) for name in axes.get(("solve", "network"), [])}
-    for name, file_of_edges in edges.items():
-        if file_of_edges:
-            read_edges(file_of_edges, directed=name.startswith(ONE_WAY))
-            hashes[name] = file_hash(file_of_edges)
+    graphs = {name: graph_file(name, study.parent) for name in axes.get(("solve", "network"), [])}
+    for name, graph in graphs.items():
+        if graph:
+            first = {key: axes["solve", key][0] for key in GRAPH_KEYS if ("solve", key) in axes}
+            read_network(name, graph, first)
+            hashes[name] = file_hash(graph)
     sources, candidates, method_hashes = {}, {}, {}
     for name in axes["solve", "method"]:
         texts, definition = named.get(name, ([], ""))
@@ -245,10 +245,9 @@ def _runs(
         labels = {"problem": name, "method": options["method"], **given}
         labels |= defaults[name] | chosen | options
         sha256 = {"problem": hashes[name], "data": hashes.get(given.get("data", ""))}
-        if file_of_edges := edges.get(options.get("network", "")):
-            sha256["network"] = hashes[options["network"]]
-            one_way = ONE_WAY * options["network"].startswith(ONE_WAY)
-            options = options | {"network": one_way + str(file_of_edges.resolve())}
+        if graph := graphs.get(network := options.get("network", "")):
+            sha256["network"] = hashes[network]
+            options = options | {"network": split_direction(network)[0] + str(graph.resolve())}
         if options["method"] in sources:
             sha256["method"] = sources[options["method"]]
         if "data" in given:

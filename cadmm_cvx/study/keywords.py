@@ -8,7 +8,7 @@ DRAWN = ("random", "geometric")
 FAMILIES = ("ring", "path", "star", "grid", "complete", *DRAWN)
 DIRECTED = ("directed-ring", "directed-random", "exponential")
 CHANGING = "changing-"  # before a family: its edges are dealt to several graphs
-ONE_WAY = "directed:"  # before a file: each of its edges leads from its first node to its second
+DIRECTIONS = {"directed:": True, "undirected:": False}  # before a file: whether links are one-way
 NO_NETWORK, COORDINATOR = "none", "coordinator"
 # Each one's type or choices, and what it means.
 SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
@@ -28,8 +28,11 @@ SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "network": (
         str,
         f"The links: {', '.join((COORDINATOR, OWN_NETWORK, *FAMILIES, *DIRECTED))}, "
-        f"{CHANGING}FAMILY, a file of edges, or {ONE_WAY}FILE.",
+        f"{CHANGING}FAMILY, or a graph's FILE, also as directed:FILE or undirected:FILE.",
     ),
+    "network_columns": (str, "In a graph's file, the columns of the edges' ends, as in 2,3."),
+    "network_header": (int, "In a graph's file, the row of names; 0 for none."),
+    "network_sheet": (str, "In a graph's file, the worksheet."),
     "loss": (float, "On a network, the chance that a message is lost."),
     "delay": (int, "On a network, the most rounds that a message is late."),
     "active": (float, "On a network, each agent's chance of being awake in a round."),
@@ -37,6 +40,7 @@ SOLVE_OPTIONS: dict[str, tuple[type | tuple[str, ...], str]] = {
     "max_rounds": (int, "On a network, the limit on rounds."),
 }
 LINK_KEYS = ("loss", "delay", "active", "bits")  # of `Network`
-NETWORK_KEYS = ("network", *LINK_KEYS, "max_rounds")
+GRAPH_KEYS = ("network_columns", "network_header", "network_sheet")  # of `read_graph`
+NETWORK_KEYS = ("network", *LINK_KEYS, *GRAPH_KEYS, "max_rounds")
 SOLVE_KEYS = (*(key for key in SOLVE_OPTIONS if key != "method"), "gamma_over_alpha")
 READ_KEYS = ("columns", "drop", "sheet", "header", "separator", "decimal", "encoding", "missing")

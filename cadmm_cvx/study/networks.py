@@ -1,32 +1,39 @@
-"""The network that a flag or a study names: a family of graphs, or a file of edges."""
+"""The network that a flag or a study names: a family of graphs, or a graph's file."""
 
 import math
+import re
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import cadmm_cvx as cadmm
 from cadmm_cvx.common.text import did_you_mean
 from cadmm_cvx.study.keywords import (
     CHANGING,
     COORDINATOR,
     DIRECTED,
+    DIRECTIONS,
     DRAWN,
     FAMILIES,
+    GRAPH_KEYS,
     LINK_KEYS,
     NO_NETWORK,
-    ONE_WAY,
     OWN_NETWORK,
 )
 from cadmm_cvx.study.messages import InputError
-
-if TYPE_CHECKING:
-    from cadmm_cvx.exchange.network import Network
 
 MEAN_DEGREE = 6.0  # of a family that is drawn, unless another follows a colon
 TURNS = 3  # the graphs of a changing family
 WITH_DEGREE = (*DRAWN, "directed-random")
 
 
-def edge_file(name: str, base: Path = Path()) -> Path | None:
+def split_direction(name: str) -> tuple[str, str]:
+    """One of `DIRECTIONS` or "", and the rest."""
+    prefix = next((each for each in DIRECTIONS if name.startswith(each)), "")
+    return prefix, name.removeprefix(prefix)
+
+
+def graph_file(name: str, base: Path = Path()) -> Path | None:
     """The file that a name stands for, or None for any other network.
 
     A file goes before any name but `NO_NETWORK` and the undirected `FAMILIES`.
@@ -34,7 +41,7 @@ def edge_file(name: str, base: Path = Path()) -> Path | None:
     family = _family(name)
     if name.lower() == NO_NETWORK or (family and name.lower().partition(":")[0] in FAMILIES):
         return None
-    path = base / Path(name.removeprefix(ONE_WAY)).expanduser()
+    path = base / Path(split_direction(name)[1]).expanduser()
     if path.exists() and not path.is_dir():
         return path
     if family or name.lower() in (OWN_NETWORK, COORDINATOR):
@@ -72,34 +79,50 @@ def with_network(
     name = options.pop("network", NO_NETWORK)
     if not isinstance(name, str):  # `compare` also takes a network, or a function of the seed
         return options | {"network": name(seed) if callable(name) else name}
-    faults: dict[str, Any] = {key: options.pop(key) for key in LINK_KEYS if key in options}
+    faults = {key: options.pop(key) for key in LINK_KEYS if key in options}
+    reading = {key: options.pop(key) for key in GRAPH_KEYS if key in options}
     if name.lower() == NO_NETWORK:
         return {key: value for key, value in options.items() if key != "max_rounds"}
-    return options | {"network": _network(name, agents, seed, faults, own)}
-
-
-def _network(name: str, agents: int, seed: int, faults: dict[str, Any], own: Any) -> "Network":
-    from cadmm_cvx.data.edge_lists import read_edges
-    from cadmm_cvx.exchange.network import Network
-
-    if path := edge_file(name):
-        links = read_edges(path, directed=name.startswith(ONE_WAY))
+    if path := graph_file(name):
+        links = read_network(name, path, reading)
     elif name.lower() == OWN_NETWORK:
         if (links := own) is None:
             raise InputError("this problem has no graph of its own. Name a family or a file")
     else:
         links = None if name.lower() == COORDINATOR else graph(name, agents, seed)
-    return Network(links, seed=seed, **faults)
+    return options | {"network": cadmm.Network(links, seed=seed, **faults)}
+
+
+def read_network(name: str, path: Path, options: dict[str, Any]) -> Any:
+    """The graph in a file, with a note of its size. Messages get the flags' names."""
+
+    def as_flags(message: object) -> str:
+        text = re.sub(r"'(columns|header|sheet)'( or 'drop')?", r"--network-\1", str(message))
+        return text.replace("directed=True", "it is named as directed:FILE").replace(
+            "set directed=False", "name it as undirected:FILE"
+        )
+
+    keywords = {key.removeprefix("network_"): options[key] for key in GRAPH_KEYS if key in options}
+    try:
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            found = cadmm.read_graph(
+                path, directed=DIRECTIONS.get(split_direction(name)[0]), **keywords
+            )
+    except cadmm.DataError as error:
+        raise cadmm.DataError(as_flags(error)) from None
+    edges = f"{found.number_of_edges():,} {'directed ' * found.is_directed()}edges"
+    for text in (
+        *(as_flags(n.message) for n in notes),
+        f"{path}: read {len(found):,} nodes and {edges}",
+    ):
+        warnings.warn(text, stacklevel=2)
+    return found
 
 
 def graph(name: str, count: int, seed: int) -> Any:
     """A family's connected networkx graph of so many nodes; or for a changing one, a list."""
-    try:
-        import networkx as nx
-    except ImportError:
-        raise InputError(
-            f"the network {name!r} needs networkx. Install the extra [network], or give a file"
-        ) from None
+    import networkx as nx  # not above, so that `cadmm --help` does not wait for it
+
     if name.lower().startswith(CHANGING):
         return _dealt(graph(name[len(CHANGING) :], count, seed), nx)
     family, degree = _family(name) or ("", 0.0)

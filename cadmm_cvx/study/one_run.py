@@ -17,11 +17,10 @@ from cadmm_cvx.data.tables import read_table
 from cadmm_cvx.result.outcome import rises
 from cadmm_cvx.result.writing import label_of
 from cadmm_cvx.study.catalog import as_instance, file_hash, load_problem, solve_instance
-from cadmm_cvx.study.keywords import ONE_WAY
 from cadmm_cvx.study.measures import CURVES, NETWORK_MEASURES, Record, kept
 from cadmm_cvx.study.messages import InputError
 from cadmm_cvx.study.method_files import load_method, method_file
-from cadmm_cvx.study.networks import with_network
+from cadmm_cvx.study.networks import split_direction, with_network
 from cadmm_cvx.study.runs import StudyRun, digest
 
 DIVERGED = 1e20  # an estimate from which on no solve would keep a digit
@@ -67,10 +66,11 @@ def _prepared(run: StudyRun) -> tuple[Instance, Path, dict[str, Any]]:
         file = _problem(run.problem)
         found = {"problem": file.sha256}
         if "data" in arguments:
-            table, found["data"] = _table(arguments["data"], json.dumps(run.reading))
+            reading = run.reading | {"target": arguments.get("target")}
+            table, found["data"] = _table(arguments["data"], json.dumps(reading))
             arguments["data"] = table.copy()
     if "network" in run.sha256:
-        found["network"] = file_hash(Path(options["network"].removeprefix(ONE_WAY)))
+        found["network"] = file_hash(Path(split_direction(options["network"])[1]))
     for kind, sha256 in found.items():
         if sha256 != run.sha256[kind]:
             raise InputError(f"{run.labels[kind]} has changed since the study was started")

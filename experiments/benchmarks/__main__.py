@@ -65,7 +65,7 @@ BENCHMARKS: dict[str, tuple[Callable[..., pd.DataFrame], Summarise]] = {
     "sensors": (neighbourhoods.sensors, allocation.summarise),
     "control": (neighbourhoods.control, allocation.summarise),
     "reliability": (reliability.run, reliability.summarise),
-    "census": (census.run, census.summarise),
+    "census": (census.run, census.by_setting),
     "conformance": (conformance.run, conformance.summarise),
     "limits": (limits.run, limits.summarise),
     "mpi": (ranks.run, ranks.summarise),
@@ -74,7 +74,9 @@ TOTALS: dict[str, Summarise] = {
     "suite": suite.totals,
     "first-step": first_step.totals,
     "atoms": atoms.totals,
+    "census": census.by_kind,
 }
+NOT_ON_THE_PAGE = ("suite", "first-step")  # it has their totals; a row for each run is in the CSV
 NEED_DATA = ("standard", "nist", "power", "dispatch", "areas")
 RACES = {"peers": "Noisy phase retrieval", "mcp": "MCP regression"}
 
@@ -101,7 +103,7 @@ def main() -> None:
         with threadpool_limits(1):
             table = run(args.quick)
         write_csv(table, args.out / f"{name}.csv")
-        _show(name, summarise(table), args.page)
+        _show(name, summarise(table), None if name in NOT_ON_THE_PAGE else args.page)
         if name in TOTALS:
             _show(f"{name}-totals", TOTALS[name](table), args.page)
 

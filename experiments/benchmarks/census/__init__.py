@@ -172,3 +172,18 @@ def summarise(table: pd.DataFrame, by: str = "setting") -> pd.DataFrame:
         errors=("verdict", lambda verdicts: (verdicts == "error").sum()),
         median_iterations=("iterations", "median"),
     )
+
+
+def by_setting(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each setting, over all kinds of problem."""
+    return summarise(_split_by_kind(table))
+
+
+def by_kind(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each kind of problem, with the default options."""
+    return summarise(_split_by_kind(table).query("setting == 'default'"), "kind")
+
+
+def _split_by_kind(table: pd.DataFrame) -> pd.DataFrame:
+    parts = table.setting.str.extract(f"^(?:({'|'.join(COUNTS)}), )?(.*)")
+    return table.assign(kind=parts[0].fillna("general"), setting=parts[1])

@@ -1,0 +1,1 @@
+"""Reading graphs from files. The rules for tables of features do not apply here."""
