@@ -170,6 +170,8 @@ TABLES = {
     "a matrix with separators at the ends": nx.to_pandas_adjacency(nx.Graph(TREE)).to_csv(
         lineterminator=",\n"
     ),
+    "pandas's names above weights": table("0,1,2\n", "{a},{b},0.5"),
+    "pandas's names above other nodes": table("0,1\n", "10{a},10{b}"),
     "empty columns": table("", ",{a},{b},"),
     "a ragged triangle": "0\n1 0\n0 1 0\n0 1 0 0\n0 0 0 1 0\n0 0 0 1 0 0\n",
     "rows in another order": nx.to_pandas_adjacency(nx.Graph(TREE))[::-1].to_csv(),
@@ -196,6 +198,7 @@ def test_a_table_as_people_save_it(name, encoding, tmp_path):
         "0 1\n1 2\n2 3\n",
         "0,1,2\n1,2,7\n2,3,7\n",
         "0 1 2\n1 2 3\n2 3 4\n",
+        "0 1 2.0\n1 2 0.5\n2 3 0.5\n",
         "0 1 1\n1 2 1\n2 3 1\n",
         "30,40\n10,20\n20,30\n",
         "-2,-1\n-1,0\n0,1\n",

@@ -22,7 +22,8 @@ def is_matrix(cells: Any) -> bool:
     no_nodes = ((cells[:, :2] % 1 != 0) | (cells[:, :2] < 0)).any(axis=0).all()
     plain = not cells.diagonal().any() or np.isin(cells, (0, 1)).all() or _is_triangle(cells)
     # Three weighted edges can be symmetric by chance, as 0 1 2, 1 2 3 and 2 3 4 are.
-    symmetric = size > LEAST_SIZE and (cells == cells.T).all()
+    edges = {frozenset(pair) for pair in cells[:, :2].tolist() if pair[0] != pair[1]}
+    symmetric = (cells == cells.T).all() and size >= LEAST_SIZE and not len(edges) == size == 3
     return bool(no_nodes or (size >= LEAST_SIZE and plain) or symmetric)
 
 

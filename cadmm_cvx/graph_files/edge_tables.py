@@ -123,9 +123,14 @@ def _find_header(rows: Rows, data: list[int], reading: Reading) -> tuple[int, li
         return str in map(type, given) and all(counts[cell] <= 1 for cell in given)
 
     def is_title(n: int) -> bool:
-        first, *rest = row = rows[n]
-        is_pandas = first == "" and len(rest) > 1 and rest == list(range(len(rest)))
-        return is_apart(row) or is_pandas or not rest
+        row = rows[n]
+        labelled = row[0] == "" and len(row) > 2  # pandas names its index "", and its columns 0, 1
+        is_pandas = row[labelled:] == list(range(len(row) - labelled))
+        return (
+            is_apart(row)
+            or len(row) == 1
+            or (is_pandas and (labelled or counts[0] + counts[1] == 2))
+        )
 
     for n in islice(rows, SAMPLE_ROWS):
         names = _as_names(rows[n], len(last))
@@ -177,27 +182,39 @@ def _unnamed_ends(names: list[Any], body: Rows, reading: Reading) -> Sequence[in
     first, second = filled[:2], filled[1:3]
     if len(filled) == 2:
         return first
-    labels = len({row[first[0]] for row in rows}) == len(rows)
+    column = [row[first[0]] for row in rows]
+    labels = len(set(column)) == len(rows)
     if labels and not (names and _ROW_LABEL.fullmatch(str(names[first[0]]))):
         own, other = _connected(body, first), _connected(body, second)
-        if own and other and own != other and own[0] == other[0]:
-            raise DataError(f"its first column may number the rows, or be an end. {_SET_COLUMNS}")
         labels = bool(other and not own)
+        if own and other and column in (list(range(k, k + len(rows))) for k in (0, 1)):
+            labels = _has_gaps(own) and not _has_gaps(other)
+            alike = len(own) == len(other) and _has_gaps(own) == _has_gaps(other)
+            if alike and _by_position(own) != _by_position(other):
+                raise DataError(
+                    f"its first column may number the rows, or be an end. {_SET_COLUMNS}"
+                )
     a, b = ends = second if labels else first
     reading.notes.append(f"took columns {a + 1} and {b + 1} for the ends (if not, set 'columns')")
     return ends
 
 
-def _connected(body: Rows, ends: Sequence[int]) -> tuple[int, set[Any]] | None:
-    """The range of the nodes, and the edges, if the columns give a connected graph."""
+def _connected(body: Rows, ends: Sequence[int]) -> nx.Graph | None:
+    """The graph that two columns give, if it is connected and has no loops."""
     if _first_fault(body, ends):
         return None
     graph = nx.Graph([(row[ends[0]], row[ends[1]]) for row in body.values()])
-    if nx.number_of_selfloops(graph) or not nx.is_connected(graph):
-        return None
-    least = min(graph) if all(type(x) is int for x in graph) else None
-    graph = graph if least is None else nx.relabel_nodes(graph, lambda x: x - least)
-    return len(graph) - 1 if least is None else max(graph), set(map(frozenset, graph.edges))
+    return graph if nx.is_connected(graph) and not nx.number_of_selfloops(graph) else None
+
+
+def _has_gaps(graph: nx.Graph) -> bool:
+    return str in map(type, graph) or max(graph) - min(graph) >= len(graph)
+
+
+def _by_position(graph: nx.Graph) -> set[frozenset[int]]:
+    """The edges between the agents, who take the nodes in ascending order."""
+    agent = {x: i for i, x in enumerate(sorted(graph, key=lambda x: (type(x) is str, x)))}
+    return {frozenset((agent[a], agent[b])) for a, b in graph.edges}
 
 
 def _first_fault(body: Rows, ends: Sequence[int]) -> str:

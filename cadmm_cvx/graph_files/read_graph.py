@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -85,8 +86,8 @@ def _read(path: Path, kind: str, reading: Reading, directed: bool | None) -> nx.
 
 
 def _of_table(found: Iterable[Row], reading: Reading, directed: bool | None) -> nx.Graph:
-    value = cache(node)
-    rows = {n: list(map(value, cells)) for n, cells in found if any(map(tidy, cells))}
+    given, value = {n: cells for n, cells in found if any(map(tidy, cells))}, cache(node)
+    rows = {n: list(map(value, cells)) for n, cells in given.items()}
     if reading.columns is None and (matrix := matrix_in(rows)):
         return of_matrix(*matrix, directed, reading.notes)
     top = str(list(islice(rows.values(), SAMPLE_ROWS)))
@@ -94,6 +95,11 @@ def _of_table(found: Iterable[Row], reading: Reading, directed: bool | None) -> 
         reading.notes.append(
             "it says 'directed', but its links work both ways unless directed=True"
         )
+    n, first = next(iter(given.items()), (0, ()))
+    counts = len(first) > 2 and [*first] == [*map(str, range(len(first)))]
+    if counts and reading.header is None and "." in str(given):  # a weight of 2 would read 2.0
+        reading.notes.append(f"took row {n} for pandas's names (if not, set 'header' to 0)")
+        reading = replace(reading, header=n)
     return _of_edges(edges_of(rows, reading), directed)
 
 
