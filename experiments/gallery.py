@@ -1,4 +1,4 @@
-"""Remake the pictures of docs/gallery.md: python -m experiments.gallery [FOLDER]."""
+"""Remake the pictures of the manual's gallery: python -m experiments.gallery [FOLDER]."""
 
 import sys
 from pathlib import Path

@@ -90,7 +90,7 @@ def test_spellings_of_a_square_are_equal(square):
     problem = cadmm.Problem(x, [cp.abs(square(A @ x - B) - 3)])
     assert problem.alpha == pytest.approx([2 * np.linalg.norm(A, 2) ** 2])
     assert problem.value(np.ones(4)) == pytest.approx(abs(((A.sum(axis=1) - B) ** 2).sum() - 3))
-    assert "closed-form kernel (|u² − b| of a norm)" in problem.explain()
+    assert "closed-form prox (|u² − b| of a norm)" in problem.explain()
 
 
 MATRIX_CASES = [

@@ -10,9 +10,12 @@ from types import ModuleType
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
-    page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES
+    page.relative_to(ROOT).as_posix(): re.findall(
+        r"^```python\n(.*?)^```", page.read_text(), re.M | re.S
+    )
+    for page in PAGES
 }
 CELLS = json.loads((ROOT / "docs" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
 EXAMPLES["tour.ipynb"] = ["".join(cell["source"]) for cell in CELLS if cell["cell_type"] == "code"]
@@ -25,10 +28,17 @@ def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "example", ModuleType("example"))
     # What Windows gives to a pipe. It has no Greek, and raises on anything that it lacks.
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
-    names = {"__name__": "example"}
-    for block in EXAMPLES[page]:
-        exec(compile(block, page, "exec"), names)
-    assert len(names) > 2
+    for _ in range(2 if page == "README.md" else 1):  # its reader runs it again in that folder
+        names = {"__name__": "example"}
+        for block in EXAMPLES[page]:
+            exec(compile(block, page, "exec"), names)
+        assert len(names) > 2
+
+
+def test_the_contents_list_every_page():
+    contents = (ROOT / "docs" / "README.md").read_text()
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
+    assert [page for page in pages if f"]({page})" not in contents] == ["README.md"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -165,5 +165,5 @@ def test_discs_are_drawn_where_they_are():
 
 
 def test_the_gallery_page_shows_every_problem():
-    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "gallery.md").read_text(encoding="utf-8")
     assert [p.stem for p in ROOT.glob("problems/*.py") if f"gallery/{p.stem}.png" not in page] == []

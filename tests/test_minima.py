@@ -19,7 +19,7 @@ def clusters(loss, seed=0):
 @pytest.mark.parametrize("seed", range(3))
 def test_lloyds_iteration_does_not_move_the_means(seed):
     points, problem = clusters(cp.square, seed)
-    assert "closed-form kernel (minimum of square)" in problem.explain()
+    assert "closed-form prox (minimum of square)" in problem.explain()
     found = problem.solve(x0=points[:3])
     costs = np.square(points[:, None] - found.x).sum(axis=2)
     assert found.status == "converged"
@@ -59,7 +59,7 @@ def test_the_answer_minimises_the_candidates_that_are_least_there(name):
     b = np.where(rng.random(30) < 0.6, A @ [1, 2], A @ [-1, 0]) + rng.standard_normal(30) / 5
     candidates, ridge = CANDIDATES[name](A @ x[:2] - b, A @ x[2:] - b), cp.sum_squares(x) / 10
     problem = cadmm.Problem(x, cp.minimum(*candidates), regularizer=ridge)
-    assert "closed-form kernel (minimum of" in problem.explain()
+    assert "closed-form prox (minimum of" in problem.explain()
     found = problem.solve(x0=[0.8, 1.7, -0.5, 0.3])
     assert found.status == "converged"
     least = cp.vstack(candidates).value.argmin(axis=0)

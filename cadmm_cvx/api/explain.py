@@ -51,10 +51,10 @@ def _route(group: Group, copies: bool, basic: bool) -> str:
         model = None if copies else composite_prox(group, frame, eager=True)
         if model := model or composite_form(group, frame, "auto", copies):
             names = dict.fromkeys(operator.name for operator in model.operators)
-            return f"closed-form kernel ({', '.join(names) or 'affine'})"
+            return f"closed-form prox ({', '.join(names) or 'affine'})"
     elif closed := closed_form(group, "auto", copies, basic):
         names = dict.fromkeys(operator.name for operator in closed[1])
-        return f"closed-form kernel ({', '.join(names) or 'affine'})"
+        return f"closed-form prox ({', '.join(names) or 'affine'})"
     elif copies and has_operators(group):
         return "cvxpy subproblem, solved by Newton steps together with those of like agents"
     elif not (copies or basic) and (parts := divided(group)):

@@ -1,4 +1,4 @@
-"""A run as a checkpoint's arrays, and back. docs/checkpoints.md describes the format."""
+"""A run as a checkpoint's arrays, and back. docs/reference/stored-files.md has the format."""
 
 from dataclasses import fields
 from typing import Any
