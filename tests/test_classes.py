@@ -61,6 +61,8 @@ def test_gaps_and_stray_words_in_the_target(tmp_path):
     assert table.values.tolist() == [["rock", 1], ["mine", 3]]
     with pytest.raises(cadmm.DataError, match="'rock' is not a number"):
         cadmm.read_table(path, target="a")
+    with pytest.raises(cadmm.DataError, match="no column 'knd'. Did you mean 'kind'"):
+        cadmm.read_table(path, target="knd")
     path.write_text("kind,a\n1,1\nO,2\n0,3\n")
     with pytest.raises(cadmm.DataError, match="row 3, column 'kind': 'O'"):
         cadmm.read_table(path, target="kind")

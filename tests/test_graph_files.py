@@ -172,6 +172,15 @@ TABLES = {
     ),
     "pandas's names above weights": table("0,1,2\n", "{a},{b},0.5"),
     "pandas's names above other nodes": table("0,1\n", "10{a},10{b}"),
+    "arrows": table("", "n{a} -- n{b}"),
+    "MATLAB": table("% fbus tbus r x\n", "\t{a}\t{b}\t0.01\t0.1;"),
+    "transformers": table(",name,std_type,hv_bus,lv_bus\n", "{j},T{j},0.4 MVA,{a},{b}"),
+    "names split by spaces": table("From Bus To Bus R\n", "{a} {b} 0.1"),
+    "units without brackets": table("from,to,r\n,,ohm\n", "{a},{b},0.1"),
+    "truth values": (nx.to_pandas_adjacency(nx.Graph(TREE)) > 0).to_csv(),
+    "a count above a matrix": "6\n"
+    + nx.to_pandas_adjacency(nx.Graph(TREE)).to_csv(header=False, index=False),
+    "Pajek from igraph": table("*Vertices 6\n*Arcs\n*Edges\n", "{a} {b}"),
     "empty columns": table("", ",{a},{b},"),
     "a ragged triangle": "0\n1 0\n0 1 0\n0 1 0 0\n0 0 0 1 0\n0 0 0 1 0 0\n",
     "rows in another order": nx.to_pandas_adjacency(nx.Graph(TREE))[::-1].to_csv(),
@@ -180,7 +189,7 @@ TABLES = {
     ),
     "GML without labels": "graph [\n"
     + "".join(f"node [ id {k} ]\n" for k in range(1, 7))
-    + table("", "edge [ source {a} target {b} ]")
+    + table("", "edge [ source {a} target {b} ]") * 2
     + "]",
 }
 
@@ -199,6 +208,7 @@ def test_a_table_as_people_save_it(name, encoding, tmp_path):
         "0,1,2\n1,2,7\n2,3,7\n",
         "0 1 2\n1 2 3\n2 3 4\n",
         "0 1 2.0\n1 2 0.5\n2 3 0.5\n",
+        '"from" "to"\n"1" 0 1\n"2" 1 2\n"3" 2 3\n',
         "0 1 1\n1 2 1\n2 3 1\n",
         "30,40\n10,20\n20,30\n",
         "-2,-1\n-1,0\n0,1\n",
@@ -215,6 +225,7 @@ def test_a_path_whose_first_row_or_column_could_be_taken_for_labels(text, tmp_pa
     "text, words, options",
     [
         (table("", "{k},{b},{a}"), "first column may number the rows", {"columns": [2, 3]}),
+        (table("", "n{a} pp n{b}"), "columns 1 and 3", {"columns": [1, 3]}),
         (table("6 5\n", "{a} {b}"), "counts nodes and edges", {"header": 1}),
         (table("km,a,b\n", "0.5,{a},{b}"), "row 2 has '0.5'", {"columns": ["A", "B"]}),
         (table("from a,to a,from b,to b\n", "{k},{j},{a},{b}"), "'from b'", {"columns": "3,4"}),
@@ -257,7 +268,12 @@ def test_a_choice_is_noted(text, words, tmp_path):
         ("from,to,km\na,b,1\nc,d,2\n", "not connected.* a to c"),
         ("% bip unweighted\n1 1\n1 2\n", "bipartite"),
         ("graph G {\n1 -- 2;\n}\n", "DOT"),
-        ('*Vertices 2\n1 "a"\n2 "b"\n*Arcs\n*Edges\n1 2\n', "Pajek"),
+        ('*Vertices 2\n1 "a"\n2 "b"\n*Arcs\n1 2\n*Edges\n1 2\n', "Pajek"),
+        ("1 2 4\n2 1 3\n3 2 4\n4 3 1\n", "adjacency list"),
+        ("-1 -1 0 0\n1 0 -1 0\n0 0 1 -1\n0 1 0 1\n", "incidence"),
+        ("0 1 2 3 4\n1 2 3 4 5\n", "two rows of ends"),
+        ("[0, 1]\n[0, 2]\n", "no whole name"),
+        ("1 Bern\n2 Chur\n#\n1 2\n", "TGF"),
         ("<graphml><graph>", "GraphML file is damaged"),
         ("%%MatrixMarket matrix coordinate pattern general\n3 2 2\n1 2\n3 1\n", "not square"),
     ],

@@ -62,4 +62,6 @@ def test_a_call_in_cvxpys_way_says_what_to_write():
     for given in ((p.objective, p.constraints), (cp.sum(x),), (x,)):
         with pytest.raises(cadmm.ModelError, match=re.escape("cadmm.Problem(x, [f1, f2, ...]")):
             cadmm.Problem(*given)
+    with pytest.raises(cadmm.ModelError, match=re.escape("algorithms.Extra(step_size=0.1)")):
+        cadmm.Problem(x, [p]).solve(method="extra(step_size=0.1)")
     assert cadmm.Problem(p.variables(), [p]).solve().value == pytest.approx(-p.solve())

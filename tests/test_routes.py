@@ -115,7 +115,9 @@ def test_a_reformulated_problem_without_a_solution_says_so():
 
 def test_explain_names_both_routes():
     text = model("maximum of norms", 0)[0].explain()
-    assert "smooth parts as maps and epigraph variables; if those crawl, cvxpy subproblem" in text
+    assert (
+        "smooth parts as maps and epigraph variables; if those are slow, cvxpy subproblem" in text
+    )
 
 
 def rosen_suzuki(x):

@@ -30,10 +30,10 @@ def _guarantee(group: Group) -> str:
     if group.composite:
         point = "a KKT point" if group.lifted.elastic.terms else "a stationary point"
         if linearised_kinks(group.lifted):
-            return f"{point}; where many kinks inside a map tie, only a critical point"
+            return f"{point}; only a critical point if it lies on many kinks inside a map"
         return f"{point}, which need not be the global minimum; the descent test finds γ"
     if parts.kinked:
-        return "a critical point, since the tangent part has kinks; stationary if few of them tie"
+        return "a critical point, since the subtracted part has kinks; stationary if it lies on few"
     if parts.tangent.terms:
         return "a stationary point: the part that is linearised is smooth"
     return (
@@ -73,7 +73,7 @@ def _first_try(group: Group, model: Model) -> str:
     maps = any(isinstance(form, CompositeProx) for form in way.forms.values())
     epigraphs = len(way.units.frame.unit) > len(ones)
     means = ["smooth parts as maps"] * maps + ["epigraph variables"] * epigraphs
-    return f"Newton steps on closed forms, with {' and '.join(means)}; if those crawl, "
+    return f"Newton steps on closed forms, with {' and '.join(means)}; if those are slow, "
 
 
 def _lines(group: Group, model: Model, basic: bool) -> tuple[str, ...]:

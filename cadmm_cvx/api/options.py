@@ -90,6 +90,9 @@ class Options:
             raise ModelError(f"method must be a name or a cadmm.Algorithm; got {self.method!r:.60}")
         if isinstance(self.method, str) and ".py" in self.method:
             raise ModelError("from Python, import your algorithm's class, and pass an instance")
+        word, bracket, settings = str(self.method).partition("(")
+        if isinstance(self.method, str) and bracket and word in CLASSES:
+            raise ModelError(f"for settings, pass cadmm.algorithms.{CLASSES[word]}({settings}")
         if isinstance(self.method, str) and self.method not in METHODS:
             raise _unknown("method", self.method, METHODS)
         if self.solver not in ("auto", *SOLVERS):

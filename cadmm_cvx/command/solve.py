@@ -155,6 +155,7 @@ def _summary(result: "cadmm.Result") -> str:
         facts["iterations"] += f" in {last['seconds']:.3g} s"
         facts["residuals"] = (
             f"primal {last['primal_residual']:.2g}, dual {last['dual_residual']:.2g}"
+            ", in the last iteration"
         )
         if result.rounds is not None:
             facts["rounds"] = f"{result.rounds:,}, with {last['numbers_sent']:,} numbers sent"

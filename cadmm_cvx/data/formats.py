@@ -111,7 +111,7 @@ def _find_format(path: Path) -> str:
         elif all(name.endswith(".npy") for name in members):
             kind = "sparse npz" if {"format.npy", "shape.npy"} <= set(members) else "npz"
         else:
-            raise DataError("it is an archive, but not xlsx or npz. Save the table as xlsx or CSV.")
+            raise DataError("it is an archive, but not xlsx or npz. Unzip it, or save it as CSV.")
     elif b"\0" in head and (head.startswith(b"MATLAB") or path.suffix.lower() == ".mat"):
         kind = "mat"
     _check_size(size, MAX_WORKBOOK_BYTES if kind == "xlsx" else MAX_BYTES)

@@ -126,7 +126,7 @@ def _matrix(name: str, array: Any) -> Any:
         if array.ndim == 0:
             return np.empty((0, 0))
         content = "complex numbers" if array.dtype.kind == "c" else "text or other objects"
-        hint = " Set 'columns' or 'drop' to leave it out." if name else ""
+        hint = " Save it as such, or set 'columns' or 'drop' to leave it out." if name else ""
         raise DataError(f"{what} holds {content}, and a table holds real numbers.{hint}")
     if array.ndim > 2:
         raise DataError(f"{what} has the shape {array.shape}, and a table has two dimensions")

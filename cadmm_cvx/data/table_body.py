@@ -60,7 +60,10 @@ def _words_of_target(
     """The target's position, and its words by row. It is -1 unless the target has no number."""
     try:
         at = chosen[find_name(reading.target or "", [layout.names[i] for i in chosen])]
-    except DataError:  # `split_target` will say so
+    except DataError:  # the problem file will say so, unless words would stop the reading first
+        first = [x for i, x in enumerate(next(_body(source, layout))[1]) if i in chosen]
+        if reading.target and not all(is_missing(x) or is_number(x) for x in first):
+            raise
         return -1, {}
     words: dict[int, str] = {}
     for n, cells in _body(source, layout):

@@ -9,9 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cadmm_cvx.data.table_cells import DataError
-from cadmm_cvx.graph_files.edge_tables import Rows, is_comment, named_ends
+from cadmm_cvx.graph_files.cells import Rows, is_comment
+from cadmm_cvx.graph_files.edge_tables import named_ends
 
 LEAST_SIZE = 3  # a smaller matrix of whole numbers gives the same graph as two edges
+_WORDS = {"": 0, "false": 0, "true": 1}
 
 
 def is_matrix(cells: Any) -> bool:
@@ -31,6 +33,8 @@ def matrix_in(rows: Rows) -> tuple[np.ndarray, Sequence[Any]] | None:
     """The matrix in a table, where an empty cell is 0, and its labels; or None if it has none."""
     filled = (row for row in rows.values() if not is_comment(row[0]))
     body = list(dropwhile(lambda row: type(row[0]) is str and not any(row[1:]), filled))  # titles
+    if len(body) > 1 and len(body[0]) == 1 and len(body[1]) >= LEAST_SIZE:  # the count of nodes
+        del body[0]
     size = max((i + 1 for row in body for i, cell in enumerate(row) if cell != ""), default=0)
     body, names = [row[:size] for row in body], None
     if size < LEAST_SIZE or abs(len(body) - size) > 1 or named_ends(body[0]):
@@ -42,7 +46,7 @@ def matrix_in(rows: Rows) -> tuple[np.ndarray, Sequence[Any]] | None:
         if names and set(order := names[-size:]) == {row[0] for row in body}:
             body.sort(key=lambda row: order.index(row[0]))
         names, body = [row[0] for row in body], [row[1:] for row in body]
-    cells = [[cell or 0 for cell in row] + [0] * (size - len(row)) for row in body]
+    cells = [[_WORDS.get(str(x).lower(), x) for x in row] + [0] * (size - len(row)) for row in body]
     if len(set(labels := names or range(size))) != size or str in {
         type(x) for r in cells for x in r
     }:
@@ -56,6 +60,13 @@ def of_matrix(matrix: Any, names: Sequence[Any], directed: bool | None, notes: l
     if not np.isfinite(entries.data).all():
         raise DataError("the matrix is not finite. Write 0 where there is no edge.")
     links = entries != 0
+    if (
+        (entries.data < 0).any()
+        and not entries.diagonal().all()
+        and (links != links.T).nnz
+        and not _is_triangle(links)
+    ):
+        raise DataError("it looks like an incidence matrix. Save B·Bᵀ, which is the Laplacian.")
     if directed is None and (directed := (links != links.T).nnz and not _is_triangle(links)):
         notes.append("the matrix is not symmetric, so entry (i, j) says that i sends to j")
     graph = nx.empty_graph(names, nx.DiGraph if directed else nx.Graph)

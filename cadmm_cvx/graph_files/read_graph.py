@@ -20,7 +20,8 @@ from cadmm_cvx.data.table_cells import DataError, Row, listed, tidy
 from cadmm_cvx.data.table_header import SAMPLE_ROWS
 from cadmm_cvx.data.tables import cell_source
 from cadmm_cvx.graph_files.adjacency import is_matrix, matrix_in, of_matrix
-from cadmm_cvx.graph_files.edge_tables import edges_of, node
+from cadmm_cvx.graph_files.cells import node
+from cadmm_cvx.graph_files.edge_tables import edges_of
 from cadmm_cvx.graph_files.networkx_formats import parse_edge_list, parse_known_format
 from cadmm_cvx.linalg.matrices import missing_path
 
@@ -71,6 +72,8 @@ def _read(path: Path, kind: str, reading: Reading, directed: bool | None) -> nx.
             return graph
         if (graph := parse_edge_list(text)) is not None:
             return _of_edges(graph.edges, directed)
+        if re.search(r"(?m)^[ \t]*\d+[ \t]+\d[^;,\n]*;[ \t]*$", text):  # MATLAB's rows end with ;
+            reading = replace(reading, separator=" ")
     if kind in ("text", "xlsx"):
         return _of_table(cell_source(path, kind, reading).rows(), reading, directed)
     arrays, reading = load_arrays(path, kind, reading)
@@ -91,9 +94,11 @@ def _of_table(found: Iterable[Row], reading: Reading, directed: bool | None) -> 
     if reading.columns is None and (matrix := matrix_in(rows)):
         return of_matrix(*matrix, directed, reading.notes)
     top = str(list(islice(rows.values(), SAMPLE_ROWS)))
-    if directed is None and re.search(r"(?i)\b(directed|asym)\b", top):  # Gephi, SNAP and KONECT
+    if directed is None and re.search(
+        r"(?i)\b(directed|asym)\b|'-+>'", top
+    ):  # Gephi, SNAP and KONECT
         reading.notes.append(
-            "it says 'directed', but its links work both ways unless directed=True"
+            "it has arrows or says 'directed', but its links work both ways unless directed=True"
         )
     n, first = next(iter(given.items()), (0, ()))
     counts = len(first) > 2 and [*first] == [*map(str, range(len(first)))]
@@ -107,8 +112,6 @@ def _of_edges(edges: Iterable[tuple[Any, Any]], directed: bool | None) -> nx.Gra
     """The order of the nodes does not depend on that of the edges."""
     graph = nx.empty_graph(0, nx.DiGraph if directed else nx.Graph)
     graph.add_nodes_from(sorted({end for edge in edges for end in edge}, key=_ascending))
-    for name in (name for name in map(str, graph) if name.count("(") != name.count(")")):
-        raise DataError(f"in this edge list, {name!r} is a part of a name. Put names in quotes.")
     graph.add_edges_from(edges)
     return graph
 

@@ -99,6 +99,10 @@ class Comparison:
             ("method", chosen, labels),
         ):
             for name in (name for name in given if name not in known):
+                if name == "stationarity":
+                    raise InputError(
+                        "stationarity was not measured. Compare with stationarity=True"
+                    )
                 raise unknown(kind, name, known)
         table = table[table["method"].isin(chosen)].assign(**dict.fromkeys(y, 0.0))
         shown = bands(self._study, table, self._records, {"x": x, "y": y})
