@@ -25,6 +25,8 @@ from cadmm_cvx.graph_files.edge_tables import edges_of
 from cadmm_cvx.graph_files.networkx_formats import parse_edge_list, parse_known_format
 from cadmm_cvx.linalg.matrices import missing_path
 
+_ONE_WAY = re.compile(r"(?i)\b(directed|asym)\b|'-+>'")  # as Gephi, SNAP, KONECT and people say so
+
 
 def read_graph(
     path: str | os.PathLike[str],
@@ -94,9 +96,7 @@ def _of_table(found: Iterable[Row], reading: Reading, directed: bool | None) -> 
     if reading.columns is None and (matrix := matrix_in(rows)):
         return of_matrix(*matrix, directed, reading.notes)
     top = str(list(islice(rows.values(), SAMPLE_ROWS)))
-    if directed is None and re.search(
-        r"(?i)\b(directed|asym)\b|'-+>'", top
-    ):  # Gephi, SNAP and KONECT
+    if directed is None and _ONE_WAY.search(top):
         reading.notes.append(
             "it has arrows or says 'directed', but its links work both ways unless directed=True"
         )

@@ -95,16 +95,15 @@ def classes(design: Any, beta: Array) -> "Figure":
         beta: The fitted coefficients.
     """
     figure, (axes, other) = row_of(2)
-    scores, ones = design.A @ beta, design.signs() > 0
-    labels = design.labels if len(design.labels) == 2 else ("other", 1.0)
+    scores, two = design.A @ beta, len(design.labels) == 2
+    ones = design.signs() > 0 if two else design.y == 1
+    labels = design.labels if two else ("other", 1.0)
     first, second = (short(f"{x:g}" if type(x) is float else x) for x in labels)
     edges = np.histogram_bin_edges(np.append(scores[np.isfinite(scores)], 0.0), 30)
     for rows, label in ((ones, f"class {second}"), (~ones, f"class {first}")):
         axes.stairs(np.histogram(scores[rows], edges)[0], edges, fill=True, alpha=0.6, label=label)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set(
-        xlabel=f"Log-odds of {short(design.target)} = {second}", ylabel=_rows(len(scores), design)
-    )
+    axes.set(xlabel=f"Score for {short(design.target)}", ylabel=_rows(len(scores), design))
     legend_above(axes)
     _coefficients(other, design, beta)
     return figure

@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import product
@@ -216,7 +217,9 @@ def _runs(
     for name, graph in graphs.items():
         if graph:
             first = {key: axes["solve", key][0] for key in GRAPH_KEYS if ("solve", key) in axes}
-            read_network(name, graph, first)
+            links = read_network(name, graph, first)
+            size = f"{len(links):,} nodes and {links.number_of_edges():,} edges"
+            warnings.warn(f"{name}: read {size}", stacklevel=2)
             hashes[name] = file_hash(graph)
     sources, candidates, method_hashes = {}, {}, {}
     for name in axes["solve", "method"]:

@@ -94,7 +94,7 @@ def with_network(
 
 
 def read_network(name: str, path: Path, options: dict[str, Any]) -> Any:
-    """The graph in a file, with a note of its size. Messages get the flags' names."""
+    """The graph in a file. Its messages get the flags' names in the place of the keywords'."""
 
     def as_flags(message: object) -> str:
         text = re.sub(r"'(columns|header|sheet)'( or 'drop')?", r"--network-\1", str(message))
@@ -110,12 +110,8 @@ def read_network(name: str, path: Path, options: dict[str, Any]) -> Any:
             )
     except cadmm.DataError as error:
         raise cadmm.DataError(as_flags(error)) from None
-    edges = f"{found.number_of_edges():,} {'directed ' * found.is_directed()}edges"
-    for text in (
-        *(as_flags(n.message) for n in notes),
-        f"{path}: read {len(found):,} nodes and {edges}",
-    ):
-        warnings.warn(text, stacklevel=2)
+    for note in notes:
+        warnings.warn(as_flags(note.message), stacklevel=2)
     return found
 
 
