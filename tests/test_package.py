@@ -32,7 +32,7 @@ def public():
                 yield from ((f"{name}.{key}", f) for key, f in own if not key.startswith("_"))
 
 
-@pytest.mark.parametrize("name, value", public(), ids=[name for name, _ in public()])
+@pytest.mark.parametrize("name, value", list(public()), ids=[name for name, _ in public()])
 def test_help_describes_every_argument(name, value):
     assert (text := inspect.getdoc(value))
     if name in MADE_BY_US or (inspect.isclass(value) and issubclass(value, Exception)):
